@@ -1,0 +1,102 @@
+"""From the matrices and index lists that users have to one canonical structure."""
+
+import os
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._limits import check_entries, check_variables
+from .._options import whole_numbers
+
+
+def marks(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
+    """A boolean matrix that is true at the given places."""
+    places = (rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False))
+    return sp.csr_array((np.ones(rows.size, bool), places), shape=shape)
+
+
+def symmetric_closure(stored: sp.csr_array) -> sp.csr_array:
+    """The union of a boolean matrix, its transpose and the diagonal, sorted and unique."""
+    stored.sum_duplicates()
+    closure = stored + stored.T.tocsr() + sp.eye_array(stored.shape[0], dtype=bool, format="csr")
+    check_entries(closure.nnz)
+    return closure
+
+
+def stored_entries(matrix: Any) -> sp.csr_array:
+    """Where `matrix` stores something; for a dense array, where it is not zero."""
+    if isinstance(matrix, str | os.PathLike):
+        raise TypeError("Pattern takes a matrix. To load a file, call Pattern.read(path).")
+    if sp.issparse(matrix):
+        return _scipy_entries(matrix, _side(matrix.shape))
+    if hasattr(matrix, "n_batch"):
+        return _jax_entries(matrix, _side(matrix.shape))
+    dense = np.asarray(matrix)
+    if dense.dtype.kind in "OSU":
+        raise TypeError(
+            "A pattern comes from a SciPy sparse matrix, a BCOO, a BCSR or a dense array, not "
+            f"from {type(matrix).__name__}. For index lists, call Pattern.from_coords."
+        )
+    n = _side(dense.shape)
+    check_entries(int(np.count_nonzero(dense)))
+    rows, cols = np.nonzero(dense)
+    return marks(rows, cols, (n, n))
+
+
+def variable_indices(n: int, index_base: int, **named: Any) -> list[np.ndarray]:
+    """The named index arrays, checked against `n` and counted from zero."""
+    if index_base not in (0, 1):
+        raise ValueError(f"index_base must be 0 or 1, but it is {index_base!r}.")
+    arrays = {name: whole_numbers(name, values) for name, values in named.items()}
+    filled = [array for array in arrays.values() if array.size]
+    low = min((int(array.min()) for array in filled), default=index_base)
+    high = max((int(array.max()) for array in filled), default=index_base)
+    if low < index_base or high >= n + index_base:
+        if low >= 1 and high == n:
+            remedy = "They seem to count from 1: pass index_base=1."
+        elif low == 0 and high < n:
+            remedy = "They seem to count from 0: pass index_base=0."
+        else:
+            remedy = "Check n and the indices."
+        raise ValueError(
+            f"Indices in {' and '.join(named)} run from {low} to {high}, out of range for "
+            f"n={n}, which allows {index_base} to {n - 1 + index_base}. {remedy}"
+        )
+    return [array.astype(np.int32) - np.int32(index_base) for array in arrays.values()]
+
+
+def _side(shape: tuple[int, ...]) -> int:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"A Hessian pattern must be a square matrix, but its shape is {tuple(shape)}. "
+            "For index lists call Pattern.from_coords; for connectivity, Pattern.from_elements."
+        )
+    check_variables(int(shape[0]))
+    return int(shape[0])
+
+
+def _scipy_entries(matrix: Any, n: int) -> sp.csr_array:
+    check_entries(matrix.nnz)
+    if matrix.format == "dia":
+        # Converting this format drops its stored zeros.
+        matrix = sp.dia_array((np.ones(matrix.data.shape, bool), matrix.offsets), shape=(n, n))
+    if matrix.format in ("csr", "csc"):
+        # CSC read as CSR is the transpose, which has the same closure.
+        parts = (np.ones(matrix.indices.size, bool), matrix.indices.copy(), matrix.indptr.copy())
+        stored = sp.csr_array(parts, shape=(n, n))
+        stored.check_format(full_check=True)
+        return stored
+    coo = matrix.tocoo()
+    return marks(coo.row, coo.col, (n, n))
+
+
+def _jax_entries(matrix: Any, n: int) -> sp.csr_array:
+    if hasattr(matrix, "to_bcoo"):
+        matrix = matrix.to_bcoo()
+    if matrix.n_batch or matrix.n_dense:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    places = np.asarray(matrix.indices).astype(np.int64)
+    # JAX pads with indices past the end, and counts negative ones from the end.
+    places = places[((places < n) & (places >= -n)).all(axis=1)] % n
+    return marks(places[:, 0], places[:, 1], (n, n))

@@ -1,0 +1,70 @@
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import strategies as st
+
+import sparse_hess_jax as shj
+
+ROOT = Path(__file__).parents[1]
+KINDS = ("star", "restricted_star", "distance_two", "acyclic", "triangular")
+ORDERINGS = ("auto", "natural", "largest_first", "smallest_last", "incidence_degree", "random")
+TOLERANCE = {"jvp": 1e-11, "vjp": 1e-11, "complex_step": 1e-11, "centered": 1e-6, "forward": 1e-4}
+
+
+def random_pattern(n, density, seed):
+    return shj.Pattern(np.random.default_rng(seed).random((n, n)) < density / 2)
+
+
+def patterns(max_n):
+    densities = st.sampled_from([0.0, 0.1, 0.2, 0.35, 0.6, 1.0])
+    return st.builds(random_pattern, st.integers(1, max_n), densities, st.integers(0, 10**6))
+
+
+def objective_with(pattern, seed=0):
+    """A smooth function whose Hessian has every entry of `pattern`."""
+    rows, cols = pattern.to_scipy().nonzero()
+    weights = np.random.default_rng(seed).uniform(0.5, 2, rows.size)
+    return lambda x: jnp.sum(weights * jnp.sin(x[rows] + 0.5 * x[cols]) * x[cols])
+
+
+def chain(x):
+    return jnp.sum((x[1:] - x[:-1] ** 2) ** 2) + jnp.sum(jnp.cos(x))
+
+
+def point(n, seed=0):
+    return jnp.asarray(np.random.default_rng(seed).normal(size=n))
+
+
+def assert_close(actual, expected, tolerance=1e-11):
+    """The largest error is within `tolerance` of the largest entry."""
+    actual = np.asarray(actual.todense() if hasattr(actual, "todense") else actual)
+    expected = np.asarray(expected)
+    assert actual.shape == expected.shape
+    assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
+
+
+def python_process(code, *arguments, **environment):
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    return subprocess.Popen(
+        command, env=environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    )
+
+
+def output_of(process):
+    try:
+        out, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return out
+
+
+def run_python(code, *arguments, **environment):
+    """What `code` prints in a fresh interpreter, where 64-bit mode starts off."""
+    return output_of(python_process(code, *arguments, **environment))
