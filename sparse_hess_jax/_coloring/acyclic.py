@@ -1,0 +1,96 @@
+"""Greedy acyclic coloring.
+
+An acyclic coloring gives neighbours different colors and leaves no cycle in two colors, so the
+entries of each pair of colors form a forest that substitution can solve (Gebremedhin, Tarafdar,
+Manne and Pothen 2007). The disjoint sets here hold one node for each vertex and neighbouring
+color, not one for each edge, so a dense row costs its colors and not its length.
+"""
+
+import numpy as np
+
+from .._jit import host_loop
+from .graph import Graph
+
+# Per node: the neighbouring color, the parent in the disjoint sets, and the last edge to reach it.
+_COLOR, _PARENT, _VISIT = range(3)
+# Per color: the last vertex that may not take it, that saw it twice, and that vertex's node.
+_FORBIDDEN, _TWICE, _NODE = range(3)
+
+
+def acyclic(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None:
+    """Colors for the vertices in `order`, or None if `64 * words` colors are too few."""
+    colors = np.full(graph.n, -1, np.int32)
+    nodes = np.empty((graph.indices.size, 3), np.int32)
+    by_color = np.full((64 * words + 1, 3), -1, np.int32)
+    fitted = _visit(*graph, order, colors, graph.indptr.copy(), nodes, by_color)
+    return colors if fitted else None
+
+
+@host_loop
+def _visit(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    order: np.ndarray,
+    colors: np.ndarray,
+    end: np.ndarray,
+    nodes: np.ndarray,
+    by_color: np.ndarray,
+) -> bool:
+    """The nodes of vertex v are `indptr[v]` to `end[v] - 1`."""
+
+    def root(node: int) -> int:
+        while nodes[node, _PARENT] != node:
+            nodes[node, _PARENT] = nodes[nodes[node, _PARENT], _PARENT]
+            node = nodes[node, _PARENT]
+        return node
+
+    def add_node(v: int, color: int, parent: int) -> None:
+        nodes[end[v], _COLOR], nodes[end[v], _PARENT], nodes[end[v], _VISIT] = color, parent, -1
+        end[v] += 1
+
+    used = 0
+    for v in order:
+        start, stop = indptr[v], indptr[v + 1]
+        for p in range(start, stop):
+            other = colors[indices[p]]
+            if other < 0:
+                continue
+            if by_color[other, _FORBIDDEN] == v:
+                by_color[other, _TWICE] = v
+            else:
+                by_color[other, _FORBIDDEN], by_color[other, _NODE] = v, end[v]
+                add_node(v, other, end[v])
+
+        # A color closes a cycle if two neighbours of one color already share its tree.
+        for p in range(start, stop):
+            w = indices[p]
+            if colors[w] < 0 or by_color[colors[w], _TWICE] != v:
+                continue
+            for node in range(indptr[w], end[w]):
+                if by_color[nodes[node, _COLOR], _FORBIDDEN] != v:
+                    tree = root(node)
+                    if start <= nodes[tree, _VISIT] < stop:
+                        by_color[nodes[node, _COLOR], _FORBIDDEN] = v
+                    nodes[tree, _VISIT] = p
+
+        color = 0
+        while by_color[color, _FORBIDDEN] == v:
+            color += 1
+        if color == by_color.shape[0] - 1:
+            return False
+
+        for p in range(start, stop):
+            w = indices[p]
+            if colors[w] < 0:
+                continue
+            own = root(by_color[colors[w], _NODE])
+            node = indptr[w] if color < used else end[w]
+            while node < end[w] and nodes[node, _COLOR] != color:
+                node += 1
+            if node == end[w]:
+                add_node(w, color, own)
+            else:
+                nodes[own, _PARENT] = root(node)
+        colors[v] = color
+        used = max(used, color + 1)
+    return True

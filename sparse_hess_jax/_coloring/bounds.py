@@ -1,0 +1,139 @@
+"""Proven lower bounds on the number of colors.
+
+Every kind of coloring is acyclic, and the kinds that are read directly are star colorings. A
+bound for a subgraph holds for the whole, so large graphs are only sampled.
+"""
+
+import numpy as np
+
+from .._jit import host_loop
+from .graph import Graph
+from .greedy import BY_SUBSTITUTION
+from .orderings import grown_from, smallest_last
+
+_SAMPLE_ENTRIES = 400_000
+# The vertices of an exhaustive search are the bits of one signed word.
+_EXHAUSTIVE_VERTICES = 62
+_EXHAUSTIVE_STARTS = 6
+_EXHAUSTIVE_TRIALS = 20_000
+
+
+def lower_bound(graph: Graph, kind: str, achieved: int) -> int:
+    """A bound for `kind`. The work stops early if it meets the `achieved` count."""
+    longest_row = int(graph.degrees.max()) + 1
+    bound = longest_row if kind == "distance_two" else min(longest_row, 2)
+    if bound >= achieved:
+        return bound
+
+    sample = _sample(graph)
+    order = smallest_last(sample)
+    rank = np.argsort(order)
+    rows = sample.rows
+    earlier = np.bincount(rank[rows[rank[sample.indices] < rank[rows]]], minlength=sample.n)
+    bound = max(bound, _forest_bound(np.cumsum(earlier)))
+    if kind == "triangular":
+        # In any order some row has as many entries left of the diagonal as the degeneracy.
+        bound = max(bound, int(earlier.max()) + 1)
+
+    busiest = np.argsort(-sample.degrees, kind="stable")
+    spread = np.linspace(0, sample.n // 2, _EXHAUSTIVE_STARTS - 1).astype(int)
+    for start in dict.fromkeys([int(order[0]), *busiest[spread].tolist()]):
+        if bound >= achieved:
+            break
+        patch = sample.induced(grown_from(sample, start, min(sample.n, _EXHAUSTIVE_VERTICES)))
+        while bound < achieved and _proven_too_few(patch, bound, kind in BY_SUBSTITUTION):
+            bound += 1
+    return bound
+
+
+def _sample(graph: Graph) -> Graph:
+    """Some dense rows and the surroundings of one ordinary vertex."""
+    if graph.indices.size <= _SAMPLE_ENTRIES:
+        return graph
+    dense = graph.dense_rows()
+    taken, degrees = dense.copy(), graph.degrees
+    frontier = np.array([np.where(dense, -1, degrees).argmax()])
+    entries = 0
+    for _ in range(_EXHAUSTIVE_VERTICES):
+        frontier = frontier[entries + np.cumsum(degrees[frontier]) <= _SAMPLE_ENTRIES]
+        if not frontier.size:
+            break
+        taken[frontier] = True
+        entries += int(degrees[frontier].sum())
+        rows = [graph.indices[graph.indptr[v] : graph.indptr[v + 1]] for v in frontier.tolist()]
+        reached = np.unique(np.concatenate(rows))
+        frontier = reached[~taken[reached]]
+    return graph.induced(np.flatnonzero(taken))
+
+
+def _forest_bound(edges: np.ndarray) -> int:
+    """With k colors each pair of them spans a forest, so n vertices have at most
+    (k - 1) n - k (k - 1) / 2 edges. `edges[i]` counts those among the first i + 1 vertices."""
+    n = np.arange(1, edges.size + 1)
+    low, high = 1, edges.size
+    while low < high:
+        k = (low + high) // 2
+        if ((n > k) & (edges > (k - 1) * n - k * (k - 1) // 2)).any():
+            low = k + 1
+        else:
+            high = k
+    return low
+
+
+def _proven_too_few(patch: Graph, num_colors: int, cycles_only: bool) -> bool:
+    if num_colors >= patch.n:
+        return False
+    bits = np.where(patch.indices != patch.rows, 1 << patch.indices.astype(np.int64), 0)
+    neighbours = np.add.reduceat(bits, patch.indptr[:-1])
+    colors, classes = np.full(patch.n, -1, np.int64), np.zeros(num_colors, np.int64)
+    return _exhaust(neighbours, cycles_only, _EXHAUSTIVE_TRIALS, colors, classes)
+
+
+@host_loop
+def _exhaust(
+    neighbours: np.ndarray, cycles_only: bool, trials: int, colors: np.ndarray, classes: np.ndarray
+) -> bool:
+    """Whether backtracking rules out every coloring within `trials`. All sets are bit masks."""
+
+    def around(members: int, count: int) -> int:
+        reached = 0
+        for u in range(count):
+            reached |= neighbours[u] & -(members >> u & 1)
+        return reached
+
+    v = 0
+    while 0 <= v < colors.size and trials > 0:
+        color = colors[v]
+        if color >= 0:
+            classes[color] ^= 1 << v
+        # Unused colors are interchangeable, so only the first of them is tried.
+        if color == classes.size - 1 or (color >= 0 and classes[color] == 0):
+            colors[v] = -1
+            v -= 1
+            continue
+        color += 1
+        colors[v] = color
+        own = classes[color]
+        classes[color] |= 1 << v
+        if neighbours[v] & own:
+            continue
+        trials -= 1
+
+        valid = True
+        for other in range(classes.size):
+            left = neighbours[v] & classes[other]
+            several = left & (left - 1)
+            while valid and left and (several or not cycles_only):
+                # Walk from one neighbour through the two colors, without v.
+                piece, grown = 0, left & -left
+                left ^= grown
+                while grown != piece:
+                    piece = grown
+                    grown |= around(piece, v) & (own | classes[other])
+                leaves = piece & classes[other]
+                if cycles_only:
+                    valid = piece & left == 0
+                else:
+                    valid = leaves & (leaves - 1) == 0 and not (several and piece & own)
+        v += valid
+    return v < 0

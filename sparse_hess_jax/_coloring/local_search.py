@@ -1,0 +1,61 @@
+"""Fewer colors by local search.
+
+The smallest color class is uncolored and queued. Each queued vertex takes the color whose
+conflicts weigh least, and the vertices in conflict are queued in turn, so what is colored is
+always valid. A vertex gets heavier each time that it moves, which steers the search away from
+the places where it has been stuck.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import repair_acyclic, repair_star
+from .budget import Budget
+from .coloring import renumber
+from .graph import Graph
+
+_MOVES = {"star": repair_star, "acyclic": repair_acyclic}
+SEARCHABLE = tuple(_MOVES)
+
+# Python regains control after this much work, to show progress and to notice an interrupt.
+_SLICE = 20_000_000
+_CALL_OVERHEAD = 20_000
+# Steps in a table of more cells than this miss the processor's caches, and count for more.
+_CACHED_CELLS = 500_000
+
+
+def descend(
+    graph: Graph, kind: str, colors: np.ndarray, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    """Valid colorings with ever fewer colors, until the budget is spent."""
+    while (count := int(colors.max())) > 0:
+        smallest = np.bincount(colors).argmin()
+        wishes = np.where(colors == smallest, -1, colors - (colors > smallest))
+        found = complete(graph, kind, wishes, count, budget, seed)
+        if found is None:
+            return
+        colors = found
+        yield colors
+
+
+def complete(
+    graph: Graph, kind: str, wishes: np.ndarray, num_colors: int, budget: Budget, seed: int
+) -> np.ndarray | None:
+    """Extend the valid partial coloring `wishes`, with -1 for no color, to all vertices."""
+    cells = graph.n * num_colors
+    price = 1 if cells <= _CACHED_CELLS else 2 if cells <= 8 * _CACHED_CELLS else 3
+    if budget.left < price * 2 * graph.indices.size or not budget.afford(cells + _CALL_OVERHEAD):
+        return None
+    queue = np.empty(1 << graph.n.bit_length(), np.int32)
+    queue[: graph.n] = np.argsort(wishes < 0, kind="stable")
+    state = np.array([0, graph.n, seed % 2**31], np.int64)
+    colors = np.full(graph.n, -1, np.int32)
+    weight = np.ones(graph.n, np.int32)
+    table = _MOVES[kind].empty_table(graph.n, num_colors)
+    arrays = (*graph, colors, wishes.astype(np.int32), weight, table, queue, state)
+    while state[0] < state[1]:
+        if budget.left < price:
+            return None
+        budget.spend(price * _MOVES[kind].repair(*arrays, min(_SLICE, budget.left // price)))
+    return renumber(colors)

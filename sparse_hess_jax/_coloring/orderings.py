@@ -1,0 +1,129 @@
+"""The orders in which a greedy coloring visits the vertices."""
+
+from typing import Any
+
+import numpy as np
+
+from .._jit import host_loop
+from .._options import check_choice, list_some, whole_numbers
+from .graph import Graph
+
+
+def natural(graph: Graph) -> np.ndarray:
+    return np.arange(graph.n, dtype=np.int32)
+
+
+def largest_first(graph: Graph) -> np.ndarray:
+    return np.argsort(-graph.degrees, kind="stable").astype(np.int32)
+
+
+def smallest_last(graph: Graph) -> np.ndarray:
+    """Each vertex has the least degree among itself and those before it (Matula and Beck 1983)."""
+    degrees = graph.degrees
+    return by_priority(graph, degrees.max() - degrees, 1, graph.n)[::-1].copy()
+
+
+def incidence_degree(graph: Graph) -> np.ndarray:
+    """Next comes the vertex with the most neighbours already placed."""
+    return grown_from(graph, int(graph.degrees.argmax()), graph.n)
+
+
+def dynamic_largest_first(graph: Graph) -> np.ndarray:
+    """Next comes the vertex with the most neighbours not yet placed."""
+    return by_priority(graph, graph.degrees, -1, graph.n)
+
+
+def grown_from(graph: Graph, start: int, count: int) -> np.ndarray:
+    """The first `count` vertices of the incidence-degree order that begins at `start`."""
+    priority = np.zeros(graph.n, np.int32)
+    priority[start] = 1
+    return by_priority(graph, priority, 1, count)
+
+
+def scrambled(count: int, seed: int) -> np.ndarray:
+    """Well-mixed 64-bit words (SplitMix64). NumPy's generators may change between versions."""
+    words = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    words += np.uint64(seed * 0xD1342543DE82EF95 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(31))
+
+
+_BY_NAME = {f.__name__: f for f in (natural, largest_first, smallest_last, incidence_degree)}
+ORDERINGS = ("auto", *_BY_NAME, "random")
+
+
+def resolve(graph: Graph, ordering: Any, seed: int) -> np.ndarray:
+    """The order that a user named or gave as a permutation."""
+    if isinstance(ordering, str) or np.ndim(ordering) == 0:
+        check_choice("ordering", ordering, ORDERINGS)
+        if ordering == "random":
+            return np.argsort(scrambled(graph.n, seed), kind="stable").astype(np.int32)
+        return _BY_NAME[ordering](graph)
+    order = whole_numbers("ordering", ordering)
+    problem = f"ordering must be a permutation of 0 to {graph.n - 1}"
+    if order.shape != (graph.n,):
+        raise ValueError(f"{problem}, but its shape is {order.shape}.")
+    missing = np.setdiff1d(np.arange(graph.n), order)
+    if missing.size:
+        raise ValueError(f"{problem}, but it lacks {list_some(missing)}.")
+    return order.astype(np.int32)
+
+
+def by_priority(graph: Graph, priority: np.ndarray, change: int, count: int) -> np.ndarray:
+    """Take the vertex of highest priority and add `change` to its neighbours', `count` times."""
+    order = np.empty(count, np.int32)
+    heads = np.full(int(graph.degrees.max()) + 3, -1, np.int32)
+    links = np.full((graph.n, 3), -1, np.int32)
+    links[:, _PRIORITY] = priority
+    _drain_buckets(*graph, change, heads, links, order)
+    return order
+
+
+_PRIORITY, _NEXT, _PREVIOUS = range(3)
+
+
+@host_loop
+def _drain_buckets(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    change: int,
+    heads: np.ndarray,
+    links: np.ndarray,
+    order: np.ndarray,
+) -> None:
+    """One doubly linked list for each priority makes every step constant time."""
+
+    def insert(v: int) -> None:
+        head = heads[links[v, _PRIORITY]]
+        links[v, _NEXT], links[v, _PREVIOUS] = head, -1
+        if head >= 0:
+            links[head, _PREVIOUS] = v
+        heads[links[v, _PRIORITY]] = v
+
+    def remove(v: int) -> None:
+        after, before = links[v, _NEXT], links[v, _PREVIOUS]
+        if after >= 0:
+            links[after, _PREVIOUS] = before
+        if before >= 0:
+            links[before, _NEXT] = after
+        else:
+            heads[links[v, _PRIORITY]] = after
+
+    for v in range(indptr.size - 2, -1, -1):
+        insert(v)
+    top = heads.size - 1
+    for step in range(order.size):
+        while heads[top] < 0:
+            top -= 1
+        v = heads[top]
+        remove(v)
+        links[v, _PRIORITY] = -1
+        order[step] = v
+        for p in range(indptr[v], indptr[v + 1]):
+            w = indices[p]
+            if links[w, _PRIORITY] >= 0:
+                remove(w)
+                links[w, _PRIORITY] += change
+                insert(w)
+        top += 1

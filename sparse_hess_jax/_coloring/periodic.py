@@ -1,0 +1,112 @@
+"""Periodic star colorings of regular grids, which greedy passes miss.
+
+The grid's strides are read from the pattern. A linear map of the coordinates folds the grid onto
+a short cycle of residues. If it keeps the points of a stencil apart, any star coloring of that
+small graph unfolds to one of the grid.
+"""
+
+from collections.abc import Iterator
+from itertools import islice, product
+
+import numpy as np
+
+from .budget import Budget
+from .graph import Graph
+from .greedy import greedy
+from .local_search import descend
+from .orderings import natural, scrambled
+from .star import star
+
+_SAMPLED_ROWS = 2_000
+_MAX_STENCIL = 130
+_MAX_DIMENSIONS = 4
+_FOLDS_PER_PERIOD = 6
+_MULTIPLIERS_TRIED = 4_096
+_FOLD_OVERHEAD = 30_000
+
+
+def periodic_colorings(
+    graph: Graph, to_beat: int, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    """At most one valid coloring, if the graph is a grid that folds to fewer than `to_beat`."""
+    lattice = _find_lattice(graph)
+    if lattice is None:
+        return
+    strides, stencil = lattice
+    best = None
+    for multipliers, period in _folds(stencil):
+        if not budget.afford(_FOLD_OVERHEAD):
+            break
+        offsets = stencil @ multipliers
+        indices = np.sort((np.arange(period)[:, None] + offsets) % period).astype(np.int32)
+        folded = Graph(np.arange(period + 1, dtype=np.int32) * len(stencil), indices.ravel())
+        start = greedy(folded, "star", natural(folded))
+        tries = Budget(min(budget.left, 150 * indices.size), budget.spend)
+        *_, colors = start, *descend(folded, "star", start, tries, seed)
+        if colors.max() + 1 < to_beat:
+            to_beat, best = int(colors.max()) + 1, (multipliers, colors)
+    if best is None:
+        return
+    multipliers, colors = best
+    wishes = colors[_coordinates(np.arange(graph.n), strides) @ multipliers % colors.size]
+    # Rows off the stencil, at a wrapped edge say, lose their wish and are colored greedily.
+    unfolded = star(graph, natural(graph), to_beat // 64 + 2, wishes)
+    if unfolded is not None:
+        yield unfolded
+
+
+def _find_lattice(graph: Graph) -> tuple[list[int], np.ndarray] | None:
+    """The strides of the grid, and its stencil as one row of coordinates for each point."""
+    sampled = (scrambled(_SAMPLED_ROWS, 0) % np.uint64(graph.n)).astype(np.int64)
+    lengths = np.diff(graph.indptr)[sampled]
+    if lengths.mean() > _MAX_STENCIL:
+        return None
+    rows = np.repeat(sampled, lengths)
+    shifts = np.repeat(graph.indptr[sampled] - (np.cumsum(lengths) - lengths), lengths)
+    cols = graph.indices[np.arange(rows.size) + shifts].astype(np.int64)
+    _, nth, counts = np.unique(cols - rows, return_inverse=True, return_counts=True)
+    common = counts[nth] >= _SAMPLED_ROWS // 5
+    if common.mean() < 0.9:
+        return None
+    rows, cols = rows[common], cols[common]
+    strides = _strides(rows, cols, graph.n)
+    if len(strides) > _MAX_DIMENSIONS:
+        return None
+    steps = _coordinates(cols, strides) - _coordinates(rows, strides)
+    points, counts = np.unique(steps, axis=0, return_counts=True)
+    points = points[counts >= _SAMPLED_ROWS // 10]
+    stencil = np.unique(np.vstack([points, -points]), axis=0)
+    return (strides, stencil) if 1 < len(stencil) <= _MAX_STENCIL else None
+
+
+def _strides(rows: np.ndarray, cols: np.ndarray, n: int) -> list[int]:
+    """Split at the offset that fewest edges wrap around, then look at both halves."""
+    offsets, nth = np.unique(cols - rows, return_inverse=True)
+    best, fewest = None, 0.05 * rows.size
+    for stride in offsets[(offsets > 2) & (offsets < n)].tolist():
+        carry = cols // stride - rows // stride - (offsets // stride)[nth]
+        carried = np.bincount(nth, carry)
+        wrapped = np.minimum(carried, np.bincount(nth) - carried).sum()
+        if wrapped < fewest:
+            best, fewest = stride, wrapped
+    if best is None:
+        return [1]
+    outer = _strides(rows // best, cols // best, -(-n // best))
+    return _strides(rows % best, cols % best, best) + [best * stride for stride in outer]
+
+
+def _coordinates(vertices: np.ndarray, strides: list[int]) -> np.ndarray:
+    tops = [vertices % stride for stride in strides[1:]] + [vertices]
+    return np.column_stack([top // stride for top, stride in zip(tops, strides, strict=True)])
+
+
+def _folds(stencil: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Multipliers and periods that keep the stencil's points apart, shortest period first."""
+    points, dimensions = stencil.shape
+    for period in range(points, 6 * points):
+        rest = islice(product(range(1, period // 2 + 1), repeat=dimensions - 1), _MULTIPLIERS_TRIED)
+        multipliers = np.array([(1, *others) for others in rest])
+        residues = np.sort(multipliers @ stencil.T % period)
+        apart = multipliers[np.diff(residues).all(axis=1)]
+        for chosen in apart[:: max(1, len(apart) // _FOLDS_PER_PERIOD)][:_FOLDS_PER_PERIOD]:
+            yield chosen, period

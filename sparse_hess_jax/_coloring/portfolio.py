@@ -1,0 +1,108 @@
+"""The `"auto"` ordering: several starts, then local search from the best."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from . import orderings
+from .budget import Budget
+from .graph import Graph
+from .greedy import add_own_colors, greedy, with_dense_rows_apart
+from .local_search import SEARCHABLE, descend
+from .periodic import periodic_colorings
+from .twins import find_twins
+
+_UNITS_PER_ENTRY = 1_000
+_MIN_UNITS = 300_000
+_MAX_UNITS = 120_000_000
+_PASS_OVERHEAD = 5_000
+
+_STARTS = (
+    orderings.natural,
+    orderings.smallest_last,
+    orderings.incidence_degree,
+    orderings.largest_first,
+    orderings.dynamic_largest_first,
+)
+
+
+def units_for(graph: Graph, effort: float) -> int:
+    return int(effort * min(_MAX_UNITS, _MIN_UNITS + _UNITS_PER_ENTRY * graph.indices.size))
+
+
+def first_pass(graph: Graph, kind: str) -> np.ndarray:
+    if kind == "triangular":
+        return with_dense_rows_apart(graph, kind, orderings.smallest_last(graph))
+    return with_dense_rows_apart(graph, kind, orderings.natural(graph))
+
+
+def improvements(
+    graph: Graph, kind: str, start: np.ndarray, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    """Valid colorings, each with fewer colors than the last. Stop asking when one will do."""
+    best = start
+    for stage in (_greedy_starts, _merged_twins, _folded_grid, _hubs_apart, _local_search):
+        for colors in stage(graph, kind, best, budget, seed):
+            if colors.max() < best.max():
+                best = colors
+                yield best
+
+
+def _pass_units(graph: Graph) -> int:
+    """About what an ordering and a greedy pass cost."""
+    return 4 * graph.indices.size + 8 * graph.n + _PASS_OVERHEAD
+
+
+def _greedy_starts(
+    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    budget = budget.share(0.35 if kind in SEARCHABLE else 1)
+    has_dense_rows = graph.dense_rows().any()
+    for ordering in _STARTS:
+        if budget.afford(_pass_units(graph)):
+            order = ordering(graph)
+            yield with_dense_rows_apart(graph, kind, order)
+            if has_dense_rows and budget.afford(_pass_units(graph)):
+                yield greedy(graph, kind, order)
+
+
+def _merged_twins(
+    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    if kind in SEARCHABLE and budget.afford(graph.indices.size + 12 * graph.n):
+        twins = find_twins(graph)
+        if twins is not None:
+            yield from map(twins.expand, _from_scratch(twins.merged, kind, budget.share(0.5), seed))
+
+
+def _folded_grid(
+    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    # Unfolding is one more greedy pass and can save a quarter of the probes, so it is tried
+    # even where the other passes are out of reach.
+    if kind == "star" and graph.n >= 200 and budget.left >= 2 * graph.indices.size:
+        yield from periodic_colorings(graph, int(best.max()) + 1, budget.share(0.2), seed)
+
+
+def _hubs_apart(
+    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    """Color what is left without the dense rows, which may be a grid or have twins."""
+    dense = graph.dense_rows()
+    if kind in SEARCHABLE and dense.any() and budget.afford(_pass_units(graph)):
+        rest = graph.induced(np.flatnonzero(~dense))
+        for colors in _from_scratch(rest, kind, budget.share(0.5), seed):
+            yield add_own_colors(colors, dense)
+
+
+def _local_search(
+    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
+    if kind in SEARCHABLE:
+        yield from descend(graph, kind, best, budget, seed)
+
+
+def _from_scratch(graph: Graph, kind: str, budget: Budget, seed: int) -> Iterator[np.ndarray]:
+    start = first_pass(graph, kind)
+    yield start
+    yield from improvements(graph, kind, start, budget, seed)

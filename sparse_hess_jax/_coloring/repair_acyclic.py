@@ -1,0 +1,105 @@
+"""The moves of the local search for acyclic colorings."""
+
+import numpy as np
+
+from .._jit import host_loop
+
+# Per vertex and other color: its parent in the forest of the two colors, the last trial that
+# walked through it, and the lightest vertex that this walk had met.
+_PARENT, _TRIAL, _LIGHTEST = range(3)
+
+
+def empty_table(n: int, num_colors: int) -> np.ndarray:
+    # The extra row counts the colors around the vertex in hand.
+    return np.full((n + 1, num_colors, 3), -1, np.int32)
+
+
+@host_loop
+def repair(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    colors: np.ndarray,
+    wishes: np.ndarray,
+    weight: np.ndarray,
+    table: np.ndarray,
+    queue: np.ndarray,
+    state: np.ndarray,
+    allowed: int,
+) -> int:
+    """Color queued vertices until none is left or `allowed` work is done. Returns the work."""
+    num_colors = table.shape[1]
+    head, tail, noise = state[0], state[1], state[2]
+    mask = queue.size - 1
+    tally = colors.size
+
+    work = 0
+    while head < tail and work < allowed:
+        v = queue[head & mask]
+        head += 1
+        start, stop = indptr[v], indptr[v + 1]
+        chosen = wishes[v]
+        wishes[v] = -1
+        if chosen < 0:
+            for color in range(num_colors):
+                table[tally, color, 0] = table[tally, color, 1] = 0
+            for p in range(start, stop):
+                if colors[indices[p]] >= 0:
+                    table[tally, colors[indices[p]], 0] += 1
+                    table[tally, colors[indices[p]], 1] += weight[indices[p]]
+
+            noise = (noise * 1103515245 + 12345) & 0x7FFFFFFF
+            color = noise * num_colors >> 31
+            least = 1 << 62
+            for _ in range(num_colors):
+                color = color + 1 if color + 1 < num_colors else 0
+                trial = (head * num_colors + color) & 0x7FFFFFFF
+                cost, p = np.int64(table[tally, color, 1]), start
+                while p < stop and cost < least:
+                    u = lightest = indices[p]
+                    p += 1
+                    if colors[u] < 0 or colors[u] == color or table[tally, colors[u], 0] < 2:
+                        continue
+                    # Two walks towards the root that meet show a cycle through v.
+                    pair, other = color + colors[u], color
+                    while u >= 0 and table[u, other, _TRIAL] != trial:
+                        lightest = u if weight[u] < weight[lightest] else lightest
+                        table[u, other, _TRIAL], table[u, other, _LIGHTEST] = trial, lightest
+                        u, other = table[u, other, _PARENT], pair - other
+                        work += 1
+                    if u >= 0:
+                        cost += min(weight[lightest], weight[table[u, other, _LIGHTEST]])
+                work += p - start + 2
+                if cost < least:
+                    chosen, least = color, cost
+            weight[v] += 1
+
+        # Hang each neighbour's tree under v. One that is already there would close a cycle.
+        colors[v] = chosen
+        for p in range(start, stop):
+            w = indices[p]
+            if w == v or colors[w] < 0:
+                continue
+            pair, victim = chosen + colors[w], w
+            u, other = w, chosen
+            while colors[w] != chosen and u >= 0 and u != v:
+                victim = u if weight[u] < weight[victim] else victim
+                u, other = table[u, other, _PARENT], pair - other
+                work += 2
+            if u >= 0:
+                for q in range(indptr[victim], indptr[victim + 1]):
+                    if table[indices[q], colors[victim], _PARENT] == victim:
+                        table[indices[q], colors[victim], _PARENT] = -1
+                for color in range(num_colors):
+                    table[victim, color, _PARENT] = -1
+                work += indptr[victim + 1] - indptr[victim] + num_colors
+                colors[victim] = -1
+                queue[tail & mask] = victim
+                tail += 1
+            u, other, child = w if colors[w] >= 0 else -1, chosen, v
+            while u >= 0:
+                parent = table[u, other, _PARENT]
+                table[u, other, _PARENT] = child
+                child, u, other = u, parent, pair - other
+        work += stop - start
+    state[0], state[1], state[2] = head, tail, noise
+    return work

@@ -1,0 +1,90 @@
+"""The moves of the local search for star colorings."""
+
+import numpy as np
+
+from .._jit import host_loop
+
+# Per vertex and color: how many neighbours have it, and the XOR of their numbers, which names
+# the neighbour when there is one and the other when there are two.
+_COUNT, _XOR = range(2)
+
+
+def empty_table(n: int, num_colors: int) -> np.ndarray:
+    return np.zeros((n, num_colors, 2), np.int32)
+
+
+@host_loop
+def repair(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    colors: np.ndarray,
+    wishes: np.ndarray,
+    weight: np.ndarray,
+    table: np.ndarray,
+    queue: np.ndarray,
+    state: np.ndarray,
+    allowed: int,
+) -> int:
+    """Color queued vertices until none is left or `allowed` work is done. Returns the work."""
+    num_colors = table.shape[1]
+    head, tail, noise = state[0], state[1], state[2]
+    mask = queue.size - 1
+
+    def victim_at(v: int, w: int, color: int) -> int:
+        """The lightest vertex whose removal mends the edge from v, in `color`, to w; or -1."""
+        other = colors[w]
+        victim = w if other == color else -1
+        if other >= 0 and other != color and table[w, color, _COUNT] > 0:
+            single = table[w, color, _COUNT] == 1
+            x = table[w, color, _XOR]
+            hub = v if table[v, other, _COUNT] > 1 or not single else x
+            if table[hub, other, _COUNT] > 1:
+                victim = x if single and weight[x] < weight[w] else w
+                if table[hub, other, _COUNT] == 2:
+                    y = table[hub, other, _XOR] ^ w
+                    victim = y if weight[y] < weight[victim] else victim
+        return victim
+
+    def tell_neighbours(v: int, change: int) -> int:
+        for q in range(indptr[v], indptr[v + 1]):
+            table[indices[q], colors[v], _COUNT] += change
+            table[indices[q], colors[v], _XOR] ^= v
+        return indptr[v + 1] - indptr[v]
+
+    work = 0
+    while head < tail and work < allowed:
+        v = queue[head & mask]
+        head += 1
+        start, stop = indptr[v], indptr[v + 1]
+        chosen = wishes[v]
+        wishes[v] = -1
+        if chosen < 0:
+            noise = (noise * 1103515245 + 12345) & 0x7FFFFFFF
+            color = noise * num_colors >> 31
+            least = 1 << 62
+            for _ in range(num_colors):
+                color = color + 1 if color + 1 < num_colors else 0
+                cost, p = 0, start
+                while p < stop and cost < least:
+                    victim = victim_at(v, indices[p], color)
+                    cost += weight[victim] if victim >= 0 else 0
+                    p += 1
+                work += p - start + 2
+                if cost < least:
+                    chosen, least = color, cost
+            weight[v] += 1
+
+            p = start
+            while p < stop and least > 0:
+                victim = victim_at(v, indices[p], chosen)
+                if victim < 0:
+                    p += 1
+                    continue
+                work += tell_neighbours(victim, -1)
+                colors[victim] = -1
+                queue[tail & mask] = victim
+                tail += 1
+        colors[v] = chosen
+        work += tell_neighbours(v, 1)
+    state[0], state[1], state[2] = head, tail, noise
+    return work

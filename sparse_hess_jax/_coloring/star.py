@@ -1,0 +1,87 @@
+"""Greedy star coloring.
+
+A star coloring gives neighbours different colors and leaves no path of four vertices in two
+colors, so every entry stands alone in one probe (Gebremedhin, Tarafdar, Manne and Pothen 2007).
+Each vertex keeps bit sets of the colors around it. No step then looks two edges away, which is
+what makes dense rows quadratic.
+"""
+
+import numpy as np
+
+from .._jit import host_loop
+from .graph import Graph
+
+# Per vertex: colors on a neighbour, colors on two neighbours, and colors of neighbours that are
+# the hub of a star in which this vertex is a leaf.
+_SEEN, _TWICE, _HUBS = range(3)
+
+
+def star(
+    graph: Graph, order: np.ndarray, words: int, wishes: np.ndarray | None = None
+) -> np.ndarray | None:
+    """Colors for the vertices in `order`, or None if `64 * words` colors are too few.
+
+    With `wishes`, each vertex takes the color it wishes for where that is valid, and the others
+    are colored last.
+    """
+    colors = np.full(graph.n, -1, np.int32)
+    sets = np.zeros((graph.n, words, 3), np.int64)
+    forbidden = np.zeros(words, np.int64)
+    if wishes is not None:
+        _visit(*graph, order, wishes.astype(np.int32), colors, sets, forbidden)
+        order = order[colors[order] < 0]
+    fitted = _visit(*graph, order, np.zeros(0, np.int32), colors, sets, forbidden)
+    return colors if fitted else None
+
+
+@host_loop
+def _visit(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    order: np.ndarray,
+    wishes: np.ndarray,
+    colors: np.ndarray,
+    sets: np.ndarray,
+    forbidden: np.ndarray,
+) -> bool:
+    words = forbidden.size
+    for v in order:
+        for word in range(words):
+            bits = sets[v, word, _SEEN]
+            for p in range(indptr[v], indptr[v + 1]):
+                w = indices[p]
+                other = colors[w]
+                if other >= 0:
+                    v_is_hub = sets[v, other >> 6, _TWICE] >> (other & 63) & 1
+                    bits |= sets[w, word, _SEEN if v_is_hub else _HUBS]
+            forbidden[word] = bits
+
+        color = wishes[v] if wishes.size else 0
+        while color < 64 * words and forbidden[color >> 6] >> (color & 63) & 1:
+            color += 1
+        if wishes.size and color != wishes[v]:
+            continue
+        if color >= 64 * words:
+            return False
+
+        word, bit = color >> 6, 1 << (color & 63)
+        for p in range(indptr[v], indptr[v + 1]):
+            w = indices[p]
+            other = colors[w]
+            repeated = sets[w, word, _SEEN] & bit
+            if other >= 0:
+                other_bit = 1 << (other & 63)
+                if sets[v, other >> 6, _TWICE] & other_bit:
+                    sets[w, word, _HUBS] |= bit
+                if repeated:
+                    sets[v, other >> 6, _HUBS] |= other_bit
+                    if not sets[w, word, _TWICE] & bit:
+                        # w becomes a hub, and its one earlier leaf must hear of it.
+                        q = indptr[w]
+                        while colors[indices[q]] != color:
+                            q += 1
+                        sets[indices[q], other >> 6, _HUBS] |= other_bit
+            sets[w, word, _TWICE] |= repeated
+            sets[w, word, _SEEN] |= bit
+        colors[v] = color
+    return True

@@ -1,0 +1,109 @@
+"""Checks of a color vector against the definition of its kind, in linear time."""
+
+import numpy as np
+
+from .._jit import host_loop
+from .._options import list_some
+from .graph import Graph, color_groups, mirror
+
+
+def verify(graph: Graph, colors: np.ndarray, kind: str) -> None:
+    """Raise a ValueError that names variables, unless `colors` is a valid coloring of `kind`."""
+    fault = _find_fault(graph, colors, kind)
+    if fault:
+        raise ValueError(
+            f"These colors are not a valid {kind} coloring of the pattern: {fault}. "
+            "Check the kind, or let color(pattern, kind) find a coloring."
+        )
+
+
+def _find_fault(graph: Graph, colors: np.ndarray, kind: str) -> str | None:
+    first, alone = color_groups(graph, colors)
+    if alone.all():
+        return None
+    cols, across = graph.indices, mirror(graph)
+
+    def companion(p: int) -> int:
+        """Another column in the group of entry p."""
+        return int(next(cols[q] for q in np.flatnonzero(first == first[p]) if q != p))
+
+    # An entry that shares its group from both sides cannot be read directly.
+    hidden = np.flatnonzero(~(alone | alone[across]))
+    for p in hidden[across[hidden] == hidden][:1]:
+        return f"variables {cols[p]} and {companion(p)} interact but share a color"
+
+    if kind == "star":
+        for p in hidden[:1]:
+            path = companion(p), cols[across[p]], cols[p], companion(across[p])
+            return f"the path through variables {list_some(path)} has only two colors"
+    elif kind == "acyclic":
+        p = _edge_closing_a_cycle(first, across, hidden, np.arange(cols.size, dtype=np.int32))
+        if p >= 0:
+            return f"variables {cols[across[p]]} and {cols[p]} lie on a cycle of only two colors"
+    elif kind == "triangular":
+        stuck = _rows_that_never_clear(graph, first, across)
+        if stuck.size:
+            return f"no order of variables {list_some(stuck)} keeps the colors in each row apart"
+    else:
+        shared = ~alone
+        if kind == "restricted_star":
+            shared &= colors[cols] < colors[cols[across]]
+        for p in np.flatnonzero(shared)[:1]:
+            return (
+                f"variables {cols[p]} and {companion(p)} have one color and both interact with "
+                f"variable {cols[across[p]]}"
+            )
+    return None
+
+
+@host_loop
+def _edge_closing_a_cycle(
+    first: np.ndarray, across: np.ndarray, entries: np.ndarray, parent: np.ndarray
+) -> int:
+    def root(group: int) -> int:
+        while parent[group] != group:
+            parent[group] = parent[parent[group]]
+            group = parent[group]
+        return group
+
+    for p in entries:
+        if p < across[p]:
+            here, there = root(first[p]), root(first[across[p]])
+            if here == there:
+                return p
+            parent[there] = here
+    return -1
+
+
+def _rows_that_never_clear(graph: Graph, first: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """A row with no repeated color can come last. Remove such rows until none is left."""
+    sizes = np.bincount(first, minlength=first.size).astype(np.int32)
+    repeats = np.add.reduceat(np.maximum(sizes - 1, 0), graph.indptr[:-1]).astype(np.int32)
+    clear = np.flatnonzero(repeats == 0)
+    queue = np.empty(graph.n, np.int32)
+    queue[: clear.size] = clear
+    _clear_rows(*graph, first[across], sizes, repeats, queue, clear.size)
+    return np.flatnonzero(repeats)
+
+
+@host_loop
+def _clear_rows(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    group_across: np.ndarray,
+    sizes: np.ndarray,
+    repeats: np.ndarray,
+    queue: np.ndarray,
+    queued: int,
+) -> None:
+    done = 0
+    while done < queued:
+        v = queue[done]
+        done += 1
+        for p in range(indptr[v], indptr[v + 1]):
+            sizes[group_across[p]] -= 1
+            if sizes[group_across[p]] > 0:
+                repeats[indices[p]] -= 1
+                if repeats[indices[p]] == 0:
+                    queue[queued] = indices[p]
+                    queued += 1
