@@ -1,0 +1,84 @@
+"""What the benchmarks share: timing, isolation and tables."""
+
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+ROOT = Path(__file__).parents[1]
+CACHE = ROOT / "benchmarks" / "cache"
+SHARED = ROOT.parent / "shared" / "data"
+
+Result = TypeVar("Result")
+
+
+def timed(function: Callable[..., Result], *args: Any, **kwargs: Any) -> tuple[Result, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*args, **kwargs))
+    return result, time.perf_counter() - start
+
+
+def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
+    """Median seconds of each. They take turns, so that the machine's noise falls on all."""
+    samples: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, run in contenders.items():
+            # The first call of a turn refills the caches, as the last Newton step would have.
+            first = timed(run)[1]
+            repeats = int(np.clip(0.1 / first, 1, 9))
+            samples[name] += [timed(run)[1] for _ in range(repeats)]
+    return {name: float(np.median(seconds)) for name, seconds in samples.items()}
+
+
+def isolated(function: Callable[..., Result], *args: Any) -> Result:
+    """Run in a fresh process, so that memory and compilation start from nothing."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_resident_bytes() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():
+        # Unlike ru_maxrss, this does not start from the parent's peak.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(ratios)))))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
+    return "-" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def machine() -> str:
+    device, info = jax.devices()[0], Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numba", "scipy", "asdex"))
+    return (
+        f"Device: {device.device_kind} ({device.platform}). "
+        f"Host: {(names or [platform.machine()])[0]}, {os.cpu_count()} cores. "
+        f"Python {platform.python_version()}, {packages}. Run on {time.strftime('%Y-%m-%d')}."
+    )

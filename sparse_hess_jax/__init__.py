@@ -1,0 +1,19 @@
+"""Fast, checked sparse Hessians for JAX."""
+
+from ._coloring import Coloring, color
+from ._errors import PatternError
+from ._hessian import SparseHessian, sparse_hessian
+from ._pattern import Pattern
+from ._plot import spy
+from ._probing import host_gradient
+
+__all__ = [
+    "Coloring",
+    "Pattern",
+    "PatternError",
+    "SparseHessian",
+    "color",
+    "host_gradient",
+    "sparse_hessian",
+    "spy",
+]
