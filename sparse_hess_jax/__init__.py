@@ -5,6 +5,7 @@ from ._errors import PatternError
 from ._hessian import SparseHessian, sparse_hessian
 from ._pattern import Pattern
 from ._plot import spy
+from ._prepare import detect_pattern, prepare_hessian
 from ._probing import host_gradient
 
 __all__ = [
@@ -13,7 +14,9 @@ __all__ = [
     "PatternError",
     "SparseHessian",
     "color",
+    "detect_pattern",
     "host_gradient",
+    "prepare_hessian",
     "sparse_hessian",
     "spy",
 ]

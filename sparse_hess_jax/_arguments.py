@@ -30,6 +30,11 @@ class Call(NamedTuple):
         replaced = dict(zip(self._positions(argnums), parts, strict=True))
         return Call(tuple(replaced.get(k, arg) for k, arg in enumerate(self.args)), self.kwargs)
 
+    def without_variable(self, argnums: ArgNums) -> "Call":
+        return self.with_variable(
+            argnums, None if isinstance(argnums, int) else [None] * len(argnums)
+        )
+
     def _positions(self, argnums: ArgNums) -> list[int]:
         count = len(self.args)
         positions = [argnums] if isinstance(argnums, int) else argnums

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 
 from ._arguments import (
     NEEDS_PYTHON_VALUE,
-    ArgNums,
     Call,
     Layout,
     Signature,
@@ -20,18 +18,20 @@ from ._arguments import (
     vector_gradient,
 )
 from ._coloring import Coloring
-from ._probing import Prober, Schedule, StepRule, make_prober
+from ._probing import Gradient, Schedule, StepRule, make_prober
 from ._recovery import Structure, take
-from ._route import Part, solve_part
+from ._route import Plan, Route, follow
+from ._settings import Options
 
 
 class Arrays(NamedTuple):
     """What lives on the device: the leaves of the pytree."""
 
-    part: Part
-    sources: Any
+    plan: Plan
     indices: Any
     rule: StepRule
+    # The values of the integer arguments that a detected pattern rests on.
+    pinned: tuple[Any, ...] = ()
 
 
 @dataclass(eq=False)
@@ -39,15 +39,14 @@ class Spec:
     """What is compiled in. It is compared by identity, so `jit` never hashes a pattern."""
 
     grad: Callable[..., Any]
+    options: Options
     coloring: Coloring
     structure: Structure
-    method: str
     rule: StepRule
-    argnums: ArgNums
-    has_aux: bool
-    batch_limit: int | None
+    route: Route
     schedule: Schedule
-    mesh: Mesh | None
+    # Set by `prepare_hessian`, whose `grad` has `(value, aux)` as its aux.
+    preparation: Any = None
     # Calls whose Python ints turned out to be shapes or flags.
     _with_fixed_integers: set[Signature] = field(default_factory=set, init=False)
 
@@ -87,39 +86,47 @@ def opaque(arrays: Any) -> Any:
     return jax.lax.optimization_barrier(arrays)
 
 
-def _prober(spec: Spec, arrays: Arrays, call: Call) -> tuple[Layout, jax.Array, Prober]:
-    variable = call.variable(spec.argnums)
+def _setting(spec: Spec, call: Call) -> tuple[Layout, jax.Array, Gradient]:
+    options, variable = spec.options, call.variable(spec.options.argnums)
     layout = Layout.of(variable)
     layout.check_size(spec.structure.n)
-    if spec.method in ("forward", "centered", "complex_step"):
-        spec.rule.check_precision(spec.method, layout.dtype, layout.eps)
-    x = layout.ravel(variable)
-    gradient = vector_gradient(spec.grad, call, spec.argnums, spec.has_aux, layout)
-    return layout, x, make_prober(spec.method, gradient, x, arrays.rule, layout.eps)
+    if not options.is_exact:
+        spec.rule.check_precision(options.method, layout.dtype, layout.eps)
+    has_aux = options.has_aux or spec.preparation is not None
+    gradient = vector_gradient(spec.grad, call, options.argnums, has_aux, layout)
+    return layout, layout.ravel(variable), gradient
 
 
 def _evaluate(spec: Spec, arrays: Arrays, call: Call) -> tuple[jax.Array, Callable[[], Any]]:
-    layout, x, prober = _prober(spec, arrays, call)
-    part, sources = opaque((arrays.part, arrays.sources))
-    solved = solve_part(part, spec.coloring.num_colors, prober, x, spec.schedule, spec.mesh)
-    values = take(solved, sources)
-    if prober.steps is not None:
-        scale, indices = prober.steps / prober.unit, opaque(arrays.indices)
+    """The stored entries, and a function that gives the gradient, the value and the aux."""
+    layout, x, gradient = _setting(spec, call)
+    by_terms = spec.route.split
+    problems = by_terms.problems(x, call.args[1:]) if by_terms else [(gradient, x)]
+    probers = [make_prober(spec.options.method, *p, arrays.rule, layout.eps) for p in problems]
+    values = follow(spec.route, opaque(arrays.plan), probers, spec.schedule, spec.options.mesh)
+    first = probers[0]
+    if first.steps is not None:
+        scale, indices = first.steps / first.unit, opaque(arrays.indices)
         values /= take(scale, indices[:, 0]) * take(scale, indices[:, 1])
 
     def primal() -> Any:
-        gradient, aux = prober.primal()
-        return layout.unravel(gradient), aux
+        vector, aux = gradient(x) if by_terms else first.primal()
+        return layout.unravel(vector), *(aux if spec.preparation else (None, aux))
 
-    return values, primal
+    return values.astype(x.dtype), primal
 
 
 def values_task(spec: Spec, arrays: Arrays, call: Call) -> tuple[jax.Array, Any]:
     values, primal = _evaluate(spec, arrays, call)
-    return values, primal()[1] if spec.has_aux else None
+    return values, primal()[2] if spec.options.has_aux else None
 
 
 def gradient_task(spec: Spec, arrays: Arrays, call: Call) -> tuple[jax.Array, Any, Any]:
+    values, gradient, _, aux = everything_task(spec, arrays, call)
+    return values, gradient, aux
+
+
+def everything_task(spec: Spec, arrays: Arrays, call: Call) -> tuple[Any, ...]:
     values, primal = _evaluate(spec, arrays, call)
     return values, *primal()
 
@@ -128,7 +135,8 @@ def products_task(
     spec: Spec, arrays: Arrays, call: Call, directions: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The directions as the method scales them, and the true Hessian times those."""
-    _, x, prober = _prober(spec, arrays, call)
+    layout, x, gradient = _setting(spec, call)
+    prober = make_prober(spec.options.method, gradient, x, arrays.rule, layout.eps)
     directions = directions.astype(x.dtype)
     if prober.steps is None:
         return directions, jax.lax.map(prober.probe, directions)

@@ -1,6 +1,7 @@
 """The public `sparse_hessian` and `SparseHessian`."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -14,11 +15,12 @@ from jax.sharding import Mesh
 
 from . import _check
 from ._arguments import ArgNums, Call, Layout
-from ._build import build
+from ._build import build, find_coloring
 from ._coloring import Coloring
 from ._engine import Arrays, Spec, gradient_task, opaque, products_task, values_task
 from ._pattern import Pattern
-from ._probing import schedules_to_try
+from ._probing import HostGradient, Schedule, schedules_to_try
+from ._settings import Options
 
 _TUNING_ROUNDS = 5
 
@@ -59,8 +61,26 @@ def sparse_hessian(
             the traced gradient and the back end, within about 1 GiB.
         mesh: Spreads the probes over the devices of a `jax.sharding.Mesh`.
     """
-    options = {name: value for name, value in locals().items() if name not in ("grad", "pattern")}
-    return SparseHessian(*build(grad, pattern, **options))
+    options = Options.checked(
+        method=method,
+        coloring=coloring,
+        ordering=ordering,
+        step=step,
+        typical_x=typical_x,
+        argnums=argnums,
+        has_aux=has_aux,
+        triangle=triangle,
+        batch_size=batch_size,
+        mesh=mesh,
+    )
+    if not callable(grad):
+        raise TypeError(
+            f"grad must be a function, but it is {type(grad).__name__}. The order is "
+            "sparse_hessian(grad, pattern)."
+        )
+    if isinstance(grad, HostGradient):
+        grad = grad.serving(method, options.argnums, has_aux)
+    return SparseHessian(*build(grad, find_coloring(pattern, options), options))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -106,7 +126,7 @@ class SparseHessian:
             return np.asarray(scaled, float), np.asarray(results, float)
 
         spec = self._spec
-        noise = _check.tolerance(spec.method, Layout.of(call.variable(spec.argnums)).eps)
+        noise = _check.tolerance(spec.options.method, Layout.of(self._variable(call)).eps)
         _check.check(spec.structure.to_symmetric(values), spec.coloring, products, noise)
 
     def tune(self, /, *args: Any, **kwargs: Any) -> Self:
@@ -154,11 +174,17 @@ class SparseHessian:
         return self._spec.structure.indptr
 
     def __repr__(self) -> str:
-        spec = self._spec
+        route, method = self._spec.route, self._spec.options.method
         stored = "" if self.triangle == "full" else f" in the {self.triangle} triangle"
+        way = "term by term" if route.split else f"{self.coloring.kind} coloring"
+        probes = " + ".join(map(str, route.probes)) + (
+            " probe" if route.probes == (1,) else " probes"
+        )
+        instead = f" instead of {self.coloring.num_colors}" if route.split else ""
+        by = "" if method == "exact" else f" by {method}"
         return (
             f"SparseHessian({self.pattern.n:,} variables, {self.cols.size:,} entries{stored}, "
-            f"{spec.coloring.kind} coloring, {spec.coloring.num_colors:,} probes by {spec.method})"
+            f"{way}, {probes}{by}{instead})"
         )
 
     def tree_flatten(self) -> tuple[tuple[Arrays], Spec]:
@@ -169,29 +195,27 @@ class SparseHessian:
         return cls(spec, *children)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        spec = self._spec
-        if spec.mesh is not None:
+        if self._spec.options.mesh is not None:
             raise TypeError(
                 "An engine with a mesh cannot be pickled, since devices belong to one process. "
                 "Pickle hess.coloring, and build the engine from it in each process."
             )
-        options = {
-            "method": spec.method,
-            "step": spec.rule.step,
-            "typical_x": spec.rule.typical_x,
-            "argnums": spec.argnums,
-            "has_aux": spec.has_aux,
-            "triangle": self.triangle,
-            "batch_size": spec.batch_limit or "auto",
-        }
         # Plain pickle cannot name `jax.grad(f)` or a lambda.
-        return _restore, (cloudpickle.dumps(spec.grad), spec.coloring, options, spec.schedule)
+        return _restore, (cloudpickle.dumps(self._rebuilder()), self._spec.schedule)
+
+    def _rebuilder(self) -> Callable[[], "SparseHessian"]:
+        spec = self._spec
+        options = spec.options._replace(coloring=spec.coloring.kind, ordering="auto")
+        return functools.partial(sparse_hessian, spec.grad, spec.coloring, **options._asdict())
+
+    def _variable(self, call: Call) -> Any:
+        return call.variable(self._spec.options.argnums)
 
     def _run(self, task: Callable[..., Any], call: Call, *extra: Any) -> Any:
         return self._spec.run(task, self._arrays, call, *extra)
 
     def _with_aux(self, result: Any, aux: Any) -> Any:
-        return (result, aux) if self._spec.has_aux else result
+        return (result, aux) if self._spec.options.has_aux else result
 
     def _to_bcoo(self, values: jax.Array) -> BCOO:
         # Outside jit the result shares the engine's indices, with no copy.
@@ -202,12 +226,12 @@ class SparseHessian:
 
     def _variants(self) -> Iterator[Self]:
         spec = self._spec
-        for schedule in schedules_to_try(spec.coloring.num_colors, spec.batch_limit):
+        for schedule in schedules_to_try(max(spec.route.probes), spec.options.batch_limit):
             yield type(self)(dataclasses.replace(spec, schedule=schedule), self._arrays)
 
 
-def _restore(grad: bytes, coloring: Coloring, options: dict[str, Any], schedule: Any) -> Any:
-    engine = sparse_hessian(cloudpickle.loads(grad), coloring, **options)
+def _restore(rebuilder: bytes, schedule: Schedule) -> SparseHessian:
+    engine = cloudpickle.loads(rebuilder)()
     engine._spec.schedule = schedule
     return engine
 

@@ -1,5 +1,6 @@
-"""From a gradient to the stored entries: probe, substitute, gather."""
+"""The way from probes to stored entries. Plain coloring is the route with one part and A = I."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,8 @@ from jax.sharding import Mesh
 
 from ._coloring import Coloring
 from ._probing import Prober, Schedule, compress
-from ._recovery import Steps, plan_sources, substitute
+from ._recovery import Assembly, Steps, assemble, plan_sources, substitute
+from ._tracing.terms import Split
 
 
 class Part(NamedTuple):
@@ -16,6 +18,20 @@ class Part(NamedTuple):
 
     colors: Any
     steps: Steps | None
+
+
+class Plan(NamedTuple):
+    """A route's device arrays."""
+
+    parts: tuple[Part, ...]
+    assembly: Assembly
+
+
+class Route(NamedTuple):
+    """A route's compiled-in side. Without a `split`, the only part is the gradient itself."""
+
+    probes: tuple[int, ...]
+    split: Split | None = None
 
 
 def plan_part(coloring: Coloring) -> tuple[Part, np.ndarray]:
@@ -26,12 +42,20 @@ def plan_part(coloring: Coloring) -> tuple[Part, np.ndarray]:
     return Part(coloring.colors.astype(narrow), steps), sources
 
 
-def solve_part(
-    part: Part, num_colors: int, prober: Prober, x: jax.Array, schedule: Schedule, mesh: Mesh | None
+def plain_route(coloring: Coloring) -> tuple[Route, Plan]:
+    part, sources = plan_part(coloring)
+    return Route((coloring.num_colors,)), Plan((part,), Assembly((), sources))
+
+
+def follow(
+    route: Route, plan: Plan, probers: Sequence[Prober], schedule: Schedule, mesh: Mesh | None
 ) -> jax.Array:
-    """A vector that holds every entry, each times `scale[i] * scale[j]` under differences."""
-    sums = compress(prober, x, part.colors, num_colors, schedule, mesh)
-    if prober.steps is not None:
-        # Row i times step i makes the unknown h_i H_ij h_j, the same from both sides.
-        sums = sums / prober.unit * (prober.steps / prober.unit)
-    return substitute(sums.ravel(), part.steps)
+    """The stored entries; under differences, each times the relative steps of its two variables."""
+    solved = []
+    for count, part, prober in zip(route.probes, plan.parts, probers, strict=True):
+        sums = compress(prober, part.colors, count, schedule, mesh)
+        if prober.steps is not None:
+            # Row i times step i makes the unknown h_i H_ij h_j, the same from both sides.
+            sums = sums / prober.unit * (prober.steps / prober.unit)
+        solved.append(substitute(sums.ravel(), part.steps))
+    return assemble(solved, plan.assembly)

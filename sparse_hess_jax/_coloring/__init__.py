@@ -1,7 +1,7 @@
 """Which variables can share a probe. Host code on Numba, with no JAX."""
 
-from .color import color
+from .color import color, quietly_color
 from .coloring import Coloring
 from .greedy import BY_SUBSTITUTION, KINDS
 
-__all__ = ["BY_SUBSTITUTION", "KINDS", "Coloring", "color"]
+__all__ = ["BY_SUBSTITUTION", "KINDS", "Coloring", "color", "quietly_color"]

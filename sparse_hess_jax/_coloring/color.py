@@ -44,6 +44,24 @@ def color(
         seed: Seeds the search and the `"random"` ordering.
         progress: Show a progress bar for the search.
     """
+    coloring = quietly_color(
+        pattern, kind, ordering=ordering, effort=effort, seed=seed, progress=progress
+    )
+    if coloring.pattern.n >= _WARN_FROM and coloring.num_colors > coloring.pattern.n / 2:
+        warnings.warn(_why_so_many(coloring), stacklevel=2)
+    return coloring
+
+
+def quietly_color(
+    pattern: Any,
+    kind: str,
+    *,
+    ordering: Any,
+    effort: float = 1.0,
+    seed: int = 0,
+    progress: bool = False,
+) -> Coloring:
+    """`color`, for callers that explain a dense pattern themselves."""
     check_choice("coloring", kind, KINDS)
     if not isinstance(effort, numbers.Real) or not 0 <= effort < math.inf:
         raise ValueError(f"effort must be a finite number, 0 or more, but it is {effort!r}.")
@@ -62,8 +80,6 @@ def color(
 
     coloring = Coloring(pattern, colors, kind)
     coloring._lower_bound = bound
-    if graph.n >= _WARN_FROM and coloring.num_colors > graph.n / 2:
-        warnings.warn(_why_so_many(graph, coloring), stacklevel=2)
     return coloring
 
 
@@ -90,13 +106,13 @@ def _search(
                 raise
             warnings.warn(
                 f"The search was interrupted. Keeping its best coloring: {best.max() + 1} colors.",
-                stacklevel=3,
+                stacklevel=4,
             )
     return best
 
 
-def _why_so_many(graph: Graph, coloring: Coloring) -> str:
-    count = coloring.num_colors
+def _why_so_many(coloring: Coloring) -> str:
+    graph, count = graph_of(coloring.pattern), coloring.num_colors
     long_rows = np.flatnonzero(graph.degrees >= count // 2)
     if long_rows.size >= count // 2:
         cause = (

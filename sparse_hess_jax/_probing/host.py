@@ -1,7 +1,7 @@
 """Gradients that run outside JAX."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import ArgNums, Call, Layout, split
+from .schemes import EXACT_METHODS
 
 
 def host_gradient(fn: Callable[..., Any], vectorized: bool = False) -> Callable[..., Any]:
@@ -29,13 +30,23 @@ class HostGradient:
     vectorized: bool
     argnums: ArgNums = 0
 
+    def serving(self, method: str, argnums: ArgNums, has_aux: bool) -> "HostGradient":
+        """This gradient for an engine with those options."""
+        if method in EXACT_METHODS:
+            raise ValueError(
+                f"JAX cannot differentiate a host_gradient, so method={method!r} does not apply. "
+                "Choose method='forward', 'centered' or 'complex_step'."
+            )
+        if has_aux:
+            raise ValueError("A host_gradient returns the gradient alone. Drop has_aux.")
+        return replace(self, argnums=argnums)
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         call = Call(args, kwargs)
         x = call.variable(self.argnums)
         layout = Layout.of(jax.tree.map(jnp.real, x))
         vector = layout.ravel(x, jnp.result_type(*jax.tree.leaves(x)))
-        hollow = None if isinstance(self.argnums, int) else (None,) * len(self.argnums)
-        signature, others = split(call.with_variable(self.argnums, hollow), fix_integers=True)
+        signature, others = split(call.without_variable(self.argnums), fix_integers=True)
         was_python = [jax.typeof(other).weak_type and not np.ndim(other) for other in others]
 
         def on_host(points: Any, *others: Any) -> np.ndarray:

@@ -28,7 +28,6 @@ class Schedule(NamedTuple):
 
 def compress(
     prober: Prober,
-    x: jax.Array,
     colors: jax.Array,
     num_colors: int,
     schedule: Schedule,
@@ -38,10 +37,10 @@ def compress(
     # No variable has a color past the last, so those seeds are zero.
     count = num_colors + prober.has_offset
     share = -(-count // (1 if mesh is None else mesh.size))
-    limit = _largest_batch(prober, x, schedule, mesh)
+    limit = _largest_batch(prober, schedule, mesh)
 
     def probe(color: jax.Array) -> jax.Array:
-        return prober.probe((colors == color).astype(x.dtype))
+        return prober.probe((colors == color).astype(prober.x.dtype))
 
     def probe_from(first: jax.Array | int) -> jax.Array:
         return _in_batches(probe, first, share, limit, schedule.colors_last)
@@ -72,10 +71,10 @@ def _in_batches(
     return jax.lax.map(batch, colors.reshape(batches, size)).reshape(batches * size, -1)[:count]
 
 
-def _largest_batch(prober: Prober, x: jax.Array, schedule: Schedule, mesh: Mesh | None) -> int:
+def _largest_batch(prober: Prober, schedule: Schedule, mesh: Mesh | None) -> int:
     if schedule.batch_size and not schedule.within_budget:
         return schedule.batch_size
-    needs = footprint(trace(prober.probe, x))
+    needs = footprint(trace(prober.probe, prober.x))
     fits = max(1, MEMORY_BUDGET // max(needs.peak_bytes, 1))
     if schedule.batch_size:
         return min(fits, schedule.batch_size)
@@ -87,7 +86,7 @@ def _largest_batch(prober: Prober, x: jax.Array, schedule: Schedule, mesh: Mesh 
 def _platform(mesh: Mesh | None) -> str:
     if mesh is not None:
         return mesh.devices.flat[0].platform
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._tracing.complex_step import imaginary_part
 from .._tracing.footprint import CALLBACKS
-from .._tracing.program import trace
+from .._tracing.program import MUTATIONS, trace
 from .steps import StepRule
 
 EXACT_METHODS = ("jvp", "vjp")
@@ -25,6 +25,7 @@ _USE_HOST_GRADIENT = (
 class Prober(NamedTuple):
     """`probe(v)` is `H @ (steps * v)`, after taking away `probe(0)` if `has_offset`."""
 
+    x: jax.Array
     probe: Callable[[jax.Array], jax.Array]
     primal: Callable[[], tuple[jax.Array, Any]]
     steps: jax.Array | None = None
@@ -89,18 +90,18 @@ def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
         raise refusal from error
     if blocked:
         raise refusal
-    return Prober(probe, lambda: (value, aux))
+    return Prober(x, probe, lambda: (value, aux))
 
 
 def _vjp(gradient: Gradient, x: jax.Array) -> Prober:
     value, pull_back, aux = jax.vjp(gradient, x, has_aux=True)
-    return Prober(lambda v: pull_back(v)[0], lambda: (value, aux))
+    return Prober(x, lambda v: pull_back(v)[0], lambda: (value, aux))
 
 
 def _forward(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
     # The base point is one more probe, so a vectorized host gradient is called once, and rows
     # that a probe does not move cancel exactly.
-    return Prober(lambda v: gradient(x + h * v)[0], lambda: gradient(x), h, has_offset=True)
+    return Prober(x, lambda v: gradient(x + h * v)[0], lambda: gradient(x), h, has_offset=True)
 
 
 def _centered(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
@@ -110,7 +111,7 @@ def _centered(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
         )
         return (ahead - behind) / 2
 
-    return Prober(probe, lambda: gradient(x), h)
+    return Prober(x, probe, lambda: gradient(x), h)
 
 
 def _complex_step(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
@@ -119,15 +120,15 @@ def _complex_step(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
     except TypeError:
         # Made with holomorphic=True, so it takes complex points and no others.
         program = None
-    if program is not None and not program.uses(CALLBACKS):
-        return Prober(lambda v: imaginary_part(program, x, h * v), lambda: gradient(x), h)
+    if program is not None and not program.uses(CALLBACKS + MUTATIONS):
+        return Prober(x, lambda v: imaginary_part(program, x, h * v), lambda: gradient(x), h)
 
     def primal() -> tuple[jax.Array, Any]:
         if program is not None:
             return gradient(x)
         return jax.tree.map(jnp.real, gradient(jax.lax.complex(x, jnp.zeros_like(x))))
 
-    return Prober(lambda v: gradient(jax.lax.complex(x, h * v))[0].imag, primal, h)
+    return Prober(x, lambda v: gradient(jax.lax.complex(x, h * v))[0].imag, primal, h)
 
 
 _DIFFERENCES = {"forward": _forward, "centered": _centered, "complex_step": _complex_step}

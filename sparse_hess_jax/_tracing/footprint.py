@@ -7,7 +7,7 @@ from .program import Program, Var
 CALLBACKS = ("pure_callback", "io_callback")
 
 # Operations whose operands or results XLA keeps in memory. The rest fuse into their readers.
-_UNFUSED = ("scatter", "gather", "dot_", "conv_", "reduce_", "cum", "sort", "fft", "bcoo", "bcsr")
+_UNFUSED = ("scatter", "gather", "dot_", "conv_", "reduce_", "cum", "sort", "fft")
 _OPAQUE = ("scan", "while", "cond", "lu", "cholesky", "triangular_solve", "custom_linear_solve")
 
 

@@ -6,19 +6,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, source_info_util
 
-# Calls that mean the same as their body, with the parameter that holds it.
-_TRANSPARENT_CALLS = {
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "remat": "jaxpr",
-    "remat2": "jaxpr",
-    "checkpoint": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "core_call": "call_jaxpr",
-}
+from .sparse_ops import plain_version
+
+# Calls that mean the same as their body.
+_TRANSPARENT_CALLS = ("jit", "remat", "remat2", "checkpoint", "call", "closed_call", "eval_jaxpr")
+# Reads of a mutable array. What they return depends on writes that a `Program` does not keep.
+MUTATIONS = ("get", "swap", "freeze")
 
 
 @dataclass(eq=False)
@@ -43,8 +40,8 @@ class Op:
     eqn: core.JaxprEqn
     inputs: list[Var]
     outputs: list[Var]
-    # The outermost call, whose line is the user's even where JAX reused an earlier trace.
-    caller: core.JaxprEqn | None = None
+    # The user's line that called into JAX's own code, whose trace JAX may reuse from elsewhere.
+    call_site: core.JaxprEqn | None = None
 
     @property
     def name(self) -> str:
@@ -57,22 +54,13 @@ class Op:
     @property
     def location(self) -> str:
         """The file and line of the user's code."""
-        own = source_info_util.summarize(self.eqn.source_info)
-        if self.caller is None:
-            return own
-        outer = source_info_util.summarize(self.caller.source_info)
-        return own if own and own != outer and _is_users_call(self.caller) else outer
+        return source_info_util.summarize((self.call_site or self.eqn).source_info)
 
     def bind(self, *operands: Any) -> list[Any]:
         primitive = self.eqn.primitive
         with self.eqn.ctx.manager:
             result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
         return list(result) if primitive.multiple_results else [result]
-
-
-def _is_users_call(call: core.JaxprEqn) -> bool:
-    source = _open(call.params[_TRANSPARENT_CALLS[call.primitive.name]])[0].debug_info
-    return "/jax/" not in (source.func_src_info or "").replace("\\", "/")
 
 
 class Program(NamedTuple):
@@ -107,6 +95,14 @@ class Program(NamedTuple):
                     values.pop(var, None)
         return [read(var) for var in self.outputs]
 
+    def as_arguments(self, leaves: Sequence[Any]) -> list[jax.Array]:
+        """`leaves` in the dtypes of the inputs after the first."""
+        return [jnp.asarray(a, var.dtype) for a, var in zip(leaves, self.inputs[1:], strict=True)]
+
+    def constants(self) -> list[Var]:
+        used = dict.fromkeys([*(var for op in self.ops for var in op.inputs), *self.outputs])
+        return [var for var in used if var.value is not None]
+
     def last_uses(self) -> dict[Var, Op | None]:
         uses: dict[Var, Op | None] = {var: op for op in self.ops for var in op.inputs}
         return uses | dict.fromkeys(self.outputs)
@@ -139,6 +135,15 @@ class Program(NamedTuple):
         return any(op.name in names for op in self.all_ops())
 
 
+def unflatten(vector: Any, arrays: Sequence[Var]) -> list[Any]:
+    """Consecutive pieces of `vector`, in the shapes of `arrays`."""
+    pieces, start = [], 0
+    for var in arrays:
+        pieces.append(vector[start : start + var.size].reshape(var.shape))
+        start += var.size
+    return pieces
+
+
 def trace(function: Callable[..., Any], *inputs: Any) -> Program:
     """The program of `function` on arrays like `inputs`, with its results flattened."""
     return flatten(jax.make_jaxpr(function)(*map(abstract, inputs)))
@@ -160,11 +165,15 @@ def _open(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return (jaxpr.jaxpr, jaxpr.consts) if hasattr(jaxpr, "consts") else (jaxpr, ())
 
 
+def _is_part_of_jax(jaxpr: Any) -> bool:
+    return "/jax/" in (_open(jaxpr)[0].debug_info.func_src_info or "").replace("\\", "/")
+
+
 def _new_var(var: Any, value: Any = None) -> Var:
     return Var(getattr(var.aval, "shape", ()), getattr(var.aval, "dtype", np.dtype(bool)), value)
 
 
-def _inline(jaxpr: Any, inputs: list[Var], ops: list[Op], caller: Any) -> list[Var]:
+def _inline(jaxpr: Any, inputs: list[Var], ops: list[Op], call_site: Any) -> list[Var]:
     body, consts = _open(jaxpr)
     known = dict(zip(body.invars, inputs, strict=True))
     known.update((var, _new_var(var, c)) for var, c in zip(body.constvars, consts, strict=False))
@@ -177,10 +186,14 @@ def _inline(jaxpr: Any, inputs: list[Var], ops: list[Op], caller: Any) -> list[V
     for eqn in body.eqns:
         operands = [read(atom) for atom in eqn.invars]
         if eqn.primitive.name in _TRANSPARENT_CALLS:
-            called = eqn.params[_TRANSPARENT_CALLS[eqn.primitive.name]]
-            results = _inline(called, operands, ops, caller or eqn)
+            called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            site = call_site or (eqn if _is_part_of_jax(called) else None)
+            results = _inline(called, operands, ops, site)
+        elif function := plain_version(eqn):
+            called = jax.make_jaxpr(function)(*map(abstract, operands))
+            results = _inline(called, operands, ops, call_site or eqn)
         else:
             results = [_new_var(var) for var in eqn.outvars]
-            ops.append(Op(eqn, operands, results, caller))
+            ops.append(Op(eqn, operands, results, call_site))
         known.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in body.outvars]

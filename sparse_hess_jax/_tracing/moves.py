@@ -1,0 +1,146 @@
+"""Operations that only move elements, in NumPy.
+
+Running them on constants gives values. Running them on labels tells where each element came from.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.lax import GatherScatterMode
+
+from .program import Op
+
+
+def _broadcast(op: Op, array: np.ndarray) -> np.ndarray:
+    shape = op.outputs[0].shape
+    sizes = dict(zip(op.params["broadcast_dimensions"], array.shape, strict=True))
+    array = array.transpose(np.argsort(op.params["broadcast_dimensions"]))
+    return np.broadcast_to(array.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
+
+
+def _reshape(op: Op, array: np.ndarray) -> np.ndarray:
+    order = op.params.get("dimensions") if op.name == "reshape" else None
+    return (array if order is None else array.transpose(order)).reshape(op.outputs[0].shape)
+
+
+def _slice(op: Op, array: np.ndarray) -> np.ndarray:
+    strides = op.params["strides"] or (1,) * array.ndim
+    return array[tuple(map(slice, op.params["start_indices"], op.params["limit_indices"], strides))]
+
+
+def pad(array: np.ndarray, fill: Any, config: Sequence[tuple[int, int, int]]) -> np.ndarray:
+    """As `lax.pad`: low, high and interior padding for each axis. Negative padding crops."""
+    shape, inside, kept = [], [], []
+    for size, (low, high, interior) in zip(array.shape, config, strict=True):
+        span = max(0, size + (size - 1) * interior)
+        shape.append(max(low, 0) + span + max(high, 0))
+        inside.append(slice(max(low, 0), max(low, 0) + span, interior + 1))
+        kept.append(slice(max(-low, 0), shape[-1] - max(-high, 0)))
+    padded = np.full(shape, fill, array.dtype)
+    padded[tuple(inside)] = array
+    return padded[tuple(kept)]
+
+
+# Each takes the operation and its operands, and returns one array or a list of them.
+MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": _reshape,
+    "slice": _slice,
+    "transpose": lambda op, array: array.transpose(op.params["permutation"]),
+    "rev": lambda op, array: np.flip(array, op.params["dimensions"]),
+    "pad": lambda op, array, fill: pad(array, fill, op.params["padding_config"]),
+    "concatenate": lambda op, *arrays: np.concatenate(arrays, op.params["dimension"]),
+    "stack": lambda op, *arrays: np.stack(arrays, op.params["axis"]),
+    "unstack": lambda op, array: list(np.moveaxis(array, op.params["axis"], 0)),
+    "split": lambda op, a: np.split(a, np.cumsum(op.params["sizes"])[:-1], op.params["axis"]),
+    "tile": lambda op, array: np.tile(array, op.params["reps"]),
+} | dict.fromkeys(
+    (
+        "copy",
+        "device_put",
+        "name",
+        "optimization_barrier",
+        "reshard",
+        "sharding_constraint",
+        "stage",
+    ),
+    lambda op, *arrays: list(arrays),
+)
+
+
+def move(op: Op, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    result = MOVES[op.name](op, *arrays)
+    return [np.asarray(array) for array in (result if isinstance(result, list) else [result])]
+
+
+def stack_of_rows(array: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:
+    """An operand of `dot_general` with three axes: batch, free and summed."""
+    free = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
+    shape = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
+    return array.transpose((*batch, *free, *summed)).reshape(shape)
+
+
+def box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+    """The window of a dynamic slice, which is shifted to lie inside the array."""
+    firsts = [
+        min(max(int(s), 0), n - size) for s, size, n in zip(starts, sizes, shape, strict=True)
+    ]
+    return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
+
+
+class Windows(NamedTuple):
+    """A gather or a scatter, both described as windows into the first operand."""
+
+    shape: tuple[int, ...]
+    sizes: tuple[int, ...]
+    window_axes: tuple[int, ...]
+    dropped_axes: tuple[int, ...]
+    indexed_axes: tuple[int, ...]
+    batch_axes: tuple[tuple[int, int], ...]
+    clamps: bool
+
+    @classmethod
+    def of(cls, op: Op) -> "Windows":
+        window_axes, collapsed, indexed, batch, index_batch = op.params["dimension_numbers"]
+        shape, dropped, mode = op.inputs[0].shape, (*collapsed, *batch), op.params["mode"]
+        if op.name == "gather":
+            sizes, clamps = op.params["slice_sizes"], mode != GatherScatterMode.FILL_OR_DROP
+        else:
+            lengths = (op.inputs[2].shape[axis] for axis in window_axes)
+            sizes = tuple(1 if axis in dropped else next(lengths) for axis in range(len(shape)))
+            clamps = mode == GatherScatterMode.CLIP
+        pairs = tuple(zip(batch, index_batch, strict=True))
+        return cls(shape, sizes, window_axes, dropped, indexed, pairs, clamps)
+
+    def positions(self, indices: np.ndarray) -> np.ndarray:
+        """The flat position of each gathered or scattered element; -1 if it is out of bounds."""
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        start = np.zeros(indices.shape[:-1], np.int64)
+        outside = np.zeros(start.shape, bool)
+        for column, axis in enumerate(self.indexed_axes):
+            wanted = indices[..., column].astype(np.int64, copy=False)
+            clamped = np.clip(wanted, 0, self.shape[axis] - self.sizes[axis])
+            outside |= clamped != wanted
+            start += clamped * strides[axis]
+        for axis, index_axis in self.batch_axes:
+            start += np.indices(start.shape, sparse=True)[index_axis] * strides[axis]
+        offsets = np.zeros((), np.int64)
+        for axis, size in enumerate(self.sizes):
+            if axis not in self.dropped_axes:
+                offsets = np.add.outer(offsets, np.arange(size) * strides[axis])
+        positions = np.asarray(np.add.outer(start, offsets))
+        if not self.clamps:
+            positions[outside] = -1
+        return np.moveaxis(positions, range(start.ndim, positions.ndim), self.window_axes)
+
+
+def read_at(array: np.ndarray, positions: np.ndarray, fill: Any) -> np.ndarray:
+    if not array.size:
+        return np.full(positions.shape, fill, array.dtype)
+    values = np.asarray(array.ravel()[positions])
+    if positions.min(initial=0) < 0:
+        values[positions < 0] = fill
+    return values

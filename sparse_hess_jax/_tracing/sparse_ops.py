@@ -1,0 +1,67 @@
+"""The primitives of `jax.experimental.sparse`, said again with gathers and scatters."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+
+def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """A function of the same operands, or None for any other primitive or an unusual layout."""
+    name, params = eqn.primitive.name, eqn.params
+    if not name.startswith(("bcoo_", "bcsr_", "coo_", "csr_")):
+        return None
+    ranks = [getattr(var.aval, "ndim", 0) for var in eqn.invars]
+    if name in ("bcoo_dot_general", "bcsr_dot_general"):
+        shape, numbers = params["lhs_spinfo"].shape, params["dimension_numbers"]
+        if name == "bcoo_dot_general" and ranks[0] == ranks[1] - 1:
+            return lambda d, i, rhs: _product(*_bcoo_entries(d, i, shape), rhs, shape, numbers)
+        if name == "bcsr_dot_general" and ranks[:3] == [1, 1, 1]:
+            return partial(_csr_product, shape=shape, numbers=numbers)
+    if name in ("csr_matvec", "csr_matmat", "coo_matvec", "coo_matmat"):
+        numbers = (((int(not params["transpose"]),), (0,)), ((), ()))
+        if name.startswith("csr"):
+            return partial(_csr_product, shape=params["shape"], numbers=numbers)
+        return lambda d, i, j, rhs: _product(d, [i, j], rhs, params["spinfo"].shape, numbers)
+    if name == "bcoo_transpose" and ranks == [1, 2]:
+        return lambda d, i: (d, jnp.stack([i[:, axis] for axis in params["permutation"]], axis=1))
+    if name == "bcoo_todense" and ranks[0] == ranks[1] - 1:
+        shape = params["spinfo"].shape
+        return lambda d, i: _scatter(*_bcoo_entries(d, i, shape), shape)
+    return None
+
+
+def _bcoo_entries(data: jax.Array, indices: jax.Array, shape: Any) -> tuple[jax.Array, list[Any]]:
+    """The values, and for each axis their indices, with batch axes spelled out."""
+    grid = (*shape[: indices.ndim - 2], indices.shape[-2])
+    columns = [*jnp.indices(grid, sparse=True)[:-1], *jnp.unstack(indices, axis=-1)]
+    return jnp.broadcast_to(data, grid).ravel(), [
+        jnp.broadcast_to(c, grid).ravel() for c in columns
+    ]
+
+
+def _csr_product(
+    data: jax.Array, cols: jax.Array, indptr: jax.Array, rhs: jax.Array, shape: Any, numbers: Any
+) -> jax.Array:
+    rows = jnp.cumsum(jnp.zeros_like(cols).at[indptr[1:]].add(1, mode="drop"))
+    return _product(data, [rows, cols], rhs, shape, numbers)
+
+
+def _product(data: jax.Array, at: list[Any], rhs: jax.Array, shape: Any, numbers: Any) -> jax.Array:
+    (summed, rhs_summed), (batch, rhs_batch) = numbers
+    matched, kept = (*batch, *summed), [*batch]
+    kept += [axis for axis in range(len(shape)) if axis not in matched]
+    rhs = jnp.moveaxis(rhs, (*rhs_batch, *rhs_summed), range(len(matched)))
+    free = rhs.shape[len(matched) :]
+    picked = rhs.at[tuple(at[axis] for axis in matched)].get(mode="fill", fill_value=0)
+    terms = data.reshape(-1, *(1,) * len(free)) * picked
+    return _scatter(terms, [at[axis] for axis in kept], (*(shape[axis] for axis in kept), *free))
+
+
+def _scatter(terms: jax.Array, at: list[Any], shape: Any) -> jax.Array:
+    if not at:
+        return terms.sum(axis=0)
+    return jnp.zeros(shape, terms.dtype).at[tuple(at)].add(terms, mode="drop")
