@@ -58,7 +58,7 @@ class Contract:
         return Call((x, *leaves), {})
 
     def guard(self, values: jax.Array, admitted: Call, pinned: Sequence[jax.Array]) -> jax.Array:
-        """NaN if a traced argument differs from its pinned value. A product, so derivatives are too."""
+        """NaN if a traced argument differs from its pinned value. So are its derivatives."""
         leaves = [admitted.args[1 + k] for k in self.pinned]
         pairs = [
             pair

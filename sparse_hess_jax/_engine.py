@@ -18,6 +18,7 @@ from ._arguments import (
     vector_gradient,
 )
 from ._coloring import Coloring
+from ._fusion import opaque
 from ._probing import Gradient, Schedule, StepRule, make_prober
 from ._recovery import Structure, take
 from ._route import Plan, Route, follow
@@ -79,11 +80,6 @@ def _run(
     *extra: Any,
 ) -> Any:
     return task(spec, arrays, signature.join(traced), *extra)
-
-
-def opaque(arrays: Any) -> Any:
-    """Arrays that a user's `jit` closes over are constants, which XLA would fold at length."""
-    return jax.lax.optimization_barrier(arrays)
 
 
 def _setting(spec: Spec, call: Call) -> tuple[Layout, jax.Array, Gradient]:

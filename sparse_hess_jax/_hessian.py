@@ -17,7 +17,8 @@ from . import _check
 from ._arguments import ArgNums, Call, Layout
 from ._build import build, find_coloring
 from ._coloring import Coloring
-from ._engine import Arrays, Spec, gradient_task, opaque, products_task, values_task
+from ._engine import Arrays, Spec, gradient_task, products_task, values_task
+from ._fusion import opaque
 from ._pattern import Pattern
 from ._probing import HostGradient, Schedule, schedules_to_try
 from ._settings import Options

@@ -12,7 +12,8 @@ from ._arguments import Call, split_aux
 from ._build import build, find_coloring, place, with_route
 from ._coloring import Coloring, quietly_color
 from ._contract import Contract
-from ._engine import everything_task, opaque, products_task
+from ._engine import everything_task, products_task
+from ._fusion import opaque
 from ._hessian import SparseHessian
 from ._limits import MAX_ENTRIES
 from ._options import check_choice, whole_number
@@ -71,7 +72,7 @@ def prepare_hessian(
     exact = checked.is_exact
     if route == "terms" and (pattern is not None or not exact):
         raise ValueError(
-            "route='terms' needs detection and an exact method. Drop pattern= and method=, or route."
+            "route='terms' needs detection and an exact method. Drop pattern= and method=."
         )
 
     sample = _sample_call(x, args)

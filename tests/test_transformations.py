@@ -24,6 +24,7 @@ BUILDERS = {
     "acyclic": by_coloring(coloring="acyclic", batch_size=1),
     "vjp": by_coloring(method="vjp"),
     "complex_step": by_coloring(method="complex_step"),
+    "terms": lambda f: shj.prepare_hessian(f, X, (1.0,), route="terms"),
     "centered": by_coloring(method="centered"),
 }
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._coloring.graph import Graph, mirror
+from .._fusion import REUSED_BYTES, unfused
 from .._jit import host_loop
 from .direct import take
 
@@ -47,12 +48,13 @@ class Contribution(NamedTuple):
 
 
 def assemble(solved: Sequence[jax.Array], assembly: Assembly) -> jax.Array:
-    if not assembly.sums:
-        return take(*solved, assembly.sources)
-    terms = jnp.concatenate([*solved, jnp.zeros(1, solved[0].dtype)])
-    totals = jnp.concatenate([_total(terms, sums) for sums in assembly.sums])
-    # Fused into the gather, each sum would be formed twice, and behind a branch.
-    return take(jax.lax.optimization_barrier(totals), assembly.sources)
+    if assembly.sums:
+        terms = jnp.concatenate([*solved, jnp.zeros(1, solved[0].dtype)])
+        solved = [jnp.concatenate([_total(terms, sums) for sums in assembly.sums])]
+    (entries,) = solved
+    if entries.nbytes > REUSED_BYTES and not assembly.sums:
+        return take(entries, assembly.sources)
+    return unfused(take, entries, assembly.sources)
 
 
 def _total(terms: jax.Array, sums: Sums) -> jax.Array:

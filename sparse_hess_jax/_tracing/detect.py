@@ -27,7 +27,7 @@ class Detection(NamedTuple):
 
 
 def detect(program: Program, integers: Mapping[int, np.ndarray], limit: int) -> Detection:
-    """The first input is x. Of the `integers`, only those that make the pattern smaller are pinned."""
+    """The first input is x. Only those `integers` that make the pattern smaller are pinned."""
     reads_amounts = False
     try:
         found = read_pattern(program, integers, limit)

@@ -48,7 +48,7 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
     stopped = graph.form_sets(np.concatenate([left, right]), limit, math.isqrt(limit))
     if stopped is not None:
         later = np.maximum(left, right)
-        raise refusal(int(np.where(later >= stopped, later, later.max()).argmin()))
+        raise refusal(int(np.where(later >= stopped, later, later.max() + 1).argmin()))
 
     a, b = graph.set_of[left], graph.set_of[right]
     blocks = graph.sizes(a) * graph.sizes(b)

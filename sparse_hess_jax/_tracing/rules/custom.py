@@ -1,4 +1,4 @@
-"""Rules for functions with their own derivatives. The rule is read, as it can differ from the body."""
+"""Rules for functions with their own derivative rules, which can differ from their bodies."""
 
 from collections.abc import Callable
 from typing import Any
