@@ -7,6 +7,7 @@ from ._pattern import Pattern
 from ._plot import spy
 from ._prepare import detect_pattern, prepare_hessian
 from ._probing import host_gradient
+from ._solve import inverse_diagonal, logdet, newton, solve
 
 __all__ = [
     "Coloring",
@@ -16,7 +17,11 @@ __all__ = [
     "color",
     "detect_pattern",
     "host_gradient",
+    "inverse_diagonal",
+    "logdet",
+    "newton",
     "prepare_hessian",
+    "solve",
     "sparse_hessian",
     "spy",
 ]

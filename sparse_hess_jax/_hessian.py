@@ -209,6 +209,10 @@ class SparseHessian:
         options = spec.options._replace(coloring=spec.coloring.kind, ordering="auto")
         return functools.partial(sparse_hessian, spec.grad, spec.coloring, **options._asdict())
 
+    def _admit(self, call: Call) -> Call:
+        """The call as the compiled program takes it. Raises if it cannot serve this one."""
+        return call
+
     def _variable(self, call: Call) -> Any:
         return call.variable(self._spec.options.argnums)
 

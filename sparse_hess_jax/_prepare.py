@@ -38,7 +38,7 @@ def detect_pattern(
     A dense result gives a warning that names the operation behind it. Past `max_entries`, by
     default the larger of 2**24 and 500 for each variable, that is a `PatternError`.
     """
-    return _detect(trace_objective(f, _sample_call(x, args), 0, False), max_entries).pattern
+    return _detect(trace_objective(f, sample_call(x, args), 0, False), max_entries).pattern
 
 
 def prepare_hessian(
@@ -75,7 +75,7 @@ def prepare_hessian(
             "route='terms' needs detection and an exact method. Drop pattern= and method=."
         )
 
-    sample = _sample_call(x, args)
+    sample = sample_call(x, args)
     if pattern is not None:
         spec, arrays = build(_with_value(f, checked), find_coloring(pattern, checked), checked)
         spec.preparation = _Preparation(recipe, None, None)
@@ -132,12 +132,9 @@ class PreparedHessian(SparseHessian):
         return self._with_aux(value, aux), gradient, self._to_bcoo(values)
 
     def _run(self, task: Callable[..., Any], call: Call, *extra: Any) -> Any:
-        contract = self._spec.preparation.contract
-        if contract is None:
-            return super()._run(task, call, *extra)
-        admitted = contract.admit(call)
+        contract, admitted = self._spec.preparation.contract, self._admit(call)
         first, *rest = super()._run(task, admitted, *extra)
-        if task is not products_task and isinstance(first, jax.core.Tracer):
+        if contract and task is not products_task and isinstance(first, jax.core.Tracer):
             first = contract.guard(first, admitted, opaque(self._arrays.pinned))
         return first, *rest
 
@@ -158,11 +155,15 @@ class PreparedHessian(SparseHessian):
         route = "terms" if self._spec.route.split else "coloring"
         return functools.partial(prepare_hessian, f, x, args, **(keywords | {"route": route}))
 
+    def _admit(self, call: Call) -> Call:
+        contract = self._spec.preparation.contract
+        return call if contract is None else contract.admit(call)
+
     def _variable(self, call: Call) -> Any:
         return call.variable(self._spec.preparation.recipe.keywords.get("argnums", 0))
 
 
-def _sample_call(x: Any, args: Any) -> Call:
+def sample_call(x: Any, args: Any) -> Call:
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"args must be a tuple of the objective's other arguments, but it is "

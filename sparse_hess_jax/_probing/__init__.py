@@ -1,7 +1,7 @@
 """Probes of a gradient on the device: derivative schemes, schedules and sharding."""
 
 from .host import HostGradient, host_gradient
-from .schedule import Schedule, compress, schedules_to_try
+from .schedule import Schedule, compress, platform, schedules_to_try
 from .schemes import EXACT_METHODS, METHODS, Gradient, Prober, make_prober
 from .steps import StepRule
 
@@ -16,5 +16,6 @@ __all__ = [
     "compress",
     "host_gradient",
     "make_prober",
+    "platform",
     "schedules_to_try",
 ]

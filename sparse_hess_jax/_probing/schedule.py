@@ -65,12 +65,12 @@ def _largest_batch(schedule: Schedule, prober: Prober, count: int, mesh: Mesh | 
     fits = max(1, MEMORY_BUDGET // max(needs.peak_bytes, 1))
     if schedule.batch_size:
         return min(fits, schedule.batch_size)
-    if needs.calls_host or _platform(mesh) != "cpu" or count * needs.unfused_bytes <= REUSED_BYTES:
+    if needs.calls_host or platform(mesh) != "cpu" or count * needs.unfused_bytes <= REUSED_BYTES:
         return fits
     return min(fits, max(1, _CACHE_BYTES // needs.unfused_bytes))
 
 
-def _platform(mesh: Mesh | None) -> str:
+def platform(mesh: Mesh | None = None) -> str:
     if mesh is not None:
         return mesh.devices.flat[0].platform
     device = jax.default_device.value

@@ -17,6 +17,8 @@ class Structure:
 
     def __init__(self, pattern: Pattern, triangle: str) -> None:
         self.pattern, self.triangle, self.n = pattern, triangle, pattern.n
+        # The solvers keep their analysis here, so that it lives as long as the engine.
+        self.factorization: Any = None
         graph = graph_of(pattern)
         self._kept: slice | np.ndarray = slice(None)
         indptr = graph.indptr

@@ -30,7 +30,7 @@ def test_an_integer_or_the_budget_bounds_memory(monkeypatch):
     sizes = [shj.sparse_hessian(wasteful_gradient, coloring, batch_size=b) for b in (1, 41)]
     one, whole = (working_bytes(hess, x) for hess in sizes)
     assert 5 * one < whole
-    monkeypatch.setattr(schedule, "_platform", lambda mesh: "gpu")
+    monkeypatch.setattr(schedule, "platform", lambda mesh: "gpu")
     assert working_bytes(shj.sparse_hessian(wasteful_gradient, coloring), x) == whole
     monkeypatch.setattr(schedule, "MEMORY_BUDGET", whole // 4)
     assert working_bytes(shj.sparse_hessian(wasteful_gradient, coloring), x) < whole / 2

@@ -1,0 +1,59 @@
+"""Conjugate gradients with a diagonal preconditioner, in pure JAX (Hestenes and Stiefel 1952)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .matrix import Matrix
+
+_MOST_ITERATIONS = 50_000
+
+
+class _State(NamedTuple):
+    count: jax.Array
+    x: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    # The squared residual, weighted by the inverse diagonal.
+    energy: jax.Array
+    positive: jax.Array
+
+
+def conjugate_gradients(
+    matrix: Matrix, b: jax.Array, iterations: int = _MOST_ITERATIONS
+) -> tuple[jax.Array, jax.Array]:
+    """The solution or NaN, and whether all curvature met on the way was positive."""
+    eps = float(jnp.finfo(b.dtype).eps)
+    diagonal = matrix.diagonal()
+    # At unit size the squares can neither overflow nor vanish.
+    size = jnp.maximum(jnp.max(jnp.abs(b) / jnp.sqrt(diagonal)), jnp.finfo(b.dtype).tiny)
+    b = b / size
+    start = _dot(b, b / diagonal)
+    iterations = min(iterations, 100 + 10 * b.size)
+
+    def unfinished(state: _State) -> jax.Array:
+        return state.positive & (state.energy > eps**1.5 * start) & (state.count < iterations)
+
+    def step(state: _State) -> _State:
+        count, x, residual, direction, energy, _ = state
+        product = matrix @ direction
+        curvature = _dot(direction, product)
+        positive = curvature > 4 * eps * _dot(direction, diagonal * direction)
+        x, residual = x + energy / curvature * direction, residual - energy / curvature * product
+        left = _dot(residual, residual / diagonal)
+        direction = residual / diagonal + left / energy * direction
+        return _State(count + 1, x, residual, direction, left, positive)
+
+    first = _State(jnp.int32(0), 0 * b, b, b / diagonal, start, jnp.all(diagonal > 0))
+    last = jax.lax.while_loop(unfinished, step, first)
+    # The running residual drifts from the true one when the matrix is nearly singular.
+    residual = b - matrix @ last.x
+    accurate = _dot(residual, residual / diagonal) <= eps**0.75 * start
+    solved = last.positive & (last.energy <= eps**1.5 * start) & accurate
+    return jnp.where(solved, size * last.x, jnp.nan), last.positive
+
+
+def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    # A matrix product would run at reduced precision on some accelerators.
+    return jnp.sum(a * b)

@@ -1,0 +1,93 @@
+"""The two halves of a Newton step: a direction that descends, and how far to follow it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .linear import solve_vector
+from .matrix import Matrix
+
+_SHIFT_GROWTH = 4.0
+_FIRST_SHIFT = 1e-3
+_MOST_SHIFTS = 60
+
+
+class Point(NamedTuple):
+    x: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+
+    @property
+    def gradient_norm(self) -> jax.Array:
+        return jnp.sqrt(jnp.sum(self.gradient**2))
+
+    @property
+    def is_finite(self) -> jax.Array:
+        return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.gradient))
+
+
+class LineSearch(NamedTuple):
+    shrink: Any
+    sufficient_decrease: Any
+    initial_step: Any
+
+
+def newton_direction(
+    matrix: Matrix, gradient: jax.Array, last_shift: jax.Array, solver: str
+) -> tuple[jax.Array, jax.Array]:
+    """The Newton direction if the matrix is positive definite, or that of a shifted one that is."""
+    diagonal = matrix.diagonal()
+    # A zero Hessian has no scale of its own, so the gradient lends it one.
+    size = jnp.mean(jnp.abs(diagonal))
+    size = jnp.where(size > 0, size, jnp.max(jnp.abs(gradient)))
+    first = jnp.where(last_shift > 0, last_shift / _SHIFT_GROWTH, _FIRST_SHIFT * size)
+    first = jnp.maximum(first, -1.1 * jnp.min(diagonal))
+    first = jnp.maximum(first, jnp.finfo(first.dtype).tiny)
+    can_work = jnp.all(jnp.isfinite(matrix.values))
+
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        tries, _, shift = state
+        shift = jnp.where(tries == 0, 0, jnp.where(tries == 1, first, _SHIFT_GROWTH * shift))
+        direction = -solve_vector(dataclasses.replace(matrix, shift=shift), gradient, solver)
+        return tries + 1, direction, shift
+
+    def failed(state: tuple[jax.Array, ...]) -> jax.Array:
+        tries, direction, _ = state
+        return can_work & (tries < _MOST_SHIFTS) & ~jnp.all(jnp.isfinite(direction))
+
+    start = (jnp.int32(0), jnp.full_like(gradient, jnp.nan), jnp.zeros_like(first))
+    _, direction, shift = jax.lax.while_loop(failed, attempt, start)
+    return direction, shift
+
+
+def backtrack(
+    evaluate: Callable[[jax.Array], Point],
+    start: Point,
+    direction: jax.Array,
+    slope: jax.Array,
+    rule: LineSearch,
+) -> tuple[Point, jax.Array, jax.Array]:
+    """The first acceptable point along `direction`, its step length, and whether there is one."""
+    eps = float(jnp.finfo(start.x.dtype).eps)
+    size = jnp.abs(start.value)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, length, _ = state
+        length = jnp.where(jnp.isinf(length), rule.initial_step, rule.shrink * length)
+        point = evaluate(start.x + length * direction)
+        change = point.value - start.value
+        descends = (change < 0) & (change <= rule.sufficient_decrease * length * slope)
+        # Near the optimum the decrease is lost in rounding, and the gradient has to show it.
+        level = jnp.abs(change) <= eps ** (2 / 3) * jnp.maximum(size, 1)
+        flattens = level & (point.gradient_norm < 0.99 * start.gradient_norm)
+        return point, length.astype(slope.dtype), point.is_finite & (descends | flattens)
+
+    def rejected(state: tuple[Any, ...]) -> jax.Array:
+        _, length, accepted = state
+        worthwhile = -length * slope > eps * jnp.maximum(size, eps**2)
+        return ~accepted & jnp.isfinite(slope) & (jnp.isinf(length) | worthwhile)
+
+    return jax.lax.while_loop(rejected, attempt, (start, jnp.full_like(slope, jnp.inf), False))
