@@ -51,3 +51,6 @@ def suite() -> str:
         rows.append(row)
     columns = ("{} (bound)", "search, s", "`effort=0`, ms", "ColPack, ms")
     return table(["", "asdex star", *(c.format(kind) for kind in KINDS for c in columns)], rows)
+
+
+TABLES = {"real matrices": real_matrices, "suite colors": suite}

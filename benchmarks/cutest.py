@@ -144,3 +144,6 @@ def _summary(rows: list[dict[str, Any]]) -> str:
     for status in sorted({row["status"] for row in unsolved}):
         facts[f"Ends with: {status}"] = listed([row for row in unsolved if row["status"] == status])
     return table(["", ""], facts.items())
+
+
+TABLES = {"cutest": run}

@@ -6,6 +6,7 @@ import platform
 import resource
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
@@ -55,6 +56,22 @@ def peak_resident_bytes() -> int:
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def peak_growth(function: Callable[[], Result]) -> tuple[Result, int]:
+    """The result, and the most bytes that it held at once in NumPy, SciPy and Numba arrays."""
+    tracemalloc.start()
+    try:
+        return function(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def program_megabytes(function: Callable[..., Any], *args: Any) -> float:
+    """The peak of the compiled program: its working memory, result and arguments."""
+    needs = jax.jit(function).lower(*args).compile().memory_analysis()
+    sizes = needs.temp_size_in_bytes, needs.output_size_in_bytes, needs.argument_size_in_bytes
+    return sum(sizes) / 1e6
 
 
 def geometric_mean(ratios: Iterable[float]) -> float:

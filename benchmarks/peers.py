@@ -30,12 +30,10 @@ def asdex_coloring(pattern: sp.csr_array) -> tuple[Any, float]:
 
 
 def asdex_hessian(f: Callable[..., Any], coloring: Any, chunk: int | None) -> Callable[..., Any]:
-    def values(x: Any, *args: Any) -> Any:
-        return asdex.hessian_from_coloring(lambda y: f(y, *args), coloring, chunk_size=chunk)(
-            x
-        ).data
+    def hessian(x: Any, *args: Any) -> Any:
+        return asdex.hessian_from_coloring(lambda y: f(y, *args), coloring, chunk_size=chunk)(x)
 
-    return values
+    return hessian
 
 
 @cache

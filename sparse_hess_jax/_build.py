@@ -4,15 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from ._coloring import Coloring, color, quietly_color
 from ._engine import Arrays, Spec
 from ._pattern import as_pattern
-from ._probing import Schedule, StepRule
+from ._probing import Schedule, StepRule, place
 from ._recovery import Structure
 from ._route import Plan, Route, plain_route
 from ._settings import Options
@@ -55,12 +52,6 @@ def build(
 def with_route(spec: Spec, arrays: Arrays, route: Route, plan: Plan) -> tuple[Spec, Arrays]:
     placed = place(_stored(plan, spec.structure), spec.options.mesh)
     return dataclasses.replace(spec, route=route), arrays._replace(plan=placed)
-
-
-def place(arrays: Any, mesh: Mesh | None) -> Any:
-    # An engine that is built inside a trace must still hold real arrays.
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, arrays)
 
 
 def _stored(plan: Plan, structure: Structure) -> Plan:

@@ -19,7 +19,7 @@ from ._arguments import (
 )
 from ._coloring import Coloring
 from ._fusion import opaque
-from ._probing import Gradient, Schedule, StepRule, make_prober
+from ._probing import Gradient, Schedule, StepRule, make_prober, on_every_device
 from ._recovery import Structure, take
 from ._route import Plan, Route, follow
 from ._settings import Options
@@ -79,7 +79,12 @@ def _run(
     traced: list[Any],
     *extra: Any,
 ) -> Any:
-    return task(spec, arrays, signature.join(traced), *extra)
+    def run(arrays: Arrays, traced: list[Any], *extra: Any) -> Any:
+        return task(spec, arrays, signature.join(traced), *extra)
+
+    if spec.options.mesh is not None and task in (values_task, gradient_task, everything_task):
+        return on_every_device(run, spec.options.mesh, arrays, traced, *extra)
+    return run(arrays, traced, *extra)
 
 
 def _setting(spec: Spec, call: Call) -> tuple[Layout, jax.Array, Gradient]:

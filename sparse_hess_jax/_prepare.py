@@ -9,7 +9,7 @@ import jax
 from jax.experimental.sparse import BCOO
 
 from ._arguments import Call, split_aux
-from ._build import build, find_coloring, place, with_route
+from ._build import build, find_coloring, with_route
 from ._coloring import Coloring, quietly_color
 from ._contract import Contract
 from ._engine import everything_task, products_task
@@ -18,6 +18,7 @@ from ._hessian import SparseHessian
 from ._limits import MAX_ENTRIES
 from ._options import check_choice, whole_number
 from ._pattern import Pattern
+from ._probing import place
 from ._route import Plan, Route, plain_route
 from ._settings import Options
 from ._term_route import TermPlanner
@@ -36,7 +37,7 @@ def detect_pattern(
 
     Integer and boolean arguments, and constants that `f` closes over, are read at their values.
     A dense result gives a warning that names the operation behind it. Past `max_entries`, by
-    default the larger of 2**24 and 500 for each variable, that is a `PatternError`.
+    default the larger of 2**24 and 1,000 for each variable, that is a `PatternError`.
     """
     return _detect(trace_objective(f, sample_call(x, args), 0, False), max_entries).pattern
 
@@ -174,7 +175,9 @@ def sample_call(x: Any, args: Any) -> Call:
 
 def _detect(objective: Objective, max_entries: int | None) -> Detection:
     n = objective.layout.size
-    limit = max(2**24, 500 * n) if max_entries is None else whole_number("max_entries", max_entries)
+    limit = (
+        max(2**24, 1_000 * n) if max_entries is None else whole_number("max_entries", max_entries)
+    )
     found = detect(objective.scalar, objective.integers, min(limit, MAX_ENTRIES))
     for op in found.unknown:
         warnings.warn(unknown_primitive(op), stacklevel=3)

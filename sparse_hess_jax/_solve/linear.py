@@ -49,6 +49,8 @@ def solve(
     """
     check_choice("solver", solver, SOLVERS)
     b = jnp.asarray(b) if isinstance(b, list) and all(isinstance(v, int | float) for v in b) else b
+    # The default is compiled in, so that a warm call moves nothing from the host.
+    shift = None if isinstance(shift, int | float) and shift == 0 else shift
     return _run(_solve_task, hess, values, b, shift, solver)
 
 
@@ -77,7 +79,8 @@ def _run(task: Callable[..., Any], hess: SparseHessian, values: Any, *rest: Any)
     return hess._spec.run(task, hess._arrays, Call((values, *rest), {}))
 
 
-def matrix_of(spec: Spec, arrays: Arrays, values: jax.Array, shift: Any = 0.0) -> Matrix:
+def matrix_of(spec: Spec, arrays: Arrays, values: jax.Array, shift: Any = None) -> Matrix:
+    shift = 0.0 if shift is None else shift
     n, dtype = spec.structure.n, jnp.result_type(values, 1.0)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"values must be real, but they are {dtype}.")

@@ -180,7 +180,9 @@ def test_the_analysis_and_the_factor_are_reused(monkeypatch):
     hess = engine()
     values = stored(hess, positive_definite())
     for scale in (1, 2):
-        jax.block_until_ready([shj.solve(hess, scale * values, B), shj.logdet(hess, scale * values)])
+        jax.block_until_ready(
+            [shj.solve(hess, scale * values, B), shj.logdet(hess, scale * values)]
+        )
     assert calls == ["analyse", "refactor"]
 
 

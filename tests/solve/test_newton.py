@@ -51,7 +51,9 @@ def test_each_step_is_that_of_dense_newton(solver):
     steps, x, pull = [], point(N), 2 + point(N, 1) ** 2
     shj.newton(tether, x, (pull,), solver=solver, callback=steps.append)
     jax.effects_barrier()
-    dense = jax.jit(lambda x: jnp.linalg.solve(jax.hessian(tether)(x, pull), jax.grad(tether)(x, pull)))
+    dense = jax.jit(
+        lambda x: jnp.linalg.solve(jax.hessian(tether)(x, pull), jax.grad(tether)(x, pull))
+    )
     assert [int(step.step) for step in steps] == list(range(1, len(steps) + 1)) and len(steps) > 3
     for step in steps:
         x = x - step.step_length * dense(x)
@@ -111,7 +113,9 @@ def test_status_tells_the_endings_apart(f, start, options, status, message, step
 def test_the_solution_is_differentiable_in_arguments_and_closures(solver):
     # Along the diagonal the tether's minimum is log(pull), whatever the start.
     def mean_solution(pull, scale):
-        result = shj.newton(lambda x, p: tether(x, scale * p), point(N), (pull,), solver=solver, gtol=1e-11)
+        result = shj.newton(
+            lambda x, p: tether(x, scale * p), point(N), (pull,), solver=solver, gtol=1e-11
+        )
         return result.x.mean()
 
     assert_close(jax.grad(jax.jit(mean_solution), (0, 1))(2.0, 4.0), (1 / 2, 1 / 4), 1e-9)
@@ -123,11 +127,15 @@ def test_derivatives_with_index_arguments_and_of_the_value():
     hess = shj.prepare_hessian(w.f, w.x, w.args, triangle="lower")
 
     def fit(counts, max_steps=50):
-        result = shj.newton(w.f, w.x, (*w.args[:2], counts), hessian=hess, gtol=1e-12, max_steps=max_steps)
+        result = shj.newton(
+            w.f, w.x, (*w.args[:2], counts), hessian=hess, gtol=1e-12, max_steps=max_steps
+        )
         return result.x, result.value
 
     (x, _), (dx, dvalue) = jax.jvp(fit, (w.args[2],), (point(1000),))
-    moved = jax.jvp(lambda c: jax.value_and_grad(w.f)(x, *w.args[:2], c), (w.args[2],), (point(1000),))[1]
+    moved = jax.jvp(
+        lambda c: jax.value_and_grad(w.f)(x, *w.args[:2], c), (w.args[2],), (point(1000),)
+    )[1]
     assert_close(dx, -np.linalg.solve(jax.hessian(w.f)(x, *w.args), moved[1]), 1e-9)
     assert_close(dvalue, moved[0], 1e-9)
     assert np.isnan(jax.grad(lambda counts: fit(counts, 1)[0].sum())(w.args[2])).any()
@@ -159,7 +167,13 @@ def test_progress(capsys):
 
 @pytest.mark.parametrize(
     "options",
-    [{"shrink": 1}, {"gtol": -1}, {"initial_step": 0}, {"sufficient_decrease": 2}, {"max_steps": -1}],
+    [
+        {"shrink": 1},
+        {"gtol": -1},
+        {"initial_step": 0},
+        {"sufficient_decrease": 2},
+        {"max_steps": -1},
+    ],
 )
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
