@@ -103,8 +103,10 @@ from benchmarks import measure, workloads
 w = workloads.SUITE[sys.argv[1]]()
 start = time.perf_counter()
 import sparse_hess_jax as shj
-plain = sys.argv[2] == "star"
-hess = shj.sparse_hessian(jax.grad(w.f), w.pattern) if plain else shj.prepare_hessian(w.f, w.x, w.args)
+if sys.argv[2] == "star":
+    hess = shj.sparse_hessian(jax.grad(w.f), w.pattern)
+else:
+    hess = shj.prepare_hessian(w.f, w.x, w.args)
 jax.block_until_ready(hess(w.x, *w.args))
 print(time.perf_counter() - start, measure.peak_resident_bytes() / 1e6)
 """

@@ -103,7 +103,7 @@ def _evaluate(spec: Spec, arrays: Arrays, call: Call) -> tuple[jax.Array, Callab
     layout, x, gradient = _setting(spec, call)
     by_terms = spec.route.split
     problems = by_terms.problems(x, call.args[1:]) if by_terms else [(gradient, x)]
-    probers = [make_prober(spec.options.method, *p, arrays.rule, layout.eps) for p in problems]
+    probers = [make_prober(spec.options.method, g, z, arrays.rule, layout.eps) for g, z in problems]
     values = follow(spec.route, opaque(arrays.plan), probers, spec.schedule, spec.options.mesh)
     first = probers[0]
     if first.steps is not None:

@@ -14,7 +14,7 @@ from ._recovery import Contribution, assembly_matrix, plan_assembly
 from ._route import Plan, Route, plan_part
 from ._tracing.detect import Detection, read_pattern
 from ._tracing.front import Front
-from ._tracing.program import Program
+from ._tracing.program import Program, Var
 from ._tracing.sparsity import TooDense
 from ._tracing.terms import Piece, Split, candidate_cuts, group_terms, top_level_terms
 from ._tracing.work import work
@@ -61,7 +61,8 @@ class TermPlanner:
         """The term-by-term route; None if no cut pays, or with `forced`, if there is none."""
         program, front = self._program, self._front
         terms = top_level_terms(program, front)
-        chosen, uncut = [], []
+        chosen: list[_Option] = []
+        uncut: list[Var] = []
         for group in group_terms(program, front, terms):
             cuts = [p for p in candidate_cuts(program, front, group) if front.x not in p.cut]
             whole = Piece(group, (front.x,)).body(program)

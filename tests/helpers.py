@@ -4,6 +4,7 @@ import sys
 import textwrap
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from hypothesis import strategies as st
@@ -34,6 +35,11 @@ def objective_with(pattern, seed=0):
 
 def chain(x):
     return jnp.sum((x[1:] - x[:-1] ** 2) ** 2) + jnp.sum(jnp.cos(x))
+
+
+def dense_hessian(f):
+    """The reference. Compiled whole, which is much quicker than one operation at a time."""
+    return jax.jit(jax.hessian(f))
 
 
 def point(n, seed=0):

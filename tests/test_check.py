@@ -5,7 +5,7 @@ import pytest
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from tests.helpers import TOLERANCE, chain, point
+from tests.helpers import TOLERANCE, chain, dense_hessian, point
 
 N = 2_000
 BAND = shj.Pattern.banded(N, 1)
@@ -35,7 +35,7 @@ def test_a_faint_entry_is_found_by_an_exact_method():
 def test_workloads_pass_whole_and_fail_with_an_entry_removed(name, method):
     w = workloads.SMALL[name]()
     shj.sparse_hessian(jax.grad(w.f), w.pattern, method=method).check(w.x, *w.args)
-    truth = np.asarray(jax.hessian(w.f)(w.x, *w.args))
+    truth = np.asarray(dense_hessian(w.f)(w.x, *w.args))
     i, j = np.unravel_index(np.abs(np.tril(truth, -1)).argmax(), truth.shape)
     lacking = w.pattern.toarray()
     lacking[i, j] = lacking[j, i] = False

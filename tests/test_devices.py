@@ -24,7 +24,8 @@ def band(width, mesh, **options):
     return shj.sparse_hessian(jax.grad(chain), shj.Pattern.banded(40, width), mesh=mesh, **options)
 
 def check_both_recoveries_and_terms(mesh):
-    for width, coloring, method in [(1, "star", "jvp"), (4, "acyclic", "forward"), (5, "star", "vjp")]:
+    cases = [(1, "star", "jvp"), (4, "acyclic", "forward"), (5, "star", "vjp")]
+    for width, coloring, method in cases:
         hess = band(width, mesh, coloring=coloring, method=method, batch_size=2)
         assert_close(hess.to_scipy(hess.values(x)), expected, TOLERANCE[method])
     for run in (jax.jit(lambda hess, x: hess.values(x)), lambda hess, x: jax.jit(hess.values)(x)):
@@ -145,7 +146,7 @@ def test_newton_with_conjugate_gradients_lowers_for_accelerators(platform):
         assert not re.search("custom_call|callback|dot_general", text)
         # Steps, shifts, conjugate gradients and the line search, which all end by convergence.
         assert text.count("stablehlo.while") == 4
-    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lowered("direct")
 
 

@@ -16,6 +16,7 @@ from tests.helpers import (
     TOLERANCE,
     assert_close,
     chain,
+    dense_hessian,
     objective_with,
     patterns,
     point,
@@ -84,7 +85,7 @@ def test_random_patterns(pattern, method, coloring, ordering):
 def test_edge_cases(f, pattern, coloring):
     hess = shj.sparse_hessian(jax.grad(f), pattern, coloring=coloring)
     x = point(hess.pattern.n)
-    assert_close(hess(x), jax.hessian(f)(x))
+    assert_close(hess(x), dense_hessian(f)(x))
     hess.check(x)
 
 
@@ -95,7 +96,7 @@ def test_edge_cases(f, pattern, coloring):
 def test_every_form_of_the_result_agrees(triangle, keep, method):
     hess = shj.sparse_hessian(jax.grad(chain), BAND, triangle=triangle, method=method)
     x = point(6)
-    expected = keep(jax.hessian(chain)(x))
+    expected = keep(dense_hessian(chain)(x))
     gradient, matrix = hess.grad_and_hessian(x)
     assert isinstance(matrix, BCOO)
     assert matrix.indices_sorted and matrix.unique_indices and hess.triangle == triangle
@@ -113,7 +114,7 @@ def test_a_coloring_is_used_as_given():
     hess = shj.sparse_hessian(jax.grad(chain), coloring)
     assert hess.coloring is coloring and hess.pattern is BAND
     assert "acyclic coloring, 2 probes" in repr(hess)
-    assert_close(hess(point(6)), jax.hessian(chain)(point(6)))
+    assert_close(hess(point(6)), dense_hessian(chain)(point(6)))
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ def test_engines_pickle_into_a_spawned_process(tmp_path):
 
 def test_an_engine_with_a_mesh_says_why_it_does_not_pickle():
     mesh = jax.sharding.Mesh(jax.devices(), "probes")
-    with pytest.raises(TypeError, match="Pickle hess.coloring"):
+    with pytest.raises(TypeError, match=r"Pickle hess.coloring"):
         pickle.dumps(shj.sparse_hessian(jax.grad(chain), np.eye(2), mesh=mesh))
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from tests.helpers import TOLERANCE, assert_close, chain, point
+from tests.helpers import TOLERANCE, assert_close, chain, dense_hessian, point
 
 N = 60
 X = point(N)
@@ -50,7 +50,7 @@ def test_the_options_of_sparse_hessian(options):
     (value, aux), gradient, matrix = hess.value_grad_hessian(EDGES, {"u": X})
     keep = {"upper": np.triu, "lower": np.tril}.get(hess.triangle, np.asarray)
     assert_close(
-        matrix, keep(jax.hessian(springs)(X, EDGES, 2.0)), TOLERANCE[options.get("method", "jvp")]
+        matrix, keep(dense_hessian(springs)(X, EDGES, 2.0)), TOLERANCE[options.get("method", "jvp")]
     )
     assert_close(value, springs(X, EDGES, 2.0))
     assert_close(gradient["u"], jax.grad(springs)(X, EDGES, 2.0))
@@ -83,7 +83,7 @@ def test_masks_labels_and_python_integers_shape_the_pattern():
 
     args = [np.arange(N - 1) == 3, np.arange(N) // 2, 9, np.eye(N, k=30, dtype=int)]
     hess = shj.prepare_hessian(f, X, args)
-    assert hess.pattern == shj.Pattern(jax.hessian(f)(X, *args))
+    assert hess.pattern == shj.Pattern(dense_hessian(f)(X, *args))
     for k, other in enumerate([~args[0], args[1][::-1], 10, args[3].T]):
         with pytest.raises(shj.PatternError, match=f"Argument {k + 1}"):
             hess(X, *args[:k], other, *args[k + 1 :])
@@ -96,7 +96,7 @@ def test_counts_and_indices_that_shape_nothing_stay_free():
 
     hess = shj.prepare_hessian(f, X, (np.zeros(N - 1, int), np.arange(3), 2))
     others = (np.arange(N - 1) % 3, np.arange(3) + 7, 3)
-    assert_close(hess(X, *others), jax.hessian(f)(X, *others))
+    assert_close(hess(X, *others), dense_hessian(f)(X, *others))
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_calls_unlike_the_prepared_one_are_refused(args, message):
 
 @pytest.mark.parametrize("route", ["coloring", "terms"])
 def test_the_result_has_the_dtype_of_x(route):
-    single, expected = X.astype(jnp.float32), jax.hessian(springs)(X, EDGES, 1.0)
+    single, expected = X.astype(jnp.float32), dense_hessian(springs)(X, EDGES, 1.0)
     for prepared_with in (X, single):
         hess = shj.prepare_hessian(springs, prepared_with, (EDGES, 1.0), route=route)
         assert hess(single, EDGES, 1).dtype == jnp.float32
@@ -145,14 +145,14 @@ def test_reverse_mode_stands_in_where_forward_mode_cannot_enter():
     exp = jax.custom_vjp(jnp.exp)
     exp.defvjp(lambda v: (exp(v), exp(v)), lambda y, c: (y * c,))
     hess = shj.prepare_hessian(lambda x: exp(jnp.diff(x)).sum(), X)
-    assert_close(hess(X), jax.hessian(lambda x: jnp.exp(jnp.diff(x)).sum())(X))
+    assert_close(hess(X), dense_hessian(lambda x: jnp.exp(jnp.diff(x)).sum())(X))
 
 
 def test_it_can_be_prepared_inside_jit():
     def values(x, scale):
         return shj.prepare_hessian(lambda x: springs(x, EDGES, scale), x)(x)
 
-    assert_close(jax.jit(values)(X, 3.0), jax.hessian(springs)(X, EDGES, 3.0))
+    assert_close(jax.jit(values)(X, 3.0), dense_hessian(springs)(X, EDGES, 3.0))
     with pytest.raises(shj.PatternError, match="prepare outside jit"):
         jax.jit(lambda e: shj.prepare_hessian(springs, np.zeros(10**4), (e, 1.0)))(EDGES)
 
@@ -160,7 +160,7 @@ def test_it_can_be_prepared_inside_jit():
 def test_tune_compares_the_routes():
     hess = shj.prepare_hessian(springs, X, (EDGES, 1.0), batch_size=1)
     assert {"term by term" in repr(variant) for variant in hess._variants()} == {True, False}
-    assert_close(hess.tune(X, EDGES, 1.0)(X, EDGES, 2.0), jax.hessian(springs)(X, EDGES, 2.0))
+    assert_close(hess.tune(X, EDGES, 1.0)(X, EDGES, 2.0), dense_hessian(springs)(X, EDGES, 2.0))
 
 
 def test_a_given_pattern_is_not_second_guessed():

@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from tests.helpers import assert_close, point
+from tests.helpers import assert_close, dense_hessian, point
 
 N = 120
 RNG = np.random.default_rng(0)
@@ -72,7 +72,7 @@ def test_any_spelling_of_an_energy_needs_few_probes(spelling):
     assert f"term by term, {probes} instead of" in repr(hess)
     args = [a + 1 if a.dtype == float else a for a in args]
     vector, unravel = ravel_pytree(x)
-    assert_close(hess(x, *args), jax.hessian(lambda v: f(unravel(v), *args))(vector))
+    assert_close(hess(x, *args), dense_hessian(lambda v: f(unravel(v), *args))(vector))
 
 
 @pytest.mark.parametrize(("name", "probes"), [("surface", 2), ("solid", 9), ("network", 1)])
@@ -111,7 +111,7 @@ def test_a_part_that_gains_nothing_is_colored_as_usual():
     ],
 )
 def test_awkward_sums(f):
-    assert_close(shj.prepare_hessian(f, X, route="terms")(X), jax.hessian(f)(X))
+    assert_close(shj.prepare_hessian(f, X, route="terms")(X), dense_hessian(f)(X))
 
 
 def test_a_bad_term_spoils_only_its_own_entries():

@@ -1,3 +1,5 @@
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -5,7 +7,7 @@ import numpy as np
 import pytest
 
 import sparse_hess_jax as shj
-from tests.helpers import assert_close, point
+from tests.helpers import assert_close, dense_hessian, point
 
 N = 12
 X = point(N)
@@ -35,18 +37,18 @@ def build(request):
 
 
 def true_values(hess):
-    return lambda x, scale: jax.hessian(f)(x, scale)[hess.rows, hess.cols]
+    return lambda x, scale: dense_hessian(f)(x, scale)[hess.rows, hess.cols]
 
 
 def test_jit_passed_in_or_closed_over(build):
-    hess, expected = build(f), jax.hessian(f)(X, 0.5)
+    hess, expected = build(f), dense_hessian(f)(X, 0.5)
     assert_close(jax.jit(lambda hess, x: hess(x, 0.5))(hess, X), expected, 1e-8)
     assert_close(jax.jit(hess)(X, 0.5), expected, 1e-8)
 
 
 def test_vmap(build):
     hess, xs, scales = build(f), jnp.stack([X, 2 * X, -X]), jnp.array([0.1, 0.2, 0.3])
-    assert_close(jax.vmap(hess)(xs, scales), jax.vmap(jax.hessian(f))(xs, scales), 1e-8)
+    assert_close(jax.vmap(hess)(xs, scales), jax.vmap(dense_hessian(f))(xs, scales), 1e-8)
     over_scales = jax.vmap(hess.values, (None, 0))(X, scales)
     assert_close(over_scales, jax.vmap(true_values(hess), (None, 0))(X, scales), 1e-8)
 
@@ -94,13 +96,13 @@ def test_python_integers_do_not_retrace():
     chex.clear_trace_counter()
     hess = by_coloring()(chex.assert_max_traces(f, n=1))
     for scale in (1, 2):
-        assert_close(hess(X, scale), jax.hessian(f)(X, scale))
+        assert_close(hess(X, scale), dense_hessian(f)(X, scale))
 
 
 def test_an_engine_built_inside_a_trace_outlives_it():
     built = []
     jax.jit(lambda x: (built.append(BUILDERS["acyclic"](f)), built[0].values(x, 0.5)))(X)
-    assert_close(built[0](X, 0.5), jax.hessian(f)(X, 0.5))
+    assert_close(built[0](X, 0.5), dense_hessian(f)(X, 0.5))
 
 
 @pytest.mark.parametrize("coloring", ["star", "acyclic"])
@@ -109,5 +111,7 @@ def test_closed_over_indices_are_not_folded_into_seeds(coloring):
     hess = shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(n, 1), coloring=coloring)
     text = jax.jit(lambda x: hess(x, 0.5) @ x).lower(point(n)).compile().as_text()
     constants = [line.split("=")[1] for line in text.splitlines() if " constant({...})" in line]
-    assert 2 <= len(constants) <= len(jax.tree.leaves(hess))
     assert not [constant for constant in constants if constant.startswith((" f64", " pred"))]
+    # The colors are still read at run time, as a constant or as a hoisted argument.
+    assert re.search(rf"u8\[{n}\]\S* (constant|parameter)", text)
+    assert " compare(" in text

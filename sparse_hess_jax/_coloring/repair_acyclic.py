@@ -70,7 +70,7 @@ def repair(
                         cost += min(weight[lightest], weight[table[u, other, _LIGHTEST]])
                 work += p - start + 2
                 if cost < least:
-                    chosen, least = color, cost
+                    chosen, least = color, int(cost)
             weight[v] += 1
 
         # Hang each neighbour's tree under v. One that is already there would close a cycle.

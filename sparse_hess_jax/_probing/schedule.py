@@ -74,7 +74,7 @@ def platform(mesh: Mesh | None = None) -> str:
     if mesh is not None:
         return mesh.devices.flat[0].platform
     device = jax.default_device.value
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
 
 
 def schedules_to_try(num_colors: int, limit: int | None) -> list[Schedule]:

@@ -11,7 +11,7 @@ _MOST_ITERATIONS = 50_000
 
 
 class _State(NamedTuple):
-    count: jax.Array
+    iterations: jax.Array
     x: jax.Array
     residual: jax.Array
     direction: jax.Array
@@ -33,7 +33,7 @@ def conjugate_gradients(
     iterations = min(iterations, 100 + 10 * b.size)
 
     def unfinished(state: _State) -> jax.Array:
-        return state.positive & (state.energy > eps**1.5 * start) & (state.count < iterations)
+        return state.positive & (state.energy > eps**1.5 * start) & (state.iterations < iterations)
 
     def step(state: _State) -> _State:
         count, x, residual, direction, energy, _ = state

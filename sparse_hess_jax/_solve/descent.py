@@ -48,7 +48,7 @@ def newton_direction(
     first = jnp.maximum(first, jnp.finfo(first.dtype).tiny)
     can_work = jnp.all(jnp.isfinite(matrix.values))
 
-    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[Any, ...]:
         tries, _, shift = state
         shift = jnp.where(tries == 0, 0, jnp.where(tries == 1, first, _SHIFT_GROWTH * shift))
         direction = -solve_vector(dataclasses.replace(matrix, shift=shift), gradient, solver)
@@ -90,4 +90,5 @@ def backtrack(
         worthwhile = -length * slope > eps * jnp.maximum(size, eps**2)
         return ~accepted & jnp.isfinite(slope) & (jnp.isinf(length) | worthwhile)
 
-    return jax.lax.while_loop(rejected, attempt, (start, jnp.full_like(slope, jnp.inf), False))
+    untried = start, jnp.full_like(slope, jnp.inf), jnp.array(False)
+    return jax.lax.while_loop(rejected, attempt, untried)

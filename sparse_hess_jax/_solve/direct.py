@@ -58,7 +58,8 @@ class Factorization:
 
         def compute() -> np.ndarray:
             rows, cols = self._select(self._graph.rows), self._select(self._graph.indices)
-            return selected_inverse(*self._solver.factors(), rows, cols)
+            factor, pivots, order = self._solver.factors()
+            return selected_inverse(factor, pivots, order, rows, cols)
 
         return self._call(compute, matrix.values.shape, matrix)
 

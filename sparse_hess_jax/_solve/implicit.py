@@ -18,7 +18,7 @@ def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any
     jaxpr, tree = closed.jaxpr, jax.tree.structure(like)
 
     def opened(consts: list[Any], *args: Any) -> Any:
-        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, consts, *args))
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, consts, *args))
 
     return opened, list(closed.consts)
 
@@ -41,7 +41,7 @@ def as_stationary_point(
     def stationary(x: jax.Array, parameters: list[Any], solver_parameters: list[Any]) -> jax.Array:
         return x
 
-    def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, ...]:
+    def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
         x, (_, parameters, solver_parameters) = stationary(*primals), primals
         moved = {k: t for k, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
         if not moved:

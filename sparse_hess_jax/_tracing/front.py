@@ -6,6 +6,7 @@ probe, so the argument stays a run-time value.
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -102,10 +103,10 @@ class Front:
         length = math.prod(other.shape[axis] for axis in summed)
         return op.outputs[0].size * length * np.count_nonzero(other) / other.size
 
-    def _terms(self, op: Op, labels: list[np.ndarray]) -> list[list[tuple[np.ndarray, ...]]]:
+    def _terms(self, op: Op, labels: list[np.ndarray]) -> list[list[tuple[Any, ...]]]:
         """For each result, triples of its elements, operand elements or -1, and coefficients."""
-        name, known = op.name, [self._known.get(var) for var in op.inputs]
-        shape = op.outputs[0].shape
+        known: list[Any] = [self._known.get(var) for var in op.inputs]
+        name, shape = op.name, op.outputs[0].shape
         own = np.arange(math.prod(shape)).reshape(shape)
         if name in MOVES:
             moved = move(op, labels)

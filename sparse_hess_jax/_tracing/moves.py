@@ -57,7 +57,8 @@ MOVES: dict[str, Callable[..., Any]] = {
     "unstack": lambda op, array: list(np.moveaxis(array, op.params["axis"], 0)),
     "split": lambda op, a: np.split(a, np.cumsum(op.params["sizes"])[:-1], op.params["axis"]),
     "tile": lambda op, array: np.tile(array, op.params["reps"]),
-} | dict.fromkeys(
+}
+MOVES |= dict.fromkeys(
     (
         "copy",
         "device_put",

@@ -45,10 +45,19 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
             "the shared value a variable of its own, or raise max_entries."
         )
 
-    stopped = graph.form_sets(np.concatenate([left, right]), limit, math.isqrt(limit))
-    if stopped is not None:
-        later = np.maximum(left, right)
-        raise refusal(int(np.where(later >= stopped, later, later.max() + 1).argmin()))
+    # Large sets are formed a share at a time, so that a dense Hessian is refused early.
+    waiting = np.flatnonzero((graph.set_of[left] < 0) | (graph.set_of[right] < 0))
+    share = 0
+    while share < waiting.size:
+        share = max(8 * share, 2 * limit // graph.n, 1)
+        some = waiting[:share]
+        stopped = graph.form_sets(np.append(left[some], right[some]), limit, math.isqrt(limit))
+        if stopped is not None:
+            later = np.maximum(left, right)
+            raise refusal(int(np.where(later >= stopped, later, later.max() + 1).argmin()))
+        a, b = graph.set_of[left[some]], graph.set_of[right[some]]
+        if share < waiting.size and _least_entries(graph, a, b) > limit:
+            raise refusal(int(some[(graph.sizes(a) * graph.sizes(b)).argmax()]))
 
     a, b = graph.set_of[left], graph.set_of[right]
     blocks = graph.sizes(a) * graph.sizes(b)
@@ -111,6 +120,17 @@ def _merge_large_factors(
         np.concatenate([products[~merged], products[merged][first]]),
         np.concatenate([factors[:, ~merged], pairs], axis=1),
     )
+
+
+def _least_entries(graph: Closure, a: np.ndarray, b: np.ndarray) -> int:
+    """A lower bound on the union of the blocks: a row is as long as the widest that crosses it."""
+    smaller = np.where(graph.sizes(a) < graph.sizes(b), a, b)
+    distinct, nth = np.unique(smaller, return_inverse=True)
+    widths, lengths = np.zeros(distinct.size, np.int64), np.zeros(graph.n, np.int64)
+    np.maximum.at(widths, nth, np.maximum(graph.sizes(a), graph.sizes(b)))
+    members = graph.matrix()[distinct]
+    np.maximum.at(lengths, members.indices, np.repeat(widths, np.diff(members.indptr)))
+    return int(lengths.sum())
 
 
 def _union_of_blocks(

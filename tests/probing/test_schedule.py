@@ -3,7 +3,7 @@ import pytest
 
 import sparse_hess_jax as shj
 from sparse_hess_jax._probing import schedule
-from tests.helpers import TOLERANCE, assert_close, chain, point
+from tests.helpers import TOLERANCE, assert_close, chain, dense_hessian, point
 
 WIDE, X = shj.Pattern.banded(40, 3), point(40)
 
@@ -22,7 +22,7 @@ def wasteful_gradient(x):
 @pytest.mark.parametrize("method", ["jvp", "forward"])
 def test_any_batch_size_gives_the_matrix(batch_size, method):
     hess = shj.sparse_hessian(jax.grad(chain), WIDE, batch_size=batch_size, method=method)
-    assert_close(hess(X), jax.hessian(chain)(X), TOLERANCE[method])
+    assert_close(hess(X), dense_hessian(chain)(X), TOLERANCE[method])
 
 
 def test_an_integer_or_the_budget_bounds_memory(monkeypatch):
@@ -41,7 +41,7 @@ def test_every_schedule_that_tune_tries_gives_the_matrix():
     variants = list(hess._variants())
     assert {variant._spec.schedule.colors_last for variant in variants} == {False, True}
     for variant in variants:
-        assert_close(variant(X), jax.hessian(chain)(X))
+        assert_close(variant(X), dense_hessian(chain)(X))
 
 
 def test_tune_keeps_the_bound_and_leaves_the_engine_alone():
@@ -49,4 +49,4 @@ def test_tune_keeps_the_bound_and_leaves_the_engine_alone():
     tuned = hess.tune(X)
     assert tuned is not hess and hess._spec.schedule == schedule.Schedule(2)
     assert tuned._spec.schedule.batch_size <= 2
-    assert_close(tuned(X), jax.hessian(chain)(X))
+    assert_close(tuned(X), dense_hessian(chain)(X))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sparse_hess_jax as shj
-from tests.helpers import TOLERANCE, assert_close, chain, point
+from tests.helpers import TOLERANCE, assert_close, chain, dense_hessian, point
 
 BAND, X = shj.Pattern.banded(6, 1), point(6)
 DIFFERENCES = ("forward", "centered", "complex_step")
@@ -46,10 +46,10 @@ def test_a_gradient_closed_to_forward_mode_names_vjp():
     def grad(x):
         return jax.grad(chain)(x)
 
-    grad.defvjp(lambda x: (grad(x), x), lambda x, v: (jax.hessian(chain)(x) @ v,))
+    grad.defvjp(lambda x: (grad(x), x), lambda x, v: (dense_hessian(chain)(x) @ v,))
     with pytest.raises(TypeError, match="method='vjp'"):
         shj.sparse_hessian(grad, BAND)(X)
-    assert_close(shj.sparse_hessian(grad, BAND, method="vjp")(X), jax.hessian(chain)(X))
+    assert_close(shj.sparse_hessian(grad, BAND, method="vjp")(X), dense_hessian(chain)(X))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_unequal_steps_under_substitution(method, coloring):
     x = X * jnp.array([1, 30, 1, 1, 10, 1])
     options = {"method": method, "coloring": coloring, "typical_x": [5, 1, 0.3, 1, 1, 9]}
     hess = shj.sparse_hessian(jax.grad(chain), BAND, **options)
-    assert_close(hess(x), jax.hessian(chain)(x), TOLERANCE[method])
+    assert_close(hess(x), dense_hessian(chain)(x), TOLERANCE[method])
 
 
 @pytest.mark.parametrize(("method", "step"), [("forward", 1e-9), ("complex_step", 1e-100)])
@@ -95,14 +95,16 @@ def test_complex_step_is_exact_through_operations_that_are_not_analytic():
             jnp.abs(x[1:] - x[:-1]) ** 3 + jnp.maximum(x[1:], 0) ** 2 * jax.nn.softplus(x[:-1])
         )
 
-    assert_close(shj.sparse_hessian(jax.grad(f), BAND, method="complex_step")(X), jax.hessian(f)(X))
+    assert_close(
+        shj.sparse_hessian(jax.grad(f), BAND, method="complex_step")(X), dense_hessian(f)(X)
+    )
 
 
 def test_complex_step_takes_a_holomorphic_gradient():
     hess = shj.sparse_hessian(jax.grad(chain, holomorphic=True), BAND, method="complex_step")
     gradient, matrix = hess.grad_and_hessian(X)
     assert_close(gradient, jax.grad(chain)(X))
-    assert_close(matrix, jax.hessian(chain)(X))
+    assert_close(matrix, dense_hessian(chain)(X))
 
 
 @pytest.mark.parametrize("method", DIFFERENCES)
@@ -112,8 +114,8 @@ def test_host_gradient_under_jit_and_vmap(method, vectorized):
     xs, scales = jnp.stack([X, 2 * X]), jnp.array([2.0, 3.0])
     gradient, matrix = jax.jit(hess.grad_and_hessian)(X, scale=2.0)
     assert_close(gradient, 2 * jax.grad(chain)(X))
-    assert_close(matrix, 2 * jax.hessian(chain)(X), TOLERANCE[method])
-    expected = scales[:, None, None] * jax.vmap(jax.hessian(chain))(xs)
+    assert_close(matrix, 2 * dense_hessian(chain)(X), TOLERANCE[method])
+    expected = scales[:, None, None] * jax.vmap(dense_hessian(chain))(xs)
     assert_close(jax.vmap(hess)(xs, scales), expected, TOLERANCE[method])
 
 
@@ -128,7 +130,7 @@ def test_a_vectorized_gradient_is_called_once(method, columns):
         return {"u": numpy_gradient(x["u"])}
 
     hess = shj.sparse_hessian(shj.host_gradient(grad, True), BAND, method=method, argnums=1)
-    assert_close(hess("a", {"u": X}), jax.hessian(chain)(X), TOLERANCE[method])
+    assert_close(hess("a", {"u": X}), dense_hessian(chain)(X), TOLERANCE[method])
     assert shapes == [("a", (6, columns))]
 
 

@@ -12,7 +12,7 @@ from benchmarks import workloads
 from sparse_hess_jax._coloring.graph import graph_of
 from sparse_hess_jax._solve import direct, linear
 from sparse_hess_jax._solve.fill import factor_work
-from tests.helpers import assert_close, patterns, point, random_pattern
+from tests.helpers import assert_close, dense_hessian, patterns, point, random_pattern
 
 N = 30
 PATTERN, B = random_pattern(N, 0.15, 0), point(N)
@@ -107,7 +107,7 @@ def test_derivatives_match_dense(triangle, solver):
         return jnp.sum(jnp.sin(solution)) + shj.logdet(hess, values)
 
     def dense(x, scale, b, shift):
-        matrix = jax.hessian(w.f)(x, *w.args[:2], scale * w.args[2])
+        matrix = dense_hessian(w.f)(x, *w.args[:2], scale * w.args[2])
         solution = jnp.linalg.solve(matrix + shift * jnp.eye(x.size), b)
         return jnp.sum(jnp.sin(solution)) + jnp.linalg.slogdet(matrix)[1]
 
@@ -203,7 +203,7 @@ def test_auto_iterates_where_the_factor_fills_in(monkeypatch):
     monkeypatch.delattr(qdldl, "Solver")
     hess, matrix = engine(), positive_definite()
     assert_close(shj.solve(hess, stored(hess, matrix), B), np.linalg.solve(matrix, B), 1e-9)
-    with pytest.raises(ValueError, match="fills in.*solver='cg'"):
+    with pytest.raises(ValueError, match=r"fills in.*solver='cg'"):
         shj.logdet(hess, stored(hess, matrix))
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from tests.helpers import assert_close, point
+from tests.helpers import assert_close, dense_hessian, point
 
 N = 20
 
@@ -52,7 +52,7 @@ def test_each_step_is_that_of_dense_newton(solver):
     shj.newton(tether, x, (pull,), solver=solver, callback=steps.append)
     jax.effects_barrier()
     dense = jax.jit(
-        lambda x: jnp.linalg.solve(jax.hessian(tether)(x, pull), jax.grad(tether)(x, pull))
+        lambda x: jnp.linalg.solve(dense_hessian(tether)(x, pull), jax.grad(tether)(x, pull))
     )
     assert [int(step.step) for step in steps] == list(range(1, len(steps) + 1)) and len(steps) > 3
     for step in steps:
@@ -63,7 +63,7 @@ def test_each_step_is_that_of_dense_newton(solver):
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_indefinite_starts_under_jit_and_vmap(solver):
     starts = jnp.stack([jnp.tile(jnp.array([0.0, 1.0]), N // 2), 2 * point(N)])
-    assert np.linalg.eigvalsh(jax.hessian(rosenbrock)(starts[0]))[0] < 0
+    assert np.linalg.eigvalsh(dense_hessian(rosenbrock)(starts[0]))[0] < 0
     result = jax.jit(jax.vmap(lambda x: shj.newton(rosenbrock, x, solver=solver)))(starts)
     assert result.converged.all()
     assert_close(result.x, np.ones((2, N)), 1e-5)
@@ -136,7 +136,7 @@ def test_derivatives_with_index_arguments_and_of_the_value():
     moved = jax.jvp(
         lambda c: jax.value_and_grad(w.f)(x, *w.args[:2], c), (w.args[2],), (point(1000),)
     )[1]
-    assert_close(dx, -np.linalg.solve(jax.hessian(w.f)(x, *w.args), moved[1]), 1e-9)
+    assert_close(dx, -np.linalg.solve(dense_hessian(w.f)(x, *w.args), moved[1]), 1e-9)
     assert_close(dvalue, moved[0], 1e-9)
     assert np.isnan(jax.grad(lambda counts: fit(counts, 1)[0].sum())(w.args[2])).any()
     with pytest.raises(shj.PatternError, match="shapes the Hessian"):

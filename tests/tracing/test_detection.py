@@ -280,7 +280,8 @@ def test_a_dense_pattern_names_the_operations_and_their_lines():
         (lambda x: jnp.cumsum(x) @ x, "cumsum"),
         (lambda x: jnp.sum(jnp.cumsum(x) ** 2), "cumsum"),
         (lambda x: jnp.prod(x), "reduce_prod"),
-        (lambda x: jax.nn.logsumexp(x), "reduce_sum"),
+        (lambda x: jax.nn.logsumexp(x), "reduce_sum|custom_jvp_call"),
+        (lambda x: jnp.sum(x * (x - x.mean())), "reduce_sum"),
     ],
 )
 def test_other_dense_objectives_are_refused_before_memory_runs_out(f, operation):

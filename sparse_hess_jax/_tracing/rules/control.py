@@ -144,7 +144,7 @@ class _Loop:
         axes = [None] * len(self.consts) + [0] * len(own)
         stacked = [Var((length, *var.shape), var.dtype) for var in own]
         try:
-            mapped = jax.vmap(self.body, in_axes=axes, axis_size=length)
+            mapped = jax.vmap(self.body.__call__, in_axes=axes, axis_size=length)
             program = trace(mapped, *self.body.inputs[: len(self.consts)], *stacked)
         except NotImplementedError:
             return None

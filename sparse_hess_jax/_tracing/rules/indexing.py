@@ -75,9 +75,9 @@ def scatter(walk: Walk, op: Op, operand: Value, index: Value, updates: Value) ->
     inside = positions >= 0
     arriving = tape.sum_by(positions[inside], walk.labels(updates)[inside], old.size)
     arriving = _blur(walk, arriving.reshape(old.shape), unknown, old.shape)
-    hit = np.zeros(old.size, bool)
-    hit[positions[inside]] = True
-    hit = hit.reshape(old.shape).any(axis=unknown, keepdims=True)
+    written = np.zeros(old.size, bool)
+    written[positions[inside]] = True
+    hit = written.reshape(old.shape).any(axis=unknown, keepdims=True)
 
     applies_function = op.name == "scatter" and op.params["update_jaxpr"] is not None
     if op.name == "scatter-mul" or applies_function:
