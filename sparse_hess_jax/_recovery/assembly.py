@@ -18,7 +18,7 @@ from .._jit import host_loop
 from .direct import take
 
 # Sums up to this length are written out, so that XLA fuses them. Longer ones are reductions.
-_UNROLLED = 12
+_UNROLLED = 24
 
 
 class Sums(NamedTuple):
@@ -49,7 +49,8 @@ class Contribution(NamedTuple):
 
 def assemble(solved: Sequence[jax.Array], assembly: Assembly) -> jax.Array:
     if assembly.sums:
-        terms = jnp.concatenate([*solved, jnp.zeros(1, solved[0].dtype)])
+        # Fused into a concatenation, the probes would run on one core.
+        terms = unfused(jnp.concatenate, [*solved, jnp.zeros(1, solved[0].dtype)])
         solved = [jnp.concatenate([_total(terms, sums) for sums in assembly.sums])]
     (entries,) = solved
     if entries.nbytes > REUSED_BYTES and not assembly.sums:
