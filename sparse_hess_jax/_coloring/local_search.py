@@ -44,7 +44,7 @@ def complete(
 ) -> np.ndarray | None:
     """Extend the valid partial coloring `wishes`, with -1 for no color, to all vertices."""
     cells = graph.n * num_colors
-    price = 1 if cells <= _CACHED_CELLS else 2 if cells <= 8 * _CACHED_CELLS else 3
+    price = 1 if cells <= _CACHED_CELLS else 4 if cells <= 8 * _CACHED_CELLS else 5
     if budget.left < price * 2 * graph.indices.size or not budget.afford(cells + _CALL_OVERHEAD):
         return None
     queue = np.empty(1 << graph.n.bit_length(), np.int32)

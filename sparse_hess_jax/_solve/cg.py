@@ -25,7 +25,7 @@ def conjugate_gradients(
 ) -> tuple[jax.Array, jax.Array]:
     """The solution or NaN, and whether all curvature met on the way was positive."""
     eps = float(jnp.finfo(b.dtype).eps)
-    diagonal = matrix.diagonal()
+    diagonal, multiply = matrix.diagonal(), matrix.for_many_products()
     # At unit size the squares can neither overflow nor vanish.
     size = jnp.maximum(jnp.max(jnp.abs(b) / jnp.sqrt(diagonal)), jnp.finfo(b.dtype).tiny)
     b = b / size
@@ -37,7 +37,7 @@ def conjugate_gradients(
 
     def step(state: _State) -> _State:
         count, x, residual, direction, energy, _ = state
-        product = matrix @ direction
+        product = multiply(direction)
         curvature = _dot(direction, product)
         positive = curvature > 4 * eps * _dot(direction, diagonal * direction)
         x, residual = x + energy / curvature * direction, residual - energy / curvature * product

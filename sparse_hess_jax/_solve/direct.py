@@ -91,8 +91,8 @@ class Factorization:
         )
 
     @cached_property
-    def _layout(self) -> tuple[sp.csc_array, np.ndarray, np.ndarray | None]:
-        """The upper triangle by columns, where its values are stored, and any second copy."""
+    def _layout(self) -> tuple[sp.csc_array, np.ndarray, np.ndarray]:
+        """The upper triangle by columns, and where its values and their mirror images lie."""
         graph = self._graph
         lower, across = np.flatnonzero(graph.indices <= graph.rows), mirror(graph)
         stored = self._select(np.arange(across.size, dtype=np.int32))
@@ -101,24 +101,22 @@ class Factorization:
         own, mirrored = place[lower], place[across[lower]]
         parts = (np.zeros(lower.size), graph.indices[lower], np.searchsorted(lower, graph.indptr))
         upper = sp.csc_array(parts, shape=(graph.n, graph.n))
-        if stored.size == across.size:
-            return upper, own, mirrored
-        return upper, np.maximum(own, mirrored), None
+        if stored.size != across.size:
+            own = mirrored = np.maximum(own, mirrored)
+        return upper, own, mirrored
 
     def _factor(self, values: np.ndarray, shift: np.ndarray) -> np.ndarray | None:
         """The pivots, or None if the matrix is not symmetric positive definite to its precision."""
         upper, places, mirrored = self._layout
         eps = float(np.finfo(values.dtype).eps)
-        upper.data[:] = values[places]
-        if mirrored is not None:
-            gap = (
-                np.abs(upper.data - values[mirrored]).max() if np.isfinite(values).all() else np.inf
-            )
-            if gap and not gap <= np.sqrt(eps) * np.abs(upper.data).max() < np.inf:
-                return None
+        gap, largest = _copy_triangle(
+            values.astype(float, copy=False), places, mirrored, upper.data
+        )
+        if not gap <= np.sqrt(eps) * largest < np.inf:
+            return None
         upper.data[upper.indptr[1:] - 1] += shift
         diagonal = upper.data[upper.indptr[1:] - 1]
-        if not ((diagonal > 0).all() and np.isfinite(upper.data).all()):
+        if not ((diagonal > 0).all() and np.isfinite(diagonal).all()):
             return None
         try:
             if self._solver is None:
@@ -139,6 +137,21 @@ def factorization_of(structure: Structure) -> Factorization:
     if structure.factorization is None:
         structure.factorization = Factorization(structure)
     return structure.factorization
+
+
+@host_loop
+def _copy_triangle(
+    values: np.ndarray, places: np.ndarray, mirrored: np.ndarray, triangle: np.ndarray
+) -> tuple[float, float]:
+    """The widest gap between a value and its mirror image, and the largest value."""
+    gap = largest = 0.0
+    for k in range(triangle.size):
+        triangle[k] = value = values[places[k]]
+        apart = abs(value - values[mirrored[k]])
+        if not apart < np.inf:
+            return np.inf, np.inf
+        gap, largest = max(gap, apart), max(largest, abs(value))
+    return gap, largest
 
 
 @host_loop

@@ -27,7 +27,7 @@ SOLVERS = ("auto", "direct", "cg")
 # about a minute, never without being asked for.
 _CHEAP_WORK = 3e7
 _AFFORDABLE_WORK = 1e11
-_WORK_PER_ENTRY_AND_ITERATION = 3
+_WORK_PER_ENTRY_AND_ITERATION = 2
 _FEW_ITERATIONS = 100
 
 

@@ -56,7 +56,7 @@ def newton(
     gtol: Any = None,
     max_steps: int = 200,
     shrink: Any = 0.5,
-    sufficient_decrease: Any = 1e-4,
+    sufficient_decrease: Any = 0.1,
     initial_step: Any = 1.0,
     callback: Callable[[NewtonStep], Any] | None = None,
     progress: bool = False,
