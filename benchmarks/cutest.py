@@ -22,6 +22,8 @@ from .measure import CACHE, geometric_mean, race, table, timed
 _ASDEX_SECONDS = 12
 _LARGE = 1_000
 _NEWTON_STEPS = 300
+# Past this many entries, a pattern of long rows needs tens of thousands of colors.
+_MOST_EVALUATED = 50_000_000
 
 
 @contextmanager
@@ -56,6 +58,15 @@ def _product_error(hess: shj.SparseHessian, product: Callable[..., Any], x0: jax
     return float(np.max(errors)) if errors else np.nan
 
 
+def _covers_some_columns(pattern: shj.Pattern, product: Callable[..., Any], x0: jax.Array) -> bool:
+    rng, matrix = np.random.default_rng(0), pattern.to_scipy()
+    x = x0 + 0.1 * rng.normal(size=x0.shape)
+    return all(
+        np.isin(np.flatnonzero(product(x, np.eye(1, x.size, j)[0])), matrix[[j]].indices).all()
+        for j in rng.choice(x.size, 100)
+    )
+
+
 def _measure(problem: Any) -> dict[str, Any]:
     x0, args = jnp.asarray(problem.y0, float), problem.args
 
@@ -76,15 +87,18 @@ def _measure(problem: Any) -> dict[str, Any]:
     except Exception as error:
         row["asdex_failed"] = type(error).__name__
 
-    hess = shj.prepare_hessian(f, x0)
     product = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])
+    if pattern.nnz > _MOST_EVALUATED:
+        return row | {"covers": _covers_some_columns(pattern, product, x0)}
+    hess = shj.prepare_hessian(f, x0)
     row["error"] = _product_error(hess, product, x0)
     if "term by term" in repr(hess):
         plain = shj.sparse_hessian(jax.grad(f), hess.coloring)
         row["error"] = float(np.max([row["error"], _product_error(plain, product, x0)]))
-        times = race({"terms": partial(hess.values, x0), "plain": partial(plain.values, x0)}, 2)
+        values = jax.jit(lambda engine, x: engine.values(x))
+        times = race({"terms": partial(values, hess, x0), "plain": partial(values, plain, x0)}, 3)
         row["speed_up"] = times["plain"] / times["terms"]
-    if hasattr(shj, "newton") and pattern.nnz <= pattern.n**2 / 10:
+    if pattern.nnz <= pattern.n**2 / 10:
         result = shj.newton(f, x0, hessian=hess, max_steps=_NEWTON_STEPS)
         row["status"] = result.message
     return row
@@ -127,6 +141,9 @@ def _summary(rows: list[dict[str, Any]]) -> str:
         "Refused as dense, with the cause": listed(having("refused")),
         "`H @ v` right to 1e-9": sum(row["error"] <= 1e-9 for row in having("error")),
         "`H @ v` not so": listed([row for row in having("error") if not row["error"] <= 1e-9]),
+        "Too large to evaluate, but the pattern covers 100 true columns": listed(
+            [row for row in having("covers") if row["covers"]]
+        ),
         "Pattern larger than asdex's": listed([r for r in both if r["nnz"] > r["asdex_nnz"]]),
         "Pattern smaller than asdex's": sum(r["nnz"] < r["asdex_nnz"] for r in both),
         f"Found by us, but not by asdex in {_ASDEX_SECONDS} s": listed(having("asdex_failed")),

@@ -106,7 +106,7 @@ import sparse_hess_jax as shj
 if sys.argv[2] == "star":
     hess = shj.sparse_hessian(jax.grad(w.f), w.pattern)
 else:
-    hess = shj.prepare_hessian(w.f, w.x, w.args)
+    hess = shj.prepare_hessian(w.f, w.x, w.args, route=sys.argv[2])
 jax.block_until_ready(hess(w.x, *w.args))
 print(time.perf_counter() - start, measure.peak_resident_bytes() / 1e6)
 """
@@ -119,12 +119,15 @@ def first_call() -> str:
         return list(map(float, subprocess.check_output(command, cwd=ROOT, env=environment).split()))
 
     rows, cold = [], []
-    for route in ("star", "prepared"):
-        with tempfile.TemporaryDirectory() as folder:
-            # This workload runs the most compiled loops.
-            cold.append(run("solid", route, folder)[0])
+    titles = {"star": "star", "auto": "prepared", "coloring": 'prepared, `route="coloring"`'}
+    with tempfile.TemporaryDirectory() as scratch:
+        for route, title in titles.items():
+            folder = os.path.join(scratch, "star" if route == "star" else "prepared")
+            if not os.path.exists(folder):
+                # This workload runs the most compiled loops.
+                cold.append(run("solid", route, folder)[0])
             seconds, megabytes = zip(*(run(name, route, folder) for name in SUITE), strict=True)
-        rows += [[f"{route}, s", *seconds], [f"{route}, process peak, MB", *megabytes]]
+            rows += [[f"{title}, s", *seconds], [f"{title}, process peak, MB", *megabytes]]
     return (
         f"{table(['', *SUITE], rows)}\n\nWith an empty Numba cache, as on the first call after "
         f"installing, solid takes {cold[0]:.1f} s by star coloring and {cold[1]:.1f} s prepared."

@@ -35,8 +35,33 @@ class Graph(NamedTuple):
 
     def induced(self, vertices: np.ndarray) -> "Graph":
         """The subgraph on `vertices`, numbered in that order."""
-        parts = (np.ones(self.indices.size, bool), self.indices, self.indptr)
-        return from_scipy(sp.csr_array(parts, shape=(self.n, self.n))[vertices][:, vertices])
+        number = np.full(self.n, -1, np.int32)
+        number[vertices] = np.arange(vertices.size, dtype=np.int32)
+        indptr, indices = np.zeros(vertices.size + 1, np.int32), np.empty_like(self.indices)
+        _fill_induced(*self, vertices.astype(np.intp, copy=False), number, indptr, indices)
+        indices = indices[: indptr[-1]]
+        if (vertices[1:] > vertices[:-1]).all():
+            return Graph(indptr, indices)
+        parts = (np.ones(indices.size, bool), indices, indptr)
+        return from_scipy(sp.csr_array(parts, shape=(vertices.size,) * 2))
+
+
+@host_loop
+def _fill_induced(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    vertices: np.ndarray,
+    number: np.ndarray,
+    new_indptr: np.ndarray,
+    new_indices: np.ndarray,
+) -> None:
+    count = 0
+    for k in range(vertices.size):
+        for p in range(indptr[vertices[k]], indptr[vertices[k] + 1]):
+            if number[indices[p]] >= 0:
+                new_indices[count] = number[indices[p]]
+                count += 1
+        new_indptr[k + 1] = count
 
 
 def graph_of(pattern: Pattern) -> Graph:
