@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test manual lint bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hierarchical_newton.py
@@ -11,12 +11,16 @@ demo: $(VENV)/.has-plot
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
 
+manual: $(VENV)/.has-manual
+	$(BIN)/python -m pytest -m manual $(ARGS)
+
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 bench: $(VENV)/.has-bench
+	if nvidia-smi -L >/dev/null 2>&1; then $(BIN)/python -m pip install --quiet 'jax[cuda12]'; fi
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
