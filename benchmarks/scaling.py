@@ -44,11 +44,12 @@ def _cost(job: Callable[..., Any], name: str, times: int, shuffle: bool) -> tupl
     job(SMALL[name](), shuffle)()
     w = _SCALED[name](times)
     run = job(w, shuffle)
-    result, grown = peak_growth(run)
+    # Both sizes are timed on their first run, in memory that the process has not yet touched.
+    result, seconds = timed(run)
     if job is _detection and result != shj.Pattern(w.pattern):
         raise AssertionError(f"The detected pattern of {name} is not the known one.")
     del result
-    return float(np.median([timed(run)[1] for _ in range(3 if times == 1 else 1)])), grown / 1e6
+    return seconds, peak_growth(run)[1] / 1e6
 
 
 def _growth(job: Callable[..., Any], cases: list[tuple[str, bool]]) -> str:

@@ -238,7 +238,9 @@ def _unite(
                             visited[variable] = node
                             pool[end] = variable
                             end += 1
+                            # One round leaves runs of variables clustered in the table.
                             mixed = (variable + 1) * 0x5851F42D4C957F2D
+                            mixed = (mixed ^ (mixed >> 31)) * 0x2545F4914F6CDD1D
                             digest += mixed ^ (mixed >> 29)
                 visited[operand] = node
 
