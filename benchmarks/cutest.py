@@ -111,7 +111,8 @@ def run(names: list[str] | None = None) -> str:
     rows = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The Hessian is dense")
-        for problem in sif2jax.unconstrained_minimisation_problems:
+        # The package lists some problems twice.
+        for problem in {p.name: p for p in sif2jax.unconstrained_minimisation_problems}.values():
             if not names or problem.name in names:
                 row, seconds = timed(_measure, problem)
                 print(row, f"{seconds:.1f} s", file=sys.stderr, flush=True)
