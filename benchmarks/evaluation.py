@@ -55,7 +55,7 @@ def _measure(name: str) -> dict[str, Any]:
         calls["closed form"] = partial(jax.jit(closed_forms.BY_NAME[name](w)), *args)
         np.testing.assert_allclose(calls["closed form"](), reference.data, rtol=1e-9, atol=1e-12)
 
-    times = {label: 1e3 * seconds for label, seconds in race(calls, 7).items()}
+    times = {label: 1e3 * seconds for label, seconds in race(calls, 21).items()}
     best = min(trial, key=lambda chunk: times.get(f"asdex {chunk}", np.inf))
     facts["asdex"] = times[f"asdex {best}"]
     facts["asdex values"] = min(ms for label, ms in times.items() if label.startswith("values"))
