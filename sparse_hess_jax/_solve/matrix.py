@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._fusion import opaque
 from .._recovery import Structure, take
 
 _WIDEST_TABLE = 64
@@ -31,16 +32,16 @@ class Matrix:
 
     def for_many_products(self) -> Callable[[jax.Array], jax.Array]:
         """The product again, with the rows laid in a table so that it gathers, not scatters."""
-        n, lengths = self.structure.n, np.diff(self.structure.indptr)
+        indptr, lengths = self.structure.indptr, np.diff(self.structure.indptr)
         width = _table_width(lengths)
-        counts = self._sum_into(jnp.zeros(n, jnp.int32), self.rows, jnp.ones_like(self.rows))
-        starts = jnp.cumsum(counts, dtype=jnp.int32) - counts
+        # Planned on the host, since a running sum can lower to a loop as long as the data.
+        beyond = np.arange(indptr[-1]) - np.repeat(indptr[:-1], lengths) >= width
+        plan = indptr[:-1], lengths, np.flatnonzero(beyond)
+        starts, counts, rest = opaque([part.astype(np.int32) for part in plan])
         slots = jnp.arange(width, dtype=jnp.int32)
         places = starts[:, None] + jnp.minimum(slots, counts[:, None] - 1)
         values = jnp.where(slots < counts[:, None], take(self.values, places), 0)
         cols = take(self.cols, places)
-        beyond = jnp.arange(self.rows.size, dtype=jnp.int32) - take(starts, self.rows) >= width
-        (rest,) = jnp.nonzero(beyond, size=int(np.maximum(lengths - width, 0).sum()))
         rest_rows, rest_cols, rest_values = self.rows[rest], self.cols[rest], self.values[rest]
 
         def multiply(vector: jax.Array) -> jax.Array:
