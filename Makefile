@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test manual lint bench
+.PHONY: demo test manual notebooks lint bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hierarchical_newton.py
@@ -14,10 +14,14 @@ test: $(VENV)/.has-test
 manual: $(VENV)/.has-manual
 	$(BIN)/python -m pytest -m manual $(ARGS)
 
+notebooks: $(VENV)/.has-manual
+	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
+
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.has-bench
 	if nvidia-smi -L >/dev/null 2>&1; then $(BIN)/python -m pip install --quiet 'jax[cuda12]'; fi

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._recovery import Assembly, assemble, take
+from sparse_hess_jax._base.xla import take
+from sparse_hess_jax._routes.terms.assembly import Assembly, assemble
 
 from .measure import race, table
 from .workloads import SUITE
@@ -40,14 +41,14 @@ def gather_and_scatter() -> str:
     for name in names:
         w = SUITE[name]()
         hess = shj.prepare_hessian(w.f, w.x, w.args, route="terms")
-        plan, probes = hess._arrays.plan, hess._spec.route.probes
-        size = sum(part.colors.size * k for part, k in zip(plan.parts, probes, strict=True))
+        route = hess._route
+        size = sum(r.colors.size * k for r, k in zip(route.recoveries, route.probes, strict=True))
         solved = jnp.asarray(np.random.default_rng(0).normal(size=size))
-        count = sum(len(sums.sources) for sums in plan.assembly.sums)
-        triples = jax.device_put(_as_triples(plan.assembly, size))
+        count = sum(len(sums.sources) for sums in route.assembly.sums)
+        triples = jax.device_put(_as_triples(route.assembly, size))
         calls = {
-            "gather": partial(jax.jit(assemble), [solved], plan.assembly),
-            "scatter": partial(_scatter, count, solved, triples, plan.assembly.sources),
+            "gather": partial(jax.jit(assemble), [solved], route.assembly),
+            "scatter": partial(_scatter, count, solved, triples, route.assembly.sources),
         }
         np.testing.assert_allclose(calls["gather"](), calls["scatter"](), atol=1e-9)
         columns.append([1e3 * seconds for seconds in race(calls).values()])

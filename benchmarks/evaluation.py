@@ -26,7 +26,11 @@ OURS: dict[str, Callable[[Workload], shj.SparseHessian]] = {
 }
 
 
-def _only_values(function: Callable[..., Any], *args: Any) -> jax.Array:
+def _our_values(hess: shj.SparseHessian, *args: Any) -> jax.Array:
+    return hess.values(*args)
+
+
+def _their_values(function: Callable[..., Any], *args: Any) -> jax.Array:
     return function(*args).data
 
 
@@ -36,29 +40,30 @@ def _measure(name: str) -> dict[str, Any]:
     for label, build in OURS.items():
         build(SMALL[name]())
         hess, facts[f"{label} set-up"] = timed(build, w)
-        calls[label] = partial(hess, *args)
+        calls[label] = partial(jax.jit(_our_values), hess, *args)
         reference, facts[f"{label} first"] = timed(calls[label])
-        facts[f"{label} MB"] = program_megabytes(lambda h, *a: h.values(*a), hess, *args)
-        facts[f"{label} probes"] = " + ".join(map(str, hess._spec.route.probes))
+        facts[f"{label} MB"] = program_megabytes(_our_values, hess, *args)
+        facts[f"{label} probes"] = " + ".join(map(str, hess._route.probes))
 
     coloring, facts["asdex set-up"] = asdex_coloring(w.pattern)
     facts["asdex probes"] = str(coloring.num_colors)
-    theirs = {str(chunk): asdex_hessian(w.f, coloring, chunk) for chunk in ASDEX_CHUNKS}
-    whole = {chunk: partial(jax.jit(function), *args) for chunk, function in theirs.items()}
-    firsts = {chunk: timed(call)[1] for chunk, call in whole.items()}
-    trial = race(whole, 1)
+    theirs = {
+        str(chunk): partial(_their_values, asdex_hessian(w.f, coloring, chunk))
+        for chunk in ASDEX_CHUNKS
+    }
+    jitted = {chunk: partial(jax.jit(function), *args) for chunk, function in theirs.items()}
+    firsts = {chunk: timed(call)[1] for chunk, call in jitted.items()}
+    trial = race(jitted, 1)
     # Chunk sizes that are far behind would only add minutes.
     for chunk in [chunk for chunk in trial if trial[chunk] < 1.6 * min(trial.values())]:
-        calls[f"asdex {chunk}"] = whole[chunk]
-        calls[f"values {chunk}"] = partial(jax.jit(partial(_only_values, theirs[chunk])), *args)
+        calls[f"asdex {chunk}"] = jitted[chunk]
     if name in closed_forms.BY_NAME:
         calls["closed form"] = partial(jax.jit(closed_forms.BY_NAME[name](w)), *args)
-        np.testing.assert_allclose(calls["closed form"](), reference.data, rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(calls["closed form"](), reference, rtol=1e-9, atol=1e-12)
 
     times = {label: 1e3 * seconds for label, seconds in race(calls, 21).items()}
     best = min(trial, key=lambda chunk: times.get(f"asdex {chunk}", np.inf))
     facts["asdex"] = times[f"asdex {best}"]
-    facts["asdex values"] = min(ms for label, ms in times.items() if label.startswith("values"))
     facts["asdex first"], facts["asdex MB"] = firsts[best], program_megabytes(theirs[best], *args)
     return facts | times
 
@@ -83,8 +88,6 @@ def _ratio_row(title: str, peer: str, ours: str) -> list[Any]:
 def speed() -> str:
     rows = [_row(f"{label}, ms", label) for label in ("asdex", *OURS, "closed form")]
     rows += [_ratio_row(f"asdex / {label}", "asdex", label) for label in OURS]
-    rows += [_row("asdex, values alone, ms", "asdex values")]
-    rows += [_ratio_row(f"that / {label}", "asdex values", label) for label in ("star", "prepared")]
     return table(["", *SUITE, "mean"], rows)
 
 

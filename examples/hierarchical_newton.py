@@ -29,7 +29,7 @@ def posterior_mode(
     def newton_step(state: tuple) -> tuple:
         x, steps, norms = state
         g, H = hess.grad_and_hessian(x, *data)
-        direction, _ = jax.scipy.sparse.linalg.cg(lambda v: H @ v, -g, tol=1e-8)
+        direction = shj.solve(hess, H, -g)
         value = negative_log_posterior(x, *data)
         length = jax.lax.while_loop(
             lambda t: negative_log_posterior(x + t * direction, *data) > value + 1e-6,

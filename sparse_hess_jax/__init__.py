@@ -1,13 +1,13 @@
 """Fast, checked sparse Hessians for JAX."""
 
+from ._base.errors import PatternError
 from ._coloring import Coloring, color
-from ._errors import PatternError
-from ._hessian import SparseHessian, sparse_hessian
+from ._engine import SparseHessian, detect_pattern, prepare_hessian, sparse_hessian
+from ._fit import newton
+from ._linalg import inverse_diagonal, logdet, solve
 from ._pattern import Pattern
 from ._plot import spy
-from ._prepare import detect_pattern, prepare_hessian
-from ._probing import host_gradient
-from ._solve import inverse_diagonal, logdet, newton, solve
+from ._routes.probing.host import host_gradient
 
 __all__ = [
     "Coloring",

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ._coloring import Coloring
-from ._coloring.graph import graph_of
 from ._pattern import as_pattern
+from ._pattern.graph import graph_of
 from ._pattern.picture import raster
 
 # No more cells than a figure has pixels, so that no entry falls between two of them.

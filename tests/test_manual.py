@@ -1,6 +1,7 @@
 """The README, the docs and the notebooks run as written."""
 
 import inspect
+import json
 import re
 
 import pytest
@@ -9,6 +10,7 @@ import sparse_hess_jax as shj
 from tests.helpers import ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def blocks(page, language):
@@ -52,8 +54,17 @@ def test_the_reference_has_each_name_with_its_arguments(name):
     assert f"`{name}" in text
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_can_be_read_without_running_them(path):
+    text = path.read_text("utf-8")
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert '"image/png"' in text and '"stderr"' not in text
+    assert len(text) < 200_000
+
+
 @pytest.mark.manual
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, monkeypatch):
     import nbclient
     import nbformat

@@ -8,8 +8,8 @@ color, not one for each edge, so a dense row costs its colors and not its length
 
 import numpy as np
 
-from .._jit import host_loop
-from .graph import Graph
+from .._base.host_loop import host_loop
+from .._pattern.graph import Graph
 
 # Per node: the neighbouring color, the parent in the disjoint sets, and the last edge to reach it.
 _COLOR, _PARENT, _VISIT = range(3)

@@ -6,14 +6,16 @@ bound for a subgraph holds for the whole, so large graphs are only sampled.
 
 import numpy as np
 
-from .._jit import host_loop
-from .graph import Graph
+from .._base.host_loop import host_loop
+from .._pattern.graph import Graph
 from .greedy import BY_SUBSTITUTION
 from .orderings import grown_from, smallest_last
 
+# A sample this large takes milliseconds, and holds what bounds a mesh or a hierarchy.
 _SAMPLE_ENTRIES = 400_000
 # The vertices of an exhaustive search are the bits of one signed word.
 _EXHAUSTIVE_VERTICES = 62
+# Patches searched, and colorings tried in each. They keep the bound far cheaper than the search.
 _EXHAUSTIVE_STARTS = 6
 _EXHAUSTIVE_TRIALS = 20_000
 

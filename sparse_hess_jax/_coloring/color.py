@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._options import check_choice, list_some, whole_number
+from .._base.checks import check_choice, list_some, whole_number
 from .._pattern import as_pattern
+from .._pattern.graph import Graph, graph_of
 from . import orderings, portfolio
 from .bounds import lower_bound
 from .budget import Budget
 from .coloring import Coloring
-from .graph import Graph, graph_of
 from .greedy import KINDS, greedy
 
 # Below this size even one probe for each variable is cheap.

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._limits import check_compressed
-from .._options import check_choice, whole_numbers
+from .._base.checks import check_choice, whole_numbers
+from .._base.limits import check_compressed
 from .._pattern import Pattern, as_pattern
+from .._pattern.graph import graph_of
 from . import storage
 from .bounds import lower_bound
-from .graph import graph_of
 from .greedy import KINDS
 from .verify import verify
 

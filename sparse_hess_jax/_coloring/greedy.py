@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._limits import check_compressed
+from .._base.limits import check_compressed
+from .._pattern.graph import Graph
 from .acyclic import acyclic
-from .graph import Graph
 from .shared_rows import distance_two, restricted_star, triangular
 from .star import star
 

@@ -6,23 +6,25 @@ always valid. A vertex gets heavier each time that it moves, which steers the se
 the places where it has been stuck.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from .._pattern.graph import Graph
 from . import repair_acyclic, repair_star
 from .budget import Budget
 from .coloring import renumber
-from .graph import Graph
 
 _MOVES = {"star": repair_star, "acyclic": repair_acyclic}
 SEARCHABLE = tuple(_MOVES)
 
 # Python regains control after this much work, to show progress and to notice an interrupt.
 _SLICE = 20_000_000
+# What the Python around one attempt costs, in units of work.
 _CALL_OVERHEAD = 20_000
-# Steps in a table of more cells than this miss the processor's caches, and count for more.
-_CACHED_CELLS = 500_000
+# The price of a step by the most cells in its table: a large table misses the processor's caches.
+_PRICES = {500_000: 1, 4_000_000: 4, math.inf: 5}
 
 
 def descend(
@@ -44,7 +46,7 @@ def complete(
 ) -> np.ndarray | None:
     """Extend the valid partial coloring `wishes`, with -1 for no color, to all vertices."""
     cells = graph.n * num_colors
-    price = 1 if cells <= _CACHED_CELLS else 4 if cells <= 8 * _CACHED_CELLS else 5
+    price = next(price for most, price in _PRICES.items() if cells <= most)
     if budget.left < price * 2 * graph.indices.size or not budget.afford(cells + _CALL_OVERHEAD):
         return None
     queue = np.empty(1 << graph.n.bit_length(), np.int32)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._jit import host_loop
-from .._options import check_choice, list_some, whole_numbers
-from .graph import Graph
+from .._base.buckets import KEY, empty_buckets, insert, remove
+from .._base.checks import check_choice, list_some, whole_numbers
+from .._base.host_loop import host_loop
+from .._pattern.graph import Graph
 
 
 def natural(graph: Graph) -> np.ndarray:
@@ -73,14 +74,10 @@ def resolve(graph: Graph, ordering: Any, seed: int) -> np.ndarray:
 def by_priority(graph: Graph, priority: np.ndarray, change: int, count: int) -> np.ndarray:
     """Take the vertex of highest priority and add `change` to its neighbours', `count` times."""
     order = np.empty(count, np.int32)
-    heads = np.full(int(graph.degrees.max()) + 3, -1, np.int32)
-    links = np.full((graph.n, 3), -1, np.int32)
-    links[:, _PRIORITY] = priority
+    heads, links = empty_buckets(graph.n, int(graph.degrees.max()) + 3)
+    links[:, KEY] = priority
     _drain_buckets(*graph, change, heads, links, order)
     return order
-
-
-_PRIORITY, _NEXT, _PREVIOUS = range(3)
 
 
 @host_loop
@@ -92,38 +89,19 @@ def _drain_buckets(
     links: np.ndarray,
     order: np.ndarray,
 ) -> None:
-    """One doubly linked list for each priority makes every step constant time."""
-
-    def insert(v: int) -> None:
-        head = heads[links[v, _PRIORITY]]
-        links[v, _NEXT], links[v, _PREVIOUS] = head, -1
-        if head >= 0:
-            links[head, _PREVIOUS] = v
-        heads[links[v, _PRIORITY]] = v
-
-    def remove(v: int) -> None:
-        after, before = links[v, _NEXT], links[v, _PREVIOUS]
-        if after >= 0:
-            links[after, _PREVIOUS] = before
-        if before >= 0:
-            links[before, _NEXT] = after
-        else:
-            heads[links[v, _PRIORITY]] = after
-
     for v in range(indptr.size - 2, -1, -1):
-        insert(v)
+        insert(heads, links, v, links[v, KEY])
     top = heads.size - 1
     for step in range(order.size):
         while heads[top] < 0:
             top -= 1
         v = heads[top]
-        remove(v)
-        links[v, _PRIORITY] = -1
+        remove(heads, links, v)
+        links[v, KEY] = -1
         order[step] = v
         for p in range(indptr[v], indptr[v + 1]):
             w = indices[p]
-            if links[w, _PRIORITY] >= 0:
-                remove(w)
-                links[w, _PRIORITY] += change
-                insert(w)
+            if links[w, KEY] >= 0:
+                remove(heads, links, w)
+                insert(heads, links, w, links[w, KEY] + change)
         top += 1

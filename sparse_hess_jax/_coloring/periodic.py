@@ -10,19 +10,32 @@ from itertools import islice, product
 
 import numpy as np
 
+from .._pattern.graph import Graph
 from .budget import Budget
-from .graph import Graph
 from .greedy import greedy
 from .local_search import descend
 from .orderings import natural, scrambled
 from .star import star
 
+# Enough rows to tell a grid's offsets from chance, at a cost that does not grow with n.
 _SAMPLED_ROWS = 2_000
+# A 5 by 5 by 5 stencil fits. Four dimensions are space and the unknowns of a node.
 _MAX_STENCIL = 130
 _MAX_DIMENSIONS = 4
+# An offset is common if this share of the rows has it, and a grid has few entries at any other.
+_COMMON_OFFSET = 0.2
+_LEAST_COMMON_ENTRIES = 0.9
+# Edges that wrap or meet a boundary split an offset's count, so a point needs a smaller share.
+_STENCIL_POINT = 0.1
+# A true stride is crossed only by the edges at one face of the grid.
+_MOST_WRAPPED = 0.05
+# The best folds have short periods: up to this many times the stencil, a few of each length.
+_LONGEST_PERIOD = 6
 _FOLDS_PER_PERIOD = 6
 _MULTIPLIERS_TRIED = 4_096
+# Units of work for the Python around one fold, and for the search on each of its entries.
 _FOLD_OVERHEAD = 30_000
+_UNITS_PER_FOLDED_ENTRY = 150
 
 
 def periodic_colorings(
@@ -41,7 +54,7 @@ def periodic_colorings(
         indices = np.sort((np.arange(period)[:, None] + offsets) % period).astype(np.int32)
         folded = Graph(np.arange(period + 1, dtype=np.int32) * len(stencil), indices.ravel())
         start = greedy(folded, "star", natural(folded))
-        tries = Budget(min(budget.left, 150 * indices.size), budget.spend)
+        tries = Budget(min(budget.left, _UNITS_PER_FOLDED_ENTRY * indices.size), budget.spend)
         *_, colors = start, *descend(folded, "star", start, tries, seed)
         if colors.max() + 1 < to_beat:
             to_beat, best = int(colors.max()) + 1, (multipliers, colors)
@@ -65,8 +78,8 @@ def _find_lattice(graph: Graph) -> tuple[list[int], np.ndarray] | None:
     shifts = np.repeat(graph.indptr[sampled] - (np.cumsum(lengths) - lengths), lengths)
     cols = graph.indices[np.arange(rows.size) + shifts].astype(np.int64)
     _, nth, counts = np.unique(cols - rows, return_inverse=True, return_counts=True)
-    common = counts[nth] >= _SAMPLED_ROWS // 5
-    if common.mean() < 0.9:
+    common = counts[nth] >= _COMMON_OFFSET * _SAMPLED_ROWS
+    if common.mean() < _LEAST_COMMON_ENTRIES:
         return None
     rows, cols = rows[common], cols[common]
     strides = _strides(rows, cols, graph.n)
@@ -74,7 +87,7 @@ def _find_lattice(graph: Graph) -> tuple[list[int], np.ndarray] | None:
         return None
     steps = _coordinates(cols, strides) - _coordinates(rows, strides)
     points, counts = np.unique(steps, axis=0, return_counts=True)
-    points = points[counts >= _SAMPLED_ROWS // 10]
+    points = points[counts >= _STENCIL_POINT * _SAMPLED_ROWS]
     stencil = np.unique(np.vstack([points, -points]), axis=0)
     return (strides, stencil) if 1 < len(stencil) <= _MAX_STENCIL else None
 
@@ -82,7 +95,7 @@ def _find_lattice(graph: Graph) -> tuple[list[int], np.ndarray] | None:
 def _strides(rows: np.ndarray, cols: np.ndarray, n: int) -> list[int]:
     """Split at the offset that fewest edges wrap around, then look at both halves."""
     offsets, nth = np.unique(cols - rows, return_inverse=True)
-    best, fewest = None, 0.05 * rows.size
+    best, fewest = None, _MOST_WRAPPED * rows.size
     for stride in offsets[(offsets > 2) & (offsets < n)].tolist():
         carry = cols // stride - rows // stride - (offsets // stride)[nth]
         carried = np.bincount(nth, carry)
@@ -103,7 +116,7 @@ def _coordinates(vertices: np.ndarray, strides: list[int]) -> np.ndarray:
 def _folds(stencil: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """Multipliers and periods that keep the stencil's points apart, shortest period first."""
     points, dimensions = stencil.shape
-    for period in range(points, 6 * points):
+    for period in range(points, _LONGEST_PERIOD * points):
         rest = islice(product(range(1, period // 2 + 1), repeat=dimensions - 1), _MULTIPLIERS_TRIED)
         multipliers = np.array([(1, *others) for others in rest])
         residues = np.sort(multipliers @ stencil.T % period)

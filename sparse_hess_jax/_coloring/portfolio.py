@@ -4,18 +4,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._pattern.graph import Graph
 from . import orderings
 from .budget import Budget
-from .graph import Graph
 from .greedy import add_own_colors, greedy, with_dense_rows_apart
 from .local_search import SEARCHABLE, descend
 from .periodic import periodic_colorings
 from .twins import find_twins
 
+# The default budget grows with the pattern, from a few milliseconds to about two seconds.
 _UNITS_PER_ENTRY = 1_000
 _MIN_UNITS = 300_000
 _MAX_UNITS = 120_000_000
+# What the Python around one greedy pass costs.
 _PASS_OVERHEAD = 5_000
+# The shares of what is left that the early stages may use. Local search gains most, and is last.
+_GREEDY_SHARE = 0.35
+_SUBGRAPH_SHARE = 0.5
+_FOLDING_SHARE = 0.2
+# On fewer vertices a grid is mostly boundary, and local search does as well as folding.
+_LEAST_GRID = 200
 
 _STARTS = (
     orderings.natural,
@@ -53,10 +61,15 @@ def _pass_units(graph: Graph) -> int:
     return 4 * graph.indices.size + 8 * graph.n + _PASS_OVERHEAD
 
 
+def _twins_units(graph: Graph) -> int:
+    """About what hashing the rows and sorting the hashes cost."""
+    return graph.indices.size + 12 * graph.n
+
+
 def _greedy_starts(
     graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    budget = budget.share(0.35 if kind in SEARCHABLE else 1)
+    budget = budget.share(_GREEDY_SHARE if kind in SEARCHABLE else 1)
     has_dense_rows = graph.dense_rows().any()
     for ordering in _STARTS:
         if budget.afford(_pass_units(graph)):
@@ -69,10 +82,12 @@ def _greedy_starts(
 def _merged_twins(
     graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    if kind in SEARCHABLE and budget.afford(graph.indices.size + 12 * graph.n):
+    if kind in SEARCHABLE and budget.afford(_twins_units(graph)):
         twins = find_twins(graph)
         if twins is not None:
-            yield from map(twins.expand, _from_scratch(twins.merged, kind, budget.share(0.5), seed))
+            yield from map(
+                twins.expand, _from_scratch(twins.merged, kind, budget.share(_SUBGRAPH_SHARE), seed)
+            )
 
 
 def _folded_grid(
@@ -80,8 +95,10 @@ def _folded_grid(
 ) -> Iterator[np.ndarray]:
     # Unfolding is one more greedy pass and can save a quarter of the probes, so it is tried
     # even where the other passes are out of reach.
-    if kind == "star" and graph.n >= 200 and budget.left >= 2 * graph.indices.size:
-        yield from periodic_colorings(graph, int(best.max()) + 1, budget.share(0.2), seed)
+    if kind == "star" and graph.n >= _LEAST_GRID and budget.left >= 2 * graph.indices.size:
+        yield from periodic_colorings(
+            graph, int(best.max()) + 1, budget.share(_FOLDING_SHARE), seed
+        )
 
 
 def _hubs_apart(
@@ -91,7 +108,7 @@ def _hubs_apart(
     dense = graph.dense_rows()
     if kind in SEARCHABLE and dense.any() and budget.afford(_pass_units(graph)):
         rest = graph.induced(np.flatnonzero(~dense))
-        for colors in _from_scratch(rest, kind, budget.share(0.5), seed):
+        for colors in _from_scratch(rest, kind, budget.share(_SUBGRAPH_SHARE), seed):
             yield add_own_colors(colors, dense)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import host_loop
+from .._base.host_loop import host_loop
 
 # Per vertex and other color: its parent in the forest of the two colors, the last trial that
 # walked through it, and the lightest vertex that this walk had met.

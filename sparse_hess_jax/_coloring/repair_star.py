@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import host_loop
+from .._base.host_loop import host_loop
 
 # Per vertex and color: how many neighbours have it, and the XOR of their numbers, which names
 # the neighbour when there is one and the other when there are two.

@@ -8,8 +8,8 @@
 
 import numpy as np
 
-from .._jit import host_loop
-from .graph import Graph
+from .._base.host_loop import host_loop
+from .._pattern.graph import Graph
 
 
 def distance_two(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None:

@@ -8,8 +8,8 @@ what makes dense rows quadratic.
 
 import numpy as np
 
-from .._jit import host_loop
-from .graph import Graph
+from .._base.host_loop import host_loop
+from .._pattern.graph import Graph
 
 # Per vertex: colors on a neighbour, colors on two neighbours, and colors of neighbours that are
 # the hub of a star in which this vertex is a leaf.

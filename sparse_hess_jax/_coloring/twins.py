@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .graph import Graph
+from .._pattern.graph import Graph
 from .orderings import scrambled
+
+# With more groups than this share of the vertices, a second search would repeat the first.
+_MOST_GROUPS = 0.8
 
 
 class Twins(NamedTuple):
@@ -30,7 +33,7 @@ def find_twins(graph: Graph) -> Twins | None:
     by_signature = np.argsort(signature, kind="stable")
     sorted_signature = signature[by_signature]
     opens_group = np.append(True, sorted_signature[1:] != sorted_signature[:-1])
-    if opens_group.sum() > 0.8 * graph.n:
+    if opens_group.sum() > _MOST_GROUPS * graph.n:
         return None
     starts, nth = np.flatnonzero(opens_group), np.cumsum(opens_group) - 1
     # Groups keep the order of their first members, which often carries the mesh's structure.

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .._jit import host_loop
-from .._options import list_some
-from .graph import Graph, color_groups, mirror
+from .._base.checks import list_some
+from .._base.host_loop import host_loop
+from .._pattern.graph import Graph, mirror
+from .groups import color_groups
 
 
 def verify(graph: Graph, colors: np.ndarray, kind: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._limits import check_entries, check_variables
+from .._base.limits import check_entries, check_variables
 from .convert import marks, variable_indices
 
 

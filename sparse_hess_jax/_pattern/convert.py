@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._limits import check_entries, check_variables
-from .._options import whole_numbers
+from .._base.checks import whole_numbers
+from .._base.limits import check_entries, check_variables
 
 
 def marks(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:

@@ -17,8 +17,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .._limits import check_entries, check_variables
-from .._options import check_choice
+from .._base.checks import check_choice
+from .._base.limits import check_entries, check_variables
 from .convert import marks
 
 _NUMBERS_PER_VALUE = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}

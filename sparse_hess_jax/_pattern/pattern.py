@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from .._limits import check_entries, check_variables
-from .._options import whole_number
+from .._base.checks import whole_number
+from .._base.limits import check_entries, check_variables
 from . import builders, matrix_market
 from .convert import marks, stored_entries, symmetric_closure, variable_indices
 from .picture import text_picture

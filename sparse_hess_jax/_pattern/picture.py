@@ -2,6 +2,7 @@
 
 import numpy as np
 
+# Eight lines of text, so that a repr stays short.
 _TEXT_CELLS = 16
 
 

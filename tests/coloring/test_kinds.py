@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from sparse_hess_jax import Coloring, Pattern, color
 from sparse_hess_jax._coloring import orderings
-from sparse_hess_jax._coloring.graph import graph_of
+from sparse_hess_jax._pattern.graph import graph_of
 from tests.coloring.definitions import adjacency, is_valid, optimum
 from tests.helpers import KINDS, ORDERINGS, patterns, random_pattern
 

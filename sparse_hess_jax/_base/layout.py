@@ -1,0 +1,83 @@
+"""A pytree of real arrays, seen as one vector."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+
+class Layout(NamedTuple):
+    """How a pytree of real arrays lies in one vector, in `ravel_pytree` order."""
+
+    tree: PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, x: Any) -> "Layout":
+        leaves, tree = jax.tree.flatten(x)
+        for leaf in leaves:
+            numeric = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
+            found = jnp.result_type(leaf) if numeric else type(leaf).__name__
+            if not (numeric and jnp.issubdtype(found, jnp.floating)):
+                raise TypeError(
+                    f"x must hold real floating-point arrays, but it holds {found}. Convert it "
+                    "with jnp.asarray(x, float), or choose the variable with argnums."
+                )
+        return cls(tree, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(*self.dtypes)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the coarsest leaf."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    def check_size(self, n: int) -> None:
+        if self.size != n:
+            raise ValueError(
+                f"x has size {self.size:,}, but the pattern has {n:,} variables. Pass the x that "
+                "the pattern describes; for a batch of points, use jax.vmap."
+            )
+
+    def ravel(self, x: Any, dtype: np.dtype | None = None) -> jax.Array:
+        leaves = [jnp.ravel(leaf).astype(dtype or self.dtype) for leaf in jax.tree.leaves(x)]
+        return jnp.concatenate(leaves)
+
+    def unravel(self, vector: jax.Array) -> Any:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        pieces = jnp.split(vector, ends[:-1]) if ends.size > 1 else [vector]
+        if not jnp.iscomplexobj(vector):
+            pieces = [p.astype(dtype) for p, dtype in zip(pieces, self.dtypes, strict=True)]
+        return self.tree.unflatten([p.reshape(s) for p, s in zip(pieces, self.shapes, strict=True)])
+
+    def check_gradient(self, gradient: Any) -> None:
+        leaves, tree = jax.tree.flatten(gradient)
+        shapes = tuple(map(np.shape, leaves))
+        alike = tree == self.tree or (
+            isinstance(gradient, list | tuple)
+            and self.tree in (jax.tree.structure(list(gradient)), jax.tree.structure((*gradient,)))
+        )
+        if (alike and shapes == self.shapes) or shapes == ((self.size,),):
+            return
+        if shapes == ((),):
+            raise ValueError(
+                "grad returned a scalar, so it seems to be the objective. Pass its gradient, "
+                "jax.grad(f), or call prepare_hessian(f, x)."
+            )
+        pair = isinstance(gradient, tuple) and len(gradient) == 2 and not alike
+        hint = " If it returns (gradient, aux), pass has_aux=True." if pair else ""
+        raise ValueError(
+            f"The gradient must have the structure and shape of x, {self.tree} with shapes "
+            f"{list(self.shapes)} and size {self.size}, but grad returned {tree} with shapes "
+            f"{list(shapes)}. Check that it differentiates the argument that argnums names.{hint}"
+        )

@@ -1,0 +1,59 @@
+"""What a user's objective or gradient returns, checked and taken apart."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .call import ArgNums, Call
+from .layout import Layout
+
+# From x as one vector to the gradient as one vector, and the aux.
+Gradient = Callable[[jax.Array], tuple[jax.Array, Any]]
+
+
+def value_and_aux(result: Any, has_aux: bool) -> tuple[jax.Array, Any]:
+    """An objective's result as a real scalar and its aux, if it has one."""
+    value, aux = _split_aux(result, "value") if has_aux else (result, None)
+    is_array = hasattr(value, "shape") or isinstance(value, float)
+    if is_array and not np.shape(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return value, aux
+    found = (
+        f"{value.dtype} of shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+    )
+    raise TypeError(
+        f"The objective must return a real scalar, but it returned {found}. For a gradient call "
+        "sparse_hessian(grad, pattern); for (value, aux) pass has_aux=True."
+    )
+
+
+def vector_gradient(
+    grad: Callable[..., Any], call: Call, argnums: ArgNums, has_aux: bool, layout: Layout
+) -> Gradient:
+    """`grad` as a function from one vector to one vector and its aux."""
+
+    def gradient(vector: jax.Array) -> tuple[jax.Array, Any]:
+        args, kwargs = call.with_variable(argnums, layout.unravel(vector))
+        result = grad(*args, **kwargs)
+        result, aux = _split_aux(result, "gradient") if has_aux else (result, None)
+        layout.check_gradient(result)
+        is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(result)))
+        if is_complex != jnp.iscomplexobj(vector):
+            raise TypeError(
+                "The gradient must be real at a real x, and complex at the complex x of "
+                "method='complex_step'. Remove the cast, or use method='centered'."
+            )
+        return layout.ravel(result, vector.dtype), aux
+
+    return gradient
+
+
+def _split_aux(result: Any, name: str) -> tuple[Any, Any]:
+    if not (isinstance(result, tuple | list) and len(result) == 2):
+        raise TypeError(
+            f"With has_aux=True, the function must return a pair ({name}, aux), but it returned "
+            f"{type(result).__name__}. Return a pair, or drop has_aux."
+        )
+    return result[0], result[1]

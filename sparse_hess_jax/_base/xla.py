@@ -1,0 +1,53 @@
+"""Steering XLA: what it may fold and fuse, what it need not check, and where it runs."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+Tree = TypeVar("Tree")
+# Planned in NumPy, and then moved to the device.
+Array = jax.Array | np.ndarray
+
+# glibc takes larger buffers afresh from the system on every call. Their page faults cost more
+# than most probes, so working memory is kept below this where there is a choice.
+REUSED_BYTES = 32 * 2**20
+
+
+def opaque(arrays: Tree) -> Tree:
+    """Arrays that a user's `jit` closes over are constants, which XLA would fold at length."""
+    return jax.lax.optimization_barrier(arrays)
+
+
+def unfused(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+    """`function(*operands)`, with its operands and result held in memory.
+
+    XLA fuses a producer into the gather that reads it, and then computes one element at a time,
+    with no vector instructions. Its CPU back end drops barriers before it fuses, but it cannot
+    fuse across a branch.
+    """
+    like = jax.eval_shape(function, *operands)
+
+    def never(*_: Any) -> jax.Array:
+        return jnp.full(like.shape, jnp.nan, like.dtype)
+
+    return jax.lax.platform_dependent(
+        *operands,
+        cpu=lambda *operands: jax.lax.cond(opaque(True), function, never, *operands),
+        default=lambda *operands: opaque(function(*opaque(operands))),
+    )
+
+
+def take(array: jax.Array, positions: Array) -> jax.Array:
+    """`array[positions]` for planned positions, with no code to wrap or check them."""
+    return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def platform(mesh: Mesh | None = None) -> str:
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
+    device = jax.default_device.value
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))

@@ -1,0 +1,271 @@
+"""From a tape to the variables behind its nodes."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._base.host_loop import host_loop
+from .._pattern.convert import marks
+from .._program.program import Op
+from .tape import CURVED, LINEAR, Tape
+
+# Sets up to this size are kept for every node. Larger ones are formed only where needed.
+SMALL_SET = 64
+UNKNOWN_SET = -1
+# A sum that this many nodes read gets a set of its own, so that it is walked only once.
+_MANY_READERS = 8
+
+
+class Closure:
+    """A tape as CSR, in which every edge leads to an earlier node, and its sets of variables.
+
+    Equal sets are stored once. Set k is `pool[starts[k] : starts[k + 1]]`, and the first n sets
+    are the single variables.
+    """
+
+    def __init__(self, tape: Tape) -> None:
+        self.n, self._runs = tape.n, tape.runs
+        self._firsts = np.array([run[0] for run in tape.runs])
+        lengths = np.diff(self._firsts, append=tape.count)
+        self.kinds = np.repeat(np.array([run[1] for run in tape.runs], np.int8), lengths)
+        empty = (np.zeros(0, np.int32),) * 2
+        nodes, operands = map(np.concatenate, zip(empty, *tape.edges, strict=True))
+        self._renumbered: np.ndarray | None = None
+        self._original: np.ndarray | None = None
+        if not tape.in_order:
+            nodes, operands = self._put_in_order(nodes, operands)
+        self.indptr = np.zeros(self.kinds.size + 1, np.int64)
+        np.cumsum(np.bincount(nodes, minlength=self.kinds.size), out=self.indptr[1:])
+        self.operands = np.empty_like(operands)
+        _fill_rows(nodes, operands, self.indptr.copy(), self.operands)
+
+        self.set_of = np.full(self.kinds.size, UNKNOWN_SET, np.int32)
+        self.set_of[: self.n] = np.arange(self.n)
+        self._starts = np.arange(self.n + 1, dtype=np.int64)
+        self._pool = np.arange(self.n, dtype=np.int32)
+        self._sets = self.n
+
+    def nodes_of(self, labels: np.ndarray) -> np.ndarray:
+        """The nodes behind those of the tape's `labels` that vary."""
+        nodes = labels[labels >= 0]
+        return nodes if self._renumbered is None else self._renumbered[nodes]
+
+    def runs_of(self, nodes: np.ndarray) -> np.ndarray:
+        original = nodes if self._original is None else self._original[nodes]
+        return np.searchsorted(self._firsts, original, side="right") - 1
+
+    def op_of(self, node: int) -> Op | None:
+        return self._runs[self.runs_of(np.array([node]))[0]][2]
+
+    def operands_of(self, node: int) -> np.ndarray:
+        return self.operands[self.indptr[node] : self.indptr[node + 1]]
+
+    def readers(self, nodes: np.ndarray) -> np.ndarray:
+        """For each node, by how many edges it is read on the way to `nodes`."""
+        wanted, counts = np.zeros(self.kinds.size, bool), np.zeros(self.kinds.size, np.int32)
+        wanted[nodes] = True
+        _count_readers(self.indptr, self.operands, wanted, counts)
+        return counts
+
+    def add_unions(self, groups: np.ndarray, members: np.ndarray, count: int) -> np.ndarray:
+        """New nodes, one for each group, that read its members."""
+        rows = marks(groups, members, (count, self.kinds.size))
+        self.indptr = np.append(self.indptr, self.indptr[-1] + rows.indptr[1:])
+        self.operands = np.append(self.operands, rows.indices.astype(np.int32))
+        self.kinds = np.append(self.kinds, np.full(count, LINEAR, np.int8))
+        self.set_of = np.append(self.set_of, np.full(count, UNKNOWN_SET, np.int32))
+        return np.arange(self.kinds.size - count, self.kinds.size, dtype=np.int32)
+
+    def form_small_sets(self, nodes: np.ndarray) -> None:
+        wanted = self.readers(nodes) > 0
+        wanted[nodes] = True
+        self._form(wanted, SMALL_SET, np.iinfo(np.int64).max, self.n)
+
+    def form_sets(self, nodes: np.ndarray, room: int, curved_limit: int) -> int | None:
+        """Form the sets of `nodes`, after `form_small_sets`.
+
+        Returns the node at which it stopped, if they would fill more than `room`, or if a curved
+        node has more than `curved_limit` variables.
+        """
+        nodes = nodes[self.set_of[nodes] == UNKNOWN_SET]
+        if not nodes.size:
+            return None
+        wanted = self.readers(nodes) >= _MANY_READERS
+        wanted[nodes] = True
+        return self._form(wanted, self.n, self._starts[self._sets] + room, curved_limit)
+
+    def sizes(self, sets: np.ndarray) -> np.ndarray:
+        return self._starts[sets + 1] - self._starts[sets]
+
+    def matrix(self) -> sp.csr_array:
+        """One row for each set."""
+        starts = self._starts[: self._sets + 1]
+        parts = (np.ones(starts[-1], bool), self._pool[: starts[-1]], starts)
+        return sp.csr_array(parts, shape=(self._sets, self.n))
+
+    def _form(self, wanted: np.ndarray, largest: int, room: int, curved_limit: int) -> int | None:
+        todo = np.flatnonzero(wanted & (self.set_of == UNKNOWN_SET))
+        self._starts = np.append(self._starts[: self._sets + 1], np.zeros(todo.size, np.int64))
+        table = np.full(1 << (3 * todo.size // 2).bit_length(), -1, np.int32)
+        visited = np.full(self.kinds.size, -1, np.int32)
+        stack = np.empty(self.kinds.size, np.int32)
+        done = 0
+        while done < todo.size:
+            used = self._starts[self._sets]
+            if used > room:
+                return int(todo[done])
+            grown = np.empty(min(2 * used + 2 * todo.size, room) + self.n + 1, np.int32)
+            grown[:used] = self._pool[:used]
+            self._pool = grown
+            done, self._sets = _unite(
+                self.indptr,
+                self.operands,
+                self.kinds,
+                todo,
+                done,
+                self.n,
+                largest,
+                curved_limit,
+                self.set_of,
+                self._sets,
+                self._starts,
+                self._pool,
+                table,
+                visited,
+                stack,
+            )
+            if done < 0:
+                return int(todo[~done])
+        return None
+
+    def _put_in_order(self, nodes: np.ndarray, operands: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Loops make edges to later nodes, and cycles. Each cycle becomes one node."""
+        square = (self.kinds.size,) * 2
+        count, cycle = connected_components(marks(nodes, operands, square), connection="strong")
+        between = cycle[nodes] != cycle[operands]
+        readers = marks(cycle[operands[between]], cycle[nodes[between]], (count, count))
+        waiting = np.bincount(readers.indices, minlength=count)
+        ready = np.flatnonzero(waiting[cycle] == 0)
+        ready = cycle[ready[np.sort(np.unique(cycle[ready], return_index=True)[1])]]
+        order = np.resize(ready, count)
+        _take_in_order(readers.indptr, readers.indices, waiting, order, ready.size)
+
+        self._renumbered = number = np.argsort(order).astype(np.int32)[cycle]
+        bent = np.flatnonzero(self.kinds != LINEAR)
+        self._original = np.empty(count, np.int32)
+        self._original[number] = np.arange(number.size)
+        self._original[number[bent]] = bent
+        self.kinds = self.kinds[self._original]
+        self.kinds[(self.kinds != LINEAR) & (np.bincount(number) > 1)] = CURVED
+        return number[nodes[between]], number[operands[between]]
+
+
+@host_loop
+def _fill_rows(rows: np.ndarray, items: np.ndarray, cursor: np.ndarray, out: np.ndarray) -> None:
+    for k in range(rows.size):
+        out[cursor[rows[k]]] = items[k]
+        cursor[rows[k]] += 1
+
+
+@host_loop
+def _take_in_order(
+    indptr: np.ndarray, readers: np.ndarray, waiting: np.ndarray, order: np.ndarray, queued: int
+) -> None:
+    for k in range(order.size):
+        for p in range(indptr[order[k]], indptr[order[k] + 1]):
+            waiting[readers[p]] -= 1
+            if waiting[readers[p]] == 0:
+                order[queued] = readers[p]
+                queued += 1
+
+
+@host_loop
+def _count_readers(
+    indptr: np.ndarray, operands: np.ndarray, wanted: np.ndarray, counts: np.ndarray
+) -> None:
+    for node in range(wanted.size - 1, -1, -1):
+        if wanted[node] or counts[node]:
+            for p in range(indptr[node], indptr[node + 1]):
+                counts[operands[p]] += 1
+
+
+@host_loop
+def _unite(
+    indptr: np.ndarray,
+    operands: np.ndarray,
+    kinds: np.ndarray,
+    todo: np.ndarray,
+    done: int,
+    n: int,
+    largest: int,
+    curved_limit: int,
+    set_of: np.ndarray,
+    sets: int,
+    starts: np.ndarray,
+    pool: np.ndarray,
+    table: np.ndarray,
+    visited: np.ndarray,
+    stack: np.ndarray,
+) -> tuple[int, int]:
+    """Give the nodes in `todo` their sets while the pool has room, skipping any past `largest`.
+
+    Returns how many are done, or its complement at a curved node past its limit, and the number
+    of sets.
+    """
+    while done < todo.size and starts[sets] + n < pool.size:
+        node = todo[done]
+        first = end = starts[sets]
+        single = indptr[node + 1] - indptr[node] == 1
+        found = set_of[operands[indptr[node]]] if single else UNKNOWN_SET
+        stack[0], depth, digest = node, int(found == UNKNOWN_SET), 0
+        while depth > 0:
+            depth -= 1
+            reader = stack[depth]
+            for p in range(indptr[reader], indptr[reader + 1]):
+                operand = operands[p]
+                if visited[operand] == node:
+                    continue
+                known = set_of[operand]
+                if end - first > largest or (known == UNKNOWN_SET and largest < n):
+                    end = first + largest + 1
+                    break
+                if known == UNKNOWN_SET:
+                    stack[depth] = operand
+                    depth += 1
+                else:
+                    for q in range(starts[known], starts[known + 1]):
+                        variable = pool[q]
+                        if visited[variable] != node:
+                            visited[variable] = node
+                            pool[end] = variable
+                            end += 1
+                            # One round leaves runs of variables clustered in the table.
+                            mixed = (variable + 1) * 0x5851F42D4C957F2D
+                            mixed = (mixed ^ (mixed >> 31)) * 0x2545F4914F6CDD1D
+                            digest += mixed ^ (mixed >> 29)
+                visited[operand] = node
+
+        slot = (digest ^ (digest >> 32)) & (table.size - 1)
+        while found == UNKNOWN_SET and end - first <= largest:
+            found = table[slot]
+            if found == UNKNOWN_SET:
+                found = sets
+                sets += 1
+                starts[sets] = end
+                table[slot] = found
+                break
+            q = starts[found]
+            while q < starts[found + 1] and visited[pool[q]] == node:
+                q += 1
+            if q < starts[found + 1] or q - starts[found] != end - first:
+                found = UNKNOWN_SET
+            slot = (slot + 1) & (table.size - 1)
+        set_of[node] = found
+        if (
+            found >= 0
+            and kinds[node] == CURVED
+            and starts[found + 1] - starts[found] > curved_limit
+        ):
+            return ~done, sets
+        done += 1
+    return done, sets

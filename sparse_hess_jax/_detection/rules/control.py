@@ -1,0 +1,194 @@
+"""Rules for branches and loops."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._program.control import branches, scan_parts, while_parts
+from ..._program.program import Op, Program, Var, trace
+from ..walk import Value, Walk, computed_from, rule
+
+# Longer loops are read all at once, unless that makes arrays larger than this.
+_ITERATIONS_IN_TURN = 24
+_ELEMENTS_AT_ONCE = 20_000_000
+# Larger ones are still in proportion while they are at most this many times an input.
+_GROWTH_AT_ONCE = 64
+
+
+@rule("cond", always=True)
+def branch(walk: Walk, op: Op, index: Value, *operands: Value) -> list[Any]:
+    programs = branches(op)
+    chosen = walk.read(index) if index.is_known else None
+    if chosen is not None:
+        return walk.run(programs[int(np.clip(chosen, 0, len(programs) - 1))], operands)
+    results = [walk.run(program, operands) for program in programs]
+    return [walk.tape.add(*map(walk.labels, cases)) for cases in zip(*results, strict=True)]
+
+
+@rule("scan", always=True)
+def scan(walk: Walk, op: Op, *operands: Value) -> list[Any]:
+    body, (consts, carry, xs) = scan_parts(op, operands)
+    direction, carried = -1 if op.params["reverse"] else 1, len(carry)
+    xs = [value.map(lambda a: a[::direction]) for value in xs]
+    results = _Loop(walk, body, consts, carried).run(carry, xs, op.params["length"])
+    return results[:carried] + [value.map(lambda a: a[::direction]) for value in results[carried:]]
+
+
+@rule("while", always=True)
+def while_loop(walk: Walk, op: Op, *operands: Value) -> list[Any]:
+    condition, body, (bounds, consts, carry) = while_parts(op, operands)
+    loop = _Loop(walk, body, consts, len(carry))
+    length = loop.count_iterations(condition, bounds, carry)
+    if length is not None:
+        return loop.run(carry, [], length)
+
+    # Each carried element reads its start and its own successor, which covers any count.
+    standing = [loop.stand_ins(var) for var in op.outputs]
+    results = walk.run(loop.body, [*loop.consts, *standing])
+    for value, start, result in zip(standing, carry, results, strict=True):
+        if value.labels is not None:
+            walk.tape.connect(value.labels, walk.labels(start))
+            walk.tape.connect(value.labels, walk.labels(result))
+    return standing
+
+
+class _Loop:
+    def __init__(self, walk: Walk, body: Program, consts: Sequence[Value], carried: int) -> None:
+        self.walk, self.body, self.consts, self.carried = walk, body, consts, carried
+        self.carry_vars = body.inputs[len(consts) : len(consts) + carried]
+
+    def run(self, carry: Sequence[Value], xs: Sequence[Value], length: int) -> list[Value]:
+        together = self._vmapped(length) if length > _ITERATIONS_IN_TURN else None
+        if together is None:
+            return self._in_turn(carry, xs, length)
+        return self._at_once(together, carry, xs, length)
+
+    def stand_ins(self, var: Var, *lengths: int) -> Value:
+        """Nodes for a carried array, to be connected once the body has been read."""
+        shape = (*lengths, *var.shape)
+        if not var.inexact:
+            return Value(shape)
+        self.walk.tape.in_order = False
+        return Value.labelled(self.walk.tape.new_nodes(int(np.prod(shape))).reshape(shape))
+
+    def count_iterations(
+        self, condition: Program, consts: Sequence[Value], carry: Sequence[Value]
+    ) -> int | None:
+        """The count, if the condition reads only what is known."""
+        step, given, known = self._known_part(carry, [])
+        kept = [k for k, value in enumerate(consts) if value.is_known]
+        readable = [condition.inputs[k] for k in kept + [len(consts) + k for k in known]]
+        unknown = condition.downstream(set(condition.inputs) - set(readable))
+        if condition.outputs[0] in unknown or condition.outputs[0].shape:
+            return None
+        test = condition.between(readable, condition.outputs)
+        bounds = [self.walk.read(consts[k]) for k in kept]
+        arrays = [self.walk.read(value) for value in given]
+        fixed, start = arrays[: len(arrays) - len(known)], arrays[len(arrays) - len(known) :]
+        with jax.ensure_compile_time_eval():
+            count, _ = jax.lax.while_loop(
+                lambda state: test(*bounds, *state[1])[0],
+                lambda state: (state[0] + 1, step(*fixed, *state[1])),
+                (0, start),
+            )
+        return int(count)
+
+    def _known_part(
+        self, carry: Sequence[Value], xs: Sequence[Value]
+    ) -> tuple[Program, list[Value], list[int]]:
+        """The program that steps the carries that stay known, its inputs, and those carries."""
+        values = dict(zip(self.body.inputs, [*self.consts, *carry, *xs], strict=True))
+        unknown = {var for var, value in values.items() if not value.is_known}
+        unknown.update(v for v in self.body.constants() if not Value.constant(v).is_known)
+        successors = list(zip(self.carry_vars, self.body.outputs, strict=False))
+        while True:
+            reached = self.body.downstream(unknown)
+            spoiled = {var for var, successor in successors if successor in reached}
+            if spoiled <= unknown:
+                break
+            unknown |= spoiled
+        known = [k for k, var in enumerate(self.carry_vars) if var not in unknown]
+        inputs = [var for var in self.body.inputs if var not in unknown]
+        step = self.body.between(inputs, [self.body.outputs[k] for k in known])
+        return step, [values[var] for var in inputs], known
+
+    def _in_turn(self, carry: Sequence[Value], xs: Sequence[Value], length: int) -> list[Value]:
+        steps = []
+        for t in range(length):
+            sliced = [value.map(lambda array, t=t: array[t]) for value in xs]  # type: ignore[misc]
+            results = self.walk.run(self.body, [*self.consts, *carry, *sliced])
+            carry = results[: self.carried]
+            steps.append(results[self.carried :])
+        ys = enumerate(self.body.outputs[self.carried :])
+        return [*carry, *(self._stack(var, [step[k] for step in steps]) for k, var in ys)]
+
+    def _stack(self, var: Var, values: list[Value]) -> Value:
+        if values and all(value.is_known for value in values):
+            return computed_from(
+                values, np.stack([v.known.array for v in values if v.known]), values
+            )
+        if values and var.inexact:
+            return Value.labelled(np.stack([self.walk.labels(value) for value in values]))
+        return Value((len(values), *var.shape))
+
+    def _vmapped(self, length: int) -> Program | None:
+        """The body for all iterations side by side, unless it is too large."""
+        own = self.body.inputs[len(self.consts) :]
+        if length * sum(var.size for var in self.carry_vars) > _ELEMENTS_AT_ONCE:
+            return None
+        axes = [None] * len(self.consts) + [0] * len(own)
+        stacked = [Var((length, *var.shape), var.dtype) for var in own]
+        try:
+            mapped = jax.vmap(self.body.__call__, in_axes=axes, axis_size=length)
+            program = trace(mapped, *self.body.inputs[: len(self.consts)], *stacked)
+        except NotImplementedError:
+            return None
+        room = max(_ELEMENTS_AT_ONCE, *(_GROWTH_AT_ONCE * var.size for var in program.inputs))
+        fits = all(var.size <= room for op in program.ops for var in op.outputs)
+        return program if fits else None
+
+    def _at_once(
+        self, together: Program, carry: Sequence[Value], xs: Sequence[Value], length: int
+    ) -> list[Value]:
+        entering = self._known_carries(carry, xs, length)
+        standing = {
+            k: self.stand_ins(var, length)
+            for k, var in enumerate(self.carry_vars)
+            if k not in entering
+        }
+        carries = [(entering | standing)[k] for k in range(self.carried)]
+        results = self.walk.run(together, [*self.consts, *carries, *xs])
+        for k, value in standing.items():
+            if value.labels is not None:
+                start, successors = self.walk.labels(carry[k]), self.walk.labels(results[k])
+                self.walk.tape.connect(value.labels, np.concatenate([start[None], successors[:-1]]))
+        last = [value.map(lambda array: array[-1]) for value in results[: self.carried]]
+        return last + results[self.carried :]
+
+    def _known_carries(
+        self, carry: Sequence[Value], xs: Sequence[Value], length: int
+    ) -> dict[int, Value]:
+        """What the counters and their like hold at the start of each iteration."""
+        step, given, known = self._known_part(carry, xs)
+        if not known:
+            return {}
+        arrays = [value.known.array for value in given if value.known]
+        first = sum(value.is_known for value in self.consts)
+        fixed, start, rest = (
+            arrays[:first],
+            arrays[first:][: len(known)],
+            arrays[first + len(known) :],
+        )
+        with jax.ensure_compile_time_eval():
+            _, history = jax.lax.scan(
+                lambda state, row: (step(*fixed, *state, *row), state), start, rest, length
+            )
+        read = {var for op in step.ops for var in op.inputs} | set(step.outputs)
+        used = [value for var, value in zip(step.inputs, given, strict=True) if var in read]
+        used += [carry[k] for k in known]
+        return {
+            k: computed_from(used, np.asarray(array), used)
+            for k, array in zip(known, history, strict=True)
+        }

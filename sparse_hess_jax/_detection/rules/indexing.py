@@ -1,0 +1,115 @@
+"""Rules for operations that move elements.
+
+Where an index is unknown, any element along its axis may be meant, so that axis is summed over.
+"""
+
+import numpy as np
+
+from ..._program.constants import is_plain
+from ..._program.moves import MOVES, Windows, box, move, read_at
+from ..._program.program import Op
+from ..tape import FIXED, ZERO
+from ..walk import HOLE, Value, Walk, computed_from, rule
+
+
+@rule(*MOVES, always=True)
+def rearrange(walk: Walk, op: Op, *operands: Value) -> list[Value] | list[np.ndarray] | None:
+    if len(operands) == len(op.outputs) > 1:
+        return list(operands)
+    if all(o.labels is None and o.known is None for o in operands) or not is_plain(op.inputs[0]):
+        return None
+    if op.outputs[0].inexact:
+        return move(op, [walk.labels(operand) for operand in operands])
+    if op.outputs[0].dtype.kind != "i":
+        return None
+    # In `a[arange(n), argmax(b)]` the known column of indices keeps the rows apart.
+    parts = [
+        o.known.array.astype(np.int64) if o.known else np.full(o.shape, HOLE) for o in operands
+    ]
+    results = [computed_from(operands, array, operands) for array in move(op, parts)]
+    return [r._replace(known=r.known._replace(has_holes=True)) for r in results if r.known]
+
+
+def _read_indices(walk: Walk, windows: Windows, value: Value) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The indices with zeros for the unknown columns, and the axes of those."""
+    indices = walk.read(value)
+    if indices is None:
+        walk.notes.add(
+            "Some indices are not known before the call, so any element may be meant. If they "
+            "are arguments, pass them as integer arrays and prepare outside jit."
+        )
+        return np.zeros(value.shape, int), windows.indexed_axes
+    if value.is_known:
+        return indices, ()
+    unknown = (indices == HOLE).any(axis=tuple(range(indices.ndim - 1)))
+    axes = tuple(np.array(windows.indexed_axes, int)[unknown].tolist())
+    return np.where(unknown, 0, indices), axes
+
+
+def _blur(
+    walk: Walk, labels: np.ndarray, axes: tuple[int, ...], shape: tuple[int, ...]
+) -> np.ndarray:
+    return np.broadcast_to(walk.tape.sum(labels, axes), shape) if axes else labels
+
+
+@rule("gather", always=True)
+def gather(walk: Walk, op: Op, operand: Value, index: Value) -> np.ndarray | None:
+    if operand.labels is None:
+        return None
+    windows = Windows.of(op)
+    indices, unknown = _read_indices(walk, windows, index)
+    labels = _blur(walk, operand.labels, unknown, operand.shape)
+    fill = ZERO if op.params["fill_value"] == 0 else FIXED
+    result = read_at(labels, windows.positions(indices), fill)
+    return np.maximum(result, fill) if unknown else result
+
+
+@rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
+@rule("scatter", "scatter-add", always=True)
+def scatter(walk: Walk, op: Op, operand: Value, index: Value, updates: Value) -> np.ndarray | None:
+    if not op.outputs[0].inexact or not (operand.varies or updates.varies or operand.known):
+        return None
+    tape, windows, old = walk.tape, Windows.of(op), walk.labels(operand)
+    indices, unknown = _read_indices(walk, windows, index)
+    positions = windows.positions(indices)
+    inside = positions >= 0
+    arriving = tape.sum_by(positions[inside], walk.labels(updates)[inside], old.size)
+    arriving = _blur(walk, arriving.reshape(old.shape), unknown, old.shape)
+    written = np.zeros(old.size, bool)
+    written[positions[inside]] = True
+    hit = written.reshape(old.shape).any(axis=unknown, keepdims=True)
+
+    applies_function = op.name == "scatter" and op.params["update_jaxpr"] is not None
+    if op.name == "scatter-mul" or applies_function:
+        return np.where(hit, tape.curve(tape.add(old, arriving)), old)
+    if op.name == "scatter" and not unknown:
+        return np.where(hit, arriving, old)
+    return tape.add(old, arriving)
+
+
+def _read_starts(walk: Walk, starts: tuple[Value, ...]) -> tuple[list[int], tuple[int, ...]]:
+    read = [walk.read(start) if start.is_known else None for start in starts]
+    unknown = tuple(axis for axis, start in enumerate(read) if start is None)
+    return [0 if start is None else int(start) for start in read], unknown
+
+
+@rule("dynamic_slice", always=True)
+def dynamic_slice(walk: Walk, op: Op, operand: Value, *starts: Value) -> np.ndarray | None:
+    if operand.labels is None:
+        return None
+    shape = op.outputs[0].shape
+    firsts, unknown = _read_starts(walk, starts)
+    # A window as long as its axis cannot move.
+    unknown = tuple(axis for axis in unknown if shape[axis] < operand.shape[axis])
+    return _blur(walk, operand.labels, unknown, operand.shape)[box(firsts, shape, operand.shape)]
+
+
+@rule("dynamic_update_slice")
+def dynamic_update(walk: Walk, op: Op, operand: Value, update: Value, *starts: Value) -> np.ndarray:
+    firsts, unknown = _read_starts(walk, starts)
+    unknown = tuple(axis for axis in unknown if update.shape[axis] < operand.shape[axis])
+    sizes = tuple(operand.shape[k] if k in unknown else n for k, n in enumerate(update.shape))
+    window, result = box(firsts, sizes, operand.shape), walk.labels(operand).copy()
+    arriving = _blur(walk, walk.labels(update), unknown, sizes)
+    result[window] = walk.tape.add(result[window], arriving) if unknown else arriving
+    return result

@@ -1,0 +1,51 @@
+"""Rules for factorizations and solves. Each couples only within one member of a batch."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._program.control import linear_solve_parts
+from ..._program.program import Op
+from ..walk import Value, Walk, rule
+
+_FACTORIZATIONS = """
+    cholesky cholesky_update eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur
+    svd tridiagonal
+"""
+
+
+def _by_member(walk: Walk, operands: tuple[Value, ...], batch: int) -> np.ndarray:
+    """Any function of each batch member's elements."""
+    sums = [walk.tape.sum(walk.labels(o), tuple(range(batch, len(o.shape)))) for o in operands]
+    return walk.tape.curve(walk.tape.add(*(s.reshape(s.shape[:batch]) for s in sums)))
+
+
+@rule(*_FACTORIZATIONS.split())
+def factorization(walk: Walk, op: Op, *operands: Value) -> list[np.ndarray]:
+    batch = len(operands[0].shape) - 2
+    labels = _by_member(walk, operands, batch)
+    return [labels.reshape(labels.shape + (1,) * (len(v.shape) - batch)) for v in op.outputs]
+
+
+@rule("triangular_solve", "tridiagonal_solve")
+def solve(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
+    *matrix, rhs = operands
+    inverse = _by_member(walk, tuple(matrix), len(rhs.shape) - 2)[..., None, None]
+    mixed = walk.tape.sum(walk.labels(rhs), (-2 if op.params.get("left_side", True) else -1,))
+    return walk.tape.multiply(inverse, mixed)
+
+
+@rule("custom_linear_solve")
+def implicit_solve(walk: Walk, op: Op, *operands: Value) -> list[Any]:
+    """For A x = b, a derivative of x is a solve with those of b and of A times lower ones of x."""
+    multiply, solver, (of_matrix, of_solver, rhs) = linear_solve_parts(op, operands)
+    inner = walk.inside(op)
+    # JAX never differentiates the solver's own constants, such as a factorization.
+    of_solver = tuple(value if value.is_known else Value(value.shape) for value in of_solver)
+    results = inner.run(solver, [*of_solver, *rhs])
+    for _ in range(2 if any(value.varies for value in of_matrix) else 0):
+        products = inner.run(multiply, [*of_matrix, *results[: len(rhs)]])
+        pairs = zip(products, rhs, strict=True)
+        sums = [Value.labelled(walk.tape.add(walk.labels(p), walk.labels(b))) for p, b in pairs]
+        results = inner.run(solver, [*of_solver, *sums])
+    return [result.labels for result in results]

@@ -1,0 +1,79 @@
+"""Rules for matrix products and convolutions."""
+
+import math
+
+import numpy as np
+
+from ..._program.moves import stack_of_rows
+from ..._program.program import Op
+from ..tape import FIXED, ZERO, Tape
+from ..walk import Value, Walk, rule
+from .reductions import windows
+
+# Past this many terms, a product is described by its rows and columns, which can only add entries.
+_TERMS_SPELLED_OUT = 40_000_000
+# More are still in proportion while there are at most this many for each varying element.
+_TERMS_PER_ELEMENT = 64
+
+
+@rule("dot_general", always=True)
+def dot_general(walk: Walk, op: Op, lhs: Value, rhs: Value) -> np.ndarray | None:
+    if not op.outputs[0].inexact:
+        return None
+    (left_summed, right_summed), (left_batch, right_batch) = op.params["dimension_numbers"]
+    left = stack_of_rows(walk.labels(lhs), left_batch, left_summed)
+    right = stack_of_rows(walk.labels(rhs), right_batch, right_summed)
+    return _row_products(walk.tape, left, right).reshape(op.outputs[0].shape)
+
+
+@rule("conv_general_dilated")
+def convolution(walk: Walk, op: Op, lhs: Value, rhs: Value) -> np.ndarray | None:
+    if not op.outputs[0].size:
+        return None
+    params = op.params
+    image_axes, kernel_axes, result_axes = params["dimension_numbers"]
+    image, kernel = walk.labels(lhs).transpose(image_axes), walk.labels(rhs).transpose(kernel_axes)
+    batch_groups, feature_groups = params["batch_group_count"], params["feature_group_count"]
+    groups, channels = batch_groups * feature_groups, kernel.shape[1]
+    # To (group, batch, channel, space...). At most one kind of grouping is in use.
+    image = image.reshape(batch_groups, -1, feature_groups, channels, *image.shape[2:])
+    image = image.swapaxes(1, 2).reshape(groups, -1, *image.shape[3:])
+    view = windows(
+        image,
+        ZERO,
+        (1, 1, *kernel.shape[1:]),
+        (1, 1, 1, *params["window_strides"]),
+        ((0, 0),) * 3 + tuple(params["padding"]),
+        (1, 1, 1, *params["lhs_dilation"]),
+        (1, 1, 1, *params["rhs_dilation"]),
+    )
+    width = math.prod(kernel.shape[1:])
+    rows = _row_products(
+        walk.tape, view.reshape(groups, -1, width), kernel.reshape(groups, -1, width)
+    )
+    shape = np.array(op.outputs[0].shape)[list(result_axes)]
+    result = np.moveaxis(rows, 0, 1).reshape(shape[0], *shape[2:], shape[1])
+    return np.moveaxis(result, -1, 1).transpose(np.argsort(result_axes))
+
+
+def _row_products(tape: Tape, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Each row of `left` times each row of `right`, for each member of the batch."""
+    shape = (*left.shape[:2], right.shape[1])
+    left_varies, right_varies = (side.max(initial=FIXED) >= 0 for side in (left, right))
+    if right_varies and not left_varies:
+        return _row_products(tape, right, left).swapaxes(1, 2)
+
+    if right_varies and left.size * shape[2] <= _TERMS_SPELLED_OUT:
+        return tape.sum(tape.multiply(left[:, :, None], right[:, None]), (3,))[..., 0]
+    if right_varies:
+        tape.roots.append(tape.multiply(tape.sum(left, (1,)), tape.sum(right, (1,))).ravel())
+        return tape.add(tape.sum(left, (2,)), tape.sum(right, (2,)).swapaxes(1, 2))
+
+    nonzeros = int(np.count_nonzero(right != ZERO))
+    if nonzeros == right.size or (
+        nonzeros * shape[1] > max(_TERMS_SPELLED_OUT, left.size * _TERMS_PER_ELEMENT, nonzeros)
+    ):
+        return np.broadcast_to(tape.sum(left, (2,)), shape)
+    member, column, k = np.nonzero(right != ZERO)
+    results = (member[:, None] * shape[1] + np.arange(shape[1])) * shape[2] + column[:, None]
+    return tape.sum_by(results.ravel(), left[member, :, k].ravel(), math.prod(shape)).reshape(shape)

@@ -1,0 +1,95 @@
+"""Rules for operations along axes and over windows."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._program.moves import pad
+from ..._program.program import Op
+from ..tape import FIXED
+from ..walk import Value, Walk, rule
+
+
+@rule("reduce_sum", "reduce_max", "reduce_min")
+def reduce_linearly(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+    return walk.tape.sum(walk.labels(operand), tuple(op.params["axes"])).reshape(
+        op.outputs[0].shape
+    )
+
+
+@rule("reduce_prod")
+def reduce_product(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+    axes = op.params["axes"]
+    count = math.prod(operand.shape[axis] for axis in axes)
+    factors = np.moveaxis(walk.labels(operand), axes, range(len(axes)))
+    factors = factors.reshape(count, *op.outputs[0].shape)
+    while len(factors) > 1:
+        half = len(factors) // 2
+        paired = walk.tape.multiply(factors[:half], factors[half : 2 * half])
+        factors = np.concatenate([paired, factors[2 * half :]])
+    return factors[0]
+
+
+@rule("reduce")
+def reduce_by_any_function(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
+    labels = walk.tape.add(*map(walk.labels, operands))
+    summed = walk.tape.sum(labels, tuple(op.params["dimensions"]))
+    return walk.tape.curve(summed.reshape(op.outputs[0].shape))
+
+
+@rule("cumsum", "cummax", "cummin", "cumprod", "cumlogsumexp")
+def cumulative(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+    axis, direction = op.params["axis"], -1 if op.params["reverse"] else 1
+    labels = walk.tape.running_sum(np.moveaxis(walk.labels(operand), axis, -1)[..., ::direction])
+    labels = np.moveaxis(labels[..., ::direction], -1, axis)
+    return walk.tape.curve(labels) if op.name in ("cumprod", "cumlogsumexp") else labels
+
+
+@rule("sort")
+def sort(walk: Walk, op: Op, *operands: Value) -> list[np.ndarray]:
+    return [walk.tape.sum(walk.labels(operand), (op.params["dimension"],)) for operand in operands]
+
+
+@rule("top_k")
+def top_k(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+    return walk.tape.sum(walk.labels(operand), (op.params.get("axis", -1),))
+
+
+@rule("fft")
+def fourier(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+    return walk.tape.sum(walk.labels(operand), tuple(range(-len(op.params["fft_lengths"]), 0)))
+
+
+def windows(
+    labels: np.ndarray,
+    fill: int,
+    sizes: Sequence[int],
+    strides: Sequence[int],
+    padding: Sequence[tuple[int, int]],
+    base_dilation: Sequence[int],
+    window_dilation: Sequence[int],
+) -> np.ndarray:
+    """A view with the windows' places on its first axes, and their elements on the rest."""
+    config = [(*sides, gap - 1) for sides, gap in zip(padding, base_dilation, strict=True)]
+    spans = [(size - 1) * gap + 1 for size, gap in zip(sizes, window_dilation, strict=True)]
+    view = sliding_window_view(pad(labels, fill, config), spans)
+    return view[tuple(slice(None, None, step) for step in (*strides, *window_dilation))]
+
+
+@rule("reduce_window_sum", "reduce_window_max", "reduce_window_min", "reduce_window")
+@rule("select_and_gather_add")
+def reduce_window(walk: Walk, op: Op, *operands: Value) -> np.ndarray | None:
+    if not op.outputs[0].size:
+        return None
+    # The second operand of a pooling derivative only picks the element.
+    used = operands[:1] if op.name == "select_and_gather_add" else operands
+    labels = walk.tape.add(*map(walk.labels, used))
+    names = ("window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation")
+    view = windows(labels, FIXED, *(op.params[name] for name in names))
+    summed = walk.tape.sum(view, tuple(range(labels.ndim, view.ndim))).reshape(op.outputs[0].shape)
+    if op.name != "reduce_window":
+        return np.maximum(summed, FIXED)
+    initial = map(walk.labels, operands[len(operands) // 2 :])
+    return walk.tape.curve(walk.tape.add(summed, *initial))

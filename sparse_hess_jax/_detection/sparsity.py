@@ -1,0 +1,184 @@
+"""The Hessian and Jacobian patterns of a tape, and the cause when one is too full."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.errors import PatternError
+from .._pattern import Pattern
+from .._pattern.convert import marks
+from .closure import SMALL_SET, UNKNOWN_SET, Closure
+from .tape import CURVED, PRODUCT, Tape
+
+# The union is formed in slices of about this many entries, so that a refusal costs little memory.
+_ENTRIES_AT_ONCE = 20_000_000
+# Each share of the large sets is this many times the last, so all the shares cost about one pass.
+_SHARE_GROWTH = 8
+# A message is not worth a walk down a whole recurrence.
+_STEPS_TRACED_BACK = 200
+
+
+class TooDense(PatternError):
+    """The pattern would pass the limit on entries."""
+
+
+class Found(NamedTuple):
+    pattern: Pattern
+    # Which diagonal entries can be nonzero.
+    diagonal: np.ndarray
+    # Names the operation that adds the most entries.
+    main_cause: Callable[[], str]
+
+
+def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
+    graph = Closure(tape)
+    curved, products = _bends(graph, np.concatenate([result.ravel(), *tape.roots]))
+    factors = graph.operands[graph.indptr[products] + np.arange(2)[:, None]]
+    graph.form_small_sets(np.concatenate([curved, factors.ravel()]))
+    products, factors = _merge_large_factors(graph, products, factors)
+    owners = np.concatenate([curved, products])
+    left, right = np.concatenate([np.tile(curved, (2, 1)), factors], axis=1)
+
+    def refusal(k: int) -> TooDense:
+        return TooDense(
+            f"The Hessian is too dense, with more than {limit:,} entries: "
+            f"{_cause(graph, owners[k], left[k], right[k])}. Rewrite that term, say by making "
+            "the shared value a variable of its own, or raise max_entries."
+        )
+
+    # Large sets are formed a share at a time, so that a dense Hessian is refused early.
+    waiting = np.flatnonzero((graph.set_of[left] < 0) | (graph.set_of[right] < 0))
+    share = 0
+    while share < waiting.size:
+        share = max(_SHARE_GROWTH * share, 2 * limit // graph.n, 1)
+        some = waiting[:share]
+        stopped = graph.form_sets(np.append(left[some], right[some]), limit, math.isqrt(limit))
+        if stopped is not None:
+            later = np.maximum(left, right)
+            raise refusal(int(np.where(later >= stopped, later, later.max() + 1).argmin()))
+        a, b = graph.set_of[left[some]], graph.set_of[right[some]]
+        if share < waiting.size and _least_entries(graph, a, b) > limit:
+            raise refusal(int(some[(graph.sizes(a) * graph.sizes(b)).argmax()]))
+
+    a, b = graph.set_of[left], graph.set_of[right]
+    blocks = graph.sizes(a) * graph.sizes(b)
+
+    def worst() -> int:
+        distinct = np.unique(a.astype(np.int64) << 32 | b, return_index=True)[1]
+        runs = graph.runs_of(owners[distinct])
+        in_worst_run = distinct[runs == np.bincount(runs, blocks[distinct]).argmax()]
+        return int(in_worst_run[blocks[in_worst_run].argmax()])
+
+    if blocks.max(initial=0) > limit:
+        raise refusal(int(blocks.argmax()))
+    union = _union_of_blocks(graph, a, b, limit)
+    if union is None or (pattern := Pattern(union)).nnz > max(limit, graph.n):
+        raise refusal(worst())
+    return Found(
+        pattern,
+        union.diagonal(),
+        lambda: _cause(graph, *(nodes[worst()] for nodes in (owners, left, right))),
+    )
+
+
+def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array | None:
+    """One row for each of the flat `labels`, or None past `limit` entries."""
+    graph = Closure(tape)
+    nodes = graph.nodes_of(labels)
+    graph.form_small_sets(nodes)
+    if graph.form_sets(nodes, limit, tape.n) is not None:
+        return None
+    sets, matrix = graph.set_of[nodes], graph.matrix()
+    if graph.sizes(sets).sum() > limit:
+        return None
+    return marks(np.flatnonzero(labels >= 0), sets, (labels.size, matrix.shape[0])) @ matrix
+
+
+def _bends(graph: Closure, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The curved and the product nodes that reach a result and add entries of their own."""
+    results = graph.nodes_of(results)
+    live = graph.readers(results) > 0
+    live[results] = True
+    # A curved node already couples everything that leads to it.
+    live &= graph.readers(np.flatnonzero(live & (graph.kinds == CURVED))) == 0
+    curved, products = (np.flatnonzero(live & (graph.kinds == kind)) for kind in (CURVED, PRODUCT))
+    return curved, products
+
+
+def _merge_large_factors(
+    graph: Closure, products: np.ndarray, factors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Large factors that meet the same set become one, as in `x[0] * (x - mean(x))`."""
+    large = graph.set_of[factors] == UNKNOWN_SET
+    merged = large.any(axis=0)
+    if not merged.any():
+        return products, factors
+    partner, big = np.where(large[1], factors, factors[::-1])[:, merged]
+    key = np.where(graph.set_of[partner] == UNKNOWN_SET, ~partner, graph.set_of[partner])
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    pairs = np.stack([partner[first], graph.add_unions(group, big, first.size)])
+    return (
+        np.concatenate([products[~merged], products[merged][first]]),
+        np.concatenate([factors[:, ~merged], pairs], axis=1),
+    )
+
+
+def _least_entries(graph: Closure, a: np.ndarray, b: np.ndarray) -> int:
+    """A lower bound on the union of the blocks: a row is as long as the widest that crosses it."""
+    smaller = np.where(graph.sizes(a) < graph.sizes(b), a, b)
+    distinct, nth = np.unique(smaller, return_inverse=True)
+    widths, lengths = np.zeros(distinct.size, np.int64), np.zeros(graph.n, np.int64)
+    np.maximum.at(widths, nth, np.maximum(graph.sizes(a), graph.sizes(b)))
+    members = graph.matrix()[distinct]
+    np.maximum.at(lengths, members.indices, np.repeat(widths, np.diff(members.indptr)))
+    return int(lengths.sum())
+
+
+def _union_of_blocks(
+    graph: Closure, a: np.ndarray, b: np.ndarray, limit: int
+) -> sp.csr_array | None:
+    """The union of set `a[k]` times set `b[k]`, or None as soon as it passes `limit`."""
+    sets, larger = graph.matrix(), graph.sizes(a) >= graph.sizes(b)
+    pairs = marks(np.where(larger, a, b), np.where(larger, b, a), (sets.shape[0],) * 2)
+    used = np.flatnonzero(np.diff(pairs.indptr))
+    partners, members = pairs[used] @ sets, sets[used]
+    widths = np.diff(partners.indptr).astype(np.int64)
+    if (widths * np.diff(members.indptr)).max(initial=0) > limit:
+        return None
+    members = members.T.tocsr()
+    at_most = np.cumsum(np.minimum(members @ widths, graph.n))
+    ends = np.searchsorted(at_most, np.arange(_ENTRIES_AT_ONCE, at_most[-1], _ENTRIES_AT_ONCE))
+    pieces, entries = [], 0
+    for start, end in zip([0, *ends], [*ends, graph.n], strict=True):
+        pieces.append(members[start:end] @ partners)
+        entries += pieces[-1].nnz
+        if entries > limit:
+            return None
+    return sp.vstack(pieces, format="csr")
+
+
+def _cause(graph: Closure, owner: int, left: int, right: int) -> str:
+    def size(node: int) -> float:
+        known = graph.set_of[node]
+        return math.inf if known == UNKNOWN_SET else int(graph.sizes(known))
+
+    def describe(node: int) -> str:
+        op = graph.op_of(node)
+        return "the objective" if op is None else f"{op.name} at {op.location}"
+
+    node = max(left, right, key=size)
+    count = size(node)
+    # Walk back to where the variables first came together.
+    for _ in range(_STEPS_TRACED_BACK):
+        operands = graph.operands_of(node)[:SMALL_SET].tolist()
+        widest = max(operands, key=size, default=None)
+        if widest is None or size(widest) < min(count, SMALL_SET + 1) or widest < graph.n:
+            break
+        node = widest
+    if count <= 2 or describe(node) == describe(owner):
+        return f"{describe(owner)} couples the variables"
+    variables = "many variables" if count == math.inf else f"{count:,} variables"
+    return f"{describe(node)} brings {variables} together, and {describe(owner)} couples them"

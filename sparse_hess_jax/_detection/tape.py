@@ -1,0 +1,108 @@
+"""Which elements of a program depend on which, as one graph.
+
+Each array of the program gets an array of labels. A label is a node of the graph, or says that
+the element does not vary with x. Moving elements only moves labels, and combining them adds nodes
+with an edge to each operand. No set of variables is formed here, so the graph is never larger
+than the program's own work, and a sum over all variables costs n.
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from .._base.errors import PatternError
+from .._base.limits import MAX_ENTRIES
+from .._program.program import Op
+
+# An element that does not vary with x, and one that is zero besides. Their order matters: the
+# label of a sum of such elements is the largest of theirs.
+FIXED, ZERO = -1, -2
+
+# What a node adds to the Hessian: nothing, all pairs of its variables, or the variables of its
+# one operand times those of its other.
+LINEAR, CURVED, PRODUCT = range(3)
+
+
+class Tape:
+    """Nodes 0 to `n - 1` are the variables."""
+
+    def __init__(self, n: int) -> None:
+        self.n = self.count = n
+        self.op: Op | None = None
+        # Runs of nodes: the first, their kind, and the operation that made them.
+        self.runs: list[tuple[int, int, Op | None]] = [(0, LINEAR, None)]
+        self.edges: list[tuple[np.ndarray, np.ndarray]] = []
+        # Nodes that count even if no result depends on them.
+        self.roots: list[np.ndarray] = []
+        # Whether every edge leads to an earlier node.
+        self.in_order = True
+
+    def variables(self) -> np.ndarray:
+        return np.arange(self.n, dtype=np.int32)
+
+    def new_nodes(self, count: int, kind: int = LINEAR) -> np.ndarray:
+        if self.count + count > MAX_ENTRIES:
+            raise PatternError(
+                f"The objective has more than {MAX_ENTRIES:,} intermediate values, too many to "
+                "read. Pass pattern= instead."
+            )
+        if count:
+            self.runs.append((self.count, kind, self.op))
+        self.count += count
+        return np.arange(self.count - count, self.count, dtype=np.int32)
+
+    def connect(self, nodes: np.ndarray, operands: np.ndarray) -> None:
+        """Make each node depend on its operand, where that varies."""
+        varying = operands >= 0
+        self.edges.append((np.broadcast_to(nodes, operands.shape)[varying], operands[varying]))
+
+    def _combine(
+        self, labels: np.ndarray, new: np.ndarray, kind: int, *operands: np.ndarray
+    ) -> np.ndarray:
+        labels = np.array(labels, np.int32)
+        nodes = self.new_nodes(int(np.count_nonzero(new)), kind)
+        if nodes.size:
+            labels[new] = nodes
+            self.edges += [(nodes, np.broadcast_to(o, labels.shape)[new]) for o in operands]
+        return labels
+
+    def add(self, *operands: np.ndarray) -> np.ndarray:
+        """Elementwise, a piecewise linear function of the operands."""
+
+        def add_two(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return self._combine(np.maximum(a, b), (a >= 0) & (b >= 0) & (a != b), LINEAR, a, b)
+
+        return reduce(add_two, operands)
+
+    def multiply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        low = np.minimum(a, b)
+        return self._combine(np.where(low == ZERO, ZERO, np.maximum(a, b)), low >= 0, PRODUCT, a, b)
+
+    def curve(self, a: np.ndarray, keeps_zero: bool = False) -> np.ndarray:
+        """Elementwise, any smooth function."""
+        return self._combine(a if keeps_zero else np.maximum(a, FIXED), a >= 0, CURVED, a)
+
+    def sum(self, labels: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+        """A piecewise linear function along `axes`, which are kept with length 1."""
+        top = labels.max(axes, keepdims=True, initial=ZERO)
+        several = np.count_nonzero(labels >= 0, axes, keepdims=True) > 1
+        result = self._combine(top, several, LINEAR)
+        self.connect(result, labels if several.all() else np.where(several, labels, FIXED))
+        return result
+
+    def sum_by(self, groups: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+        """The same for each of `count` groups. `groups` and `labels` are flat."""
+        top = np.full(count, ZERO, np.int32)
+        np.maximum.at(top, groups, labels)
+        several = np.bincount(groups[labels >= 0], minlength=count) > 1
+        result = self._combine(top, several, LINEAR)
+        self.connect(result[groups], np.where(several[groups], labels, FIXED))
+        return result
+
+    def running_sum(self, labels: np.ndarray) -> np.ndarray:
+        """A chain of nodes along the last axis."""
+        top = np.maximum.accumulate(labels, axis=-1)
+        result = self._combine(top, top >= 0, LINEAR)
+        self.connect(result, labels)
+        self.connect(result[..., 1:], result[..., :-1])
+        return result

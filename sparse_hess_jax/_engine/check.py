@@ -1,0 +1,128 @@
+"""Comparing a recovered Hessian with true products, to find entries that its pattern lacks."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.checks import list_some
+from .._base.errors import PatternError
+from .._coloring import BY_SUBSTITUTION, Coloring, color
+from .._pattern.graph import graph_of
+from .._routes.probing.direct import direct_sources
+
+# Products are asked for this many at a time, so that one compiled program serves them all.
+BATCH = 4
+# Each column that is looked at costs a product. A few, with a few entries each, show the cause.
+_COLUMNS_TRIED = 12
+_ENTRIES_PER_COLUMN = 8
+# Differences err by their order's power of eps, times derivatives of unknown size. These margins
+# keep the workloads clear of false alarms.
+_FORWARD_MARGIN = 30
+_CENTERED_MARGIN = 300
+# A row is looked at from this share of the noise, as signs can cancel most of an entry's effect.
+_SUSPECT_SHARE = 0.25
+
+# From BATCH directions to the directions as they were scaled, and the Hessian times those.
+Products = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def tolerance(method: str, eps: float) -> float:
+    """The size, relative to its row, below which an entry cannot be told from noise."""
+    if method == "forward":
+        return _FORWARD_MARGIN * eps ** (1 / 2)
+    # An exact method gets the same power, which leaves a third of the digits to cancellation.
+    return (_CENTERED_MARGIN if method == "centered" else 1) * eps ** (2 / 3)
+
+
+def check(matrix: sp.csr_array, coloring: Coloring, products: Products, noise: float) -> None:
+    n = matrix.shape[0]
+    rng = np.random.default_rng(0)
+    directions, truth = products(rng.uniform(0.5, 1, (BATCH, n)) * rng.choice([-1, 1], (BATCH, n)))
+    if not (np.isfinite(truth).all() and np.isfinite(matrix.data).all()):
+        raise ValueError(
+            "The Hessian is not finite at this x, so the pattern cannot be checked there. "
+            "Choose a point where the gradient is smooth."
+        )
+    steps = np.abs(directions).max(axis=0)
+
+    def mismatch(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        size = abs(matrix) @ steps + np.abs(truth).max(axis=0)
+        return np.abs(matrix @ directions.T - truth.T).max(axis=1), size
+
+    def raise_if_located(error: np.ndarray, size: np.ndarray) -> None:
+        suspects = _suspects(error, size, noise, rng)
+        missing = _missing_entries(suspects, coloring, products, noise, (size / steps).max())
+        if missing:
+            raise PatternError(
+                f"The pattern lacks entries of the Hessian, among them {list_some(missing)}, "
+                "counted from 0. Entries inside the pattern may be wrong too. Add the missing "
+                "ones, or let detect_pattern find the pattern.",
+                missing,
+            )
+
+    error, size = mismatch(matrix)
+    raise_if_located(error, size)
+    if coloring.kind in BY_SUBSTITUTION and (error > noise * size).any():
+        # Substitution carries the damage far from its cause. Direct recovery keeps it close.
+        raise_if_located(*mismatch(_read_directly(coloring, products)))
+    # With no entry to blame, only a loss of half the trusted digits is beyond doubt.
+    if error.max() > np.sqrt(noise) * size.max():
+        raise PatternError(
+            f"The Hessian differs from true products by {error.max() / size.max():.1e} of their "
+            f"size, most in row {error.argmax()}, but no missing entry was found. Check that "
+            "grad is the gradient of a scalar function, and that the step suits the scale of x."
+        )
+
+
+def _suspects(
+    error: np.ndarray, size: np.ndarray, noise: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Some of the rows that are off: the worst in two senses, and some by chance."""
+    off = np.flatnonzero(error > _SUSPECT_SHARE * noise * size)
+    if off.size <= _COLUMNS_TRIED:
+        return off
+    scores = error[off], error[off] / size[off], rng.random(off.size)
+    return np.unique([off[np.argsort(-score)[: _COLUMNS_TRIED // 3]] for score in scores])
+
+
+def _seeded(groups: np.ndarray, count: int, products: Products) -> tuple[np.ndarray, np.ndarray]:
+    """One product for each of the groups 0 to `count - 1`, and the step of each variable."""
+    results, steps = [], np.zeros(groups.size)
+    for first in range(0, count, BATCH):
+        directions, result = products((groups == np.arange(first, first + BATCH)[:, None]) * 1.0)
+        results.append(result)
+        steps += directions.sum(axis=0)
+    return np.concatenate(results)[:count], steps
+
+
+def _missing_entries(
+    suspects: np.ndarray, coloring: Coloring, products: Products, noise: float, largest: float
+) -> list[tuple[int, int]]:
+    if not suspects.size:
+        return []
+    graph = graph_of(coloring.pattern)
+    groups = np.full(graph.n, -1)
+    groups[suspects] = np.arange(suspects.size)
+    columns, steps = _seeded(groups, suspects.size, products)
+    missing = set()
+    for j, column in zip(suspects.tolist(), np.abs(columns / steps[suspects, None]), strict=True):
+        # The second term spares a column that holds nothing but cancellation.
+        threshold = noise * max(column.max(), np.sqrt(noise) * largest)
+        column[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = 0
+        outside = np.flatnonzero(column > threshold)
+        for i in outside[
+            np.argsort(-column[outside], kind="stable")[:_ENTRIES_PER_COLUMN]
+        ].tolist():
+            missing.add((max(i, j), min(i, j)))
+    return sorted(missing)
+
+
+def _read_directly(coloring: Coloring, products: Products) -> sp.csr_array:
+    graph = graph_of(coloring.pattern)
+    star = color(coloring.pattern, effort=0)
+    sums, steps = _seeded(star.colors, star.num_colors, products)
+    steps, sums = steps / np.abs(steps).max(), sums / np.abs(steps).max()
+    scaled = (sums * steps).ravel()[direct_sources(graph, star._colors)]
+    values = scaled / (steps[graph.rows] * steps[graph.indices])
+    return sp.csr_array((values, graph.indices, graph.indptr), shape=(graph.n, graph.n))

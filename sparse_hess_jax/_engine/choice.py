@@ -1,0 +1,62 @@
+"""Choosing a route, and a coloring for the routes that need one."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._coloring import Coloring, color
+from .._pattern import as_pattern
+from .._routes.interface import Declined, Problem, Route
+from .._routes.options import Options
+from .._routes.probing.route import ColoringRoute
+from .._routes.sharding import place
+from .._routes.terms.route import TermRoute
+
+# `"auto"` takes the first that does not decline. The last never does.
+_BY_PREFERENCE: tuple[type[Route], ...] = (TermRoute, ColoringRoute)
+_BY_NAME = {route.name: route for route in _BY_PREFERENCE}
+ROUTES = ("auto", *sorted(_BY_NAME))
+
+
+def plan_route(problem: Problem, name: str) -> Route:
+    if name == "auto":
+        return next(_accepting(problem, _BY_PREFERENCE, forced=False))
+    return place(_BY_NAME[name].plan(problem, forced=True), problem.options.mesh)
+
+
+def other_routes(problem: Problem, route: Route) -> Iterator[Route]:
+    """Those that can serve too, whatever their estimated speed."""
+    others = tuple(kind for kind in _BY_PREFERENCE if kind.name != route.name)
+    return _accepting(problem, others, forced=True)
+
+
+def _accepting(problem: Problem, kinds: tuple[type[Route], ...], forced: bool) -> Iterator[Route]:
+    for kind in kinds:
+        with suppress(Declined):
+            yield place(kind.plan(problem, forced), problem.options.mesh)
+
+
+def problem_with_pattern(pattern: Any, options: Options) -> Problem:
+    """`pattern` is a user's: a `Coloring`, or anything that `Pattern` takes."""
+    if not isinstance(pattern, Coloring):
+        problem = Problem(as_pattern(pattern), options)
+        color_with_warning(problem)
+        return problem
+    if options.coloring not in ("star", pattern.kind) or not np.array_equal(
+        options.ordering, "auto"
+    ):
+        raise ValueError(
+            f"pattern is already a {pattern.kind} coloring, so coloring and ordering cannot apply. "
+            "Drop them, or pass its .pattern to color it anew."
+        )
+    problem = Problem(pattern.pattern, options)
+    problem.coloring = pattern
+    return problem
+
+
+def color_with_warning(problem: Problem) -> None:
+    """Color now, and say so if that saves little."""
+    options = problem.options
+    problem.coloring = color(problem.structure.pattern, options.coloring, ordering=options.ordering)

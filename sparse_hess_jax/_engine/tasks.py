@@ -1,0 +1,81 @@
+"""The programs that an engine compiles."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.call import Call, split
+from .._base.layout import Layout
+from .._base.results import vector_gradient
+from .._base.xla import opaque
+from .._routes.interface import Point, Route
+from .._routes.probing.schemes import make_prober
+from .._routes.sharding import on_every_device
+from .._routes.steps import StepRule
+from .static import Static
+
+
+class Derivatives(NamedTuple):
+    """The stored entries. The rest are None unless they were asked for."""
+
+    values: jax.Array
+    gradient: Any = None
+    value: jax.Array | None = None
+    aux: Any = None
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    gradient: bool = False
+    value: bool = False
+
+    def __call__(self, static: Static, route: Route, call: Call) -> Derivatives:
+        mesh = static.problem.options.mesh
+        if mesh is None:
+            return self._on_one_device(static, route, call)
+        signature, traced = split(call, fix_integers=True)
+
+        def on_one_device(route: Route, traced: list[jax.Array]) -> Derivatives:
+            return self._on_one_device(static, route, signature.join(traced))
+
+        return on_every_device(on_one_device, mesh, route, traced)
+
+    def _on_one_device(self, static: Static, route: Route, call: Call) -> Derivatives:
+        layout, point = _point_of(static, call)
+        values, primal = opaque(route).evaluate(static.problem, point)
+        values = values.astype(point.x.dtype)
+        if not (self.gradient or static.problem.options.has_aux):
+            return Derivatives(values)
+        vector, aux = primal()
+        value, aux = aux if static.has_value else (None, aux)
+        gradient = layout.unravel(vector) if self.gradient else None
+        return Derivatives(values, gradient, value if self.value else None, aux)
+
+
+def true_products(
+    static: Static, step_rule: StepRule, call: Call, directions: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The directions as the method scales them, and the true Hessian times those."""
+    _, point = _point_of(static, call)
+    method = static.problem.options.method
+    prober = make_prober(method, point.gradient, point.x, step_rule, point.eps)
+    directions = directions.astype(point.x.dtype)
+    if prober.steps is None:
+        return directions, jax.lax.map(prober.probe, directions)
+    rows = jax.lax.map(prober.probe, jnp.pad(directions, ((0, int(prober.has_offset)), (0, 0))))
+    rows = rows[:-1] - rows[-1] if prober.has_offset else rows
+    return directions * (prober.steps / prober.unit), rows / prober.unit
+
+
+def _point_of(static: Static, call: Call) -> tuple[Layout, Point]:
+    problem, options = static.problem, static.problem.options
+    variable = call.variable(options.argnums)
+    layout = Layout.of(variable)
+    layout.check_size(problem.structure.n)
+    if not options.is_exact:
+        problem.step_rule.check_precision(options.method, layout.dtype, layout.eps)
+    has_aux = options.has_aux or static.has_value
+    gradient = vector_gradient(static.grad, call, options.argnums, has_aux, layout)
+    return layout, Point(layout.ravel(variable), layout.eps, gradient, call.args[1:])

@@ -1,0 +1,5 @@
+"""Fitting: minimizing an objective with its sparse Hessian."""
+
+from .newton import newton
+
+__all__ = ["newton"]

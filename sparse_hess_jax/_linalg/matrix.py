@@ -1,0 +1,83 @@
+"""A symmetric matrix on the device, stored as an engine stores it."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from .._base.xla import opaque, take
+from .analysis import Analysis
+
+
+class _Table(NamedTuple):
+    values: jax.Array
+    cols: jax.Array
+    # The rows, columns and values of the entries that did not fit.
+    rest: tuple[jax.Array, jax.Array, jax.Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Matrix:
+    """The stored `values`, mirrored if they are one triangle, plus `shift` on the diagonal."""
+
+    values: jax.Array
+    shift: jax.Array
+    rows: jax.Array
+    cols: jax.Array
+    analysis: Analysis = field(metadata={"static": True})
+    table: "_Table | None" = None
+
+    @classmethod
+    def of(
+        cls, analysis: Analysis, indices: jax.Array, values: jax.Array, shift: ArrayLike = 0.0
+    ) -> "Matrix":
+        n, dtype = analysis.n, jnp.result_type(values, 1.0)
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"values must be real, but they are {dtype}.")
+        if jnp.shape(shift) not in ((), (n,)):
+            raise ValueError(
+                f"shift must be a scalar or have shape ({n},), not {jnp.shape(shift)}."
+            )
+        rows, cols = opaque(indices).T
+        return cls(values.astype(dtype), jnp.asarray(shift, dtype), rows, cols, analysis)
+
+    def __matmul__(self, vector: jax.Array) -> jax.Array:
+        product, table = self.shift * vector, self.table
+        if table is None:
+            rows, cols, values = self.rows, self.cols, self.values
+        else:
+            rows, cols, values = table.rest
+            for k in range(table.cols.shape[1]):
+                product += table.values[:, k] * take(vector, table.cols[:, k])
+        if rows.size:
+            product = self._sum_into(product, rows, values * take(vector, cols))
+        return self._add_mirrored(product, vector)
+
+    def for_many_products(self) -> "Matrix":
+        """With the rows laid in a table, so that a product gathers. Any shift can share it."""
+        if self.table is not None:
+            return self
+        plan = self.analysis.row_table
+        starts, lengths, rest = map(jnp.asarray, opaque((plan.starts, plan.lengths, plan.rest)))
+        slots = jnp.arange(plan.width, dtype=jnp.int32)
+        places = starts[:, None] + jnp.minimum(slots, lengths[:, None] - 1)
+        values = jnp.where(slots < lengths[:, None], take(self.values, places), 0)
+        beyond = self.rows[rest], self.cols[rest], self.values[rest]
+        return replace(self, table=_Table(values, take(self.cols, places), beyond))
+
+    def _add_mirrored(self, product: jax.Array, vector: jax.Array) -> jax.Array:
+        if not self.analysis.is_triangle:
+            return product
+        mirrored = jnp.where(self.rows == self.cols, 0, self.values) * take(vector, self.rows)
+        return self._sum_into(product, self.cols, mirrored)
+
+    def diagonal(self) -> jax.Array:
+        start = jnp.broadcast_to(self.shift, self.analysis.n)
+        return self._sum_into(start, self.rows, jnp.where(self.rows == self.cols, self.values, 0))
+
+    @staticmethod
+    def _sum_into(start: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:
+        return start.at[places].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,92 @@
+"""A pattern seen as a graph: variables are vertices, off-diagonal entries are edges."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.host_loop import host_loop
+from .pattern import Pattern
+
+# A dense row is this many times as long as the mean row, and as the square root of n, which is
+# the width of a plane mesh. Below the least length a row does no harm to any algorithm.
+_DENSE_FACTOR = 4
+_LEAST_DENSE_LENGTH = 32
+
+
+class Graph(NamedTuple):
+    """Sorted int32 CSR in which every vertex also lists itself."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+
+    @property
+    def n(self) -> int:
+        return self.indptr.size - 1
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return np.diff(self.indptr) - 1
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.n, dtype=np.int32), np.diff(self.indptr))
+
+    def dense_rows(self) -> np.ndarray:
+        """A mask of the rows that are long both for this size and beside the typical row."""
+        ordinary = max(np.sqrt(self.n), self.indices.size / self.n)
+        return self.degrees > max(_LEAST_DENSE_LENGTH, _DENSE_FACTOR * ordinary)
+
+    def induced(self, vertices: np.ndarray) -> "Graph":
+        """The subgraph on `vertices`, numbered in that order."""
+        number = np.full(self.n, -1, np.int32)
+        number[vertices] = np.arange(vertices.size, dtype=np.int32)
+        indptr, indices = np.zeros(vertices.size + 1, np.int32), np.empty_like(self.indices)
+        _fill_induced(*self, vertices.astype(np.intp, copy=False), number, indptr, indices)
+        indices = indices[: indptr[-1]]
+        if (vertices[1:] > vertices[:-1]).all():
+            return Graph(indptr, indices)
+        parts = (np.ones(indices.size, bool), indices, indptr)
+        return from_scipy(sp.csr_array(parts, shape=(vertices.size,) * 2))
+
+
+@host_loop
+def _fill_induced(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    vertices: np.ndarray,
+    number: np.ndarray,
+    new_indptr: np.ndarray,
+    new_indices: np.ndarray,
+) -> None:
+    count = 0
+    for k in range(vertices.size):
+        for p in range(indptr[vertices[k]], indptr[vertices[k] + 1]):
+            if number[indices[p]] >= 0:
+                new_indices[count] = number[indices[p]]
+                count += 1
+        new_indptr[k + 1] = count
+
+
+def graph_of(pattern: Pattern) -> Graph:
+    return Graph(pattern._indptr, pattern._indices)
+
+
+def from_scipy(matrix: sp.csr_array) -> Graph:
+    matrix.sort_indices()
+    return Graph(*(part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)))
+
+
+def mirror(graph: Graph) -> np.ndarray:
+    """For each entry (i, j), the position of (j, i)."""
+    positions = np.empty_like(graph.indices)
+    _fill_mirror(graph.indices, graph.indptr.copy(), positions)
+    return positions
+
+
+@host_loop
+def _fill_mirror(indices: np.ndarray, cursor: np.ndarray, positions: np.ndarray) -> None:
+    for p in range(indices.size):
+        positions[p] = cursor[indices[p]]
+        cursor[indices[p]] += 1

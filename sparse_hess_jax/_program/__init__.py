@@ -1,0 +1,1 @@
+"""A jaxpr as a flat list of operations. No other folder knows JAX's format."""

@@ -1,0 +1,54 @@
+"""A real program continued to points just off the real axis.
+
+`jax.grad(f)` refuses complex input, and `abs`, `max` and their like have no analytic complex
+version. So the real program is run again on real and imaginary parts. Arithmetic is done on
+complex numbers. Any other operation carries the imaginary part by its derivative, which is its
+analytic continuation to within the square of the step.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .program import Op, Program
+
+# Those with no branch cut, where a real NaN would turn into a finite complex number.
+_ARITHMETIC = frozenset({"mul", "div", "square", "integer_pow", "exp", "sin", "cos"})
+
+
+class _Parts(NamedTuple):
+    real: jax.Array
+    imaginary: jax.Array | None = None
+
+
+def imaginary_part(program: Program, real: jax.Array, imaginary: jax.Array) -> jax.Array:
+    """The imaginary part of the program's only output at `real + 1j * imaginary`."""
+    (result,) = program.interpret([_Parts(real, imaginary)], _apply, lambda var: _Parts(var.value))
+    return jnp.zeros_like(real) if result.imaginary is None else result.imaginary
+
+
+def _apply(op: Op, operands: list[_Parts]) -> Sequence[_Parts]:
+    reals = [operand.real for operand in operands]
+    moved = [k for k, operand in enumerate(operands) if operand.imaginary is not None]
+    if not moved:
+        return [_Parts(result) for result in op.bind(*reals)]
+
+    imaginaries = [o.imaginary for o in operands if o.imaginary is not None]
+    same_dtype = {str(var.dtype) for var in op.inputs + op.outputs} in ({"float32"}, {"float64"})
+    if op.name in _ARITHMETIC and same_dtype and len(moved) == len(operands):
+        (result,) = op.bind(
+            *(jax.lax.complex(*parts) for parts in zip(reals, imaginaries, strict=True))
+        )
+        return [_Parts(result.real, result.imag)]
+
+    results, slopes = jax.jvp(
+        op.as_function_of(moved, reals),
+        [reals[k] for k in moved],
+        imaginaries,
+    )
+    return [
+        _Parts(result, slope if var.inexact else None)
+        for result, slope, var in zip(results, slopes, op.outputs, strict=True)
+    ]

@@ -1,0 +1,220 @@
+"""A jaxpr as one flat list of operations, which the rest of this package reads and runs."""
+
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core, source_info_util
+
+from .sparse_ops import plain_version
+
+Jaxpr = core.Jaxpr | core.ClosedJaxpr
+
+# Calls that mean the same as their body.
+_TRANSPARENT_CALLS = ("jit", "remat", "remat2", "checkpoint", "call", "closed_call", "eval_jaxpr")
+# Reads of a mutable array. What they return depends on writes that a `Program` does not keep.
+MUTATIONS = ("get", "swap", "freeze")
+
+
+@dataclass(eq=False)
+class Var:
+    """An array in a program. A constant has a `value`."""
+
+    shape: tuple[int, ...]
+    # Or the dtype of a random key, which is not NumPy's.
+    dtype: np.dtype
+    value: Any = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def inexact(self) -> bool:
+        return bool(jax.dtypes.issubdtype(self.dtype, np.inexact))
+
+
+@dataclass(eq=False)
+class Op:
+    eqn: core.JaxprEqn
+    inputs: list[Var]
+    outputs: list[Var]
+    # The user's line that called into JAX's own code, whose trace JAX may reuse from elsewhere.
+    call_site: core.JaxprEqn | None = None
+
+    @property
+    def name(self) -> str:
+        return self.eqn.primitive.name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.eqn.params
+
+    @property
+    def location(self) -> str:
+        """The file and line of the user's code."""
+        return source_info_util.summarize((self.call_site or self.eqn).source_info)
+
+    def bind(self, *operands: Any) -> list[Any]:
+        primitive = self.eqn.primitive
+        with self.eqn.ctx.manager:
+            result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
+        return list(result) if primitive.multiple_results else [result]
+
+    def as_function_of(
+        self, positions: Sequence[int], operands: Sequence[Any]
+    ) -> Callable[..., list[Any]]:
+        """The results as a function of the operands at `positions`, with the others held."""
+
+        def function(*values: Any) -> list[Any]:
+            replaced = dict(zip(positions, values, strict=True))
+            return self.bind(*(replaced.get(k, held) for k, held in enumerate(operands)))
+
+        return function
+
+    @property
+    def bodies(self) -> list["Program"]:
+        """The programs that a loop, a branch or a custom rule holds."""
+        return [flatten(jaxpr) for jaxpr in core.jaxprs_in_params(self.params)]
+
+
+class Program(NamedTuple):
+    inputs: list[Var]
+    ops: list[Op]
+    outputs: list[Var]
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        return self.interpret(inputs, lambda op, operands: op.bind(*operands), lambda v: v.value)
+
+    def interpret(
+        self,
+        inputs: Sequence[Any],
+        apply: Callable[[Op, list[Any]], Sequence[Any]],
+        constant: Callable[[Var], Any],
+    ) -> list[Any]:
+        """Run the program on any kind of value, dropping each after its last use."""
+        values = dict(zip(self.inputs, inputs, strict=True))
+        last_use = self.last_uses()
+
+        def read(var: Var) -> Any:
+            if var not in values:
+                values[var] = constant(var)
+            return values[var]
+
+        for op in self.ops:
+            results = apply(op, [read(var) for var in op.inputs])
+            for var, result in zip(op.outputs, results, strict=True):
+                values.setdefault(var, result)
+            for var in op.inputs:
+                if last_use[var] is op:
+                    values.pop(var, None)
+        return [read(var) for var in self.outputs]
+
+    def as_arguments(self, leaves: Sequence[Any]) -> list[jax.Array]:
+        """`leaves` in the dtypes of the inputs after the first."""
+        return [jnp.asarray(a, var.dtype) for a, var in zip(leaves, self.inputs[1:], strict=True)]
+
+    def constants(self) -> list[Var]:
+        used = dict.fromkeys([*(var for op in self.ops for var in op.inputs), *self.outputs])
+        return [var for var in used if var.value is not None]
+
+    def last_uses(self) -> dict[Var, Op | None]:
+        uses: dict[Var, Op | None] = {var: op for op in self.ops for var in op.inputs}
+        return uses | dict.fromkeys(self.outputs)
+
+    def between(self, inputs: Sequence[Var], outputs: Sequence[Var]) -> "Program":
+        """Only the operations that lead from `inputs` to `outputs`."""
+        given = set(inputs)
+        needed, kept = set(outputs) - given, []
+        for op in reversed(self.ops):
+            if needed.intersection(op.outputs):
+                kept.append(op)
+                needed.update(var for var in op.inputs if var not in given)
+        return Program(list(inputs), kept[::-1], list(outputs))
+
+    def downstream(self, sources: Iterable[Var]) -> set[Var]:
+        reached = set(sources)
+        for op in self.ops:
+            if reached.intersection(op.inputs):
+                reached.update(op.outputs)
+        return reached
+
+    def all_ops(self) -> Iterator[Op]:
+        """The operations, with those inside loops, branches and custom rules."""
+        for op in self.ops:
+            yield op
+            for body in op.bodies:
+                yield from body.all_ops()
+
+    def uses(self, names: Collection[str]) -> bool:
+        return any(op.name in names for op in self.all_ops())
+
+
+def unflatten(vector: Any, arrays: Sequence[Var]) -> list[Any]:
+    """Consecutive pieces of `vector`, in the shapes of `arrays`."""
+    pieces, start = [], 0
+    for var in arrays:
+        pieces.append(vector[start : start + var.size].reshape(var.shape))
+        start += var.size
+    return pieces
+
+
+def trace(function: Callable[..., Any], *inputs: Any) -> Program:
+    """The program of `function` on arrays like `inputs`, with its results flattened."""
+    return flatten(jax.make_jaxpr(function)(*map(abstract, inputs)))
+
+
+def abstract(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def flatten(jaxpr: Jaxpr) -> Program:
+    """Inline the calls of a jaxpr, open or closed, and drop what its results do not need."""
+    inputs = [_new_var(var) for var in _open(jaxpr)[0].invars]
+    ops: list[Op] = []
+    outputs = _inline(jaxpr, inputs, ops, None)
+    return Program(inputs, ops, outputs).between(inputs, outputs)
+
+
+def _open(jaxpr: Jaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
+    return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr)), getattr(jaxpr, "consts", ())
+
+
+def _is_part_of_jax(jaxpr: Jaxpr) -> bool:
+    return "/jax/" in (_open(jaxpr)[0].debug_info.func_src_info or "").replace("\\", "/")
+
+
+def _new_var(var: core.Var | core.Literal, value: Any = None) -> Var:
+    return Var(getattr(var.aval, "shape", ()), getattr(var.aval, "dtype", np.dtype(bool)), value)
+
+
+def _inline(
+    jaxpr: Jaxpr, inputs: list[Var], ops: list[Op], call_site: core.JaxprEqn | None
+) -> list[Var]:
+    body, consts = _open(jaxpr)
+    known = dict(zip(body.invars, inputs, strict=True))
+    known.update((var, _new_var(var, c)) for var, c in zip(body.constvars, consts, strict=False))
+
+    def read(atom: core.Var | core.Literal) -> Var:
+        if isinstance(atom, core.Literal):
+            return _new_var(atom, atom.val)
+        return known[atom] if atom in known else _new_var(atom)
+
+    for eqn in body.eqns:
+        operands = [read(atom) for atom in eqn.invars]
+        if eqn.primitive.name in _TRANSPARENT_CALLS:
+            called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            site = call_site or (eqn if _is_part_of_jax(called) else None)
+            results = _inline(called, operands, ops, site)
+        elif function := plain_version(eqn):
+            called = jax.make_jaxpr(function)(*map(abstract, operands))
+            results = _inline(called, operands, ops, call_site or eqn)
+        else:
+            results = [_new_var(var) for var in eqn.outvars]
+            ops.append(Op(eqn, operands, results, call_site))
+        known.update(zip(eqn.outvars, results, strict=True))
+    return [read(atom) for atom in body.outvars]

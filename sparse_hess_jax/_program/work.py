@@ -1,0 +1,35 @@
+"""A rough price for running a program once, in nanoseconds on a CPU. Only ratios are used."""
+
+import math
+
+from .moves import MOVES
+from .program import Op, Program
+
+# For each element, fitted to the benchmarks. Indexed access gets no vector instructions.
+_ELEMENTWISE = 0.25
+_BY_PREFIX = {"gather": 2.0, "scatter": 2.0, "reduce": 0.5, "cum": 1.0, "sort": 10.0}
+_MULTIPLY_ADD = 0.15
+
+
+def work(program: Program, varying_inputs: int) -> float:
+    """The work that depends on the first `varying_inputs` inputs, and so is done by each probe."""
+    varying = program.downstream(program.inputs[:varying_inputs])
+    return sum(_price(op) for op in program.ops if op.outputs[0] in varying)
+
+
+def _price(op: Op) -> float:
+    inner = op.bodies
+    if inner and not op.name.startswith("scatter"):
+        return op.params.get("length", 1) * sum(work(p, len(p.inputs)) for p in inner)
+    produced = sum(var.size for var in op.outputs)
+    if op.name == "dot_general":
+        summed = math.prod(
+            op.inputs[0].shape[axis] for axis in op.params["dimension_numbers"][0][0]
+        )
+        return produced * (1 + _MULTIPLY_ADD * summed)
+    if op.name in ("reshape", "squeeze"):
+        return 0.0
+    if op.name in MOVES or op.name == "gather":
+        return produced * _BY_PREFIX.get(op.name, _ELEMENTWISE)
+    rate = next((r for prefix, r in _BY_PREFIX.items() if op.name.startswith(prefix)), _ELEMENTWISE)
+    return rate * max(produced, *(var.size for var in op.inputs))

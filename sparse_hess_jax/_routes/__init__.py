@@ -1,0 +1,1 @@
+"""The ways to get a Hessian's entries. Each folder holds one `interface.Route`."""

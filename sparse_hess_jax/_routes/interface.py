@@ -1,0 +1,89 @@
+"""What a route is planned from, what it is called with, and what it must do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self, cast
+
+import jax
+import numpy as np
+
+from .._base.results import Gradient
+from .._coloring import Coloring, quietly_color
+from .._detection.detect import Detection
+from .._pattern import Pattern
+from .._pattern.structure import Structure
+from .options import Options, Schedule
+from .sharding import place
+from .steps import StepRule
+
+# Gives the gradient and its aux, from work that the route has done where it can.
+Primal = Callable[[], tuple[jax.Array, Any]]
+# Marks a field of a route as compiled in. The others are arrays, and leaves of the engine.
+STATIC = {"static": True}
+
+
+class Problem:
+    """The Hessian that is asked for. It lives on the host, and all routes to it share one."""
+
+    def __init__(
+        self, pattern: Pattern, options: Options, detection: Detection | None = None
+    ) -> None:
+        self.options, self.detection = options, detection
+        self.structure = Structure(pattern, options.triangle)
+        self.step_rule = StepRule.checked(options.step, options.typical_x, pattern.n)
+        # The row and column of each stored entry, on the device.
+        indices = np.column_stack([self.structure.rows, self.structure.cols])
+        self.indices = cast(jax.Array, place(indices, options.mesh))
+
+    @cached_property
+    def coloring(self) -> Coloring:
+        """Of the whole pattern. It is searched for on first use, unless one was assigned."""
+        options = self.options
+        return quietly_color(self.structure.pattern, options.coloring, ordering=options.ordering)
+
+
+class Point(NamedTuple):
+    """Where the Hessian is asked for, inside a trace."""
+
+    x: jax.Array
+    # The rounding unit of the coarsest leaf of x.
+    eps: float
+    gradient: Gradient
+    # With detection, the program's inputs after x.
+    arguments: tuple[jax.Array, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Route(ABC):
+    """A way to a problem's stored entries. Each subclass is registered as a pytree."""
+
+    # The value of `route=` that forces it.
+    name: ClassVar[str]
+    # How many probes each Hessian that it finds by coloring takes, and how they are batched.
+    probes: tuple[int, ...] = field(metadata=STATIC)
+    schedule: Schedule = field(metadata=STATIC)
+
+    @classmethod
+    @abstractmethod
+    def plan(cls, problem: Problem, forced: bool) -> Self:
+        """Raises `Declined` if it cannot serve, or, unless `forced`, would not be the fastest."""
+
+    @abstractmethod
+    def evaluate(self, problem: Problem, point: Point) -> tuple[jax.Array, Primal]:
+        """The stored entries, exactly symmetric."""
+
+    @abstractmethod
+    def describe(self, problem: Problem) -> str:
+        """Its part of the engine's `repr`."""
+
+    def describe_probes(self, problem: Problem) -> str:
+        method = problem.options.method
+        noun = "probe" if self.probes == (1,) else "probes"
+        by = "" if method == "exact" else f" by {method}"
+        return f"{' + '.join(map(str, self.probes))} {noun}{by}"
+
+
+class Declined(ValueError):
+    """A route does not take a problem. The message is for a user who forced it."""

@@ -1,0 +1,1 @@
+"""Probing the gradient once for each color: schemes, schedules and recovery."""

@@ -1,0 +1,40 @@
+"""Probes spread over the devices of a mesh.
+
+Every device runs the whole program on its own copy of the inputs. They differ only in which
+colors they probe, and exchange those results once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .._base.xla import Tree
+
+
+def on_every_device(function: Callable[..., Any], mesh: Mesh, *operands: Any) -> Any:
+    whole = PartitionSpec()
+
+    def replicated(array: jax.Array) -> jax.Array:
+        is_split = any(jax.typeof(array).sharding.spec)
+        return jax.reshard(array, NamedSharding(mesh, whole)) if is_split else array
+
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return mapped(*jax.tree.map(replicated, operands))
+
+
+def spread(probe_from: Callable[[jax.Array], jax.Array], share: int, mesh: Mesh) -> jax.Array:
+    """Inside `on_every_device`: each probes its `share` of the colors, and all get every result."""
+    own = probe_from(jax.lax.axis_index(mesh.axis_names) * share)
+    return jax.lax.all_gather(own, mesh.axis_names, tiled=True)
+
+
+def place(arrays: Tree, mesh: Mesh | None) -> Tree:
+    """Move an engine's arrays to where its calls will need them."""
+    # JAX cannot close over an array that other processes hold a part of.
+    local = mesh is not None and not mesh.is_multi_process
+    target = NamedSharding(mesh, PartitionSpec()) if mesh is not None and local else None
+    # An engine that is built inside a trace must still hold real arrays.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(arrays, target)

@@ -1,0 +1,1 @@
+"""Probing the terms of an objective apart, behind its linear front, and summing the results."""

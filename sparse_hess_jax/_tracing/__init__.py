@@ -1,1 +1,0 @@
-"""The only reader of jaxprs."""
