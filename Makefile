@@ -15,7 +15,7 @@ manual: $(VENV)/.has-manual
 	$(BIN)/python -m pytest -m manual $(ARGS)
 
 notebooks: $(VENV)/.has-manual
-	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
+	$(BIN)/python notebooks/run.py
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

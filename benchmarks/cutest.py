@@ -90,7 +90,11 @@ def _measure(problem: Any) -> dict[str, Any]:
     product = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])
     if pattern.nnz > _MOST_EVALUATED:
         return row | {"covers": _covers_some_columns(pattern, product, x0)}
-    hess = shj.prepare_hessian(f, x0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "The prepared Hessian differs")
+        hess = shj.prepare_hessian(f, x0)
+    if caught:
+        row["warned"] = str(caught[0].message)
     row["error"] = _product_error(hess, product, x0)
     if "term by term" in repr(hess):
         plain = shj.sparse_hessian(jax.grad(f), hess.coloring)
@@ -142,6 +146,7 @@ def _summary(rows: list[dict[str, Any]]) -> str:
         "Refused as dense, with the cause": listed(having("refused")),
         "`H @ v` right to 1e-9": sum(row["error"] <= 1e-9 for row in having("error")),
         "`H @ v` not so": listed([row for row in having("error") if not row["error"] <= 1e-9]),
+        "Warned of by the check": listed(having("warned")),
         "Too large to evaluate, but the pattern covers 100 true columns": listed(
             [row for row in having("covers") if row["covers"]]
         ),

@@ -74,3 +74,9 @@ def output_of(process):
 def run_python(code, *arguments, **environment):
     """What `code` prints in a fresh interpreter, where 64-bit mode starts off."""
     return output_of(python_process(code, *arguments, **environment))
+
+
+def assert_prepared_exactly(f, x, *args, **options):
+    hess = shj.prepare_hessian(f, x, args, **options)
+    assert_close(hess(x, *args), dense_hessian(f)(x, *args))
+    return hess

@@ -1,17 +1,18 @@
 """A user's call, split into what is traced and what is not."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .snapshot import snapshot
+
 ArgNums = int | tuple[int, ...]
 
-# What tracing raises when a Python int was meant as a shape, a bound or a flag.
-NEEDS_PYTHON_VALUE = (TypeError, IndexError, ValueError, jax.errors.JAXTypeError)
+_TRACED = (jax.Array, np.ndarray, np.generic, float, complex, jax.ShapeDtypeStruct)
 
 
 class Call(NamedTuple):
@@ -34,6 +35,28 @@ class Call(NamedTuple):
             argnums, None if isinstance(argnums, int) else [None] * len(argnums)
         )
 
+    def apply(self, function: Callable[..., Any]) -> Any:
+        """JAX refuses a Python int past its integers, such as `n**2`, even beside a float array.
+
+        The call is then made again with ints as floats, the largest first.
+        """
+        try:
+            return function(*self.args, **self.kwargs)
+        except OverflowError:
+            leaves, tree = jax.tree.flatten(self)
+            ints = [k for k, leaf in enumerate(leaves) if type(leaf) is int]
+            for k in sorted(ints, key=lambda k: -abs(leaves[k])):
+                leaves[k] = float(leaves[k])
+                args, kwargs = jax.tree.unflatten(tree, leaves)
+                try:
+                    return function(*args, **kwargs)
+                except OverflowError:
+                    continue
+                except (TypeError, IndexError):
+                    # It is needed as an int too.
+                    leaves[k] = jax.tree.leaves(self)[k]
+            raise
+
     def _positions(self, argnums: ArgNums) -> list[int]:
         count = len(self.args)
         positions = [argnums] if isinstance(argnums, int) else argnums
@@ -45,42 +68,52 @@ class Call(NamedTuple):
         return [k % count for k in positions]
 
 
+class Fixed(NamedTuple):
+    """A leaf that is compiled in."""
+
+    # It keeps 1 and True apart.
+    kind: type
+    value: Any
+    # What it held at the time, if that can change.
+    state: Hashable = None
+
+
 class Signature(NamedTuple):
     """The part of a call that a compiled program depends on: its layout and non-array leaves."""
 
     tree: PyTreeDef
-    # None for a traced leaf. The type keeps 1 and True apart.
-    fixed: tuple[tuple[type, Any] | None, ...]
+    # None for a traced leaf.
+    fixed: tuple[Fixed | None, ...]
 
     def join(self, traced: Sequence[Any]) -> Call:
         rest = iter(traced)
-        return self.tree.unflatten([next(rest) if leaf is None else leaf[1] for leaf in self.fixed])
+        return self.tree.unflatten([next(rest) if f is None else f.value for f in self.fixed])
 
 
-def split(call: Call, fix_integers: bool = False) -> tuple[Signature, list[Any]]:
+def split(call: Call) -> tuple[Signature, list[Any]]:
     leaves, tree = jax.tree.flatten(call)
-    fixed = tuple(_fixed(leaf, fix_integers) for leaf in leaves)
+    fixed = tuple(map(as_fixed, leaves))
     traced = [leaf for leaf, kept in zip(leaves, fixed, strict=True) if kept is None]
     return Signature(tree, fixed), traced
 
 
-def has_python_integers(call: Call) -> bool:
-    return any(isinstance(leaf, int) for leaf in jax.tree.leaves(call))
+def is_whole_number(leaf: object) -> bool:
+    """Traced, it would lose its range, its exact arithmetic, and its use as a shape or a flag."""
+    return isinstance(leaf, int | np.integer | np.bool_) and not isinstance(leaf, enum.Enum)
 
 
-def _fixed(leaf: Any, fix_integers: bool) -> tuple[type, Any] | None:
-    if isinstance(leaf, enum.Enum | str) or (fix_integers and isinstance(leaf, int)):
-        return type(leaf), leaf
-    if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
+def as_fixed(leaf: Any) -> Fixed | None:
+    if is_whole_number(leaf) or isinstance(leaf, enum.Enum | str):
+        return Fixed(type(leaf), leaf)
+    if isinstance(leaf, _TRACED):
         return None
-    # An object that is compared by identity could change after it was compiled in.
-    hashing: Any = type(leaf).__hash__
+    hashing: object = type(leaf).__hash__
     if hashing is None or (hashing is object.__hash__ and not callable(leaf)):
         raise TypeError(
             f"An argument of type {type(leaf).__name__} can be neither traced nor compared by "
             "value. Convert it to an array, register it as a pytree, or close over it."
         )
-    return type(leaf), leaf
+    return Fixed(type(leaf), leaf, snapshot(leaf))
 
 
 def sample_call(x: Any, args: Any) -> Call:

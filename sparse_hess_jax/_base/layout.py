@@ -24,8 +24,7 @@ class Layout(NamedTuple):
             found = jnp.result_type(leaf) if numeric else type(leaf).__name__
             if not (numeric and jnp.issubdtype(found, jnp.floating)):
                 raise TypeError(
-                    f"x must hold real floating-point arrays, but it holds {found}. Convert it "
-                    "with jnp.asarray(x, float), or choose the variable with argnums."
+                    f"x must hold real floating-point arrays, but it holds {found}. {_remedy(x)}"
                 )
         return cls(tree, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
 
@@ -81,3 +80,15 @@ class Layout(NamedTuple):
             f"{list(self.shapes)} and size {self.size}, but grad returned {tree} with shapes "
             f"{list(shapes)}. Check that it differentiates the argument that argnums names.{hint}"
         )
+
+
+def _remedy(x: Any) -> str:
+    def is_module(node: object) -> bool:
+        return any(kind.__module__.startswith("equinox.") for kind in type(node).__mro__)
+
+    if any(map(is_module, jax.tree.leaves(x, is_leaf=is_module))):
+        return (
+            "Split an Equinox module with eqx.partition(module, eqx.is_inexact_array), pass the "
+            "first part as x, and call eqx.combine inside the function."
+        )
+    return "Convert it with jnp.asarray(x, float), or choose the variable with argnums."

@@ -35,8 +35,7 @@ def vector_gradient(
     """`grad` as a function from one vector to one vector and its aux."""
 
     def gradient(vector: jax.Array) -> tuple[jax.Array, Any]:
-        args, kwargs = call.with_variable(argnums, layout.unravel(vector))
-        result = grad(*args, **kwargs)
+        result = call.with_variable(argnums, layout.unravel(vector)).apply(grad)
         result, aux = _split_aux(result, "gradient") if has_aux else (result, None)
         layout.check_gradient(result)
         is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(result)))

@@ -18,6 +18,8 @@ _MIN_UNITS = 300_000
 _MAX_UNITS = 120_000_000
 # What the Python around one greedy pass costs.
 _PASS_OVERHEAD = 5_000
+# An acyclic pass slows about as much for this many more colors as the others do for a word.
+_ACYCLIC_COLORS_PER_WORD = 8
 # The shares of what is left that the early stages may use. Local search gains most, and is last.
 _GREEDY_SHARE = 0.35
 _SUBGRAPH_SHARE = 0.5
@@ -56,9 +58,11 @@ def improvements(
                 yield best
 
 
-def _pass_units(graph: Graph) -> int:
-    """About what an ordering and a greedy pass cost."""
-    return 4 * graph.indices.size + 8 * graph.n + _PASS_OVERHEAD
+def _pass_units(graph: Graph, kind: str, colors: np.ndarray) -> int:
+    """About what an ordering and a greedy pass cost, if it needs as many colors as these."""
+    # A pass looks at a word of 64 colors at once. An acyclic one looks at each, but seldom.
+    words = int(colors.max()) // (_ACYCLIC_COLORS_PER_WORD if kind == "acyclic" else 64) + 1
+    return (3 + words) * graph.indices.size + 8 * graph.n + _PASS_OVERHEAD
 
 
 def _twins_units(graph: Graph) -> int:
@@ -72,10 +76,10 @@ def _greedy_starts(
     budget = budget.share(_GREEDY_SHARE if kind in SEARCHABLE else 1)
     has_dense_rows = graph.dense_rows().any()
     for ordering in _STARTS:
-        if budget.afford(_pass_units(graph)):
+        if budget.afford(_pass_units(graph, kind, best)):
             order = ordering(graph)
             yield with_dense_rows_apart(graph, kind, order)
-            if has_dense_rows and budget.afford(_pass_units(graph)):
+            if has_dense_rows and budget.afford(_pass_units(graph, kind, best)):
                 yield greedy(graph, kind, order)
 
 
@@ -106,7 +110,7 @@ def _hubs_apart(
 ) -> Iterator[np.ndarray]:
     """Color what is left without the dense rows, which may be a grid or have twins."""
     dense = graph.dense_rows()
-    if kind in SEARCHABLE and dense.any() and budget.afford(_pass_units(graph)):
+    if kind in SEARCHABLE and dense.any() and budget.afford(_pass_units(graph, kind, best)):
         rest = graph.induced(np.flatnonzero(~dense))
         for colors in _from_scratch(rest, kind, budget.share(_SUBGRAPH_SHARE), seed):
             yield add_own_colors(colors, dense)
@@ -121,5 +125,6 @@ def _local_search(
 
 def _from_scratch(graph: Graph, kind: str, budget: Budget, seed: int) -> Iterator[np.ndarray]:
     start = first_pass(graph, kind)
+    budget.spend(_pass_units(graph, kind, start))
     yield start
     yield from improvements(graph, kind, start, budget, seed)

@@ -1,12 +1,15 @@
 """The Hessian pattern of a program, and the arguments that it depends on."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._pattern import Pattern
 from .._program.program import Op, Program, unflatten
+from .._program.settle import settle
 from . import rules  # noqa: F401
 from .sparsity import TooDense, hessian_pattern
 from .tape import Tape
@@ -19,35 +22,77 @@ class Detection(NamedTuple):
     diagonal: np.ndarray
     # The inputs that must keep their values for the pattern to hold.
     pinned: dict[int, np.ndarray]
+    # Whether it rests on a value that compiled code may round another way.
+    is_unsteady: bool
     unknown: list[Op]
     main_cause: Callable[[], str]
+
+    reads_amounts: bool
 
     @property
     def is_dense(self) -> bool:
         return self.pattern.nnz > self.pattern.n**2 / 2
 
 
-def detect(program: Program, integers: Mapping[int, np.ndarray], limit: int) -> Detection:
-    """The first input is x. Only those `integers` that make the pattern smaller are pinned."""
-    reads_amounts = False
+def detect(
+    program: Program, integers: Mapping[int, np.ndarray], limit: int
+) -> tuple[Program, Detection]:
+    """The pattern of the first result by the first input, and the program that it holds for."""
+    found = _with_fewest_pinned(_first_result(program), integers, limit)
+    if found.pinned:
+        program = settle(program, found.pinned)
+    if not found.is_unsteady:
+        return program, found._replace(program=_first_result(program))
+    again = read_pattern(_first_result(program), found.pinned, limit, found.reads_amounts)
+    return program, again._replace(pinned=found.pinned)
+
+
+def helpful_constants(
+    program: Program,
+    integers: Mapping[int, np.ndarray],
+    floats: Mapping[int, ArrayLike],
+    limit: int,
+) -> list[int]:
+    """The floating inputs whose values would make a dense pattern sparse, if they were fixed."""
+    # All zeros stand for values yet to come.
+    data = {k: np.asarray(a, program.inputs[k].dtype) for k, a in floats.items() if np.any(a)}
+    if not data:
+        return []
     try:
-        found = read_pattern(program, integers, limit)
+        found = read_pattern(
+            _first_result(program), {**integers, **data}, limit, True, doubts_rounding=False
+        )
+    except TooDense:
+        return []
+    return [] if found.is_dense else [k for k in found.pinned if k in data]
+
+
+def _first_result(program: Program) -> Program:
+    return program.between(program.inputs, program.outputs[:1])
+
+
+def _with_fewest_pinned(
+    program: Program, integers: Mapping[int, np.ndarray], limit: int
+) -> Detection:
+    """Only those `integers` that make the pattern smaller are pinned."""
+    read = partial(read_pattern, program, doubts_rounding=False)
+    try:
+        found = read(integers, limit)
     except TooDense:
         if not integers:
             raise
         found = None
     if found is None or (found.is_dense and integers):
         # Zeros in integer weights are chance, unless nothing else makes the Hessian sparse.
-        reads_amounts = True
-        found = read_pattern(program, integers, limit, reads_amounts)
+        found = read(integers, limit, reads_amounts=True)
 
     for k in list(found.pinned):
         others = {position: array for position, array in found.pinned.items() if position != k}
         try:
-            freed = read_pattern(program, others, found.pattern.nnz, reads_amounts)
+            freed = read(others, found.pattern.nnz, found.reads_amounts)
         except TooDense:
             continue
-        found = found._replace(pinned=freed.pinned)
+        found = found._replace(pinned=freed.pinned, is_unsteady=freed.is_unsteady)
     return found
 
 
@@ -57,10 +102,12 @@ def read_pattern(
     limit: int,
     reads_amounts: bool = False,
     varying: int = 1,
+    doubts_rounding: bool = True,
 ) -> Detection:
     """The pattern of any sum of the results, by the first `varying` inputs."""
     variables = program.inputs[:varying]
     walk = Walk(Tape(sum(var.size for var in variables)), limit, reads_amounts)
+    walk.doubts_rounding, reading = doubts_rounding, walk.reading
     inputs = [Value(var.shape) for var in program.inputs]
     inputs[:varying] = map(Value.labelled, unflatten(walk.tape.variables(), variables))
     for k, array in integers.items():
@@ -69,10 +116,19 @@ def read_pattern(
     try:
         pattern, diagonal, main_cause = hessian_pattern(walk.tape, results, limit)
     except TooDense as error:
-        notes = [*map(unknown_primitive, walk.unknown.values()), *walk.notes]
+        notes = [*map(unknown_primitive, reading.unknown.values()), *reading.notes]
         raise TooDense(" ".join([str(error), *notes])) from None
-    pinned = {k: integers[k] for k in sorted(walk.consulted)}
-    return Detection(program, pattern, diagonal, pinned, list(walk.unknown.values()), main_cause)
+    pinned = {k: integers[k] for k in sorted(reading.consulted)}
+    return Detection(
+        program,
+        pattern,
+        diagonal,
+        pinned,
+        reading.is_unsteady,
+        list(reading.unknown.values()),
+        main_cause,
+        reads_amounts,
+    )
 
 
 def unknown_primitive(op: Op) -> str:

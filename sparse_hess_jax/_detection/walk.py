@@ -1,14 +1,14 @@
 """Running a program on labels in place of numbers, to fill a tape."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.errors import PatternError
-from .._program.constants import can_evaluate, evaluate, known_value
-from .._program.program import MUTATIONS, Op, Program, Var
+from .._program.constants import can_evaluate, evaluate, is_plain, known_value
+from .._program.program import Op, Program, Var, refuse_mutation
+from .._program.rounding import is_steady, jumps, rounding_error
 from .tape import FIXED, ZERO, Tape
 
 # Stands for an unknown element in an integer array of which others are known.
@@ -24,6 +24,9 @@ class Known(NamedTuple):
     # It grows with an integer argument, as a count or weight does, so its zeros are by chance.
     is_amount: bool = False
     has_holes: bool = False
+    # How far compiled code may put it from here, and whether it may have jumped for that reason.
+    error: float = 0.0
+    is_unsteady: bool = False
 
 
 class Value(NamedTuple):
@@ -47,6 +50,9 @@ class Value(NamedTuple):
     def is_known(self) -> bool:
         return self.known is not None and not self.known.has_holes
 
+    def noting(self, **facts: Any) -> "Value":
+        return self._replace(known=self.known._replace(**facts)) if self.known else self
+
     def map(self, rearrange: Callable[[np.ndarray], Any]) -> "Value":
         """The same value with its elements rearranged."""
         if self.known is not None:
@@ -60,15 +66,20 @@ class Value(NamedTuple):
 
 def computed_from(operands: Sequence[Value], array: np.ndarray, data: Sequence[Value]) -> Value:
     """A known result. `data` are the operands that give its magnitude, unlike indices."""
-    sources = frozenset().union(*(o.known.sources for o in operands if o.known))
+    known = [operand.known for operand in operands if operand.known]
+    sources = frozenset().union(*(k.sources for k in known))
+    error = max((k.error for k in known), default=0.0) if array.dtype.kind in "fc" else 0.0
+    is_unsteady = any(k.is_unsteady for k in known)
     is_amount = array.dtype != bool and any(o.known and o.known.is_amount for o in data)
-    return Value(array.shape, known=Known(array, sources, is_amount))
+    return Value(array.shape, known=Known(array, sources, is_amount, False, error, is_unsteady))
 
 
 # From the walk, the operation and its operands to each result's value or labels, or None if it
 # does not vary. A rule with one result need not put it in a list.
 Rule = Callable[..., Any]
 RULES: dict[str, Rule] = {}
+# The name under which the rule for all other primitives is registered.
+ANY_OTHER = "*"
 # Those that also run on operands that do not vary, to pass on zeros and known parts.
 ALWAYS_APPLIED: set[str] = set()
 
@@ -83,6 +94,19 @@ def rule(*names: str, always: bool = False) -> Callable[[Rule], Rule]:
 
 
 @dataclass
+class Reading:
+    """What a walk, with all that it starts, has relied on or lacked."""
+
+    # The arguments whose values were used, and whether any value may have jumped.
+    consulted: set[int] = field(default_factory=set)
+    is_unsteady: bool = False
+    # The operations that had no rule.
+    unknown: dict[str, Op] = field(default_factory=dict)
+    # Hints for the message, should the pattern be too dense.
+    notes: set[str] = field(default_factory=set)
+
+
+@dataclass
 class Walk:
     tape: Tape
     # The most entries that any pattern formed on the way may have.
@@ -90,11 +114,13 @@ class Walk:
     reads_amounts: bool = False
     # How many more times what is being run will be differentiated.
     order: int = 2
-    # The arguments whose values were used, and the operations that had no rule.
-    consulted: set[int] = field(default_factory=set)
-    unknown: dict[str, Op] = field(default_factory=dict)
-    # Hints for the message, should the pattern be too dense.
-    notes: set[str] = field(default_factory=set)
+    # The arrays that carry a tangent or cotangent, and whether all do. Code is evaluated on those,
+    # not differentiated, so a function's value counts as well as its rule.
+    tangents: Set[Var] = frozenset()
+    on_tangents: bool = False
+    # Whether a value that may have jumped counts as unknown.
+    doubts_rounding: bool = False
+    reading: Reading = field(default_factory=Reading)
     # The line to blame while JAX's own code runs, such as a derivative rule.
     blamed: Op | None = None
 
@@ -108,36 +134,60 @@ class Walk:
         """The value, if it is known. The pattern is then tied to the arguments behind it."""
         if value.known is None:
             return None
-        self.consulted |= value.known.sources
+        self.reading.consulted |= value.known.sources
+        self.reading.is_unsteady |= value.known.is_unsteady
         return value.known.array
 
     def labels(self, value: Value) -> np.ndarray:
         if value.labels is not None:
             return value.labels
         known = value.known
-        readable = known and not known.has_holes and (self.reads_amounts or not known.is_amount)
+        is_number = known and not known.has_holes and known.array.dtype.names is None
+        readable = is_number and known and (self.reads_amounts or not known.is_amount)
         if known and readable and not known.array.all():
             return np.where(self.read(value) == 0, np.int32(ZERO), np.int32(FIXED))
         return np.broadcast_to(np.int32(FIXED), value.shape)
 
     def apply(self, op: Op, operands: list[Value]) -> list[Value]:
-        if op.name in MUTATIONS:
-            raise PatternError(
-                f"The objective uses a mutable array at {op.location}, which detection cannot "
-                "follow. Use .at[].set, or pass pattern=."
-            )
-        if all(operand.is_known for operand in operands) and can_evaluate(op):
-            arrays = evaluate(op, [operand.known.array for operand in operands if operand.known])
-            data = operands[:1] if op.name in ("gather", "dynamic_slice") else operands
-            return [computed_from(operands, array, data) for array in arrays]
+        refuse_mutation(op)
+        known = [o.known for o in operands if o.known and o.is_known]
+        if len(known) == len(operands) and can_evaluate(op):
+            # A key that comes as an argument is meant to change.
+            makes_key = not all(map(is_plain, op.outputs))
+            if not (makes_key and any(k.sources for k in known)):
+                return self._evaluated(op, operands, known)
 
         varies = any(o.varies for o in operands) and any(var.inexact for var in op.outputs)
         if not (varies or op.name in ALWAYS_APPLIED):
             return [Value(var.shape) for var in op.outputs]
         self.tape.op = self.blamed or op
-        results = RULES.get(op.name, couple_everything)(self, op, *operands)
+        meets_tangents = not self.on_tangents and not self.tangents.isdisjoint(op.inputs)
+        walk = replace(self, on_tangents=True) if meets_tangents else self
+        results = RULES.get(op.name, RULES[ANY_OTHER])(walk, op, *operands)
         results = results if isinstance(results, list) else [results] * len(op.outputs)
         return [_as_value(var, result) for var, result in zip(op.outputs, results, strict=True)]
+
+    def _evaluated(self, op: Op, operands: list[Value], known: list[Known]) -> list[Value]:
+        given, errors = [k.array for k in known], [k.error for k in known]
+        data = operands[:1] if op.name in ("gather", "dynamic_slice") else operands
+        results = []
+        for array in evaluate(op, given):
+            error = rounding_error(op, given, array, max(errors, default=0.0))
+            results.append(computed_from(operands, array, data).noting(error=error))
+        if not (jumps(op) and (any(errors) or op.bodies)):
+            return results
+        if not self.doubts_rounding:
+            return [result.noting(is_unsteady=True) for result in results]
+        if is_steady(op, given, errors):
+            return results
+        self.doubt(op)
+        return [Value(var.shape) for var in op.outputs]
+
+    def doubt(self, op: Op) -> None:
+        self.reading.notes.add(
+            f"An index or mask at {(self.blamed or op).location} hangs on rounding, inside a "
+            "custom rule or a while loop, so any value may be meant. Compute it outside."
+        )
 
 
 def _as_value(var: Var, result: Any) -> Value:
@@ -150,7 +200,7 @@ def _as_value(var: Var, result: Any) -> Value:
 
 def couple_everything(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
     """The safe rule: each result is any function of all the operands."""
-    walk.unknown.setdefault(op.name, op)
+    walk.reading.unknown.setdefault(op.name, op)
     labels = np.concatenate(
         [np.ravel(o.labels) for o in operands if o.varies and o.labels is not None]
     )

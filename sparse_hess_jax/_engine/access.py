@@ -27,9 +27,7 @@ def stored_values(hess: SparseHessian, x: Any, *args: Any) -> jax.Array:
 def varies_first_argument(hess: SparseHessian, call: Call) -> bool:
     """Raises if the engine cannot serve `call`."""
     _check_engine(hess)
-    static = hess._static
-    argnums = static.contract.argnums if static.contract else static.problem.options.argnums
-    if call.variable(argnums) is not call.args[0]:
+    if call.variable(hess._static.problem.options.argnums) is not call.args[0]:
         return False
     hess._admit(call)
     return True

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .._base.checks import list_some
 from .._base.errors import PatternError
 from .._coloring import BY_SUBSTITUTION, Coloring, color
+from .._pattern import Pattern
 from .._pattern.graph import graph_of
 from .._routes.probing.direct import direct_sources
 
@@ -22,6 +23,8 @@ _FORWARD_MARGIN = 30
 _CENTERED_MARGIN = 300
 # A row is looked at from this share of the noise, as signs can cancel most of an entry's effect.
 _SUSPECT_SHARE = 0.25
+# Inside the pattern an entry is rounded too, so only a loss of most trusted digits is a fault.
+_BEYOND_DOUBT = 1 / 3
 
 # From BATCH directions to the directions as they were scaled, and the Hessian times those.
 Products = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -46,13 +49,9 @@ def check(matrix: sp.csr_array, coloring: Coloring, products: Products, noise: f
         )
     steps = np.abs(directions).max(axis=0)
 
-    def mismatch(matrix: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-        size = abs(matrix) @ steps + np.abs(truth).max(axis=0)
-        return np.abs(matrix @ directions.T - truth.T).max(axis=1), size
-
     def raise_if_located(error: np.ndarray, size: np.ndarray) -> None:
-        suspects = _suspects(error, size, noise, rng)
-        missing = _missing_entries(suspects, coloring, products, noise, (size / steps).max())
+        suspects, largest = suspect_rows(error, size, noise, rng), (size / steps).max()
+        missing, _ = wrong_entries(suspects, matrix, coloring.pattern, products, noise, largest)
         if missing:
             raise PatternError(
                 f"The pattern lacks entries of the Hessian, among them {list_some(missing)}, "
@@ -61,11 +60,11 @@ def check(matrix: sp.csr_array, coloring: Coloring, products: Products, noise: f
                 missing,
             )
 
-    error, size = mismatch(matrix)
+    error, size = mismatch(matrix, directions, truth)
     raise_if_located(error, size)
     if coloring.kind in BY_SUBSTITUTION and (error > noise * size).any():
         # Substitution carries the damage far from its cause. Direct recovery keeps it close.
-        raise_if_located(*mismatch(_read_directly(coloring, products)))
+        raise_if_located(*mismatch(_read_directly(coloring, products), directions, truth))
     # With no entry to blame, only a loss of half the trusted digits is beyond doubt.
     if error.max() > np.sqrt(noise) * size.max():
         raise PatternError(
@@ -75,7 +74,16 @@ def check(matrix: sp.csr_array, coloring: Coloring, products: Products, noise: f
         )
 
 
-def _suspects(
+def mismatch(
+    matrix: sp.csr_array, directions: np.ndarray, truth: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the error of its products and the size of their terms."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = abs(matrix) @ np.abs(directions).max(axis=0) + np.abs(truth).max(axis=0)
+        return np.abs(matrix @ directions.T - truth.T).max(axis=1), size
+
+
+def suspect_rows(
     error: np.ndarray, size: np.ndarray, noise: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Some of the rows that are off: the worst in two senses, and some by chance."""
@@ -96,26 +104,37 @@ def _seeded(groups: np.ndarray, count: int, products: Products) -> tuple[np.ndar
     return np.concatenate(results)[:count], steps
 
 
-def _missing_entries(
-    suspects: np.ndarray, coloring: Coloring, products: Products, noise: float, largest: float
-) -> list[tuple[int, int]]:
+def wrong_entries(
+    suspects: np.ndarray,
+    matrix: sp.csr_array,
+    pattern: Pattern,
+    products: Products,
+    noise: float,
+    largest: float,
+) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
+    """In the true columns of `suspects`: entries outside the pattern, and others in it."""
     if not suspects.size:
-        return []
-    graph = graph_of(coloring.pattern)
+        return [], []
+    graph = graph_of(pattern)
     groups = np.full(graph.n, -1)
     groups[suspects] = np.arange(suspects.size)
     columns, steps = _seeded(groups, suspects.size, products)
-    missing = set()
-    for j, column in zip(suspects.tolist(), np.abs(columns / steps[suspects, None]), strict=True):
+    missing, wrong = set(), set()
+    for j, column in zip(suspects.tolist(), columns / steps[suspects, None], strict=True):
         # The second term spares a column that holds nothing but cancellation.
-        threshold = noise * max(column.max(), np.sqrt(noise) * largest)
-        column[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = 0
-        outside = np.flatnonzero(column > threshold)
-        for i in outside[
-            np.argsort(-column[outside], kind="stable")[:_ENTRIES_PER_COLUMN]
-        ].tolist():
-            missing.add((max(i, j), min(i, j)))
-    return sorted(missing)
+        size = max(np.abs(column).max(), np.sqrt(noise) * largest)
+        inside = np.zeros(graph.n, bool)
+        inside[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = True
+        error = np.abs(column - matrix[[j]].toarray()[0])
+        missing |= _worst_entries(j, np.where(inside, 0, error), noise * size)
+        wrong |= _worst_entries(j, np.where(inside, error, 0), noise**_BEYOND_DOUBT * size)
+    return sorted(missing), sorted(wrong)
+
+
+def _worst_entries(j: int, error: np.ndarray, threshold: float) -> set[tuple[int, int]]:
+    off = np.flatnonzero(error > threshold)
+    worst = off[np.argsort(-error[off], kind="stable")[:_ENTRIES_PER_COLUMN]]
+    return {(max(i, j), min(i, j)) for i in worst.tolist()}
 
 
 def _read_directly(coloring: Coloring, products: Products) -> sp.csr_array:

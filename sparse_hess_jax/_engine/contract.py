@@ -1,13 +1,13 @@
 """What the calls of a prepared engine must have in common with the call that prepared it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.call import ArgNums, Call, split
+from .._base.call import ArgNums, Call, Fixed, as_fixed, is_whole_number, split
 from .._base.errors import PatternError
 from .._base.layout import Layout
 from .._base.xla import Array
@@ -16,48 +16,96 @@ from .._program.objective import Objective
 _AGAIN = "Call prepare_hessian again with these arguments."
 
 
+# The leaves in which a call differs from the prepared one, by position: each as it is now
+# compiled in, or the dtype in which it is now traced.
+Changes = tuple[tuple[int, Fixed | np.dtype], ...]
+
+
+class _Slot(NamedTuple):
+    """One leaf of the arguments other than x, as it was prepared."""
+
+    name: str
+    fixed: Fixed | None
+    # Without `fixed`: its type, and its position among the traced leaves.
+    like: jax.ShapeDtypeStruct | None
+    position: int
+
+
 class Contract:
     def __init__(
         self, objective: Objective, pinned: dict[int, np.ndarray], sample: Call, argnums: ArgNums
     ) -> None:
-        self._objective, self.argnums = objective, argnums
+        self._layout, self._tree = objective.layout, objective.signature.tree
+        self._argnums = argnums
         # By position among the traced leaves.
         self.pinned = {k - 1: array for k, array in pinned.items()}
         others = sample.without_variable(argnums)
-        _, self._samples = split(others, objective.fixes_integers)
-        paths = [path for path, _ in jax.tree.flatten_with_path(others.args)[0]]
-        traced = zip(paths, objective.signature.fixed, strict=True)
-        self._names = [_name(path) for path, fixed in traced if fixed is None]
+        self._samples = {k: leaf for k, leaf in enumerate(split(others)[1]) if k in self.pinned}
+        self._slots: list[_Slot] = []
+        count = 0
+        leaves = zip(jax.tree.flatten_with_path(others)[0], objective.signature.fixed, strict=True)
+        for (path, leaf), fixed in leaves:
+            like = None if fixed else jax.eval_shape(lambda array: array, leaf)
+            self._slots.append(_Slot(argument_name(path), fixed, like, count))
+            count += fixed is None
 
-    def admit(self, call: Call) -> Call:
-        """The call as x and then the traced leaves. Raises if the pattern may not hold for it."""
-        objective, x = self._objective, call.variable(self.argnums)
-        self._check_variable(Layout.of(x))
-        signature, leaves = split(call.without_variable(self.argnums), objective.fixes_integers)
-        if signature != objective.signature:
+    def changes(self, call: Call) -> Changes:
+        """Where the objective must be traced again for this call. Raises if that cannot help."""
+        self._check_variable(Layout.of(call.variable(self._argnums)))
+        leaves, tree = jax.tree.flatten(call.without_variable(self._argnums))
+        if tree != self._tree:
             raise PatternError(
                 "This call differs from the prepared one in the number or structure of its "
-                "arguments, or in a value that was compiled in, such as a string or a Python "
-                f"int used as a shape. Pass the same, by position. Or: {_AGAIN}"
+                f"arguments. Pass the same, by position. Or: {_AGAIN}"
             )
-        for name, leaf, var in zip(self._names, leaves, objective.program.inputs[1:], strict=True):
-            if np.shape(leaf) != var.shape or not _converts_exactly(leaf, var.dtype):
-                raise PatternError(
-                    f"{name} is {jax.typeof(leaf).str_short()}, but the Hessian was prepared for "
-                    f"{var.dtype}{list(var.shape)}. {_AGAIN}"
-                )
-        for k, array in self.pinned.items():
-            leaf = leaves[k]
-            # A JAX array cannot change, so the very one that was prepared needs no comparing.
-            same_object = leaf is self._samples[k] and isinstance(leaf, jax.Array)
-            if not (
-                same_object or isinstance(leaf, jax.core.Tracer) or np.array_equal(leaf, array)
-            ):
-                raise PatternError(
-                    f"{self._names[k]} shapes the Hessian's pattern, and its values differ from "
-                    f"those that the pattern was detected with. {_AGAIN}"
-                )
-        return Call((x, *leaves), {})
+        found = map(_change, self._slots, leaves)
+        return tuple((k, change) for k, change in enumerate(found) if change is not None)
+
+    def sample_with(self, changes: Changes) -> Call:
+        """The prepared call with those changes. Only what the pattern may rest on has values."""
+        changed, leaves = dict(changes), []
+        for k, slot in enumerate(self._slots):
+            change = changed.get(k, slot.fixed)
+            known = slot.fixed.value if slot.fixed else self.pinned.get(slot.position)
+            if isinstance(change, Fixed):
+                leaves.append(change.value)
+            elif change is None:
+                leaves.append(slot.like if known is None else known)
+            elif known is not None and _holds(change, known):
+                leaves.append(np.asarray(known, change))
+            else:
+                leaves.append(jax.ShapeDtypeStruct(slot.like.shape if slot.like else (), change))
+        layout = self._layout
+        x = layout.tree.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+        return self._tree.unflatten(leaves).with_variable(self._argnums, x)
+
+    def refusal(self, changes: Changes) -> PatternError:
+        names = " and ".join(self._slots[k].name for k, _ in changes)
+        return PatternError(
+            f"{names} was compiled in, and shapes the Hessian's pattern: this call needs entries "
+            f"that the prepared pattern lacks. {_AGAIN}"
+        )
+
+    def admit(self, call: Call) -> Call:
+        """A call with no changes, as x and then the traced leaves. Raises for other indices."""
+        given = jax.tree.leaves(call.without_variable(self._argnums))
+        leaves = []
+        for slot, leaf in zip(self._slots, given, strict=True):
+            if slot.fixed is None:
+                self._check_pinned(slot, leaf)
+                leaves.append(float(leaf) if is_whole_number(leaf) else leaf)
+        return Call((call.variable(self._argnums), *leaves), {})
+
+    def _check_pinned(self, slot: _Slot, leaf: Any) -> None:
+        if slot.position not in self.pinned or isinstance(leaf, jax.core.Tracer):
+            return
+        # A JAX array cannot change, so the very one that was prepared needs no comparing.
+        same_object = leaf is self._samples[slot.position] and isinstance(leaf, jax.Array)
+        if not (same_object or np.array_equal(leaf, self.pinned[slot.position])):
+            raise PatternError(
+                f"{slot.name} shapes the Hessian's pattern, and its values differ from those "
+                f"that the pattern was detected with. {_AGAIN}"
+            )
 
     def guard(self, values: jax.Array, admitted: Call, pinned: Sequence[Array]) -> jax.Array:
         """NaN if a traced argument differs from its pinned value. So are its derivatives."""
@@ -73,7 +121,7 @@ class Contract:
         return values * jnp.where(same, 1, jnp.nan).astype(values.dtype)
 
     def _check_variable(self, layout: Layout) -> None:
-        prepared = self._objective.layout
+        prepared = self._layout
         layout.check_size(prepared.size)
         alike = (layout.tree, layout.shapes) == (prepared.tree, prepared.shapes)
         if not alike or any(
@@ -86,19 +134,58 @@ class Contract:
             )
 
 
-def _converts_exactly(leaf: Any, dtype: Any) -> bool:
-    found = jax.typeof(leaf)
-    if found.dtype == dtype:
+def _change(slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
+    """None if the prepared program means for this leaf what the objective does."""
+    now, was = as_fixed(leaf), slot.fixed
+    if was and now:
+        alike = is_whole_number(leaf) and is_whole_number(was.value)
+        if now == was or alike or now[:2] == was[:2]:
+            return None if now == was else now
+    if (was and not is_whole_number(was.value)) or (now and not is_whole_number(leaf)):
+        raise PatternError(
+            f"{slot.name} differs from the prepared one, and one of them is compiled in, as "
+            f"strings and functions are. Pass the same. Or: {_AGAIN}"
+        )
+    found, wanted = _type_of(leaf, now), _type_of(slot.like, was)
+    if found.shape == wanted.shape:
+        if found.dtype == wanted.dtype and not (now or was):
+            return None
+        kinds = _kind(found.dtype) + _kind(wanted.dtype)
+        if kinds in ("ii", "bb", "bf"):
+            # In another dtype, whole numbers overflow elsewhere, and truth values do not add.
+            return now or found.dtype
+        if kinds == "if" or (kinds in ("ff", "fc", "cc") and _widens(leaf, wanted.dtype)):
+            return None
+    raise PatternError(
+        f"{slot.name} is {found.str_short()}, but the Hessian was prepared for "
+        f"{wanted.str_short()}. {_AGAIN}"
+    )
+
+
+def _type_of(leaf: Any, fixed: Fixed | None) -> jax.core.ShapedArray:
+    # A Python int may be too large for any dtype.
+    return jax.typeof(fixed.kind(0) if fixed else leaf)
+
+
+def _kind(dtype: np.dtype) -> str:
+    kinds = {"b": jnp.bool_, "i": jnp.integer, "f": jnp.floating, "c": jnp.complexfloating}
+    return next((name for name, kind in kinds.items() if jnp.issubdtype(dtype, kind)), "?")
+
+
+def _widens(leaf: Any, dtype: np.dtype) -> bool:
+    return jax.typeof(leaf).weak_type or jnp.promote_types(leaf.dtype, dtype) == dtype
+
+
+def _holds(dtype: np.dtype, values: Any) -> bool:
+    if _kind(dtype) != "i":
         return True
-    if not (isinstance(found.dtype, np.dtype) and isinstance(dtype, np.dtype)):
-        return False
-    if dtype.kind in "iu" and found.dtype.kind in "iu" and not isinstance(leaf, jax.core.Tracer):
-        return np.array_equal(leaf, np.asarray(leaf).astype(dtype))
-    return jnp.result_type(leaf, dtype) == dtype
+    limits = jnp.iinfo(dtype)
+    return bool(np.all((limits.min <= values) & (values <= limits.max)))
 
 
-def _name(path: jax.tree_util.KeyPath) -> str:
-    return f"Argument {path[0].idx}{jax.tree_util.keystr(path[1:])} (counted from 0)"
+def argument_name(path: jax.tree_util.KeyPath) -> str:
+    """From the path of a leaf in a `Call`."""
+    return f"Argument {path[1].idx}{jax.tree_util.keystr(path[2:])} (counted from 0)"
 
 
 def _describe(layout: Layout) -> str:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import cloudpickle
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
@@ -142,15 +143,15 @@ class SparseHessian:
         """
         call = _concrete(Call(args, kwargs), "check")
         values = np.asarray(self._evaluate(Evaluate(), call).values, float)
-        problem, admitted = self._static.problem, self._admit(call)
+        problem, (engine, admitted) = self._static.problem, self._admit(call)
 
         def products(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            scaled, results = self._static.run(
+            scaled, results = engine._static.run(
                 true_products, problem.step_rule, admitted, directions
             )
             return np.asarray(scaled, float), np.asarray(results, float)
 
-        eps = Layout.of(admitted.variable(problem.options.argnums)).eps
+        eps = Layout.of(call.variable(problem.options.argnums)).eps
         noise = checking.tolerance(problem.options.method, eps)
         checking.check(problem.structure.to_symmetric(values), problem.coloring, products, noise)
 
@@ -228,25 +229,31 @@ class SparseHessian:
     def _structure(self) -> Structure:
         return self._static.problem.structure
 
-    def _admit(self, call: Call) -> Call:
-        """The call as the compiled program takes it. Raises if it cannot serve this one."""
-        contract = self._static.contract
-        return call if contract is None else contract.admit(call)
+    def _admit(self, call: Call) -> tuple["SparseHessian", Call]:
+        """The engine that serves this call, and the call as its programs take it. Or raises."""
+        contract, retraced = self._static.contract, self._static.retraced
+        if contract is None:
+            return self, call
+        changes = contract.changes(call)
+        if not (changes and retraced):
+            return self, contract.admit(call)
+        engine = retraced(changes)
+        return engine, engine._static.contract.admit(call)
 
     def _evaluate(self, task: Evaluate, call: Call) -> Derivatives:
-        contract, admitted = self._static.contract, self._admit(call)
-        found = self._static.run(task, self._route, admitted)
+        engine, admitted = self._admit(call)
+        contract, found = engine._static.contract, engine._static.run(task, engine._route, admitted)
         if contract is None or not isinstance(found.values, jax.core.Tracer):
             return found
-        return found._replace(values=contract.guard(found.values, admitted, opaque(self._pinned)))
+        return found._replace(values=contract.guard(found.values, admitted, opaque(engine._pinned)))
 
     def _with_aux(self, result: Any, aux: Any) -> Any:
         return (result, aux) if self._static.problem.options.has_aux else result
 
     def _to_bcoo(self, values: jax.Array) -> BCOO:
-        # Outside jit the result shares the engine's indices, with no copy.
-        indices = self._indices
-        indices = opaque(indices) if isinstance(values, jax.core.Tracer) else indices
+        # The result has indices of its own, since a user may donate it.
+        is_traced = isinstance(values, jax.core.Tracer)
+        indices = jnp.copy(opaque(self._indices) if is_traced else self._indices)
         shape = (self.pattern.n,) * 2
         return BCOO((values, indices), shape=shape, indices_sorted=True, unique_indices=True)
 

@@ -1,7 +1,6 @@
 """The public `detect_pattern` and `prepare_hessian`."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,26 +8,25 @@ import jax
 from jax.experimental.sparse import BCOO
 
 from .._base.call import Call, sample_call
-from .._base.checks import check_choice, whole_number
-from .._base.limits import MAX_ENTRIES
+from .._base.checks import check_choice
 from .._base.results import value_and_aux
-from .._detection.detect import Detection, detect, unknown_primitive
+from .._detection.detect import detect
+from .._detection.sparsity import TooDense
 from .._pattern import Pattern
 from .._program.objective import Objective, trace_objective
-from .._routes.interface import Problem
+from .._routes.interface import Declined, Problem
 from .._routes.options import Options
 from .._routes.sharding import place
 from .choice import ROUTES, color_with_warning, plan_route, problem_with_pattern
-from .contract import Contract
+from .contract import Changes, Contract
 from .hessian import SparseHessian
+from .reading import read_objective
+from .self_check import compare_once
 from .static import Static
 from .tasks import Evaluate
 
-# The default `max_entries`: what fits any machine, or else rows far longer than any mesh has.
-_ENTRIES_ALWAYS_ALLOWED = 2**24
-_ENTRIES_PER_VARIABLE = 1_000
-# Below this size a dense Hessian is cheap, and no surprise.
-_WARN_FROM = 50
+# Each holds a route's arrays, and a loop over Python ints would make them without end.
+_RETRACED_ENGINES_KEPT = 16
 
 
 def detect_pattern(
@@ -40,7 +38,7 @@ def detect_pattern(
     A dense result gives a warning that names the operation behind it. Past `max_entries`, by
     default the larger of 2**24 and 1,000 for each variable, that is a `PatternError`.
     """
-    return _detect(trace_objective(f, sample_call(x, args), 0, False), max_entries).pattern
+    return read_objective(f, sample_call(x, args), 0, False, max_entries)[1].pattern
 
 
 def prepare_hessian(
@@ -51,18 +49,22 @@ def prepare_hessian(
     pattern: Any = None,
     route: str = "auto",
     max_entries: int | None = None,
+    check: bool = True,
     **options: Any,
 ) -> "PreparedHessian":
     """A `SparseHessian` from the scalar objective `f(x, *args)` alone, by the fastest exact route.
 
     Later calls need arguments of the same shapes. An integer or boolean argument that shapes the
     pattern must also keep its values: other values raise outside `jit`, and give NaN inside.
+    Python ints are compiled in: other values are prepared again, which an array avoids.
 
     Args:
         pattern: Skips detection, and colors this pattern. Nothing is then fixed by `x` or `args`.
         route: `"coloring"` colors the whole Hessian. `"terms"` probes the objective's terms apart
             and sums their Hessians. `"auto"` takes the one that should be faster.
         max_entries: As for `detect_pattern`.
+        check: Compares the result once with true products of `f`, at a point near `x`, and warns
+            if they differ. It is skipped inside a transformation.
         **options: Those of `sparse_hessian`. `argnums` counts through `(x, *args)`. With no
             `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
     """
@@ -70,21 +72,36 @@ def prepare_hessian(
     checked = Options.checked(**options)
     if "method" not in options:
         checked = checked._replace(method="exact")
-    keywords = options | {"pattern": pattern, "max_entries": max_entries}
+    keywords = options | {"pattern": pattern, "max_entries": max_entries, "check": False}
     rebuild = functools.partial(_rebuild, f, x, args, keywords)
 
-    sample = sample_call(x, args)
+    sample, grad = sample_call(x, args), _with_value(f, checked)
     if pattern is not None:
         problem = problem_with_pattern(pattern, checked)
-        static = Static(problem, _with_value(f, checked), rebuild, has_value=True)
-        return PreparedHessian(static, plan_route(problem, route), problem.indices)
+        static = Static(problem, grad, rebuild, has_value=True)
+        hess = PreparedHessian(static, plan_route(problem, route), problem.indices)
+    else:
+        objective, found = read_objective(f, sample, checked.argnums, checked.has_aux, max_entries)
+        problem = Problem(found.pattern, checked, found)
+        if not found.is_dense:
+            color_with_warning(problem)
+        contract = Contract(objective, found.pinned, sample, checked.argnums)
+        hess = _from_program(objective, contract, problem, route, rebuild)
+        retrace = functools.partial(_retrace, f, contract, problem, route, rebuild)
+        hess._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
+    if check:
+        reference = Static(problem, grad, rebuild, has_value=True, runs_once=True)
+        compare_once(lambda call: hess._evaluate(Evaluate(), call).values, reference, sample)
+    return hess
 
-    objective = trace_objective(f, sample, checked.argnums, checked.has_aux)
-    found = _detect(objective, max_entries)
-    problem = Problem(found.pattern, checked._replace(argnums=0), found)
-    if not found.is_dense:
-        color_with_warning(problem)
-    contract = Contract(objective, found.pinned, sample, checked.argnums)
+
+def _from_program(
+    objective: Objective,
+    contract: Contract,
+    problem: Problem,
+    route: str,
+    rebuild: Callable[[str], "PreparedHessian"],
+) -> "PreparedHessian":
     static = Static(
         problem,
         objective.gradient,
@@ -93,8 +110,34 @@ def prepare_hessian(
         contract=contract,
         route_is_free=route == "auto",
     )
-    pinned = place(tuple(contract.pinned.values()), checked.mesh)
+    pinned = place(tuple(contract.pinned.values()), problem.options.mesh)
     return PreparedHessian(static, plan_route(problem, route), problem.indices, pinned)
+
+
+def _retrace(
+    f: Callable[..., Any],
+    contract: Contract,
+    problem: Problem,
+    route: str,
+    rebuild: Callable[[str], "PreparedHessian"],
+    changes: Changes,
+) -> "PreparedHessian":
+    """An engine with the same structure, for a call that differs in what was compiled in."""
+    options, pattern = problem.options, problem.structure.pattern
+    sample = contract.sample_with(changes)
+    objective = trace_objective(f, sample, options.argnums, options.has_aux)
+    try:
+        program, found = detect(objective.program, objective.integers, pattern.nnz)
+    except TooDense:
+        raise contract.refusal(changes) from None
+    if found.pattern | pattern != pattern:
+        raise contract.refusal(changes)
+    objective, problem = objective._replace(program=program), problem.with_detection(found)
+    own = Contract(objective, found.pinned, sample, options.argnums)
+    try:
+        return _from_program(objective, own, problem, route, rebuild)
+    except Declined:
+        return _from_program(objective, own, problem, "auto", rebuild)
 
 
 def _rebuild(
@@ -111,25 +154,6 @@ class PreparedHessian(SparseHessian):
         """`(value, g, H)` with the shared work done once; `((value, aux), g, H)` with `has_aux`."""
         found = self._evaluate(Evaluate(gradient=True, value=True), Call(args, kwargs))
         return self._with_aux(found.value, found.aux), found.gradient, self._to_bcoo(found.values)
-
-
-def _detect(objective: Objective, max_entries: int | None) -> Detection:
-    n = objective.layout.size
-    limit = (
-        max(_ENTRIES_ALWAYS_ALLOWED, _ENTRIES_PER_VARIABLE * n)
-        if max_entries is None
-        else whole_number("max_entries", max_entries)
-    )
-    found = detect(objective.scalar, objective.integers, min(limit, MAX_ENTRIES))
-    for op in found.unknown:
-        warnings.warn(unknown_primitive(op), stacklevel=3)
-    if found.is_dense and n >= _WARN_FROM:
-        warnings.warn(
-            f"The Hessian is dense, with {found.pattern.nnz:,} entries for {n:,} variables: "
-            f"{found.main_cause()}. Rewrite that term, or use jax.hessian.",
-            stacklevel=3,
-        )
-    return found
 
 
 def _with_value(f: Callable[..., Any], options: Options) -> Callable[..., Any]:

@@ -1,15 +1,15 @@
 """The half of an engine that is compiled in, and the cache of its compiled programs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import jax
 
-from .._base.call import NEEDS_PYTHON_VALUE, Call, Signature, has_python_integers, split
+from .._base.call import ArgNums, Call, Signature, split
 from .._routes.interface import Problem
-from .contract import Contract
+from .contract import Changes, Contract
 
 
 @dataclass(eq=False)
@@ -25,27 +25,26 @@ class Static:
     contract: Contract | None = None
     # Whether `tune` may change the route.
     route_is_free: bool = False
-    # Calls whose Python ints turned out to be shapes or flags.
-    _with_fixed_integers: set[Signature] = field(default_factory=set, init=False)
+    # Whether compiling would take longer than all its runs.
+    runs_once: bool = False
+    # With a contract: the engine for calls that differ from the prepared one as given.
+    retraced: Callable[[Changes], Any] | None = None
+
+    @property
+    def argnums(self) -> ArgNums:
+        """Where the compiled programs find x. A contract puts it first."""
+        return 0 if self.contract else self.problem.options.argnums
 
     @cached_property
     def _compiled(self) -> Callable[..., Any]:
+        options = {"xla_backend_optimization_level": 0} if self.runs_once else None
         # One cache for each engine, so that its programs go when it does.
-        return jax.jit(partial(_run, self), static_argnums=(0, 1))
+        return jax.jit(partial(_run, self), static_argnums=(0, 1), compiler_options=options)
 
     def run(self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any) -> Any:
         """`task(self, arrays, call, *extra)`, compiled. `arrays` and `extra` are pytrees."""
         signature, traced = split(call)
-        if signature not in self._with_fixed_integers:
-            try:
-                return self._compiled(task, signature, arrays, traced, *extra)
-            except NEEDS_PYTHON_VALUE:
-                if not has_python_integers(call):
-                    raise
-        fixed, traced = split(call, fix_integers=True)
-        result = self._compiled(task, fixed, arrays, traced, *extra)
-        self._with_fixed_integers.add(signature)
-        return result
+        return self._compiled(task, signature, arrays, traced, *extra)
 
 
 def _run(

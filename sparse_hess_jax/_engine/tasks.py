@@ -1,5 +1,6 @@
 """The programs that an engine compiles."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from .._base.call import Call, split
 from .._base.layout import Layout
 from .._base.results import vector_gradient
 from .._base.xla import opaque
-from .._routes.interface import Point, Route
+from .._coloring import BY_SUBSTITUTION
+from .._routes.interface import Point, Problem, Route
 from .._routes.probing.schemes import make_prober
 from .._routes.sharding import on_every_device
 from .._routes.steps import StepRule
@@ -35,7 +37,7 @@ class Evaluate:
         mesh = static.problem.options.mesh
         if mesh is None:
             return self._on_one_device(static, route, call)
-        signature, traced = split(call, fix_integers=True)
+        signature, traced = split(call)
 
         def on_one_device(route: Route, traced: list[jax.Array]) -> Derivatives:
             return self._on_one_device(static, route, signature.join(traced))
@@ -71,11 +73,24 @@ def true_products(
 
 def _point_of(static: Static, call: Call) -> tuple[Layout, Point]:
     problem, options = static.problem, static.problem.options
-    variable = call.variable(options.argnums)
+    variable = call.variable(static.argnums)
     layout = Layout.of(variable)
     layout.check_size(problem.structure.n)
     if not options.is_exact:
         problem.step_rule.check_precision(options.method, layout.dtype, layout.eps)
+        _warn_of_adding_errors(problem, layout)
     has_aux = options.has_aux or static.has_value
-    gradient = vector_gradient(static.grad, call, options.argnums, has_aux, layout)
+    gradient = vector_gradient(static.grad, call, static.argnums, has_aux, layout)
     return layout, Point(layout.ravel(variable), layout.eps, gradient, call.args[1:])
+
+
+def _warn_of_adding_errors(problem: Problem, layout: Layout) -> None:
+    cancels = problem.options.method in ("forward", "centered")
+    is_coarse = layout.eps > jnp.finfo(jnp.float64).eps
+    if cancels and is_coarse and problem.coloring.kind in BY_SUBSTITUTION:
+        warnings.warn(
+            f"The {problem.coloring.kind} coloring adds up the errors of differences, which in "
+            "float32 can cost two of the few digits that they have. Use coloring='star', an "
+            "exact method, or float64.",
+            stacklevel=2,
+        )

@@ -154,7 +154,8 @@ class _Loop:
         layout = Layout.of(x0)
 
         def objective(x: jax.Array) -> jax.Array:
-            return value_and_aux(self.f.function(layout.unravel(x), *args), has_aux=False)[0]
+            result = call.with_variable(0, layout.unravel(x)).apply(self.f.function)
+            return value_and_aux(result, has_aux=False)[0]
 
         def values_at(x: jax.Array) -> jax.Array:
             return stored_values(hess, layout.unravel(x), *args)

@@ -49,7 +49,7 @@ def conjugate_gradients(
         count, x, residual, direction, energy, _ = state
         product = tabled @ direction
         curvature = _dot(direction, product)
-        positive = curvature > _CURVATURE_NOISE * eps * _dot(direction, diagonal * direction)
+        positive = curvature > _CURVATURE_NOISE * matrix.eps * _dot(direction, diagonal * direction)
         x, residual = x + energy / curvature * direction, residual - energy / curvature * product
         left = _dot(residual, residual / diagonal)
         direction = residual / diagonal + left / energy * direction

@@ -32,7 +32,7 @@ def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
         return conjugate_gradients(matrix, b)[0]
 
     def directly(values: jax.Array) -> jax.Array:
-        return factorization.solve(values, matrix.shift, b)
+        return factorization.solve(values, matrix.shift, matrix.eps, b)
 
     if solver == "direct":
         factorization.check_affordable()

@@ -35,7 +35,7 @@ class Factorization:
         self._graph, self._stored = graph, stored
         self._lock = threading.Lock()
         self._solver: qdldl.Solver | None = None
-        self._factored: tuple[np.ndarray, np.ndarray] | None = None
+        self._factored: tuple[np.ndarray, np.ndarray, float] | None = None
         self._factor: _Factor | None = None
         # How many columns are eliminated into each. That depends on the structure alone.
         self._subtree_sizes: np.ndarray | None = None
@@ -55,26 +55,30 @@ class Factorization:
                 "inverse_diagonal need a pattern with small separators."
             )
 
-    def solve(self, values: jax.Array, shift: jax.Array, b: jax.Array) -> jax.Array:
+    def solve(self, values: jax.Array, shift: jax.Array, eps: float, b: jax.Array) -> jax.Array:
         def compute(factor: _Factor, b: np.ndarray) -> np.ndarray:
             return factor.solver.solve(b.astype(float))
 
-        return self._call(compute, b.shape, values, shift, b)
+        return self._call(compute, b.shape, eps, values, shift, b)
 
-    def logdet(self, values: jax.Array, shift: jax.Array) -> jax.Array:
-        return self._call(lambda factor: np.log(factor.pivots).sum(), (), values, shift)
+    def logdet(self, values: jax.Array, shift: jax.Array, eps: float) -> jax.Array:
+        return self._call(lambda factor: np.log(factor.pivots).sum(), (), eps, values, shift)
 
-    def inverse_entries(self, values: jax.Array, shift: jax.Array) -> jax.Array:
+    def inverse_entries(self, values: jax.Array, shift: jax.Array, eps: float) -> jax.Array:
         """The inverse, at the stored entries."""
 
         def compute(factor: _Factor) -> np.ndarray:
             rows, cols = self._graph.rows[self._stored], self._graph.indices[self._stored]
             return selected_inverse(factor.lower, factor.pivots, factor.order, rows, cols)
 
-        return self._call(compute, values.shape, values, shift)
+        return self._call(compute, values.shape, eps, values, shift)
 
     def _call(
-        self, compute: Callable[..., np.ndarray], shape: tuple[int, ...], *operands: jax.Array
+        self,
+        compute: Callable[..., np.ndarray],
+        shape: tuple[int, ...],
+        eps: float,
+        *operands: jax.Array,
     ) -> jax.Array:
         """`compute(factor, *rest)` for values, shift and rest; NaN unless positive definite."""
         dtype = operands[0].dtype
@@ -82,10 +86,10 @@ class Factorization:
         def on_host(*operands: jax.Array) -> np.ndarray:
             values, shift, *rest = map(np.asarray, operands)
             with self._lock:
-                if not self._is_factored(values, shift):
+                if not self._is_factored(values, shift, eps):
                     self._factored = self._factor = None
-                    self._factor = self._factorize(values, shift)
-                    self._factored = values.copy(), shift.copy()
+                    self._factor = self._factorize(values, shift, eps)
+                    self._factored = values.copy(), shift.copy(), eps
                 factor = self._factor
                 result = np.full(shape, np.nan) if factor is None else compute(factor, *rest)
             return np.asarray(result, dtype)
@@ -93,8 +97,8 @@ class Factorization:
         like = jax.ShapeDtypeStruct(shape, dtype)
         return jax.pure_callback(on_host, like, *operands, vmap_method="sequential")
 
-    def _is_factored(self, values: np.ndarray, shift: np.ndarray) -> bool:
-        if self._factored is None or self._factored[0].dtype != values.dtype:
+    def _is_factored(self, values: np.ndarray, shift: np.ndarray, eps: float) -> bool:
+        if self._factored is None or self._factored[2] != eps:
             return False
         return np.array_equal(self._factored[1], shift) and np.array_equal(
             self._factored[0], values
@@ -115,10 +119,9 @@ class Factorization:
             own = mirrored = np.maximum(own, mirrored)
         return upper, own, mirrored
 
-    def _factorize(self, values: np.ndarray, shift: np.ndarray) -> _Factor | None:
+    def _factorize(self, values: np.ndarray, shift: np.ndarray, eps: float) -> _Factor | None:
         """None if the matrix is not symmetric positive definite to its precision."""
         upper, places, mirrored = self._layout
-        eps = float(np.finfo(values.dtype).eps)
         gap, largest = _copy_triangle(
             values.astype(float, copy=False), places, mirrored, upper.data
         )

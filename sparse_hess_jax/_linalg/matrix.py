@@ -1,5 +1,6 @@
 """A symmetric matrix on the device, stored as an engine stores it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -28,13 +29,21 @@ class Matrix:
     rows: jax.Array
     cols: jax.Array
     analysis: Analysis = field(metadata={"static": True})
+    # The rounding unit of the values as they were given, which a cast does not improve.
+    eps: float = field(metadata={"static": True})
     table: "_Table | None" = None
 
     @classmethod
     def of(
-        cls, analysis: Analysis, indices: jax.Array, values: jax.Array, shift: ArrayLike = 0.0
+        cls,
+        analysis: Analysis,
+        indices: jax.Array,
+        values: jax.Array,
+        shift: ArrayLike = 0.0,
+        beside: Sequence[jax.Array] = (),
     ) -> "Matrix":
-        n, dtype = analysis.n, jnp.result_type(values, 1.0)
+        """In a dtype that also holds the arrays `beside`."""
+        n, dtype = analysis.n, jnp.result_type(values, *beside, 1.0)
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"values must be real, but they are {dtype}.")
         if jnp.shape(shift) not in ((), (n,)):
@@ -42,7 +51,9 @@ class Matrix:
                 f"shift must be a scalar or have shape ({n},), not {jnp.shape(shift)}."
             )
         rows, cols = opaque(indices).T
-        return cls(values.astype(dtype), jnp.asarray(shift, dtype), rows, cols, analysis)
+        given = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else dtype
+        eps = float(jnp.finfo(given).eps)
+        return cls(values.astype(dtype), jnp.asarray(shift, dtype), rows, cols, analysis, eps)
 
     def __matmul__(self, vector: jax.Array) -> jax.Array:
         product, table = self.shift * vector, self.table

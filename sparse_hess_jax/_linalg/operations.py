@@ -85,8 +85,10 @@ def _solve_task(
     b: Any,
     shift: jax.Array | None,
 ) -> Any:
-    n, dtype = analysis.n, jnp.result_type(values, *jax.tree.leaves(b), 1.0)
-    matrix = Matrix.of(analysis, indices, values.astype(dtype), 0.0 if shift is None else shift)
+    matrix = Matrix.of(
+        analysis, indices, values, 0.0 if shift is None else shift, jax.tree.leaves(b)
+    )
+    n, dtype = analysis.n, matrix.values.dtype
     b = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), b)
 
     def solve_one(b: jax.Array) -> jax.Array:
@@ -120,7 +122,7 @@ def _inverse_diagonal_task(analysis: Analysis, indices: jax.Array, values: jax.A
 def _logdet(matrix: Matrix) -> jax.Array:
     factorization = matrix.analysis.factorization
     factorization.check_affordable()
-    return factorization.logdet(matrix.values, matrix.shift)
+    return factorization.logdet(matrix.values, matrix.shift, matrix.eps)
 
 
 @_logdet.defjvp
@@ -136,7 +138,7 @@ def _logdet_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[jax.Ar
 def _inverse(matrix: Matrix) -> Matrix:
     factorization = matrix.analysis.factorization
     factorization.check_affordable()
-    entries = factorization.inverse_entries(matrix.values, matrix.shift)
+    entries = factorization.inverse_entries(matrix.values, matrix.shift, matrix.eps)
     return dataclasses.replace(matrix, values=entries)
 
 

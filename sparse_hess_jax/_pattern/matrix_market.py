@@ -21,7 +21,14 @@ from .._base.checks import check_choice
 from .._base.limits import check_entries, check_variables
 from .convert import marks
 
-_NUMBERS_PER_VALUE = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "complex": 2}
+_NUMBERS_PER_VALUE = {
+    "pattern": 0,
+    "real": 1,
+    "double": 1,
+    "integer": 1,
+    "unsigned-integer": 1,
+    "complex": 2,
+}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan?)"
 _SKIPPED_LINES = re.compile(rb"\n(?:[ \t]*(?:%[^\n]*)?\n)+")

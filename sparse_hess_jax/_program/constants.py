@@ -5,11 +5,14 @@ does the common ones on which both must agree to the last bit, and JAX does the 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from .._base.xla import Array
 from .footprint import CALLBACKS
 from .moves import MOVES, Windows, box, move, read_at
 from .program import Op, Var
@@ -43,33 +46,55 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
 
 
 def is_plain(var: Var) -> bool:
-    """Whether NumPy can hold it, as it cannot a random key."""
+    """Whether it has a NumPy dtype, as a random key has not."""
     return isinstance(var.dtype, np.dtype)
 
 
 def known_value(var: Var) -> np.ndarray | None:
-    """A constant's value, unless it is traced or NumPy cannot hold it."""
-    if var.value is None or isinstance(var.value, jax.core.Tracer) or not is_plain(var):
+    """A constant's value, unless it is traced."""
+    if var.value is None or isinstance(var.value, jax.core.Tracer) or not _fits_numpy(var):
         return None
-    return np.asarray(var.value, var.dtype)
+    return to_host(var, var.value)
 
 
 def can_evaluate(op: Op) -> bool:
     pure = not op.eqn.effects and op.name not in CALLBACKS and not op.name.startswith("empty")
-    return pure and all(map(is_plain, op.inputs + op.outputs))
+    return pure and all(map(_fits_numpy, op.inputs + op.outputs))
 
 
 def evaluate(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     results: Any = None
     if op.name in MOVES:
         return move(op, operands)
-    if all(var.dtype.kind in "biuf" for var in op.inputs + op.outputs):
+    if all(is_plain(var) and var.dtype.kind in "biuf" for var in op.inputs + op.outputs):
         with np.errstate(all="ignore"):
             results = _in_numpy(op, *operands)
     if results is not None:
         return [np.asarray(results).astype(op.outputs[0].dtype, copy=False)]
     with jax.ensure_compile_time_eval():
-        return [np.asarray(result) for result in op.bind(*operands)]
+        return list(map(to_host, op.outputs, op.bind(*map(from_host, op.inputs, operands))))
+
+
+def to_host(var: Var, value: ArrayLike) -> np.ndarray:
+    """A random key becomes one record, so that keys can be moved like any other elements."""
+    if is_plain(var):
+        return np.asarray(value, var.dtype)
+    with jax.ensure_compile_time_eval():
+        words = np.asarray(jax.random.key_data(value))
+    records = np.empty(var.shape, [("words", words.dtype, words.shape[len(var.shape) :])])
+    records["words"] = words
+    return records
+
+
+def from_host(var: Var, array: np.ndarray) -> Array:
+    if is_plain(var):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.random.wrap_key_data(jnp.asarray(array["words"]), dtype=cast(Any, var.dtype))
+
+
+def _fits_numpy(var: Var) -> bool:
+    return is_plain(var) or jax.dtypes.issubdtype(var.dtype, jax.dtypes.prng_key)
 
 
 def _in_numpy(op: Op, *operands: np.ndarray) -> Any:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, source_info_util
 
+from .._base.errors import PatternError
 from .sparse_ops import plain_version
 
 Jaxpr = core.Jaxpr | core.ClosedJaxpr
@@ -61,7 +62,9 @@ class Op:
 
     def bind(self, *operands: Any) -> list[Any]:
         primitive = self.eqn.primitive
-        with self.eqn.ctx.manager:
+        # A program that is traced again still points at the user's lines.
+        origin = (self.call_site or self.eqn).source_info.traceback
+        with self.eqn.ctx.manager, source_info_util.user_context(origin):
             result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
         return list(result) if primitive.multiple_results else [result]
 
@@ -152,6 +155,14 @@ class Program(NamedTuple):
 
     def uses(self, names: Collection[str]) -> bool:
         return any(op.name in names for op in self.all_ops())
+
+
+def refuse_mutation(op: Op) -> None:
+    if op.name in MUTATIONS:
+        raise PatternError(
+            f"The objective uses a mutable array at {op.location}, which detection cannot "
+            "follow. Use .at[].set, or pass pattern=."
+        )
 
 
 def unflatten(vector: Any, arrays: Sequence[Var]) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,20 @@ from jax.extend import core
 
 def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """A function of the same operands, or None for any other primitive or an unusual layout."""
+    function = _in_any_dtype(eqn)
+    if function is None:
+        return None
+    # A product may be asked to accumulate in another dtype than its operands have.
+    dtype = cast(jax.core.ShapedArray, eqn.outvars[0].aval).dtype
+
+    def in_dtype(data: jax.Array, *rest: jax.Array) -> Any:
+        result = function(data.astype(jnp.promote_types(data.dtype, dtype)), *rest)
+        return result.astype(dtype) if isinstance(result, jax.Array) else result
+
+    return in_dtype
+
+
+def _in_any_dtype(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     name, params = eqn.primitive.name, eqn.params
     if not name.startswith(("bcoo_", "bcsr_", "coo_", "csr_")):
         return None

@@ -1,5 +1,6 @@
 """What a route is planned from, what it is called with, and what it must do."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -36,6 +37,12 @@ class Problem:
         # The row and column of each stored entry, on the device.
         indices = np.column_stack([self.structure.rows, self.structure.cols])
         self.indices = cast(jax.Array, place(indices, options.mesh))
+
+    def with_detection(self, detection: Detection) -> "Problem":
+        """The same structure for another program, whose pattern must lie within it."""
+        other = copy.copy(self)
+        other.detection = detection._replace(pattern=self.structure.pattern)
+        return other
 
     @cached_property
     def coloring(self) -> Coloring:

@@ -45,6 +45,7 @@ def test_a_pytree_is_one_matrix_in_ravel_order(method):
 
 @pytest.mark.parametrize("method", TOLERANCE)
 @pytest.mark.parametrize("coloring", ["star", "acyclic"])
+@pytest.mark.filterwarnings("ignore:.*adds up the errors of differences")
 def test_float32_stays_float32_beside_float64_arguments(method, coloring):
     grad = jax.grad(lambda x, scale: scale * chain(x))
     hess = shj.sparse_hessian(grad, BAND, method=method, coloring=coloring)

@@ -27,6 +27,47 @@ neighbour_product.defvjp(
 )
 
 
+@jax.custom_jvp
+def times(a, b):
+    return a * b
+
+
+times.defjvp(lambda p, t: (times(*p), times(t[0], p[1]) + times(p[0], t[1])))
+
+
+def _nested_rule(r, a, b):
+    """Each layer's rule hands its tangents to the layer below."""
+    shift, product = int(r.integers(N)), times
+    for _ in range(r.integers(1, 3)):
+        below, product = product, jax.custom_jvp(lambda a, b: a * b)
+        product.defjvp(lambda p, t, g=below: (g(*p), g(t[0], p[1]) + g(p[0], t[1])))
+    return product(a, jnp.roll(b, shift))
+
+
+def _hidden_solver(r, a, b):
+    def solver(_, v):
+        return lax.stop_gradient(v.reshape(6, 2) @ np.array([[0.6, -0.2], [-0.2, 0.4]])).ravel()
+
+    def multiply(v):
+        return (v.reshape(6, 2) @ np.array([[2.0, 1], [1, 3]])).ravel()
+
+    return lax.custom_linear_solve(multiply, a, solver, symmetric=True)
+
+
+def _rounded(ticks):
+    """Whole numbers but for rounding, so that compiled code and NumPy can disagree."""
+    return (ticks / 10 / 0.1).astype(int) % N
+
+
+def _indices_in_a_loop(r, a, b):
+    ticks = r.integers(0, 40, (N * r.choice([1, 3]), 2))
+    return lax.map(lambda k: a[_rounded(k[0])] * b[_rounded(k[1])], ticks)[-N:]
+
+
+def _repeated(r, a, b):
+    return lax.fori_loop(0, r.integers(3).item(), lambda i, v: jnp.sin(v) + jnp.roll(b, i), a)
+
+
 def _sparse_matrix(r):
     return r.normal(size=(N, N)) * (r.random((N, N)) < 0.15)
 
@@ -103,18 +144,44 @@ OTHERS = [
     lambda r, a, b: neighbour_product(a),
     lambda r, a, b: lax.cond(a[0] > 0, lambda: a * b, lambda: jnp.roll(a, 3) ** 2),
     _scan,
+    _nested_rule,
+    _hidden_solver,
+    _indices_in_a_loop,
+    _repeated,
+    lambda r, a, b: a * b[_rounded(jnp.asarray(r.integers(0, 40, N)))],
+    lambda r, a, b: a * jax.random.permutation(jax.random.key(r.integers(9)), b),
 ]
 
 
-def random_objective(seed, linear_steps=0):
-    """A function of x and a weight vector. Its first steps are linear, if asked for."""
+# These also take an array of integers and a Python int.
+WITH_INTEGERS = [
+    lambda r, a, b, ticks, k: a * b[_rounded(ticks)],
+    lambda r, a, b, ticks, k: lax.map(lambda t: a[_rounded(t)] * b[t % N], ticks),
+    lambda r, a, b, ticks, k: jnp.where(ticks / 10 / 0.1 < ticks, a * jnp.roll(b, 1), b),
+    lambda r, a, b, ticks, k: 10**-k * a**k + (k - 2) * a * jnp.roll(b, 1),
+    lambda r, a, b, ticks, k: lax.fori_loop(0, k, lambda _, v: jnp.cos(v) * b, a),
+    lambda r, a, b, ticks, k: a * jnp.roll(b, k) if k > 1 else a,
+]
 
-    def f(x, weights):
+
+def random_arguments(seed):
+    """The `ticks` and `k` of a random objective."""
+    r = np.random.default_rng(seed)
+    return r.integers(0, 40, N), int(r.integers(1, 4))
+
+
+def random_objective(seed, linear_steps=0):
+    """A function of x, weights, integers and a Python int. It may start with linear steps."""
+
+    def f(x, weights, ticks, k):
         r = np.random.default_rng(seed)
         pool, total = [x], 0.0
         for step in range(linear_steps + r.integers(1, 4)):
             choices = LINEAR if step < linear_steps else LINEAR + OTHERS + OTHERS
             a, b = pool[-1], pool[r.integers(len(pool))]
+            if step >= linear_steps and r.random() < 0.2:
+                pool.append(WITH_INTEGERS[r.integers(len(WITH_INTEGERS))](r, a, b, ticks, k))
+                continue
             pool.append(choices[r.integers(len(choices))](r, a, b))
         for v in (pool[-1], pool[r.integers(len(pool))]):
             v = v[r.permutation(N)[: r.integers(1, N)]] if r.integers(2) else weights * v

@@ -1,27 +1,30 @@
+import itertools
 import os
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
 import sparse_hess_jax as shj
-from tests.detection.programs import LINEAR, OTHERS, N, random_objective
+from tests.detection.programs import LINEAR, OTHERS, N, random_arguments, random_objective
 from tests.helpers import point
 
 SEEDS = range(int(os.environ.get("RANDOM_PROGRAMS", 30)))
+ZERO = np.zeros(N)
 
 
-def true_hessians(f):
-    hessian = jax.jit(jax.hessian(f))
-    return [(point(N, k), point(N, 9 + k), hessian(point(N, k), point(N, 9 + k))) for k in range(4)]
+@pytest.fixture(autouse=True)
+def bounded_memory(calls=itertools.count(1)):  # noqa: B008
+    """Thousands of compiled programs would exhaust the process's memory maps."""
+    if next(calls) % 100 == 0:
+        jax.clear_caches()
 
 
-def assert_covered(f):
-    # Detection sees only zeros, where most entries vanish.
-    pattern = shj.detect_pattern(f, np.zeros(N), (np.zeros(N),)).to_scipy().toarray()
-    for _, _, hessian in true_hessians(f):
-        assert not np.asarray(hessian)[~pattern].any()
-    return pattern
+def true_hessians(f, *integers):
+    hessian = jax.jit(jax.hessian(f), static_argnums=(3,) if integers else ())
+    points = [(point(N, k), point(N, 9 + k)) for k in range(4)]
+    return [(x, weights, np.asarray(hessian(x, weights, *integers))) for x, weights in points]
 
 
 @pytest.mark.parametrize("operation", range(len(LINEAR + OTHERS)))
@@ -30,25 +33,28 @@ def test_each_operation_is_covered_and_stays_sparse(operation):
         result = (LINEAR + OTHERS)[operation](np.random.default_rng(0), x, x[::-1])
         return jax.numpy.sin(weights * result)[1::5].sum()
 
-    assert not assert_covered(f).all()
+    # Detection sees only zeros, where most entries vanish.
+    pattern = shj.detect_pattern(f, ZERO, (ZERO,)).to_scipy().toarray()
+    assert not pattern.all()
+    assert not any(hessian[~pattern].any() for *_, hessian in true_hessians(f))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_pattern_covers_the_hessian(seed):
-    assert_covered(random_objective(seed))
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-def test_term_by_term_gives_the_hessian(seed):
-    f = random_objective(1000 + seed, linear_steps=2)
+def test_the_pattern_covers_the_hessian_and_the_engine_gives_it(seed):
+    # Every other program starts linearly, which gives the term route something to cut.
+    f, integers = random_objective(seed, linear_steps=seed % 2 * 2), random_arguments(seed)
+    truths = true_hessians(f, *integers)
+    # A deliberately wrong derivative rule leaves a pattern to cover, but no Hessian.
+    is_symmetric = all(np.allclose(h, h.T, rtol=1e-9, atol=1e-12) for *_, h in truths)
+    prepare = partial(shj.prepare_hessian, f, ZERO, (ZERO, *integers), check=is_symmetric)
     try:
-        hess = shj.prepare_hessian(f, np.zeros(N), (np.zeros(N),), route="terms")
+        hess = prepare(route="terms" if seed % 2 else "coloring")
     except ValueError as error:
         assert "has none" in str(error)
-        hess = shj.prepare_hessian(f, np.zeros(N), (np.zeros(N),))
-    for x, weights, expected in true_hessians(f):
-        if not np.allclose(expected, expected.T):
-            pytest.skip("a deliberately wrong derivative rule leaves no Hessian to compare with")
-        matrix = hess.to_scipy(hess.values(x, weights)).toarray()
-        np.testing.assert_allclose(matrix, expected, atol=1e-11 * max(1, abs(expected).max()))
-        np.testing.assert_array_equal(matrix, matrix.T)
+        hess = prepare()
+    for x, weights, expected in truths:
+        assert not expected[~hess.pattern.to_scipy().toarray()].any()
+        if is_symmetric:
+            matrix = hess.to_scipy(hess.values(x, weights, *integers)).toarray()
+            np.testing.assert_allclose(matrix, expected, atol=1e-11 * max(1, abs(expected).max()))
+            np.testing.assert_array_equal(matrix, matrix.T)

@@ -14,6 +14,7 @@ BAND = shj.Pattern.banded(N, 1)
 @pytest.mark.parametrize("method", TOLERANCE)
 @pytest.mark.parametrize("coloring", ["star", "acyclic"])
 @pytest.mark.parametrize("dtype", [jnp.float64, jnp.float32])
+@pytest.mark.filterwarnings("ignore:.*adds up the errors of differences")
 def test_one_missing_entry_is_named(method, coloring, dtype):
     grad = jax.grad(lambda x, weight: chain(x) + weight * x[1500] * x[7])
     hess = shj.sparse_hessian(grad, BAND, method=method, coloring=coloring, triangle="lower")

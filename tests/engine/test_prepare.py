@@ -164,6 +164,6 @@ def test_tune_compares_the_routes():
 
 
 def test_a_given_pattern_is_not_second_guessed():
-    hess = shj.prepare_hessian(chain, X, pattern=shj.Pattern.banded(N, 0))
+    hess = shj.prepare_hessian(chain, X, pattern=shj.Pattern.banded(N, 0), check=False)
     with pytest.raises(shj.PatternError, match="lacks"):
         hess.check(X)

@@ -92,10 +92,10 @@ def test_new_values_never_retrace(build):
     outer(hess, X), outer(jax.tree.map(jnp.copy, hess), 2 * X)
 
 
-def test_python_integers_do_not_retrace():
+def test_an_array_of_integers_does_not_retrace():
     chex.clear_trace_counter()
     hess = by_coloring()(chex.assert_max_traces(f, n=1))
-    for scale in (1, 2):
+    for scale in map(np.array, (1, 2)):
         assert_close(hess(X, scale), dense_hessian(f)(X, scale))
 
 

@@ -261,3 +261,15 @@ def test_hierarchical_at_full_size_matches_its_schur_complement():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(engine(), jnp.ones(PATTERN.nnz))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("shift", [0.0, np.zeros(50)])
+def test_a_wider_right_side_does_not_hide_a_singular_matrix(solver, shift):
+    x = point(50).astype("float32")
+    hess = shj.prepare_hessian(lambda x: jnp.sum(jnp.cosh(jnp.diff(x))), x)
+    values = hess.values(x)
+    assert np.isnan(shj.solve(hess, values, np.ones(50), shift=shift, solver=solver)).all()
+    solution = shj.solve(hess, values, np.ones(50), shift=shift + 1, solver=solver)
+    assert solution.dtype == float
+    assert_close(solution, np.ones(50), 1e-5)

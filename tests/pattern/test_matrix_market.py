@@ -83,3 +83,12 @@ def test_a_bad_file_is_named_with_its_fault(content, message, tmp_path):
     (tmp_path / "m.mtx").write_bytes(content)
     with pytest.raises(ValueError, match=f"m.mtx.*{message}"):
         Pattern.read(tmp_path / "m.mtx")
+
+
+@pytest.mark.parametrize(
+    ("storage", "body"), [("coordinate", "2 2 1\n2 1 7\n"), ("array", "2 2\n0\n7\n0\n0\n")]
+)
+def test_unsigned_integers(storage, body, tmp_path):
+    path = tmp_path / "counts.mtx"
+    path.write_text(f"%%MatrixMarket matrix {storage} unsigned-integer general\n{body}")
+    assert Pattern.read(path).nnz == 4

@@ -6,8 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._base.xla import Array
+from ..._program.constants import can_evaluate, from_host, to_host
 from ..._program.control import branches, scan_parts, while_parts
 from ..._program.program import Op, Program, Var, trace
+from ..._program.rounding import jumps, loop_error
 from ..walk import Value, Walk, computed_from, rule
 
 # Longer loops are read all at once, unless that makes arrays larger than this.
@@ -80,12 +83,15 @@ class _Loop:
         step, given, known = self._known_part(carry, [])
         kept = [k for k, value in enumerate(consts) if value.is_known]
         readable = [condition.inputs[k] for k in kept + [len(consts) + k for k in known]]
-        unknown = condition.downstream(set(condition.inputs) - set(readable))
+        unknown = condition.downstream({*condition.inputs, *self._doubted(condition)} - {*readable})
         if condition.outputs[0] in unknown or condition.outputs[0].shape:
             return None
         test = condition.between(readable, condition.outputs)
-        bounds = [self.walk.read(consts[k]) for k in kept]
-        arrays = [self.walk.read(value) for value in given]
+        for value in [*given, *(consts[k] for k in kept)]:
+            self.walk.read(value)
+        self.walk.reading.is_unsteady |= any(map(jumps, test.ops + step.ops))
+        bounds = _arrays([condition.inputs[k] for k in kept], [consts[k] for k in kept])
+        arrays = _arrays(step.inputs, given)
         fixed, start = arrays[: len(arrays) - len(known)], arrays[len(arrays) - len(known) :]
         with jax.ensure_compile_time_eval():
             count, _ = jax.lax.while_loop(
@@ -95,6 +101,14 @@ class _Loop:
             )
         return int(count)
 
+    def _doubted(self, program: Program) -> list[Var]:
+        """The results that cannot be had by running the loop here, or not to the same values."""
+
+        def is_doubted(op: Op) -> bool:
+            return not can_evaluate(op) or (self.walk.doubts_rounding and jumps(op))
+
+        return [var for op in program.ops if is_doubted(op) for var in op.outputs]
+
     def _known_part(
         self, carry: Sequence[Value], xs: Sequence[Value]
     ) -> tuple[Program, list[Value], list[int]]:
@@ -102,6 +116,7 @@ class _Loop:
         values = dict(zip(self.body.inputs, [*self.consts, *carry, *xs], strict=True))
         unknown = {var for var, value in values.items() if not value.is_known}
         unknown.update(v for v in self.body.constants() if not Value.constant(v).is_known)
+        unknown.update(self._doubted(self.body))
         successors = list(zip(self.carry_vars, self.body.outputs, strict=False))
         while True:
             reached = self.body.downstream(unknown)
@@ -174,7 +189,7 @@ class _Loop:
         step, given, known = self._known_part(carry, xs)
         if not known:
             return {}
-        arrays = [value.known.array for value in given if value.known]
+        arrays = _arrays(step.inputs, given)
         first = sum(value.is_known for value in self.consts)
         fixed, start, rest = (
             arrays[:first],
@@ -188,7 +203,14 @@ class _Loop:
         read = {var for op in step.ops for var in op.inputs} | set(step.outputs)
         used = [value for var, value in zip(step.inputs, given, strict=True) if var in read]
         used += [carry[k] for k in known]
-        return {
-            k: computed_from(used, np.asarray(array), used)
-            for k, array in zip(known, history, strict=True)
-        }
+        entering = {}
+        for k, rows in zip(known, history, strict=True):
+            array = to_host(Var(rows.shape, rows.dtype), rows)
+            value = computed_from(used, array, used).noting(error=loop_error(array))
+            entering[k] = value.noting(is_unsteady=True) if any(map(jumps, step.ops)) else value
+        return entering
+
+
+def _arrays(variables: Sequence[Var], values: Sequence[Value]) -> list[Array]:
+    pairs = zip(variables, values, strict=True)
+    return [from_host(var, value.known.array) for var, value in pairs if value.known]

@@ -1,6 +1,8 @@
 """Rules for functions with their own derivative rules, which can differ from their bodies."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -8,10 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._program.control import custom_body
-from ..._program.program import Op, trace, unflatten
+from ..._program.foreign import implementation
+from ..._program.program import Op, Program, trace, unflatten
 from ..sparsity import TooDense, jacobian_pattern
 from ..tape import FIXED, Tape
-from ..walk import Value, Walk, rule
+from ..walk import ANY_OTHER, Value, Walk, couple_everything, rule
+
+_REFUSALS = (ValueError, RuntimeError)
 
 
 def _without_variation(operands: tuple[Value, ...]) -> list[Value]:
@@ -29,35 +34,122 @@ def _among_outputs(op: Op, floating: list[np.ndarray]) -> list[np.ndarray | None
 
 @rule("custom_jvp_call", "custom_vjp_call", always=True)
 def custom_call(walk: Walk, op: Op, *operands: Value) -> list[Any]:
-    varying = [k for k, operand in enumerate(operands) if operand.varies]
-    differentiated = varying and walk.order and any(var.inexact for var in op.outputs)
-    if not differentiated:
+    def by_body() -> list[Value]:
         return walk.inside(op).run(custom_body(op), operands)
-    by_rule = _by_tangents if op.name == "custom_jvp_call" else _by_cotangents
-    return _among_outputs(op, by_rule(walk, op, operands, varying))
+
+    varying = _varying(operands)
+    if not (varying and walk.order and any(var.inexact for var in op.outputs)):
+        return by_body()
+    if op.name == "custom_jvp_call":
+        floating = _by_tangents(walk, op, operands, _tangent_program(op, varying))
+    else:
+        floating = _by_cotangents(walk, op, operands, varying)
+    results = _among_outputs(op, floating)
+    # Reverse mode transposes the body of a function that it meets on a tangent.
+    return _with_body(walk, results, by_body()) if walk.on_tangents else results
 
 
-def _by_tangents(
-    walk: Walk, op: Op, operands: tuple[Value, ...], varying: list[int]
-) -> list[np.ndarray]:
-    """The rule computes J(x) t. With x's labels on t, that has the function's dependence."""
-    count = len(operands)
+@rule(ANY_OTHER)
+def foreign(walk: Walk, op: Op, *operands: Value) -> Any:
+    """Another library's primitive is read like a custom function, as far as it can be traced."""
+    try:
+        tangent_program = _tangent_program(op, _varying(operands)) if walk.order else None
+    except Exception:
+        # It has no rule, or refuses with an error of its own. Then it is only ever evaluated.
+        tangent_program = None
+    results = None
+    if tangent_program is not None:
+        results = _among_outputs(op, _by_tangents(walk, op, operands, tangent_program))
+        if not walk.on_tangents:
+            return results
+    body = implementation(op)
+    if body is None:
+        return couple_everything(walk, op, *operands)
+    values = walk.inside(op).run(body, operands)
+    return values if results is None else _with_body(walk, results, values)
+
+
+def _varying(operands: tuple[Value, ...]) -> list[int]:
+    return [k for k, operand in enumerate(operands) if operand.varies]
+
+
+def _with_body(
+    walk: Walk, results: list[np.ndarray | None], values: list[Value]
+) -> list[np.ndarray | None]:
+    return [
+        None if labels is None else walk.tape.add(labels, walk.labels(value))
+        for labels, value in zip(results, values, strict=True)
+    ]
+
+
+def _tangent_program(op: Op, varying: list[int]) -> Program:
+    """From the operands and the tangents of some to the floating results and their tangents."""
+    count = len(op.inputs)
 
     def push_forward(*arrays: Any) -> Any:
         function = op.as_function_of(varying, arrays[:count])
         both = jax.jvp(function, [arrays[k] for k in varying], list(arrays[count:]))
         return [_floating(op, results) for results in both]
 
-    program = trace(push_forward, *op.inputs, *(op.inputs[k] for k in varying))
+    return trace(push_forward, *op.inputs, *(op.inputs[k] for k in varying))
+
+
+def _by_tangents(
+    walk: Walk, op: Op, operands: tuple[Value, ...], program: Program
+) -> list[np.ndarray]:
+    """The rule computes J(x) t. With x's labels on t, that has the function's dependence."""
     # For a first derivative alone, how J varies does not matter. That ends a rule's recursion.
-    points = operands if walk.order == 2 else _without_variation(operands)
-    inputs = [*points, *(operands[k] for k in varying)]
-    results = [walk.labels(r) for r in walk.inside(op, order=walk.order - 1).run(program, inputs)]
+    # An operand that is a tangent already has a first derivative in it.
+    points = operands if walk.order == 2 or walk.on_tangents else _without_variation(operands)
+    inputs = [*points, *(operand for operand in operands if operand.varies)]
+    tangents = program.downstream(program.inputs[len(operands) :])
+    inner = walk.inside(op, order=walk.order - 1, tangents=tangents)
+    results = [walk.labels(result) for result in inner.run(program, inputs)]
     half = len(results) // 2
     return [
         np.maximum(walk.tape.add(value, tangent), FIXED)
         for value, tangent in zip(results[:half], results[half:], strict=True)
     ]
+
+
+def _cotangent_program(op: Op, varying: list[int]) -> Program:
+    """From the operands and the floating results' cotangents to those results and the operands'."""
+    count, outputs = len(op.inputs), [var for var in op.outputs if var.inexact]
+
+    def pull_back(groups: list[list[int]], *arrays: jax.Array) -> Any:
+        def function(pulled: list[int], *values: jax.Array) -> tuple[Any, Any]:
+            results = _floating(op, op.as_function_of(varying, arrays[:count])(*values))
+            return [results[k] for k in pulled], results
+
+        shares = []
+        for pulled in groups:
+            points = (arrays[k] for k in varying)
+            _, pull, results = jax.vjp(partial(function, pulled), *points, has_aux=True)
+            shares.append(pull([arrays[count + k] for k in pulled]))
+        return results, [reduce(jax.lax.add, share) for share in zip(*shares, strict=True)]
+
+    def program(groups: list[list[int]]) -> Program:
+        return trace(partial(pull_back, groups), *op.inputs, *outputs)
+
+    def is_accepted(pulled: list[int]) -> bool:
+        with suppress(*_REFUSALS):
+            return bool(program([pulled]))
+        return False
+
+    try:
+        return program([list(range(len(outputs)))])
+    except _REFUSALS:
+        # A rule may refuse cotangents for some results, or for some at once, as under vmap.
+        groups: list[list[int]] = []
+        for k in range(len(outputs)):
+            group = next((group for group in groups if is_accepted([*group, k])), None)
+            if group is not None:
+                group.append(k)
+            elif is_accepted([k]):
+                groups.append([k])
+        if not groups:
+            raise
+    return program(groups)
 
 
 def _by_cotangents(
@@ -66,22 +158,18 @@ def _by_cotangents(
     """The rule computes J(x)' c. Its Jacobian gives J by c, and the Hessian's entries by x."""
     count, outputs = len(operands), [var for var in op.outputs if var.inexact]
 
-    def pull_back(*arrays: Any) -> Any:
-        function = op.as_function_of(varying, arrays[:count])
-        results, pull = jax.vjp(
-            lambda *values: _floating(op, function(*values)), *(arrays[k] for k in varying)
-        )
-        return results, pull(list(arrays[count:]))
-
     labels = np.concatenate([walk.labels(operands[k]).ravel() for k in varying])
     own = Tape(labels.size + sum(var.size for var in outputs))
     pieces = unflatten(own.variables(), [op.inputs[k] for k in varying] + outputs)
     inputs = _without_variation(operands) + [Value.labelled(p) for p in pieces[len(varying) :]]
-    if walk.order == 2:
+    if walk.order == 2 or walk.on_tangents:
         for k, piece in zip(varying, pieces, strict=False):
             inputs[k] = Value.labelled(piece)
-    inner = walk.inside(op, tape=own, order=walk.order - 1)
-    results = inner.run(trace(pull_back, *op.inputs, *outputs), inputs)
+    program = _cotangent_program(op, varying)
+    cotangents = program.downstream(program.inputs[count:])
+    results = walk.inside(op, tape=own, order=walk.order - 1, tangents=cotangents).run(
+        program, inputs
+    )
     flat = np.concatenate([walk.labels(result).ravel() for result in results])
     jacobian = jacobian_pattern(own, flat, walk.limit)
     if jacobian is None:

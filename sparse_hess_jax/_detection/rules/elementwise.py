@@ -34,15 +34,16 @@ def curved(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
 
 
 @rule("floor", "ceil", "round", "stop_gradient", "bitcast_convert_type")
-def flat(walk: Walk, op: Op, operand: Value) -> None:
-    return None
+def flat(walk: Walk, op: Op, operand: Value) -> np.ndarray | None:
+    # A tangent's value passes through, though no derivative does.
+    return operand.labels if walk.on_tangents and op.outputs[0].shape == operand.shape else None
 
 
 @rule("abs", "sign")
 def modulus(walk: Walk, op: Op, operand: Value) -> np.ndarray | None:
     if op.inputs[0].dtype.kind == "c":
         return walk.tape.curve(walk.labels(operand))
-    return operand.labels if op.name == "abs" else None
+    return operand.labels if op.name == "abs" or walk.on_tangents else None
 
 
 @rule("convert_element_type", always=True)

@@ -27,16 +27,17 @@ def rearrange(walk: Walk, op: Op, *operands: Value) -> list[Value] | list[np.nda
         o.known.array.astype(np.int64) if o.known else np.full(o.shape, HOLE) for o in operands
     ]
     results = [computed_from(operands, array, operands) for array in move(op, parts)]
-    return [r._replace(known=r.known._replace(has_holes=True)) for r in results if r.known]
+    return [result.noting(has_holes=True) for result in results]
 
 
 def _read_indices(walk: Walk, windows: Windows, value: Value) -> tuple[np.ndarray, tuple[int, ...]]:
     """The indices with zeros for the unknown columns, and the axes of those."""
     indices = walk.read(value)
     if indices is None:
-        walk.notes.add(
+        walk.reading.notes.add(
             "Some indices are not known before the call, so any element may be meant. If they "
-            "are arguments, pass them as integer arrays and prepare outside jit."
+            "are arguments, pass them as integer arrays and prepare outside jit. If they are "
+            "drawn with a key that never changes, close over it."
         )
         return np.zeros(value.shape, int), windows.indexed_axes
     if value.is_known:

@@ -40,12 +40,13 @@ def implicit_solve(walk: Walk, op: Op, *operands: Value) -> list[Any]:
     """For A x = b, a derivative of x is a solve with those of b and of A times lower ones of x."""
     multiply, solver, (of_matrix, of_solver, rhs) = linear_solve_parts(op, operands)
     inner = walk.inside(op)
-    # JAX never differentiates the solver's own constants, such as a factorization.
+    # JAX runs the solver on tangents. It differentiates neither that nor its constants.
+    solving = walk.inside(op, order=0, on_tangents=True)
     of_solver = tuple(value if value.is_known else Value(value.shape) for value in of_solver)
-    results = inner.run(solver, [*of_solver, *rhs])
+    results = solving.run(solver, [*of_solver, *rhs])
     for _ in range(2 if any(value.varies for value in of_matrix) else 0):
         products = inner.run(multiply, [*of_matrix, *results[: len(rhs)]])
         pairs = zip(products, rhs, strict=True)
         sums = [Value.labelled(walk.tape.add(walk.labels(p), walk.labels(b))) for p, b in pairs]
-        results = inner.run(solver, [*of_solver, *sums])
+        results = solving.run(solver, [*of_solver, *sums])
     return [result.labels for result in results]

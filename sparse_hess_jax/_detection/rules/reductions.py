@@ -49,7 +49,15 @@ def cumulative(walk: Walk, op: Op, operand: Value) -> np.ndarray:
 
 @rule("sort")
 def sort(walk: Walk, op: Op, *operands: Value) -> list[np.ndarray]:
-    return [walk.tape.sum(walk.labels(operand), (op.params["dimension"],)) for operand in operands]
+    axis, keys = op.params["dimension"], operands[: op.params["num_keys"]]
+    exact = [key.known.array for key in keys if key.known and key.is_known and not key.known.error]
+    if len(exact) < len(keys) or not op.params["is_stable"]:
+        return [walk.tape.sum(walk.labels(operand), (axis,)) for operand in operands]
+    # Known keys, as in a shuffle, make it a fixed permutation.
+    for key in keys:
+        walk.read(key)
+    order = np.lexsort(exact[::-1], axis)
+    return [np.take_along_axis(walk.labels(operand), order, axis) for operand in operands]
 
 
 @rule("top_k")
@@ -93,3 +101,14 @@ def reduce_window(walk: Walk, op: Op, *operands: Value) -> np.ndarray | None:
         return np.maximum(summed, FIXED)
     initial = map(walk.labels, operands[len(operands) // 2 :])
     return walk.tape.curve(walk.tape.add(summed, *initial))
+
+
+@rule("select_and_scatter_add")
+def unpool(walk: Walk, op: Op, source: Value, operand: Value) -> np.ndarray:
+    """The gradient of a max-pool: each window's value goes to any one element of the window."""
+    size, undilated = math.prod(operand.shape), (1,) * len(operand.shape)
+    sizes, strides = op.params["window_dimensions"], op.params["window_strides"]
+    places = np.arange(size).reshape(operand.shape)
+    view = windows(places, -1, sizes, strides, op.params["padding"], undilated, undilated)
+    arriving = np.broadcast_to(walk.labels(source).reshape(source.shape + undilated), view.shape)
+    return walk.tape.sum_by(view[view >= 0], arriving[view >= 0], size).reshape(operand.shape)

@@ -47,7 +47,7 @@ class HostGradient:
         x = call.variable(self.argnums)
         layout = Layout.of(jax.tree.map(jnp.real, x))
         vector = layout.ravel(x, jnp.result_type(*jax.tree.leaves(x)))
-        signature, others = split(call.without_variable(self.argnums), fix_integers=True)
+        signature, others = split(call.without_variable(self.argnums))
         was_python = [jax.typeof(other).weak_type and not np.ndim(other) for other in others]
 
         def on_host(points: Any, *others: Any) -> np.ndarray:

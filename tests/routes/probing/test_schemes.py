@@ -150,3 +150,13 @@ def test_bad_host_gradients(grad, vectorized, method, message):
     with pytest.raises(Exception, match=message):
         hess = shj.sparse_hessian(shj.host_gradient(grad, vectorized), BAND, method=method)
         jax.block_until_ready(hess(X))
+
+
+@pytest.mark.parametrize("method", ["forward", "centered"])
+@pytest.mark.parametrize("coloring", ["acyclic", "triangular"])
+def test_substitution_with_differences_in_float32_warns(method, coloring):
+    options = {"method": method, "coloring": coloring}
+    hess = shj.sparse_hessian(jax.grad(chain), shj.Pattern.banded(6, 1), **options)
+    hess(point(6))
+    with pytest.warns(UserWarning, match="float32.*coloring='star'"):
+        hess(point(6).astype("float32"))

@@ -1,0 +1,92 @@
+"""The state of an object that is compiled in, so that a change to it is noticed."""
+
+import enum
+import functools
+import hashlib
+import types
+from collections.abc import Hashable, Iterator, Mapping
+
+import numpy as np
+
+# This is done on every call, so an object that leads to a whole application is refused.
+_MOST_OBJECTS = 100_000
+_VALUES = (type(None), int, str, bytes, enum.Enum, np.dtype)
+# As under `jax.jit`, a function is taken to be pure. JAX's arrays and wrappers do not change.
+_UNCHANGING = (types.FunctionType, types.ModuleType, type)
+_UNCHANGING_PACKAGES = ("jax", "jaxlib", "numba", "logging")
+
+
+class _Identity:
+    """It holds its object, whose address could otherwise pass to another."""
+
+    def __init__(self, item: object) -> None:
+        self.item = item
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.item is self.item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+
+def snapshot(root: object) -> Hashable:
+    """Equal for two moments if all that can be reached through attributes is."""
+    facts: list[object] = []
+    seen: dict[int, tuple[int, object]] = {}
+    waiting = [root]
+    while waiting:
+        item = waiting.pop()
+        kind = type(item)
+        if isinstance(item, _VALUES):
+            facts.append((kind, item))
+        elif isinstance(item, float | complex | np.generic):
+            # NaN is not equal to itself.
+            facts.append((kind, np.asarray(item).tobytes()))
+        elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
+            facts.append((item.dtype, item.shape, hashlib.sha1(item.tobytes()).digest()))
+        elif id(item) in seen:
+            facts.append(seen[id(item)][0])
+        else:
+            seen[id(item)] = len(seen), item
+            contents = list(_contents(item))
+            is_container = isinstance(item, list | tuple | set | frozenset | dict)
+            facts.append((kind, len(contents)) if contents or is_container else _Identity(item))
+            waiting += contents
+        if len(facts) + len(waiting) > _MOST_OBJECTS:
+            raise TypeError(
+                f"An argument of type {type(root).__name__} holds too many objects to watch for "
+                "changes. Register it as a pytree, or close over it."
+            )
+    return tuple(facts)
+
+
+def _contents(item: object) -> Iterator[object]:
+    kind = type(item)
+    if isinstance(item, functools.partial):
+        yield from (item.func, item.args, item.keywords)
+    elif isinstance(item, types.MethodType):
+        yield from (item.__func__, item.__self__)
+    elif isinstance(item, _UNCHANGING) or kind.__module__.split(".")[0] in _UNCHANGING_PACKAGES:
+        return
+    elif isinstance(item, Mapping):
+        for pair in item.items():
+            yield from pair
+    elif isinstance(item, list | tuple | set | frozenset):
+        yield from item
+    elif isinstance(item, np.ndarray):
+        yield from (item.shape, *item.flat)
+    else:
+        yield from _attributes(item)
+
+
+def _attributes(item: object) -> Iterator[object]:
+    for pair in getattr(item, "__dict__", {}).items():
+        yield from pair
+    for kind in type(item).__mro__:
+        for name, value in vars(kind).items():
+            if name.startswith("__"):
+                continue
+            if isinstance(value, types.MemberDescriptorType):
+                yield getattr(item, name, None)
+            elif not hasattr(value, "__get__"):
+                yield value

@@ -1,0 +1,161 @@
+"""Making constants of the indices and masks that a program computes in floating point.
+
+They are computed once, by compiled code, and the program is rewritten to read them. A scan reads
+one row for each iteration. Detection and evaluation then see the very same values.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .constants import can_evaluate, is_plain, known_value
+from .control import branches, scan_parts
+from .program import Op, Program, Var, trace
+from .rounding import jumps
+
+# A loop that would need a longer record than this is left as it is.
+_MOST_RECORDED = 50_000_000
+
+# What one program or operation needs to be run again: arrays, in nested lists.
+Record = list[Any]
+# The arrays that are known, with None for the others.
+Partial = Sequence[jax.Array | None]
+
+
+def settle(program: Program, given: Mapping[int, np.ndarray]) -> Program:
+    """`given` holds the values of some inputs, by position. The result is valid only for them."""
+    positions = range(len(program.inputs))
+    stage = _Stage(program, [k in given for k in positions])
+    if not stage.size:
+        return program
+
+    def record(given: Mapping[int, jax.Array]) -> Record:
+        return stage.record([given.get(k) for k in positions])[1]
+
+    # Compiled ahead of time, it runs even inside a trace, and rounds as the user's own jit would.
+    arrays = jax.device_get(jax.jit(record).lower(given).compile()(given))
+    return trace(lambda *inputs: stage.replay(inputs, arrays), *program.inputs)
+
+
+class _Stage:
+    """A program of which some inputs are known, and the arrays in it that are to be recorded."""
+
+    def __init__(self, program: Program, given: Sequence[bool]) -> None:
+        self._program = program
+        known = {var for var, flag in zip(program.inputs, given, strict=True) if flag}
+        known.update(var for var in program.constants() if known_value(var) is not None)
+        self._runnable: set[Op] = set()
+        self._nested: dict[Op, _Scan | _Branch] = {}
+        computed: set[Var] = set()
+        settled: list[Var] = []
+        for op in program.ops:
+            flags = [var in known for var in op.inputs]
+            if all(flags) and can_evaluate(op):
+                self._runnable.add(op)
+                known.update(op.outputs)
+                computed.update(op.outputs)
+                settled += filter(is_plain, op.outputs) if jumps(op) else ()
+            elif op.name in ("scan", "cond"):
+                nested = self._nested[op] = (_Scan if op.name == "scan" else _Branch)(op, flags)
+                known.update(v for v, flag in zip(op.outputs, nested.known, strict=True) if flag)
+            elif op.bodies and jumps(op):
+                # Its inside cannot be rewritten, but it can be handed exact operands.
+                settled += [var for var in op.inputs if var in computed and var.inexact]
+        self._settled = list(dict.fromkeys(settled))
+        self.known = [var in known for var in program.outputs]
+        self.size: int = sum(var.size for var in self._settled)
+        self.size += sum(nested.size for nested in self._nested.values())
+
+    def record(self, inputs: Partial) -> tuple[Partial, Record]:
+        arrays: dict[Var, jax.Array] = {}
+        records: list[Record] = []
+
+        def apply(op: Op, operands: Partial) -> Partial:
+            if op in self._nested:
+                results, record = self._nested[op].record(operands)
+                records.append(record)
+                return results
+            if op not in self._runnable:
+                return [None] * len(op.outputs)
+            arrays.update(zip(op.outputs, op.bind(*operands), strict=True))
+            return [arrays[var] for var in op.outputs]
+
+        outputs = self._program.interpret(inputs, apply, lambda var: var.value)
+        return outputs, [[arrays[var] for var in self._settled], records]
+
+    def replay(self, inputs: Sequence[jax.Array], record: Record) -> list[jax.Array]:
+        arrays = dict(zip(self._settled, record[0], strict=True))
+        records = dict(zip(self._nested, record[1], strict=True))
+
+        def apply(op: Op, operands: list[jax.Array]) -> list[jax.Array]:
+            if op in records and self._nested[op].size:
+                return self._nested[op].replay(operands, records[op])
+            return list(map(arrays.get, op.outputs, op.bind(*operands)))
+
+        return self._program.interpret(inputs, apply, lambda var: var.value)
+
+
+class _Scan:
+    def __init__(self, op: Op, given: Sequence[bool]) -> None:
+        self._op = op
+        body, (consts, carry, xs) = scan_parts(op, given)
+        while True:
+            self._body = _Stage(body, [*consts, *carry, *xs])
+            staying = [a and b for a, b in zip(carry, self._body.known, strict=False)]
+            if staying == list(carry):
+                break
+            carry = staying
+        self._carried = len(carry)
+        self.known: list[bool] = staying + self._body.known[len(carry) :]
+        size = op.params["length"] * self._body.size
+        self.size: int = size if size <= _MOST_RECORDED else 0
+
+    def record(self, operands: Partial) -> tuple[Partial, Record]:
+        _, (consts, start, xs) = scan_parts(self._op, operands)
+
+        def kept(arrays: Partial) -> Partial:
+            return [a if flag else None for a, flag in zip(arrays, self.known, strict=False)]
+
+        def step(carry: Partial, row: Partial) -> tuple[Partial, tuple[Partial, Record]]:
+            results, record = self._body.record([*consts, *carry, *row])
+            results = kept(results)
+            return results[: self._carried], (results[self._carried :], record if self.size else [])
+
+        last, (ys, record) = self._scan(step, kept(start), list(xs))
+        return [*last, *ys], record
+
+    def replay(self, operands: Sequence[jax.Array], record: Record) -> list[jax.Array]:
+        _, (consts, start, xs) = scan_parts(self._op, operands)
+
+        def step(carry: list[jax.Array], rows: Record) -> tuple[list[jax.Array], list[jax.Array]]:
+            results = self._body.replay([*consts, *carry, *rows[0]], rows[1])
+            return results[: self._carried], results[self._carried :]
+
+        last, ys = self._scan(step, list(start), [xs, record])
+        return [*last, *ys]
+
+    def _scan(self, step: Callable[..., Any], start: Partial, xs: Record) -> tuple[Any, Any]:
+        options = {name: self._op.params[name] for name in ("length", "reverse", "unroll")}
+        return jax.lax.scan(step, start, xs, **options)
+
+
+class _Branch:
+    """What is known in a branch is recorded whether or not the branch is taken."""
+
+    def __init__(self, op: Op, given: Sequence[bool]) -> None:
+        self._stages = [_Stage(program, given[1:]) for program in branches(op)]
+        self.known = [False] * len(op.outputs)
+        # A branch for each platform must stay one, as each may lower only on its own.
+        by_platform = op.params.get("branches_platforms") is not None
+        self.size: int = 0 if by_platform else sum(stage.size for stage in self._stages)
+
+    def record(self, operands: Partial) -> tuple[Partial, Record]:
+        records = [stage.record(operands[1:])[1] for stage in self._stages if self.size]
+        return [None] * len(self.known), records
+
+    def replay(self, operands: Sequence[jax.Array], record: Record) -> list[jax.Array]:
+        cases = [partial(s.replay, record=r) for s, r in zip(self._stages, record, strict=True)]
+        return jax.lax.switch(operands[0], cases, operands[1:])

@@ -1,0 +1,110 @@
+"""`prepare_hessian` compares its result with true products. A false warning fails any test."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sparse_hess_jax as shj
+from benchmarks import workloads
+from sparse_hess_jax._detection import walk
+from sparse_hess_jax._engine import self_check
+from sparse_hess_jax._routes.terms import front
+from tests.helpers import chain, point
+
+N = 200
+BAND, ZERO = shj.Pattern.banded(N, 1), np.zeros(N)
+
+
+@pytest.fixture
+def verdicts(monkeypatch):
+    """What each attempt found, so that silence cannot come from a check that did not run."""
+    found, attempt = [], self_check._confirmed_faults
+    monkeypatch.setattr(
+        self_check, "_confirmed_faults", lambda *a: found.append(attempt(*a)) or found[-1]
+    )
+    return found
+
+
+def test_a_broken_detection_rule_is_caught(monkeypatch):
+    monkeypatch.setitem(walk.RULES, "tanh", walk.RULES["neg"])
+    with pytest.warns(UserWarning, match=r"lacks entries.*\(150, 7\).*misread") as caught:
+        shj.prepare_hessian(lambda x: chain(x) + jnp.tanh(x[150] + x[7]), ZERO)
+    assert caught[0].filename == __file__
+
+
+def test_a_broken_route_is_caught(monkeypatch):
+    monkeypatch.setitem(front._SIGNS, "sub", (1, 1))
+    with pytest.warns(UserWarning, match="wrong in entries"):
+        shj.prepare_hessian(lambda x: jnp.cosh(jnp.diff(x)).sum(), ZERO, route="terms")
+
+
+def test_a_custom_rule_that_is_no_derivative_is_caught():
+    product = jax.custom_jvp(lambda a, b: a * b)
+    product.defjvp(lambda p, t: (p[0] * p[1], t[0] * p[1] + 2 * p[0] * t[1]))
+    with pytest.warns(UserWarning, match="wrong in entries.*custom derivative rule"):
+        shj.prepare_hessian(lambda x: product(x[1:], x[:-1]).sum(), ZERO)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("options", [{}, {"coloring": "acyclic"}, {"method": "vjp"}])
+@pytest.mark.parametrize("weights", [np.zeros(2), np.array([1.0, 0])])
+def test_an_entry_that_zeros_hide_is_missed_from_a_given_pattern(dtype, options, weights):
+    def f(x, weights):
+        return chain(x) + weights[1] * jnp.exp(x[150] + 3 * x[7])
+
+    x, args = ZERO.astype(dtype), (weights.astype(dtype),)
+    with pytest.warns(UserWarning, match=r"\(150, 7\).*drop pattern="):
+        shj.prepare_hessian(f, x, args, pattern=BAND, **options)
+    shj.prepare_hessian(f, x, args, pattern=BAND, check=False, **options)
+
+
+@pytest.mark.parametrize("name", workloads.SMALL)
+@pytest.mark.parametrize("method", ["jvp", "forward"])
+def test_the_workloads_in_float32_pass(name, method, verdicts):
+    with jax.enable_x64(False):
+        w = workloads.SMALL[name]()
+        shj.prepare_hessian(w.f, w.x, w.args, method=method)
+    assert verdicts == [([], [])]
+
+
+def in_single(x):
+    return chain(x.astype("float32")).astype(float)
+
+
+QUIET = {
+    "kinks": (lambda x: jnp.sum(jnp.abs(jnp.diff(x)) ** 3 + jax.nn.relu(x[1:]) ** 2), ZERO, {}),
+    "kinks under differences": (
+        lambda x: jnp.sum(jax.nn.relu(jnp.diff(x)) ** 2),
+        ZERO,
+        {"method": "centered", "step": 1e-2},
+    ),
+    "edge of the domain": (lambda x: jnp.sum(x**1.5) + chain(x), ZERO, {}),
+    "partly outside it": (lambda x: jnp.sum(jnp.sqrt(x)) + chain(x), point(N), {}),
+    "narrow domain": (lambda x: -jnp.log(1e-6 - (x - 1) ** 2).sum() + chain(x), ZERO + 1, {}),
+    "less precision inside": (in_single, point(N), {}),
+    "cancellation": (lambda x: jnp.sum(jnp.log(jnp.exp(jnp.diff(x)))), point(N), {}),
+    "all scales": (lambda x: chain(x * np.logspace(-8, 8, N)), point(N), {"coloring": "acyclic"}),
+}
+
+
+@pytest.mark.parametrize("case", QUIET)
+def test_no_false_warning(case, verdicts):
+    f, x, options = QUIET[case]
+    shj.prepare_hessian(f, x, **options)
+    assert verdicts[-1] == ([], [])
+
+
+def test_the_zeros_of_a_matrix_may_be_a_given_pattern(verdicts):
+    matrix = BAND.to_scipy().toarray() * 1.0
+    shj.prepare_hessian(lambda x, a: x @ a @ x, ZERO, (matrix,), pattern=BAND)
+    assert verdicts == [([], [])]
+
+
+def test_where_nothing_can_be_compared_it_is_silent(verdicts):
+    shj.prepare_hessian(lambda x: jnp.sum(jnp.sqrt(x)), ZERO - 1)
+    assert verdicts == [None, None]
+    shj.prepare_hessian(lambda x, scale: scale * chain(x), None, pattern=BAND)
+    jax.jit(lambda: shj.prepare_hessian(chain, ZERO, pattern=np.eye(N)).values(ZERO))()
+    jax.grad(lambda s: shj.prepare_hessian(lambda x: s * chain(x), ZERO).values(ZERO)[0])(2.0)
+    assert verdicts == [None, None]
