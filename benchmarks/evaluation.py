@@ -43,7 +43,7 @@ def _measure(name: str) -> dict[str, Any]:
         calls[label] = partial(jax.jit(_our_values), hess, *args)
         reference, facts[f"{label} first"] = timed(calls[label])
         facts[f"{label} MB"] = program_megabytes(_our_values, hess, *args)
-        facts[f"{label} probes"] = " + ".join(map(str, hess._route.probes))
+        facts[f"{label} probes"] = " + ".join(map(str, hess._route.probes)) or "none"
 
     coloring, facts["asdex set-up"] = asdex_coloring(w.pattern)
     facts["asdex probes"] = str(coloring.num_colors)

@@ -22,7 +22,7 @@ def opaque(arrays: Tree) -> Tree:
     return jax.lax.optimization_barrier(arrays)
 
 
-def unfused(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
     """`function(*operands)`, with its operands and result held in memory.
 
     XLA fuses a producer into the gather that reads it, and then computes one element at a time,
@@ -31,8 +31,8 @@ def unfused(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
     """
     like = jax.eval_shape(function, *operands)
 
-    def never(*_: Any) -> jax.Array:
-        return jnp.full(like.shape, jnp.nan, like.dtype)
+    def never(*_: Any) -> Tree:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
 
     return jax.lax.platform_dependent(
         *operands,

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from .._base.checks import list_some
 from .._base.errors import PatternError
-from .._coloring import BY_SUBSTITUTION, Coloring, color
+from .._coloring import color
 from .._pattern import Pattern
 from .._pattern.graph import graph_of
 from .._routes.probing.direct import direct_sources
@@ -38,7 +38,9 @@ def tolerance(method: str, eps: float) -> float:
     return (_CENTERED_MARGIN if method == "centered" else 1) * eps ** (2 / 3)
 
 
-def check(matrix: sp.csr_array, coloring: Coloring, products: Products, noise: float) -> None:
+def check(
+    matrix: sp.csr_array, pattern: Pattern, substitutes: bool, products: Products, noise: float
+) -> None:
     n = matrix.shape[0]
     rng = np.random.default_rng(0)
     directions, truth = products(rng.uniform(0.5, 1, (BATCH, n)) * rng.choice([-1, 1], (BATCH, n)))
@@ -51,7 +53,7 @@ def check(matrix: sp.csr_array, coloring: Coloring, products: Products, noise: f
 
     def raise_if_located(error: np.ndarray, size: np.ndarray) -> None:
         suspects, largest = suspect_rows(error, size, noise, rng), (size / steps).max()
-        missing, _ = wrong_entries(suspects, matrix, coloring.pattern, products, noise, largest)
+        missing, _ = wrong_entries(suspects, matrix, pattern, products, noise, largest)
         if missing:
             raise PatternError(
                 f"The pattern lacks entries of the Hessian, among them {list_some(missing)}, "
@@ -62,9 +64,9 @@ def check(matrix: sp.csr_array, coloring: Coloring, products: Products, noise: f
 
     error, size = mismatch(matrix, directions, truth)
     raise_if_located(error, size)
-    if coloring.kind in BY_SUBSTITUTION and (error > noise * size).any():
+    if substitutes and (error > noise * size).any():
         # Substitution carries the damage far from its cause. Direct recovery keeps it close.
-        raise_if_located(*mismatch(_read_directly(coloring, products), directions, truth))
+        raise_if_located(*mismatch(_read_directly(pattern, products), directions, truth))
     # With no entry to blame, only a loss of half the trusted digits is beyond doubt.
     if error.max() > np.sqrt(noise) * size.max():
         raise PatternError(
@@ -137,9 +139,9 @@ def _worst_entries(j: int, error: np.ndarray, threshold: float) -> set[tuple[int
     return {(max(i, j), min(i, j)) for i in worst.tolist()}
 
 
-def _read_directly(coloring: Coloring, products: Products) -> sp.csr_array:
-    graph = graph_of(coloring.pattern)
-    star = color(coloring.pattern, effort=0)
+def _read_directly(pattern: Pattern, products: Products) -> sp.csr_array:
+    graph = graph_of(pattern)
+    star = color(pattern, effort=0)
     sums, steps = _seeded(star.colors, star.num_colors, products)
     steps, sums = steps / np.abs(steps).max(), sums / np.abs(steps).max()
     scaled = (sums * steps).ravel()[direct_sources(graph, star._colors)]

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._coloring import Coloring, color
+from .._coloring import Coloring
 from .._pattern import as_pattern
 from .._routes.interface import Declined, Problem, Route
+from .._routes.kernels.route import KernelRoute
 from .._routes.options import Options
 from .._routes.probing.route import ColoringRoute
 from .._routes.sharding import place
 from .._routes.terms.route import TermRoute
 
 # `"auto"` takes the first that does not decline. The last never does.
-_BY_PREFERENCE: tuple[type[Route], ...] = (TermRoute, ColoringRoute)
+_BY_PREFERENCE: tuple[type[Route], ...] = (KernelRoute, TermRoute, ColoringRoute)
 _BY_NAME = {route.name: route for route in _BY_PREFERENCE}
 ROUTES = ("auto", *sorted(_BY_NAME))
 
@@ -41,9 +42,7 @@ def _accepting(problem: Problem, kinds: tuple[type[Route], ...], forced: bool) -
 def problem_with_pattern(pattern: Any, options: Options) -> Problem:
     """`pattern` is a user's: a `Coloring`, or anything that `Pattern` takes."""
     if not isinstance(pattern, Coloring):
-        problem = Problem(as_pattern(pattern), options)
-        color_with_warning(problem)
-        return problem
+        return Problem(as_pattern(pattern), options)
     if options.coloring not in ("star", pattern.kind) or not np.array_equal(
         options.ordering, "auto"
     ):
@@ -51,12 +50,6 @@ def problem_with_pattern(pattern: Any, options: Options) -> Problem:
             f"pattern is already a {pattern.kind} coloring, so coloring and ordering cannot apply. "
             "Drop them, or pass its .pattern to color it anew."
         )
-    problem = Problem(pattern.pattern, options)
+    problem = Problem(pattern.pattern, options._replace(coloring=pattern.kind))
     problem.coloring = pattern
     return problem
-
-
-def color_with_warning(problem: Problem) -> None:
-    """Color now, and say so if that saves little."""
-    options = problem.options
-    problem.coloring = color(problem.structure.pattern, options.coloring, ordering=options.ordering)

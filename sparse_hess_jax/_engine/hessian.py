@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from .._base.call import ArgNums, Call
 from .._base.layout import Layout
 from .._base.xla import Array, opaque
-from .._coloring import Coloring
+from .._coloring import BY_SUBSTITUTION, Coloring
 from .._pattern import Pattern
 from .._pattern.structure import Structure
 from .._routes.interface import Route
@@ -153,10 +153,13 @@ class SparseHessian:
 
         eps = Layout.of(call.variable(problem.options.argnums)).eps
         noise = checking.tolerance(problem.options.method, eps)
-        checking.check(problem.structure.to_symmetric(values), problem.coloring, products, noise)
+        substitutes = problem.options.coloring in BY_SUBSTITUTION
+        checking.check(
+            problem.structure.to_symmetric(values), self.pattern, substitutes, products, noise
+        )
 
     def tune(self, /, *args: Any, **kwargs: Any) -> Self:
-        """Time the probe schedules on this device, and return an engine with the fastest.
+        """Time the routes and schedules on this device, and return an engine with the fastest.
 
         This engine is left as it is. An integer `batch_size` stays an upper bound.
         """
@@ -178,6 +181,7 @@ class SparseHessian:
 
     @property
     def coloring(self) -> Coloring:
+        """Of the whole pattern. An engine on kernels needs none, and finds it on first use."""
         return self._static.problem.coloring
 
     @property
@@ -261,7 +265,9 @@ class SparseHessian:
         problem = self._static.problem
         others = other_routes(problem, self._route) if self._static.route_is_free else ()
         for route in (self._route, *others):
-            for schedule in schedules_to_try(max(route.probes), problem.options.batch_limit):
+            for schedule in schedules_to_try(
+                max(route.probes, default=0), problem.options.batch_limit
+            ):
                 yield self._on(route, schedule)
 
     def _on(self, route: Route, schedule: Schedule) -> Self:

@@ -17,7 +17,7 @@ from .._program.objective import Objective, trace_objective
 from .._routes.interface import Declined, Problem
 from .._routes.options import Options
 from .._routes.sharding import place
-from .choice import ROUTES, color_with_warning, plan_route, problem_with_pattern
+from .choice import ROUTES, plan_route, problem_with_pattern
 from .contract import Changes, Contract
 from .hessian import SparseHessian
 from .reading import read_objective
@@ -61,7 +61,8 @@ def prepare_hessian(
     Args:
         pattern: Skips detection, and colors this pattern. Nothing is then fixed by `x` or `args`.
         route: `"coloring"` colors the whole Hessian. `"terms"` probes the objective's terms apart
-            and sums their Hessians. `"auto"` takes the one that should be faster.
+            and sums their Hessians. `"kernels"` writes code for each term's second derivatives,
+            and probes only what it cannot unroll. `"auto"` takes the one that should be fastest.
         max_entries: As for `detect_pattern`.
         check: Compares the result once with true products of `f`, at a point near `x`, and warns
             if they differ. It is skipped inside a transformation.
@@ -83,8 +84,6 @@ def prepare_hessian(
     else:
         objective, found = read_objective(f, sample, checked.argnums, checked.has_aux, max_entries)
         problem = Problem(found.pattern, checked, found)
-        if not found.is_dense:
-            color_with_warning(problem)
         contract = Contract(objective, found.pinned, sample, checked.argnums)
         hess = _from_program(objective, contract, problem, route, rebuild)
         retrace = functools.partial(_retrace, f, contract, problem, route, rebuild)

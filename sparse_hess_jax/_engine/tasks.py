@@ -87,9 +87,9 @@ def _point_of(static: Static, call: Call) -> tuple[Layout, Point]:
 def _warn_of_adding_errors(problem: Problem, layout: Layout) -> None:
     cancels = problem.options.method in ("forward", "centered")
     is_coarse = layout.eps > jnp.finfo(jnp.float64).eps
-    if cancels and is_coarse and problem.coloring.kind in BY_SUBSTITUTION:
+    if cancels and is_coarse and problem.options.coloring in BY_SUBSTITUTION:
         warnings.warn(
-            f"The {problem.coloring.kind} coloring adds up the errors of differences, which in "
+            f"The {problem.options.coloring} coloring adds up the errors of differences, which in "
             "float32 can cost two of the few digits that they have. Use coloring='star', an "
             "exact method, or float64.",
             stacklevel=2,

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import scipy.sparse as sp
 
@@ -90,3 +91,13 @@ def _fill_mirror(indices: np.ndarray, cursor: np.ndarray, positions: np.ndarray)
     for p in range(indices.size):
         positions[p] = cursor[indices[p]]
         cursor[indices[p]] += 1
+
+
+@numba.njit(inline="always")
+def find_in_row(indptr: np.ndarray, indices: np.ndarray, i: int, j: int) -> int:
+    """For host loops: the position of the entry (i, j), or -1."""
+    low, high = indptr[i], indptr[i + 1] - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if indices[middle] < j else (low, middle)
+    return low if indices[low] == j else -1

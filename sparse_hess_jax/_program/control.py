@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import TypeVar
 
-from .program import Op, Program, flatten
+from .program import Op, Program, flatten, is_part_of_jax
 
 Operand = TypeVar("Operand")
 
@@ -16,6 +16,12 @@ def branches(op: Op) -> list[Program]:
 def custom_body(op: Op) -> Program:
     """What a function with a custom rule computes when nobody differentiates it."""
     return flatten(op.params["call_jaxpr"])
+
+
+def name_in_jax(op: Op) -> str | None:
+    """The name of a function with a custom rule, if it is one of JAX's own."""
+    jaxpr = op.params["call_jaxpr"]
+    return jaxpr.jaxpr.debug_info.func_name if is_part_of_jax(jaxpr) else None
 
 
 def scan_parts(op: Op, operands: Sequence[Operand]) -> tuple[Program, list[Sequence[Operand]]]:

@@ -145,3 +145,36 @@ def read_at(array: np.ndarray, positions: np.ndarray, fill: Any) -> np.ndarray:
     if positions.min(initial=0) < 0:
         values[positions < 0] = fill
     return values
+
+
+def picked(op: Op, labels: Sequence[np.ndarray], known: Sequence[np.ndarray]) -> np.ndarray:
+    """The operand element that each element of the result is a copy of."""
+    if op.name == "gather":
+        return read_at(labels[0], Windows.of(op).positions(known[1]), -1)
+    if op.name == "dynamic_slice":
+        return labels[0][box(known[1:], op.outputs[0].shape, labels[0].shape)]
+    if op.name == "select_n":
+        return np.select(
+            [known[0] == k for k in range(len(labels) - 1)], list(labels[1:]), labels[-1]
+        )
+    result = labels[0].copy()
+    if op.name == "dynamic_update_slice":
+        result[box(known[2:], labels[1].shape, result.shape)] = labels[1]
+    elif op.name == "scatter":
+        targets = Windows.of(op).positions(known[1])
+        result.flat[targets[targets >= 0]] = labels[2][targets >= 0]
+    return result
+
+
+def is_unambiguous(op: Op, indices: np.ndarray) -> bool:
+    """Whether a gather or an overwriting scatter, and its derivatives, only copy elements."""
+    windows = Windows.of(op)
+    if op.name == "scatter":
+        # Which of two writes to one place wins is not defined.
+        places = windows.positions(indices)
+        repeats = np.bincount(places[places >= 0]).max(initial=0) > 1
+        return op.params["update_jaxpr"] is None and not repeats
+    if op.params["mode"] != GatherScatterMode.PROMISE_IN_BOUNDS:
+        return True
+    # JAX clamps an index that is out of bounds, but drops it from the gradient.
+    return bool(windows._replace(clamps=False).positions(indices).min(initial=0) >= 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -60,11 +61,13 @@ class Op:
         """The file and line of the user's code."""
         return source_info_util.summarize((self.call_site or self.eqn).source_info)
 
+    def as_its_line(self) -> AbstractContextManager[None]:
+        """What is traced in this context points at the same line of the user's code."""
+        return source_info_util.user_context((self.call_site or self.eqn).source_info.traceback)
+
     def bind(self, *operands: Any) -> list[Any]:
         primitive = self.eqn.primitive
-        # A program that is traced again still points at the user's lines.
-        origin = (self.call_site or self.eqn).source_info.traceback
-        with self.eqn.ctx.manager, source_info_util.user_context(origin):
+        with self.eqn.ctx.manager, self.as_its_line():
             result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
         return list(result) if primitive.multiple_results else [result]
 
@@ -146,6 +149,18 @@ class Program(NamedTuple):
                 reached.update(op.outputs)
         return reached
 
+    def applied_to(self, operands: Sequence[Var], site: Op | None = None) -> "Program":
+        """A copy that reads `operands`, to stand in for an operation of another program."""
+        new = dict(zip(self.inputs, operands, strict=True))
+        ops = []
+        for op in self.ops:
+            new.update((var, Var(var.shape, var.dtype)) for var in op.outputs)
+            inputs, outputs = ([new.get(v, v) for v in vs] for vs in (op.inputs, op.outputs))
+            ops.append(
+                Op(op.eqn, inputs, outputs, op.call_site or (site.call_site if site else None))
+            )
+        return Program(list(operands), ops, [new.get(var, var) for var in self.outputs])
+
     def all_ops(self) -> Iterator[Op]:
         """The operations, with those inside loops, branches and custom rules."""
         for op in self.ops:
@@ -195,7 +210,7 @@ def _open(jaxpr: Jaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
     return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr)), getattr(jaxpr, "consts", ())
 
 
-def _is_part_of_jax(jaxpr: Jaxpr) -> bool:
+def is_part_of_jax(jaxpr: Jaxpr) -> bool:
     return "/jax/" in (_open(jaxpr)[0].debug_info.func_src_info or "").replace("\\", "/")
 
 
@@ -219,7 +234,7 @@ def _inline(
         operands = [read(atom) for atom in eqn.invars]
         if eqn.primitive.name in _TRANSPARENT_CALLS:
             called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
-            site = call_site or (eqn if _is_part_of_jax(called) else None)
+            site = call_site or (eqn if is_part_of_jax(called) else None)
             results = _inline(called, operands, ops, site)
         elif function := plain_version(eqn):
             called = jax.make_jaxpr(function)(*map(abstract, operands))

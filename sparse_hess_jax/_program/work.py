@@ -9,12 +9,25 @@ from .program import Op, Program
 _ELEMENTWISE = 0.25
 _BY_PREFIX = {"gather": 2.0, "scatter": 2.0, "reduce": 0.5, "cum": 1.0, "sort": 10.0}
 _MULTIPLY_ADD = 0.15
+# XLA calls the system for these, element by element.
+ONE_AT_A_TIME = {"sin": 8.0, "cos": 8.0}
+# A probe passes over the objective forward and back, and writes one value for each variable.
+_PASSES = 2.0
+_PER_VARIABLE = 1.0
+# These estimates are rough, so a route must promise this much before plain coloring is given up.
+LEAST_GAIN = 1.25
 
 
 def work(program: Program, varying_inputs: int) -> float:
     """The work that depends on the first `varying_inputs` inputs, and so is done by each probe."""
     varying = program.downstream(program.inputs[:varying_inputs])
     return sum(_price(op) for op in program.ops if op.outputs[0] in varying)
+
+
+def probe_work(program: Program, varying_inputs: int) -> float:
+    """That of one Hessian-vector product."""
+    variables = sum(var.size for var in program.inputs[:varying_inputs])
+    return _PASSES * work(program, varying_inputs) + _PER_VARIABLE * variables
 
 
 def _price(op: Op) -> float:
@@ -31,5 +44,7 @@ def _price(op: Op) -> float:
         return 0.0
     if op.name in MOVES or op.name == "gather":
         return produced * _BY_PREFIX.get(op.name, _ELEMENTWISE)
+    if op.name in ONE_AT_A_TIME:
+        return produced * ONE_AT_A_TIME[op.name]
     rate = next((r for prefix, r in _BY_PREFIX.items() if op.name.startswith(prefix)), _ELEMENTWISE)
     return rate * max(produced, *(var.size for var in op.inputs))

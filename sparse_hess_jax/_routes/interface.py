@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._base.results import Gradient
-from .._coloring import Coloring, quietly_color
+from .._coloring import Coloring, color, quietly_color
 from .._detection.detect import Detection
 from .._pattern import Pattern
 from .._pattern.structure import Structure
@@ -33,10 +33,30 @@ class Problem:
     ) -> None:
         self.options, self.detection = options, detection
         self.structure = Structure(pattern, options.triangle)
+        # Detection has a warning of its own for a dense pattern, which names the cause.
+        self._warns = detection is None or not detection.is_dense
         self.step_rule = StepRule.checked(options.step, options.typical_x, pattern.n)
         # The row and column of each stored entry, on the device.
         indices = np.column_stack([self.structure.rows, self.structure.cols])
         self.indices = cast(jax.Array, place(indices, options.mesh))
+
+    def exact_detection(self, route: str) -> Detection:
+        """For the routes that take the objective apart."""
+        if self.detection is None or not self.options.is_exact:
+            raise Declined(
+                f"route={route!r} needs detection and an exact method. Drop pattern= and method=."
+            )
+        return self.detection
+
+    def part(self, detection: Detection) -> "Problem":
+        """The lower triangle for some of the objective's terms."""
+        options = self.options
+        ordering = options.ordering if isinstance(options.ordering, str) else "auto"
+        part = Problem(
+            detection.pattern, options._replace(triangle="lower", ordering=ordering), detection
+        )
+        part._warns = False
+        return part
 
     def with_detection(self, detection: Detection) -> "Problem":
         """The same structure for another program, whose pattern must lie within it."""
@@ -48,7 +68,8 @@ class Problem:
     def coloring(self) -> Coloring:
         """Of the whole pattern. It is searched for on first use, unless one was assigned."""
         options = self.options
-        return quietly_color(self.structure.pattern, options.coloring, ordering=options.ordering)
+        find = color if self._warns else quietly_color
+        return find(self.structure.pattern, options.coloring, ordering=options.ordering)
 
 
 class Point(NamedTuple):

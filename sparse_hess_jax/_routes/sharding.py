@@ -1,13 +1,14 @@
-"""Probes spread over the devices of a mesh.
+"""Probes or terms spread over the devices of a mesh.
 
 Every device runs the whole program on its own copy of the inputs. They differ only in which
-colors they probe, and exchange those results once.
+colors or terms they take, and exchange those results once.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._base.xla import Tree
@@ -38,3 +39,9 @@ def place(arrays: Tree, mesh: Mesh | None) -> Tree:
     # An engine that is built inside a trace must still hold real arrays.
     with jax.ensure_compile_time_eval():
         return jax.device_put(arrays, target)
+
+
+def own_share(count: int, mesh: Mesh) -> jax.Array:
+    """Inside `on_every_device`: the numbers of this one's items. The last may run past `count`."""
+    share = -(-count // mesh.size)
+    return jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(share, dtype=jnp.int32)

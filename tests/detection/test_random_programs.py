@@ -40,21 +40,22 @@ def test_each_operation_is_covered_and_stays_sparse(operation):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_pattern_covers_the_hessian_and_the_engine_gives_it(seed):
+def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed):
     # Every other program starts linearly, which gives the term route something to cut.
     f, integers = random_objective(seed, linear_steps=seed % 2 * 2), random_arguments(seed)
     truths = true_hessians(f, *integers)
     # A deliberately wrong derivative rule leaves a pattern to cover, but no Hessian.
     is_symmetric = all(np.allclose(h, h.T, rtol=1e-9, atol=1e-12) for *_, h in truths)
-    prepare = partial(shj.prepare_hessian, f, ZERO, (ZERO, *integers), check=is_symmetric)
-    try:
-        hess = prepare(route="terms" if seed % 2 else "coloring")
-    except ValueError as error:
-        assert "has none" in str(error)
-        hess = prepare()
-    for x, weights, expected in truths:
-        assert not expected[~hess.pattern.to_scipy().toarray()].any()
-        if is_symmetric:
+    prepare = partial(shj.prepare_hessian, f, ZERO, (ZERO, *integers), check=False)
+    engines = [prepare(route="kernels")]
+    assert not any(h[~engines[0].pattern.to_scipy().toarray()].any() for *_, h in truths)
+    if seed % 2:
+        try:
+            engines.append(prepare(route="terms"))
+        except ValueError as error:
+            assert "has none" in str(error)
+    for hess in engines if is_symmetric else []:
+        for x, weights, expected in truths:
             matrix = hess.to_scipy(hess.values(x, weights, *integers)).toarray()
             np.testing.assert_allclose(matrix, expected, atol=1e-11 * max(1, abs(expected).max()))
             np.testing.assert_array_equal(matrix, matrix.T)

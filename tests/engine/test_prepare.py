@@ -37,6 +37,8 @@ def test_both_routes_on_the_workloads(name, route):
     [
         {"route": "terms", "triangle": "upper", "coloring": "acyclic", "batch_size": 1},
         {"route": "terms", "triangle": "lower", "method": "vjp", "ordering": np.arange(N)},
+        {"route": "kernels", "triangle": "upper"},
+        {"route": "kernels", "triangle": "lower", "method": "vjp"},
         {"method": "centered", "step": 1e-5},
         {"method": "complex_step"},
         {"pattern": shj.Pattern.from_elements(EDGES, N)},
@@ -58,7 +60,7 @@ def test_the_options_of_sparse_hessian(options):
     hess.check(EDGES, {"u": X})
 
 
-@pytest.mark.parametrize("route", ["coloring", "terms"])
+@pytest.mark.parametrize("route", ["coloring", "terms", "kernels"])
 def test_other_index_values_never_give_a_matrix(route):
     edges = EDGES.copy()
     hess = shj.prepare_hessian(springs, X, (edges, 1.0), route=route)
@@ -116,7 +118,7 @@ def test_calls_unlike_the_prepared_one_are_refused(args, message):
         hess(*args)
 
 
-@pytest.mark.parametrize("route", ["coloring", "terms"])
+@pytest.mark.parametrize("route", ["coloring", "terms", "kernels"])
 def test_the_result_has_the_dtype_of_x(route):
     single, expected = X.astype(jnp.float32), dense_hessian(springs)(X, EDGES, 1.0)
     for prepared_with in (X, single):
@@ -159,7 +161,7 @@ def test_it_can_be_prepared_inside_jit():
 
 def test_tune_compares_the_routes():
     hess = shj.prepare_hessian(springs, X, (EDGES, 1.0), batch_size=1)
-    assert {"term by term" in repr(variant) for variant in hess._variants()} == {True, False}
+    assert {variant._route.name for variant in hess._variants()} == {"coloring", "terms", "kernels"}
     assert_close(hess.tune(X, EDGES, 1.0)(X, EDGES, 2.0), dense_hessian(springs)(X, EDGES, 2.0))
 
 

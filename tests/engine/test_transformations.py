@@ -27,6 +27,7 @@ BUILDERS = {
     "vjp": by_coloring(method="vjp"),
     "complex_step": by_coloring(method="complex_step"),
     "terms": lambda f: shj.prepare_hessian(f, X, (1.0,), route="terms"),
+    "kernels": lambda f: shj.prepare_hessian(f, X, (1.0,), route="kernels"),
     "centered": by_coloring(method="centered"),
 }
 

@@ -60,8 +60,9 @@ def test_indices_and_masks_computed_in_floating_point(case):
     assert assert_prepared_exactly(SPELLINGS[case], X, TICKS).pattern.nnz <= 80 + 2 * 39
 
 
-def test_the_term_route_reads_the_same_indices():
-    assert_prepared_exactly(SPELLINGS["argument"], X, TICKS, route="terms")
+@pytest.mark.parametrize("route", ["terms", "kernels"])
+def test_every_route_reads_the_same_indices(route):
+    assert_prepared_exactly(SPELLINGS["argument"], X, TICKS, route=route)
 
 
 def in_a_rule(times):

@@ -31,8 +31,9 @@ def check_both_recoveries_and_terms(mesh):
     for run in (jax.jit(lambda hess, x: hess.values(x)), lambda hess, x: jax.jit(hess.values)(x)):
         assert_close(hess.to_scipy(run(hess, x)), expected)
     w = workloads.solid(2)
-    hess = shj.prepare_hessian(w.f, w.x, w.args, route="terms", mesh=mesh)
-    assert_close(hess.to_scipy(hess(w.x, *w.args)), jax.jit(jax.hessian(w.f))(w.x, *w.args))
+    for route in ("terms", "kernels"):
+        hess = shj.prepare_hessian(w.f, w.x, w.args, route=route, mesh=mesh)
+        assert_close(hess.to_scipy(hess(w.x, *w.args)), jax.jit(jax.hessian(w.f))(w.x, *w.args))
 """
 FOUR_DEVICES = 'import jax; jax.config.update("jax_num_cpu_devices", 4)' + ON_A_MESH
 
@@ -48,12 +49,23 @@ assert_close(slope, jax.grad(lambda x: jax.hessian(chain)(x)[0, 0])(x))
 assert_close(jax.vmap(hess)(np.stack([x, x])).todense()[1], expected)
 assert shj.newton(chain, x, hessian=hess).converged
 
+def mixed(x):
+    return chain(x) + jnp.sin(x.sum()) + jnp.sum(jnp.cosh(x[0] * x))
+
+hess = shj.prepare_hessian(mixed, x, route="kernels", mesh=line)
+assert "the rest" in repr(hess)
+assert_close(hess(x), jax.jit(jax.hessian(mixed))(x))
+slope = jax.grad(lambda x: hess.values(x)[0])(x)
+assert_close(slope, jax.jit(jax.grad(lambda x: jax.hessian(mixed)(x)[0, 0]))(x))
+
 grid = jax.make_mesh((2, 2), ("a", "b"))
 assert_close(band(3, grid)(x), expected)
 with jax.set_mesh(grid):
     hess = band(3, grid, coloring="acyclic")
     assert_close(hess.to_scipy(jax.jit(hess.values)(x)), expected)
     assert_close(hess.to_scipy(hess.values(jax.device_put(x, jax.P("a")))), expected)
+    hess = shj.prepare_hessian(chain, x, route="kernels", mesh=grid)
+    assert_close(hess.to_scipy(hess.values(x)), expected)
 
 hess = band(3, line)
 placed = jax.device_put(x, jax.sharding.NamedSharding(line, jax.P()))
@@ -80,6 +92,18 @@ print(shared.as_text())
     assert float(ratio) < 0.3
     assert re.search(r"f64\[(8,5000|5000,8)\]", text)
     assert not re.search(r"f64\[32,5000\]\S* (fusion|dot)", text)
+    assert len(re.findall(r" all-(gather|reduce|to-all)(-start)?\(", text)) == 1
+
+
+def test_each_device_computes_only_its_terms():
+    code = """
+w = workloads.network(100, 4_000)
+mesh = jax.sharding.Mesh(jax.devices(), "terms")
+hess = shj.prepare_hessian(w.f, w.x, w.args, route="kernels", mesh=mesh)
+print(jax.jit(hess.values).lower(w.x, *w.args).compile().as_text())
+"""
+    text = run_python(FOUR_DEVICES + code)
+    assert set(re.findall(r"f64\[(\d+)\]\S* r?sqrt\(", text)) == {"1000"}
     assert len(re.findall(r" all-(gather|reduce|to-all)(-start)?\(", text)) == 1
 
 
@@ -113,6 +137,7 @@ def engines(w):
             grad, pattern, coloring="acyclic", method="centered"
         ),
         "terms": lambda: shj.prepare_hessian(w.f, w.x, w.args, route="terms"),
+        "kernels": lambda: shj.prepare_hessian(w.f, w.x, w.args, route="kernels"),
     }
 
 
@@ -124,7 +149,7 @@ def loop_lengths(jaxpr):
             yield from loop_lengths(inner)
 
 
-@pytest.mark.parametrize("route", ["star", "substitution", "terms"])
+@pytest.mark.parametrize("route", ["star", "substitution", "terms", "kernels"])
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_evaluation_lowers_for_accelerators(route, platform):
     w = workloads.band(50_000)
@@ -150,7 +175,7 @@ def test_newton_with_conjugate_gradients_lowers_for_accelerators(platform):
         lowered("direct")
 
 
-@pytest.mark.parametrize("route", ["star", "substitution", "terms"])
+@pytest.mark.parametrize("route", ["star", "substitution", "terms", "kernels"])
 def test_a_warm_call_moves_nothing_from_the_host(route):
     w = workloads.SMALL["network"]()
     hess = engines(w)[route]()

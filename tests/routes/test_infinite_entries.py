@@ -21,11 +21,11 @@ def not_finite(hess, x):
     return {(int(i), int(j)) for i, j in zip(hess.rows[~good], hess.cols[~good], strict=True)}
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "terms"])
+@pytest.mark.parametrize("kind", [*KINDS, "terms", "kernels"])
 @pytest.mark.parametrize("n", [4, 41])
 def test_how_far_an_infinite_entry_spreads(kind, n):
     x = jnp.arange(float(n))
-    if kind == "terms":
+    if kind in ("terms", "kernels"):
         hess, reach = shj.prepare_hessian(singular_at_zero, x, route=kind), 0
     else:
         hess = shj.sparse_hessian(

@@ -1,30 +1,21 @@
 """Rules for functions with their own derivative rules, which can differ from their bodies."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import partial, reduce
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse as sp
 
 from ..._program.control import custom_body
+from ..._program.derivatives import cotangent_program, tangent_program
 from ..._program.foreign import implementation
-from ..._program.program import Op, Program, trace, unflatten
+from ..._program.program import Op, Program, unflatten
 from ..sparsity import TooDense, jacobian_pattern
 from ..tape import FIXED, Tape
 from ..walk import ANY_OTHER, Value, Walk, couple_everything, rule
 
-_REFUSALS = (ValueError, RuntimeError)
-
 
 def _without_variation(operands: tuple[Value, ...]) -> list[Value]:
     return [Value(operand.shape) if operand.varies else operand for operand in operands]
-
-
-def _floating(op: Op, results: Sequence[jax.Array]) -> list[jax.Array]:
-    return [result for result, var in zip(results, op.outputs, strict=True) if var.inexact]
 
 
 def _among_outputs(op: Op, floating: list[np.ndarray]) -> list[np.ndarray | None]:
@@ -41,7 +32,7 @@ def custom_call(walk: Walk, op: Op, *operands: Value) -> list[Any]:
     if not (varying and walk.order and any(var.inexact for var in op.outputs)):
         return by_body()
     if op.name == "custom_jvp_call":
-        floating = _by_tangents(walk, op, operands, _tangent_program(op, varying))
+        floating = _by_tangents(walk, op, operands, tangent_program(op, varying))
     else:
         floating = _by_cotangents(walk, op, operands, varying)
     results = _among_outputs(op, floating)
@@ -53,13 +44,13 @@ def custom_call(walk: Walk, op: Op, *operands: Value) -> list[Any]:
 def foreign(walk: Walk, op: Op, *operands: Value) -> Any:
     """Another library's primitive is read like a custom function, as far as it can be traced."""
     try:
-        tangent_program = _tangent_program(op, _varying(operands)) if walk.order else None
+        rule_program = tangent_program(op, _varying(operands)) if walk.order else None
     except Exception:
         # It has no rule, or refuses with an error of its own. Then it is only ever evaluated.
-        tangent_program = None
+        rule_program = None
     results = None
-    if tangent_program is not None:
-        results = _among_outputs(op, _by_tangents(walk, op, operands, tangent_program))
+    if rule_program is not None:
+        results = _among_outputs(op, _by_tangents(walk, op, operands, rule_program))
         if not walk.on_tangents:
             return results
     body = implementation(op)
@@ -82,18 +73,6 @@ def _with_body(
     ]
 
 
-def _tangent_program(op: Op, varying: list[int]) -> Program:
-    """From the operands and the tangents of some to the floating results and their tangents."""
-    count = len(op.inputs)
-
-    def push_forward(*arrays: Any) -> Any:
-        function = op.as_function_of(varying, arrays[:count])
-        both = jax.jvp(function, [arrays[k] for k in varying], list(arrays[count:]))
-        return [_floating(op, results) for results in both]
-
-    return trace(push_forward, *op.inputs, *(op.inputs[k] for k in varying))
-
-
 def _by_tangents(
     walk: Walk, op: Op, operands: tuple[Value, ...], program: Program
 ) -> list[np.ndarray]:
@@ -112,46 +91,6 @@ def _by_tangents(
     ]
 
 
-def _cotangent_program(op: Op, varying: list[int]) -> Program:
-    """From the operands and the floating results' cotangents to those results and the operands'."""
-    count, outputs = len(op.inputs), [var for var in op.outputs if var.inexact]
-
-    def pull_back(groups: list[list[int]], *arrays: jax.Array) -> Any:
-        def function(pulled: list[int], *values: jax.Array) -> tuple[Any, Any]:
-            results = _floating(op, op.as_function_of(varying, arrays[:count])(*values))
-            return [results[k] for k in pulled], results
-
-        shares = []
-        for pulled in groups:
-            points = (arrays[k] for k in varying)
-            _, pull, results = jax.vjp(partial(function, pulled), *points, has_aux=True)
-            shares.append(pull([arrays[count + k] for k in pulled]))
-        return results, [reduce(jax.lax.add, share) for share in zip(*shares, strict=True)]
-
-    def program(groups: list[list[int]]) -> Program:
-        return trace(partial(pull_back, groups), *op.inputs, *outputs)
-
-    def is_accepted(pulled: list[int]) -> bool:
-        with suppress(*_REFUSALS):
-            return bool(program([pulled]))
-        return False
-
-    try:
-        return program([list(range(len(outputs)))])
-    except _REFUSALS:
-        # A rule may refuse cotangents for some results, or for some at once, as under vmap.
-        groups: list[list[int]] = []
-        for k in range(len(outputs)):
-            group = next((group for group in groups if is_accepted([*group, k])), None)
-            if group is not None:
-                group.append(k)
-            elif is_accepted([k]):
-                groups.append([k])
-        if not groups:
-            raise
-    return program(groups)
-
-
 def _by_cotangents(
     walk: Walk, op: Op, operands: tuple[Value, ...], varying: list[int]
 ) -> list[np.ndarray]:
@@ -165,7 +104,7 @@ def _by_cotangents(
     if walk.order == 2 or walk.on_tangents:
         for k, piece in zip(varying, pieces, strict=False):
             inputs[k] = Value.labelled(piece)
-    program = _cotangent_program(op, varying)
+    program = cotangent_program(op, varying)
     cotangents = program.downstream(program.inputs[count:])
     results = walk.inside(op, tape=own, order=walk.order - 1, tangents=cotangents).run(
         program, inputs

@@ -65,6 +65,8 @@ def _largest_batch(schedule: Schedule, prober: Prober, count: int, mesh: Mesh | 
 
 def schedules_to_try(num_colors: int, limit: int | None) -> list[Schedule]:
     """Candidates for `tune`, with no batch above the user's `limit`."""
+    if not num_colors:
+        return [Schedule(limit)]
     most = min(num_colors, limit or num_colors)
     sizes = sorted({min(size, most) for size in (*_BATCH_SIZES_TRIED, most)})
     layouts = [(size, last) for size in sizes for last in (False, True) if size > 1 or not last]

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from ..._base.host_loop import host_loop
 from ..._base.xla import Array, take, unfused
-from ..._pattern.graph import Graph, graph_of, mirror
+from ..._pattern.graph import Graph, find_in_row, graph_of, mirror
 from ..._pattern.structure import Structure
 
 # Sums up to this length are written out, so that XLA fuses them. Longer ones are reductions.
@@ -152,15 +152,12 @@ def _spell_out(
         for p in range(front_indptr[row], front_indptr[row + 1]):
             for q in range(front_indptr[col], p + 1 if row == col else front_indptr[col + 1]):
                 i, j = max(variables[p], variables[q]), min(variables[p], variables[q])
-                low, high = indptr[i], indptr[i + 1] - 1
-                while low < high:
-                    middle = (low + high) >> 1
-                    low, high = (middle + 1, high) if indices[middle] < j else (low, middle)
+                target = find_in_row(indptr, indices, i, j)
                 # Terms outside the pattern add up to zero, since the pattern is valid.
-                if indices[low] == j:
+                if target >= 0:
                     # An entry of H_g and its mirror image can land on one diagonal entry.
                     copies = 2 if i == j and row != col else 1
-                    targets[count], sources[count] = low, places[entry]
+                    targets[count], sources[count] = target, places[entry]
                     weights[count] = copies * coefficients[p] * coefficients[q]
                     count += 1
     return count

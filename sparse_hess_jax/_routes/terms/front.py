@@ -12,7 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._program.constants import can_evaluate, evaluate, known_value
-from ..._program.moves import MOVES, Windows, box, move, read_at, stack_of_rows
+from ..._program.moves import (
+    MOVES,
+    Windows,
+    is_unambiguous,
+    move,
+    picked,
+    stack_of_rows,
+)
 from ..._program.program import Op, Program, Var
 
 _SIGNS = {"add": (1, 1), "add_any": (1, 1), "sub": (1, -1), "neg": (-1,)}
@@ -82,17 +89,7 @@ class Front:
         rest = [var for k, var in enumerate(op.inputs) if k not in linear]
         if not (linear and all(var in self._known for var in rest)):
             return False
-        if op.name == "scatter":
-            # Which of two writes to one place wins is not defined.
-            places = Windows.of(op).positions(self._known[op.inputs[1]])
-            repeats = np.bincount(places[places >= 0]).max(initial=0) > 1
-            return op.params["update_jaxpr"] is None and not repeats
-        if op.name == "gather":
-            # JAX clamps an index that is out of bounds, but drops it from the gradient.
-            windows = Windows.of(op)
-            places = windows._replace(clamps=False).positions(self._known[op.inputs[1]])
-            return op.params["mode"].name != "PROMISE_IN_BOUNDS" or places.min(initial=0) >= 0
-        return True
+        return op.name not in ("gather", "scatter") or is_unambiguous(op, self._known[op.inputs[1]])
 
     def _product_terms(self, op: Op, side: int) -> float:
         other = self._known.get(op.inputs[1 - side])
@@ -124,7 +121,7 @@ class Front:
         if name == "scatter-add":
             targets = Windows.of(op).positions(known[1])
             return [[(own, labels[0], 1), (targets, np.where(targets < 0, -1, labels[2]), 1)]]
-        return [[(own, _picked(op, labels, known), 1)]]
+        return [[(own, picked(op, labels, known), 1)]]
 
     def _product(self, op: Op, labels: list[np.ndarray], own: np.ndarray) -> tuple[np.ndarray, ...]:
         side = int(op.inputs[1] in self.arrays)
@@ -137,23 +134,6 @@ class Front:
             own = own.reshape(len(fixed), -1, fixed.shape[1]).swapaxes(1, 2)
         member, row, k = np.nonzero(fixed)
         return own[member, row], moving[member, :, k], fixed[member, row, k][:, None]
-
-
-def _picked(op: Op, labels: list[np.ndarray], known: list[np.ndarray]) -> np.ndarray:
-    """The operand element that each element of the result is a copy of."""
-    if op.name == "gather":
-        return read_at(labels[0], Windows.of(op).positions(known[1]), -1)
-    if op.name == "dynamic_slice":
-        return labels[0][box(known[1:], op.outputs[0].shape, labels[0].shape)]
-    if op.name == "select_n":
-        return np.select([known[0] == k for k in range(len(labels) - 1)], labels[1:], labels[-1])
-    result = labels[0].copy()
-    if op.name == "dynamic_update_slice":
-        result[box(known[2:], labels[1].shape, result.shape)] = labels[1]
-    elif op.name == "scatter":
-        targets = Windows.of(op).positions(known[1])
-        result.flat[targets[targets >= 0]] = labels[2][targets >= 0]
-    return result
 
 
 def _weights(terms: list[tuple[np.ndarray, ...]], shape: tuple[int, int]) -> sp.csr_array:

@@ -12,19 +12,14 @@ from ..._detection.detect import Detection, read_pattern
 from ..._detection.sparsity import TooDense
 from ..._pattern import Pattern
 from ..._pattern.graph import graph_of
-from ..._program.program import Program, Var
-from ..._program.work import work
+from ..._program.program import Var
+from ..._program.work import LEAST_GAIN, probe_work
 from .assembly import Contribution
 from .front import Front
 from .groups import SeparableSum, TermGroup, candidate_cuts, group_terms, top_level_terms
 
-# Prices in the nanoseconds of `work`, fitted to the benchmarks. A probe passes over the
-# objective forward and back, and writes one value for each of its variables.
-_PASSES = 2.0
-_PER_VARIABLE = 1.0
+# One product of the assembly, in the nanoseconds of `work`, fitted to the benchmarks.
 _PER_TERM = 1.5
-# The estimate is rough, so it must promise this much before plain coloring is given up.
-_LEAST_GAIN = 1.25
 # A front this small is planned in no time, whatever plain coloring would cost.
 _LEAST_LIMIT = 10_000
 # Even a forced route keeps a group's pattern and its assembly within these multiples of the limit.
@@ -56,7 +51,7 @@ class CutPlanner:
         program = found.program
         self._program, self._found, self._plain, self._color = program, found, plain, find_coloring
         # More terms than this cannot beat plain coloring.
-        self._plain_price = self._probe_price(program, 1, plain.num_colors)
+        self._plain_price = plain.num_colors * probe_work(program, 1)
         self._limit = int(min(MAX_COMPRESSED, max(_LEAST_LIMIT, self._plain_price)))
         self._front = Front(program, found.pinned, self._limit)
 
@@ -69,7 +64,7 @@ class CutPlanner:
         for members in group_terms(program, front, terms):
             cuts = [p for p in candidate_cuts(program, front, members) if front.x not in p.cut]
             whole = TermGroup(members, (front.x,)).body(program)
-            bar = np.inf if forced else self._probe_price(whole, 1, self._plain.num_colors)
+            bar = np.inf if forced else self._plain.num_colors * probe_work(whole, 1)
             best = None
             for group in cuts:
                 best = self._priced(group, best.price if best else bar) or best
@@ -83,17 +78,13 @@ class CutPlanner:
                 return None
             chosen.append(rest)
         price = sum(cut.price for cut in chosen) + _PER_TERM * self._found.pattern.nnz / 2
-        if not forced and price * _LEAST_GAIN > self._plain_price:
+        if not forced and price * LEAST_GAIN > self._plain_price:
             return None
         return SeparableSum(program, tuple(terms), tuple(cut.group for cut in chosen)), chosen
 
-    def _probe_price(self, body: Program, inputs: int, probes: int) -> float:
-        variables = sum(var.size for var in body.inputs[:inputs])
-        return probes * (_PASSES * work(body, inputs) + _PER_VARIABLE * variables)
-
     def _priced(self, group: TermGroup, to_beat: float) -> Cut | None:
         body, inputs = group.body(self._program), len(group.cut)
-        per_probe = self._probe_price(body, inputs, 1)
+        per_probe = probe_work(body, inputs)
         if not 0 < per_probe < to_beat or not sum(var.size for var in group.cut):
             return None
         matrix = self._front.matrix(group.cut)

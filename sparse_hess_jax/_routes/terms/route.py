@@ -35,11 +35,7 @@ class TermRoute(Route):
 
     @classmethod
     def plan(cls, problem: Problem, forced: bool) -> Self:
-        found, options = problem.detection, problem.options
-        if found is None or not options.is_exact:
-            raise Declined(
-                "route='terms' needs detection and an exact method. Drop pattern= and method=."
-            )
+        found, options = problem.exact_detection(cls.name), problem.options
         ordering = options.ordering if isinstance(options.ordering, str) else "auto"
 
         def color(pattern: Pattern, effort: float) -> Coloring:

@@ -6,6 +6,7 @@ from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
+from sparse_hess_jax._engine import choice
 from tests.helpers import assert_close, dense_hessian, point
 
 N = 120
@@ -13,6 +14,12 @@ RNG = np.random.default_rng(0)
 EDGES, TRIANGLES = (np.array([RNG.permutation(N)[:k] for _ in range(500)]) for k in (2, 3))
 FIXED = np.arange(0, N, 10)
 FREE = np.setdiff1d(np.arange(N), FIXED)
+
+
+@pytest.fixture(autouse=True)
+def without_kernels(monkeypatch):
+    """So that `"auto"` shows where this route would be chosen, as it is for what kernels leave."""
+    monkeypatch.setattr(choice, "_BY_PREFERENCE", choice._BY_PREFERENCE[1:])
 
 
 def bar(ends):

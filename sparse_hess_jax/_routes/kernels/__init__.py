@@ -1,0 +1,1 @@
+"""Term kernels: each term unrolled to scalar code, differentiated symbolically, and emitted."""

@@ -1,0 +1,166 @@
+"""What is known about each array of a program that is being unrolled."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..._program.constants import can_evaluate, evaluate, is_plain, known_value
+from ..._program.moves import MOVES, is_unambiguous, move, picked
+from ..._program.program import Op, Program, Var
+from .expand import expand
+
+# The operands that are copied, for operations that copy by their other operands.
+_COPIED = {
+    "gather": (0,),
+    "scatter": (0, 2),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "select_n": (1, 2),
+}
+
+
+class Arrays:
+    """It grows, as the rules and bodies of custom functions are inlined."""
+
+    def __init__(self, program: Program, pinned: Mapping[int, np.ndarray]) -> None:
+        self.inputs, self.x = program.inputs, program.inputs[0]
+        self.ops: list[Op] = []
+        self.producer: dict[Var, Op] = {}
+        # How many more times each operation is differentiated.
+        self.order: dict[Op, int] = {}
+        self.varying = {self.x}
+        # The inputs of rules that stand for a change in another array, and all that they reach.
+        self.tangent_of: dict[Var, Var | None] = {}
+        self.tangents: set[Var] = set()
+        # For each custom function or solve, the arrays of what was inlined for it.
+        self.inlined: dict[Op, Sequence[Var]] = {}
+        self._values = {program.inputs[k]: array for k, array in pinned.items()}
+        self._unknown = set(program.inputs) - set(self._values)
+        # Every element that is no copy has a label: its array's first, plus its position.
+        self._sources: list[Var] = []
+        self._firsts = [0]
+        self._labels: dict[Var, np.ndarray] = {}
+        self._is_copy: dict[Op, bool] = {}
+        self._add(program, 2)
+
+    def inline(
+        self, program: Program, operands: Sequence[Var], site: Op, order: int
+    ) -> Sequence[Var]:
+        """Add `program`, on `operands`, and return its results."""
+        moving = [var for var in operands if var in self.varying]
+        applied = expand(program.applied_to(operands, site), moving)
+        self._add(applied, order)
+        return applied.outputs
+
+    def new_tangent(self, like: Var, of: Var | None) -> Var:
+        var = Var(like.shape, like.dtype)
+        self.tangent_of[var] = of
+        for marked in (self.varying, self.tangents, self._unknown):
+            marked.add(var)
+        return var
+
+    def computing(self, results: Sequence[Var]) -> Program:
+        return Program(self.inputs, self.ops, []).between(self.inputs, results)
+
+    def is_known(self, var: Var) -> bool:
+        is_traced = var.value is not None and var not in self._values and known_value(var) is None
+        return var not in self._unknown and not is_traced
+
+    def value(self, var: Var) -> np.ndarray:
+        """Of an array that is known."""
+
+        def read(var: Var) -> np.ndarray:
+            array = self._values.get(var)
+            return (
+                self._values.setdefault(var, np.asarray(known_value(var)))
+                if array is None
+                else array
+            )
+
+        if var not in self._values and var in self.producer:
+            for op in Program([], self.ops, []).between(list(self._values), [var]).ops:
+                results = evaluate(op, list(map(read, op.inputs)))
+                self._values.update(zip(op.outputs, results, strict=True))
+        return read(var)
+
+    def is_copy(self, var: Var) -> bool:
+        """Whether each element is a copy of one of another array, and it is known of which."""
+        op = self.producer.get(var)
+        if op is None or self.is_known(var) or not is_plain(var):
+            return False
+        if op not in self._is_copy:
+            self._is_copy[op] = op.name in MOVES or self._copies_by_known_indices(op)
+        return self._is_copy[op]
+
+    def origins(self, var: Var, positions: np.ndarray) -> list[tuple[Var, np.ndarray, np.ndarray]]:
+        """For each array that these elements are copies from: which are, and from where."""
+        labels = self._labels_of(var)
+        labels = (
+            labels[np.unravel_index(positions, var.shape)]
+            if var.shape
+            else labels.repeat(positions.size)
+        )
+        low, high = np.searchsorted(self._firsts, [labels.min(), labels.max()], side="right") - 1
+        found = []
+        for k in range(low, high + 1):
+            own = labels - self._firsts[k]
+            inside = (own >= 0) & (own < self._sources[k].size)
+            if inside.any():
+                found.append((self._sources[k], inside, own))
+        return found
+
+    def _add(self, program: Program, order: int) -> None:
+        for op in program.ops:
+            self.ops.append(op)
+            self.order[op] = order
+            self.producer.update(dict.fromkeys(op.outputs, op))
+            for marked in (self.varying, self.tangents):
+                marked.update(op.outputs if marked.intersection(op.inputs) else ())
+            if not (can_evaluate(op) and all(map(self.is_known, op.inputs))):
+                self._unknown.update(op.outputs)
+
+    def _copied(self, op: Op) -> Sequence[int]:
+        return range(len(op.inputs)) if op.name in MOVES else _COPIED[op.name]
+
+    def _copies_by_known_indices(self, op: Op) -> bool:
+        if op.name not in _COPIED or (op.name == "select_n" and len(op.inputs) != 3):
+            return False
+        indices = [var for k, var in enumerate(op.inputs) if k not in _COPIED[op.name]]
+        if not all(map(self.is_known, indices)):
+            return False
+        return op.name not in ("gather", "scatter") or is_unambiguous(op, self.value(indices[0]))
+
+    def _labels_of(self, var: Var) -> np.ndarray:
+        waiting = [var]
+        while waiting:
+            top = waiting[-1]
+            if top not in self._labels and not self.is_copy(top):
+                self._labels[top] = self._new_source(top)
+            if top in self._labels:
+                waiting.pop()
+                continue
+            op = self.producer[top]
+            lacking = [op.inputs[k] for k in self._copied(op) if op.inputs[k] not in self._labels]
+            waiting += lacking
+            if not lacking:
+                self._labels.update(zip(op.outputs, self._copy_labels(op), strict=True))
+        return self._labels[var]
+
+    def _copy_labels(self, op: Op) -> list[np.ndarray]:
+        copied = self._copied(op)
+        operands = [
+            self._labels[var] if k in copied else self.value(var) for k, var in enumerate(op.inputs)
+        ]
+        if op.name in MOVES:
+            return move(op, operands)
+        labels = np.asarray(picked(op, operands, operands))
+        if op.name == "gather" and labels.min(initial=0) < 0:
+            dtype = op.outputs[0].dtype
+            fill = self._new_source(Var((), dtype, np.asarray(op.params["fill_value"], dtype)))
+            labels = np.where(labels < 0, fill, labels)
+        return [np.broadcast_to(labels, op.outputs[0].shape)]
+
+    def _new_source(self, var: Var) -> np.ndarray:
+        self._sources.append(var)
+        self._firsts.append(self._firsts[-1] + var.size)
+        return np.arange(*self._firsts[-2:]).reshape(var.shape)

@@ -1,0 +1,115 @@
+"""Second derivatives of a scalar graph: forward mode over reverse mode, as in `jax.hessian`.
+
+Each primitive's derivative is JAX's own rule, traced on scalars and applied to the actual tangent.
+So kinks and `where` guards behave as they do there, and no table of derivatives is kept.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+
+from ..._program.derivatives import cotangent_program, tangent_program
+from ..._program.program import Op, Program, Var
+from .graph import TANGENT, VARIABLE, WITH_RULE, Graph, Node, in_order, parameters
+
+_FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
+_RULES: dict[Hashable, Program] = {}
+
+
+def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> dict[tuple[Node, Node], Node]:
+    """One triangle of the Hessian of a sum of terms times their weights, by pairs of variables."""
+    slopes = _gradient(graph, weighted)
+    variables = variables_of([*slopes.values()], reverse=False)
+    variables = sorted({*variables, *slopes}, key=lambda node: node.number)
+    entries: dict[tuple[Node, Node], Node] = {}
+    for k, column in enumerate(variables):
+        rows = [row for row in variables[k:] if row in slopes]
+        found = derivatives(graph, [slopes[row] for row in rows], column)
+        entries |= {(row, column): d for row, d in zip(rows, found, strict=True) if not d.equals(0)}
+    return entries
+
+
+def variables_of(roots: Sequence[Node], reverse: bool) -> list[Node]:
+    return [node for node in _reached(roots, reverse) if node.name == VARIABLE]
+
+
+def derivatives(graph: Graph, roots: Sequence[Node], leaf: Node) -> list[Node]:
+    """Forward mode, by one variable, or by one tangent in which the roots are linear."""
+    # The coefficient of a tangent is a value like any other, and will be differentiated.
+    is_final = leaf.name == VARIABLE
+    changes = {leaf: graph.constant(1, leaf.dtype)}
+    for node in _reached(roots, reverse=False):
+        moving = [k for k in _active(node, reverse=False) if node.operands[k] in changes]
+        if not moving or node is leaf:
+            continue
+        given = [changes[node.operands[k]] for k in moving]
+        if node.name in (WITH_RULE, TANGENT):
+            (change,) = given
+        else:
+            (change,) = graph.run(
+                _rule(node, moving, reverse=False), [*node.operands, *given], is_final
+            )
+        if not change.equals(0):
+            changes[node] = change
+    return [changes.get(root) or graph.constant(0, root.dtype) for root in roots]
+
+
+def _gradient(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Mapping[Node, Node]:
+    nodes = _reached([term for term, _ in weighted], reverse=True)
+    varying: set[Node] = set()
+    for node in nodes:
+        if node.name == VARIABLE or varying.intersection(_edges(node, reverse=True)):
+            varying.add(node)
+    cotangents: dict[Node, Node] = {}
+
+    def receive(node: Node, share: Node) -> None:
+        if node in varying and not share.equals(0):
+            earlier = cotangents.get(node)
+            cotangents[node] = graph.lax("add", earlier, share) if earlier else share
+
+    for term, weight in weighted:
+        receive(term, weight)
+    for node in reversed(nodes):
+        moving = [k for k in _active(node, reverse=True) if node.operands[k] in varying]
+        if node not in cotangents or not moving:
+            continue
+        shares = [cotangents[node]]
+        if node.name not in (WITH_RULE, TANGENT):
+            shares = graph.run(
+                _rule(node, moving, reverse=True), [*node.operands, *shares], is_final=False
+            )
+        for k, share in zip(moving, shares, strict=True):
+            receive(node.operands[k], share)
+    return {node: slope for node, slope in cotangents.items() if node.name == VARIABLE}
+
+
+def _active(node: Node, reverse: bool) -> list[int]:
+    """The operands through which a derivative passes."""
+    if node.name == WITH_RULE:
+        # The outer derivative meets the value that the inner one's rule computed.
+        if node.detail and not reverse:
+            return [0]
+        return [1] if node.operands[1].is_tangent else []
+    if node.name in _FLAT or node.dtype.kind in "biu":
+        return []
+    if node.is_tangent and node.name != TANGENT:
+        return [k for k, operand in enumerate(node.operands) if operand.is_tangent]
+    return list(range(len(node.operands)))
+
+
+def _edges(node: Node, reverse: bool) -> list[Node]:
+    return [node.operands[k] for k in _active(node, reverse)]
+
+
+def _reached(roots: Sequence[Node], reverse: bool) -> list[Node]:
+    return in_order(roots, partial(_edges, reverse=reverse))
+
+
+def _rule(node: Node, moving: list[int], reverse: bool) -> Program:
+    """From the operands and the given changes to the changes that follow, and no values."""
+    dtypes = [operand.dtype for operand in node.operands]
+    key = (node.name, parameters(node.detail), node.dtype, *dtypes, *moving, reverse)
+    if key not in _RULES:
+        op = Op(node.detail.eqn, [Var((), dtype) for dtype in dtypes], [Var((), node.dtype)])
+        program = (cotangent_program if reverse else tangent_program)(op, moving)
+        _RULES[key] = program.between(program.inputs, program.outputs[1:])
+    return _RULES[key]

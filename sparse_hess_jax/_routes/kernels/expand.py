@@ -1,0 +1,63 @@
+"""Rewriting short scans and long inner products, so that the sums in them can be seen."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from ..._program.control import scan_parts
+from ..._program.program import Op, Program, Var, trace
+
+# Each iteration becomes code of its own.
+LONGEST_SCAN = 16
+
+
+def expand(program: Program, sources: Sequence[Var]) -> Program:
+    """Only the operations that depend on `sources` are rewritten."""
+    varying, ops = set(sources), []
+    new: dict[Var, Var] = {}
+    for old in program.ops:
+        op = Op(old.eqn, [new.get(var, var) for var in old.inputs], old.outputs, old.call_site)
+        moving = [var for var in op.inputs if var in varying]
+        function = _spelled_out(op, moving) if moving else None
+        if function is None:
+            ops.append(op)
+            varying.update(op.outputs if moving else ())
+            continue
+        inner = expand(trace(function, *op.inputs).applied_to(op.inputs, op), moving)
+        ops += inner.ops
+        varying |= inner.downstream(moving)
+        new.update(zip(op.outputs, inner.outputs, strict=True))
+    outputs = [new.get(var, var) for var in program.outputs]
+    return Program(program.inputs, ops, outputs).between(program.inputs, outputs)
+
+
+def _spelled_out(op: Op, moving: list[Var]) -> Callable[..., object] | None:
+    if op.name == "scan" and 0 < op.params["length"] <= LONGEST_SCAN:
+        return partial(_iterations, op)
+    if op.name == "dot_general" and len(moving) == 2:
+        (summed, _), (batch, _) = op.params["dimension_numbers"]
+        if all(len(var.shape) == len(summed) + len(batch) for var in op.inputs):
+            return partial(_inner_product, op)
+    return None
+
+
+def _iterations(op: Op, *operands: jax.Array) -> list[jax.Array]:
+    body, (consts, carry, xs) = scan_parts(op, operands)
+    direction, rows = -1 if op.params["reverse"] else 1, []
+    for t in range(op.params["length"])[::direction]:
+        results = body(*consts, *carry, *(array[t] for array in xs))
+        carry, row = results[: len(carry)], results[len(carry) :]
+        rows.append(row)
+    return [*carry, *map(jnp.stack, zip(*rows[::direction], strict=True))]
+
+
+def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:
+    summed, batch = op.params["dimension_numbers"]
+    with op.as_its_line():
+        left, right = (
+            array.transpose((*batch[k], *summed[k])).astype(op.outputs[0].dtype)
+            for k, array in enumerate(operands)
+        )
+        return jnp.sum(left * right, tuple(range(len(batch[0]), left.ndim)))

@@ -1,0 +1,206 @@
+"""Straight-line scalar code for one term, in which equal work appears once.
+
+A node is one number for each term of a group. Nothing here knows how it will be emitted.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._program.constants import evaluate
+from ..._program.control import custom_body
+from ..._program.derivatives import tangent_program
+from ..._program.moves import MOVES
+from ..._program.program import Op, Program, Var, trace
+
+# The leaves: an element of x, an element of a run-time array, a number for each term that is
+# known now, and one number.
+VARIABLE, DATA, TABLE, CONSTANT = "variable", "data", "table", "constant"
+# A custom rule. `WITH_RULE` is its first operand, but has its second as its derivative. That one
+# is linear in `TANGENT` nodes, each of which stands for a change in its own operand.
+WITH_RULE, TANGENT = "with_rule", "tangent"
+
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
+    bessel_i0e bessel_i1e cbrt ceil clamp convert_element_type cos cosh cospi digamma div eq erf
+    erf_inv erfc exp exp2 exp2m1 expm1 floor fma fmuladd ge gt igamma igamma_grad_a igammac
+    integer_pow is_finite le lgamma log log1p log2 log2p1 logistic lt max min mul ne neg not
+    one_minus_square or polygamma polynomial pow regularized_incomplete_beta rem round rsqrt
+    select_n sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi xor zeta
+    """.split()  # noqa: SIM905
+)
+
+
+class CannotUnroll(Exception):
+    """The message says why, for an engine's `repr`."""
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    # One of the kinds above, or the name of a primitive.
+    name: str
+    operands: tuple["Node", ...]
+    dtype: np.dtype
+    # A primitive's operation; a leaf's positions or values; whether a rule is for reverse only.
+    detail: Any
+    number: int
+    is_tangent: bool
+
+    def equals(self, value: float) -> bool:
+        return self.name == CONSTANT and bool(self.detail == value)
+
+
+class Graph:
+    def __init__(self, most_nodes: int) -> None:
+        self._nodes: dict[Hashable, Node] = {}
+        self.most_nodes = most_nodes
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def node(
+        self, name: str, operands: Sequence[Node], dtype: np.dtype, detail: Any, key: Hashable
+    ) -> Node:
+        """`key` tells apart the nodes that differ only in their `detail`."""
+        key = (name, dtype, key, *operands)
+        if key not in self._nodes:
+            if len(self) >= self.most_nodes:
+                raise CannotUnroll("its term takes too many operations")
+            inherited = operands[:1] if name == WITH_RULE else operands
+            is_tangent = name == TANGENT or any(operand.is_tangent for operand in inherited)
+            self._nodes[key] = Node(name, tuple(operands), dtype, detail, len(self), is_tangent)
+        return self._nodes[key]
+
+    def constant(self, value: Any, dtype: np.dtype) -> Node:
+        array = np.asarray(value, dtype)
+        return self.node(CONSTANT, (), array.dtype, array, array.tobytes())
+
+    def table(self, values: np.ndarray) -> Node:
+        if (values == values[0]).all():
+            return self.constant(values[0], values.dtype)
+        return self.node(TABLE, (), values.dtype, values, values.tobytes())
+
+    def with_rule(self, value: Node, derivative: Node, reverse_only: bool) -> Node:
+        return self.node(WITH_RULE, (value, derivative), value.dtype, reverse_only, reverse_only)
+
+    def tangent(self, node: Node) -> Node:
+        if node.name in (DATA, TABLE, CONSTANT):
+            return self.constant(0, node.dtype)
+        return self.node(TANGENT, (node,), node.dtype, None, None)
+
+    def lax(self, name: str, *operands: Node) -> Node:
+        """The function of that name in `jax.lax`."""
+        return self.apply(_prototype(name, *(operand.dtype for operand in operands)), operands)
+
+    def sum(self, terms: Iterable[Node], dtype: np.dtype) -> Node:
+        return reduce(lambda a, b: self.lax("add", a, b), terms, self.constant(0, dtype))
+
+    def where(self, condition: Node, chosen: Node, otherwise: Node) -> Node:
+        return self.lax("select_n", condition, otherwise, chosen)
+
+    def convert(self, node: Node, dtype: np.dtype) -> Node:
+        return node if node.dtype == dtype else self.apply(_conversion(node.dtype, dtype), [node])
+
+    def run(self, program: Program, inputs: Sequence[Node], is_final: bool) -> list[Node]:
+        """A primitive's derivative rule on scalars. Unless final, it is differentiated again."""
+
+        def apply(op: Op, operands: list[Node]) -> list[Node]:
+            if op.name in MOVES and len(operands) == 1 and op.outputs[0].size == 1:
+                return operands
+            if op.name == "custom_jvp_call":
+                return self._custom_call(op, operands, is_final)
+            if op.name not in ELEMENTWISE:
+                raise CannotUnroll(f"a derivative rule uses {op.name}")
+            return [self.apply(op, operands)]
+
+        return program.interpret(inputs, apply, lambda var: self.constant(var.value, var.dtype))
+
+    def _custom_call(self, op: Op, operands: list[Node], is_final: bool) -> list[Node]:
+        body, rule = _scalar_programs(op)
+        if is_final or any(operand.is_tangent for operand in operands):
+            return self.run(body, operands, is_final)
+        results = self.run(rule, [*operands, *map(self.tangent, operands)], is_final=True)
+        pairs = zip(results[: len(op.outputs)], results[len(op.outputs) :], strict=True)
+        return [self.with_rule(*pair, reverse_only=False) for pair in pairs]
+
+    def apply(self, op: Op, operands: Sequence[Node]) -> Node:
+        """An elementwise operation, whatever the shapes that it was traced with."""
+        name, dtype = op.name, op.outputs[0].dtype
+        if name == "add_any":
+            return self.lax("add", *operands)
+        if all(operand.name == CONSTANT for operand in operands):
+            return self.constant(evaluate(op, [o.detail for o in operands])[0], dtype)
+        if operands[-1].dtype == dtype and (simpler := self._simplified(op, *operands)):
+            return simpler
+        if name in ("add", "mul"):
+            operands = sorted(operands, key=lambda operand: operand.number)
+        return self.node(name, operands, dtype, op, parameters(op))
+
+    def _simplified(self, op: Op, a: Node, *rest: Node) -> Node | None:
+        """Only what changes no finite result, even by rounding."""
+        name, b = op.name, rest[0] if rest else a
+        if name == "convert_element_type" or (name == "integer_pow" and op.params["y"] == 1):
+            return a
+        if name == "stop_gradient" and a.is_tangent:
+            return a
+        if name == "neg" and a.name == "neg":
+            return a.operands[0]
+        if name == "select_n":
+            if a.name == CONSTANT:
+                return rest[int(a.detail)]
+            return b if all(case is b for case in rest) else None
+        if name == "sub":
+            if b.equals(0) or a.equals(0):
+                return a if b.equals(0) else self.lax("neg", b)
+            return self.lax("add", a, b.operands[0]) if b.name == "neg" else None
+        if name == "div" and (b.equals(1) or a.equals(0)):
+            return a
+        for one, other in ((a, b), (b, a)) if name in ("add", "mul") else ():
+            if one.equals(0):
+                return other if name == "add" else one
+            if name == "add" and one.name == "neg":
+                return self.lax("sub", other, one.operands[0])
+            if name == "mul" and (one.equals(1) or one.equals(-1)):
+                return other if one.equals(1) else self.lax("neg", other)
+            if name == "mul" and one.name == "neg":
+                return self.lax("neg", self.lax("mul", one.operands[0], other))
+        return None
+
+
+def parameters(op: Op) -> Hashable:
+    """Those that change what an elementwise operation computes, beside its dtypes."""
+    return tuple(str(op.params.get(name)) for name in ("y", "rounding_method", "accuracy"))
+
+
+def in_order(roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]) -> list[Node]:
+    """What `edges(node)` leads to from `roots`, each after its operands."""
+    reached, waiting = set(), list(roots)
+    while waiting:
+        node = waiting.pop()
+        if node not in reached:
+            reached.add(node)
+            waiting += edges(node)
+    return sorted(reached, key=lambda node: node.number)
+
+
+@cache
+def _prototype(name: str, *dtypes: np.dtype) -> Op:
+    return trace(getattr(jax.lax, name), *(Var((), dtype) for dtype in dtypes)).ops[-1]
+
+
+@cache
+def _conversion(old: np.dtype, new: np.dtype) -> Op:
+    return trace(lambda value: jax.lax.convert_element_type(value, new), Var((), old)).ops[-1]
+
+
+@cache
+def _scalar_programs(op: Op) -> tuple[Program, Program]:
+    """The body and the rule of a custom function that one of JAX's own rules calls."""
+    if not all(var.inexact for var in op.inputs + op.outputs):
+        raise CannotUnroll("a derivative rule calls a custom function of integers")
+    return custom_body(op), tangent_program(op, list(range(len(op.inputs))))

@@ -1,0 +1,143 @@
+"""From an objective to its kernels: which terms go together, and which cannot be unrolled."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._program.program import Program, Var
+from . import rules  # noqa: F401
+from .arrays import Arrays
+from .differentiate import hessian, variables_of
+from .expand import expand
+from .graph import DATA, TANGENT, WITH_RULE, CannotUnroll, Graph, Node, in_order
+from .tail import Tail
+from .unroll import Lanes, Unroller, positions_in, refusal
+
+# A term's Hessian grows with the square of its variables, and XLA's time to compile with the
+# operations of all kernels: about a millisecond for each.
+MOST_VARIABLES = 32
+MOST_OPERATIONS = 12_000
+# A graph also holds what differentiation made and then did not need.
+_MOST_NODES = 4 * MOST_OPERATIONS
+# A short axis of an array of terms, such as an element's quadrature points, goes inside a kernel.
+_SHORT_AXIS = 9
+_MOST_COLUMNS = 81
+# An operation leads to about this many in the Hessian, for each variable that it depends on.
+_GROWTH = 3
+
+
+class Entry(NamedTuple):
+    """For each term, a second derivative and the two elements of x that it is by."""
+
+    row: Lanes
+    col: Lanes
+    node: Node
+
+
+@dataclass(eq=False)
+class Kernel:
+    terms: int
+    entries: list[Entry]
+    # All that the entries need, each after its operands.
+    nodes: list[Node]
+
+    @property
+    def operations(self) -> int:
+        return sum(bool(node.operands) for node in self.nodes)
+
+
+class Unrolled(NamedTuple):
+    kernels: list[Kernel]
+    # From the objective's inputs to the arrays that the kernels read as data.
+    data: Program
+    # The objective of the terms that are left to be probed, and why the first was.
+    rest: Program | None
+    reason: str
+
+
+def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray]) -> Unrolled:
+    tail = Tail.of(expand(program, program.inputs[:1]))
+    inputs = tail.program.inputs
+    weights = tail.weights().applied_to(inputs)
+    arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
+    unrollers: dict[int, Unroller] = {}
+    groups: dict[int, dict[Var, list[tuple[Node, Node]]]] = {}
+    refused: dict[Var, str] = {}
+
+    def add(var: Var, weight: Var, table: np.ndarray) -> None:
+        terms = table.shape[1]
+        if terms not in unrollers:
+            unrollers[terms] = Unroller(arrays, Graph(_MOST_NODES), terms)
+        unroller = unrollers[terms]
+        lanes = map(unroller.lanes, table)
+        weighted = [(unroller.pull(var, own), unroller.pull(weight, own)) for own in lanes]
+        _check_size(arrays, var, [term for term, _ in weighted])
+        groups.setdefault(terms, {})[var] = weighted
+
+    for var, weight in zip(tail.terms, weights.outputs, strict=True):
+        for table in _layouts(var.shape) if var.size and var.inexact else ():
+            try:
+                add(var, weight, table)
+            except CannotUnroll as error:
+                refused[var] = str(error)
+            else:
+                refused.pop(var, None)
+                break
+
+    kernels, room = [], MOST_OPERATIONS
+    for terms in sorted(groups, reverse=True):
+        weighted = [pair for pairs in groups[terms].values() for pair in pairs]
+        try:
+            kernel = _differentiated(unrollers[terms].graph, weighted, terms, room)
+        except CannotUnroll as error:
+            refused |= {v: str(refusal(arrays.producer[v], str(error))) for v in groups[terms]}
+            continue
+        room -= kernel.operations
+        kernels += [kernel] if kernel.entries else []
+
+    read = (node.detail[0] for kernel in kernels for node in kernel.nodes if node.name == DATA)
+    data = arrays.computing(list(dict.fromkeys(read)))
+    rest = tail.only(refused) if refused else None
+    return Unrolled(kernels, data, rest, next(iter(refused.values()), ""))
+
+
+def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """An array's positions as one row for each column of a kernel, with ever fewer rows."""
+    by_length = sorted(range(len(shape)), key=lambda axis: (shape[axis], -axis))[:-1]
+    inside = [axis for axis in by_length if 1 < shape[axis] <= _SHORT_AXIS]
+    for count in range(len(inside), -1, -1):
+        columns = math.prod(shape[axis] for axis in inside[:count])
+        if columns <= _MOST_COLUMNS:
+            yield np.moveaxis(positions_in(shape), inside[:count], range(count)).reshape(
+                columns, -1
+            )
+
+
+def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
+    """An estimate, which spares the differentiation of a hopeless term."""
+    variables = len(variables_of(roots, reverse=True))
+    if variables > MOST_VARIABLES:
+        reason = f"its term has {variables} variables, past {MOST_VARIABLES}"
+        raise refusal(arrays.producer[var], reason)
+    operations = sum(bool(node.operands) for node in in_order(roots, lambda node: node.operands))
+    if _GROWTH * operations * variables > _MOST_NODES:
+        raise refusal(arrays.producer[var], "its term takes too many operations")
+
+
+def _differentiated(
+    graph: Graph, weighted: list[tuple[Node, Node]], terms: int, room: int
+) -> Kernel:
+    entries = [Entry(a.detail, b.detail, d) for (a, b), d in hessian(graph, weighted).items()]
+    nodes = in_order(
+        (entry.node for entry in entries),
+        lambda node: node.operands[:1] if node.name == WITH_RULE else node.operands,
+    )
+    if any(node.name == TANGENT for node in nodes):
+        raise CannotUnroll("a derivative rule is not linear")
+    kernel = Kernel(terms, entries, nodes)
+    if kernel.operations > room:
+        raise CannotUnroll(f"the kernels would pass {MOST_OPERATIONS:,} operations")
+    return kernel

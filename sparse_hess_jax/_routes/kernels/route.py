@@ -1,0 +1,122 @@
+"""The route that computes each term's second derivatives by code of its own."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.limits import MAX_ENTRIES
+from ..._base.xla import Array, take, unfused
+from ..._detection.detect import read_pattern
+from ..._program.program import Program
+from ..interface import STATIC, Declined, Point, Primal, Problem, Route
+from ..options import Schedule
+from ..probing.route import ColoringRoute
+from ..sharding import own_share
+from ..terms.route import TermRoute
+from .assembly import SumPlanner, Target, add_at, add_terms
+from .emit_jax import JaxKernel
+from .kernel import unroll_objective
+from .price import kernels_pay
+
+
+@dataclass(frozen=True, eq=False)
+class _Code:
+    kernels: tuple[JaxKernel, ...]
+    data: Program
+    sums: int
+    # The terms that could not be unrolled, and why.
+    rest: Problem | None
+    reason: str
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class KernelRoute(Route):
+    name = "kernels"
+
+    code: _Code = field(metadata=STATIC)
+    # The positions and tables that the kernels read.
+    held: tuple[Array, ...]
+    targets: tuple[tuple[Target, ...], ...]
+    # The sum that each stored entry reads.
+    sources: Array
+    rest_route: Route | None
+    rest_sums: Array | None
+
+    @classmethod
+    def plan(cls, problem: Problem, forced: bool) -> Self:
+        found = problem.exact_detection(cls.name)
+        unrolled = unroll_objective(found.program, found.pinned)
+        if not (forced or kernels_pay(problem, unrolled)):
+            raise Declined(unrolled.reason)
+        held: list[np.ndarray] = []
+        kernels = tuple(JaxKernel(k, found.program.inputs[0], held) for k in unrolled.kernels)
+        sums = SumPlanner(problem.structure)
+        targets = tuple(tuple(map(sums.target, kernel.entries)) for kernel in unrolled.kernels)
+
+        rest_route: Route | None = None
+        rest = rest_sums = None
+        if unrolled.rest is not None:
+            own = read_pattern(unrolled.rest, found.pinned, MAX_ENTRIES, found.reads_amounts)
+            rest = problem.part(own._replace(pinned=found.pinned))
+            try:
+                rest_route = TermRoute.plan(rest, forced=False)
+            except Declined:
+                rest_route = ColoringRoute.plan(rest, forced=True)
+            rows, cols = (a.astype(np.int64) for a in (rest.structure.rows, rest.structure.cols))
+            rest_sums = sums.sums_at(rows, cols, np.ones(rows.size, bool))
+        return cls(
+            rest_route.probes if rest_route else (),
+            Schedule(problem.options.batch_limit),
+            _Code(kernels, unrolled.data, sums.count, rest, unrolled.reason),
+            tuple(held),
+            targets,
+            sums.sources(),
+            rest_route,
+            rest_sums,
+        )
+
+    def evaluate(self, problem: Problem, point: Point) -> tuple[jax.Array, Primal]:
+        code, mesh = self.code, problem.options.mesh
+        x, arguments = (
+            point.x.astype(code.data.inputs[0].dtype),
+            code.data.as_arguments(point.arguments),
+        )
+        arrays = {code.data.inputs[0]: x}
+        arrays.update(
+            zip(code.data.outputs, map(jnp.asarray, code.data(x, *arguments)), strict=True)
+        )
+        total = jnp.zeros(code.sums, x.dtype)
+        for kernel, targets in zip(code.kernels, self.targets, strict=True):
+            chosen = None if mesh is None else own_share(kernel.terms, mesh)
+            within = None if chosen is None else jnp.minimum(chosen, kernel.terms - 1)
+            entries = kernel.run(arrays, self.held, within)
+            total = add_terms(total, entries, targets, kernel.terms, chosen)
+        if mesh is not None:
+            total = jax.lax.psum(total, mesh.axis_names)
+        if code.rest and self.rest_route and self.rest_sums is not None:
+            values = self._probed(code.rest, self.rest_route, point._replace(x=x), arguments)
+            total = add_at(total, self.rest_sums, values)
+        return unfused(take, total, self.sources), lambda: point.gradient(point.x)
+
+    def _probed(
+        self, rest: Problem, route: Route, point: Point, arguments: list[jax.Array]
+    ) -> jax.Array:
+        program = rest.exact_detection(self.name).program
+
+        def gradient(x: jax.Array) -> tuple[jax.Array, None]:
+            return jax.grad(lambda x: program(x, *arguments)[0])(x), None
+
+        route = replace(route, schedule=self.schedule)
+        return route.evaluate(rest, point._replace(gradient=gradient))[0]
+
+    def describe(self, problem: Problem) -> str:
+        code = self.code
+        counts = " + ".join(f"{kernel.terms:,}" for kernel in code.kernels)
+        unrolled = f"kernels for {counts or 0} terms"
+        if not (code.rest and self.rest_route):
+            return unrolled
+        return f"{unrolled}; the rest by {self.rest_route.describe(code.rest)}, for {code.reason}"

@@ -1,0 +1,77 @@
+"""The linear tail of an objective: it is a weighted sum of the elements of a few arrays."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._program.moves import MOVES
+from ..._program.program import Op, Program, Var, trace
+
+_ADDS = (*MOVES, "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum")
+# Linear in any of these operands, while the others do not vary.
+_LINEAR_OPERANDS = {
+    "convert_element_type": (0,),
+    "div": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "gather": (0,),
+    "scatter": (0, 2),
+    "scatter-add": (0, 2),
+    "scatter-sub": (0, 2),
+    "select_n": (1, 2),
+}
+
+
+class Tail(NamedTuple):
+    program: Program
+    # The arrays of terms: the first results of curved operations on the way back from the value.
+    terms: list[Var]
+    # The value as a function of those, and then of the program's inputs.
+    rest: Program
+
+    @classmethod
+    def of(cls, program: Program) -> "Tail":
+        varying = program.downstream(program.inputs[:1])
+        summed, terms = set(program.outputs), []
+        for op in reversed(program.ops):
+            results = [var for var in op.outputs if var in summed and var in varying]
+            if results and _is_linear(op, varying):
+                summed.update(op.inputs)
+            else:
+                terms += results
+        terms.reverse()
+        return cls(program, terms, program.between([*terms, *program.inputs], program.outputs))
+
+    def weights(self) -> Program:
+        """The weight of each term, from the program's inputs."""
+
+        def transposed(*inputs: jax.Array) -> list[jax.Array]:
+            zeros = [jnp.zeros(var.shape, var.dtype) for var in self.terms]
+            return jax.grad(lambda terms: self.rest(*terms, *inputs)[0])(zeros)
+
+        return trace(transposed, *self.program.inputs)
+
+    def only(self, kept: Collection[Var]) -> Program:
+        """The objective with all other terms at zero."""
+        chosen = [var for var in self.terms if var in kept]
+        head = self.program.between(self.program.inputs, chosen)
+
+        def value(*inputs: jax.Array) -> list[jax.Array]:
+            arrays = dict(zip(chosen, head(*inputs), strict=True))
+            terms = [arrays[v] if v in kept else jnp.zeros(v.shape, v.dtype) for v in self.terms]
+            return self.rest(*terms, *inputs)
+
+        return trace(value, *self.program.inputs)
+
+
+def _is_linear(op: Op, varying: Collection[Var]) -> bool:
+    moving = [k for k, var in enumerate(op.inputs) if var in varying]
+    if not all(jnp.issubdtype(op.inputs[k].dtype, jnp.floating) for k in moving):
+        return False
+    if op.name in ("mul", "dot_general", "conv_general_dilated"):
+        return len(moving) == 1
+    if op.name == "scatter" and op.params["update_jaxpr"] is not None:
+        return False
+    return op.name in _ADDS or set(moving) <= set(_LINEAR_OPERANDS.get(op.name, ()))

@@ -1,0 +1,162 @@
+"""Pulling one position for each term back through a program, which gives the term's scalar code."""
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._program.constants import is_plain
+from ..._program.program import Op, Var
+from .arrays import Arrays
+from .graph import DATA, TANGENT, VARIABLE, CannotUnroll, Graph, Node
+
+
+@dataclass(eq=False)
+class Lanes:
+    """One flat position in an array for each term. Equal ones are one object.
+
+    A term that does not read the array, as beside a `pad`, is not `present`. It repeats the
+    position of one that does, so that it computes nothing new, and its derivatives are dropped.
+    """
+
+    positions: np.ndarray
+    present: np.ndarray
+
+    @cached_property
+    def is_shared(self) -> bool:
+        return bool((self.positions == self.positions[0]).all())
+
+
+# A rule yields what it needs to have pulled, and is sent the node. That keeps Python's stack flat.
+Pull = Generator[tuple[Var, Lanes], Node, Node]
+# From the unroller, the operation, the result that is wanted and its lanes.
+Rule = Callable[["Unroller", Op, Var, Lanes], Pull]
+RULES: dict[str, Rule] = {}
+
+# The most elements that one element may be a sum, a product or a choice of.
+LONGEST_SUM = 32
+
+
+def rule(*names: str) -> Callable[[Rule], Rule]:
+    def register(function: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names, function))
+        return function
+
+    return register
+
+
+class Unroller:
+    """For one number of terms."""
+
+    def __init__(self, arrays: Arrays, graph: Graph, terms: int) -> None:
+        self.arrays, self.graph = arrays, graph
+        self._everywhere = np.ones(terms, bool)
+        self._lanes: dict[tuple[bytes, bytes], Lanes] = {}
+        self._nodes: dict[tuple[Var, Lanes], Node] = {}
+
+    def lanes(self, positions: np.ndarray, present: np.ndarray | None = None) -> Lanes:
+        present = self._everywhere if present is None or present.all() else present
+        is_partial = present is not self._everywhere
+        if is_partial:
+            positions = np.where(present, positions, positions[present.argmax()])
+        key = positions.astype(np.int64).tobytes(), present.tobytes() if is_partial else b""
+        return self._lanes.setdefault(key, Lanes(np.frombuffer(key[0], np.int64), present))
+
+    def through(self, table: np.ndarray, lanes: Lanes) -> Lanes:
+        """`table` is shaped like a result, and holds a position in an operand for each element."""
+        return self.lanes(read(table, lanes), lanes.present)
+
+    def pull(self, var: Var, lanes: Lanes) -> Node:
+        stack = [((var, lanes), self._pull(var, lanes))]
+        answer: Node | CannotUnroll | None = None
+        while stack:
+            key, running = stack[-1]
+            try:
+                if isinstance(answer, CannotUnroll):
+                    wanted = running.throw(answer)
+                else:
+                    wanted = next(running) if answer is None else running.send(answer)
+            except StopIteration as done:
+                answer = self._nodes[key] = done.value
+                stack.pop()
+            except CannotUnroll as error:
+                answer = error
+                stack.pop()
+            else:
+                answer = self._nodes.get(wanted)
+                if answer is None:
+                    stack.append((wanted, self._pull(*wanted)))
+        if not isinstance(answer, Node):
+            raise answer or CannotUnroll()
+        return answer
+
+    def data(self, var: Var, lanes: Lanes) -> Node:
+        """The elements of an array that XLA computes whole."""
+        if self.arrays.is_known(var):
+            return self.graph.table(read(self.arrays.value(var), lanes))
+        lanes = self.lanes(lanes.positions)
+        return self.graph.node(DATA, (), var.dtype, (var, lanes), (var, lanes))
+
+    def where_present(self, var: Var, positions: np.ndarray, lanes: Lanes) -> Pull:
+        """The elements at `positions`, and zero where that is -1."""
+        zero, present = self.graph.constant(0, var.dtype), lanes.present & (positions >= 0)
+        if not present.any():
+            return zero
+        node = yield var, self.lanes(positions, present)
+        return self.graph.where(self.graph.table(present | ~lanes.present), node, zero)
+
+    def _pull(self, var: Var, lanes: Lanes) -> Pull:
+        arrays, op = self.arrays, self.arrays.producer.get(var)
+        if not is_plain(var) or var.dtype.kind == "c":
+            raise refusal(op, f"its dtype is {var.dtype}")
+        if var is arrays.x:
+            return self.graph.node(VARIABLE, (), var.dtype, lanes, lanes)
+        if var in arrays.tangent_of:
+            if (of := arrays.tangent_of[var]) is None:
+                return self.graph.node(TANGENT, (), var.dtype, (var, lanes), (var, lanes))
+            return self.graph.tangent((yield of, lanes))
+        if arrays.is_copy(var):
+            return (yield from self._copies(var, lanes))
+        if op is None or var not in arrays.varying:
+            return self.data(var, lanes)
+        try:
+            if op.name not in RULES:
+                raise refusal(op, "it has no scalar form")
+            return (yield from RULES[op.name](self, op, var, lanes))
+        except CannotUnroll:
+            is_smooth = var.inexact and any(operand.inexact for operand in op.inputs)
+            is_flat = op.name == "stop_gradient" or not is_smooth or not arrays.order[op]
+            if not is_flat or var in arrays.tangents:
+                raise
+            # Only its value is needed.
+            return self.data(var, lanes)
+
+    def _copies(self, var: Var, lanes: Lanes) -> Pull:
+        origins = self.arrays.origins(var, lanes.positions)
+        if len(origins) > LONGEST_SUM:
+            raise refusal(self.arrays.producer[var], f"it joins {len(origins):,} arrays")
+        result = None
+        for source, inside, positions in origins:
+            node = yield source, self.lanes(positions, inside & lanes.present)
+            result = self.graph.where(self.graph.table(inside), node, result) if result else node
+        assert result is not None
+        return result
+
+
+def read(table: np.ndarray, lanes: Lanes) -> np.ndarray:
+    """It makes no copy of a table that is a broadcast."""
+    if not table.ndim:
+        return table.repeat(lanes.positions.size)
+    if table.flags.c_contiguous:
+        return table.ravel()[lanes.positions]
+    return table[np.unravel_index(lanes.positions, table.shape)]
+
+
+def positions_in(shape: Sequence[int]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def refusal(op: Op | None, reason: str) -> CannotUnroll:
+    return CannotUnroll(f"{op.name} at {op.location}: {reason}" if op else reason)
