@@ -11,21 +11,38 @@ from ..._program.derivatives import cotangent_program, tangent_program
 from ..._program.program import Op, Program, Var
 from .graph import TANGENT, VARIABLE, WITH_RULE, Graph, Node, in_order, parameters
 
+Entries = dict[tuple[Node, Node], Node]
+
 _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
 _RULES: dict[Hashable, Program] = {}
 
 
-def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> dict[tuple[Node, Node], Node]:
+def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
     """One triangle of the Hessian of a sum of terms times their weights, by pairs of variables."""
-    slopes = _gradient(graph, weighted)
+    terms, slopes = [term for term, _ in weighted], _gradient(graph, weighted)
     variables = variables_of([*slopes.values()], reverse=False)
     variables = sorted({*variables, *slopes}, key=lambda node: node.number)
-    entries: dict[tuple[Node, Node], Node] = {}
+    # A custom rule may credit a change to another term, or to another name for the same element.
+    # Only the sum over all terms is then symmetric, so each term gives its symmetric part.
+    has_rules = any(node.name == WITH_RULE for node in _reached(terms, reverse=True))
+    entries: Entries = {}
     for k, column in enumerate(variables):
-        rows = [row for row in variables[k:] if row in slopes]
+        rows = [row for row in variables[0 if has_rules else k :] if row in slopes]
         found = derivatives(graph, [slopes[row] for row in rows], column)
         entries |= {(row, column): d for row, d in zip(rows, found, strict=True) if not d.equals(0)}
-    return entries
+    return _symmetric_part(graph, entries) if has_rules else entries
+
+
+def _symmetric_part(graph: Graph, entries: Entries) -> Entries:
+    triangle: Entries = {}
+    for (row, column), entry in entries.items():
+        other = entries.get((column, row)) or graph.constant(0, entry.dtype)
+        if (column, row) not in triangle:
+            mean = graph.lax(
+                "mul", graph.lax("add", entry, other), graph.constant(0.5, entry.dtype)
+            )
+            triangle[row, column] = entry if other is entry else mean
+    return triangle
 
 
 def variables_of(roots: Sequence[Node], reverse: bool) -> list[Node]:

@@ -12,6 +12,7 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._routes import interface
 from sparse_hess_jax._routes.kernels import kernel
+from tests.detection.programs import neighbour_product
 from tests.helpers import assert_close, dense_hessian, point
 
 N = 120
@@ -66,6 +67,12 @@ by_vjp.defvjp(
     lambda v, c: (
         c[..., None] * jnp.stack([jnp.cos(v[..., 0]) * v[..., 1], jnp.sin(v[..., 0])], -1),
     ),
+)
+# Its rule gives each node's whole force, so no single term has a symmetric Hessian.
+ring_energy = jax.custom_vjp(lambda v: jnp.cosh(v - jnp.roll(v, 1)))
+ring_energy.defvjp(
+    lambda v: (jnp.cosh(v - jnp.roll(v, 1)), v),
+    lambda v, c: (c * (jnp.sinh(v - jnp.roll(v, 1)) + jnp.sinh(v - jnp.roll(v, -1))),),
 )
 straight_through = jax.custom_jvp(lambda v: jnp.round(v))
 straight_through.defjvp(lambda p, t: (jnp.round(*p), t[0]))
@@ -150,6 +157,8 @@ SPELLINGS = {
     ),
     "probit": (lambda x, y: stats.norm.logcdf(x * y).sum(), X + 1),
     "custom_vjp": (lambda x: jnp.sum(by_vjp(x[EDGES]) ** 2),),
+    "a rule that moves its cotangent": (lambda x: jnp.sin(neighbour_product(x)).sum(),),
+    "a rule that is right only in sum": (lambda x: ring_energy(x).sum(),),
     "a rule unlike its body": (lambda x: jnp.sum(straight_through(3 * x) ** 3 + jnp.sin(x)),),
     "short scan": (shooting,),
     "shared parameters": (lambda x, t: jnp.sum((x[0] * jnp.exp(x[1] * t) - x[2:]) ** 2), X[2:]),
