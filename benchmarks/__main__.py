@@ -12,7 +12,18 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 from .measure import ROOT, isolated, machine, timed
 
 # Each section is a module whose `TABLES` maps a marker in the docs to the function that fills it.
-SECTIONS = ("evaluation", "small", "assembly", "colors", "scaling", "accuracy", "solvers", "cutest")
+SECTIONS = (
+    "evaluation",
+    "floor",
+    "small",
+    "assembly",
+    "colors",
+    "scaling",
+    "accuracy",
+    "solvers",
+    "cutest",
+    "cutest_routes",
+)
 
 
 def _write(marker: str, text: str) -> None:

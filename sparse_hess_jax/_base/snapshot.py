@@ -66,6 +66,8 @@ def _contents(item: object) -> Iterator[object]:
         yield from (item.func, item.args, item.keywords)
     elif isinstance(item, types.MethodType):
         yield from (item.__func__, item.__self__)
+    elif isinstance(item, types.BuiltinMethodType):
+        yield from (item.__name__, item.__self__)
     elif isinstance(item, _UNCHANGING) or kind.__module__.split(".")[0] in _UNCHANGING_PACKAGES:
         return
     elif isinstance(item, Mapping):

@@ -22,21 +22,21 @@ ROUTES = ("auto", *sorted(_BY_NAME))
 
 
 def plan_route(problem: Problem, name: str) -> Route:
-    if name == "auto":
-        return next(_accepting(problem, _BY_PREFERENCE, forced=False))
-    return place(_BY_NAME[name].plan(problem, forced=True), problem.options.mesh)
+    *optional, last = _BY_PREFERENCE if name == "auto" else (_BY_NAME[name],)
+    for kind in optional:
+        try:
+            return place(kind.plan(problem, forced=False), problem.options.mesh)
+        except Declined as declined:
+            problem.notes += (declined.note,) if declined.note else ()
+    return place(last.plan(problem, forced=True), problem.options.mesh)
 
 
 def other_routes(problem: Problem, route: Route) -> Iterator[Route]:
     """Those that can serve too, whatever their estimated speed."""
-    others = tuple(kind for kind in _BY_PREFERENCE if kind.name != route.name)
-    return _accepting(problem, others, forced=True)
-
-
-def _accepting(problem: Problem, kinds: tuple[type[Route], ...], forced: bool) -> Iterator[Route]:
-    for kind in kinds:
-        with suppress(Declined):
-            yield place(kind.plan(problem, forced), problem.options.mesh)
+    for kind in _BY_PREFERENCE:
+        if kind.name != route.name:
+            with suppress(Declined):
+                yield plan_route(problem, kind.name)
 
 
 def problem_with_pattern(pattern: Any, options: Options) -> Problem:

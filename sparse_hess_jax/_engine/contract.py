@@ -151,7 +151,7 @@ def _change(slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
         if found.dtype == wanted.dtype and not (now or was):
             return None
         kinds = _kind(found.dtype) + _kind(wanted.dtype)
-        if kinds in ("ii", "bb", "bf"):
+        if kinds in ("ii", "bb", "bf") or (kinds == "bi" and now):
             # In another dtype, whole numbers overflow elsewhere, and truth values do not add.
             return now or found.dtype
         if kinds == "if" or (kinds in ("ff", "fc", "cc") and _widens(leaf, wanted.dtype)):

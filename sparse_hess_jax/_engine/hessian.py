@@ -204,10 +204,11 @@ class SparseHessian:
         return self._structure.indptr
 
     def __repr__(self) -> str:
+        problem = self._static.problem
         stored = "" if self.triangle == "full" else f" in the {self.triangle} triangle"
         return (
             f"SparseHessian({self.pattern.n:,} variables, {self.cols.size:,} entries{stored}, "
-            f"{self._route.describe(self._static.problem)})"
+            f"{'; '.join([self._route.describe(problem), *problem.notes])})"
         )
 
     def tree_flatten(self) -> tuple[tuple[Route, jax.Array, tuple[Array, ...]], Static]:
@@ -227,7 +228,11 @@ class SparseHessian:
             )
         # Plain pickle cannot name `jax.grad(f)` or a lambda.
         rebuild = functools.partial(self._static.rebuild, self._route.name)
-        return _restore, (cloudpickle.dumps(rebuild), self._route.schedule)
+        return _restore, (
+            cloudpickle.dumps(rebuild),
+            self._route.schedule,
+            self._static.problem.notes,
+        )
 
     @property
     def _structure(self) -> Structure:
@@ -276,8 +281,9 @@ class SparseHessian:
         return type(self)(dataclasses.replace(self._static), route, self._indices, self._pinned)
 
 
-def _restore(rebuild: bytes, schedule: Schedule) -> SparseHessian:
+def _restore(rebuild: bytes, schedule: Schedule, notes: tuple[str, ...]) -> SparseHessian:
     engine = cloudpickle.loads(rebuild)()
+    engine._static.problem.notes = notes
     return engine._on(engine._route, schedule)
 
 

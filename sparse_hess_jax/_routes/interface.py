@@ -35,6 +35,8 @@ class Problem:
         self.structure = Structure(pattern, options.triangle)
         # Detection has a warning of its own for a dense pattern, which names the cause.
         self._warns = detection is None or not detection.is_dense
+        # Why faster routes were not taken.
+        self.notes: tuple[str, ...] = ()
         self.step_rule = StepRule.checked(options.step, options.typical_x, pattern.n)
         # The row and column of each stored entry, on the device.
         indices = np.column_stack([self.structure.rows, self.structure.cols])
@@ -115,3 +117,8 @@ class Route(ABC):
 
 class Declined(ValueError):
     """A route does not take a problem. The message is for a user who forced it."""
+
+    def __init__(self, message: str = "", note: str = "") -> None:
+        super().__init__(message)
+        # For the `repr` of the engine on another route, if the user could do something about it.
+        self.note = note

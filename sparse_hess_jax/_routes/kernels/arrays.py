@@ -68,20 +68,20 @@ class Arrays:
 
     def value(self, var: Var) -> np.ndarray:
         """Of an array that is known."""
-
-        def read(var: Var) -> np.ndarray:
-            array = self._values.get(var)
-            return (
-                self._values.setdefault(var, np.asarray(known_value(var)))
-                if array is None
-                else array
-            )
-
-        if var not in self._values and var in self.producer:
-            for op in Program([], self.ops, []).between(list(self._values), [var]).ops:
-                results = evaluate(op, list(map(read, op.inputs)))
+        waiting = [var]
+        while waiting:
+            top = waiting[-1]
+            op = self.producer.get(top)
+            if top in self._values:
+                waiting.pop()
+            elif op is None:
+                self._values[top] = np.asarray(known_value(top))
+            elif lacking := [operand for operand in op.inputs if operand not in self._values]:
+                waiting += lacking
+            else:
+                results = evaluate(op, [self._values[operand] for operand in op.inputs])
                 self._values.update(zip(op.outputs, results, strict=True))
-        return read(var)
+        return self._values[var]
 
     def is_copy(self, var: Var) -> bool:
         """Whether each element is a copy of one of another array, and it is known of which."""

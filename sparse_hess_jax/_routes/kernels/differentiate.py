@@ -4,8 +4,9 @@ Each primitive's derivative is JAX's own rule, traced on scalars and applied to 
 So kinks and `where` guards behave as they do there, and no table of derivatives is kept.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial, reduce
+from operator import or_
 
 from ..._program.derivatives import cotangent_program, tangent_program
 from ..._program.program import Op, Program, Var
@@ -25,10 +26,20 @@ def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
     # A custom rule may credit a change to another term, or to another name for the same element.
     # Only the sum over all terms is then symmetric, so each term gives its symmetric part.
     has_rules = any(node.name == WITH_RULE for node in _reached(terms, reverse=True))
+    # Bit k says that a node depends on variable k. Many small terms then cost their sum.
+    support = {variable: 1 << k for k, variable in enumerate(variables)}
+    for node in _reached([*slopes.values()], reverse=False):
+        support[node] = reduce(
+            or_, map(support.__getitem__, _edges(node, False)), support.get(node, 0)
+        )
     entries: Entries = {}
     for k, column in enumerate(variables):
-        rows = [row for row in variables[0 if has_rules else k :] if row in slopes]
-        found = derivatives(graph, [slopes[row] for row in rows], column)
+
+        def moves(node: Node, k: int = k) -> bool:
+            return bool(support[node] >> k & 1)
+
+        rows = [r for r in variables[0 if has_rules else k :] if r in slopes and moves(slopes[r])]
+        found = derivatives(graph, [slopes[row] for row in rows], column, moves)
         entries |= {(row, column): d for row, d in zip(rows, found, strict=True) if not d.equals(0)}
     return _symmetric_part(graph, entries) if has_rules else entries
 
@@ -49,12 +60,14 @@ def variables_of(roots: Sequence[Node], reverse: bool) -> list[Node]:
     return [node for node in _reached(roots, reverse) if node.name == VARIABLE]
 
 
-def derivatives(graph: Graph, roots: Sequence[Node], leaf: Node) -> list[Node]:
+def derivatives(
+    graph: Graph, roots: Sequence[Node], leaf: Node, moves: Callable[[Node], bool] | None = None
+) -> list[Node]:
     """Forward mode, by one variable, or by one tangent in which the roots are linear."""
     # The coefficient of a tangent is a value like any other, and will be differentiated.
     is_final = leaf.name == VARIABLE
     changes = {leaf: graph.constant(1, leaf.dtype)}
-    for node in _reached(roots, reverse=False):
+    for node in in_order(roots, lambda node: filter(moves, _edges(node, reverse=False))):
         moving = [k for k in _active(node, reverse=False) if node.operands[k] in changes]
         if not moving or node is leaf:
             continue

@@ -14,10 +14,10 @@ from .differentiate import hessian, variables_of
 from .expand import expand
 from .graph import DATA, TANGENT, WITH_RULE, CannotUnroll, Graph, Node, in_order
 from .tail import Tail
-from .unroll import Lanes, Unroller, positions_in, refusal
+from .unroll import Lanes, TooManyVariables, Unroller, positions_in, refusal
 
 # A term's Hessian grows with the square of its variables, and XLA's time to compile with the
-# operations of all kernels: about a millisecond for each.
+# operations of all kernels: about two milliseconds for each.
 MOST_VARIABLES = 32
 MOST_OPERATIONS = 12_000
 # A graph also holds what differentiation made and then did not need.
@@ -73,8 +73,13 @@ def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray]) -> Unro
             unrollers[terms] = Unroller(arrays, Graph(_MOST_NODES), terms)
         unroller = unrollers[terms]
         lanes = map(unroller.lanes, table)
-        weighted = [(unroller.pull(var, own), unroller.pull(weight, own)) for own in lanes]
-        _check_size(arrays, var, [term for term, _ in weighted])
+        unroller.variables_left = MOST_VARIABLES
+        try:
+            weighted = [(unroller.pull(var, own), unroller.pull(weight, own)) for own in lanes]
+            _check_size(arrays, var, [term for term, _ in weighted])
+        except TooManyVariables:
+            reason = f"its term reads more than {MOST_VARIABLES} variables"
+            raise refusal(arrays.producer[var], reason) from None
         groups.setdefault(terms, {})[var] = weighted
 
     for var, weight in zip(tail.terms, weights.outputs, strict=True):
@@ -120,8 +125,7 @@ def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
     """An estimate, which spares the differentiation of a hopeless term."""
     variables = len(variables_of(roots, reverse=True))
     if variables > MOST_VARIABLES:
-        reason = f"its term has {variables} variables, past {MOST_VARIABLES}"
-        raise refusal(arrays.producer[var], reason)
+        raise TooManyVariables
     operations = sum(bool(node.operands) for node in in_order(roots, lambda node: node.operands))
     if _GROWTH * operations * variables > _MOST_NODES:
         raise refusal(arrays.producer[var], "its term takes too many operations")

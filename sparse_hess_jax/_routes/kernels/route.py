@@ -49,9 +49,17 @@ class KernelRoute(Route):
     @classmethod
     def plan(cls, problem: Problem, forced: bool) -> Self:
         found = problem.exact_detection(cls.name)
-        unrolled = unroll_objective(found.program, found.pinned)
+        try:
+            unrolled = unroll_objective(found.program, found.pinned)
+        except Exception as error:
+            # Another route can serve any program, so nobody who did not ask for this one fails.
+            if forced:
+                raise
+            raise Declined(note=f"kernels were passed over, for {error!r}") from error
         if not (forced or kernels_pay(problem, unrolled)):
-            raise Declined(unrolled.reason)
+            raise Declined(
+                note=unrolled.reason and f"kernels were passed over, for {unrolled.reason}"
+            )
         held: list[np.ndarray] = []
         kernels = tuple(JaxKernel(k, found.program.inputs[0], held) for k in unrolled.kernels)
         sums = SumPlanner(problem.structure)

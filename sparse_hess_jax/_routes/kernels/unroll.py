@@ -13,6 +13,10 @@ from .arrays import Arrays
 from .graph import DATA, TANGENT, VARIABLE, CannotUnroll, Graph, Node
 
 
+class TooManyVariables(CannotUnroll):
+    pass
+
+
 @dataclass(eq=False)
 class Lanes:
     """One flat position in an array for each term. Equal ones are one object.
@@ -52,6 +56,8 @@ class Unroller:
 
     def __init__(self, arrays: Arrays, graph: Graph, terms: int) -> None:
         self.arrays, self.graph = arrays, graph
+        # Every pull holds a position for each term, so a wide term must be given up early.
+        self.variables_left = 0
         self._everywhere = np.ones(terms, bool)
         self._lanes: dict[tuple[bytes, bytes], Lanes] = {}
         self._nodes: dict[tuple[Var, Lanes], Node] = {}
@@ -112,6 +118,9 @@ class Unroller:
         if not is_plain(var) or var.dtype.kind == "c":
             raise refusal(op, f"its dtype is {var.dtype}")
         if var is arrays.x:
+            self.variables_left -= 1
+            if self.variables_left < 0:
+                raise TooManyVariables
             return self.graph.node(VARIABLE, (), var.dtype, lanes, lanes)
         if var in arrays.tangent_of:
             if (of := arrays.tangent_of[var]) is None:

@@ -10,6 +10,7 @@ from jax.scipy import special, stats
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
+from sparse_hess_jax._program.program import trace
 from sparse_hess_jax._routes import interface
 from sparse_hess_jax._routes.kernels import kernel
 from tests.detection.programs import neighbour_product
@@ -155,6 +156,10 @@ SPELLINGS = {
         ),
         X + 1,
     ),
+    "multivariate normal": (
+        lambda x, cov: stats.multivariate_normal.logpdf(x[3:].reshape(-1, 3), x[:3], cov).sum(),
+        blocks(X, 3)[0],
+    ),
     "probit": (lambda x, y: stats.norm.logcdf(x * y).sum(), X + 1),
     "custom_vjp": (lambda x: jnp.sum(by_vjp(x[EDGES]) ** 2),),
     "a rule that moves its cotangent": (lambda x: jnp.sin(neighbour_product(x)).sum(),),
@@ -173,6 +178,21 @@ SPELLINGS = {
 def test_it_reads_what_users_write(spelling):
     f, *args = SPELLINGS[spelling]
     assert_right(on_kernels(f, X, *args), f, X, *args)
+
+
+@pytest.mark.parametrize(
+    "flags", [(0, 0, 0, 0), (1, 0, 1, 0), (0, 1, 1, 1), (1, 1, 0, 0), (1, 0, 0, 1), (0, 1, 0, 0)]
+)
+def test_triangular_solves(flags):
+    names = ("left_side", "lower", "transpose_a", "unit_diagonal")
+
+    def f(x):
+        matrix = x[:12].reshape(3, 2, 2) + 4 * jnp.eye(2)
+        rhs = x[12:].reshape((3, 2, 1) if flags[0] else (3, 1, 2))
+        options = dict(zip(names, map(bool, flags), strict=True))
+        return jnp.sum(lax.linalg.triangular_solve(matrix, rhs, **options).ravel() ** 2)
+
+    assert_right(on_kernels(f, X[:18]), f, X[:18])
 
 
 def test_labels_that_shape_nothing_may_change():
@@ -221,7 +241,7 @@ def test_only_what_cannot_be_unrolled_is_probed(part, name, probes):
 
 @pytest.mark.parametrize(
     ("limit", "value", "reason"),
-    [("MOST_VARIABLES", 1, "2 variables, past 1"), ("MOST_OPERATIONS", 5, "pass 5 operations")],
+    [("MOST_VARIABLES", 1, "more than 1 variables"), ("MOST_OPERATIONS", 5, "pass 5 operations")],
 )
 def test_the_limits_on_size(limit, value, reason, monkeypatch):
     def f(x):
@@ -283,3 +303,31 @@ def test_no_coloring_is_searched_for_until_it_is_asked_for(monkeypatch):
 def test_auto_leaves_a_cheap_coloring_alone():
     w = workloads.band(10_000)
     assert "star coloring, 5 probes" in repr(shj.prepare_hessian(w.f, w.x))
+
+
+def test_auto_says_why_it_has_no_kernels():
+    hess = shj.prepare_hessian(long_loop, X)
+    assert "star coloring, 3 probes; kernels were passed over, for scan at" in repr(hess)
+    assert repr(pickle.loads(pickle.dumps(hess))) == repr(hess)
+
+
+def test_a_failure_to_unroll_costs_only_speed(monkeypatch):
+    monkeypatch.delattr(kernel.Tail, "weights")
+    f = SPELLINGS["roll"][0]
+    hess = shj.prepare_hessian(f, X)
+    assert "kernels were passed over, for AttributeError" in repr(hess)
+    assert_right(hess, f, X)
+
+
+def test_a_deep_stencil_is_given_up_early(monkeypatch):
+    def f(x):
+        def smooth(u, _):
+            return jnp.tanh(u + jnp.roll(u, 1, 0) + jnp.roll(u, 1, 1)), None
+
+        return lax.scan(smooth, x.reshape(40, 40), length=12)[0].sum()
+
+    made, lanes = set(), kernel.Unroller.lanes
+    monkeypatch.setattr(kernel.Unroller, "lanes", lambda *a: made.add(r := lanes(*a)) or r)
+    program = trace(f, np.zeros(1600))
+    assert "more than 32 variables" in kernel.unroll_objective(program, {}).reason
+    assert len(made) < 60
