@@ -67,7 +67,9 @@ class Op:
 
     def bind(self, *operands: Any) -> list[Any]:
         primitive = self.eqn.primitive
-        with self.eqn.ctx.manager, self.as_its_line():
+        # Its own context may name the mesh that it was traced under, which need not be today's.
+        mesh = jax.sharding.get_abstract_mesh()
+        with self.eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh), self.as_its_line():
             result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
         return list(result) if primitive.multiple_results else [result]
 

@@ -64,8 +64,10 @@ with jax.set_mesh(grid):
     hess = band(3, grid, coloring="acyclic")
     assert_close(hess.to_scipy(jax.jit(hess.values)(x)), expected)
     assert_close(hess.to_scipy(hess.values(jax.device_put(x, jax.P("a")))), expected)
-    hess = shj.prepare_hessian(chain, x, route="kernels", mesh=grid)
-    assert_close(hess.to_scipy(hess.values(x)), expected)
+    for route in ("coloring", "terms", "kernels"):
+        hess = shj.prepare_hessian(chain, x, route=route, mesh=grid)
+        assert_close(hess.to_scipy(hess.values(x)), expected)
+assert_close(shj.prepare_hessian(chain, x, route="kernels")(x), expected)
 
 hess = band(3, line)
 placed = jax.device_put(x, jax.sharding.NamedSharding(line, jax.P()))
