@@ -12,7 +12,7 @@ from .measure import geometric_mean, isolated, race, table, timed
 from .workloads import APPLIED, SUITE
 
 WORKLOADS = SUITE | APPLIED
-_ROUTES = ("auto", "kernels", "coloring")
+_ROUTES = ("auto", "kernels")
 
 
 def _measure(name: str) -> dict[str, float | str]:
@@ -40,7 +40,7 @@ def over_the_floor() -> str:
         + [facts[route] / facts["floor"] for route in _ROUTES]
         for name, facts in found.items()
     ]
-    means = [f"**{geometric_mean(row[k] for row in rows):.1f}**" for k in (-3, -2, -1)]
+    means = [f"**{geometric_mean(row[k] for row in rows):.1f}**" for k in (-2, -1)]
     header = ["", "`auto` takes", "set-up, s", "floor, ms", "`auto`, ms"]
     header += [f"`{route}` / floor" for route in _ROUTES]
     return table(header, [*rows, ["mean", "", "", "", "", *means]])

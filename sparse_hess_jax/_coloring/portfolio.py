@@ -19,7 +19,7 @@ _MAX_UNITS = 120_000_000
 # What the Python around one greedy pass costs.
 _PASS_OVERHEAD = 5_000
 # An acyclic pass slows about as much for this many more colors as the others do for a word.
-_ACYCLIC_COLORS_PER_WORD = 8
+_ACYCLIC_COLORS_PER_WORD = 32
 # The shares of what is left that the early stages may use. Local search gains most, and is last.
 _GREEDY_SHARE = 0.35
 _SUBGRAPH_SHARE = 0.5

@@ -241,13 +241,10 @@ class SparseHessian:
     def _admit(self, call: Call) -> tuple["SparseHessian", Call]:
         """The engine that serves this call, and the call as its programs take it. Or raises."""
         contract, retraced = self._static.contract, self._static.retraced
-        if contract is None:
-            return self, call
-        changes = contract.changes(call)
-        if not (changes and retraced):
-            return self, contract.admit(call)
-        engine = retraced(changes)
-        return engine, engine._static.contract.admit(call)
+        changes = contract.changes(call) if contract else ()
+        engine = retraced(changes) if changes and retraced else self
+        contract = engine._static.contract
+        return engine, contract.admit(call) if contract else call
 
     def _evaluate(self, task: Evaluate, call: Call) -> Derivatives:
         engine, admitted = self._admit(call)

@@ -24,6 +24,8 @@ _OFF_ZERO = 0.1
 # Each costs a product, and any one that is off shows the fault.
 _NEIGHBOURS_TRIED = 8
 
+Entries = list[tuple[int, int]]
+
 
 def compare_once(evaluate: Callable[[Call], jax.Array], reference: Static, sample: Call) -> None:
     """Warn if `evaluate` gives other entries than the gradient in `reference` does."""
@@ -42,9 +44,6 @@ def compare_once(evaluate: Callable[[Call], jax.Array], reference: Static, sampl
             if any(found):
                 warnings.warn(_message(*found, reference), stacklevel=3)
             return
-
-
-Entries = list[tuple[int, int]]
 
 
 def _confirmed_faults(
@@ -150,11 +149,9 @@ def _map_floats(change: Callable[[np.ndarray], np.ndarray], tree: Any) -> Any:
 
 
 def _message(missing: Entries, wrong: Entries, reference: Static) -> str:
-    if missing:
-        fault = f"its pattern lacks entries, among them {list_some(missing)}"
-    else:
-        fault = f"it is wrong in entries such as {list_some(wrong)}"
+    fault = f"its pattern lacks entries, among them {list_some(missing)}"
     if not missing:
+        fault = f"it is wrong in entries such as {list_some(wrong)}"
         remedy = (
             "The products may not be symmetric: check any custom derivative rule, stop_gradient "
             "or inexact solver in f. If those are right, try route='coloring' with pattern=."

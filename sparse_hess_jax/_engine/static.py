@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from .._base.call import ArgNums, Call, Signature, split
 from .._routes.interface import Problem
 from .contract import Changes, Contract
+
+if TYPE_CHECKING:
+    from .hessian import SparseHessian
 
 
 @dataclass(eq=False)
@@ -19,7 +22,7 @@ class Static:
     problem: Problem
     grad: Callable[..., Any]
     # Builds the engine again, on the route that it is given by name, in another process.
-    rebuild: Callable[[str], Any]
+    rebuild: Callable[[str], "SparseHessian"]
     # Whether the aux of `grad` is `(value, aux)`.
     has_value: bool = False
     contract: Contract | None = None
@@ -28,7 +31,7 @@ class Static:
     # Whether compiling would take longer than all its runs.
     runs_once: bool = False
     # With a contract: the engine for calls that differ from the prepared one as given.
-    retraced: Callable[[Changes], Any] | None = None
+    retraced: Callable[[Changes], "SparseHessian"] | None = None
 
     @property
     def argnums(self) -> ArgNums:
