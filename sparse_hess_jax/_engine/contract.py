@@ -10,7 +10,7 @@ import numpy as np
 from .._base.call import ArgNums, Call, Fixed, as_fixed, is_whole_number, split
 from .._base.errors import PatternError
 from .._base.layout import Layout
-from .._base.xla import Array
+from .._base.xla import Array, opaque
 from .._program.objective import Objective
 
 _AGAIN = "Call prepare_hessian again with these arguments."
@@ -117,7 +117,7 @@ class Contract:
         ]
         if not pairs:
             return values
-        same = jnp.stack([jnp.array_equal(*pair) for pair in pairs]).all()
+        same = jnp.stack([jnp.array_equal(leaf, opaque(array)) for leaf, array in pairs]).all()
         return values * jnp.where(same, 1, jnp.nan).astype(values.dtype)
 
     def _check_variable(self, layout: Layout) -> None:

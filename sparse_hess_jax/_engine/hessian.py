@@ -249,9 +249,9 @@ class SparseHessian:
     def _evaluate(self, task: Evaluate, call: Call) -> Derivatives:
         engine, admitted = self._admit(call)
         contract, found = engine._static.contract, engine._static.run(task, engine._route, admitted)
-        if contract is None or not isinstance(found.values, jax.core.Tracer):
+        if contract is None:
             return found
-        return found._replace(values=contract.guard(found.values, admitted, opaque(engine._pinned)))
+        return found._replace(values=contract.guard(found.values, admitted, engine._pinned))
 
     def _with_aux(self, result: Any, aux: Any) -> Any:
         return (result, aux) if self._static.problem.options.has_aux else result
