@@ -28,6 +28,8 @@ def plan_route(problem: Problem, name: str) -> Route:
             return place(kind.plan(problem, forced=False), problem.options.mesh)
         except Declined as declined:
             problem.notes += (declined.note,) if declined.note else ()
+            if declined.instead:
+                return place(declined.instead, problem.options.mesh)
     return place(last.plan(problem, forced=True), problem.options.mesh)
 
 

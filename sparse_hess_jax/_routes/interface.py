@@ -118,7 +118,9 @@ class Route(ABC):
 class Declined(ValueError):
     """A route does not take a problem. The message is for a user who forced it."""
 
-    def __init__(self, message: str = "", note: str = "") -> None:
+    def __init__(self, message: str = "", note: str = "", instead: Route | None = None) -> None:
         super().__init__(message)
         # For the `repr` of the engine on another route, if the user could do something about it.
         self.note = note
+        # A faster route, if one was planned for the comparison.
+        self.instead = instead

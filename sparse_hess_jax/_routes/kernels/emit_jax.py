@@ -65,6 +65,8 @@ class JaxKernel:
                 depth[k] = before + is_held
                 self._stages[before, is_held].append(_Step(k, node.detail, operands))
         self._results = [number[entry.node] for entry in kernel.entries]
+        # About how many numbers a term holds at once.
+        self.width = len(self._reads) + len(self._results)
 
     def run(
         self, arrays: Mapping[Var, jax.Array], held: Sequence[Array], chosen: jax.Array | None

@@ -14,6 +14,18 @@ _SCATTERED = 3.0
 _SUMMED = 0.5
 # What an operation costs whatever its length. XLA makes a loop of about every tenth.
 _PER_OPERATION = 50.0
+# Terms with this few probes cost about their arithmetic. The term route then sums them on all
+# cores, where a scatter-add has one. A wider term than this would not come down to so few.
+FEW_PROBES = 2
+_MOST_ENTRIES_FOR_FEW_PROBES = 10
+
+
+def is_mostly_assembly(unrolled: Unrolled) -> bool:
+    return all(
+        _OPERATION * kernel.operations < _SCATTERED * len(kernel.entries)
+        and len(kernel.entries) <= _MOST_ENTRIES_FOR_FEW_PROBES
+        for kernel in unrolled.kernels
+    )
 
 
 def kernels_pay(problem: Problem, unrolled: Unrolled) -> bool:

@@ -1,16 +1,18 @@
 """The route that computes each term's second derivatives by code of its own."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from ..._base.limits import MAX_ENTRIES
-from ..._base.xla import Array, take, unfused
+from ..._base.xla import REUSED_BYTES, Array, platform, take, unfused
 from ..._detection.detect import read_pattern
-from ..._program.program import Program
+from ..._program.program import Program, Var
 from ..interface import STATIC, Declined, Point, Primal, Problem, Route
 from ..options import Schedule
 from ..probing.route import ColoringRoute
@@ -19,7 +21,11 @@ from ..terms.route import TermRoute
 from .assembly import SumPlanner, Target, add_at, add_terms
 from .emit_jax import JaxKernel
 from .kernel import unroll_objective
-from .price import kernels_pay
+from .price import FEW_PROBES, is_mostly_assembly, kernels_pay
+
+# On a CPU, terms whose vectors would need fresh pages on every call run in blocks of this size.
+# Smaller ones leave cores idle.
+_BLOCK_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,8 @@ class KernelRoute(Route):
             raise Declined(
                 note=unrolled.reason and f"kernels were passed over, for {unrolled.reason}"
             )
+        if not forced and is_mostly_assembly(unrolled) and (terms := _with_few_probes(problem)):
+            raise Declined(instead=terms)
         held: list[np.ndarray] = []
         kernels = tuple(JaxKernel(k, found.program.inputs[0], held) for k in unrolled.kernels)
         sums = SumPlanner(problem.structure)
@@ -99,16 +107,39 @@ class KernelRoute(Route):
         )
         total = jnp.zeros(code.sums, x.dtype)
         for kernel, targets in zip(code.kernels, self.targets, strict=True):
-            chosen = None if mesh is None else own_share(kernel.terms, mesh)
-            within = None if chosen is None else jnp.minimum(chosen, kernel.terms - 1)
-            entries = kernel.run(arrays, self.held, within)
-            total = add_terms(total, entries, targets, kernel.terms, chosen)
+            total = self._add_kernel(total, kernel, targets, arrays, mesh)
         if mesh is not None:
             total = jax.lax.psum(total, mesh.axis_names)
         if code.rest and self.rest_route and self.rest_sums is not None:
             values = self._probed(code.rest, self.rest_route, point._replace(x=x), arguments)
             total = add_at(total, self.rest_sums, values)
         return unfused(take, total, self.sources), lambda: point.gradient(point.x)
+
+    def _add_kernel(
+        self,
+        total: jax.Array,
+        kernel: JaxKernel,
+        targets: Sequence[Target],
+        arrays: Mapping[Var, jax.Array],
+        mesh: Mesh | None,
+    ) -> jax.Array:
+        def add(total: jax.Array, chosen: jax.Array | None) -> jax.Array:
+            within = None if chosen is None else jnp.minimum(chosen, kernel.terms - 1)
+            entries = kernel.run(arrays, self.held, within)
+            return add_terms(total, entries, targets, kernel.terms, chosen)
+
+        if mesh is not None:
+            return add(total, own_share(kernel.terms, mesh))
+        held_bytes = kernel.terms * kernel.width * total.dtype.itemsize
+        if held_bytes <= REUSED_BYTES or platform() != "cpu":
+            return add(total, None)
+        blocks = -(-held_bytes // _BLOCK_BYTES)
+        size = -(-kernel.terms // blocks)
+
+        def add_block(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
+            return add(total, first + jnp.arange(size, dtype=jnp.int32)), None
+
+        return jax.lax.scan(add_block, total, size * jnp.arange(blocks, dtype=jnp.int32))[0]
 
     def _probed(
         self, rest: Problem, route: Route, point: Point, arguments: list[jax.Array]
@@ -128,3 +159,11 @@ class KernelRoute(Route):
         if not (code.rest and self.rest_route):
             return unrolled
         return f"{unrolled}; the rest by {self.rest_route.describe(code.rest)}, for {code.reason}"
+
+
+def _with_few_probes(problem: Problem) -> Route | None:
+    try:
+        route = TermRoute.plan(problem, forced=False)
+    except Declined:
+        return None
+    return route if max(route.probes) <= FEW_PROBES else None

@@ -12,7 +12,7 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._program.program import trace
 from sparse_hess_jax._routes import interface
-from sparse_hess_jax._routes.kernels import kernel
+from sparse_hess_jax._routes.kernels import kernel, route
 from tests.detection.programs import neighbour_product
 from tests.helpers import assert_close, dense_hessian, point
 
@@ -289,13 +289,13 @@ def test_a_bad_term_spoils_only_its_own_entries():
 
 
 def test_no_coloring_is_searched_for_until_it_is_asked_for(monkeypatch):
-    w = workloads.network(2_000, 8_000)
+    w = workloads.crossed(300, 20, 8_000)
     with monkeypatch.context() as patch:
         patch.delattr(interface, "color")
         hess = shj.prepare_hessian(w.f, w.x, w.args)
         hess.check(w.x, *w.args)
         copy = pickle.loads(pickle.dumps(hess))
-        assert "kernels for 8,000 + 2,000 terms" in repr(copy)
+        assert "kernels for 8,000 + 300 + 20" in repr(copy)
         np.testing.assert_array_equal(copy.values(w.x, *w.args), hess.values(w.x, *w.args))
     assert hess.coloring.pattern == hess.pattern
 
@@ -331,3 +331,20 @@ def test_a_deep_stencil_is_given_up_early(monkeypatch):
     program = trace(f, np.zeros(1600))
     assert "more than 32 variables" in kernel.unroll_objective(program, {}).reason
     assert len(made) < 60
+
+
+def test_auto_leaves_the_cheapest_terms_to_two_probes():
+    w = workloads.surface(60)
+    assert "term by term, 2 + 1 probes" in repr(shj.prepare_hessian(w.f, w.x, w.args))
+
+
+@pytest.mark.parametrize("spelling", ["shared parameters", "one variable twice", "at"])
+def test_terms_in_blocks_that_do_not_divide_them(spelling, monkeypatch):
+    monkeypatch.setattr(route, "REUSED_BYTES", 0)
+    monkeypatch.setattr(route, "_BLOCK_BYTES", 900)
+    f, *args = SPELLINGS[spelling]
+    hess = on_kernels(f, X, *args)
+    assert "scan" in str(jax.make_jaxpr(lambda x: hess.values(x, *args))(X))
+    assert_right(hess, f, X, *args)
+    slope = jax.grad(lambda x: hess.values(x, *args).sum())(X)
+    assert_close(slope, jax.jit(jax.grad(lambda x: jax.hessian(f)(x, *args).sum()))(X), 1e-10)
