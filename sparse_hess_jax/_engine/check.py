@@ -113,6 +113,7 @@ def wrong_entries(
     products: Products,
     noise: float,
     largest: float,
+    floor: float = 0.0,
 ) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
     """In the true columns of `suspects`: entries outside the pattern, and others in it."""
     if not suspects.size:
@@ -128,6 +129,7 @@ def wrong_entries(
         inside = np.zeros(graph.n, bool)
         inside[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = True
         error = np.abs(column - matrix[[j]].toarray()[0])
+        error[error <= floor] = 0
         missing |= _worst_entries(j, np.where(inside, 0, error), noise * size)
         wrong |= _worst_entries(j, np.where(inside, error, 0), noise**_BEYOND_DOUBT * size)
     return sorted(missing), sorted(wrong)

@@ -23,6 +23,10 @@ _DISTANCES = (3e-2, 1e-4)
 _OFF_ZERO = 0.1
 # Each costs a product, and any one that is off shows the fault.
 _NEIGHBOURS_TRIED = 8
+# No powers of two, which would round alike. Several, as a few roundings can agree by chance.
+_RESCALINGS = (0.3, 0.7, 1.1, 1.3, 1.7, 1.9)
+# Another program's rounding may be this many times the largest that those show.
+_ROUNDING_MARGIN = 30
 
 Entries = list[tuple[int, int]]
 
@@ -80,8 +84,9 @@ def _confirmed_faults(
             return ([], []) if finite.all() or distance == _DISTANCES[-1] else None
         noise = tolerance(options.method, max(eps, _coarsest_eps(reference, call)))
         largest = (size / np.abs(directions[0])).max()
+        floor = _rounding_level(products, directions, truth) if options.is_exact else 0.0
         missing, wrong = wrong_entries(
-            rows, matrix, problem.structure.pattern, products, noise, largest
+            rows, matrix, problem.structure.pattern, products, noise, largest, floor
         )
         # A difference that steps over a kink is no derivative, so only its zeros can be trusted.
         found.append((set(missing), set(wrong) if options.is_exact else set()))
@@ -98,6 +103,14 @@ def _products(reference: Static, call: Call) -> Products:
         return scaled, results
 
     return products
+
+
+def _rounding_level(products: Products, directions: np.ndarray, truth: np.ndarray) -> float:
+    """Products are linear but for rounding. That shows it even where all else has cancelled."""
+    factors = np.array(_RESCALINGS)[:, None]
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(products(factors * directions)[1] / factors - truth)
+    return _ROUNDING_MARGIN * float(gaps.max(initial=0, where=np.isfinite(gaps)))
 
 
 def _coarsest_eps(reference: Static, call: Call) -> float:
