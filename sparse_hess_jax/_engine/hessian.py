@@ -97,8 +97,9 @@ def sparse_hessian(
 def _rebuild(
     grad: Callable[..., Any], coloring: Coloring, options: Options, route: str
 ) -> "SparseHessian":
-    options = options._replace(coloring=coloring.kind, ordering="auto")
-    return sparse_hessian(grad, coloring, **options._asdict())
+    keywords = options._replace(coloring=coloring.kind, ordering="auto")._asdict()
+    del keywords["native"]
+    return sparse_hessian(grad, coloring, **keywords)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -48,6 +48,7 @@ def prepare_hessian(
     *,
     pattern: Any = None,
     route: str = "auto",
+    native: bool = True,
     max_entries: int | None = None,
     check: bool = True,
     **options: Any,
@@ -63,6 +64,8 @@ def prepare_hessian(
         route: `"coloring"` colors the whole Hessian. `"terms"` probes the objective's terms apart
             and sums their Hessians. `"kernels"` writes code for each term's second derivatives,
             and probes only what it cannot unroll. `"auto"` takes the one that should be fastest.
+        native: On a CPU, kernels run as machine code where that is supported. `False` keeps them
+            in pure JAX, as on other devices.
         max_entries: As for `detect_pattern`.
         check: Compares the result once with true products of `f`, at a point near `x`, and warns
             if they differ. It is skipped inside a transformation.
@@ -70,6 +73,7 @@ def prepare_hessian(
             `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
     """
     check_choice("route", route, ROUTES)
+    options["native"] = native
     checked = Options.checked(**options)
     if "method" not in options:
         checked = checked._replace(method="exact")

@@ -1,4 +1,4 @@
-"""The primitives of `jax.experimental.sparse`, said again with gathers and scatters."""
+"""The primitives of `jax.experimental.sparse`, and our own, said again with gathers and scatters."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +11,8 @@ from jax.extend import core
 
 def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """A function of the same operands, or None for any other primitive or an unusual layout."""
+    if own := getattr(eqn.primitive, "in_plain_jax", None):
+        return partial(own, **eqn.params)
     function = _in_any_dtype(eqn)
     if function is None:
         return None

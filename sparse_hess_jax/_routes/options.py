@@ -35,6 +35,7 @@ class Options(NamedTuple):
     triangle: str = "full"
     batch_size: int | str = "auto"
     mesh: Mesh | None = None
+    native: bool = True
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -51,6 +52,8 @@ class Options(NamedTuple):
             )
         if not isinstance(options.mesh, Mesh | None):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(options.mesh).__name__}.")
+        if not isinstance(options.native, bool | np.bool_):
+            raise TypeError(f"native must be True or False, not {options.native!r}.")
         return options._replace(
             argnums=_argnums(options.argnums), batch_size=_batch_size(options.batch_size)
         )

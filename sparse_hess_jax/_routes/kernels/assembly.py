@@ -5,90 +5,97 @@ memory nearly in order. An entry and its mirror image read one sum, and so are e
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..._base.host_loop import host_loop
-from ..._base.xla import Array, take
 from ..._pattern.graph import find_in_row, graph_of, mirror
 from ..._pattern.structure import Structure
-from .kernel import Entry
+from ..._program.program import Var
+from .graph import VARIABLE, Node
+from .kernel import Kernel
+from .summation import (
+    DROPPED,
+    FIRST_SUM,
+    ZERO,
+    Summand,
+    Summation,
+    copied,
+    copy_of,
+    element,
+    new_graph,
+    one_if_equal,
+)
+from .unroll import Lanes
 
-# The first two sums: one that stays zero, and one for what is dropped.
-_ZERO, _DROPPED = range(2)
-# Each scatter is compiled apart, so short ones are joined up to this length.
-_SHORTEST_SCATTER = 8_192
 
+class Assembler:
+    """Builds the summation that gives a structure's entries, as a function of `x`."""
 
-class Target(NamedTuple):
-    """Where one entry of each term is added."""
+    def __init__(self, structure: Structure, x: Var) -> None:
+        self._structure, self._graph, self._x = structure, graph_of(structure.pattern), x
+        self._sum_of = np.full(self._graph.indices.size, ZERO, np.int32)
+        self._count = FIRST_SUM
+        self._summands: list[Summand] = []
 
-    # A scalar if all terms add to one sum.
-    sums: Array
-    # An entry and its mirror image meet on the diagonal where a term reads a variable twice.
-    is_doubled: Array | None
+    def add_kernel(self, kernel: Kernel) -> None:
+        graph = new_graph()
 
+        def as_data(node: Node, _: object) -> Node | None:
+            return element(graph, self._x, node.detail) if node.name == VARIABLE else None
 
-class SumPlanner:
-    def __init__(self, structure: Structure) -> None:
-        self._structure, self._graph = structure, graph_of(structure.pattern)
-        self._sum_of = np.full(self._graph.indices.size, _ZERO, np.int32)
-        self.count = _DROPPED + 1
+        copies, results, sums = copied(kernel.nodes, graph, as_data), [], []
+        for row, col, node in kernel.entries:
+            result = graph.convert(copies[node], self._x.dtype)
+            present = row.present & col.present
+            # An entry and its mirror image meet on the diagonal if a term reads a variable twice.
+            if row is not col and (is_doubled := present & (row.positions == col.positions)).any():
+                twice = graph.lax("add", result, result)
+                result = graph.where(graph.table(is_doubled), twice, result)
+            results.append(result)
+            sums.append(one_if_equal(self._sums_at(row.positions, col.positions, present)))
+        variables = dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2])
+        self._summands.append(Summand(results, sums, _places(list(variables))))
 
-    def target(self, entry: Entry) -> Target:
-        row, col = entry.row, entry.col
-        sums = self.sums_at(row.positions, col.positions, row.present & col.present)
-        is_doubled = None if row is col else row.positions == col.positions
-        return Target(
-            sums[0] if (sums == sums[0]).all() else sums,
-            is_doubled if is_doubled is not None and is_doubled.any() else None,
+    def add_triangle(self, values: Var, triangle: Structure) -> None:
+        rows, cols = triangle.rows.astype(np.int64), triangle.cols.astype(np.int64)
+        sums = self._sums_at(rows, cols, np.ones(rows.size, bool))
+        self._summands.append(copy_of(values, sums, triangle.rows, self._x.dtype))
+
+    def summation(self, inputs: Sequence[Var]) -> Summation:
+        sources = np.maximum(self._sum_of, self._sum_of[mirror(self._graph)])
+        return Summation(
+            list(dict.fromkeys(inputs)),
+            self._summands,
+            self._count,
+            self._structure.select(sources),
+            self._x.dtype,
         )
 
-    def sums_at(self, rows: np.ndarray, cols: np.ndarray, present: np.ndarray) -> np.ndarray:
+    def _sums_at(self, rows: np.ndarray, cols: np.ndarray, present: np.ndarray) -> np.ndarray:
         sums = np.empty(rows.size, np.int32)
-        self.count = _number_sums(*self._graph, rows, cols, present, self._sum_of, self.count, sums)
+        self._count = _number_sums(
+            *self._graph, rows, cols, present, self._sum_of, self._count, sums
+        )
         return sums
 
-    def sources(self) -> np.ndarray:
-        """The sum that each stored entry reads."""
-        return self._structure.select(np.maximum(self._sum_of, self._sum_of[mirror(self._graph)]))
 
+def _places(variables: Sequence[Lanes]) -> np.ndarray:
+    """The variable that tells the terms apart best, unless one nearly as good is in order."""
 
-def add_terms(
-    total: jax.Array,
-    entries: Sequence[jax.Array],
-    targets: Sequence[Target],
-    terms: int,
-    chosen: jax.Array | None,
-) -> jax.Array:
-    """`chosen` numbers the terms that `entries` hold, if not all. Those past the last are void."""
+    def merit(places: np.ndarray) -> int:
+        is_in_order = (places[1:] >= places[:-1]).all()
+        distinct = 1 + np.count_nonzero(np.diff(places if is_in_order else np.sort(places)))
+        return 2 * distinct if is_in_order else distinct
 
-    def own(array: Array) -> jax.Array:
-        return jnp.asarray(array) if chosen is None else take(jnp.asarray(array), within)
+    def filled(lanes: Lanes) -> np.ndarray:
+        """A term that lacks the variable stays beside the one before it."""
+        positions = lanes.positions.astype(np.int32)
+        if lanes.present.all():
+            return positions
+        return positions[np.maximum.accumulate(np.arange(positions.size) * lanes.present)]
 
-    length = terms if chosen is None else chosen.size
-    within = jnp.arange(0) if chosen is None else jnp.minimum(chosen, terms - 1)
-    places: list[jax.Array] = []
-    values: list[jax.Array] = []
-    for k, (entry, (sums, is_doubled)) in enumerate(zip(entries, targets, strict=True)):
-        value = jnp.broadcast_to(entry.astype(total.dtype), length)
-        if is_doubled is not None:
-            value = jnp.where(own(is_doubled), 2 * value, value)
-        if chosen is not None:
-            value = jnp.where(chosen < terms, value, 0)
-        places.append(own(sums) if sums.ndim else jnp.reshape(sums, 1))
-        values.append(value if sums.ndim else value.sum(keepdims=True))
-        if k == len(entries) - 1 or sum(map(len, values)) >= _SHORTEST_SCATTER:
-            total = add_at(total, jnp.concatenate(places), jnp.concatenate(values))
-            places, values = [], []
-    return total
-
-
-def add_at(total: jax.Array, sums: Array, values: jax.Array) -> jax.Array:
-    return total.at[sums].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return max(map(filled, variables), key=merit)
 
 
 @host_loop
@@ -110,9 +117,9 @@ def _number_sums(
         p = find_in_row(indptr, indices, i, j)
         # Terms outside the pattern add up to zero, since the pattern is valid.
         if p < 0 or not present[t]:
-            sums[t] = _DROPPED
+            sums[t] = DROPPED
             continue
-        if sum_of[p] == _ZERO:
+        if sum_of[p] == ZERO:
             sum_of[p] = count
             count += 1
         sums[t] = sum_of[p]

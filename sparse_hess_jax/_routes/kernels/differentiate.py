@@ -20,7 +20,7 @@ _RULES: dict[Hashable, Program] = {}
 
 def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
     """One triangle of the Hessian of a sum of terms times their weights, by pairs of variables."""
-    terms, slopes = [term for term, _ in weighted], _gradient(graph, weighted)
+    terms, slopes = [term for term, _ in weighted], pull_back(graph, weighted, _is_variable)
     variables = variables_of([*slopes.values()], reverse=False)
     variables = sorted({*variables, *slopes}, key=lambda node: node.number)
     # A custom rule may credit a change to another term, or to another name for the same element.
@@ -66,10 +66,21 @@ def derivatives(
     """Forward mode, by one variable, or by one tangent in which the roots are linear."""
     # The coefficient of a tangent is a value like any other, and will be differentiated.
     is_final = leaf.name == VARIABLE
-    changes = {leaf: graph.constant(1, leaf.dtype)}
+    return push_forward(graph, roots, {leaf: graph.constant(1, leaf.dtype)}, is_final, moves)
+
+
+def push_forward(
+    graph: Graph,
+    roots: Sequence[Node],
+    seeds: Mapping[Node, Node],
+    is_final: bool,
+    moves: Callable[[Node], bool] | None = None,
+) -> list[Node]:
+    """The changes in the roots, from those in some leaves."""
+    changes = dict(seeds)
     for node in in_order(roots, lambda node: filter(moves, _edges(node, reverse=False))):
         moving = [k for k in _active(node, reverse=False) if node.operands[k] in changes]
-        if not moving or node is leaf:
+        if not moving or node in seeds:
             continue
         given = [changes[node.operands[k]] for k in moving]
         if node.name in (WITH_RULE, TANGENT):
@@ -83,11 +94,18 @@ def derivatives(
     return [changes.get(root) or graph.constant(0, root.dtype) for root in roots]
 
 
-def _gradient(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Mapping[Node, Node]:
+def _is_variable(node: Node) -> bool:
+    return node.name == VARIABLE
+
+
+def pull_back(
+    graph: Graph, weighted: Sequence[tuple[Node, Node]], is_wanted: Callable[[Node], bool]
+) -> Mapping[Node, Node]:
+    """Reverse mode: the gradient of a sum of terms times their weights, by the wanted leaves."""
     nodes = _reached([term for term, _ in weighted], reverse=True)
     varying: set[Node] = set()
     for node in nodes:
-        if node.name == VARIABLE or varying.intersection(_edges(node, reverse=True)):
+        if is_wanted(node) or varying.intersection(_edges(node, reverse=True)):
             varying.add(node)
     cotangents: dict[Node, Node] = {}
 
@@ -109,7 +127,7 @@ def _gradient(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Mapping[No
             )
         for k, share in zip(moving, shares, strict=True):
             receive(node.operands[k], share)
-    return {node: slope for node, slope in cotangents.items() if node.name == VARIABLE}
+    return {node: slope for node, slope in cotangents.items() if is_wanted(node)}
 
 
 def _active(node: Node, reverse: bool) -> list[int]:

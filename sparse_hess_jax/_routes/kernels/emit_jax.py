@@ -1,4 +1,4 @@
-"""A kernel as JAX code: each node is an operation on a vector with one element for each term."""
+"""A summand as JAX code: each node is an operation on a vector with one element for each term."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._base.xla import Array, take, unfused
 from ..._program.program import Op, Var
-from .graph import CONSTANT, DATA, TABLE, VARIABLE, WITH_RULE, Node
-from .kernel import Kernel
+from .graph import CONSTANT, DATA, TABLE
+from .summation import Summand
 from .unroll import Lanes
 
 # XLA takes these to be cheap, and would compute them again in every loop that reads them.
@@ -36,42 +36,41 @@ class _Step(NamedTuple):
 class JaxKernel:
     """It knows nodes by number, and keeps no long array: those it needs are added to `held`."""
 
-    def __init__(self, kernel: Kernel, x: Var, held: list[np.ndarray]) -> None:
-        self.terms = kernel.terms
+    def __init__(self, summand: Summand, held: list[np.ndarray]) -> None:
+        self.terms = summand.terms
         self._reads: dict[int, _Read] = {}
         self._constants: dict[int, np.ndarray] = {}
         # By how many operations that are held in memory come before, and whether they are such.
         self._stages: dict[tuple[int, bool], list[_Step]] = defaultdict(list)
         places: dict[Lanes, int] = {}
-        number: dict[Node, int] = {}
         depth: dict[int, int] = defaultdict(int)
-        for node in kernel.nodes:
-            k = number[node] = number[node.operands[0]] if node.name == WITH_RULE else node.number
+        for node in summand.nodes:
+            k = node.number
             if node.name == CONSTANT:
                 self._constants[k] = node.detail
             elif node.name == TABLE:
                 self._reads[k] = _Read(None, None, len(held))
                 held.append(node.detail)
-            elif node.name in (VARIABLE, DATA):
-                source, lanes = (x, node.detail) if node.name == VARIABLE else node.detail
+            elif node.name == DATA:
+                source, lanes = node.detail
                 window = _window(lanes)
                 if window is None and lanes not in places:
                     places[lanes] = len(held)
                     held.append(lanes.positions.astype(np.int32))
                 self._reads[k] = _Read(source, window, places.get(lanes, -1))
-            elif node.name != WITH_RULE:
-                operands, is_held = [number[o] for o in node.operands], node.name in _HELD_IN_MEMORY
+            else:
+                operands, is_held = [o.number for o in node.operands], node.name in _HELD_IN_MEMORY
                 before = max(depth[operand] for operand in operands)
                 depth[k] = before + is_held
                 self._stages[before, is_held].append(_Step(k, node.detail, operands))
-        self._results = [number[entry.node] for entry in kernel.entries]
+        self._results = [node.number for node in summand.results]
         # About how many numbers a term holds at once.
         self.width = len(self._reads) + len(self._results)
 
     def run(
         self, arrays: Mapping[Var, jax.Array], held: Sequence[Array], chosen: jax.Array | None
     ) -> list[jax.Array]:
-        """Each entry, for all terms or the `chosen`: a vector, or a scalar if they share it."""
+        """Each result, for all terms or the `chosen`: a vector, or a scalar if they share it."""
         sources = list(dict.fromkeys(how.source for how in self._reads.values() if how.source))
 
         def read(flat: list[jax.Array]) -> dict[int, jax.Array]:

@@ -1,45 +1,60 @@
 """Whether kernels should beat plain coloring, in the nanoseconds of `work`."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 from ..._coloring import quietly_color
 from ..._program.work import LEAST_GAIN, ONE_AT_A_TIME, probe_work, work
 from ..interface import Problem
 from .graph import DATA, TABLE, VARIABLE, Node
 from .kernel import Kernel, Unrolled
 
-# For each term, fitted to the benchmarks: an operation, a leaf that is read, an entry that is
-# added to its own sum, and one that all terms add to the same sum.
-_OPERATION = 0.3
-_READ = 1.0
-_SCATTERED = 3.0
-_SUMMED = 0.5
-# What an operation costs whatever its length. XLA makes a loop of about every tenth.
-_PER_OPERATION = 50.0
-# Terms with this few probes cost about their arithmetic. The term route then sums them on all
-# cores, where a scatter-add has one. A wider term than this would not come down to so few.
+
+class _Rates(NamedTuple):
+    """Fitted to the benchmarks. All but the last are for each term."""
+
+    operation: float
+    read: float
+    # An entry that is added to its own sum, and one that all terms add to the same sum.
+    scattered: float
+    summed: float
+    # What an operation costs whatever its length. XLA makes a loop of about every tenth.
+    start: float
+    slow: Mapping[str, float]
+
+
+_IN_JAX = _Rates(0.3, 1.0, 3.0, 0.5, 50.0, ONE_AT_A_TIME)
+_NATIVE = _Rates(0.05, 0.3, 0.6, 0.05, 0.5, {})
+# Without native code, terms with this few probes cost about their arithmetic. The term route
+# then sums them on all cores, where a scatter-add has one. A wider term would need more.
 FEW_PROBES = 2
 _MOST_ENTRIES_FOR_FEW_PROBES = 10
 
 
 def is_mostly_assembly(unrolled: Unrolled) -> bool:
     return all(
-        _OPERATION * kernel.operations < _SCATTERED * len(kernel.entries)
+        _IN_JAX.operation * kernel.operations < _IN_JAX.scattered * len(kernel.entries)
         and len(kernel.entries) <= _MOST_ENTRIES_FOR_FEW_PROBES
         for kernel in unrolled.kernels
     )
 
 
-def kernels_pay(problem: Problem, unrolled: Unrolled) -> bool:
+def kernels_pay(problem: Problem, unrolled: Unrolled, is_native: bool) -> bool:
     assert problem.detection is not None
     program, kind = problem.detection.program, problem.options.coloring
+    rates = _NATIVE if is_native else _IN_JAX
+    price = sum(_price(kernel, rates) for kernel in unrolled.kernels)
+    price += work(unrolled.data, len(program.inputs))
+    if unrolled.rest is None and LEAST_GAIN * price < probe_work(program, 1):
+        return True
     # One greedy pass tells the count well enough, and spares the search.
     colors = quietly_color(problem.structure.pattern, kind, ordering="auto", effort=0).num_colors
-    price = sum(map(_price, unrolled.kernels)) + work(unrolled.data, len(program.inputs))
     if unrolled.rest is not None:
         price += colors * probe_work(unrolled.rest, 1)
     return LEAST_GAIN * price < colors * probe_work(program, 1)
 
 
-def _price(kernel: Kernel) -> float:
+def _price(kernel: Kernel, rates: _Rates) -> float:
     shared: set[Node] = set()
     each = 0.0
     for node in kernel.nodes:
@@ -50,8 +65,9 @@ def _price(kernel: Kernel) -> float:
         if is_shared:
             shared.add(node)
         else:
-            each += ONE_AT_A_TIME.get(node.name, _OPERATION) if node.operands else _READ
+            each += rates.slow.get(node.name, rates.operation) if node.operands else rates.read
     each += sum(
-        _SUMMED if e.row.is_shared and e.col.is_shared else _SCATTERED for e in kernel.entries
+        rates.summed if e.row.is_shared and e.col.is_shared else rates.scattered
+        for e in kernel.entries
     )
-    return kernel.terms * each + _PER_OPERATION * kernel.operations
+    return kernel.terms * each + rates.start * kernel.operations

@@ -1,0 +1,1 @@
+"""The one bridge from XLA to compiled host code, and its threads."""

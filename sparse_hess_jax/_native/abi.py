@@ -1,0 +1,76 @@
+"""The structures of XLA's foreign function interface, and ours that cross it.
+
+XLA's are those of version 0.3, as jaxlib's `xla/ffi/api/c_api.h` lays them out on a 64-bit machine.
+"""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+
+MAJOR, MINOR = 0, 3
+METADATA_EXTENSION = 1
+FAILED_PRECONDITION = 9
+ELEMENT_TYPES = {
+    np.dtype(name): code
+    for code, name in enumerate("? i1 i2 i4 i8 u1 u2 u4 u8 f2 f4 f8".split(), 1)  # noqa: SIM905
+}
+
+
+def struct(fields: str) -> np.dtype:
+    """Each field is a word, or an int if its name ends in `:i4`."""
+    named = [(*field.split(":"), "i8")[:2] for field in fields.split()]
+    return np.dtype(named, align=True)
+
+
+def _sized(fields: str) -> np.dtype:
+    return struct(f"struct_size extension {fields}")
+
+
+def _nested(name: str, fields: str) -> str:
+    return " ".join(f"{name}_{field}" for field in f"struct_size extension {fields}".split())
+
+
+_VERSION = _nested("version", "major:i4 minor:i4")
+API = _sized(
+    f"{_VERSION} internal error_create error_message error_destroy handler_register stream_get "
+    "type_register context_get state_set state_get allocate free schedule thread_count"
+)
+FRAME = _sized(
+    f"api context stage:i4 {_nested('args', 'count types list')} "
+    f"{_nested('rets', 'count types list')} {_nested('attrs', 'count types names list')}"
+)
+EXTENSION = struct("struct_size kind:i4 next metadata")
+METADATA = struct(f"struct_size {_VERSION} traits:i4 state_type")
+BUFFER = _sized("element_type:i4 data rank dims")
+SPAN = struct("start length")
+TYPE_INFO = _sized("deleter")
+ERROR_ARGS = _sized("message code:i4")
+DESTROY_ARGS = _sized("error")
+STATE_ARGS = _sized("context stage:i4 type_id state")
+SCHEDULE_ARGS = _sized("context task data")
+THREAD_COUNT_ARGS = _sized("context count")
+
+# What a handler knows of a routine. `users` counts the compiled programs that may call it.
+ROUTINE = struct("users data buffers buffer_count stages stage_count workers helper mismatch")
+EXPECTED = struct("element_type size itemsize")
+STAGE = struct("function items")
+
+
+def filled(dtype: np.dtype, **fields: int) -> np.ndarray:
+    """One record, in memory of its own."""
+    array = np.zeros(1, dtype)
+    sized = {"struct_size": dtype.itemsize} if "struct_size" in (dtype.names or ()) else {}
+    for name, value in (sized | fields).items():
+        array[name] = value
+    return array
+
+
+def read(address: int, dtype: np.dtype) -> Any:
+    return np.frombuffer(ctypes.string_at(int(address), dtype.itemsize), dtype)[0]
+
+
+def address_of(array: np.ndarray) -> int:
+    if not array.flags.c_contiguous:
+        raise ValueError("Machine code reads only contiguous arrays.")
+    return array.ctypes.data

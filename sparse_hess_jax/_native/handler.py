@@ -1,0 +1,187 @@
+"""What XLA calls to run a routine: it checks the buffers, and shares each stage among threads."""
+
+import numpy as np
+
+from . import abi
+from .abi import API, BUFFER, EXPECTED, FRAME, ROUTINE, STAGE
+from .raw import WORD_BYTES, call, fetch_add, from_libc, numbers, on_stack, raw, record
+
+# The number by which XLA knows our state. Its own count up from 1, so this one is far off.
+STATE_TYPE = int.from_bytes(b"shj-ffi", "big")
+
+# Fresh memory costs a page fault for each 4 KiB, which takes longer than filling it. So large
+# results ask for huge pages, as NumPy's arrays do, and from the same size on.
+_HUGE_PAGES_FROM = 4 * 2**20
+_HUGE_PAGE, _MADV_HUGEPAGE = 2 * 2**20, 14
+
+# One stage's items. A helper may start after the call has returned, so the last to leave frees it.
+_JOB = abi.struct("taken done joined holders function data buffers items workers")
+_TAKEN, _DONE, _JOINED, _HOLDERS = (WORD_BYTES * k for k in range(4))
+_JOB_BYTES = _JOB.itemsize
+# Room for any of XLA's argument structures.
+_ARGS_WORDS = 8
+_STATE_BYTES, _ERROR_BYTES, _DESTROY_BYTES, _SCHEDULE_BYTES, _COUNT_BYTES = (
+    kind.itemsize
+    for kind in (
+        abi.STATE_ARGS,
+        abi.ERROR_ARGS,
+        abi.DESTROY_ARGS,
+        abi.SCHEDULE_ARGS,
+        abi.THREAD_COUNT_ARGS,
+    )
+)
+
+_malloc, _free = from_libc("malloc", 1), from_libc("free", 1)
+_madvise, _yield = from_libc("madvise", 3), from_libc("sched_yield", 0)
+
+
+def execute(address: int) -> int:
+    """Takes XLA's call frame, and returns its error or zero."""
+    frame = record(address, FRAME, 0)
+    if frame.extension and _answered_query(frame.extension):
+        return 0
+    args, type_id = _new_args(on_stack(_ARGS_WORDS), _STATE_BYTES), on_stack(1)
+    numbers(type_id, np.int64)[0] = STATE_TYPE
+    state = record(args, abi.STATE_ARGS, 0)
+    state.context, state.type_id = frame.context, type_id
+    error = call(record(frame.api, API, 0).state_get, (args,))
+    if error:
+        return error
+    routine = record(state.state, ROUTINE, 0)
+    buffers = _malloc(WORD_BYTES * routine.buffer_count)
+    if buffers and _found_buffers(frame, routine, buffers):
+        workers = _workers(frame, routine.workers)
+        for k in range(routine.stage_count):
+            _run_stage(frame, routine, record(routine.stages, STAGE, k), buffers, workers)
+    else:
+        failure = record(_new_args(args, _ERROR_BYTES), abi.ERROR_ARGS, 0)
+        failure.message, failure.code = routine.mismatch, abi.FAILED_PRECONDITION
+        error = call(record(frame.api, API, 0).error_create, (args,))
+    _free(buffers)
+    return error
+
+
+def help_with(job: int) -> int:
+    _take_items(job)
+    _leave(job)
+    return 0
+
+
+def release(routine: int) -> int:
+    """XLA calls it when a compiled program goes, from any thread."""
+    return fetch_add(routine, -1)
+
+
+def retain(routine: int) -> int:
+    return fetch_add(routine, 1)
+
+
+@raw
+def _answered_query(address: int) -> bool:
+    extension = record(address, abi.EXTENSION, 0)
+    if extension.kind != abi.METADATA_EXTENSION:
+        return False
+    metadata = record(extension.metadata, abi.METADATA, 0)
+    metadata.version_struct_size, metadata.version_extension = 3 * WORD_BYTES, 0
+    metadata.version_major, metadata.version_minor = abi.MAJOR, abi.MINOR
+    metadata.traits, metadata.state_type = 0, STATE_TYPE
+    return True
+
+
+@raw
+def _new_args(address: int, size: int) -> int:
+    words = numbers(address, np.int64)
+    for k in range(_ARGS_WORDS):
+        words[k] = 0
+    words[0] = size
+    return address
+
+
+@raw
+def _found_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
+    if frame.args_count + frame.rets_count != routine.buffer_count:
+        return False
+    for k in range(routine.buffer_count):
+        is_result = k >= frame.args_count
+        listed = numbers(frame.rets_list if is_result else frame.args_list, np.int64)
+        buffer = record(listed[k - is_result * frame.args_count], BUFFER, 0)
+        expected, size = record(routine.buffers, EXPECTED, k), 1
+        for axis in range(buffer.rank):
+            size *= numbers(buffer.dims, np.int64)[axis]
+        if size != expected.size or buffer.element_type != expected.element_type:
+            return False
+        numbers(buffers, np.int64)[k] = buffer.data
+        if is_result and size * expected.itemsize >= _HUGE_PAGES_FROM:
+            first = (buffer.data + _HUGE_PAGE - 1) & -_HUGE_PAGE
+            stop = (buffer.data + size * expected.itemsize) & -_HUGE_PAGE
+            _madvise(first, stop - first, _MADV_HUGEPAGE)
+    return True
+
+
+@raw
+def _workers(frame: np.record, most: int) -> int:
+    if most == 1:
+        return 1
+    args, count = _new_args(on_stack(_ARGS_WORDS), _COUNT_BYTES), on_stack(1)
+    query = record(args, abi.THREAD_COUNT_ARGS, 0)
+    query.context, query.count = frame.context, count
+    if not _succeeds(frame, record(frame.api, API, 0).thread_count, args):
+        return 1
+    return max(1, min(most, numbers(count, np.int64)[0]))
+
+
+@raw
+def _succeeds(frame: np.record, function: int, args: int) -> bool:
+    error = call(function, (args,))
+    if error:
+        discarded = _new_args(on_stack(_ARGS_WORDS), _DESTROY_BYTES)
+        record(discarded, abi.DESTROY_ARGS, 0).error = error
+        call(record(frame.api, API, 0).error_destroy, (discarded,))
+    return not error
+
+
+@raw
+def _run_stage(
+    frame: np.record, routine: np.record, stage: np.record, buffers: int, workers: int
+) -> None:
+    workers = min(workers, stage.items)
+    address = _malloc(_JOB_BYTES) if workers > 1 else 0
+    if not address:
+        for item in range(stage.items):
+            call(stage.function, (routine.data, buffers, item, 0))
+        return
+    job = record(address, _JOB, 0)
+    job.taken, job.done, job.joined, job.holders = 0, 0, 0, workers
+    job.function, job.data, job.buffers = stage.function, routine.data, buffers
+    job.items, job.workers = stage.items, workers
+    args = _new_args(on_stack(_ARGS_WORDS), _SCHEDULE_BYTES)
+    task = record(args, abi.SCHEDULE_ARGS, 0)
+    task.context, task.task, task.data = frame.context, routine.helper, address
+    for _ in range(workers - 1):
+        if not _succeeds(frame, record(frame.api, API, 0).schedule, args):
+            _leave(address)
+    # The pool may be busy with this very call, so wait only for items that are being run.
+    _take_items(address)
+    while fetch_add(address + _DONE, 0) < stage.items:
+        _yield()
+    _leave(address)
+
+
+@raw
+def _take_items(address: int) -> None:
+    job = record(address, _JOB, 0)
+    worker, share = fetch_add(address + _JOINED, 1), (job.items + job.workers - 1) // job.workers
+    ticket = fetch_add(address + _TAKEN, 1)
+    while ticket < share * job.workers:
+        # Items that run at once lie far apart, so that threads do not fault on the same page.
+        item = ticket % job.workers * share + ticket // job.workers
+        if item < job.items:
+            call(job.function, (job.data, job.buffers, item, worker))
+            fetch_add(address + _DONE, 1)
+        ticket = fetch_add(address + _TAKEN, 1)
+
+
+@raw
+def _leave(address: int) -> None:
+    if fetch_add(address + _HOLDERS, -1) == 1:
+        _free(address)

@@ -1,0 +1,83 @@
+"""From LLVM's text form to machine code for this processor, and the math that such code may call."""
+
+import ctypes
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from llvmlite import binding as llvm
+
+# Enough for the objectives of one program, whose engines come and go as their indices change.
+_MODULES_KEPT = 64
+
+
+class Vectors(NamedTuple):
+    bytes: int
+    # How the vector function ABI names this instruction set.
+    letter: str
+
+
+class MachineCode:
+    """It is unloaded when this object goes."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        machine = _target_machine()
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.verify()
+            compiled = machine.emit_object(module)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
+        self._engine.finalize_object()
+
+    def address(self, function: str) -> int:
+        found = self._engine.get_function_address(function)
+        if not found:
+            raise LookupError(f"The module defines no function {function!r}.")
+        return int(found)
+
+
+@lru_cache(_MODULES_KEPT)
+def machine_code(text: str) -> MachineCode:
+    return MachineCode(text)
+
+
+@cache
+def vectors() -> Vectors:
+    features = llvm.get_host_cpu_features()
+    for feature, found in (
+        ("avx512f", Vectors(64, "e")),
+        ("avx2", Vectors(32, "d")),
+        ("sse2", Vectors(16, "b")),
+    ):
+        if features.get(feature):
+            return found
+    return Vectors(16, "n")
+
+
+def vector_function(name: str, lanes: int, operands: int) -> str | None:
+    """The symbol of libm's `name` for a whole vector, if the system has one."""
+    return _symbol("libmvec.so.1", f"_ZGV{vectors().letter}N{lanes}{'v' * operands}_{name}")
+
+
+def scalar_function(name: str) -> str | None:
+    return _symbol("libm.so.6", name)
+
+
+@cache
+def _symbol(library: str, name: str) -> str | None:
+    """LLVM aborts on a symbol that it cannot find, so each is looked up and handed to it."""
+    try:
+        function = getattr(ctypes.CDLL(library), name)
+    except (OSError, AttributeError):
+        return None
+    llvm.add_symbol(f"shj.{name}", ctypes.cast(function, ctypes.c_void_p).value)
+    return f"shj.{name}"
+
+
+def _target_machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=2, jit=True
+    )

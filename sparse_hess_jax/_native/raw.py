@@ -1,0 +1,94 @@
+"""Numba code on raw addresses, which XLA's threads run without Python.
+
+Nothing here checks a bound. Whoever hands over an address has checked all that is read through it.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+WORD_BYTES = 8
+_WORD = ir.IntType(64)
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+
+def raw(function: Function) -> Function:
+    """For a function that only other raw code calls."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def entry_point(function: Callable[..., int]) -> Any:
+    """Compile a C function from 64-bit words to one. It has an `address`, and must be kept."""
+    signature = types.int64(*[types.int64] * function.__code__.co_argcount)
+    try:
+        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        # No cache folder can be written.
+        return numba.cfunc(signature, **_OPTIONS)(function)
+
+
+def from_libc(name: str, words: int) -> Any:
+    return types.ExternalFunction(name, types.int64(*[types.int64] * words))
+
+
+@intrinsic
+def numbers(_: Any, address: Any, dtype: Any) -> Any:
+    """Those that start at `address`, to be indexed."""
+    result = types.CPointer(dtype.dtype)
+
+    def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+        return builder.inttoptr(operands[0], context.get_value_type(result))
+
+    return result(types.int64, dtype), emit
+
+
+@intrinsic
+def record(_: Any, address: Any, dtype: Any, index: Any) -> Any:
+    """One of the records of a structured `dtype` that start at `address`."""
+
+    def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+        start = builder.add(operands[0], builder.mul(operands[2], _WORD(dtype.dtype.size)))
+        return builder.inttoptr(start, context.get_value_type(dtype.dtype))
+
+    return dtype.dtype(types.int64, dtype, types.int64), emit
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, words: Any) -> Any:
+    """The address of a constant number of words, which last until the function returns."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once(builder, _WORD, words.literal_value), _WORD)
+
+    return types.int64(words), emit
+
+
+@intrinsic
+def call(_: Any, address: Any, words: Any) -> Any:
+    """Call the C function at `address` with a tuple of words."""
+
+    def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+        kind = ir.FunctionType(_WORD, [_WORD] * words.count)
+        function = builder.inttoptr(operands[0], kind.as_pointer())
+        return builder.call(function, cgutils.unpack_tuple(builder, operands[1]))
+
+    return types.int64(types.int64, types.UniTuple(types.int64, words.count)), emit
+
+
+@intrinsic
+def fetch_add(_: Any, address: Any, amount: Any) -> Any:
+    """Add to the word at `address` atomically, and return what it was."""
+
+    def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+        word = builder.inttoptr(operands[0], _WORD.as_pointer())
+        return builder.atomic_rmw("add", word, operands[1], "seq_cst")
+
+    return types.int64(types.int64, types.int64), emit

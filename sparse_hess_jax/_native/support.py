@@ -1,0 +1,64 @@
+"""Whether native code can be trusted in this process."""
+
+import platform
+import sys
+import threading
+from functools import cache
+
+import jax
+import numpy as np
+
+from . import bridge
+from .jit import MachineCode
+
+_PLATFORMS = (("linux", "x86_64"), ("linux", "aarch64"))
+_TEST_ITEMS = 64
+# A stage that adds its data to one element of the operand, and stores that in the result.
+_TEST = """
+define i64 @add(ptr %data, ptr %buffers, i64 %item, i64 %worker) {
+  %operand = load ptr, ptr %buffers
+  %second = getelementptr ptr, ptr %buffers, i64 1
+  %result = load ptr, ptr %second
+  %from = getelementptr i32, ptr %operand, i64 %item
+  %to = getelementptr i32, ptr %result, i64 %item
+  %a = load i32, ptr %from
+  %b = load i32, ptr %data
+  %sum = add i32 %a, %b
+  store i32 %sum, ptr %to
+  ret i64 0
+}
+"""
+
+_lock = threading.Lock()
+
+
+def obstacle() -> str:
+    """Why native code is not to be used, or nothing. The first call tests the bridge."""
+    with _lock:
+        return _obstacle()
+
+
+@cache
+def _obstacle() -> str:
+    if (sys.platform, platform.machine()) not in _PLATFORMS:
+        return f"native code is not supported on {sys.platform} {platform.machine()}"
+    try:
+        bridge.register()
+        _test_bridge()
+    except Exception as error:
+        return f"the test of native code failed with {error!r}"
+    return ""
+
+
+def _test_bridge() -> None:
+    code, given = MachineCode(_TEST), np.arange(_TEST_ITEMS, dtype=np.int32)
+    like, stage = jax.ShapeDtypeStruct(given.shape, given.dtype), code.address("add")
+    stages = [bridge.Stage(stage, _TEST_ITEMS)]
+    routine = bridge.Routine("test", [like], [like], stages, 2, given[7:], code)
+    operand = jax.device_put(given, jax.local_devices(backend="cpu")[0])
+    # Compiled ahead of time, it runs even inside a trace.
+    program = jax.jit(routine).lower(operand).compile()
+    if routine.header["users"][0] < 1:
+        raise RuntimeError("a compiled program does not hold its code")
+    if not np.array_equal(program(operand)[0], given + given[7]):
+        raise RuntimeError("a wrong result")

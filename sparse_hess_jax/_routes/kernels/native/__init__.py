@@ -1,0 +1,1 @@
+"""A summation as machine code, for a CPU."""

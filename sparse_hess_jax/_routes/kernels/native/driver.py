@@ -1,0 +1,183 @@
+"""The two stages that run a summation: chunks of terms, and then tiles of late elements.
+
+They follow the records of `plan.py`, and trust them. Under `vmap`, each runs for every member.
+"""
+
+import numpy as np
+
+from ...._native.abi import struct
+from ...._native.raw import WORD_BYTES, call, numbers, raw, record
+from .chunks import TILE
+
+# The results are the output, the spilled parts, and scratch memory for each worker.
+PLAN = struct(
+    "members grain operands size itemsize part_count scratch_bytes strides "
+    "chunk_count chunks pieces loops reads runs picks spilled "
+    "tile_count late_count late first_addition parts part_slots"
+)
+CHUNK = struct("size first_piece first_run first_spilled")
+PIECE = struct("loop first_term stop_term first_total")
+RUN = struct("chunk first stop")
+# Its reads are those of the shared leaves, and then the others. The last four are places in scratch.
+LOOP = struct(
+    "function lanes block first_read shared_count own_count scattered summed slots "
+    "shared own results totals"
+)
+# Term t reads element `first + step * table[t]`, or with no table `first + step * t`. That is in an
+# operand, or without one at `address`.
+READ = struct("operand address first step table itemsize")
+NO_OPERAND = -1
+CACHE_LINE = 64
+
+
+def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
+    plan = record(address, PLAN, 0)
+    scratch = _scratch(plan, buffers, worker)
+    for k in range(
+        item * plan.grain, min((item + 1) * plan.grain, plan.members * plan.chunk_count)
+    ):
+        _run_chunk(plan, buffers, k // plan.chunk_count, k % plan.chunk_count, scratch)
+    return 0
+
+
+def run_tiles(address: int, buffers: int, item: int, worker: int) -> int:
+    plan = record(address, PLAN, 0)
+    scratch = _scratch(plan, buffers, worker)
+    for k in range(item * plan.grain, min((item + 1) * plan.grain, plan.members * plan.tile_count)):
+        _run_tile(plan, buffers, k // plan.tile_count, k % plan.tile_count, scratch)
+    return 0
+
+
+@raw
+def _result(plan: np.record, buffers: int, k: int, offset: int) -> int:
+    return numbers(buffers, np.int64)[plan.operands + k] + offset
+
+
+@raw
+def _scratch(plan: np.record, buffers: int, worker: int) -> int:
+    return (_result(plan, buffers, 2, worker * plan.scratch_bytes) + CACHE_LINE - 1) & -CACHE_LINE
+
+
+@raw
+def _run_chunk(plan: np.record, buffers: int, member: int, number: int, scratch: int) -> None:
+    chunk, following = record(plan.chunks, CHUNK, number), record(plan.chunks, CHUNK, number + 1)
+    output = _result(plan, buffers, 0, member * plan.size * plan.itemsize)
+    parts = _result(plan, buffers, 1, member * plan.part_count * WORD_BYTES)
+    _clear(scratch, chunk.size)
+    for k in range(chunk.first_piece, following.first_piece):
+        _run_piece(plan, record(plan.pieces, PIECE, k), buffers, member, scratch, parts)
+    sums, picks = numbers(scratch, np.float64), numbers(plan.picks, np.uint16)
+    for k in range(chunk.first_run, following.first_run):
+        run = record(plan.runs, RUN, k)
+        if plan.itemsize == WORD_BYTES:
+            _pick(numbers(output, np.float64), sums, picks, run.first, run.stop)
+        else:
+            _pick(numbers(output, np.float32), sums, picks, run.first, run.stop)
+    spilled = numbers(plan.spilled, np.uint16)
+    _pick(numbers(parts, np.float64), sums, spilled, chunk.first_spilled, following.first_spilled)
+
+
+@raw
+def _run_piece(
+    plan: np.record, piece: np.record, buffers: int, member: int, scratch: int, parts: int
+) -> None:
+    loop = record(plan.loops, LOOP, piece.loop)
+    shared, own = scratch + loop.shared, scratch + loop.own
+    results, totals = scratch + loop.results, scratch + loop.totals
+    for k in range(loop.shared_count):
+        read = record(plan.reads, READ, loop.first_read + k)
+        _gather(read, _source(plan, read, buffers, member), shared + WORD_BYTES * k, 0, 1, 1)
+    _clear(totals, loop.summed * loop.lanes)
+    for first in range(piece.first_term, piece.stop_term, loop.block):
+        count = min(loop.block, piece.stop_term - first)
+        padded = (count + loop.lanes - 1) & -loop.lanes
+        for k in range(loop.own_count):
+            read = record(plan.reads, READ, loop.first_read + loop.shared_count + k)
+            row = own + WORD_BYTES * loop.block * k
+            _gather(read, _source(plan, read, buffers, member), row, first, count, padded)
+        call(loop.function, (shared, own, results, totals, count))
+        slots = numbers(loop.slots + 2 * first * loop.scattered, np.uint16)
+        sums, values = numbers(scratch, np.float64), numbers(results, np.float64)
+        for k in range(padded * loop.scattered):
+            sums[slots[k]] += values[k]
+    for k in range(loop.summed):
+        total = 0.0
+        for lane in range(loop.lanes):
+            total += numbers(totals, np.float64)[k * loop.lanes + lane]
+        numbers(parts, np.float64)[piece.first_total + k] = total
+
+
+@raw
+def _run_tile(plan: np.record, buffers: int, member: int, tile: int, scratch: int) -> None:
+    output = _result(plan, buffers, 0, member * plan.size * plan.itemsize)
+    spilled = numbers(_result(plan, buffers, 1, member * plan.part_count * WORD_BYTES), np.float64)
+    count, sums = min(TILE, plan.late_count - tile * TILE), numbers(scratch, np.float64)
+    _clear(scratch, count)
+    parts, slots = numbers(plan.parts, np.uint32), numbers(plan.part_slots, np.uint16)
+    firsts = numbers(plan.first_addition, np.int64)
+    for k in range(firsts[tile], firsts[tile + 1]):
+        sums[slots[k]] += spilled[parts[k]]
+    late = numbers(plan.late + 4 * tile * TILE, np.uint32)
+    if plan.itemsize == WORD_BYTES:
+        _put(numbers(output, np.float64), late, sums, count)
+    else:
+        _put(numbers(output, np.float32), late, sums, count)
+
+
+@raw
+def _clear(address: int, count: int) -> None:
+    for k in range(count):
+        numbers(address, np.float64)[k] = 0.0
+
+
+@raw
+def _pick(target: np.ndarray, sums: np.ndarray, slots: np.ndarray, first: int, stop: int) -> None:
+    for k in range(first, stop):
+        target[k] = sums[slots[k]]
+
+
+@raw
+def _put(target: np.ndarray, positions: np.ndarray, sums: np.ndarray, count: int) -> None:
+    for k in range(count):
+        target[positions[k]] = sums[k]
+
+
+@raw
+def _source(plan: np.record, read: np.record, buffers: int, member: int) -> int:
+    start = read.address
+    if read.operand != NO_OPERAND:
+        start = numbers(buffers, np.int64)[read.operand]
+        start += member * numbers(plan.strides, np.int64)[read.operand]
+    return start + read.first * read.itemsize
+
+
+@raw
+def _gather(read: np.record, source: int, row: int, first: int, count: int, padded: int) -> None:
+    if read.itemsize == 8:
+        _copy(read, numbers(source, np.float64), numbers(row, np.float64), first, count, padded)
+    elif read.itemsize == 4:
+        _copy(read, numbers(source, np.uint32), numbers(row, np.uint32), first, count, padded)
+    elif read.itemsize == 2:
+        _copy(read, numbers(source, np.uint16), numbers(row, np.uint16), first, count, padded)
+    else:
+        _copy(read, numbers(source, np.uint8), numbers(row, np.uint8), first, count, padded)
+
+
+@raw
+def _copy(
+    read: np.record, source: np.ndarray, row: np.ndarray, first: int, count: int, padded: int
+) -> None:
+    step = read.step
+    if read.table:
+        table = numbers(read.table + 4 * first, np.uint32)
+        for t in range(count):
+            row[t] = source[step * table[t]]
+    elif step == 1:
+        for t in range(count):
+            row[t] = source[first + t]
+    else:
+        for t in range(count):
+            row[t] = source[step * (first + t)]
+    # Void lanes repeat a real term, so that they take no slow path in a math function.
+    for t in range(count, padded):
+        row[t] = row[count - 1]
