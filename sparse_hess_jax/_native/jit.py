@@ -1,4 +1,4 @@
-"""From LLVM's text form to machine code for this processor, and the math that such code may call."""
+"""From LLVM's text form to machine code for this processor, and the math that it may call."""
 
 import ctypes
 from functools import cache, lru_cache

@@ -1,4 +1,4 @@
-"""The primitives of `jax.experimental.sparse`, and our own, said again with gathers and scatters."""
+"""The primitives of `jax.experimental.sparse`, and our own, said again in plain JAX."""
 
 from collections.abc import Callable
 from functools import partial

@@ -88,4 +88,5 @@ def _own_sums(start: int, leaf: Node) -> np.ndarray:
 
 def _unless_empty(pairs: Iterable[tuple[Node, np.ndarray]], like: Summand) -> list[Summand]:
     kept = [(node, sums) for node, sums in pairs if not node.equals(0)]
-    return [Summand(*map(list, zip(*kept, strict=True)), like.places)] if kept else []
+    results, sums = [node for node, _ in kept], [own for _, own in kept]
+    return [Summand(results, sums, like.places)] if kept else []

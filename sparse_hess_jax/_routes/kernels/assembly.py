@@ -85,7 +85,7 @@ def _places(variables: Sequence[Lanes]) -> np.ndarray:
 
     def merit(places: np.ndarray) -> int:
         is_in_order = (places[1:] >= places[:-1]).all()
-        distinct = 1 + np.count_nonzero(np.diff(places if is_in_order else np.sort(places)))
+        distinct = 1 + int(np.count_nonzero(np.diff(places if is_in_order else np.sort(places))))
         return 2 * distinct if is_in_order else distinct
 
     def filled(lanes: Lanes) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A summation as JAX code: vector operations, scatter-adds and one gather. It runs on any device."""
+"""A summation as JAX code: vector operations, scatter-adds and one gather, for any device."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,6 +1,6 @@
 """Cutting a summation into chunks that threads can take in any order, with the same result.
 
-A chunk is some neighbouring terms of all summands. It adds their results into sums of its own, which
+A chunk is some neighbouring terms of all summands. It adds their results into its own sums, which
 stay in the cache, and then writes runs of the output straight from those. A sum that several chunks
 add to, or that lies outside any run, is spilled. A second stage adds the spilled parts in a fixed
 order, and writes these late elements. Nothing here depends on the number of threads.

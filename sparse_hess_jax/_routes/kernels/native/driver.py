@@ -18,7 +18,7 @@ PLAN = struct(
 CHUNK = struct("size first_piece first_run first_spilled")
 PIECE = struct("loop first_term stop_term first_total")
 RUN = struct("chunk first stop")
-# Its reads are those of the shared leaves, and then the others. The last four are places in scratch.
+# It reads the shared leaves, and then the others. The last four are places in scratch.
 LOOP = struct(
     "function lanes block first_read shared_count own_count scattered summed slots "
     "shared own results totals"

@@ -66,8 +66,9 @@ class Lowered:
         graph = new_graph()
 
         def as_data(node: Node, _: object) -> Node | None:
-            var = results.get(node)
-            return var and element(graph, var, everywhere(np.arange(var.size), terms))
+            if node not in results:
+                return None
+            return element(graph, results[node], everywhere(np.arange(results[node].size), terms))
 
         copies = copied(nodes, graph, as_data)
         return Summand([copies[node] for node in simpler.results], summand.sums, summand.places)
