@@ -1,4 +1,5 @@
 import os
+import platform
 import subprocess
 import sys
 import textwrap
@@ -7,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import sparse_hess_jax as shj
@@ -15,6 +17,11 @@ ROOT = Path(__file__).parents[1]
 KINDS = ("star", "restricted_star", "distance_two", "acyclic", "triangular")
 ORDERINGS = ("auto", "natural", "largest_first", "smallest_last", "incidence_degree", "random")
 TOLERANCE = {"jvp": 1e-11, "vjp": 1e-11, "complex_step": 1e-11, "centered": 1e-6, "forward": 1e-4}
+
+needs_native = pytest.mark.skipif(
+    (sys.platform, platform.machine()) != ("linux", "x86_64") or jax.default_backend() != "cpu",
+    reason="Native code runs on Linux CPUs.",
+)
 
 
 def random_pattern(n, density, seed):

@@ -10,8 +10,9 @@ import numpy as np
 from .._base.call import ArgNums, Call, Fixed, as_fixed, is_whole_number, split
 from .._base.errors import PatternError
 from .._base.layout import Layout
-from .._base.xla import Array, opaque
+from .._base.xla import Array
 from .._program.objective import Objective
+from .guard import nan_unless_equal
 
 _AGAIN = "Call prepare_hessian again with these arguments."
 
@@ -115,10 +116,7 @@ class Contract:
             for pair in zip(leaves, pinned, strict=True)
             if isinstance(pair[0], jax.core.Tracer)
         ]
-        if not pairs:
-            return values
-        same = jnp.stack([jnp.array_equal(leaf, opaque(array)) for leaf, array in pairs]).all()
-        return values * jnp.where(same, 1, jnp.nan).astype(values.dtype)
+        return nan_unless_equal(values, pairs) if pairs else values
 
     def _check_variable(self, layout: Layout) -> None:
         prepared = self._layout

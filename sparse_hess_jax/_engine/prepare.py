@@ -19,6 +19,7 @@ from .._routes.options import Options
 from .._routes.sharding import place
 from .choice import ROUTES, plan_route, problem_with_pattern
 from .contract import Changes, Contract
+from .guard import narrowed
 from .hessian import SparseHessian
 from .reading import read_objective
 from .self_check import compare_once
@@ -113,7 +114,7 @@ def _from_program(
         contract=contract,
         route_is_free=route == "auto",
     )
-    pinned = place(tuple(contract.pinned.values()), problem.options.mesh)
+    pinned = place(tuple(map(narrowed, contract.pinned.values())), problem.options.mesh)
     return PreparedHessian(static, plan_route(problem, route), problem.indices, pinned)
 
 

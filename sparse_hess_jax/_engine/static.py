@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from .._base.call import ArgNums, Call, Signature, split
 from .._routes.interface import Problem
@@ -39,23 +40,30 @@ class Static:
         return 0 if self.contract else self.problem.options.argnums
 
     @cached_property
-    def _compiled(self) -> Callable[..., Any]:
-        options = {"xla_backend_optimization_level": 0} if self.runs_once else None
-        # One cache for each engine, so that its programs go when it does.
-        return jax.jit(partial(_run, self), static_argnums=(0, 1), compiler_options=options)
+    def _programs(self) -> dict[PyTreeDef, Callable[..., Any]]:
+        """One cache for each engine, so that its programs go when it does."""
+        return {}
 
     def run(self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any) -> Any:
         """`task(self, arrays, call, *extra)`, compiled. `arrays` and `extra` are pytrees."""
         signature, traced = split(call)
-        return self._compiled(task, signature, arrays, traced, *extra)
+        # JAX's global caches would keep the tree of an argument, and with it a route's whole plan.
+        leaves, tree = jax.tree.flatten(arrays)
+        if (program := self._programs.get(tree)) is None:
+            options = {"xla_backend_optimization_level": 0} if self.runs_once else None
+            program = self._programs[tree] = jax.jit(
+                partial(_run, self, tree), static_argnums=(0, 1), compiler_options=options
+            )
+        return program(task, signature, leaves, traced, *extra)
 
 
 def _run(
     static: Static,
+    tree: PyTreeDef,
     task: Callable[..., Any],
     signature: Signature,
-    arrays: Any,
+    leaves: list[Any],
     traced: list[Any],
     *extra: Any,
 ) -> Any:
-    return task(static, arrays, signature.join(traced), *extra)
+    return task(static, tree.unflatten(leaves), signature.join(traced), *extra)

@@ -92,3 +92,19 @@ def fetch_add(_: Any, address: Any, amount: Any) -> Any:
         return builder.atomic_rmw("add", word, operands[1], "seq_cst")
 
     return types.int64(types.int64, types.int64), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to load an element into the cache. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+        flag, pointer = ir.IntType(32), cgutils.voidptr_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        element = builder.bitcast(builder.gep(operands[0], [operands[1]]), pointer)
+        # For reading, into all levels of the data cache.
+        builder.call(function, [element, flag(0), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), emit

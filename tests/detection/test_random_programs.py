@@ -48,10 +48,13 @@ def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed):
     is_symmetric = all(np.allclose(h, h.T, rtol=1e-9, atol=1e-12) for *_, h in truths)
     prepare = partial(shj.prepare_hessian, f, ZERO, (ZERO, *integers), check=False)
     engines = [prepare(route="kernels")]
+    assert "failed" not in repr(engines[0])
     # At a singular point jax.hessian spreads NaN over whole rows, which says nothing of entries.
     outside = ~engines[0].pattern.to_scipy().toarray()
     assert not any((abs(h[outside]) > 0).any() for *_, h in truths)
-    if seed % 2:
+    if seed % 2 == 0:
+        engines.append(prepare(route="kernels", native=False))
+    else:
         try:
             engines.append(prepare(route="terms"))
         except ValueError as error:

@@ -28,6 +28,7 @@ BUILDERS = {
     "complex_step": by_coloring(method="complex_step"),
     "terms": lambda f: shj.prepare_hessian(f, X, (1.0,), route="terms"),
     "kernels": lambda f: shj.prepare_hessian(f, X, (1.0,), route="kernels"),
+    "kernels in JAX": lambda f: shj.prepare_hessian(f, X, (1.0,), route="kernels", native=False),
     "centered": by_coloring(method="centered"),
 }
 

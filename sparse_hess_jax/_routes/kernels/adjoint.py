@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._program.program import Var
-from .differentiate import pull_back, push_forward
+from .differentiate import differentiated, pull_back, push_forward
 from .graph import DATA, CannotUnroll, Node
 from .summation import (
     DROPPED,
@@ -21,6 +21,13 @@ from .summation import (
     new_graph,
     one_if_equal,
 )
+
+
+def differentiable(summation: Summation) -> list[int]:
+    """The inputs whose changes reach the result."""
+    nodes = (node for summand in summation.summands for node in differentiated(summand.results))
+    read = {node.detail[0] for node in nodes if node.name == DATA}
+    return [k for k, var in enumerate(summation.inputs) if var in read]
 
 
 def tangent(summation: Summation, moving: Sequence[int]) -> Summation:

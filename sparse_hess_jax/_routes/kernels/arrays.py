@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._program.constants import can_evaluate, evaluate, is_plain, known_value
+from ..._program.control import custom_body
 from ..._program.moves import MOVES, is_unambiguous, move, picked
 from ..._program.program import Op, Program, Var
 from .expand import expand
@@ -34,6 +35,7 @@ class Arrays:
         self.tangents: set[Var] = set()
         # For each custom function or solve, the arrays of what was inlined for it.
         self.inlined: dict[Op, Sequence[Var]] = {}
+        self._bodies: dict[Op, Sequence[Var]] = {}
         self._values = {program.inputs[k]: array for k, array in pinned.items()}
         self._unknown = set(program.inputs) - set(self._values)
         # Every element that is no copy has a label: its array's first, plus its position.
@@ -51,6 +53,12 @@ class Arrays:
         applied = expand(program.applied_to(operands, site), moving)
         self._add(applied, order)
         return applied.outputs
+
+    def body_of(self, op: Op, order: int) -> Sequence[Var]:
+        """The results of a custom function's own code."""
+        if op not in self._bodies:
+            self._bodies[op] = self.inline(custom_body(op), op.inputs, op, order)
+        return self._bodies[op]
 
     def new_tangent(self, like: Var, of: Var | None) -> Var:
         var = Var(like.shape, like.dtype)

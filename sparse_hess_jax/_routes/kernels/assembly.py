@@ -14,6 +14,7 @@ from ..._pattern.structure import Structure
 from ..._program.program import Var
 from .graph import VARIABLE, Node
 from .kernel import Kernel
+from .locality import ranks_by_locality
 from .summation import (
     DROPPED,
     FIRST_SUM,
@@ -32,11 +33,12 @@ from .unroll import Lanes
 class Assembler:
     """Builds the summation that gives a structure's entries, as a function of `x`."""
 
-    def __init__(self, structure: Structure, x: Var) -> None:
+    def __init__(self, structure: Structure, x: Var, is_native: bool) -> None:
         self._structure, self._graph, self._x = structure, graph_of(structure.pattern), x
         self._sum_of = np.full(self._graph.indices.size, ZERO, np.int32)
         self._count = FIRST_SUM
         self._summands: list[Summand] = []
+        self._ranks = ranks_by_locality(self._graph) if is_native else None
 
     def add_kernel(self, kernel: Kernel) -> None:
         graph = new_graph()
@@ -55,12 +57,12 @@ class Assembler:
             results.append(result)
             sums.append(one_if_equal(self._sums_at(row.positions, col.positions, present)))
         variables = dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2])
-        self._summands.append(Summand(results, sums, _places(list(variables))))
+        self._summands.append(Summand(results, sums, self._ranked(_places(list(variables)))))
 
     def add_triangle(self, values: Var, triangle: Structure) -> None:
         rows, cols = triangle.rows.astype(np.int64), triangle.cols.astype(np.int64)
         sums = self._sums_at(rows, cols, np.ones(rows.size, bool))
-        self._summands.append(copy_of(values, sums, triangle.rows, self._x.dtype))
+        self._summands.append(copy_of(values, sums, self._ranked(triangle.rows), self._x.dtype))
 
     def summation(self, inputs: Sequence[Var]) -> Summation:
         sources = np.maximum(self._sum_of, self._sum_of[mirror(self._graph)])
@@ -71,6 +73,9 @@ class Assembler:
             self._structure.select(sources),
             self._x.dtype,
         )
+
+    def _ranked(self, variables: np.ndarray) -> np.ndarray:
+        return variables if self._ranks is None else self._ranks[variables]
 
     def _sums_at(self, rows: np.ndarray, cols: np.ndarray, present: np.ndarray) -> np.ndarray:
         sums = np.empty(rows.size, np.int32)

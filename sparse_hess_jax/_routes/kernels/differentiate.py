@@ -10,11 +10,13 @@ from operator import or_
 
 from ..._program.derivatives import cotangent_program, tangent_program
 from ..._program.program import Op, Program, Var
-from .graph import TANGENT, VARIABLE, WITH_RULE, Graph, Node, in_order, parameters
+from .graph import SHORTCUT, TANGENT, VARIABLE, WITH_RULE, Graph, Node, in_order, parameters
 
 Entries = dict[tuple[Node, Node], Node]
 
 _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
+# Their one active operand's change is their own.
+_PASSING = (WITH_RULE, TANGENT, SHORTCUT)
 _RULES: dict[Hashable, Program] = {}
 
 
@@ -56,6 +58,11 @@ def _symmetric_part(graph: Graph, entries: Entries) -> Entries:
     return triangle
 
 
+def differentiated(roots: Sequence[Node]) -> list[Node]:
+    """The nodes whose changes reach the roots."""
+    return _reached(roots, reverse=False)
+
+
 def variables_of(roots: Sequence[Node], reverse: bool) -> list[Node]:
     return [node for node in _reached(roots, reverse) if node.name == VARIABLE]
 
@@ -83,7 +90,7 @@ def push_forward(
         if not moving or node in seeds:
             continue
         given = [changes[node.operands[k]] for k in moving]
-        if node.name in (WITH_RULE, TANGENT):
+        if node.name in _PASSING:
             (change,) = given
         else:
             (change,) = graph.run(
@@ -121,7 +128,7 @@ def pull_back(
         if node not in cotangents or not moving:
             continue
         shares = [cotangents[node]]
-        if node.name not in (WITH_RULE, TANGENT):
+        if node.name not in _PASSING:
             shares = graph.run(
                 _rule(node, moving, reverse=True), [*node.operands, *shares], is_final=False
             )
@@ -139,6 +146,8 @@ def _active(node: Node, reverse: bool) -> list[int]:
         return [1] if node.operands[1].is_tangent else []
     if node.name in _FLAT or node.dtype.kind in "biu":
         return []
+    if node.name == SHORTCUT:
+        return [0]
     if node.is_tangent and node.name != TANGENT:
         return [k for k, operand in enumerate(node.operands) if operand.is_tangent]
     return list(range(len(node.operands)))

@@ -23,6 +23,9 @@ VARIABLE, DATA, TABLE, CONSTANT = "variable", "data", "table", "constant"
 # A custom rule. `WITH_RULE` is its first operand, but has its second as its derivative. That one
 # is linear in `TANGENT` nodes, each of which stands for a change in its own operand.
 WITH_RULE, TANGENT = "with_rule", "tangent"
+# An element of data, its first operand, which its second computes without the array. Only the first
+# has a derivative.
+SHORTCUT = "shortcut"
 
 ELEMENTWISE = frozenset(
     """
@@ -89,7 +92,7 @@ class Graph:
         return self.node(WITH_RULE, (value, derivative), value.dtype, reverse_only, reverse_only)
 
     def tangent(self, node: Node) -> Node:
-        if node.name in (DATA, TABLE, CONSTANT):
+        if node.name in (DATA, TABLE, CONSTANT, SHORTCUT):
             return self.constant(0, node.dtype)
         return self.node(TANGENT, (node,), node.dtype, None, None)
 
@@ -110,7 +113,7 @@ class Graph:
         """A primitive's derivative rule on scalars. Unless final, it is differentiated again."""
 
         def apply(op: Op, operands: list[Node]) -> list[Node]:
-            if op.name in MOVES and len(operands) == 1 and op.outputs[0].size == 1:
+            if op.name in (*MOVES, "reduce_sum") and len(operands) == op.outputs[0].size == 1:
                 return operands
             if op.name == "custom_jvp_call":
                 return self._custom_call(op, operands, is_final)
@@ -175,6 +178,14 @@ class Graph:
 def parameters(op: Op) -> Hashable:
     """Those that change what an elementwise operation computes, beside its dtypes."""
     return tuple(str(op.params.get(name)) for name in ("y", "rounding_method", "accuracy"))
+
+
+def without_shortcuts(node: Node) -> Sequence[Node]:
+    return node.operands[:1] if node.name == SHORTCUT else node.operands
+
+
+def without_rules(node: Node) -> Sequence[Node]:
+    return node.operands[:1] if node.name == WITH_RULE else node.operands
 
 
 def in_order(roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]) -> list[Node]:

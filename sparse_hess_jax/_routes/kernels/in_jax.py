@@ -14,7 +14,7 @@ from ..._program.program import Var
 from ..interface import STATIC
 from ..sharding import own_share
 from .emit_jax import JaxKernel
-from .summation import Summation
+from .summation import Summation, with_data
 
 # On a CPU, terms whose vectors would need fresh pages on every call run in blocks of this size.
 # Smaller ones leave cores idle.
@@ -40,7 +40,7 @@ class JaxSummation:
     @classmethod
     def of(cls, summation: Summation, mesh: Mesh | None = None) -> Self:
         held: list[np.ndarray] = []
-        kernels = tuple(JaxKernel(summand, held) for summand in summation.summands)
+        kernels = tuple(JaxKernel(with_data(summand), held) for summand in summation.summands)
         return cls(
             tuple(summation.inputs),
             kernels,

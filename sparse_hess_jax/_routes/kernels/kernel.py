@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,16 @@ from . import rules  # noqa: F401
 from .arrays import Arrays
 from .differentiate import hessian, variables_of
 from .expand import expand
-from .graph import DATA, TANGENT, WITH_RULE, CannotUnroll, Graph, Node, in_order
+from .graph import (
+    DATA,
+    TANGENT,
+    CannotUnroll,
+    Graph,
+    Node,
+    in_order,
+    without_rules,
+    without_shortcuts,
+)
 from .tail import Tail
 from .unroll import Lanes, TooManyVariables, Unroller, positions_in, refusal
 
@@ -46,7 +56,13 @@ class Kernel:
 
     @property
     def operations(self) -> int:
-        return sum(bool(node.operands) for node in self.nodes)
+        return sum(bool(node.operands) for node in self.plain_nodes)
+
+    @cached_property
+    def plain_nodes(self) -> list[Node]:
+        """Those that are needed if no shortcut is taken."""
+        roots = (entry.node for entry in self.entries)
+        return in_order(roots, lambda node: without_shortcuts(node)[: len(without_rules(node))])
 
 
 class Unrolled(NamedTuple):
@@ -126,7 +142,7 @@ def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
     variables = len(variables_of(roots, reverse=True))
     if variables > MOST_VARIABLES:
         raise TooManyVariables
-    operations = sum(bool(node.operands) for node in in_order(roots, lambda node: node.operands))
+    operations = sum(bool(node.operands) for node in in_order(roots, without_shortcuts))
     if _GROWTH * operations * variables > _MOST_NODES:
         raise refusal(arrays.producer[var], "its term takes too many operations")
 
@@ -135,10 +151,7 @@ def _differentiated(
     graph: Graph, weighted: list[tuple[Node, Node]], terms: int, room: int
 ) -> Kernel:
     entries = [Entry(a.detail, b.detail, d) for (a, b), d in hessian(graph, weighted).items()]
-    nodes = in_order(
-        (entry.node for entry in entries),
-        lambda node: node.operands[:1] if node.name == WITH_RULE else node.operands,
-    )
+    nodes = in_order((entry.node for entry in entries), without_rules)
     if any(node.name == TANGENT for node in nodes):
         raise CannotUnroll("a derivative rule is not linear")
     kernel = Kernel(terms, entries, nodes)

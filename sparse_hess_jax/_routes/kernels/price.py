@@ -57,7 +57,7 @@ def kernels_pay(problem: Problem, unrolled: Unrolled, is_native: bool) -> bool:
 def _price(kernel: Kernel, rates: _Rates) -> float:
     shared: set[Node] = set()
     each = 0.0
-    for node in kernel.nodes:
+    for node in kernel.plain_nodes:
         if node.name in (VARIABLE, DATA):
             is_shared = (node.detail if node.name == VARIABLE else node.detail[1]).is_shared
         else:

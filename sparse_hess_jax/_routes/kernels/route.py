@@ -62,7 +62,7 @@ class KernelRoute(Route):
         is_assembly = hindrance and not forced and is_mostly_assembly(unrolled)
         if is_assembly and (terms := _with_few_probes(problem)):
             raise Declined(instead=terms)
-        assembler = Assembler(problem.structure, x)
+        assembler = Assembler(problem.structure, x, is_native=not hindrance)
         for kernel in unrolled.kernels:
             assembler.add_kernel(kernel)
         inputs = [x, *unrolled.data.outputs]

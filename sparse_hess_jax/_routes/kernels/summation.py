@@ -4,13 +4,24 @@ A Hessian is one such summation, and so is each of its derivatives.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._program.program import Var
-from .graph import CONSTANT, DATA, TABLE, WITH_RULE, Graph, Node, in_order, parameters
+from .graph import (
+    CONSTANT,
+    DATA,
+    SHORTCUT,
+    TABLE,
+    WITH_RULE,
+    Graph,
+    Node,
+    in_order,
+    parameters,
+    without_shortcuts,
+)
 from .unroll import Lanes
 
 # The first two sums: one that stays zero, and one for what is dropped.
@@ -75,13 +86,13 @@ def copy_of(var: Var, sums: np.ndarray, places: np.ndarray, dtype: np.dtype) -> 
 def copied(
     nodes: Iterable[Node],
     graph: Graph,
-    replace: Callable[[Node, Sequence[Node]], Node | None] = lambda *_: None,
+    substitute: Callable[[Node, Sequence[Node]], Node | None] = lambda *_: None,
 ) -> dict[Node, Node]:
-    """In another graph, without custom rules. `replace` sees each node and its new operands."""
+    """In another graph, without custom rules. `substitute` sees each node and its new operands."""
     copies: dict[Node, Node] = {}
     for node in nodes:
         operands = [copies[operand] for operand in node.operands if operand in copies]
-        if other := replace(node, operands):
+        if other := substitute(node, operands):
             copies[node] = other
         elif node.name == WITH_RULE:
             copies[node] = operands[0]
@@ -89,10 +100,19 @@ def copied(
             copies[node] = graph.constant(node.detail, node.dtype)
         elif node.name == DATA:
             copies[node] = element(graph, *node.detail)
+        elif node.name == SHORTCUT:
+            copies[node] = graph.node(SHORTCUT, operands, node.dtype, None, None)
         else:
             key = node if node.name == TABLE else parameters(node.detail)
             copies[node] = graph.node(node.name, operands, node.dtype, node.detail, key)
     return copies
+
+
+def with_data(summand: Summand) -> Summand:
+    """It takes no shortcut."""
+    nodes = in_order(summand.results, without_shortcuts)
+    copies = copied(nodes, new_graph(), lambda n, given: given[0] if n.name == SHORTCUT else None)
+    return replace(summand, results=[copies[node] for node in summand.results])
 
 
 def invariant(nodes: Iterable[Node]) -> set[Node]:

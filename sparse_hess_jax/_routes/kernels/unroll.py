@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ..._program.constants import is_plain
+from ..._program.control import custom_body
 from ..._program.program import Op, Var
 from .arrays import Arrays
-from .graph import DATA, TANGENT, VARIABLE, CannotUnroll, Graph, Node
+from .graph import DATA, ELEMENTWISE, SHORTCUT, TANGENT, VARIABLE, CannotUnroll, Graph, Node
 
 
 class TooManyVariables(CannotUnroll):
@@ -41,6 +42,9 @@ RULES: dict[str, Rule] = {}
 
 # The most elements that one element may be a sum, a product or a choice of.
 LONGEST_SUM = 32
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+# Shortcuts only save time, so they get a small part of a graph's room.
+_MOST_SHORTCUTS, _LONGEST_BODY = 128, 200
 
 
 def rule(*names: str) -> Callable[[Rule], Rule]:
@@ -58,6 +62,7 @@ class Unroller:
         self.arrays, self.graph = arrays, graph
         # Every pull holds a position for each term, so a wide term must be given up early.
         self.variables_left = 0
+        self._shortcuts_left = _MOST_SHORTCUTS if terms > 1 else 0
         self._everywhere = np.ones(terms, bool)
         self._lanes: dict[tuple[bytes, bytes], Lanes] = {}
         self._nodes: dict[tuple[Var, Lanes], Node] = {}
@@ -105,6 +110,27 @@ class Unroller:
         lanes = self.lanes(lanes.positions)
         return self.graph.node(DATA, (), var.dtype, (var, lanes), (var, lanes))
 
+    def data_with_shortcut(self, var: Var, lanes: Lanes) -> Pull:
+        """Machine code can compute an element for less than XLA takes to write the array."""
+        leaf, op = self.data(var, lanes), self.arrays.producer.get(var)
+        is_long = leaf.name == DATA and var.size >= lanes.positions.size
+        if op is None or not is_long or not self._shortcuts_left:
+            return leaf
+        self._shortcuts_left -= 1
+        variables_left = self.variables_left
+        try:
+            if op.name in ELEMENTWISE:
+                formula = yield from RULES[op.name](self, op, var, lanes)
+            elif op.name in CUSTOM_CALLS and len(custom_body(op).ops) <= _LONGEST_BODY:
+                formula = yield self.arrays.body_of(op, 0)[op.outputs.index(var)], lanes
+            else:
+                return leaf
+        except CannotUnroll:
+            return leaf
+        finally:
+            self.variables_left = variables_left
+        return self.graph.node(SHORTCUT, (leaf, formula), var.dtype, None, None)
+
     def where_present(self, var: Var, positions: np.ndarray, lanes: Lanes) -> Pull:
         """The elements at `positions`, and zero where that is -1."""
         zero, present = self.graph.constant(0, var.dtype), lanes.present & (positions >= 0)
@@ -129,7 +155,7 @@ class Unroller:
         if arrays.is_copy(var):
             return (yield from self._copies(var, lanes))
         if op is None or var not in arrays.varying:
-            return self.data(var, lanes)
+            return (yield from self.data_with_shortcut(var, lanes))
         try:
             if op.name not in RULES:
                 raise refusal(op, "it has no scalar form")

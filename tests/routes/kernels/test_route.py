@@ -12,7 +12,7 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._program.program import trace
 from sparse_hess_jax._routes import interface
-from sparse_hess_jax._routes.kernels import kernel, route
+from sparse_hess_jax._routes.kernels import in_jax, kernel
 from tests.detection.programs import neighbour_product
 from tests.helpers import assert_close, dense_hessian, point
 
@@ -21,11 +21,13 @@ X, RNG = point(N), np.random.default_rng(0)
 EDGES, LABELS = RNG.integers(0, N, (200, 2)), RNG.integers(0, 4, N // 4)
 FIXED = np.arange(0, N, 10)
 SMALL = workloads.SMALL | workloads.SMALL_APPLIED
+BOTH_EMITTERS = pytest.mark.parametrize("native", [True, False], ids=["native", "in JAX"])
 
 
 def on_kernels(f, x, *args, wholly=True, **options):
     hess = shj.prepare_hessian(f, x, args, route="kernels", **options)
     assert "kernels for" in repr(hess) and ("the rest" not in repr(hess)) == wholly, repr(hess)
+    assert "failed" not in repr(hess)
     return hess
 
 
@@ -35,15 +37,20 @@ def true_hessian(f, x, *args):
 
 
 def assert_right(hess, f, x, *args, tolerance=1e-10):
+    assert_is(hess, true_hessian(f, x, *args), x, *args, tolerance=tolerance)
+
+
+def assert_is(hess, expected, x, *args, tolerance=1e-10):
     matrix = hess.to_scipy(hess.values(x, *args)).toarray()
-    assert_close(matrix, true_hessian(f, x, *args), tolerance)
+    assert_close(matrix, expected, tolerance)
     np.testing.assert_array_equal(matrix, matrix.T)
 
 
+@BOTH_EMITTERS
 @pytest.mark.parametrize("name", SMALL)
-def test_the_workloads_go_wholly_through_kernels(name):
+def test_the_workloads_go_wholly_through_kernels(name, native):
     w = SMALL[name]()
-    hess = on_kernels(w.f, w.x, *w.args)
+    hess = on_kernels(w.f, w.x, *w.args, native=native)
     assert hess.pattern == shj.Pattern(w.pattern)
     # Other values for the floating arguments than those it was prepared with.
     assert_right(hess, w.f, w.x, *(1.1 * a if a.dtype == float else a for a in w.args))
@@ -177,7 +184,9 @@ SPELLINGS = {
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_it_reads_what_users_write(spelling):
     f, *args = SPELLINGS[spelling]
-    assert_right(on_kernels(f, X, *args), f, X, *args)
+    expected = true_hessian(f, X, *args)
+    for native in (True, False):
+        assert_is(on_kernels(f, X, *args, native=native), expected, X, *args)
 
 
 @pytest.mark.parametrize(
@@ -200,13 +209,14 @@ def test_labels_that_shape_nothing_may_change():
     assert_right(on_kernels(f, X, labels), f, X, labels[::-1])
 
 
-def test_a_pytree_in_float32():
+@BOTH_EMITTERS
+def test_a_pytree_in_float32(native):
     def f(p):
         return bar(jnp.concatenate([p["a"].ravel(), p["b"]])[EDGES.copy()]).sum()
 
     with jax.enable_x64(False):
         x = {"a": jnp.asarray(X[:20].reshape(4, 5), "float32"), "b": jnp.asarray(X[20:], "float32")}
-        hess = on_kernels(f, x)
+        hess = on_kernels(f, x, native=native)
         assert hess(x).dtype == "float32"
         assert_right(hess, f, x, tolerance=1e-5)
 
@@ -227,11 +237,12 @@ def sorted_rows(x):
     ("part", "name", "probes"),
     [(wide, "reduce_sum", 1), (long_loop, "scan", 3), (sorted_rows, "sort", 4)],
 )
-def test_only_what_cannot_be_unrolled_is_probed(part, name, probes):
+@BOTH_EMITTERS
+def test_only_what_cannot_be_unrolled_is_probed(part, name, probes, native):
     def f(x, scale):
         return bar(x[EDGES]).sum() + scale * part(x)
 
-    hess = on_kernels(f, X, 1.0, wholly=False)
+    hess = on_kernels(f, X, 1.0, wholly=False, native=native)
     line = f"test_route.py:{part.__code__.co_firstlineno + 1}"
     assert "kernels for 200 terms" in repr(hess) and f"{probes} probe" in repr(hess)
     assert f"for {name} at" in repr(hess) and line in repr(hess)
@@ -265,24 +276,27 @@ AT_KINKS = {
 KINKS = jnp.array([0, 0, 0, -1, 2, 2, 1, 0, -1, 0, 0, 1.0])
 
 
+@BOTH_EMITTERS
 @pytest.mark.parametrize("case", AT_KINKS)
-def test_kinks_and_guards_are_as_in_jax_hessian(case):
+def test_kinks_and_guards_are_as_in_jax_hessian(case, native):
     f = AT_KINKS[case]
-    expected, found = true_hessian(f, KINKS), on_kernels(f, KINKS)(KINKS).todense()
+    expected, found = true_hessian(f, KINKS), on_kernels(f, KINKS, native=native)(KINKS).todense()
     finite = np.isfinite(expected)
     assert finite.mean() > 0.5
     np.testing.assert_allclose(found[finite], expected[finite], atol=1e-12)
 
 
-def test_a_third_derivative_follows_a_custom_rule():
+@BOTH_EMITTERS
+def test_a_third_derivative_follows_a_custom_rule(native):
     f = AT_KINKS["softplus"]
-    hess = on_kernels(f, KINKS)
+    hess = on_kernels(f, KINKS, native=native)
     expected = jax.jit(jax.jacfwd(lambda x: jax.hessian(f)(x)[hess.rows, hess.cols]))(KINKS)
     assert_close(jax.jacrev(hess.values)(KINKS), expected)
 
 
-def test_a_bad_term_spoils_only_its_own_entries():
-    hess = on_kernels(lambda x, weights: weights @ bar(x[EDGES]), X, np.ones(200))
+@BOTH_EMITTERS
+def test_a_bad_term_spoils_only_its_own_entries(native):
+    hess = on_kernels(lambda x, weights: weights @ bar(x[EDGES]), X, np.ones(200), native=native)
     spoiled = np.isnan(hess.values(X, np.append(np.nan, np.ones(199))))
     own = np.isin(hess.rows, EDGES[0]) & np.isin(hess.cols, EDGES[0])
     np.testing.assert_array_equal(spoiled, own)
@@ -300,9 +314,9 @@ def test_no_coloring_is_searched_for_until_it_is_asked_for(monkeypatch):
     assert hess.coloring.pattern == hess.pattern
 
 
-def test_auto_leaves_a_cheap_coloring_alone():
+def test_without_native_code_auto_leaves_a_cheap_coloring_alone():
     w = workloads.band(10_000)
-    assert "star coloring, 5 probes" in repr(shj.prepare_hessian(w.f, w.x))
+    assert "star coloring, 5 probes" in repr(shj.prepare_hessian(w.f, w.x, native=False))
 
 
 def test_auto_says_why_it_has_no_kernels():
@@ -333,17 +347,17 @@ def test_a_deep_stencil_is_given_up_early(monkeypatch):
     assert len(made) < 60
 
 
-def test_auto_leaves_the_cheapest_terms_to_two_probes():
+def test_without_native_code_auto_leaves_the_cheapest_terms_to_two_probes():
     w = workloads.surface(60)
-    assert "term by term, 2 + 1 probes" in repr(shj.prepare_hessian(w.f, w.x, w.args))
+    assert "term by term, 2 + 1 probes" in repr(shj.prepare_hessian(w.f, w.x, w.args, native=False))
 
 
 @pytest.mark.parametrize("spelling", ["shared parameters", "one variable twice", "at"])
 def test_terms_in_blocks_that_do_not_divide_them(spelling, monkeypatch):
-    monkeypatch.setattr(route, "REUSED_BYTES", 0)
-    monkeypatch.setattr(route, "_BLOCK_BYTES", 900)
+    monkeypatch.setattr(in_jax, "REUSED_BYTES", 0)
+    monkeypatch.setattr(in_jax, "_BLOCK_BYTES", 900)
     f, *args = SPELLINGS[spelling]
-    hess = on_kernels(f, X, *args)
+    hess = on_kernels(f, X, *args, native=False)
     assert "scan" in str(jax.make_jaxpr(lambda x: hess.values(x, *args))(X))
     assert_right(hess, f, X, *args)
     slope = jax.grad(lambda x: hess.values(x, *args).sum())(X)

@@ -6,7 +6,7 @@ They follow the records of `plan.py`, and trust them. Under `vmap`, each runs fo
 import numpy as np
 
 from ...._native.abi import struct
-from ...._native.raw import WORD_BYTES, call, numbers, raw, record
+from ...._native.raw import WORD_BYTES, call, numbers, prefetch, raw, record
 from .chunks import TILE
 
 # The results are the output, the spilled parts, and scratch memory for each worker.
@@ -28,6 +28,9 @@ LOOP = struct(
 READ = struct("operand address first step table itemsize")
 NO_OPERAND = -1
 CACHE_LINE = 64
+# How many elements ahead memory is asked for, so that it comes about in time: for consecutive
+# elements, and for scattered ones.
+_AHEAD_IN_RUN, _AHEAD = 128, 32
 
 
 def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
@@ -69,12 +72,21 @@ def _run_chunk(plan: np.record, buffers: int, member: int, number: int, scratch:
     sums, picks = numbers(scratch, np.float64), numbers(plan.picks, np.uint16)
     for k in range(chunk.first_run, following.first_run):
         run = record(plan.runs, RUN, k)
+        _prefetch_run(plan, output, record(plan.runs, RUN, min(k + 2, following.first_run - 1)))
         if plan.itemsize == WORD_BYTES:
             _pick(numbers(output, np.float64), sums, picks, run.first, run.stop)
         else:
             _pick(numbers(output, np.float32), sums, picks, run.first, run.stop)
     spilled = numbers(plan.spilled, np.uint16)
     _pick(numbers(parts, np.float64), sums, spilled, chunk.first_spilled, following.first_spilled)
+
+
+@raw
+def _prefetch_run(plan: np.record, output: int, run: np.record) -> None:
+    count = min(run.stop - run.first, _AHEAD_IN_RUN)
+    for address, itemsize in ((output, plan.itemsize), (plan.picks, 2)):
+        for offset in range(0, count * itemsize + CACHE_LINE - 1, CACHE_LINE):
+            prefetch(numbers(address, np.uint8), run.first * itemsize + offset)
 
 
 @raw
@@ -98,8 +110,7 @@ def _run_piece(
         call(loop.function, (shared, own, results, totals, count))
         slots = numbers(loop.slots + 2 * first * loop.scattered, np.uint16)
         sums, values = numbers(scratch, np.float64), numbers(results, np.float64)
-        for k in range(padded * loop.scattered):
-            sums[slots[k]] += values[k]
+        _add(sums, slots, values, padded * loop.scattered)
     for k in range(loop.summed):
         total = 0.0
         for lane in range(loop.lanes):
@@ -115,7 +126,9 @@ def _run_tile(plan: np.record, buffers: int, member: int, tile: int, scratch: in
     _clear(scratch, count)
     parts, slots = numbers(plan.parts, np.uint32), numbers(plan.part_slots, np.uint16)
     firsts = numbers(plan.first_addition, np.int64)
+    last = firsts[plan.tile_count] - 1
     for k in range(firsts[tile], firsts[tile + 1]):
+        prefetch(spilled, parts[min(k + _AHEAD, last)])
         sums[slots[k]] += spilled[parts[k]]
     late = numbers(plan.late + 4 * tile * TILE, np.uint32)
     if plan.itemsize == WORD_BYTES:
@@ -132,13 +145,33 @@ def _clear(address: int, count: int) -> None:
 
 @raw
 def _pick(target: np.ndarray, sums: np.ndarray, slots: np.ndarray, first: int, stop: int) -> None:
-    for k in range(first, stop):
+    rest = stop - (stop - first) % 4
+    for k in range(first, rest, 4):
+        prefetch(target, min(k + _AHEAD_IN_RUN, rest))
+        for lane in range(4):
+            target[k + lane] = sums[slots[k + lane]]
+    for k in range(rest, stop):
         target[k] = sums[slots[k]]
+
+
+@raw
+def _add(sums: np.ndarray, slots: np.ndarray, values: np.ndarray, count: int) -> None:
+    """Numba unrolls no such loop by itself, and its overhead would be a third of the time."""
+    rest = count - count % 4
+    for k in range(0, rest, 4):
+        a, b, c, d = slots[k], slots[k + 1], slots[k + 2], slots[k + 3]
+        sums[a] += values[k]
+        sums[b] += values[k + 1]
+        sums[c] += values[k + 2]
+        sums[d] += values[k + 3]
+    for k in range(rest, count):
+        sums[slots[k]] += values[k]
 
 
 @raw
 def _put(target: np.ndarray, positions: np.ndarray, sums: np.ndarray, count: int) -> None:
     for k in range(count):
+        prefetch(target, positions[min(k + _AHEAD, count - 1)])
         target[positions[k]] = sums[k]
 
 

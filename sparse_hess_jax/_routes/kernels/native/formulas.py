@@ -19,7 +19,7 @@ _PROGRAMS: dict[Hashable, Program] = {}
 
 def by_formula(graph: Graph, node: Node, operands: Sequence[Node]) -> Node | None:
     """`node` on other operands, in simpler primitives, if there is a formula for it."""
-    if not operands or operands[-1].dtype not in (np.float32, np.float64):
+    if not operands or operands[0].dtype not in (np.float32, np.float64):
         return None
     parameter = None
     if node.name == "integer_pow":

@@ -10,10 +10,10 @@ import numpy as np
 from ...._base.xla import opaque
 from ...._program.program import Var
 from ..emit_jax import JaxKernel
-from ..graph import Node, in_order
+from ..graph import DATA, SHORTCUT, Node, in_order
 from ..summation import Summand, Summation, copied, element, everywhere, invariant, new_graph
 from .formulas import by_formula
-from .instructions import has_instructions, has_type
+from .instructions import has_instructions
 
 # So that one pack's results fit among a chunk's sums.
 _MOST_RESULTS = 1_024
@@ -31,7 +31,9 @@ class Lowered:
             for part in [slice(first, first + _MOST_RESULTS)]
         ]
         computed = [var for _, results in self._first for var in results]
-        inputs = [var for var in (*self._inputs, *computed) if has_type(var.dtype)]
+        read = {node.detail[0] for s in summands for node in s.nodes if node.name == DATA}
+        # XLA does not compute the others. The first stays, so that a batch has some operand.
+        inputs = [var for k, var in enumerate((*self._inputs, *computed)) if var in read or not k]
         self.summation = replace(summation, inputs=inputs, summands=summands)
 
     def batched(self, given: Sequence[bool]) -> tuple[bool, ...]:
@@ -49,7 +51,14 @@ class Lowered:
 
     def _lowered(self, summand: Summand) -> Summand:
         graph = new_graph()
-        copies = copied(summand.nodes, graph, lambda *both: by_formula(graph, *both))
+
+        def simplest(node: Node, operands: Sequence[Node]) -> Node | None:
+            if node.name != SHORTCUT:
+                return by_formula(graph, node, operands)
+            steps = in_order(operands[1:], lambda step: step.operands)
+            return operands[all(has_instructions(step) for step in steps if step.operands)]
+
+        copies = copied(summand.nodes, graph, simplest)
         simpler = Summand([copies[node] for node in summand.results], summand.sums, summand.places)
 
         def edges(node: Node) -> Sequence[Node]:

@@ -5,7 +5,7 @@ device, and for `jax.export`, it is lowered to JAX code.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -48,6 +48,10 @@ class NativeSummation:
             lowered = Lowered(self.summation)
             self._compiled = lowered, Plan(lowered.summation)
         return self._compiled
+
+    @cached_property
+    def differentiable(self) -> list[int]:
+        return adjoint.differentiable(self.summation)
 
     def tangent(self, moving: tuple[int, ...]) -> "NativeSummation":
         if moving not in self._derived:
@@ -122,8 +126,10 @@ def _lower_for_cpu(
 def _jvp(
     primals: Sequence[Any], tangents: Sequence[Any], *, summation: NativeSummation, batched: Batched
 ) -> tuple[Any, Any]:
-    moving = tuple(k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
+    moving = tuple(k for k in summation.differentiable if not isinstance(tangents[k], ad.Zero))
     changes, result = [tangents[k] for k in moving], summation(*primals, batched=batched)
+    if not moving:
+        return result, ad.Zero(jax.typeof(result).to_tangent_aval())
     try:
         derived = summation.tangent(moving)
     except CannotUnroll:

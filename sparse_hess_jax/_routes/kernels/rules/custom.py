@@ -2,32 +2,33 @@
 
 from collections.abc import Sequence
 
-from ...._program.control import custom_body, name_in_jax
+from ...._program.control import name_in_jax
 from ...._program.derivatives import tangent_program, transposed_cotangent_program
 from ...._program.program import Op, Var
 from ..arrays import Arrays
-from ..unroll import Lanes, Pull, Unroller, refusal, rule
+from ..unroll import CUSTOM_CALLS, Lanes, Pull, Unroller, refusal, rule
 from .linalg import DETERMINANTS, determinant
 
 
-@rule("custom_jvp_call", "custom_vjp_call")
+@rule(*CUSTOM_CALLS)
 def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     arrays, order = unroller.arrays, unroller.arrays.order[op]
     if var in arrays.tangents:
         # Reverse mode transposes the body of a function that it meets on a tangent.
-        if op not in arrays.inlined:
-            arrays.inlined[op] = arrays.inline(custom_body(op), op.inputs, op, order)
-        return (yield arrays.inlined[op][op.outputs.index(var)], lanes)
+        return (yield arrays.body_of(op, order)[op.outputs.index(var)], lanes)
     # The last value comes from the function itself, whose rule then serves any third derivative.
     if not order or not var.inexact:
-        return unroller.data(var, lanes)
+        return (yield from unroller.data_with_shortcut(var, lanes))
     if name_in_jax(op) in DETERMINANTS:
         return (yield from determinant(unroller, op, lanes))
     if op not in arrays.inlined:
         arrays.inlined[op] = _inline_rule(arrays, op)
     results, k = arrays.inlined[op], [v for v in op.outputs if v.inexact].index(var)
     change = yield results[len(results) // 2 + k], lanes
-    value = (yield results[k], lanes) if order == 2 else unroller.data(var, lanes)
+    if order == 2:
+        value = yield results[k], lanes
+    else:
+        value = yield from unroller.data_with_shortcut(var, lanes)
     return unroller.graph.with_rule(value, change, reverse_only=order == 2)
 
 

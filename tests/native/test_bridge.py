@@ -1,0 +1,118 @@
+import gc
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sparse_hess_jax as shj
+from sparse_hess_jax._native import bridge, support
+from sparse_hess_jax._native.jit import MachineCode
+from tests.helpers import assert_close, chain, needs_native, point, run_python
+
+pytestmark = needs_native
+
+GIVEN = np.arange(64, dtype=np.int32)
+
+
+def adding(name, number):
+    assert not support.obstacle()
+    code, like = MachineCode(support._TEST), jax.ShapeDtypeStruct(GIVEN.shape, GIVEN.dtype)
+    stages, data = [bridge.Stage(code.address("add"), GIVEN.size)], np.array([number], np.int32)
+    return bridge.Routine(name, [like], [like], stages, 2, data, code), weakref.ref(code)
+
+
+def collect():
+    gc.collect()
+    bridge._free_unused()
+    gc.collect()
+
+
+def test_code_lives_exactly_as_long_as_a_program_that_calls_it():
+    routine, code = adding("lifetime", 5)
+    like = jax.ShapeDtypeStruct(GIVEN.shape, GIVEN.dtype)
+    program = jax.jit(lambda a: jax.ffi.ffi_call(bridge.TARGET, like)(a, routine="lifetime"))
+    program(GIVEN).block_until_ready()
+    del routine
+    collect()
+    assert code() is not None
+    np.testing.assert_array_equal(program(GIVEN), GIVEN + 5)
+    del program
+    jax.clear_caches()
+    collect()
+    assert code() is None
+
+
+@pytest.mark.parametrize("operands", [[GIVEN[1:]], [GIVEN.astype("float32")], [GIVEN, GIVEN], []])
+def test_other_buffers_are_refused(operands):
+    routine, _ = adding("buffers", 1)
+    with pytest.raises(Exception, match="other buffers than it was made for"):
+        jax.block_until_ready(jax.jit(routine)(*operands))
+
+
+def test_a_program_for_an_unknown_routine_is_refused():
+    assert not support.obstacle()
+    with pytest.raises(Exception, match="this process has not built"):
+        jax.ffi.ffi_call(bridge.TARGET, jax.ShapeDtypeStruct((), "int32"))(GIVEN, routine="none")
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ("platform.machine = lambda: 'riscv64'", "not supported on linux riscv64"),
+        ("abi.MINOR = 999", "interface has the unknown version"),
+        ("support._TEST = support._TEST.replace('add i32', 'sub i32')", "a wrong result"),
+    ],
+)
+def test_on_any_doubt_the_jax_kernels_run(change, reason):
+    code = f"""
+        import platform, jax, numpy as np, sparse_hess_jax as shj
+        from sparse_hess_jax._native import abi, bridge, support
+        from tests.helpers import assert_close, chain
+        bridge._handlers()
+        {change}
+        x = np.linspace(0, 1, 9, dtype="float32")
+        hess = shj.prepare_hessian(chain, x, route="kernels")
+        assert_close(hess(x), jax.jit(jax.hessian(chain))(x), 1e-5)
+        print(hess)
+    """
+    described = run_python(code)
+    assert "in JAX as" in described and reason in described
+
+
+def test_engines_that_threads_build_and_drop_leave_nothing_behind():
+    def work(n):
+        x = point(n)
+        # The engine is gone while its call may still be running.
+        values = shj.prepare_hessian(lambda x: jnp.sum(x**4), x, route="kernels").values(x)
+        gc.collect(0)
+        assert_close(values, 12 * np.asarray(x) ** 2)
+
+    collect()
+    before = set(bridge._by_name), len(bridge._retired)
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(work, [20_000, 20_000, 20_001] * 3))
+    collect()
+    assert set(bridge._by_name) <= before[0] and len(bridge._retired) <= before[1]
+
+
+def test_a_compiled_program_outlives_its_engine():
+    x = point(50)
+    hess = shj.prepare_hessian(chain, x, route="kernels")
+    expected, program = np.asarray(hess.values(x)), jax.jit(hess.values).lower(x).compile()
+    del hess
+    jax.clear_caches()
+    collect()
+    np.testing.assert_array_equal(program(x), expected)
+
+
+def test_python_may_exit_while_a_call_runs():
+    run_python("""
+        import numpy as np, sparse_hess_jax as shj
+        from tests.helpers import chain
+        x = np.ones(300_000, "float32")
+        hess = shj.prepare_hessian(chain, x, route="kernels", check=False)
+        results = [hess.values(x) for _ in range(30)]
+    """)
