@@ -15,7 +15,9 @@ from .measure import ROOT, isolated, machine, timed
 SECTIONS = (
     "evaluation",
     "floor",
+    "native",
     "small",
+    "beside_casadi",
     "assembly",
     "colors",
     "scaling",

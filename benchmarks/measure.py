@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, isolation and tables."""
 
+import ctypes
 import multiprocessing
 import os
 import platform
@@ -56,6 +57,28 @@ def peak_resident_bytes() -> int:
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def resident_bytes() -> int:
+    """On Linux, after the allocator has given back what is free."""
+    ctypes.CDLL("libc.so.6").malloc_trim(0)
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
+
+
+def allocated_bytes() -> int:
+    """What glibc has handed out, without the gaps that threads leave between its blocks."""
+
+    class Counts(ctypes.Structure):
+        _fields_ = [(f"field{k}", ctypes.c_size_t) for k in range(10)]
+
+    mallinfo = ctypes.CDLL("libc.so.6").mallinfo2
+    mallinfo.restype = Counts
+    mapped, on_heap = mallinfo().field4, mallinfo().field7
+    return mapped + on_heap
+
+
+def reset_peak() -> None:
+    Path("/proc/self/clear_refs").write_text("5")
 
 
 def peak_growth(function: Callable[[], Result]) -> tuple[Result, int]:

@@ -11,7 +11,17 @@ import scipy.sparse as sp
 import sparse_hess_jax as shj
 
 from . import workloads
-from .measure import isolated, peak_growth, peak_resident_bytes, race, table, timed
+from .measure import (
+    isolated,
+    peak_growth,
+    peak_resident_bytes,
+    program_megabytes,
+    race,
+    reset_peak,
+    resident_bytes,
+    table,
+    timed,
+)
 from .workloads import SMALL, Workload
 
 # At `times=1` these are the suite's sizes.
@@ -70,6 +80,29 @@ def detection() -> str:
     return _growth(_detection, [(name, False) for name in _SCALED])
 
 
+def _prepared(name: str, times: int) -> list[float]:
+    small = SMALL[name]()
+    shj.prepare_hessian(small.f, small.x, small.args)
+    w = _SCALED[name](times)._replace(pattern=None)
+    before = resident_bytes()
+    reset_peak()
+    hess, set_up = timed(shj.prepare_hessian, w.f, w.x, w.args)
+    peak, args = peak_resident_bytes() - before, (w.x, *w.args)
+    seconds = race({"values": lambda: hess.values(*args)})["values"]
+    return [set_up, peak / 1e6, 1e3 * seconds, program_megabytes(hess.values, *args)]
+
+
+def prepared() -> str:
+    rows = []
+    for name in _SCALED:
+        small, large = (isolated(_prepared, name, times) for times in (1, 10))
+        rows.append(
+            [name, *(cell for a, b in zip(small, large, strict=True) for cell in (b, b / a))]
+        )
+    titles = ("set-up, s", "set-up, MB", "evaluation, ms", "evaluation, MB")
+    return table(["", *(cell for title in titles for cell in (title, "ratio"))], rows)
+
+
 def _end_to_end(n: int) -> list[Any]:
     w = workloads.band(n)
     start = time.perf_counter()
@@ -89,4 +122,9 @@ def long_band() -> str:
     return table(header, [small, large, ratios])
 
 
-TABLES = {"set-up growth": set_up, "detection growth": detection, "long band": long_band}
+TABLES = {
+    "set-up growth": set_up,
+    "detection growth": detection,
+    "prepared growth": prepared,
+    "long band": long_band,
+}

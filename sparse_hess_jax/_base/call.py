@@ -12,7 +12,7 @@ from .snapshot import snapshot
 
 ArgNums = int | tuple[int, ...]
 
-_TRACED = (jax.Array, np.ndarray, np.generic, float, complex, jax.ShapeDtypeStruct)
+_TRACED = (np.ndarray, np.generic, float, complex, jax.ShapeDtypeStruct)
 
 
 class Call(NamedTuple):
@@ -26,9 +26,10 @@ class Call(NamedTuple):
         return tuple(self.args[k] for k in positions)
 
     def with_variable(self, argnums: ArgNums, x: Any) -> "Call":
-        parts = (x,) if isinstance(argnums, int) else x
-        replaced = dict(zip(self._positions(argnums), parts, strict=True))
-        return Call(tuple(replaced.get(k, arg) for k, arg in enumerate(self.args)), self.kwargs)
+        args, parts = list(self.args), (x,) if isinstance(argnums, int) else x
+        for k, part in zip(self._positions(argnums), parts, strict=True):
+            args[k] = part
+        return Call(tuple(args), self.kwargs)
 
     def without_variable(self, argnums: ArgNums) -> "Call":
         return self.with_variable(
@@ -103,6 +104,8 @@ def is_whole_number(leaf: object) -> bool:
 
 
 def as_fixed(leaf: Any) -> Fixed | None:
+    if isinstance(leaf, jax.Array):
+        return None
     if is_whole_number(leaf) or isinstance(leaf, enum.Enum | str):
         return Fixed(type(leaf), leaf)
     if isinstance(leaf, _TRACED):

@@ -28,6 +28,14 @@ class Layout(NamedTuple):
                 )
         return cls(tree, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
 
+    def is_that_of(self, x: Any) -> bool:
+        """A quick test, which only JAX's own arrays pass."""
+        leaves, tree = jax.tree.flatten(x)
+        return tree == self.tree and all(
+            isinstance(leaf, jax.Array) and leaf.shape == shape and leaf.dtype == dtype
+            for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True)
+        )
+
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))

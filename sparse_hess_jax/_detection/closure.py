@@ -9,7 +9,7 @@ from .._pattern.convert import marks
 from .._program.program import Op
 from .tape import CURVED, LINEAR, Tape
 
-# Sets up to this size are kept for every node. Larger ones are formed only where needed.
+# Sets up to this size are kept for every shared node. Larger ones are formed only where needed.
 SMALL_SET = 64
 UNKNOWN_SET = -1
 # A sum that this many nodes read gets a set of its own, so that it is walked only once.
@@ -76,8 +76,9 @@ class Closure:
         self.set_of = np.append(self.set_of, np.full(count, UNKNOWN_SET, np.int32))
         return np.arange(self.kinds.size - count, self.kinds.size, dtype=np.int32)
 
-    def form_small_sets(self, nodes: np.ndarray) -> None:
-        wanted = self.readers(nodes) > 0
+    def form_small_sets(self, nodes: np.ndarray, least_readers: int = 2) -> None:
+        """And those on the way. A node with one reader is walked only once, and so needs none."""
+        wanted = self.readers(nodes) >= least_readers
         wanted[nodes] = True
         self._form(wanted, SMALL_SET, np.iinfo(np.int64).max, self.n)
 
@@ -100,6 +101,8 @@ class Closure:
     def matrix(self) -> sp.csr_array:
         """One row for each set."""
         starts = self._starts[: self._sets + 1]
+        # SciPy would widen all that follows from it.
+        starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
         parts = (np.ones(starts[-1], bool), self._pool[: starts[-1]], starts)
         return sp.csr_array(parts, shape=(self._sets, self.n))
 
@@ -121,6 +124,7 @@ class Closure:
                 self.indptr,
                 self.operands,
                 self.kinds,
+                wanted,
                 todo,
                 done,
                 self.n,
@@ -194,6 +198,7 @@ def _unite(
     indptr: np.ndarray,
     operands: np.ndarray,
     kinds: np.ndarray,
+    wanted: np.ndarray,
     todo: np.ndarray,
     done: int,
     n: int,
@@ -226,8 +231,9 @@ def _unite(
                 if visited[operand] == node:
                     continue
                 known = set_of[operand]
-                if end - first > largest or (known == UNKNOWN_SET and largest < n):
-                    end = first + largest + 1
+                is_large = known == UNKNOWN_SET and largest < n and wanted[operand]
+                if is_large or end - first > largest:
+                    end, depth = first + largest + 1, 0
                     break
                 if known == UNKNOWN_SET:
                     stack[depth] = operand

@@ -169,6 +169,7 @@ def _cause(graph: Closure, owner: int, left: int, right: int) -> str:
         op = graph.op_of(node)
         return "the objective" if op is None else f"{op.name} at {op.location}"
 
+    graph.form_small_sets(np.array([left, right]), least_readers=1)
     node = max(left, right, key=size)
     count = size(node)
     # Walk back to where the variables first came together.

@@ -6,6 +6,7 @@ with an edge to each operand. No set of variables is formed here, so the graph i
 than the program's own work, and a sum over all variables costs n.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -69,26 +70,35 @@ class Tape:
     def add(self, *operands: np.ndarray) -> np.ndarray:
         """Elementwise, a piecewise linear function of the operands."""
 
-        def add_two(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return self._combine(np.maximum(a, b), (a >= 0) & (b >= 0) & (a != b), LINEAR, a, b)
+        def add_two(*given: np.ndarray) -> np.ndarray:
+            shape, (a, b) = _without_repeats(given)
+            new = (a >= 0) & (b >= 0) & (a != b)
+            return _repeated(self._combine(np.maximum(a, b), new, LINEAR, a, b), shape)
 
         return reduce(add_two, operands)
 
     def multiply(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        shape, (a, b) = _without_repeats([a, b])
         low = np.minimum(a, b)
-        return self._combine(np.where(low == ZERO, ZERO, np.maximum(a, b)), low >= 0, PRODUCT, a, b)
+        labels = np.where(low == ZERO, ZERO, np.maximum(a, b))
+        return _repeated(self._combine(labels, low >= 0, PRODUCT, a, b), shape)
 
     def curve(self, a: np.ndarray, keeps_zero: bool = False) -> np.ndarray:
         """Elementwise, any smooth function."""
-        return self._combine(a if keeps_zero else np.maximum(a, FIXED), a >= 0, CURVED, a)
+        shape, (a,) = _without_repeats([a])
+        labels = a if keeps_zero else np.maximum(a, FIXED)
+        return _repeated(self._combine(labels, a >= 0, CURVED, a), shape)
 
     def sum(self, labels: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
         """A piecewise linear function along `axes`, which are kept with length 1."""
+        shape, (labels,) = _without_repeats([labels])
         top = labels.max(axes, keepdims=True, initial=ZERO)
         several = np.count_nonzero(labels >= 0, axes, keepdims=True) > 1
         result = self._combine(top, several, LINEAR)
         self.connect(result, labels if several.all() else np.where(several, labels, FIXED))
-        return result
+        kept = np.array(shape, int)
+        kept[list(axes)] = 1
+        return _repeated(result, tuple(kept.tolist()))
 
     def sum_by(self, groups: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
         """The same for each of `count` groups. `groups` and `labels` are flat."""
@@ -106,3 +116,18 @@ class Tape:
         self.connect(result, labels)
         self.connect(result[..., 1:], result[..., :-1])
         return result
+
+
+def _without_repeats(arrays: Sequence[np.ndarray]) -> tuple[tuple[int, ...], list[np.ndarray]]:
+    """Their common shape, and each with its broadcast axes cut to one element.
+
+    After a gather by unknown indices all terms are alike, and one node then serves for all.
+    """
+    given = list(map(np.asarray, arrays))
+    cuts = ((*(slice(None if stride else 1) for stride in a.strides), ...) for a in given)
+    shape = np.broadcast_shapes(*(array.shape for array in given))
+    return shape, [array[cut] for array, cut in zip(given, cuts, strict=True)]
+
+
+def _repeated(labels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return labels if labels.shape == shape else np.broadcast_to(labels, shape)

@@ -80,8 +80,9 @@ def mismatch(
     matrix: sp.csr_array, directions: np.ndarray, truth: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the error of its products and the size of their terms."""
+    sizes = sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
     with np.errstate(invalid="ignore", over="ignore"):
-        size = abs(matrix) @ np.abs(directions).max(axis=0) + np.abs(truth).max(axis=0)
+        size = sizes @ np.abs(directions).max(axis=0) + np.abs(truth).max(axis=0)
         return np.abs(matrix @ directions.T - truth.T).max(axis=1), size
 
 

@@ -52,7 +52,8 @@ class Contract:
 
     def changes(self, call: Call) -> Changes:
         """Where the objective must be traced again for this call. Raises if that cannot help."""
-        self._check_variable(Layout.of(call.variable(self._argnums)))
+        if not self._layout.is_that_of(x := call.variable(self._argnums)):
+            self._check_variable(Layout.of(x))
         leaves, tree = jax.tree.flatten(call.without_variable(self._argnums))
         if tree != self._tree:
             raise PatternError(
@@ -134,6 +135,13 @@ class Contract:
 
 def _change(slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
     """None if the prepared program means for this leaf what the objective does."""
+    # The usual case comes first, since small problems take less time than the rest of this.
+    if (
+        slot.like is not None
+        and isinstance(leaf, jax.Array)
+        and (leaf.shape, leaf.dtype) == (slot.like.shape, slot.like.dtype)
+    ):
+        return None
     now, was = as_fixed(leaf), slot.fixed
     if was and now:
         alike = is_whole_number(leaf) and is_whole_number(was.value)

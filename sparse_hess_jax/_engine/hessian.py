@@ -259,8 +259,10 @@ class SparseHessian:
 
     def _to_bcoo(self, values: jax.Array) -> BCOO:
         # The result has indices of its own, since a user may donate it.
-        is_traced = isinstance(values, jax.core.Tracer)
-        indices = jnp.copy(opaque(self._indices) if is_traced else self._indices)
+        if isinstance(values, jax.core.Tracer):
+            indices = jnp.copy(opaque(self._indices))
+        else:
+            indices = jax.device_put(self._indices, may_alias=False)
         shape = (self.pattern.n,) * 2
         return BCOO((values, indices), shape=shape, indices_sorted=True, unique_indices=True)
 

@@ -1,5 +1,6 @@
 """The public `detect_pattern` and `prepare_hessian`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +23,7 @@ from .contract import Changes, Contract
 from .guard import narrowed
 from .hessian import SparseHessian
 from .reading import read_objective
-from .self_check import compare_once
+from .self_check import compare_once, compiling_meanwhile
 from .static import Static
 from .tasks import Evaluate
 
@@ -83,18 +84,21 @@ def prepare_hessian(
 
     sample, grad = sample_call(x, args), _with_value(f, checked)
     if pattern is not None:
-        problem = problem_with_pattern(pattern, checked)
-        static = Static(problem, grad, rebuild, has_value=True)
-        hess = PreparedHessian(static, plan_route(problem, route), problem.indices)
+        objective, problem = None, problem_with_pattern(pattern, checked)
     else:
         objective, found = read_objective(f, sample, checked.argnums, checked.has_aux, max_entries)
         problem = Problem(found.pattern, checked, found)
-        contract = Contract(objective, found.pinned, sample, checked.argnums)
-        hess = _from_program(objective, contract, problem, route, rebuild)
-        retrace = functools.partial(_retrace, f, contract, problem, route, rebuild)
-        hess._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
+    reference = Static(problem, grad, rebuild, has_value=True, runs_once=True)
+    with compiling_meanwhile(reference, sample) if check else contextlib.nullcontext():
+        if objective is None:
+            static = Static(problem, grad, rebuild, has_value=True)
+            hess = PreparedHessian(static, plan_route(problem, route), problem.indices)
+        else:
+            contract = Contract(objective, found.pinned, sample, checked.argnums)
+            hess = _from_program(objective, contract, problem, route, rebuild)
+            retrace = functools.partial(_retrace, f, contract, problem, route, rebuild)
+            hess._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
     if check:
-        reference = Static(problem, grad, rebuild, has_value=True, runs_once=True)
         compare_once(lambda call: hess._evaluate(Evaluate(), call).values, reference, sample)
     return hess
 

@@ -1,7 +1,9 @@
 """The comparison of a newly prepared engine with true products of the user's own objective."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -31,10 +33,30 @@ _ROUNDING_MARGIN = 30
 Entries = list[tuple[int, int]]
 
 
+@contextmanager
+def compiling_meanwhile(reference: Static, sample: Call) -> Iterator[None]:
+    """XLA compiles the true products on another core. The user's code runs on this thread alone."""
+    with ThreadPoolExecutor(1) as pool:
+        # The comparison meets any error again.
+        with suppress(Exception):
+            if not _is_traced(sample):
+                rule, row = (
+                    reference.problem.step_rule,
+                    np.empty((1, reference.problem.structure.n)),
+                )
+                pool.submit(reference.lower(true_products, rule, sample, row).compile)
+        yield
+
+
+def _is_traced(sample: Call) -> bool:
+    # An operation shows a trace from which no argument comes.
+    leaves = [*jax.tree.leaves(sample), jnp.negative(0)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
 def compare_once(evaluate: Callable[[Call], jax.Array], reference: Static, sample: Call) -> None:
     """Warn if `evaluate` gives other entries than the gradient in `reference` does."""
-    leaves = [*jax.tree.leaves(sample), jnp.negative(0)]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if _is_traced(sample):
         return
     rng = np.random.default_rng(0)
     for distance in _DISTANCES:

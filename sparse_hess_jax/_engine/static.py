@@ -40,12 +40,25 @@ class Static:
         return 0 if self.contract else self.problem.options.argnums
 
     @cached_property
-    def _programs(self) -> dict[PyTreeDef, Callable[..., Any]]:
+    def _programs(self) -> dict[PyTreeDef, jax.stages.Wrapped]:
         """One cache for each engine, so that its programs go when it does."""
         return {}
 
     def run(self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any) -> Any:
         """`task(self, arrays, call, *extra)`, compiled. `arrays` and `extra` are pytrees."""
+        program, operands = self._applied(task, arrays, call, *extra)
+        return program(*operands)
+
+    def lower(
+        self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any
+    ) -> jax.stages.Lowered:
+        """Once this is compiled, `run` finds it."""
+        program, operands = self._applied(task, arrays, call, *extra)
+        return program.lower(*operands)
+
+    def _applied(
+        self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any
+    ) -> tuple[jax.stages.Wrapped, tuple[Any, ...]]:
         signature, traced = split(call)
         # JAX's global caches would keep the tree of an argument, and with it a route's whole plan.
         leaves, tree = jax.tree.flatten(arrays)
@@ -54,7 +67,7 @@ class Static:
             program = self._programs[tree] = jax.jit(
                 partial(_run, self, tree), static_argnums=(0, 1), compiler_options=options
             )
-        return program(task, signature, leaves, traced, *extra)
+        return program, (task, signature, leaves, traced, *extra)
 
 
 def _run(

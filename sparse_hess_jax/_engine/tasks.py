@@ -64,6 +64,8 @@ def true_products(
     method = static.problem.options.method
     prober = make_prober(method, point.gradient, point.x, step_rule, point.eps)
     directions = directions.astype(point.x.dtype)
+    if prober.steps is None and len(directions) == 1:
+        return directions, prober.probe(directions[0])[None]
     if prober.steps is None:
         return directions, jax.lax.map(prober.probe, directions)
     rows = jax.lax.map(prober.probe, jnp.pad(directions, ((0, int(prober.has_offset)), (0, 0))))

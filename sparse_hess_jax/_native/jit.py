@@ -45,14 +45,9 @@ def machine_code(text: str) -> MachineCode:
 @cache
 def vectors() -> Vectors:
     features = llvm.get_host_cpu_features()
-    for feature, found in (
-        ("avx512f", Vectors(64, "e")),
-        ("avx2", Vectors(32, "d")),
-        ("sse2", Vectors(16, "b")),
-    ):
-        if features.get(feature):
-            return found
-    return Vectors(16, "n")
+    if features.get("avx512f"):
+        return Vectors(64, "e")
+    return Vectors(32, "d") if features.get("avx2") else Vectors(16, "b")
 
 
 def vector_function(name: str, lanes: int, operands: int) -> str | None:

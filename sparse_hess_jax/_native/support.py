@@ -1,5 +1,6 @@
 """Whether native code can be trusted in this process."""
 
+import ctypes
 import platform
 import sys
 import threading
@@ -9,9 +10,9 @@ import jax
 import numpy as np
 
 from . import bridge
-from .jit import MachineCode
+from .jit import MachineCode, vector_function, vectors
 
-_PLATFORMS = (("linux", "x86_64"), ("linux", "aarch64"))
+_PLATFORMS = (("linux", "x86_64"),)
 _TEST_ITEMS = 64
 # A stage that adds its data to one element of the operand, and stores that in the result.
 _TEST = """
@@ -27,6 +28,15 @@ define i64 @add(ptr %data, ptr %buffers, i64 %item, i64 %worker) {
   store i32 %sum, ptr %to
   ret i64 0
 }
+"""
+_MATH_TEST = """
+declare {vector} @{exp}({vector})
+define void @apply(ptr %numbers) {{
+  %given = load {vector}, ptr %numbers, align 8
+  %result = call {vector} @{exp}({vector} %given)
+  store {vector} %result, ptr %numbers, align 8
+  ret void
+}}
 """
 
 _lock = threading.Lock()
@@ -45,6 +55,7 @@ def _obstacle() -> str:
     try:
         bridge.register()
         _test_bridge()
+        _test_vector_math()
     except Exception as error:
         return f"the test of native code failed with {error!r}"
     return ""
@@ -62,3 +73,14 @@ def _test_bridge() -> None:
         raise RuntimeError("a compiled program does not hold its code")
     if not np.array_equal(program(operand)[0], given + given[7]):
         raise RuntimeError("a wrong result")
+
+
+def _test_vector_math() -> None:
+    """The library and our code must agree on the registers that hold a vector."""
+    numbers = np.arange(vectors().bytes // 8, dtype=np.float64)
+    if exp := vector_function("exp", numbers.size, 1):
+        code = MachineCode(_MATH_TEST.format(vector=f"<{numbers.size} x double>", exp=exp))
+        expected = np.exp(numbers)
+        ctypes.CFUNCTYPE(None, ctypes.c_void_p)(code.address("apply"))(numbers.ctypes.data)
+        if not np.allclose(numbers, expected):
+            raise RuntimeError("wrong vector math")

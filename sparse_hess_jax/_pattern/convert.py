@@ -18,8 +18,17 @@ def marks(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> sp.csr_
 
 def symmetric_closure(stored: sp.csr_array) -> sp.csr_array:
     """The union of a boolean matrix, its transpose and the diagonal, sorted and unique."""
-    stored.sum_duplicates()
-    closure = stored + stored.T.tocsr() + sp.eye_array(stored.shape[0], dtype=bool, format="csr")
+    # Transposing sorts, in one pass.
+    closure = stored.T.tocsr()
+    closure.sum_duplicates()
+    mirrored = closure.T.tocsr()
+    if (
+        not np.array_equal(closure.indptr, mirrored.indptr)
+        or (closure.indices != mirrored.indices).any()
+    ):
+        closure = closure + mirrored
+    if not closure.diagonal().all():
+        closure = closure + sp.eye_array(stored.shape[0], dtype=bool, format="csr")
     check_entries(closure.nnz)
     return closure
 

@@ -64,12 +64,13 @@ def test_a_program_for_an_unknown_routine_is_refused():
         ("platform.machine = lambda: 'riscv64'", "not supported on linux riscv64"),
         ("abi.MINOR = 999", "interface has the unknown version"),
         ("support._TEST = support._TEST.replace('add i32', 'sub i32')", "a wrong result"),
+        ("support.vector_function = lambda _, *a: jit.vector_function('sin', *a)", "vector math"),
     ],
 )
 def test_on_any_doubt_the_jax_kernels_run(change, reason):
     code = f"""
         import platform, jax, numpy as np, sparse_hess_jax as shj
-        from sparse_hess_jax._native import abi, bridge, support
+        from sparse_hess_jax._native import abi, bridge, jit, support
         from tests.helpers import assert_close, chain
         bridge._handlers()
         {change}

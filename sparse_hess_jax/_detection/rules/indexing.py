@@ -62,7 +62,10 @@ def gather(walk: Walk, op: Op, operand: Value, index: Value) -> np.ndarray | Non
     labels = _blur(walk, operand.labels, unknown, operand.shape)
     fill = ZERO if op.params["fill_value"] == 0 else FIXED
     result = read_at(labels, windows.positions(indices), fill)
-    return np.maximum(result, fill) if unknown else result
+    if not unknown:
+        return result
+    is_repeated = result.ndim and (result == result[:1]).all()
+    return np.broadcast_to(np.maximum(result[:1] if is_repeated else result, fill), result.shape)
 
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")

@@ -10,6 +10,8 @@ from ..._program.moves import MOVES, is_unambiguous, move, picked
 from ..._program.program import Op, Program, Var
 from .expand import expand
 
+# Dividing a position into indices takes as long as copying this many elements.
+_CHEAP_COPY = 4
 # The operands that are copied, for operations that copy by their other operands.
 _COPIED = {
     "gather": (0,),
@@ -18,6 +20,15 @@ _COPIED = {
     "dynamic_update_slice": (0, 1),
     "select_n": (1, 2),
 }
+
+
+def flat_take(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """It makes no long copy of a table that is a broadcast."""
+    if table.flags.c_contiguous or table.size <= _CHEAP_COPY * positions.size:
+        return table.ravel().take(positions)
+    if not any(table.strides):
+        return np.full(positions.size, table.flat[0])
+    return table[np.unravel_index(positions, table.shape)]
 
 
 class Arrays:
@@ -102,12 +113,7 @@ class Arrays:
 
     def origins(self, var: Var, positions: np.ndarray) -> list[tuple[Var, np.ndarray, np.ndarray]]:
         """For each array that these elements are copies from: which are, and from where."""
-        labels = self._labels_of(var)
-        labels = (
-            labels[np.unravel_index(positions, var.shape)]
-            if var.shape
-            else labels.repeat(positions.size)
-        )
+        labels = flat_take(self._labels_of(var), positions)
         low, high = np.searchsorted(self._firsts, [labels.min(), labels.max()], side="right") - 1
         found = []
         for k in range(low, high + 1):

@@ -9,8 +9,8 @@ import numpy as np
 from ..._base.host_loop import host_loop
 from ..._pattern.graph import Graph
 
-# About as many entries as are summed together in the cache.
-_STRETCH = 60_000
+# An order is judged by this many stretches of it, none shorter than what is summed in the cache.
+_STRETCHES, _LEAST_ENTRIES = 8, 60_000
 # Reordering costs set-up time and sequential reads. So the variables' own order stays, unless this
 # share of the entries leaves its stretch, and the new order keeps less than this part of those.
 _MANY_LEAVING, _WORTH_IT = 0.5, 0.4
@@ -24,12 +24,13 @@ def ranks_by_locality(graph: Graph) -> np.ndarray | None:
     """Each variable's place in the order, or None if its own number is as good."""
     lengths = np.diff(graph.indptr)
     is_hub = lengths > _HUB * lengths.mean()
-    before = _share_leaving(*graph, is_hub, graph.indptr[:-1] // _STRETCH)
+    stretch = max(_LEAST_ENTRIES, 1 + graph.indices.size // _STRETCHES)
+    before = _share_leaving(*graph, is_hub, graph.indptr[:-1] // stretch)
     if before < _MANY_LEAVING:
         return None
     order = np.argsort(_morton_codes(*graph, is_hub), kind="stable")
     ranks, stretches = np.empty(graph.n, np.int32), np.empty(graph.n, graph.indptr.dtype)
-    ranks[order], stretches[order] = np.arange(graph.n), np.cumsum(lengths[order]) // _STRETCH
+    ranks[order], stretches[order] = np.arange(graph.n), np.cumsum(lengths[order]) // stretch
     return ranks if _share_leaving(*graph, is_hub, stretches) < _WORTH_IT * before else None
 
 

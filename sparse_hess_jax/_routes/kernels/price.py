@@ -24,7 +24,7 @@ class _Rates(NamedTuple):
 
 
 _IN_JAX = _Rates(0.3, 1.0, 3.0, 0.5, 50.0, ONE_AT_A_TIME)
-_NATIVE = _Rates(0.05, 0.3, 0.6, 0.05, 0.5, {})
+_NATIVE = _Rates(0.07, 0.5, 0.9, 0.07, 0.5, {})
 # Without native code, terms with this few probes cost about their arithmetic. The term route
 # then sums them on all cores, where a scatter-add has one. A wider term would need more.
 FEW_PROBES = 2

@@ -10,7 +10,8 @@ import numpy as np
 from ..._program.constants import is_plain
 from ..._program.control import custom_body
 from ..._program.program import Op, Var
-from .arrays import Arrays
+from ..._program.rounding import jumps
+from .arrays import Arrays, flat_take
 from .graph import DATA, ELEMENTWISE, SHORTCUT, TANGENT, VARIABLE, CannotUnroll, Graph, Node
 
 
@@ -42,6 +43,7 @@ RULES: dict[str, Rule] = {}
 
 # The most elements that one element may be a sum, a product or a choice of.
 LONGEST_SUM = 32
+_POSITIONS_HASHED = 1_000
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 # Shortcuts only save time, so they get a small part of a graph's room.
 _MOST_SHORTCUTS, _LONGEST_BODY = 128, 200
@@ -64,20 +66,26 @@ class Unroller:
         self.variables_left = 0
         self._shortcuts_left = _MOST_SHORTCUTS if terms > 1 else 0
         self._everywhere = np.ones(terms, bool)
-        self._lanes: dict[tuple[bytes, bytes], Lanes] = {}
+        self._lanes: dict[bytes, list[Lanes]] = {}
         self._nodes: dict[tuple[Var, Lanes], Node] = {}
 
     def lanes(self, positions: np.ndarray, present: np.ndarray | None = None) -> Lanes:
         present = self._everywhere if present is None or present.all() else present
-        is_partial = present is not self._everywhere
-        if is_partial:
+        if present is not self._everywhere:
             positions = np.where(present, positions, positions[present.argmax()])
-        key = positions.astype(np.int64).tobytes(), present.tobytes() if is_partial else b""
-        return self._lanes.setdefault(key, Lanes(np.frombuffer(key[0], np.int64), present))
+        positions = np.ascontiguousarray(positions, np.int64)
+        # Hashing all positions would take longer than comparing them.
+        sample = positions[:: 1 + positions.size // _POSITIONS_HASHED].tobytes()
+        alike = self._lanes.setdefault(sample, [])
+        for other in alike:
+            if (other.positions == positions).all() and (other.present == present).all():
+                return other
+        alike.append(Lanes(positions, present))
+        return alike[-1]
 
     def through(self, table: np.ndarray, lanes: Lanes) -> Lanes:
         """`table` is shaped like a result, and holds a position in an operand for each element."""
-        return self.lanes(read(table, lanes), lanes.present)
+        return self.lanes(flat_take(table, lanes.positions), lanes.present)
 
     def pull(self, var: Var, lanes: Lanes) -> Node:
         stack = [((var, lanes), self._pull(var, lanes))]
@@ -106,7 +114,7 @@ class Unroller:
     def data(self, var: Var, lanes: Lanes) -> Node:
         """The elements of an array that XLA computes whole."""
         if self.arrays.is_known(var):
-            return self.graph.table(read(self.arrays.value(var), lanes))
+            return self.graph.table(flat_take(self.arrays.value(var), lanes.positions))
         lanes = self.lanes(lanes.positions)
         return self.graph.node(DATA, (), var.dtype, (var, lanes), (var, lanes))
 
@@ -115,6 +123,9 @@ class Unroller:
         leaf, op = self.data(var, lanes), self.arrays.producer.get(var)
         is_long = leaf.name == DATA and var.size >= lanes.positions.size
         if op is None or not is_long or not self._shortcuts_left:
+            return leaf
+        # XLA rounds in its own way, and where data lie on a jump, that decides the result.
+        if op.name == "rem" or (op.name in ELEMENTWISE and jumps(op)):
             return leaf
         self._shortcuts_left -= 1
         variables_left = self.variables_left
@@ -178,15 +189,6 @@ class Unroller:
             result = self.graph.where(self.graph.table(inside), node, result) if result else node
         assert result is not None
         return result
-
-
-def read(table: np.ndarray, lanes: Lanes) -> np.ndarray:
-    """It makes no copy of a table that is a broadcast."""
-    if not table.ndim:
-        return table.repeat(lanes.positions.size)
-    if table.flags.c_contiguous:
-        return table.ravel()[lanes.positions]
-    return table[np.unravel_index(lanes.positions, table.shape)]
 
 
 def positions_in(shape: Sequence[int]) -> np.ndarray:

@@ -28,7 +28,7 @@ _LONGEST_GAP, _SHORTEST_RUN = 24, 6
 # Late elements are summed this many at a time, in the first-level cache.
 TILE = 2_048
 
-# What is known of each sum while chunks are cut.
+# What is known of each sum while chunks are cut. Its last chunk is counted from 1.
 _CHUNK, _SLOT, _WAITING, _SHARERS = range(4)
 
 
@@ -76,7 +76,6 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
         check_range(numbers, summation.count)
 
     state = np.zeros((summation.count, 4), np.int32)
-    state[:, _CHUNK] = -1
     state[totals, _SHARERS] = 2
     work = int(packs.work.sum()) + MOVE_WORK * summation.sources.size
     slots, members = np.empty(packs.sums.size, np.uint16), np.empty_like(packs.sums)
@@ -111,6 +110,7 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
 
     pieces = packs.pieces(chunk_of, np.array([s.size for s in summed], np.int64), spilled.size)
     part_sums = _joined([members[spilled], *(summed[k] for k in pieces.summand)], np.int32)
+    check_range(np.zeros(0), part_sums.size)
     return Chunks(
         orders,
         np.split(slots, packs.bounds[1:-1]) if summands else [],
@@ -186,18 +186,6 @@ class _Packs:
         return Pieces(chunk_of[first], summand, number, number + counts, starts)
 
 
-def _additions(
-    late_sums: np.ndarray, part_sums: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    starts = np.zeros(count + 1, np.int64)
-    np.cumsum(np.bincount(part_sums, minlength=count), out=starts[1:])
-    ends = np.append(0, np.cumsum(starts[late_sums + 1] - starts[late_sums]))
-    check_range(np.zeros(0), part_sums.size)
-    parts, slots = np.empty(ends[-1], np.uint32), np.empty(ends[-1], np.uint16)
-    _fill_additions(late_sums, part_sums, starts, parts, slots)
-    return np.append(ends[:-1:TILE], ends[-1]), parts, slots
-
-
 @host_loop
 def _fill_chunks(
     sums: np.ndarray,
@@ -221,8 +209,8 @@ def _fill_chunks(
             if s < FIRST_SUM:
                 slots[k] = DROPPED
                 continue
-            if state[s, _CHUNK] != chunk:
-                state[s, _CHUNK], state[s, _SLOT] = chunk, FIRST_SUM + used
+            if state[s, _CHUNK] != chunk + 1:
+                state[s, _CHUNK], state[s, _SLOT] = chunk + 1, FIRST_SUM + used
                 state[s, _SHARERS] += 1
                 members[ends[chunk] + used] = s
                 used += 1
@@ -247,7 +235,7 @@ def _find_runs(
     owners = np.empty(sources.size, np.int32)
     for p in range(sources.size):
         s = sources[p]
-        owners[p] = state[s, _CHUNK] if state[s, _SHARERS] == 1 else -1
+        owners[p] = state[s, _CHUNK] - 1 if state[s, _SHARERS] == 1 else -1
         picks[p] = state[s, _SLOT]
     count = first = 0
     while first < sources.size:
@@ -270,19 +258,24 @@ def _find_runs(
 
 
 @host_loop
-def _fill_additions(
-    late_sums: np.ndarray,
-    part_sums: np.ndarray,
-    starts: np.ndarray,
-    parts: np.ndarray,
-    slots: np.ndarray,
-) -> None:
-    by_sum, cursor = np.empty(part_sums.size, np.uint32), starts.copy()
-    for part in range(part_sums.size):
-        by_sum[cursor[part_sums[part]]] = part
-        cursor[part_sums[part]] += 1
-    count = 0
-    for k in range(late_sums.size):
-        for p in range(starts[late_sums[k]], starts[late_sums[k] + 1]):
-            parts[count], slots[count] = by_sum[p], k % TILE
-            count += 1
+def _additions(
+    late_sums: np.ndarray, part_sums: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each tile's first addition, and each addition's part and slot."""
+    # Each sum's parts as a linked list, in their order.
+    head, following = np.full(count, -1, np.int32), np.empty(part_sums.size, np.int32)
+    for part in range(part_sums.size - 1, -1, -1):
+        following[part], head[part_sums[part]] = head[part_sums[part]], part
+    firsts, total = np.empty(-(-late_sums.size // TILE) + 1, np.int64), 0
+    for is_counted in (False, True):
+        parts, slots, total = np.empty(total, np.uint32), np.empty(total, np.uint16), 0
+        for k in range(late_sums.size):
+            if k % TILE == 0:
+                firsts[k // TILE] = total
+            part = head[late_sums[k]]
+            while part >= 0:
+                if is_counted:
+                    parts[total], slots[total] = part, k % TILE
+                part, total = following[part], total + 1
+    firsts[-1] = total
+    return firsts, parts, slots

@@ -19,9 +19,6 @@ from .chunks import LEAST_WORK, TILE, check_range, cut
 from .driver import CACHE_LINE, NO_OPERAND
 from .emit_llvm import FUNCTION, Loop, emit
 
-# The driver's code and the tables' meaning are in no digest, so this must change with them.
-_FORMAT = b"summation 1"
-
 
 class Plan:
     """It owns all that its records point to. The summation must be `Lowered`."""
@@ -30,7 +27,7 @@ class Plan:
         self._inputs, self._dtype = summation.inputs, summation.dtype
         self._operand_of = {var: k for k, var in enumerate(summation.inputs)}
         self._kept: list[Any] = []
-        self._digest = hashlib.sha256(_FORMAT)
+        self._digest = hashlib.sha256()
         loops = [emit(summand) for summand in summation.summands]
         chunks = cut(summation, [loop.lanes for loop in loops])
         self._work, count = chunks.work, chunks.sizes.size

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...._program.moves import Windows
 from ...._program.program import Op, Var
-from ..unroll import LONGEST_SUM, Lanes, Pull, Unroller, positions_in, read, refusal, rule
+from ..arrays import flat_take
+from ..unroll import LONGEST_SUM, Lanes, Pull, Unroller, positions_in, refusal, rule
 from .arithmetic import check_length
 
 _NOT_KNOWN = "its indices may change from call to call"
@@ -44,7 +45,7 @@ def choose(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         raise refusal(op, _NOT_KNOWN)
 
     rows = np.expand_dims(positions_in(index.shape[:-1]), windows.window_axes)
-    first = read(np.broadcast_to(rows, var.shape), lanes) * len(columns)
+    first = flat_take(np.broadcast_to(rows, var.shape), lanes.positions) * len(columns)
     chosen = {}
     for k in free:
         node = yield index, unroller.lanes(first + k, lanes.present)
@@ -57,7 +58,7 @@ def choose(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         filled = [
             np.full(index.shape[:-1], trial[k]) if c is None else c for k, c in enumerate(columns)
         ]
-        positions = read(windows.positions(np.stack(filled, axis=-1)), lanes)
+        positions = flat_take(windows.positions(np.stack(filled, axis=-1)), lanes.positions)
         holds = graph.table(positions >= 0)
         for k, value in trial.items():
             is_it = graph.lax("eq", chosen[k], graph.constant(value, index.dtype))

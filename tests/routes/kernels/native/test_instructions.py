@@ -76,10 +76,12 @@ def all_pairs(values):
     return np.array(list(itertools.product(values, values)), values.dtype).T.copy()
 
 
-@pytest.fixture(params=["vector math", "scalar math"])
+@pytest.fixture(params=["vector math", "scalar math", "short vectors"])
 def math_library(request, monkeypatch):
     if request.param == "scalar math":
         monkeypatch.setattr(jit, "vector_function", lambda *_: None)
+    if request.param == "short vectors":
+        monkeypatch.setattr(jit, "vectors", lambda: jit.Vectors(16, "b"))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -127,6 +129,9 @@ def test_polygamma_is_scipys(order):
 
 
 def test_xla_computes_what_has_no_instruction():
-    functions = {"bessel": lambda x, _: jnp.exp(lax.bessel_i0e(2 * x)), "zero": lambda _, k: k // k}
+    functions = {
+        "bessel": lambda x, _: jnp.exp(lax.bessel_i0e(2 * x)),
+        "by zero": lambda _, k: lax.div(k + 7, k),
+    }
     counts = np.arange(REALS.size) % 2
     assert_as_in_jax(functions, REALS, counts, is_all_native=False)

@@ -25,7 +25,8 @@ WEIGHTS = jnp.asarray(RNG.uniform(0.5, 1, 14))
 
 def f(x, weights):
     gap = x[PAIRS[:, 0]] - weights * x[PAIRS[:, 1]]
-    fit = stats.nbinom.logpmf(COUNTS, jnp.exp(x[0]), jax.nn.sigmoid(gap))
+    # The last function has no instruction, so XLA computes it.
+    fit = stats.norm.logpdf(COUNTS, gap, jnp.exp(x[0])) + jax.lax.erf_inv(jnp.tanh(gap) / 2)
     return weights @ (fit + jnp.logaddexp(gap, 0)) + x @ x
 
 
