@@ -127,8 +127,9 @@ def first_call() -> str:
         for route, title in titles.items():
             folder = os.path.join(scratch, "star" if route == "star" else "prepared")
             if not os.path.exists(folder):
-                # This workload runs the most compiled loops.
+                # These workloads run all the compiled loops, and the first most of them.
                 cold.append(run("solid", route, folder)[0])
+                run("network", route, folder)
             seconds, megabytes = zip(*(run(name, route, folder) for name in SUITE), strict=True)
             rows += [[f"{title}, s", *seconds], [f"{title}, process peak, MB", *megabytes]]
     return (

@@ -28,7 +28,13 @@ def ranks_by_locality(graph: Graph) -> np.ndarray | None:
     before = _share_leaving(*graph, is_hub, graph.indptr[:-1] // stretch)
     if before < _MANY_LEAVING:
         return None
-    order = np.argsort(_morton_codes(*graph, is_hub), kind="stable")
+    codes, (nearest, distance, queue) = (
+        np.zeros(graph.n, np.int64),
+        np.zeros((3, graph.n), np.int32),
+    )
+    starts = np.arange(graph.n, dtype=np.int32)
+    _fill_morton_codes(*graph, is_hub, starts, nearest, distance, queue, codes)
+    order = np.argsort(codes, kind="stable")
     ranks, stretches = np.empty(graph.n, np.int32), np.empty(graph.n, graph.indptr.dtype)
     ranks[order], stretches[order] = np.arange(graph.n), np.cumsum(lengths[order]) // stretch
     return ranks if _share_leaving(*graph, is_hub, stretches) < _WORTH_IT * before else None
@@ -47,15 +53,25 @@ def _share_leaving(
 
 
 @host_loop
-def _morton_codes(indptr: np.ndarray, indices: np.ndarray, is_hub: np.ndarray) -> np.ndarray:
-    n = is_hub.size
-    codes, nearest = np.zeros(n, np.int64), np.full(n, n, np.int32)
-    starts, queue = np.arange(n).astype(np.int32), np.empty(n, np.int32)
-    # The first search only finds a corner of each component to start from.
+def _fill_morton_codes(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    is_hub: np.ndarray,
+    starts: np.ndarray,
+    nearest: np.ndarray,
+    distance: np.ndarray,
+    queue: np.ndarray,
+    codes: np.ndarray,
+) -> None:
+    """Each search starts from the variable of its component that is farthest from the others'."""
+    n = count = is_hub.size
+    # The first search only finds a corner of each component.
     for axis in range(-1, _AXES):
-        distance = np.where(is_hub, 0, -1).astype(np.int32)
+        for i in range(n):
+            distance[i] = 0 if is_hub[i] else -1
         head = tail = components = offset = 0
-        for start in starts:
+        for k in range(count):
+            start = starts[k]
             if distance[start] >= 0:
                 continue
             # Components lie one after another along each axis.
@@ -76,10 +92,9 @@ def _morton_codes(indptr: np.ndarray, indices: np.ndarray, is_hub: np.ndarray) -
             offset = distance[queue[tail - 1]] + 1
             starts[components] = farthest
             components += 1
-        starts, shift = starts[:components], 0
+        count, shift = components, 0
         while offset >> shift >= 1 << _BITS:
             shift += 1
         for i in range(n if axis >= 0 else 0):
             for bit in range(_BITS):
                 codes[i] |= (distance[i] >> shift >> bit & 1) << (_AXES * bit + axis)
-    return codes

@@ -125,7 +125,7 @@ class Unroller:
         if op is None or not is_long or not self._shortcuts_left:
             return leaf
         # XLA rounds in its own way, and where data lie on a jump, that decides the result.
-        if op.name == "rem" or (op.name in ELEMENTWISE and jumps(op)):
+        if op.name in ELEMENTWISE and jumps(op):
             return leaf
         self._shortcuts_left -= 1
         variables_left = self.variables_left
