@@ -230,7 +230,8 @@ def _unite(
                 operand = operands[p]
                 if visited[operand] == node:
                     continue
-                known = set_of[operand]
+                # A variable is its own set. Looking that up would miss the cache three times.
+                known = operand if operand < n else set_of[operand]
                 is_large = known == UNKNOWN_SET and largest < n and wanted[operand]
                 if is_large or end - first > largest:
                     end, depth = first + largest + 1, 0
@@ -239,8 +240,11 @@ def _unite(
                     stack[depth] = operand
                     depth += 1
                 else:
-                    for q in range(starts[known], starts[known + 1]):
-                        variable = pool[q]
+                    low, high = (
+                        (known, known + 1) if known < n else (starts[known], starts[known + 1])
+                    )
+                    for q in range(low, high):
+                        variable = q if q < n else pool[q]
                         if visited[variable] != node:
                             visited[variable] = node
                             pool[end] = variable

@@ -92,6 +92,9 @@ def _fill_morton_codes(
             offset = distance[queue[tail - 1]] + 1
             starts[components] = farthest
             components += 1
+        # A graph this shallow has more than four dimensions, and no compact pieces.
+        if offset < n**0.25:
+            return
         count, shift = components, 0
         while offset >> shift >= 1 << _BITS:
             shift += 1

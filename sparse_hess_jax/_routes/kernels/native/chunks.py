@@ -111,6 +111,10 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
     pieces = packs.pieces(chunk_of, np.array([s.size for s in summed], np.int64), spilled.size)
     part_sums = _joined([members[spilled], *(summed[k] for k in pieces.summand)], np.int32)
     check_range(np.zeros(0), part_sums.size)
+    first_addition, parts, part_slots = _additions(late_sums, part_sums, summation.count)
+    spiller = np.repeat(np.arange(count, dtype=np.int32), np.diff(first_spilled))
+    spilled = (spilled - ends[spiller] + FIRST_SUM).astype(np.uint16)
+    _spill_in_order(parts, spiller, first_spilled.copy(), spilled.copy(), spilled)
     return Chunks(
         orders,
         np.split(slots, packs.bounds[1:-1]) if summands else [],
@@ -118,11 +122,13 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
         np.diff(ends) + FIRST_SUM,
         runs[np.argsort(runs[:, 0], kind="stable")],
         picks,
-        (spilled - np.repeat(ends[:-1], np.diff(first_spilled)) + FIRST_SUM).astype(np.uint16),
+        spilled,
         first_spilled,
         part_sums.size,
         late.astype(np.uint32),
-        *_additions(late_sums, part_sums, summation.count),
+        first_addition,
+        parts,
+        part_slots,
         work,
     )
 
@@ -279,3 +285,20 @@ def _additions(
                 part, total = following[part], total + 1
     firsts[-1] = total
     return firsts, parts, slots
+
+
+@host_loop
+def _spill_in_order(
+    parts: np.ndarray, spiller: np.ndarray, cursor: np.ndarray, old: np.ndarray, new: np.ndarray
+) -> None:
+    """Renumber each chunk's parts as they are needed, so that tiles read them as streams."""
+    for k in range(parts.size):
+        part = parts[k]
+        if part >= spiller.size:
+            continue
+        # Once a part has its new number, `spiller` holds the complement of that.
+        chunk = spiller[part]
+        if chunk >= 0:
+            spiller[part], new[cursor[chunk]] = ~cursor[chunk], old[part]
+            cursor[chunk] += 1
+        parts[k] = ~spiller[part]
