@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ...._base.xla import opaque
 from ...._native.bridge import Routine
+from ...._native.support import obstacle
 from ...sharding import alike_on_all_devices
 from .. import adjoint
 from ..graph import CannotUnroll
@@ -108,7 +109,7 @@ def _lower_for_cpu(
 ) -> Any:
     module = context.module_context
     members = _members(context.avals_in, batched)
-    if module.lowering_parameters.for_export or members == (0,):
+    if module.lowering_parameters.for_export or members == (0,) or obstacle():
         return _lower_in_jax(context, *operands, summation=summation, batched=batched)
     lowered = summation.compile()[0]
     flags = lowered.batched(batched)
