@@ -1,8 +1,15 @@
-"""Fast, checked sparse Hessians for JAX."""
+"""Fast, checked sparse Hessians and Jacobians for JAX."""
 
 from ._base.errors import PatternError
 from ._coloring import Coloring, color
-from ._engine import SparseHessian, detect_pattern, prepare_hessian, sparse_hessian
+from ._engine import (
+    SparseHessian,
+    SparseJacobian,
+    detect_pattern,
+    prepare_hessian,
+    prepare_jacobian,
+    sparse_hessian,
+)
 from ._fit import newton
 from ._linalg import inverse_diagonal, logdet, solve
 from ._pattern import Pattern
@@ -14,6 +21,7 @@ __all__ = [
     "Pattern",
     "PatternError",
     "SparseHessian",
+    "SparseJacobian",
     "color",
     "detect_pattern",
     "host_gradient",
@@ -21,6 +29,7 @@ __all__ = [
     "logdet",
     "newton",
     "prepare_hessian",
+    "prepare_jacobian",
     "solve",
     "sparse_hessian",
     "spy",

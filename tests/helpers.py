@@ -4,14 +4,19 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
+from sparse_hess_jax._base.call import Call
+from sparse_hess_jax._engine.unrolled_gradient import _unrolled, _without_floats, with_fallback
+from sparse_hess_jax._routes.kernels import price
 
 ROOT = Path(__file__).parents[1]
 KINDS = ("star", "restricted_star", "distance_two", "acyclic", "triangular")
@@ -87,3 +92,14 @@ def assert_prepared_exactly(f, x, *args, **options):
     hess = shj.prepare_hessian(f, x, args, **options)
     assert_close(hess(x, *args), dense_hessian(f)(x, *args))
     return hess
+
+
+def unrolled_gradient(hess, *args, **kwargs):
+    """What `tune` returns if kernels win, with no check and no timing to hide a fault."""
+    with mock.patch.object(price.Price, "beats_probing", return_value=True):
+        return with_fallback(_unrolled(hess, _without_floats(Call(args, kwargs))), hess)
+
+
+def dense_jacobian(f, x, *args, mode=jax.jacfwd):
+    flat, unravel = ravel_pytree(x)
+    return jax.jit(mode(lambda v: ravel_pytree(f(unravel(v), *args))[0]))(flat)

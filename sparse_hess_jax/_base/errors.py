@@ -1,6 +1,9 @@
 """The exceptions that users may want to catch."""
 
+import sys
 from collections.abc import Sequence
+
+_PACKAGE = __name__.partition(".")[0]
 
 
 class PatternError(ValueError):
@@ -13,3 +16,11 @@ class PatternError(ValueError):
     def __init__(self, message: str, missing: Sequence[tuple[int, int]] = ()) -> None:
         super().__init__(message)
         self.missing = list(missing)
+
+
+def users_level() -> int:
+    """The `stacklevel` at which the caller's warning points at the user's own line."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{_PACKAGE}."):
+        frame, level = frame.f_back, level + 1
+    return level

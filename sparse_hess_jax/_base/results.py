@@ -10,8 +10,10 @@ import numpy as np
 from .call import ArgNums, Call
 from .layout import Layout
 
-# From x as one vector to the gradient as one vector, and the aux.
+# From x as one vector to another vector and an aux. Its Jacobian is wanted: for a Hessian, it is
+# the gradient.
 Gradient = Callable[[jax.Array], tuple[jax.Array, Any]]
+_REAL = (jnp.floating, jnp.integer, jnp.bool_)
 
 
 def value_and_aux(result: Any, has_aux: bool) -> tuple[jax.Array, Any]:
@@ -27,6 +29,22 @@ def value_and_aux(result: Any, has_aux: bool) -> tuple[jax.Array, Any]:
         f"The objective must return a real scalar, but it returned {found}. For a gradient call "
         "sparse_hessian(grad, pattern); for (value, aux) pass has_aux=True."
     )
+
+
+def flat_value_and_aux(result: Any, has_aux: bool, dtype: np.dtype) -> tuple[jax.Array, Any]:
+    """A pytree of real arrays as one vector, with the pytree and any aux as its aux."""
+    value, aux = _split_aux(result, "value") if has_aux else (result, None)
+    leaves = jax.tree.leaves(value)
+    for leaf in leaves:
+        is_array = hasattr(leaf, "dtype") or isinstance(leaf, int | float)
+        if not (is_array and any(jnp.issubdtype(jnp.result_type(leaf), k) for k in _REAL)):
+            found = leaf.dtype if hasattr(leaf, "dtype") else type(leaf).__name__
+            raise TypeError(
+                f"f must return real arrays, but its result holds {found}. Return real and "
+                "imaginary parts apart, and anything else as aux, with has_aux=True."
+            )
+    pieces = [jnp.ravel(leaf).astype(dtype) for leaf in leaves]
+    return jnp.concatenate(pieces) if pieces else jnp.zeros(0, dtype), (value, aux)
 
 
 def vector_gradient(
@@ -47,6 +65,27 @@ def vector_gradient(
         return layout.ravel(result, vector.dtype), aux
 
     return gradient
+
+
+def vector_function(
+    flat: Callable[..., tuple[jax.Array, Any]],
+    call: Call,
+    argnums: ArgNums,
+    layout: Layout,
+    size: int,
+) -> Gradient:
+    """The same for a function that returns one vector already, and an aux."""
+
+    def function(vector: jax.Array) -> tuple[jax.Array, Any]:
+        result, aux = call.with_variable(argnums, layout.unravel(vector)).apply(flat)
+        if result.size != size:
+            raise ValueError(
+                f"f returned {result.size:,} numbers, but the Jacobian was prepared for {size:,}. "
+                "Call prepare_jacobian again with these arguments."
+            )
+        return result.astype(vector.dtype), aux
+
+    return function
 
 
 def _split_aux(result: Any, name: str) -> tuple[Any, Any]:

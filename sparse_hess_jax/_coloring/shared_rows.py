@@ -16,6 +16,13 @@ def distance_two(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | No
     return _greedy(graph, order, words, False, False)
 
 
+def orthogonal_columns(
+    columns: Graph, rows: int, order: np.ndarray, words: int
+) -> np.ndarray | None:
+    """Distance two for a matrix of any shape, which `columns` lists column by column."""
+    return _greedy(columns, order, words, False, False, rows)
+
+
 def restricted_star(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None:
     return _greedy(graph, order, words, True, False)
 
@@ -25,10 +32,10 @@ def triangular(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None
 
 
 def _greedy(
-    graph: Graph, order: np.ndarray, words: int, restricted: bool, lower_only: bool
+    graph: Graph, order: np.ndarray, words: int, restricted: bool, lower_only: bool, rows: int = 0
 ) -> np.ndarray | None:
     colors = np.full(graph.n, -1, np.int32)
-    in_row, forbidden = np.zeros((graph.n, words), np.int64), np.zeros(words, np.int64)
+    in_row, forbidden = np.zeros((rows or graph.n, words), np.int64), np.zeros(words, np.int64)
     fitted = _visit(*graph, order, restricted, lower_only, colors, in_row, forbidden)
     return colors if fitted else None
 
@@ -51,7 +58,7 @@ def _visit(
             forbidden[word] = 0
         for p in range(indptr[v], indptr[v + 1]):
             w = indices[p]
-            if colors[w] < 0 or not (restricted or lower_only):
+            if not (restricted or lower_only) or colors[w] < 0:
                 for word in range(words):
                     forbidden[word] |= in_row[w, word]
             elif restricted:

@@ -82,8 +82,10 @@ class Closure:
         wanted[nodes] = True
         self._form(wanted, SMALL_SET, np.iinfo(np.int64).max, self.n)
 
-    def form_sets(self, nodes: np.ndarray, room: int, curved_limit: int) -> int | None:
-        """Form the sets of `nodes`, after `form_small_sets`.
+    def form_sets(
+        self, nodes: np.ndarray, room: int, curved_limit: int, among: np.ndarray | None = None
+    ) -> int | None:
+        """Form the sets of `nodes`, after `form_small_sets`. They may be a sample `among` more.
 
         Returns the node at which it stopped, if they would fill more than `room`, or if a curved
         node has more than `curved_limit` variables.
@@ -91,12 +93,21 @@ class Closure:
         nodes = nodes[self.set_of[nodes] == UNKNOWN_SET]
         if not nodes.size:
             return None
-        wanted = self.readers(nodes) >= _MANY_READERS
+        readers = self.readers(nodes)
+        wanted = (
+            readers if among is None else self.readers(among) * (readers > 0)
+        ) >= _MANY_READERS
         wanted[nodes] = True
         return self._form(wanted, self.n, self._starts[self._sets] + room, curved_limit)
 
     def sizes(self, sets: np.ndarray) -> np.ndarray:
         return self._starts[sets + 1] - self._starts[sets]
+
+    def least_sizes(self) -> np.ndarray:
+        """For each node, a lower bound on its variables, from the sets formed so far."""
+        least = np.where(self.set_of == UNKNOWN_SET, 0, self.sizes(self.set_of))
+        _pass_on_largest(self.indptr, self.operands, least)
+        return least
 
     def matrix(self) -> sp.csr_array:
         """One row for each set."""
@@ -191,6 +202,13 @@ def _count_readers(
         if wanted[node] or counts[node]:
             for p in range(indptr[node], indptr[node + 1]):
                 counts[operands[p]] += 1
+
+
+@host_loop
+def _pass_on_largest(indptr: np.ndarray, operands: np.ndarray, sizes: np.ndarray) -> None:
+    for node in range(sizes.size):
+        for p in range(indptr[node], indptr[node + 1]):
+            sizes[node] = max(sizes[node], sizes[operands[p]])
 
 
 @host_loop

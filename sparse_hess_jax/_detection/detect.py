@@ -1,24 +1,27 @@
-"""The Hessian pattern of a program, and the arguments that it depends on."""
+"""The Hessian or Jacobian pattern of a program, and the arguments that it depends on."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._pattern import Pattern
+from .._pattern.structure import Entries
 from .._program.program import Op, Program, unflatten
 from .._program.settle import settle
 from . import rules  # noqa: F401
-from .sparsity import TooDense, hessian_pattern
+from .sparsity import TooDense, hessian_pattern, jacobian_entries
 from .tape import Tape
 from .walk import Known, Value, Walk
 
+Found = TypeVar("Found", Pattern, Entries)
 
-class Detection(NamedTuple):
+
+class Detection(NamedTuple, Generic[Found]):
     program: Program
-    pattern: Pattern
+    pattern: Found
     diagonal: np.ndarray
     # The inputs that must keep their values for the pattern to hold.
     pinned: dict[int, np.ndarray]
@@ -26,24 +29,23 @@ class Detection(NamedTuple):
     is_unsteady: bool
     unknown: list[Op]
     main_cause: Callable[[], str]
-
     reads_amounts: bool
-
-    @property
-    def is_dense(self) -> bool:
-        return self.pattern.nnz > self.pattern.n**2 / 2
+    is_dense: bool
 
 
 def detect(
     program: Program, integers: Mapping[int, np.ndarray], limit: int
-) -> tuple[Program, Detection]:
-    """The pattern of the first result by the first input, and the program that it holds for."""
-    found = _with_fewest_pinned(_first_result(program), integers, limit)
+) -> tuple[Program, Detection[Any]]:
+    """The pattern of the first result by the first input, and the program that it holds for.
+
+    That is the Hessian's for a scalar, and the Jacobian's for a vector.
+    """
+    found = _with_fewest_pinned(program.first_result(), integers, limit)
     if found.pinned:
         program = settle(program, found.pinned)
     if not found.is_unsteady:
-        return program, found._replace(program=_first_result(program))
-    again = read_pattern(_first_result(program), found.pinned, limit, found.reads_amounts)
+        return program, found._replace(program=program.first_result())
+    again = _reader(program)(program.first_result(), found.pinned, limit, found.reads_amounts)
     return program, again._replace(pinned=found.pinned)
 
 
@@ -59,23 +61,23 @@ def helpful_constants(
     if not data:
         return []
     try:
-        found = read_pattern(
-            _first_result(program), {**integers, **data}, limit, True, doubts_rounding=False
+        found = _reader(program)(
+            program.first_result(), {**integers, **data}, limit, True, doubts_rounding=False
         )
     except TooDense:
         return []
     return [] if found.is_dense else [k for k in found.pinned if k in data]
 
 
-def _first_result(program: Program) -> Program:
-    return program.between(program.inputs, program.outputs[:1])
+def _reader(program: Program) -> Callable[..., Detection[Any]]:
+    return read_jacobian if program.outputs[0].shape else read_pattern
 
 
 def _with_fewest_pinned(
     program: Program, integers: Mapping[int, np.ndarray], limit: int
-) -> Detection:
+) -> Detection[Any]:
     """Only those `integers` that make the pattern smaller are pinned."""
-    read = partial(read_pattern, program, doubts_rounding=False)
+    read = partial(_reader(program), program, doubts_rounding=False)
     try:
         found = read(integers, limit)
     except TooDense:
@@ -103,10 +105,32 @@ def read_pattern(
     reads_amounts: bool = False,
     varying: int = 1,
     doubts_rounding: bool = True,
-) -> Detection:
-    """The pattern of any sum of the results, by the first `varying` inputs."""
+) -> Detection[Pattern]:
+    """The Hessian pattern of any sum of the results, by the first `varying` inputs."""
+    return _read(2, program, integers, limit, reads_amounts, varying, doubts_rounding)
+
+
+def read_jacobian(
+    program: Program,
+    integers: Mapping[int, np.ndarray],
+    limit: int,
+    reads_amounts: bool = False,
+    doubts_rounding: bool = True,
+) -> Detection[Entries]:
+    return _read(1, program, integers, limit, reads_amounts, 1, doubts_rounding)
+
+
+def _read(
+    order: int,
+    program: Program,
+    integers: Mapping[int, np.ndarray],
+    limit: int,
+    reads_amounts: bool,
+    varying: int,
+    doubts_rounding: bool,
+) -> Detection[Any]:
     variables = program.inputs[:varying]
-    walk = Walk(Tape(sum(var.size for var in variables)), limit, reads_amounts)
+    walk = Walk(Tape(sum(var.size for var in variables)), limit, reads_amounts, order)
     walk.doubts_rounding, reading = doubts_rounding, walk.reading
     inputs = [Value(var.shape) for var in program.inputs]
     inputs[:varying] = map(Value.labelled, unflatten(walk.tape.variables(), variables))
@@ -114,7 +138,8 @@ def read_pattern(
         inputs[k] = Value(array.shape, known=Known(array, frozenset([k]), array.dtype != bool))
     results = np.concatenate([walk.labels(value).ravel() for value in walk.run(program, inputs)])
     try:
-        pattern, diagonal, main_cause = hessian_pattern(walk.tape, results, limit)
+        find = hessian_pattern if order == 2 else jacobian_entries
+        pattern, diagonal, main_cause = find(walk.tape, results, limit)
     except TooDense as error:
         notes = [*map(unknown_primitive, reading.unknown.values()), *reading.notes]
         raise TooDense(" ".join([str(error), *notes])) from None
@@ -128,6 +153,7 @@ def read_pattern(
         list(reading.unknown.values()),
         main_cause,
         reads_amounts,
+        pattern.nnz > walk.tape.n * (walk.tape.n if order == 2 else results.size) / 2,
     )
 
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._base.errors import PatternError
 from .._pattern import Pattern
 from .._pattern.convert import marks
+from .._pattern.structure import Entries
 from .closure import SMALL_SET, UNKNOWN_SET, Closure
 from .tape import CURVED, PRODUCT, Tape
 
@@ -26,7 +27,7 @@ class TooDense(PatternError):
 
 
 class Found(NamedTuple):
-    pattern: Pattern
+    pattern: Pattern | Entries
     # Which diagonal entries can be nonzero.
     diagonal: np.ndarray
     # Names the operation that adds the most entries.
@@ -86,11 +87,43 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
 
 def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array | None:
     """One row for each of the flat `labels`, or None past `limit` entries."""
+    return _rows_of(Closure(tape), labels, limit)
+
+
+def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> Found:
     graph = Closure(tape)
+    matrix, nodes = _rows_of(graph, result, limit), graph.nodes_of(result)
+
+    def main_cause() -> str:
+        widths = graph.least_sizes()[nodes]
+        # A few rows may be dense at no cost, so the cause lies behind the typical entry.
+        order = np.argsort(widths, kind="stable")
+        passed = np.cumsum(widths[order])
+        node, count = _meeting_point(graph, nodes[order[np.searchsorted(passed, passed[-1] / 2)]])
+        return f"{_described(graph, node)} brings {_some(count)} together, for many results"
+
+    if matrix is None:
+        raise TooDense(
+            f"The Jacobian is too dense, with more than {limit:,} entries: {main_cause()}. Rewrite "
+            "that, say by making the shared value a variable of its own, or raise max_entries."
+        )
+    return Found(Entries.of(matrix), matrix.diagonal(), main_cause)
+
+
+def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | None:
     nodes = graph.nodes_of(labels)
     graph.form_small_sets(nodes)
-    if graph.form_sets(nodes, limit, tape.n) is not None:
-        return None
+    # Long rows are formed in ever denser samples, each of which bounds the others from below.
+    waiting = nodes[graph.set_of[nodes] == UNKNOWN_SET]
+    stride = waiting.size if waiting.size * graph.n > limit else min(waiting.size, 1)
+    while stride:
+        stride = max(1, stride // _SHARE_GROWTH)
+        # The sets of shared sums take room too, beside those of the rows.
+        if graph.form_sets(waiting[::stride], 2 * limit + graph.n, graph.n, nodes) is not None:
+            return None
+        if graph.least_sizes()[nodes].sum() > limit:
+            return None
+        stride = 0 if stride == 1 else stride
     sets, matrix = graph.set_of[nodes], graph.matrix()
     if graph.sizes(sets).sum() > limit:
         return None
@@ -161,25 +194,36 @@ def _union_of_blocks(
 
 
 def _cause(graph: Closure, owner: int, left: int, right: int) -> str:
+    node, count = _meeting_point(graph, left, right)
+    coupler, gatherer = _described(graph, owner), _described(graph, node)
+    if count <= 2 or gatherer == coupler:
+        return f"{coupler} couples the variables"
+    return f"{gatherer} brings {_some(count)} together, and {coupler} couples them"
+
+
+def _meeting_point(graph: Closure, *nodes: int) -> tuple[int, float]:
+    """Where the variables of the widest of `nodes` first came together, and their number."""
+
     def size(node: int) -> float:
         known = graph.set_of[node]
         return math.inf if known == UNKNOWN_SET else int(graph.sizes(known))
 
-    def describe(node: int) -> str:
-        op = graph.op_of(node)
-        return "the objective" if op is None else f"{op.name} at {op.location}"
-
-    graph.form_small_sets(np.array([left, right]), least_readers=1)
-    node = max(left, right, key=size)
+    graph.form_small_sets(np.array(nodes), least_readers=1)
+    node = max(nodes, key=size)
     count = size(node)
-    # Walk back to where the variables first came together.
     for _ in range(_STEPS_TRACED_BACK):
         operands = graph.operands_of(node)[:SMALL_SET].tolist()
         widest = max(operands, key=size, default=None)
         if widest is None or size(widest) < min(count, SMALL_SET + 1) or widest < graph.n:
             break
         node = widest
-    if count <= 2 or describe(node) == describe(owner):
-        return f"{describe(owner)} couples the variables"
-    variables = "many variables" if count == math.inf else f"{count:,} variables"
-    return f"{describe(node)} brings {variables} together, and {describe(owner)} couples them"
+    return node, count
+
+
+def _described(graph: Closure, node: int) -> str:
+    op = graph.op_of(node)
+    return "the function" if op is None else f"{op.name} at {op.location}"
+
+
+def _some(count: float) -> str:
+    return "many variables" if count == math.inf else f"{count:,} variables"

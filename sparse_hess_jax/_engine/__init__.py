@@ -1,6 +1,14 @@
 """The engines that users hold, and the choice of their route."""
 
 from .hessian import SparseHessian, sparse_hessian
+from .jacobian import SparseJacobian, prepare_jacobian
 from .prepare import detect_pattern, prepare_hessian
 
-__all__ = ["SparseHessian", "detect_pattern", "prepare_hessian", "sparse_hessian"]
+__all__ = [
+    "SparseHessian",
+    "SparseJacobian",
+    "detect_pattern",
+    "prepare_hessian",
+    "prepare_jacobian",
+    "sparse_hessian",
+]

@@ -52,5 +52,5 @@ class _WithEngine:
     kind: type[SparseHessian]
     task: Callable[..., Any]
 
-    def __call__(self, static: Static, children: Any, call: Call, *extra: Any) -> Any:
+    def __call__(self, static: Static[Any], children: Any, call: Call, *extra: Any) -> Any:
         return self.task(self.kind.tree_unflatten(static, children), call, *extra)

@@ -1,6 +1,6 @@
-"""Comparing a recovered Hessian with true products, to find entries that its pattern lacks."""
+"""Comparing a recovered matrix with true products, to find entries that its pattern lacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +9,7 @@ from .._base.checks import list_some
 from .._base.errors import PatternError
 from .._coloring import color
 from .._pattern import Pattern
-from .._pattern.graph import graph_of
+from .._pattern.graph import Graph, graph_of
 from .._routes.probing.direct import direct_sources
 
 # Products are asked for this many at a time, so that one compiled program serves them all.
@@ -28,6 +28,7 @@ _BEYOND_DOUBT = 1 / 3
 
 # From BATCH directions to the directions as they were scaled, and the Hessian times those.
 Products = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Places = list[tuple[int, int]]
 
 
 def tolerance(method: str, eps: float) -> float:
@@ -53,14 +54,9 @@ def check(
 
     def raise_if_located(error: np.ndarray, size: np.ndarray) -> None:
         suspects, largest = suspect_rows(error, size, noise, rng), (size / steps).max()
-        missing, _ = wrong_entries(suspects, matrix, pattern, products, noise, largest)
+        missing, _ = wrong_entries(suspects, matrix, graph_of(pattern), products, noise, largest)
         if missing:
-            raise PatternError(
-                f"The pattern lacks entries of the Hessian, among them {list_some(missing)}, "
-                "counted from 0. Entries inside the pattern may be wrong too. Add the missing "
-                "ones, or let detect_pattern find the pattern.",
-                missing,
-            )
+            raise lacks(in_lower_triangle(missing))
 
     error, size = mismatch(matrix, directions, truth)
     raise_if_located(error, size)
@@ -74,6 +70,19 @@ def check(
             f"size, most in row {error.argmax()}, but no missing entry was found. Check that "
             "grad is the gradient of a scalar function, and that the step suits the scale of x."
         )
+
+
+def lacks(missing: Places) -> PatternError:
+    return PatternError(
+        f"The pattern lacks entries of the Hessian, among them {list_some(missing)}, counted from "
+        "0. Entries inside the pattern may be wrong too. Add the missing ones, or let "
+        "detect_pattern find the pattern.",
+        missing,
+    )
+
+
+def in_lower_triangle(places: Iterable[tuple[int, int]]) -> Places:
+    return sorted({(max(place), min(place)) for place in places})
 
 
 def mismatch(
@@ -97,6 +106,29 @@ def suspect_rows(
     return np.unique([off[np.argsort(-score)[: _COLUMNS_TRIED // 3]] for score in scores])
 
 
+def columns_behind(
+    rows: np.ndarray, matrix: sp.csr_array, direction: np.ndarray, products: Products
+) -> np.ndarray:
+    """Without symmetry, a row that is off does not name a column. Halving the direction does."""
+
+    def error(row: int, low: int, high: int) -> float:
+        part = np.zeros_like(direction)
+        part[low:high] = direction[low:high]
+        return float(products(part[None])[1][0, row] - (matrix[[row]] @ part)[0])
+
+    found = []
+    for row in rows.tolist():
+        low, high = 0, direction.size
+        whole = error(row, low, high)
+        while high - low > 1:
+            middle = (low + high) // 2
+            first = error(row, low, middle)
+            is_first = abs(first) >= abs(whole - first)
+            low, high, whole = (low, middle, first) if is_first else (middle, high, whole - first)
+        found.append(low)
+    return np.unique(found)
+
+
 def _seeded(groups: np.ndarray, count: int, products: Products) -> tuple[np.ndarray, np.ndarray]:
     """One product for each of the groups 0 to `count - 1`, and the step of each variable."""
     results, steps = [], np.zeros(groups.size)
@@ -109,17 +141,19 @@ def _seeded(groups: np.ndarray, count: int, products: Products) -> tuple[np.ndar
 
 def wrong_entries(
     suspects: np.ndarray,
-    matrix: sp.csr_array,
-    pattern: Pattern,
+    transpose: sp.csr_array,
+    graph: Graph,
     products: Products,
     noise: float,
     largest: float,
     floor: float = 0.0,
-) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
-    """In the true columns of `suspects`: entries outside the pattern, and others in it."""
+) -> tuple[Places, Places]:
+    """In the true columns of `suspects`: entries outside the pattern, and others in it.
+
+    `graph` lists the pattern column by column.
+    """
     if not suspects.size:
         return [], []
-    graph = graph_of(pattern)
     groups = np.full(graph.n, -1)
     groups[suspects] = np.arange(suspects.size)
     columns, steps = _seeded(groups, suspects.size, products)
@@ -127,9 +161,9 @@ def wrong_entries(
     for j, column in zip(suspects.tolist(), columns / steps[suspects, None], strict=True):
         # The second term spares a column that holds nothing but cancellation.
         size = max(np.abs(column).max(), np.sqrt(noise) * largest)
-        inside = np.zeros(graph.n, bool)
+        inside = np.zeros(column.size, bool)
         inside[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = True
-        error = np.abs(column - matrix[[j]].toarray()[0])
+        error = np.abs(column - transpose[[j]].toarray()[0])
         error[error <= floor] = 0
         missing |= _worst_entries(j, np.where(inside, 0, error), noise * size)
         wrong |= _worst_entries(j, np.where(inside, error, 0), noise**_BEYOND_DOUBT * size)
@@ -139,7 +173,7 @@ def wrong_entries(
 def _worst_entries(j: int, error: np.ndarray, threshold: float) -> set[tuple[int, int]]:
     off = np.flatnonzero(error > threshold)
     worst = off[np.argsort(-error[off], kind="stable")[:_ENTRIES_PER_COLUMN]]
-    return {(max(i, j), min(i, j)) for i in worst.tolist()}
+    return {(i, j) for i in worst.tolist()}
 
 
 def _read_directly(pattern: Pattern, products: Products) -> sp.csr_array:

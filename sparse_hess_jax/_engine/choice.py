@@ -6,23 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from .._base.checks import check_choice
 from .._coloring import Coloring
 from .._pattern import as_pattern
-from .._routes.interface import Declined, Problem, Route
-from .._routes.kernels.route import KernelRoute
+from .._routes.interface import Asked, Declined, Route
+from .._routes.kernels.route import HessianKernels, JacobianKernels
 from .._routes.options import Options
+from .._routes.probing.jacobian import TwoSidedRoute
 from .._routes.probing.route import ColoringRoute
+from .._routes.problems import HessianProblem, JacobianProblem, Problem
 from .._routes.sharding import place
 from .._routes.terms.route import TermRoute
 
 # `"auto"` takes the first that does not decline. The last never does.
-_BY_PREFERENCE: tuple[type[Route], ...] = (KernelRoute, TermRoute, ColoringRoute)
-_BY_NAME = {route.name: route for route in _BY_PREFERENCE}
-ROUTES = ("auto", *sorted(_BY_NAME))
+_BY_PREFERENCE: dict[type[Problem], tuple[type[Route[Any]], ...]] = {
+    HessianProblem: (HessianKernels, TermRoute, ColoringRoute),
+    JacobianProblem: (JacobianKernels, TwoSidedRoute),
+}
 
 
-def plan_route(problem: Problem, name: str) -> Route:
-    *optional, last = _BY_PREFERENCE if name == "auto" else (_BY_NAME[name],)
+def check_route(kind: type[Problem], name: str) -> None:
+    check_choice("route", name, ("auto", *sorted(route.name for route in _BY_PREFERENCE[kind])))
+
+
+def plan_route(problem: Asked, name: str) -> Route[Asked]:
+    *optional, last = (own for own in _BY_PREFERENCE[type(problem)] if name in ("auto", own.name))
     for kind in optional:
         try:
             return place(kind.plan(problem, forced=False), problem.options.mesh)
@@ -33,18 +41,18 @@ def plan_route(problem: Problem, name: str) -> Route:
     return place(last.plan(problem, forced=True), problem.options.mesh)
 
 
-def other_routes(problem: Problem, route: Route) -> Iterator[Route]:
+def other_routes(problem: Asked, route: Route[Asked]) -> Iterator[Route[Asked]]:
     """Those that can serve too, whatever their estimated speed."""
-    for kind in _BY_PREFERENCE:
+    for kind in _BY_PREFERENCE[type(problem)]:
         if kind.name != route.name:
             with suppress(Declined):
                 yield plan_route(problem, kind.name)
 
 
-def problem_with_pattern(pattern: Any, options: Options) -> Problem:
+def problem_with_pattern(pattern: Any, options: Options) -> HessianProblem:
     """`pattern` is a user's: a `Coloring`, or anything that `Pattern` takes."""
     if not isinstance(pattern, Coloring):
-        return Problem(as_pattern(pattern), options)
+        return HessianProblem(as_pattern(pattern), options)
     if options.coloring not in ("star", pattern.kind) or not np.array_equal(
         options.ordering, "auto"
     ):
@@ -52,6 +60,6 @@ def problem_with_pattern(pattern: Any, options: Options) -> Problem:
             f"pattern is already a {pattern.kind} coloring, so coloring and ordering cannot apply. "
             "Drop them, or pass its .pattern to color it anew."
         )
-    problem = Problem(pattern.pattern, options._replace(coloring=pattern.kind))
+    problem = HessianProblem(pattern.pattern, options._replace(coloring=pattern.kind))
     problem.coloring = pattern
     return problem

@@ -1,6 +1,7 @@
 """What the calls of a prepared engine must have in common with the call that prepared it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +14,6 @@ from .._base.layout import Layout
 from .._base.xla import Array
 from .._program.objective import Objective
 from .guard import nan_unless_equal
-
-_AGAIN = "Call prepare_hessian again with these arguments."
-
 
 # The leaves in which a call differs from the prepared one, by position: each as it is now
 # compiled in, or the dtype in which it is now traced.
@@ -34,10 +32,15 @@ class _Slot(NamedTuple):
 
 class Contract:
     def __init__(
-        self, objective: Objective, pinned: dict[int, np.ndarray], sample: Call, argnums: ArgNums
+        self,
+        objective: Objective,
+        pinned: dict[int, np.ndarray],
+        sample: Call,
+        argnums: ArgNums,
+        noun: str,
     ) -> None:
         self._layout, self._tree = objective.layout, objective.signature.tree
-        self._argnums = argnums
+        self._argnums, self._noun = argnums, noun
         # By position among the traced leaves.
         self.pinned = {k - 1: array for k, array in pinned.items()}
         others = sample.without_variable(argnums)
@@ -58,9 +61,9 @@ class Contract:
         if tree != self._tree:
             raise PatternError(
                 "This call differs from the prepared one in the number or structure of its "
-                f"arguments. Pass the same, by position. Or: {_AGAIN}"
+                f"arguments. Pass the same, by position. Or: {_again(self._noun)}"
             )
-        found = map(_change, self._slots, leaves)
+        found = map(partial(_change, self._noun), self._slots, leaves)
         return tuple((k, change) for k, change in enumerate(found) if change is not None)
 
     def sample_with(self, changes: Changes) -> Call:
@@ -84,8 +87,8 @@ class Contract:
     def refusal(self, changes: Changes) -> PatternError:
         names = " and ".join(self._slots[k].name for k, _ in changes)
         return PatternError(
-            f"{names} was compiled in, and shapes the Hessian's pattern: this call needs entries "
-            f"that the prepared pattern lacks. {_AGAIN}"
+            f"{names} was compiled in, and shapes the {self._noun}'s pattern: this call needs "
+            f"entries that the prepared pattern lacks. {_again(self._noun)}"
         )
 
     def admit(self, call: Call) -> Call:
@@ -105,8 +108,8 @@ class Contract:
         same_object = leaf is self._samples[slot.position] and isinstance(leaf, jax.Array)
         if not (same_object or np.array_equal(leaf, self.pinned[slot.position])):
             raise PatternError(
-                f"{slot.name} shapes the Hessian's pattern, and its values differ from those "
-                f"that the pattern was detected with. {_AGAIN}"
+                f"{slot.name} shapes the {self._noun}'s pattern, and its values differ from those "
+                f"that the pattern was detected with. {_again(self._noun)}"
             )
 
     def guard(self, values: jax.Array, admitted: Call, pinned: Sequence[Array]) -> jax.Array:
@@ -128,12 +131,16 @@ class Contract:
             for new, old in zip(layout.dtypes, prepared.dtypes, strict=True)
         ):
             raise PatternError(
-                f"x is {_describe(layout)}, but the Hessian was prepared for "
-                f"{_describe(prepared)}. {_AGAIN}"
+                f"x is {_describe(layout)}, but the {self._noun} was prepared for "
+                f"{_describe(prepared)}. {_again(self._noun)}"
             )
 
 
-def _change(slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
+def _again(noun: str) -> str:
+    return f"Call prepare_{noun.lower()} again with these arguments."
+
+
+def _change(noun: str, slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
     """None if the prepared program means for this leaf what the objective does."""
     # The usual case comes first, since small problems take less time than the rest of this.
     if (
@@ -150,7 +157,7 @@ def _change(slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
     if (was and not is_whole_number(was.value)) or (now and not is_whole_number(leaf)):
         raise PatternError(
             f"{slot.name} differs from the prepared one, and one of them is compiled in, as "
-            f"strings and functions are. Pass the same. Or: {_AGAIN}"
+            f"strings and functions are. Pass the same. Or: {_again(noun)}"
         )
     found, wanted = _type_of(leaf, now), _type_of(slot.like, was)
     if found.shape == wanted.shape:
@@ -163,8 +170,8 @@ def _change(slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
         if kinds == "if" or (kinds in ("ff", "fc", "cc") and _widens(leaf, wanted.dtype)):
             return None
     raise PatternError(
-        f"{slot.name} is {found.str_short()}, but the Hessian was prepared for "
-        f"{wanted.str_short()}. {_AGAIN}"
+        f"{slot.name} is {found.str_short()}, but the {noun} was prepared for "
+        f"{wanted.str_short()}. {_again(noun)}"
     )
 
 

@@ -1,37 +1,29 @@
 """The public `sparse_hessian` and `SparseHessian`."""
 
-import dataclasses
 import functools
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
-import cloudpickle
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from .._base.call import ArgNums, Call
 from .._base.layout import Layout
-from .._base.xla import Array, opaque
 from .._coloring import BY_SUBSTITUTION, Coloring
 from .._pattern import Pattern
 from .._pattern.structure import Structure
-from .._routes.interface import Route
-from .._routes.options import Options, Schedule
+from .._routes.options import Options
 from .._routes.probing.host import HostGradient
-from .._routes.probing.schedule import schedules_to_try
+from .._routes.problems import HessianProblem
 from . import check as checking
-from .choice import other_routes, plan_route, problem_with_pattern
+from .choice import plan_route, problem_with_pattern
+from .engine import Engine
 from .static import Static
-from .tasks import Derivatives, Evaluate, true_products
-
-# The least of five timings is steady to within the differences that matter.
-_TUNING_ROUNDS = 5
+from .tasks import Evaluate, true_products
+from .tuning import tuned
 
 
 def sparse_hessian(
@@ -103,38 +95,17 @@ def _rebuild(
 
 
 @jax.tree_util.register_pytree_node_class
-class SparseHessian:
+class SparseHessian(Engine[HessianProblem]):
     """A Hessian with a fixed structure, as a function. Made by `sparse_hessian`.
 
     Call it with the gradient's arguments. It is a pytree and pure JAX, so it can be passed to
     or closed over by `jit`, `vmap`, `grad` and loops.
     """
 
-    def __init__(
-        self, static: Static, route: Route, indices: jax.Array, pinned: tuple[Array, ...] = ()
-    ) -> None:
-        self._static, self._route, self._indices = static, route, indices
-        # The values of the integer arguments that a detected pattern rests on.
-        self._pinned = pinned
-
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        """The Hessian as a BCOO matrix; `(H, aux)` with `has_aux`."""
-        found = self._evaluate(Evaluate(), Call(args, kwargs))
-        return self._with_aux(self._to_bcoo(found.values), found.aux)
-
-    def values(self, /, *args: Any, **kwargs: Any) -> Any:
-        """The stored entries, in the order of `rows` and `cols`; `(values, aux)` with `has_aux`."""
-        found = self._evaluate(Evaluate(), Call(args, kwargs))
-        return self._with_aux(found.values, found.aux)
-
     def grad_and_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, BCOO]:
         """`(g, H)` with the shared work done once; `((g, aux), H)` with `has_aux`."""
         found = self._evaluate(Evaluate(gradient=True), Call(args, kwargs))
         return self._with_aux(found.gradient, found.aux), self._to_bcoo(found.values)
-
-    def to_scipy(self, values: Any) -> sp.csr_array:
-        """A new SciPy matrix of the stored entries, from `values` or from the BCOO result."""
-        return self._structure.to_scipy(values.data if isinstance(values, BCOO) else values)
 
     def check(self, /, *args: Any, **kwargs: Any) -> None:
         """Raise `PatternError`, naming entries, if the pattern lacks some at this point.
@@ -162,19 +133,12 @@ class SparseHessian:
     def tune(self, /, *args: Any, **kwargs: Any) -> Self:
         """Time the routes and schedules on this device, and return an engine with the fastest.
 
-        This engine is left as it is. An integer `batch_size` stays an upper bound.
+        With an exact method it also unrolls the gradient into kernels, and raises `PatternError`
+        if that shows entries which the pattern lacks. The result takes any arguments, and probes
+        for other shapes or indices. This engine is left as it is. An integer `batch_size` stays
+        an upper bound.
         """
-        call = _concrete(Call(args, kwargs), "tune")
-
-        def seconds(engine: Self) -> float:
-            start = time.perf_counter()
-            jax.block_until_ready(engine._evaluate(Evaluate(), call))
-            return time.perf_counter() - start
-
-        engines = list(self._variants())
-        # Taking turns spreads the machine's noise over all. The first round compiles.
-        times = [[seconds(engine) for engine in engines] for _ in range(1 + _TUNING_ROUNDS)]
-        return engines[int(np.min(times[1:], axis=0).argmin())]
+        return tuned(self, _concrete(Call(args, kwargs), "tune"))
 
     @property
     def pattern(self) -> Pattern:
@@ -189,102 +153,16 @@ class SparseHessian:
     def triangle(self) -> str:
         return self._structure.triangle
 
-    @property
-    def rows(self) -> np.ndarray:
-        """The row of each stored entry. Entries are row-major, sorted and unique."""
-        return self._structure.rows
-
-    @property
-    def cols(self) -> np.ndarray:
-        """The column of each stored entry."""
-        return self._structure.cols
-
-    @property
-    def indptr(self) -> np.ndarray:
-        """Where each row starts among the stored entries, as in CSR."""
-        return self._structure.indptr
-
     def __repr__(self) -> str:
-        problem = self._static.problem
         stored = "" if self.triangle == "full" else f" in the {self.triangle} triangle"
         return (
             f"SparseHessian({self.pattern.n:,} variables, {self.cols.size:,} entries{stored}, "
-            f"{'; '.join([self._route.describe(problem), *problem.notes])})"
-        )
-
-    def tree_flatten(self) -> tuple[tuple[Route, jax.Array, tuple[Array, ...]], Static]:
-        return (self._route, self._indices, self._pinned), self._static
-
-    @classmethod
-    def tree_unflatten(
-        cls, static: Static, children: tuple[Route, jax.Array, tuple[Array, ...]]
-    ) -> Self:
-        return cls(static, *children)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if self._static.problem.options.mesh is not None:
-            raise TypeError(
-                "An engine with a mesh cannot be pickled, since devices belong to one process. "
-                "Pickle hess.coloring, and build the engine from it in each process."
-            )
-        # Plain pickle cannot name `jax.grad(f)` or a lambda.
-        rebuild = functools.partial(self._static.rebuild, self._route.name)
-        return _restore, (
-            cloudpickle.dumps(rebuild),
-            self._route.schedule,
-            self._static.problem.notes,
+            f"{self._description})"
         )
 
     @property
     def _structure(self) -> Structure:
         return self._static.problem.structure
-
-    def _admit(self, call: Call) -> tuple["SparseHessian", Call]:
-        """The engine that serves this call, and the call as its programs take it. Or raises."""
-        contract, retraced = self._static.contract, self._static.retraced
-        changes = contract.changes(call) if contract else ()
-        engine = retraced(changes) if changes and retraced else self
-        contract = engine._static.contract
-        return engine, contract.admit(call) if contract else call
-
-    def _evaluate(self, task: Evaluate, call: Call) -> Derivatives:
-        engine, admitted = self._admit(call)
-        contract, found = engine._static.contract, engine._static.run(task, engine._route, admitted)
-        if contract is None:
-            return found
-        return found._replace(values=contract.guard(found.values, admitted, engine._pinned))
-
-    def _with_aux(self, result: Any, aux: Any) -> Any:
-        return (result, aux) if self._static.problem.options.has_aux else result
-
-    def _to_bcoo(self, values: jax.Array) -> BCOO:
-        # The result has indices of its own, since a user may donate it.
-        if isinstance(values, jax.core.Tracer):
-            indices = jnp.copy(opaque(self._indices))
-        else:
-            indices = jax.device_put(self._indices, may_alias=False)
-        shape = (self.pattern.n,) * 2
-        return BCOO((values, indices), shape=shape, indices_sorted=True, unique_indices=True)
-
-    def _variants(self) -> Iterator[Self]:
-        problem = self._static.problem
-        others = other_routes(problem, self._route) if self._static.route_is_free else ()
-        for route in (self._route, *others):
-            for schedule in schedules_to_try(
-                max(route.probes, default=0), problem.options.batch_limit
-            ):
-                yield self._on(route, schedule)
-
-    def _on(self, route: Route, schedule: Schedule) -> Self:
-        """An engine with a cache of its own, so that the programs of those not chosen can go."""
-        route = dataclasses.replace(route, schedule=schedule)
-        return type(self)(dataclasses.replace(self._static), route, self._indices, self._pinned)
-
-
-def _restore(rebuild: bytes, schedule: Schedule, notes: tuple[str, ...]) -> SparseHessian:
-    engine = cloudpickle.loads(rebuild)()
-    engine._static.problem.notes = notes
-    return engine._on(engine._route, schedule)
 
 
 def _concrete(call: Call, name: str) -> Call:

@@ -1,6 +1,5 @@
 """The public `detect_pattern` and `prepare_hessian`."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,26 +8,15 @@ import jax
 from jax.experimental.sparse import BCOO
 
 from .._base.call import Call, sample_call
-from .._base.checks import check_choice
 from .._base.results import value_and_aux
-from .._detection.detect import detect
-from .._detection.sparsity import TooDense
 from .._pattern import Pattern
-from .._program.objective import Objective, trace_objective
-from .._routes.interface import Declined, Problem
 from .._routes.options import Options
-from .._routes.sharding import place
-from .choice import ROUTES, plan_route, problem_with_pattern
-from .contract import Changes, Contract
-from .guard import narrowed
+from .._routes.problems import HessianProblem
+from .choice import check_route, problem_with_pattern
 from .hessian import SparseHessian
+from .preparation import Preparation
 from .reading import read_objective
-from .self_check import compare_once, compiling_meanwhile
-from .static import Static
 from .tasks import Evaluate
-
-# Each holds a route's arrays, and a loop over Python ints would make them without end.
-_RETRACED_ENGINES_KEPT = 16
 
 
 def detect_pattern(
@@ -40,7 +28,9 @@ def detect_pattern(
     A dense result gives a warning that names the operation behind it. Past `max_entries`, by
     default the larger of 2**24 and 1,000 for each variable, that is a `PatternError`.
     """
-    return read_objective(f, sample_call(x, args), 0, False, max_entries)[1].pattern
+    return read_objective(HessianProblem, f, sample_call(x, args), Options(), max_entries)[
+        1
+    ].pattern
 
 
 def prepare_hessian(
@@ -74,7 +64,7 @@ def prepare_hessian(
         **options: Those of `sparse_hessian`. `argnums` counts through `(x, *args)`. With no
             `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
     """
-    check_choice("route", route, ROUTES)
+    check_route(HessianProblem, route)
     options["native"] = native
     checked = Options.checked(**options)
     if "method" not in options:
@@ -83,69 +73,11 @@ def prepare_hessian(
     rebuild = functools.partial(_rebuild, f, x, args, keywords)
 
     sample, grad = sample_call(x, args), _with_value(f, checked)
+    preparation = Preparation(PreparedHessian, f, grad, sample, route, rebuild, check)
     if pattern is not None:
-        objective, problem = None, problem_with_pattern(pattern, checked)
-    else:
-        objective, found = read_objective(f, sample, checked.argnums, checked.has_aux, max_entries)
-        problem = Problem(found.pattern, checked, found)
-    reference = Static(problem, grad, rebuild, has_value=True, runs_once=True)
-    with compiling_meanwhile(reference, sample) if check else contextlib.nullcontext():
-        if objective is None:
-            static = Static(problem, grad, rebuild, has_value=True)
-            hess = PreparedHessian(static, plan_route(problem, route), problem.indices)
-        else:
-            contract = Contract(objective, found.pinned, sample, checked.argnums)
-            hess = _from_program(objective, contract, problem, route, rebuild)
-            retrace = functools.partial(_retrace, f, contract, problem, route, rebuild)
-            hess._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
-    if check:
-        compare_once(lambda call: hess._evaluate(Evaluate(), call).values, reference, sample)
-    return hess
-
-
-def _from_program(
-    objective: Objective,
-    contract: Contract,
-    problem: Problem,
-    route: str,
-    rebuild: Callable[[str], "PreparedHessian"],
-) -> "PreparedHessian":
-    static = Static(
-        problem,
-        objective.gradient,
-        rebuild,
-        has_value=True,
-        contract=contract,
-        route_is_free=route == "auto",
-    )
-    pinned = place(tuple(map(narrowed, contract.pinned.values())), problem.options.mesh)
-    return PreparedHessian(static, plan_route(problem, route), problem.indices, pinned)
-
-
-def _retrace(
-    f: Callable[..., Any],
-    contract: Contract,
-    problem: Problem,
-    route: str,
-    rebuild: Callable[[str], "PreparedHessian"],
-    changes: Changes,
-) -> "PreparedHessian":
-    """An engine with the same structure, for a call that differs in what was compiled in."""
-    options, pattern = problem.options, problem.structure.pattern
-    sample = contract.sample_with(changes)
-    objective = trace_objective(f, sample, options.argnums, options.has_aux)
-    try:
-        program, found = detect(objective.program, objective.integers, pattern.nnz)
-    except TooDense:
-        raise contract.refusal(changes) from None
-    if found.pattern | pattern != pattern:
-        raise contract.refusal(changes)
-    objective, problem = objective._replace(program=program), problem.with_detection(found)
-    own = Contract(objective, found.pinned, sample, options.argnums)
-    try:
-        return _from_program(objective, own, problem, route, rebuild)
-    except Declined:
-        return _from_program(objective, own, problem, "auto", rebuild)
+        return preparation.with_pattern(problem_with_pattern(pattern, checked))
+    objective, found = read_objective(HessianProblem, f, sample, checked, max_entries)
+    return preparation.with_detection(objective, HessianProblem(found.pattern, checked, found))
 
 
 def _rebuild(

@@ -2,33 +2,45 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._base.call import ArgNums, Call, as_fixed, is_whole_number
+from .._base.call import Call, as_fixed, is_whole_number
 from .._base.checks import whole_number
+from .._base.errors import users_level
 from .._base.limits import MAX_ENTRIES
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
 from .._detection.sparsity import TooDense
-from .._pattern import Pattern
 from .._program.objective import Objective, trace_objective
+from .._routes.options import Options
+from .._routes.problems import Problem
 from .contract import argument_name
 
 # The default `max_entries`: what fits any machine, or else rows far longer than any mesh has.
 _ENTRIES_ALWAYS_ALLOWED = 2**24
 _ENTRIES_PER_VARIABLE = 1_000
-# Below this size a dense Hessian is cheap, and no surprise.
+# Below this size a dense matrix is cheap, and no surprise.
 _WARN_FROM = 50
 
 
 def read_objective(
-    f: Callable[..., Any], sample: Call, argnums: ArgNums, has_aux: bool, max_entries: int | None
-) -> tuple[Objective, Detection]:
-    objective = trace_objective(f, sample, argnums, has_aux)
-    n = objective.layout.size
-    limit = max(_ENTRIES_ALWAYS_ALLOWED, _ENTRIES_PER_VARIABLE * n)
+    kind: type[Problem],
+    f: Callable[..., Any],
+    sample: Call,
+    options: Options,
+    max_entries: int | None,
+) -> tuple[Objective, Detection[Any]]:
+    argnums = options.argnums
+    traced = partial(
+        trace_objective, f, argnums=argnums, has_aux=options.has_aux, is_scalar=kind.order == 2
+    )
+    objective = traced(sample)
+    n, value = objective.layout.size, objective.program.outputs[0]
+    rows = value.size if value.shape else n
+    limit = max(_ENTRIES_ALWAYS_ALLOWED, _ENTRIES_PER_VARIABLE * max(rows, n))
     if max_entries is not None:
         limit = whole_number("max_entries", max_entries)
     limit = min(limit, MAX_ENTRIES)
@@ -41,16 +53,18 @@ def read_objective(
     except TooDense as error:
         raise TooDense(f"{error}{advice()}") from None
     for op in found.unknown:
-        warnings.warn(unknown_primitive(op), stacklevel=3)
-    if found.is_dense and n >= _WARN_FROM:
+        warnings.warn(unknown_primitive(op), stacklevel=users_level())
+    is_large = min(rows, n) >= _WARN_FROM
+    if found.is_dense and is_large:
+        remedy = advice() or f" Rewrite that term, or use jax.{kind.noun.lower()}."
         warnings.warn(
-            f"The Hessian is dense, with {found.pattern.nnz:,} entries for {n:,} variables: "
-            f"{found.main_cause()}.{advice() or ' Rewrite that term, or use jax.hessian.'}",
-            stacklevel=3,
+            f"The {kind.noun} is dense, with {found.pattern.nnz:,} entries for {n:,} variables: "
+            f"{found.main_cause()}.{remedy}",
+            stacklevel=users_level(),
         )
-    wider = _for_other_integers(f, sample, argnums, has_aux, limit)
-    if wider is not None:
-        found = found._replace(pattern=found.pattern | wider)
+    wider = _for_other_integers(traced, sample, limit)
+    if wider is not None and not (wider.is_dense and is_large):
+        found = found._replace(pattern=found.pattern | wider.pattern)
     return objective._replace(program=program), found
 
 
@@ -65,8 +79,8 @@ def _closing_advice(objective: Objective, others: Call, limit: int) -> str:
 
 
 def _for_other_integers(
-    f: Callable[..., Any], sample: Call, argnums: ArgNums, has_aux: bool, limit: int
-) -> Pattern | None:
+    trace: Callable[[Call], Objective], sample: Call, limit: int
+) -> Detection[Any] | None:
     """The pattern with Python ints taken as arrays, so that a weight of 0 hides no entries."""
 
     def is_number(leaf: object) -> bool:
@@ -76,9 +90,9 @@ def _for_other_integers(
         return None
     try:
         traced = jax.tree.map(lambda leaf: np.asarray(leaf) if is_number(leaf) else leaf, sample)
-        objective = trace_objective(f, traced, argnums, has_aux)
+        objective = trace(traced)
         _, found = detect(objective.program, objective.integers, limit)
     except Exception:
         # One of them is a shape or a bound, and the user's code may say so in any way.
         return None
-    return None if found.is_dense and found.pattern.n >= _WARN_FROM else found.pattern
+    return found

@@ -1,20 +1,34 @@
 """The comparison of a newly prepared engine with true products of the user's own objective."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 from .._base.call import Call, split
 from .._base.checks import list_some
+from .._base.errors import users_level
 from .._base.layout import Layout
+from .._pattern.graph import Graph, graph_of
 from .._program.program import flatten
-from .check import Products, mismatch, suspect_rows, tolerance, wrong_entries
+from .._routes.problems import HessianProblem, Problem
+from .check import (
+    Places,
+    Products,
+    columns_behind,
+    in_lower_triangle,
+    mismatch,
+    suspect_rows,
+    tolerance,
+    wrong_entries,
+)
 from .static import Static
 from .tasks import true_products
 
@@ -29,20 +43,28 @@ _NEIGHBOURS_TRIED = 8
 _RESCALINGS = (0.3, 0.7, 1.1, 1.3, 1.7, 1.9)
 # Another program's rounding may be this many times the largest that those show.
 _ROUNDING_MARGIN = 30
+# Finding the column behind a row costs a product for each halving.
+_ROWS_HALVED = 3
 
-Entries = list[tuple[int, int]]
+Evaluate = Callable[[Call], jax.Array]
+
+
+class Faults(NamedTuple):
+    missing: Places
+    wrong: Places
 
 
 @contextmanager
-def compiling_meanwhile(reference: Static, sample: Call) -> Iterator[None]:
+def compiling_meanwhile(reference: Static[Any], sample: Call) -> Iterator[None]:
     """XLA compiles the true products on another core. The user's code runs on this thread alone."""
     with ThreadPoolExecutor(1) as pool:
         # The comparison meets any error again.
         with suppress(Exception):
             if not _is_traced(sample):
+                problem = reference.problem
                 rule, row = (
-                    reference.problem.step_rule,
-                    np.empty((1, reference.problem.structure.n)),
+                    problem.step_rule,
+                    np.empty((1, problem.structure.shape[not _is_transposed(problem)])),
                 )
                 pool.submit(reference.lower(true_products, rule, sample, row).compile)
         yield
@@ -54,42 +76,53 @@ def _is_traced(sample: Call) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def compare_once(evaluate: Callable[[Call], jax.Array], reference: Static, sample: Call) -> None:
-    """Warn if `evaluate` gives other entries than the gradient in `reference` does."""
-    if _is_traced(sample):
-        return
+def compare_once(evaluate: Evaluate, reference: Static[Any], sample: Call) -> None:
+    """Warn if `evaluate` gives other entries than the function in `reference` does."""
+    found = None if _is_traced(sample) else faults_near(evaluate, reference, sample)
+    if found and any(found):
+        warnings.warn(_message(found, reference.problem), stacklevel=users_level())
+
+
+def faults_near(
+    evaluate: Evaluate,
+    reference: Static[Any],
+    sample: Call,
+    moves_arguments: bool = True,
+    distances: Sequence[float] = _DISTANCES,
+) -> Faults | None:
+    """None if nothing can be compared there."""
     rng = np.random.default_rng(0)
-    for distance in _DISTANCES:
+    for distance in distances:
+        points = partial(_near, sample, reference, distance, moves_arguments, rng)
         try:
-            found = _confirmed_faults(evaluate, reference, sample, distance, rng)
+            found = _confirmed_faults(evaluate, reference, points, distance == distances[-1], rng)
         except Exception:
             # The objective may refuse the point, and with pattern= the sample need not be one.
             # Any other error comes again, and is the user's to see, in the first call.
             continue
         if found is not None:
-            if any(found):
-                warnings.warn(_message(*found, reference), stacklevel=3)
-            return
+            return found
+    return None
 
 
 def _confirmed_faults(
-    evaluate: Callable[[Call], jax.Array],
-    reference: Static,
-    sample: Call,
-    distance: float,
+    evaluate: Evaluate,
+    reference: Static[Any],
+    points: Callable[[], Call],
+    is_last: bool,
     rng: np.random.Generator,
-) -> tuple[Entries, Entries] | None:
-    """The entries that are missing and that are wrong, or None if nothing there is finite.
+) -> Faults | None:
+    """None if the points lie outside the domain.
 
     Two programs may put a point on different sides of a kink, but hardly two points.
     """
-    problem, rows = reference.problem, None
+    problem, columns = reference.problem, None
     options, found = problem.options, []
     for _ in range(2):
-        call = _near(sample, reference, distance, rng)
-        values = np.asarray(evaluate(call), float)
-        matrix, products = problem.structure.to_symmetric(values), _products(reference, call)
-        signs = rng.choice([-1, 1], (1, matrix.shape[0]))
+        call = points()
+        matrix = _multiplied(problem, np.asarray(evaluate(call), float))
+        products = _products(reference, call)
+        signs = rng.choice([-1, 1], (1, matrix.shape[1]))
         directions, truth = products(signs * rng.uniform(0.5, 1, signs.shape))
         error, size = mismatch(matrix, directions, truth)
         finite = np.isfinite(error)
@@ -97,27 +130,51 @@ def _confirmed_faults(
             return None
         error, size = np.where(finite, error, 0), np.where(finite, size, 0)
         eps = Layout.of(call.variable(options.argnums)).eps
-        if rows is None:
-            rows = suspect_rows(error, size, tolerance(options.method, eps), rng)
-            if rows.size:
+        if columns is None:
+            columns = suspect_rows(error, size, tolerance(options.method, eps), rng)
+            if columns.size and isinstance(problem, HessianProblem):
                 # If the products are not symmetric, a row is off where other columns are.
-                rows = np.union1d(rows, matrix[[error.argmax()]].indices[:_NEIGHBOURS_TRIED])
-        if not rows.size:
-            return ([], []) if finite.all() or distance == _DISTANCES[-1] else None
+                columns = np.union1d(columns, matrix[[error.argmax()]].indices[:_NEIGHBOURS_TRIED])
+            elif columns.size:
+                worst = columns[np.argsort(-error[columns])[:_ROWS_HALVED]]
+                columns = columns_behind(worst, matrix, directions[0], products)
+        if not columns.size:
+            return Faults([], []) if finite.all() or is_last else None
         noise = tolerance(options.method, max(eps, _coarsest_eps(reference, call)))
-        largest = (size / np.abs(directions[0])).max()
         floor = _rounding_level(products, directions, truth) if options.is_exact else 0.0
-        missing, wrong = wrong_entries(
-            rows, matrix, problem.structure.pattern, products, noise, largest, floor
-        )
+        if isinstance(problem, HessianProblem):
+            graph, largest = graph_of(problem.pattern), (size / np.abs(directions[0])).max()
+        else:
+            matrix, largest = matrix.T.tocsr(), size.max()
+            graph = Graph(matrix.indptr, matrix.indices)
+        both = wrong_entries(columns, matrix, graph, products, noise, largest, floor)
+        missing, wrong = (_as_stored(problem, places) for places in both)
         # A difference that steps over a kink is no derivative, so only its zeros can be trusted.
-        found.append((set(missing), set(wrong) if options.is_exact else set()))
+        found.append((missing, wrong if options.is_exact else set()))
         if not any(found[-1]):
-            return [], []
-    return sorted(found[0][0] & found[1][0]), sorted(found[0][1] & found[1][1])
+            return Faults([], [])
+    return Faults(*(sorted(first & second) for first, second in zip(*found, strict=True)))
 
 
-def _products(reference: Static, call: Call) -> Products:
+def _is_transposed(problem: Problem) -> bool:
+    return problem.order == 1 and problem.product_method == "vjp"
+
+
+def _multiplied(problem: Problem, values: np.ndarray) -> sp.csr_array:
+    """The matrix whose true products are at hand."""
+    if isinstance(problem, HessianProblem):
+        return problem.structure.to_symmetric(values)
+    matrix = problem.structure.to_scipy(values)
+    return matrix.T.tocsr() if _is_transposed(problem) else matrix
+
+
+def _as_stored(problem: Problem, places: Places) -> set[tuple[int, int]]:
+    if isinstance(problem, HessianProblem):
+        return set(in_lower_triangle(places))
+    return {(j, i) for i, j in places} if _is_transposed(problem) else set(places)
+
+
+def _products(reference: Static[Any], call: Call) -> Products:
     def products(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rule = reference.problem.step_rule
         pairs = [reference.run(true_products, rule, call, row[None]) for row in directions]
@@ -135,7 +192,7 @@ def _rounding_level(products: Products, directions: np.ndarray, truth: np.ndarra
     return _ROUNDING_MARGIN * float(gaps.max(initial=0, where=np.isfinite(gaps)))
 
 
-def _coarsest_eps(reference: Static, call: Call) -> float:
+def _coarsest_eps(reference: Static[Any], call: Call) -> float:
     """An objective may compute in less precision than x has."""
     signature, traced = split(call)
     jaxpr = jax.make_jaxpr(lambda leaves: signature.join(leaves).apply(reference.grad))(traced)
@@ -143,7 +200,13 @@ def _coarsest_eps(reference: Static, call: Call) -> float:
     return max((float(jnp.finfo(var.dtype).eps) for var in results if var.inexact), default=0.0)
 
 
-def _near(sample: Call, reference: Static, distance: float, rng: np.random.Generator) -> Call:
+def _near(
+    sample: Call,
+    reference: Static[Any],
+    distance: float,
+    moves_arguments: bool,
+    rng: np.random.Generator,
+) -> Call:
     argnums, was_detected = reference.argnums, reference.problem.detection is not None
 
     def moved(array: np.ndarray) -> np.ndarray:
@@ -158,7 +221,8 @@ def _near(sample: Call, reference: Static, distance: float, rng: np.random.Gener
         lifted = _OFF_ZERO * _typical(array) * rng.uniform(0.5, 1, array.shape)
         return np.where(array == 0, lifted, array)
 
-    others = _map_floats(off_zeros, sample.without_variable(argnums))
+    others = sample.without_variable(argnums)
+    others = _map_floats(off_zeros, others) if moves_arguments else others
     return others.with_variable(argnums, _map_floats(moved, sample.variable(argnums)))
 
 
@@ -183,15 +247,17 @@ def _map_floats(change: Callable[[np.ndarray], np.ndarray], tree: Any) -> Any:
     return jax.tree.map(changed, tree)
 
 
-def _message(missing: Entries, wrong: Entries, reference: Static) -> str:
+def _message(faults: Faults, problem: Problem) -> str:
+    (missing, wrong), noun = faults, problem.noun
     fault = f"its pattern lacks entries, among them {list_some(missing)}"
     if not missing:
         fault = f"it is wrong in entries such as {list_some(wrong)}"
         remedy = (
-            "The products may not be symmetric: check any custom derivative rule, stop_gradient "
-            "or inexact solver in f. If those are right, try route='coloring' with pattern=."
+            f"The products may not be {'symmetric' if problem.order == 2 else 'linear'}: check any "
+            "custom derivative rule, stop_gradient or inexact solver in f. If those are right, "
+            "try route='coloring' with pattern=."
         )
-    elif reference.problem.detection is None:
+    elif problem.detection is None:
         remedy = "Add the missing entries, or drop pattern= to have it detected."
     else:
         remedy = (
@@ -199,6 +265,6 @@ def _message(missing: Entries, wrong: Entries, reference: Static) -> str:
             "the objective."
         )
     return (
-        f"The prepared Hessian differs from true Hessian-vector products near x: {fault}, "
+        f"The prepared {noun} differs from true {noun}-vector products near x: {fault}, "
         f"counted from 0. {remedy} check=False skips this comparison."
     )

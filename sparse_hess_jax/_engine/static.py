@@ -3,27 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic
 
 import jax
 from jax.tree_util import PyTreeDef
 
 from .._base.call import ArgNums, Call, Signature, split
-from .._routes.interface import Problem
+from .._routes.interface import Asked
 from .contract import Changes, Contract
 
 if TYPE_CHECKING:
-    from .hessian import SparseHessian
+    from .engine import Engine
 
 
 @dataclass(eq=False)
-class Static:
+class Static(Generic[Asked]):
     """It is compared by identity, so `jit` never hashes a pattern."""
 
-    problem: Problem
+    problem: Asked
+    # The gradient. For a Jacobian, the function with its result as one vector.
     grad: Callable[..., Any]
     # Builds the engine again, on the route that it is given by name, in another process.
-    rebuild: Callable[[str], "SparseHessian"]
+    rebuild: Callable[[str], "Engine[Asked]"]
     # Whether the aux of `grad` is `(value, aux)`.
     has_value: bool = False
     contract: Contract | None = None
@@ -32,7 +33,7 @@ class Static:
     # Whether compiling would take longer than all its runs.
     runs_once: bool = False
     # With a contract: the engine for calls that differ from the prepared one as given.
-    retraced: Callable[[Changes], "SparseHessian"] | None = None
+    retraced: Callable[[Changes], "Engine[Asked]"] | None = None
 
     @property
     def argnums(self) -> ArgNums:
@@ -71,7 +72,7 @@ class Static:
 
 
 def _run(
-    static: Static,
+    static: Static[Any],
     tree: PyTreeDef,
     task: Callable[..., Any],
     signature: Signature,

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 
 from .._base.call import Call, split
 from .._base.layout import Layout
-from .._base.results import vector_gradient
+from .._base.results import vector_function, vector_gradient
 from .._base.xla import opaque
 from .._coloring import BY_SUBSTITUTION
-from .._routes.interface import Point, Problem, Route
+from .._routes.interface import Point, Route
 from .._routes.probing.schemes import make_prober
+from .._routes.problems import HessianProblem, Problem
 from .._routes.sharding import on_every_device
 from .._routes.steps import StepRule
 from .static import Static
@@ -33,22 +34,22 @@ class Evaluate:
     gradient: bool = False
     value: bool = False
 
-    def __call__(self, static: Static, route: Route, call: Call) -> Derivatives:
+    def __call__(self, static: Static[Any], route: Route[Any], call: Call) -> Derivatives:
         mesh = static.problem.options.mesh
         if mesh is None:
             return self._on_one_device(static, route, call)
         signature, traced = split(call)
 
-        def on_one_device(route: Route, traced: list[jax.Array]) -> Derivatives:
+        def on_one_device(route: Route[Any], traced: list[jax.Array]) -> Derivatives:
             return self._on_one_device(static, route, signature.join(traced))
 
         return on_every_device(on_one_device, mesh, route, traced)
 
-    def _on_one_device(self, static: Static, route: Route, call: Call) -> Derivatives:
+    def _on_one_device(self, static: Static[Any], route: Route[Any], call: Call) -> Derivatives:
         layout, point = _point_of(static, call)
         values, primal = opaque(route).evaluate(static.problem, point)
         values = values.astype(point.x.dtype)
-        if not (self.gradient or static.problem.options.has_aux):
+        if not (self.gradient or self.value or static.problem.options.has_aux):
             return Derivatives(values)
         vector, aux = primal()
         value, aux = aux if static.has_value else (None, aux)
@@ -57,11 +58,14 @@ class Evaluate:
 
 
 def true_products(
-    static: Static, step_rule: StepRule, call: Call, directions: jax.Array
+    static: Static[Any], step_rule: StepRule, call: Call, directions: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The directions as the method scales them, and the true Hessian times those."""
+    """The directions as the method scales them, and the true matrix times those.
+
+    By `"vjp"`, that is the matrix's transpose.
+    """
     _, point = _point_of(static, call)
-    method = static.problem.options.method
+    method = static.problem.product_method
     prober = make_prober(method, point.gradient, point.x, step_rule, point.eps)
     directions = directions.astype(point.x.dtype)
     if prober.steps is None and len(directions) == 1:
@@ -73,17 +77,21 @@ def true_products(
     return directions * (prober.steps / prober.unit), rows / prober.unit
 
 
-def _point_of(static: Static, call: Call) -> tuple[Layout, Point]:
+def _point_of(static: Static[Any], call: Call) -> tuple[Layout, Point]:
     problem, options = static.problem, static.problem.options
     variable = call.variable(static.argnums)
     layout = Layout.of(variable)
-    layout.check_size(problem.structure.n)
+    layout.check_size(problem.structure.shape[1])
     if not options.is_exact:
         problem.step_rule.check_precision(options.method, layout.dtype, layout.eps)
         _warn_of_adding_errors(problem, layout)
     has_aux = options.has_aux or static.has_value
-    gradient = vector_gradient(static.grad, call, static.argnums, has_aux, layout)
-    return layout, Point(layout.ravel(variable), layout.eps, gradient, call.args[1:])
+    if isinstance(problem, HessianProblem):
+        gradient = vector_gradient(static.grad, call, static.argnums, has_aux, layout)
+    else:
+        rows = problem.structure.shape[0]
+        gradient = vector_function(static.grad, call, static.argnums, layout, rows)
+    return layout, Point(layout.ravel(variable), layout.eps, gradient, call)
 
 
 def _warn_of_adding_errors(problem: Problem, layout: Layout) -> None:

@@ -33,24 +33,28 @@ def symmetric_closure(stored: sp.csr_array) -> sp.csr_array:
     return closure
 
 
-def stored_entries(matrix: Any) -> sp.csr_array:
-    """Where `matrix` stores something; for a dense array, where it is not zero."""
+def stored_entries(matrix: Any, shape: tuple[int, int] | None = None) -> sp.csr_array:
+    """Where `matrix` stores something; for a dense array, where it is not zero.
+
+    It is a Hessian's, and square, unless a Jacobian's `shape` is given.
+    """
     if isinstance(matrix, str | os.PathLike):
         raise TypeError("Pattern takes a matrix. To load a file, call Pattern.read(path).")
     if sp.issparse(matrix):
-        return _scipy_entries(matrix, _side(matrix.shape))
+        return _scipy_entries(matrix, _checked_shape(matrix.shape, shape))
     if hasattr(matrix, "n_batch"):
-        return _jax_entries(matrix, _side(matrix.shape))
+        return _jax_entries(matrix, _checked_shape(matrix.shape, shape))
     dense = np.asarray(matrix)
     if dense.dtype.kind in "OSU":
         raise TypeError(
             "A pattern comes from a SciPy sparse matrix, a BCOO, a BCSR or a dense array, not "
-            f"from {type(matrix).__name__}. For index lists, call Pattern.from_coords."
+            f"from {type(matrix).__name__}. For index lists, call "
+            f"{'scipy.sparse.coo_array' if shape else 'Pattern.from_coords'}."
         )
-    n = _side(dense.shape)
+    shape = _checked_shape(dense.shape, shape)
     check_entries(int(np.count_nonzero(dense)))
     rows, cols = np.nonzero(dense)
-    return marks(rows, cols, (n, n))
+    return marks(rows, cols, shape)
 
 
 def variable_indices(n: int, index_base: int, **named: Any) -> list[np.ndarray]:
@@ -75,37 +79,44 @@ def variable_indices(n: int, index_base: int, **named: Any) -> list[np.ndarray]:
     return [array.astype(np.int32) - np.int32(index_base) for array in arrays.values()]
 
 
-def _side(shape: tuple[int, ...]) -> int:
+def _checked_shape(shape: tuple[int, ...], wanted: tuple[int, int] | None) -> tuple[int, int]:
+    if wanted is not None:
+        if tuple(shape) != wanted:
+            raise ValueError(
+                f"The Jacobian has shape {wanted}, a row for each result and a column for each "
+                f"variable, but the pattern's is {tuple(shape)}."
+            )
+        return wanted
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(
             f"A Hessian pattern must be a square matrix, but its shape is {tuple(shape)}. "
             "For index lists call Pattern.from_coords; for connectivity, Pattern.from_elements."
         )
     check_variables(int(shape[0]))
-    return int(shape[0])
+    return int(shape[0]), int(shape[0])
 
 
-def _scipy_entries(matrix: Any, n: int) -> sp.csr_array:
+def _scipy_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
     check_entries(matrix.nnz)
     if matrix.format == "dia":
         # Converting this format drops its stored zeros.
-        matrix = sp.dia_array((np.ones(matrix.data.shape, bool), matrix.offsets), shape=(n, n))
+        matrix = sp.dia_array((np.ones(matrix.data.shape, bool), matrix.offsets), shape=shape)
     if matrix.format in ("csr", "csc"):
-        # CSC read as CSR is the transpose, which has the same closure.
         parts = (np.ones(matrix.indices.size, bool), matrix.indices.copy(), matrix.indptr.copy())
-        stored = sp.csr_array(parts, shape=(n, n))
+        stored = (sp.csr_array if matrix.format == "csr" else sp.csc_array)(parts, shape=shape)
         stored.check_format(full_check=True)
-        return stored
+        return stored.tocsr()
     coo = matrix.tocoo()
-    return marks(coo.row, coo.col, (n, n))
+    return marks(coo.row, coo.col, shape)
 
 
-def _jax_entries(matrix: Any, n: int) -> sp.csr_array:
+def _jax_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
     if hasattr(matrix, "to_bcoo"):
         matrix = matrix.to_bcoo()
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
     places = np.asarray(matrix.indices).astype(np.int64)
     # JAX pads with indices past the end, and counts negative ones from the end.
-    places = places[((places < n) & (places >= -n)).all(axis=1)] % n
-    return marks(places[:, 0], places[:, 1], (n, n))
+    sizes = np.array(shape)
+    places = places[((places < sizes) & (places >= -sizes)).all(axis=1)] % sizes
+    return marks(places[:, 0], places[:, 1], shape)

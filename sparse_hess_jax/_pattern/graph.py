@@ -100,4 +100,4 @@ def find_in_row(indptr: np.ndarray, indices: np.ndarray, i: int, j: int) -> int:
     while low < high:
         middle = (low + high) >> 1
         low, high = (middle + 1, high) if indices[middle] < j else (low, middle)
-    return low if indices[low] == j else -1
+    return low if low == high and indices[low] == j else -1

@@ -6,14 +6,55 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .graph import graph_of
+from .._base.limits import check_entries
+from .graph import from_scipy, graph_of
 from .pattern import Pattern
 
 TRIANGLES = ("full", "lower", "upper")
 
 
-class Structure:
-    """A pattern, or one triangle of it, in row-major order."""
+class Entries:
+    """The places of a matrix of any shape, sorted and unique, in row-major order."""
+
+    def __init__(self, shape: tuple[int, int], indptr: np.ndarray, cols: np.ndarray) -> None:
+        self.shape, self.indptr, self.cols = shape, _read_only(indptr), _read_only(cols)
+
+    @staticmethod
+    def of(stored: sp.csr_array) -> "Entries":
+        stored.sum_duplicates()
+        check_entries(stored.nnz)
+        return Entries(stored.shape, *from_scipy(stored))
+
+    @property
+    def nnz(self) -> int:
+        return self.cols.size
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        numbers = np.arange(self.shape[0], dtype=np.int32)
+        return _read_only(np.repeat(numbers, np.diff(self.indptr)))
+
+    def __or__(self, other: "Entries") -> "Entries":
+        return Entries.of(self.marks() + other.marks())
+
+    def marks(self) -> sp.csr_array:
+        return self.to_scipy(np.ones(self.nnz, bool))
+
+    def check_values(self, shape: tuple[int, ...]) -> None:
+        if shape != (self.nnz,):
+            raise ValueError(
+                f"Expected the {self.nnz:,} stored entries that the engine's values(x) returns, "
+                f"but got shape {shape}."
+            )
+
+    def to_scipy(self, values: ArrayLike) -> sp.csr_array:
+        data = np.array(values)
+        self.check_values(data.shape)
+        return sp.csr_array((data, self.cols.copy(), self.indptr.copy()), shape=self.shape)
+
+
+class Structure(Entries):
+    """A symmetric pattern, or one triangle of it."""
 
     def __init__(self, pattern: Pattern, triangle: str) -> None:
         self.pattern, self.triangle, self.n = pattern, triangle, pattern.n
@@ -25,32 +66,11 @@ class Structure:
             keep = np.less_equal if triangle == "lower" else np.greater_equal
             self.kept = keep(graph.indices, graph.rows)
             indptr = np.append(np.int32(0), np.cumsum(self.kept, dtype=np.int32)[indptr[1:] - 1])
-        self.indptr = _read_only(indptr)
-        self.cols = _read_only(self.select(graph.indices))
-
-    @property
-    def nnz(self) -> int:
-        return self.cols.size
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        return _read_only(np.repeat(np.arange(self.n, dtype=np.int32), np.diff(self.indptr)))
+        super().__init__((self.n, self.n), indptr, self.select(graph.indices))
 
     def select(self, by_entry: np.ndarray) -> np.ndarray:
         """From one item for each entry of the full pattern to one for each stored entry."""
         return by_entry[self.kept]
-
-    def check_values(self, shape: tuple[int, ...]) -> None:
-        if shape != (self.nnz,):
-            raise ValueError(
-                f"Expected the {self.nnz:,} stored entries that hess.values(x) returns, but got "
-                f"shape {shape}."
-            )
-
-    def to_scipy(self, values: ArrayLike) -> sp.csr_array:
-        data = np.array(values)
-        self.check_values(data.shape)
-        return sp.csr_array((data, self.cols.copy(), self.indptr.copy()), shape=(self.n, self.n))
 
     def to_symmetric(self, values: ArrayLike) -> sp.csr_array:
         """The whole matrix, whichever triangle is stored."""

@@ -5,12 +5,15 @@ Running them on constants gives values. Running them on labels tells where each 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax.lax import GatherScatterMode
 
 from .program import Op
+
+Rows = TypeVar("Rows", np.ndarray, jax.Array)
 
 
 def _broadcast(op: Op, array: np.ndarray) -> np.ndarray:
@@ -77,9 +80,9 @@ def move(op: Op, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [np.asarray(array) for array in (result if isinstance(result, list) else [result])]
 
 
-def stack_of_rows(array: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:
+def stack_of_rows(array: Rows, batch: Sequence[int], summed: Sequence[int]) -> Rows:
     """An operand of `dot_general` with three axes: batch, free and summed."""
-    free = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
+    free: list[int] = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
     shape = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
     return array.transpose((*batch, *free, *summed)).reshape(shape)
 

@@ -1,4 +1,4 @@
-"""A user's objective, traced once."""
+"""A user's objective or vector function, traced once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._base.call import ArgNums, Call, Signature, split
 from .._base.layout import Layout
-from .._base.results import value_and_aux
+from .._base.results import flat_value_and_aux, value_and_aux
 from .constants import is_plain
 from .program import Program, flatten, refuse_mutation
 from .settle import settle
@@ -19,7 +19,7 @@ from .settle import settle
 class Objective(NamedTuple):
     """`program` takes x as one vector, then the traced leaves of the other arguments.
 
-    It returns the value, then the leaves of the aux.
+    It returns the value, a scalar or one vector, then the leaves of the aux.
     """
 
     program: Program
@@ -31,8 +31,11 @@ class Objective(NamedTuple):
     # The floating ones, likewise. No pattern rests on them.
     floats: dict[int, ArrayLike]
 
-    def gradient(self, x: Any, *leaves: Any) -> tuple[jax.Array, Any]:
-        """The flat gradient, with `(value, aux)` as its aux."""
+    def vector(self, x: Any, *leaves: Any) -> tuple[jax.Array, Any]:
+        """The flat value, or a scalar's flat gradient, with `(value, aux)` as its aux."""
+        if self.program.outputs[0].shape:
+            flat, *rest = self.program(self.layout.ravel(x), *self.program.as_arguments(leaves))
+            return flat, self.aux_tree.unflatten(rest)
 
         def value(vector: jax.Array) -> tuple[jax.Array, Any]:
             value, *aux = self.program(vector, *self.program.as_arguments(leaves))
@@ -41,19 +44,26 @@ class Objective(NamedTuple):
         return jax.grad(value, has_aux=True)(self.layout.ravel(x))
 
 
-def trace_objective(
-    f: Callable[..., Any], call: Call, argnums: ArgNums, has_aux: bool
-) -> Objective:
+def checked_layout(f: Callable[..., Any], call: Call, argnums: ArgNums) -> Layout:
     if not callable(f):
-        raise TypeError(f"f must be the objective function, but it is {type(f).__name__}.")
+        raise TypeError(f"f must be the function to differentiate, but it is {type(f).__name__}.")
     layout = Layout.of(call.variable(argnums))
     if not layout.size:
-        raise ValueError("x is empty. A Hessian needs at least one variable.")
+        raise ValueError("x is empty. A derivative needs at least one variable.")
+    return layout
+
+
+def trace_objective(
+    f: Callable[..., Any], call: Call, argnums: ArgNums, has_aux: bool, is_scalar: bool = True
+) -> Objective:
+    layout = checked_layout(f, call, argnums)
     signature, traced = split(call.without_variable(argnums))
 
     def flat(vector: jax.Array, *leaves: Any) -> tuple[jax.Array, Any]:
         whole = signature.join(leaves).with_variable(argnums, layout.unravel(vector))
-        return value_and_aux(whole.apply(f), has_aux)
+        if is_scalar:
+            return value_and_aux(whole.apply(f), has_aux)
+        return flat_value_and_aux(whole.apply(f), has_aux, layout.dtype)
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     jaxpr, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(vector, *traced)

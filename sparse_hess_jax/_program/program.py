@@ -126,6 +126,9 @@ class Program(NamedTuple):
         """`leaves` in the dtypes of the inputs after the first."""
         return [jnp.asarray(a, var.dtype) for a, var in zip(leaves, self.inputs[1:], strict=True)]
 
+    def first_result(self) -> "Program":
+        return self.between(self.inputs, self.outputs[:1])
+
     def constants(self) -> list[Var]:
         used = dict.fromkeys([*(var for op in self.ops for var in op.inputs), *self.outputs])
         return [var for var in used if var.value is not None]

@@ -30,6 +30,11 @@ def probe_work(program: Program, varying_inputs: int) -> float:
     return _PASSES * work(program, varying_inputs) + _PER_VARIABLE * variables
 
 
+def tangent_work(program: Program) -> float:
+    """That of one Jacobian-vector product, by the first input."""
+    return work(program, 1) + _PER_VARIABLE * (program.inputs[0].size + program.outputs[0].size)
+
+
 def _price(op: Op) -> float:
     inner = op.bodies
     if inner and not op.name.startswith("scatter"):

@@ -170,19 +170,38 @@ def random_arguments(seed):
     return r.integers(0, 40, N), int(r.integers(1, 4))
 
 
+def _random_arrays(r, linear_steps, x, ticks, k):
+    pool = [x]
+    for step in range(linear_steps + r.integers(1, 4)):
+        choices = LINEAR if step < linear_steps else LINEAR + OTHERS + OTHERS
+        a, b = pool[-1], pool[r.integers(len(pool))]
+        if step >= linear_steps and r.random() < 0.2:
+            pool.append(WITH_INTEGERS[r.integers(len(WITH_INTEGERS))](r, a, b, ticks, k))
+            continue
+        pool.append(choices[r.integers(len(choices))](r, a, b))
+    return pool
+
+
+def random_function(seed):
+    """Of the same arguments as an objective. It may end in linear steps, and in a dense row."""
+
+    def f(x, weights, ticks, k):
+        r = np.random.default_rng(seed)
+        pool = _random_arrays(r, r.integers(2), x, ticks, k)
+        last, other = pool[-1], pool[r.integers(len(pool))]
+        for _ in range(r.integers(3)):
+            last = LINEAR[r.integers(len(LINEAR))](r, weights * last, other)
+        return {"main": last, "more": [other[:3] * x[0], jnp.sum(other) ** 2, 1.0][r.integers(3)]}
+
+    return f
+
+
 def random_objective(seed, linear_steps=0):
     """A function of x, weights, integers and a Python int. It may start with linear steps."""
 
     def f(x, weights, ticks, k):
         r = np.random.default_rng(seed)
-        pool, total = [x], 0.0
-        for step in range(linear_steps + r.integers(1, 4)):
-            choices = LINEAR if step < linear_steps else LINEAR + OTHERS + OTHERS
-            a, b = pool[-1], pool[r.integers(len(pool))]
-            if step >= linear_steps and r.random() < 0.2:
-                pool.append(WITH_INTEGERS[r.integers(len(WITH_INTEGERS))](r, a, b, ticks, k))
-                continue
-            pool.append(choices[r.integers(len(choices))](r, a, b))
+        pool, total = _random_arrays(r, linear_steps, x, ticks, k), 0.0
         for v in (pool[-1], pool[r.integers(len(pool))]):
             v = v[r.permutation(N)[: r.integers(1, N)]] if r.integers(2) else weights * v
             total = (

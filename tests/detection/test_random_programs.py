@@ -5,10 +5,19 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
-from tests.detection.programs import LINEAR, OTHERS, N, random_arguments, random_objective
-from tests.helpers import point
+from sparse_hess_jax._routes.kernels import vector
+from tests.detection.programs import (
+    LINEAR,
+    OTHERS,
+    N,
+    random_arguments,
+    random_function,
+    random_objective,
+)
+from tests.helpers import point, unrolled_gradient
 
 SEEDS = range(int(os.environ.get("RANDOM_PROGRAMS", 30)))
 ZERO = np.zeros(N)
@@ -19,6 +28,14 @@ def bounded_memory(calls=itertools.count(1)):  # noqa: B008
     """Thousands of compiled programs would exhaust the process's memory maps."""
     if next(calls) % 100 == 0:
         jax.clear_caches()
+
+
+@pytest.fixture
+def short_sums(seed, monkeypatch):
+    """These programs are too small for long sums, so short ones stand in for them at times."""
+    if seed % 4 < 2:
+        monkeypatch.setattr(vector, "LONGEST_SUM", 2)
+        monkeypatch.setattr(vector, "_MOST_UPDATES", 1)
 
 
 def true_hessians(f, *integers):
@@ -40,7 +57,7 @@ def test_each_operation_is_covered_and_stays_sparse(operation):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed):
+def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed, short_sums):
     # Every other program starts linearly, which gives the term route something to cut.
     f, integers = random_objective(seed, linear_steps=seed % 2 * 2), random_arguments(seed)
     truths = true_hessians(f, *integers)
@@ -59,8 +76,34 @@ def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed):
             engines.append(prepare(route="terms"))
         except ValueError as error:
             assert "has none" in str(error)
+    if is_symmetric:
+        probing = shj.sparse_hessian(jax.grad(f), engines[0].pattern, method="vjp")
+        engines.append(unrolled_gradient(probing, ZERO, ZERO, *integers))
     for hess in engines if is_symmetric else []:
         for x, weights, expected in truths:
             matrix = hess.to_scipy(hess.values(x, weights, *integers)).toarray()
             np.testing.assert_allclose(matrix, expected, atol=1e-11 * max(1, abs(expected).max()))
             np.testing.assert_array_equal(matrix, matrix.T)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_routes_give_the_jacobian(seed, short_sums):
+    f, integers = random_function(seed), random_arguments(seed)
+
+    def dense(mode):
+        return jax.jit(mode(lambda *a: ravel_pytree(f(*a))[0]), static_argnums=3)
+
+    points = [(point(N, k), point(N, 9 + k), *integers) for k in range(3)]
+    try:
+        truths = list(map(dense(jax.jacfwd), *zip(*points, strict=True)))
+    except TypeError as error:
+        assert "custom_vjp" in str(error)
+        truths = list(map(dense(jax.jacrev), *zip(*points, strict=True)))
+    for options in ({"route": "kernels", "native": seed % 3 > 0}, {"route": "coloring"}):
+        jac = shj.prepare_jacobian(f, ZERO, (ZERO, *integers), check=False, **options)
+        assert "failed" not in repr(jac)
+        for args, expected in zip(points, map(np.asarray, truths), strict=True):
+            # At a singular point a dense Jacobian spreads NaN over whole rows.
+            finite = np.isfinite(expected)
+            matrix, size = jac.to_scipy(jac.values(*args)).toarray(), abs(expected[finite]).max()
+            np.testing.assert_allclose(matrix[finite], expected[finite], atol=1e-11 * max(1, size))

@@ -159,12 +159,6 @@ def test_it_can_be_prepared_inside_jit():
         jax.jit(lambda e: shj.prepare_hessian(springs, np.zeros(10**4), (e, 1.0)))(EDGES)
 
 
-def test_tune_compares_the_routes():
-    hess = shj.prepare_hessian(springs, X, (EDGES, 1.0), batch_size=1)
-    assert {variant._route.name for variant in hess._variants()} == {"coloring", "terms", "kernels"}
-    assert_close(hess.tune(X, EDGES, 1.0)(X, EDGES, 2.0), dense_hessian(springs)(X, EDGES, 2.0))
-
-
 def test_a_given_pattern_is_not_second_guessed():
     hess = shj.prepare_hessian(chain, X, pattern=shj.Pattern.banded(N, 0), check=False)
     with pytest.raises(shj.PatternError, match="lacks"):

@@ -113,7 +113,7 @@ def _by_cotangents(
     jacobian = jacobian_pattern(own, flat, walk.limit)
     if jacobian is None:
         raise TooDense(
-            f"The Hessian is too dense, with more than {walk.limit:,} entries: the custom_vjp "
+            f"The pattern is too dense, with more than {walk.limit:,} entries: the custom_vjp "
             f"function at {op.location} couples the variables. Rewrite it, or raise max_entries."
         )
 

@@ -34,7 +34,7 @@ def flat_take(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
 class Arrays:
     """It grows, as the rules and bodies of custom functions are inlined."""
 
-    def __init__(self, program: Program, pinned: Mapping[int, np.ndarray]) -> None:
+    def __init__(self, program: Program, pinned: Mapping[int, np.ndarray], order: int = 2) -> None:
         self.inputs, self.x = program.inputs, program.inputs[0]
         self.ops: list[Op] = []
         self.producer: dict[Var, Op] = {}
@@ -44,6 +44,8 @@ class Arrays:
         # The inputs of rules that stand for a change in another array, and all that they reach.
         self.tangent_of: dict[Var, Var | None] = {}
         self.tangents: set[Var] = set()
+        # For a Jacobian, the tangent that stands for the weights of its rows.
+        self.multipliers: Var | None = None
         # For each custom function or solve, the arrays of what was inlined for it.
         self.inlined: dict[Op, Sequence[Var]] = {}
         self._bodies: dict[Op, Sequence[Var]] = {}
@@ -54,10 +56,10 @@ class Arrays:
         self._firsts = [0]
         self._labels: dict[Var, np.ndarray] = {}
         self._is_copy: dict[Op, bool] = {}
-        self._add(program, 2)
+        self._add(program, order)
 
     def inline(
-        self, program: Program, operands: Sequence[Var], site: Op, order: int
+        self, program: Program, operands: Sequence[Var], site: Op | None, order: int
     ) -> Sequence[Var]:
         """Add `program`, on `operands`, and return its results."""
         moving = [var for var in operands if var in self.varying]

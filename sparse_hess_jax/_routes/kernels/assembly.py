@@ -1,19 +1,21 @@
-"""Adding the terms' second derivatives into one triangle, and reading both triangles from it.
+"""Adding the terms' derivatives into sums, from which the stored entries are read.
 
 The sums lie in the order in which the kernels first reach them, so each addition runs through
-memory nearly in order. An entry and its mirror image read one sum, and so are exactly equal.
+memory nearly in order. In a Hessian, an entry and its mirror image read one sum, and so are
+exactly equal.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..._base.host_loop import host_loop
 from ..._pattern.graph import find_in_row, graph_of, mirror
-from ..._pattern.structure import Structure
+from ..._pattern.structure import Entries, Structure
 from ..._program.program import Var
-from .graph import VARIABLE, Node
-from .kernel import Kernel
+from .graph import VARIABLE, Graph, Node
+from .kernel import Entry, Kernel
 from .locality import ranks_by_locality
 from .summation import (
     DROPPED,
@@ -36,16 +38,13 @@ _TERMS_AT_ONCE = 128
 _MUCH_LONGER = 4
 
 
-class Assembler:
+class Assembler(ABC):
     """Builds the summation that gives a structure's entries, as a function of `x`."""
 
-    def __init__(self, structure: Structure, x: Var, is_native: bool) -> None:
-        self._structure, self._graph, self._x = structure, graph_of(structure.pattern), x
-        self._sum_of = np.full(self._graph.indices.size, ZERO, np.int32)
-        self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
+    def __init__(self, places: int, x: Var) -> None:
+        self._x, self._sum_of = x, np.full(places, ZERO, np.int32)
         self._count = FIRST_SUM
         self._summands: list[Summand] = []
-        self._ranks = ranks_by_locality(self._graph) if is_native else None
 
     def add_kernel(self, kernel: Kernel) -> None:
         graph = new_graph()
@@ -53,51 +52,114 @@ class Assembler:
         def as_data(node: Node, _: object) -> Node | None:
             return element(graph, self._x, node.detail) if node.name == VARIABLE else None
 
-        copies, results = copied(kernel.nodes, graph, as_data), []
-        for row, col, node in kernel.entries:
-            result = graph.convert(copies[node], self._x.dtype)
-            # An entry and its mirror image meet on the diagonal if a term reads a variable twice.
-            is_doubled = (row.positions == col.positions) & row.present & col.present
-            if row is not col and is_doubled.any():
-                twice = graph.lax("add", result, result)
-                result = graph.where(graph.table(is_doubled), twice, result)
-            results.append(result)
-        variables = list(dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2]))
-        table = np.empty((len(variables), kernel.terms), np.int32)
-        for own, lanes in zip(table, variables, strict=True):
+        copies = copied(kernel.nodes, graph, as_data)
+        results = [
+            self._added(
+                graph, entry._replace(node=graph.convert(copies[entry.node], self._x.dtype))
+            )
+            for entry in kernel.entries
+        ]
+        lines = list(dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2]))
+        table = np.empty((len(lines), kernel.terms), np.int32)
+        for own, lanes in zip(table, lines, strict=True):
             own[:] = lanes.positions
             own[~lanes.present] = _ABSENT
-        pairs = np.array([[variables.index(own) for own in entry[:2]] for entry in kernel.entries])
+        number = {lanes: k for k, lanes in enumerate(lines)}
+        pairs = np.array([[number[own] for own in entry[:2]] for entry in kernel.entries])
         is_shared = np.array([(own == own[0]).all() for own in table])[pairs].all(axis=1)
         single = iter(self._sums_at(table[:, :1].copy(), pairs[is_shared])[:, 0])
         several = map(one_if_equal, self._sums_at(table, pairs[~is_shared]))
         sums = [next(single if flag else several) for flag in is_shared]
-        self._summands.append(Summand(results, sums, self._ranked(_places(variables))))
+        self._summands.append(Summand(results, sums, self._ranked(self._leading(kernel))))
 
-    def add_triangle(self, values: Var, triangle: Structure) -> None:
-        (sums,) = self._sums_at(np.stack([triangle.rows, triangle.cols]), np.array([[0, 1]]))
-        self._summands.append(copy_of(values, sums, self._ranked(triangle.rows), self._x.dtype))
+    def add_entries(self, values: Var, places: Entries) -> None:
+        lines = np.stack([np.where(self._takes(places), places.rows, _ABSENT), places.cols])
+        (sums,) = self._sums_at(lines, np.array([[0, 1]]))
+        self._summands.append(copy_of(values, sums, self._ranked(places.rows), self._x.dtype))
 
     def summation(self, inputs: Sequence[Var]) -> Summation:
-        sources = np.maximum(self._sum_of, self._sum_of[mirror(self._graph)])
-        return Summation(
-            list(dict.fromkeys(inputs)),
-            self._summands,
-            self._count,
-            self._structure.select(sources),
-            self._x.dtype,
-        )
+        inputs = list(dict.fromkeys(inputs))
+        return Summation(inputs, self._summands, self._count, self._sources(), self._x.dtype)
 
-    def _ranked(self, variables: np.ndarray) -> np.ndarray:
-        return variables if self._ranks is None else self._ranks[variables]
+    def _added(self, graph: Graph, entry: Entry) -> Node:
+        return entry.node
 
-    def _sums_at(self, variables: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        """For each pair of rows of `variables`, the sum of each term."""
-        sums = np.empty((len(pairs), variables.shape[1]), np.int32)
-        self._count = _number_sums(
-            *self._graph, self._diagonal, variables, pairs, self._sum_of, self._count, sums
+    def _takes(self, places: Entries) -> np.ndarray | bool:
+        return True
+
+    def _ranked(self, rows: np.ndarray) -> np.ndarray:
+        return rows
+
+    @abstractmethod
+    def _leading(self, kernel: Kernel) -> np.ndarray:
+        """A row for each term, near which its entries lie."""
+
+    @abstractmethod
+    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """For each pair of rows of `lines`, the sum of each term."""
+
+    @abstractmethod
+    def _sources(self) -> np.ndarray:
+        """The sum of each stored entry."""
+
+
+class JacobianAssembler(Assembler):
+    def __init__(self, entries: Entries, x: Var) -> None:
+        super().__init__(entries.nnz, x)
+        self._entries = entries
+
+    def _leading(self, kernel: Kernel) -> np.ndarray:
+        return _places(list(dict.fromkeys(entry.row for entry in kernel.entries)))
+
+    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        sums, entries = np.empty((len(pairs), lines.shape[1]), np.int32), self._entries
+        self._count = _number_entries(
+            entries.indptr, entries.cols, lines, pairs, self._sum_of, self._count, sums
         )
         return sums
+
+    def _sources(self) -> np.ndarray:
+        return self._sum_of
+
+
+class HessianAssembler(Assembler):
+    """It is given one of each entry and its mirror image."""
+
+    def __init__(self, structure: Structure, x: Var, is_native: bool) -> None:
+        super().__init__(structure.pattern.nnz, x)
+        self._structure, self._graph = structure, graph_of(structure.pattern)
+        self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
+        self._ranks = ranks_by_locality(self._graph) if is_native else None
+        # Whether some term's entry lies outside the pattern.
+        self.has_dropped = False
+
+    def _added(self, graph: Graph, entry: Entry) -> Node:
+        row, col, node = entry
+        # An entry and its mirror image meet on the diagonal if a term reads a variable twice.
+        is_doubled = (row.positions == col.positions) & row.present & col.present
+        if row is col or not is_doubled.any():
+            return node
+        return graph.where(graph.table(is_doubled), graph.lax("add", node, node), node)
+
+    def _takes(self, places: Entries) -> np.ndarray:
+        return places.rows >= places.cols
+
+    def _ranked(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self._ranks is None else self._ranks[rows]
+
+    def _leading(self, kernel: Kernel) -> np.ndarray:
+        return _places(list(dict.fromkeys(own for entry in kernel.entries for own in entry[:2])))
+
+    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        sums = np.empty((len(pairs), lines.shape[1]), np.int32)
+        self._count, has_dropped = _number_sums(
+            *self._graph, self._diagonal, lines, pairs, self._sum_of, self._count, sums
+        )
+        self.has_dropped |= has_dropped
+        return sums
+
+    def _sources(self) -> np.ndarray:
+        return self._structure.select(np.maximum(self._sum_of, self._sum_of[mirror(self._graph)]))
 
 
 def _places(variables: Sequence[Lanes]) -> np.ndarray:
@@ -128,7 +190,8 @@ def _number_sums(
     sum_of: np.ndarray,
     count: int,
     sums: np.ndarray,
-) -> int:
+) -> tuple[int, bool]:
+    has_dropped = False
     for start in range(0, variables.shape[1], _TERMS_AT_ONCE):
         offsets = np.zeros(_TERMS_AT_ONCE, np.int32)
         for k in range(len(pairs)):
@@ -150,7 +213,34 @@ def _number_sums(
                     if indices[p] != j:
                         p = find_in_row(indptr, indices, i, j)
                     offsets[t - start] = max(p - first, 0)
-                # Terms outside the pattern add up to zero, since the pattern is valid.
+                # Terms outside the pattern add up to zero, if the pattern is valid.
+                if p < 0:
+                    has_dropped = True
+                    continue
+                if sum_of[p] == ZERO:
+                    sum_of[p] = count
+                    count += 1
+                sums[k, t] = sum_of[p]
+    return count, has_dropped
+
+
+@host_loop
+def _number_entries(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    lines: np.ndarray,
+    pairs: np.ndarray,
+    sum_of: np.ndarray,
+    count: int,
+    sums: np.ndarray,
+) -> int:
+    """The same for a matrix with no symmetry."""
+    for start in range(0, lines.shape[1], _TERMS_AT_ONCE):
+        for k in range(len(pairs)):
+            rows, cols = lines[pairs[k, 0]], lines[pairs[k, 1]]
+            for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
+                i, j, sums[k, t] = rows[t], cols[t], DROPPED
+                p = -1 if min(i, j) == _ABSENT else find_in_row(indptr, indices, i, j)
                 if p < 0:
                     continue
                 if sum_of[p] == ZERO:

@@ -1,4 +1,4 @@
-"""Second derivatives of a scalar graph: forward mode over reverse mode, as in `jax.hessian`.
+"""Derivatives of a scalar graph: forward mode over reverse mode, as in `jax.hessian`.
 
 Each primitive's derivative is JAX's own rule, traced on scalars and applied to the actual tangent.
 So kinks and `where` guards behave as they do there, and no table of derivatives is kept.
@@ -28,9 +28,29 @@ def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
     # A custom rule may credit a change to another term, or to another name for the same element.
     # Only the sum over all terms is then symmetric, so each term gives its symmetric part.
     has_rules = any(node.name == WITH_RULE for node in _reached(terms, reverse=True))
+    place = {variable: k for k, variable in enumerate(variables)}
+    rows = {variable: slopes[variable] for variable in variables if variable in slopes}
+    entries = _by_columns(graph, rows, variables, lambda r, c: has_rules or place[r] >= place[c])
+    return _symmetric_part(graph, entries) if has_rules else entries
+
+
+def jacobian(
+    graph: Graph, weighted: Sequence[tuple[Node, Node]], is_wanted: Callable[[Node, Node], bool]
+) -> Entries:
+    """Each weight is linear in some multipliers. The entries are by one of those and a variable."""
+    rows = pull_back(graph, [pair[::-1] for pair in weighted], is_multiplier)
+    return _by_columns(graph, rows, variables_of([*rows.values()], reverse=False), is_wanted)
+
+
+def _by_columns(
+    graph: Graph,
+    rows: Mapping[Node, Node],
+    variables: Sequence[Node],
+    is_wanted: Callable[[Node, Node], bool],
+) -> Entries:
     # Bit k says that a node depends on variable k. Many small terms then cost their sum.
     support = {variable: 1 << k for k, variable in enumerate(variables)}
-    for node in _reached([*slopes.values()], reverse=False):
+    for node in _reached([*rows.values()], reverse=False):
         support[node] = reduce(
             or_, map(support.__getitem__, _edges(node, False)), support.get(node, 0)
         )
@@ -40,10 +60,10 @@ def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
         def moves(node: Node, k: int = k) -> bool:
             return bool(support[node] >> k & 1)
 
-        rows = [r for r in variables[0 if has_rules else k :] if r in slopes and moves(slopes[r])]
-        found = derivatives(graph, [slopes[row] for row in rows], column, moves)
-        entries |= {(row, column): d for row, d in zip(rows, found, strict=True) if not d.equals(0)}
-    return _symmetric_part(graph, entries) if has_rules else entries
+        moving = [row for row in rows if moves(rows[row]) and is_wanted(row, column)]
+        found = derivatives(graph, [rows[row] for row in moving], column, moves)
+        entries |= {(r, column): d for r, d in zip(moving, found, strict=True) if not d.equals(0)}
+    return entries
 
 
 def _symmetric_part(graph: Graph, entries: Entries) -> Entries:
@@ -103,6 +123,10 @@ def push_forward(
 
 def _is_variable(node: Node) -> bool:
     return node.name == VARIABLE
+
+
+def is_multiplier(node: Node) -> bool:
+    return node.name == TANGENT and not node.operands
 
 
 def pull_back(

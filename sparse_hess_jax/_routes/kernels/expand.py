@@ -1,5 +1,6 @@
 """Rewriting short scans and long inner products, so that the sums in them can be seen."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -7,10 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from ..._program.control import scan_parts
+from ..._program.moves import stack_of_rows
 from ..._program.program import Op, Program, Var, trace
 
 # Each iteration becomes code of its own.
 LONGEST_SCAN = 16
+# The most elements that one element may be a sum, a product or a choice of.
+LONGEST_SUM = 32
+# The most elements of an array of terms that one term of a kernel stands for.
+MOST_COLUMNS = 81
 
 
 def expand(program: Program, sources: Sequence[Var]) -> Program:
@@ -38,8 +44,12 @@ def _spelled_out(op: Op, moving: list[Var]) -> Callable[..., object] | None:
         return partial(_iterations, op)
     if op.name == "dot_general" and len(moving) == 2:
         (summed, _), (batch, _) = op.params["dimension_numbers"]
-        if all(len(var.shape) == len(summed) + len(batch) for var in op.inputs):
+        length = math.prod(op.inputs[0].shape[axis] for axis in summed)
+        products = math.prod(op.outputs[0].shape[len(batch) :])
+        if len(op.outputs[0].shape) == len(batch):
             return partial(_inner_product, op)
+        if products <= MOST_COLUMNS and length > LONGEST_SUM:
+            return partial(_inner_products, op)
     return None
 
 
@@ -54,6 +64,7 @@ def _iterations(op: Op, *operands: jax.Array) -> list[jax.Array]:
 
 
 def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:
+    """It keeps the summed axes, whose short ones can go inside a term."""
     summed, batch = op.params["dimension_numbers"]
     with op.as_its_line():
         left, right = (
@@ -61,3 +72,13 @@ def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:
             for k, array in enumerate(operands)
         )
         return jnp.sum(left * right, tuple(range(len(batch[0]), left.ndim)))
+
+
+def _inner_products(op: Op, *operands: jax.Array) -> jax.Array:
+    (summed, batch), result = op.params["dimension_numbers"], op.outputs[0]
+    with op.as_its_line():
+        left, right = (
+            stack_of_rows(array, batch[k], summed[k]).astype(result.dtype)
+            for k, array in enumerate(operands)
+        )
+        return jnp.sum(left[:, :, None] * right[:, None], axis=-1).reshape(result.shape)

@@ -1,7 +1,7 @@
 """From an objective to its kernels: which terms go together, and which cannot be unrolled."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,11 +11,12 @@ import numpy as np
 from ..._program.program import Program, Var
 from . import rules  # noqa: F401
 from .arrays import Arrays
-from .differentiate import hessian, variables_of
-from .expand import expand
+from .differentiate import Entries, hessian, variables_of
+from .expand import MOST_COLUMNS, expand
 from .graph import (
     DATA,
     TANGENT,
+    VARIABLE,
     CannotUnroll,
     Graph,
     Node,
@@ -34,13 +35,16 @@ MOST_OPERATIONS = 12_000
 _MOST_NODES = 4 * MOST_OPERATIONS
 # A short axis of an array of terms, such as an element's quadrature points, goes inside a kernel.
 _SHORT_AXIS = 9
-_MOST_COLUMNS = 81
 # An operation leads to about this many in the Hessian, for each variable that it depends on.
 _GROWTH = 3
 
 
+# From each term and its weight.
+Differentiate = Callable[[Graph, Sequence[tuple[Node, Node]]], Entries]
+
+
 class Entry(NamedTuple):
-    """For each term, a second derivative and the two elements of x that it is by."""
+    """For each term, a derivative, and its row and column."""
 
     row: Lanes
     col: Lanes
@@ -67,9 +71,9 @@ class Kernel:
 
 class Unrolled(NamedTuple):
     kernels: list[Kernel]
-    # From the objective's inputs to the arrays that the kernels read as data.
+    # From the program's inputs to the arrays that the kernels read as data.
     data: Program
-    # The objective of the terms that are left to be probed, and why the first was.
+    # The program of the terms that are left to be probed, and why the first was.
     rest: Program | None
     reason: str
 
@@ -79,6 +83,16 @@ def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray]) -> Unro
     inputs = tail.program.inputs
     weights = tail.weights().applied_to(inputs)
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
+    return unroll_terms(arrays, zip(tail.terms, weights.outputs, strict=True), hessian, tail.only)
+
+
+def unroll_terms(
+    arrays: Arrays,
+    terms_and_weights: Iterable[tuple[Var, Var]],
+    differentiate: Differentiate,
+    only: Callable[[Collection[Var]], Program],
+) -> Unrolled:
+    """`only` makes the program of some arrays of terms."""
     unrollers: dict[int, Unroller] = {}
     groups: dict[int, dict[Var, list[tuple[Node, Node]]]] = {}
     refused: dict[Var, str] = {}
@@ -88,17 +102,23 @@ def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray]) -> Unro
         if terms not in unrollers:
             unrollers[terms] = Unroller(arrays, Graph(_MOST_NODES), terms)
         unroller = unrollers[terms]
-        lanes = map(unroller.lanes, table)
-        unroller.variables_left = MOST_VARIABLES
-        try:
-            weighted = [(unroller.pull(var, own), unroller.pull(weight, own)) for own in lanes]
-            _check_size(arrays, var, [term for term, _ in weighted])
-        except TooManyVariables:
-            reason = f"its term reads more than {MOST_VARIABLES} variables"
-            raise refusal(arrays.producer[var], reason) from None
-        groups.setdefault(terms, {})[var] = weighted
+        lanes = list(map(unroller.lanes, table))
 
-    for var, weight in zip(tail.terms, weights.outputs, strict=True):
+        def pulled(array: Var, excess: str) -> list[Node]:
+            unroller.variables_left = MOST_VARIABLES
+            try:
+                nodes = [unroller.pull(array, own) for own in lanes]
+                _check_size(arrays, var, nodes)
+            except TooManyVariables:
+                reason = excess.format(MOST_VARIABLES)
+                raise refusal(arrays.producer[var], reason) from None
+            return nodes
+
+        values = pulled(var, "its term reads more than {} variables")
+        weights = pulled(weight, "its term reaches more than {} results")
+        groups.setdefault(terms, {})[var] = list(zip(values, weights, strict=True))
+
+    for var, weight in terms_and_weights:
         for table in _layouts(var.shape) if var.size and var.inexact else ():
             try:
                 add(var, weight, table)
@@ -112,7 +132,7 @@ def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray]) -> Unro
     for terms in sorted(groups, reverse=True):
         weighted = [pair for pairs in groups[terms].values() for pair in pairs]
         try:
-            kernel = _differentiated(unrollers[terms].graph, weighted, terms, room)
+            kernel = _kernel(differentiate(unrollers[terms].graph, weighted), terms, room)
         except CannotUnroll as error:
             refused |= {v: str(refusal(arrays.producer[v], str(error))) for v in groups[terms]}
             continue
@@ -121,7 +141,7 @@ def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray]) -> Unro
 
     read = (node.detail[0] for kernel in kernels for node in kernel.nodes if node.name == DATA)
     data = arrays.computing(list(dict.fromkeys(read)))
-    rest = tail.only(refused) if refused else None
+    rest = only(refused) if refused else None
     return Unrolled(kernels, data, rest, next(iter(refused.values()), ""))
 
 
@@ -131,7 +151,7 @@ def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
     inside = [axis for axis in by_length if 1 < shape[axis] <= _SHORT_AXIS]
     for count in range(len(inside), -1, -1):
         columns = math.prod(shape[axis] for axis in inside[:count])
-        if columns <= _MOST_COLUMNS:
+        if columns <= MOST_COLUMNS:
             yield np.moveaxis(positions_in(shape), inside[:count], range(count)).reshape(
                 columns, -1
             )
@@ -147,10 +167,13 @@ def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
         raise refusal(arrays.producer[var], "its term takes too many operations")
 
 
-def _differentiated(
-    graph: Graph, weighted: list[tuple[Node, Node]], terms: int, room: int
-) -> Kernel:
-    entries = [Entry(a.detail, b.detail, d) for (a, b), d in hessian(graph, weighted).items()]
+def lanes_of(leaf: Node) -> Lanes:
+    """Of a variable or a multiplier."""
+    return leaf.detail if leaf.name == VARIABLE else leaf.detail[1]
+
+
+def _kernel(found: Entries, terms: int, room: int) -> Kernel:
+    entries = [Entry(lanes_of(row), lanes_of(col), node) for (row, col), node in found.items()]
     nodes = in_order((entry.node for entry in entries), without_rules)
     if any(node.name == TANGENT for node in nodes):
         raise CannotUnroll("a derivative rule is not linear")

@@ -1,11 +1,10 @@
-"""Whether kernels should beat plain coloring, in the nanoseconds of `work`."""
+"""By how much kernels should beat plain coloring, in the nanoseconds of `work`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from ..._coloring import quietly_color
-from ..._program.work import LEAST_GAIN, ONE_AT_A_TIME, probe_work, work
-from ..interface import Problem
+from ..._program.program import Program
+from ..._program.work import ONE_AT_A_TIME, probe_work, tangent_work, work
 from .graph import DATA, TABLE, VARIABLE, Node
 from .kernel import Kernel, Unrolled
 
@@ -39,19 +38,29 @@ def is_mostly_assembly(unrolled: Unrolled) -> bool:
     )
 
 
-def kernels_pay(problem: Problem, unrolled: Unrolled, is_native: bool) -> bool:
-    assert problem.detection is not None
-    program, kind = problem.detection.program, problem.options.coloring
-    rates = _NATIVE if is_native else _IN_JAX
-    price = sum(_price(kernel, rates) for kernel in unrolled.kernels)
-    price += work(unrolled.data, len(program.inputs))
-    if unrolled.rest is None and LEAST_GAIN * price < probe_work(program, 1):
-        return True
-    # One greedy pass tells the count well enough, and spares the search.
-    colors = quietly_color(problem.structure.pattern, kind, ordering="auto", effort=0).num_colors
-    if unrolled.rest is not None:
-        price += colors * probe_work(unrolled.rest, 1)
-    return LEAST_GAIN * price < colors * probe_work(program, 1)
+class Price(NamedTuple):
+    kernels: float
+    # Of one probe: of the terms that are left, and of the whole program.
+    rest_probe: float
+    whole_probe: float
+
+    @classmethod
+    def of(cls, unrolled: Unrolled, program: Program, is_native: bool) -> "Price":
+        rates, data = _NATIVE if is_native else _IN_JAX, unrolled.data
+        own = sum(_price(kernel, rates) for kernel in unrolled.kernels)
+        rest = _probe_price(unrolled.rest) if unrolled.rest else 0.0
+        return cls(own + work(data, len(data.inputs)), rest, _probe_price(program))
+
+    def beats_probing(self, times: float, probes: Callable[[], int]) -> bool:
+        if not self.rest_probe and times * self.kernels < self.whole_probe:
+            return True
+        count = probes()
+        return times * (self.kernels + count * self.rest_probe) < count * self.whole_probe
+
+
+def _probe_price(program: Program) -> float:
+    (result,) = program.outputs
+    return tangent_work(program) if result.shape else probe_work(program, 1)
 
 
 def _price(kernel: Kernel, rates: _Rates) -> float:

@@ -1,10 +1,11 @@
 """The linear tail of an objective: it is a weighted sum of the elements of a few arrays."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._program.moves import MOVES
 from ..._program.program import Op, Program, Var, trace
@@ -32,12 +33,13 @@ class Tail(NamedTuple):
     rest: Program
 
     @classmethod
-    def of(cls, program: Program) -> "Tail":
+    def of(cls, program: Program, passes: Callable[[Op], bool] = lambda _: True) -> "Tail":
+        """It goes back through the linear operations that `passes` allows."""
         varying = program.downstream(program.inputs[:1])
         summed, terms = set(program.outputs), []
         for op in reversed(program.ops):
             results = [var for var in op.outputs if var in summed and var in varying]
-            if results and _is_linear(op, varying):
+            if results and _is_linear(op, varying) and passes(op):
                 summed.update(op.inputs)
             else:
                 terms += results
@@ -45,16 +47,18 @@ class Tail(NamedTuple):
         return cls(program, terms, program.between([*terms, *program.inputs], program.outputs))
 
     def weights(self) -> Program:
-        """The weight of each term, from the program's inputs."""
+        """The weight of each term in a scalar, from the program's inputs."""
+        (value,) = self.program.outputs
+        one = [np.ones((), value.dtype)]
+        return trace(lambda *inputs: self.transposed(one, inputs), *self.program.inputs)
 
-        def transposed(*inputs: jax.Array) -> list[jax.Array]:
-            zeros = [jnp.zeros(var.shape, var.dtype) for var in self.terms]
-            return jax.grad(lambda terms: self.rest(*terms, *inputs)[0])(zeros)
-
-        return trace(transposed, *self.program.inputs)
+    def transposed(self, cotangents: Sequence[Any], inputs: Sequence[jax.Array]) -> list[jax.Array]:
+        """The weight of each term, from those of the program's results."""
+        zeros = [jnp.zeros(var.shape, var.dtype) for var in self.terms]
+        return jax.vjp(lambda terms: self.rest(*terms, *inputs), zeros)[1](list(cotangents))[0]
 
     def only(self, kept: Collection[Var]) -> Program:
-        """The objective with all other terms at zero."""
+        """The program with all other terms at zero."""
         chosen = [var for var in self.terms if var in kept]
         head = self.program.between(self.program.inputs, chosen)
 

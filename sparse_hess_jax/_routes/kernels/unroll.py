@@ -12,6 +12,7 @@ from ..._program.control import custom_body
 from ..._program.program import Op, Var
 from ..._program.rounding import jumps
 from .arrays import Arrays, flat_take
+from .expand import LONGEST_SUM
 from .graph import DATA, ELEMENTWISE, SHORTCUT, TANGENT, VARIABLE, CannotUnroll, Graph, Node
 
 
@@ -41,8 +42,6 @@ Pull = Generator[tuple[Var, Lanes], Node, Node]
 Rule = Callable[["Unroller", Op, Var, Lanes], Pull]
 RULES: dict[str, Rule] = {}
 
-# The most elements that one element may be a sum, a product or a choice of.
-LONGEST_SUM = 32
 _POSITIONS_HASHED = 1_000
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 # Shortcuts only save time, so they get a small part of a graph's room.
@@ -154,10 +153,11 @@ class Unroller:
         arrays, op = self.arrays, self.arrays.producer.get(var)
         if not is_plain(var) or var.dtype.kind == "c":
             raise refusal(op, f"its dtype is {var.dtype}")
-        if var is arrays.x:
+        if var is arrays.x or var is arrays.multipliers:
             self.variables_left -= 1
             if self.variables_left < 0:
                 raise TooManyVariables
+        if var is arrays.x:
             return self.graph.node(VARIABLE, (), var.dtype, lanes, lanes)
         if var in arrays.tangent_of:
             if (of := arrays.tangent_of[var]) is None:

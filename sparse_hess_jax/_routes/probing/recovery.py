@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ..._base.xla import Array
+from ..._base.xla import REUSED_BYTES, Array, take, unfused
 from ..._coloring import Coloring
 from ..options import Schedule
-from .schedule import compress
+from .schedule import compress, narrow_colors
 from .schemes import Prober
 from .substitution import Substitution, plan_sources, substitute
 
@@ -22,9 +22,7 @@ class Recovery(NamedTuple):
     def plan(cls, coloring: Coloring) -> tuple["Recovery", np.ndarray]:
         """The recovery, and where in its result each entry of the pattern will lie."""
         substitution, sources = plan_sources(coloring)
-        # Every probe reads the colors, so they are kept narrow.
-        narrow = np.uint8 if coloring.num_colors <= np.iinfo(np.uint8).max else np.int32
-        return cls(coloring.colors.astype(narrow), substitution), sources
+        return cls(narrow_colors(coloring.colors, coloring.num_colors), substitution), sources
 
     def run(
         self, prober: Prober, num_colors: int, schedule: Schedule, mesh: Mesh | None
@@ -35,3 +33,7 @@ class Recovery(NamedTuple):
             # Row i times step i makes the unknown h_i H_ij h_j, the same from both sides.
             sums = sums / prober.unit * (prober.steps / prober.unit)
         return substitute(sums.ravel(), self.substitution)
+
+
+def gathered(sums: jax.Array, sources: Array) -> jax.Array:
+    return take(sums, sources) if sums.nbytes > REUSED_BYTES else unfused(take, sums, sources)

@@ -5,17 +5,18 @@ from typing import Self
 
 import jax
 
-from ..._base.xla import REUSED_BYTES, Array, take, unfused
-from ..interface import Point, Primal, Problem, Route
+from ..._base.xla import Array, take
+from ..interface import Point, Primal, Route
 from ..options import Schedule
+from ..problems import HessianProblem
 from ..steps import StepRule
-from .recovery import Recovery
+from .recovery import Recovery, gathered
 from .schemes import make_prober
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class ColoringRoute(Route):
+class ColoringRoute(Route[HessianProblem]):
     name = "coloring"
 
     recovery: Recovery
@@ -26,7 +27,7 @@ class ColoringRoute(Route):
     indices: jax.Array | None
 
     @classmethod
-    def plan(cls, problem: Problem, forced: bool) -> Self:
+    def plan(cls, problem: HessianProblem, forced: bool) -> Self:
         recovery, sources = Recovery.plan(problem.coloring)
         return cls(
             (problem.coloring.num_colors,),
@@ -37,18 +38,15 @@ class ColoringRoute(Route):
             None if problem.options.is_exact else problem.indices,
         )
 
-    def evaluate(self, problem: Problem, point: Point) -> tuple[jax.Array, Primal]:
+    def evaluate(self, problem: HessianProblem, point: Point) -> tuple[jax.Array, Primal]:
         options = problem.options
         prober = make_prober(options.method, point.gradient, point.x, self.step_rule, point.eps)
         entries = self.recovery.run(prober, self.probes[0], self.schedule, options.mesh)
-        if entries.nbytes > REUSED_BYTES:
-            values = take(entries, self.sources)
-        else:
-            values = unfused(take, entries, self.sources)
+        values = gathered(entries, self.sources)
         if prober.steps is not None and self.indices is not None:
             scale = prober.steps / prober.unit
             values /= take(scale, self.indices[:, 0]) * take(scale, self.indices[:, 1])
         return values, prober.primal
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: HessianProblem) -> str:
         return f"{problem.coloring.kind} coloring, {self.describe_probes(problem)}"

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from ..._base.xla import REUSED_BYTES, Array, platform
@@ -17,6 +18,11 @@ MEMORY_BUDGET = 2**30
 _CACHE_BYTES = 2 * 2**20
 # Time changes slowly with the batch size, and each candidate of `tune` is compiled.
 _BATCH_SIZES_TRIED = (1, 4, 16)
+
+
+def narrow_colors(colors: np.ndarray, num_colors: int) -> np.ndarray:
+    """Every probe reads them."""
+    return colors.astype(np.uint8 if num_colors <= np.iinfo(np.uint8).max else np.int32)
 
 
 def compress(
@@ -64,11 +70,10 @@ def _largest_batch(schedule: Schedule, prober: Prober, count: int, mesh: Mesh | 
 
 
 def schedules_to_try(num_colors: int, limit: int | None) -> list[Schedule]:
-    """Candidates for `tune`, with no batch above the user's `limit`."""
-    if not num_colors:
-        return [Schedule(limit)]
+    """Candidates for `tune` beside the default, by size, with none above the user's `limit`."""
+    if num_colors < 2:
+        return []
     most = min(num_colors, limit or num_colors)
     sizes = sorted({min(size, most) for size in (*_BATCH_SIZES_TRIED, most)})
     layouts = [(size, last) for size in sizes for last in (False, True) if size > 1 or not last]
-    schedules = [Schedule(size, last, within_budget=limit is None) for size, last in layouts]
-    return schedules if limit else [Schedule(), *schedules]
+    return [Schedule(size, last, within_budget=limit is None) for size, last in layouts]

@@ -23,6 +23,7 @@ _USE_HOST_GRADIENT = (
 class Prober(NamedTuple):
     """`probe(v)` is `H @ (steps * v)`, after taking away `probe(0)` if `has_offset`."""
 
+    # Of the shape and dtype that `probe` takes.
     x: jax.Array
     probe: Callable[[jax.Array], jax.Array]
     primal: Primal
@@ -93,7 +94,7 @@ def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
 
 def _vjp(gradient: Gradient, x: jax.Array) -> Prober:
     value, pull_back, aux = jax.vjp(gradient, x, has_aux=True)
-    return Prober(x, lambda v: pull_back(v)[0], lambda: (value, aux))
+    return Prober(value, lambda v: pull_back(v)[0], lambda: (value, aux))
 
 
 def _forward(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:

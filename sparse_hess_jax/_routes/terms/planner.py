@@ -31,7 +31,7 @@ class Cut(NamedTuple):
     """A group g(A x): the pattern of g, the matrix A, and the price of evaluating it."""
 
     group: TermGroup
-    found: Detection
+    found: Detection[Pattern]
     front: sp.csr_array
     price: float
 
@@ -46,7 +46,10 @@ class Cut(NamedTuple):
 
 class CutPlanner:
     def __init__(
-        self, found: Detection, plain: Coloring, find_coloring: Callable[[Pattern, float], Coloring]
+        self,
+        found: Detection[Pattern],
+        plain: Coloring,
+        find_coloring: Callable[[Pattern, float], Coloring],
     ) -> None:
         program = found.program
         self._program, self._found, self._plain, self._color = program, found, plain, find_coloring

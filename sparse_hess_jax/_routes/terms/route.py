@@ -10,10 +10,11 @@ from ..._base.limits import MAX_COMPRESSED
 from ..._coloring import Coloring, quietly_color
 from ..._pattern import Pattern
 from ..._pattern.graph import graph_of
-from ..interface import STATIC, Declined, Point, Primal, Problem, Route
+from ..interface import STATIC, Declined, Point, Primal, Route, exact_detection
 from ..options import Schedule
 from ..probing.recovery import Recovery
 from ..probing.schemes import make_prober
+from ..problems import HessianProblem
 from .assembly import Assembly, assemble, assembly_matrix, plan_assembly
 from .groups import SeparableSum
 from .planner import CutPlanner
@@ -26,7 +27,7 @@ _NO_CUT = (
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class TermRoute(Route):
+class TermRoute(Route[HessianProblem]):
     name = "terms"
 
     objective: SeparableSum = field(metadata=STATIC)
@@ -34,8 +35,8 @@ class TermRoute(Route):
     assembly: Assembly
 
     @classmethod
-    def plan(cls, problem: Problem, forced: bool) -> Self:
-        found, options = problem.exact_detection(cls.name), problem.options
+    def plan(cls, problem: HessianProblem, forced: bool) -> Self:
+        found, options = exact_detection(problem, cls.name), problem.options
         ordering = options.ordering if isinstance(options.ordering, str) else "auto"
 
         def color(pattern: Pattern, effort: float) -> Coloring:
@@ -61,9 +62,9 @@ class TermRoute(Route):
             plan_assembly(problem.structure, matrix, found.program.inputs[0].dtype),
         )
 
-    def evaluate(self, problem: Problem, point: Point) -> tuple[jax.Array, Primal]:
+    def evaluate(self, problem: HessianProblem, point: Point) -> tuple[jax.Array, Primal]:
         options, solved = problem.options, []
-        gradients = self.objective.gradients(point.x, point.arguments)
+        gradients = self.objective.gradients(point.x, point.call.args[1:])
         for (gradient, z), recovery, count in zip(
             gradients, self.recoveries, self.probes, strict=True
         ):
@@ -71,6 +72,6 @@ class TermRoute(Route):
             solved.append(recovery.run(prober, count, self.schedule, options.mesh))
         return assemble(solved, self.assembly), lambda: point.gradient(point.x)
 
-    def describe(self, problem: Problem) -> str:
+    def describe(self, problem: HessianProblem) -> str:
         probes = self.describe_probes(problem)
         return f"term by term, {probes} instead of {problem.coloring.num_colors}"

@@ -38,10 +38,10 @@ def test_an_integer_or_the_budget_bounds_memory(monkeypatch):
 
 def test_every_schedule_that_tune_tries_gives_the_matrix():
     hess = shj.sparse_hessian(jax.grad(chain), WIDE)
-    variants = list(hess._variants())
-    assert {variant._route.schedule.colors_last for variant in variants} == {False, True}
-    for variant in variants:
-        assert_close(variant(X), dense_hessian(chain)(X))
+    schedules = schedule.schedules_to_try(hess.coloring.num_colors, None)
+    assert {own.colors_last for own in schedules} == {False, True}
+    for own in schedules:
+        assert_close(hess._on(hess._route, own)(X), dense_hessian(chain)(X))
 
 
 def test_tune_keeps_the_bound_and_leaves_the_engine_alone():

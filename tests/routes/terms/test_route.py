@@ -19,7 +19,8 @@ FREE = np.setdiff1d(np.arange(N), FIXED)
 @pytest.fixture(autouse=True)
 def without_kernels(monkeypatch):
     """So that `"auto"` shows where this route would be chosen, as it is for what kernels leave."""
-    monkeypatch.setattr(choice, "_BY_PREFERENCE", choice._BY_PREFERENCE[1:])
+    routes, kind = choice._BY_PREFERENCE, choice.HessianProblem
+    monkeypatch.setitem(routes, kind, routes[kind][1:])
 
 
 def bar(ends):

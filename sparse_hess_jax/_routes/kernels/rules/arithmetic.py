@@ -7,8 +7,9 @@ import numpy as np
 
 from ...._program.moves import stack_of_rows
 from ...._program.program import Op, Var
+from ..expand import LONGEST_SUM
 from ..graph import ELEMENTWISE, Node
-from ..unroll import LONGEST_SUM, Lanes, Pull, Unroller, positions_in, refusal, rule
+from ..unroll import Lanes, Pull, Unroller, positions_in, refusal, rule
 
 _PAIRWISE = {
     "reduce_sum": "add",

@@ -8,7 +8,8 @@ import numpy as np
 from ...._program.moves import Windows
 from ...._program.program import Op, Var
 from ..arrays import flat_take
-from ..unroll import LONGEST_SUM, Lanes, Pull, Unroller, positions_in, refusal, rule
+from ..expand import LONGEST_SUM
+from ..unroll import Lanes, Pull, Unroller, positions_in, refusal, rule
 from .arithmetic import check_length
 
 _NOT_KNOWN = "its indices may change from call to call"

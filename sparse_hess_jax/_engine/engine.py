@@ -1,0 +1,131 @@
+"""What the engines of Hessians and Jacobians have in common."""
+
+import dataclasses
+import functools
+from typing import Any, Generic, Self
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax.experimental.sparse import BCOO
+
+from .._base.call import Call
+from .._base.xla import Array, opaque
+from .._routes.interface import Asked, Route
+from .._routes.options import Schedule
+from .static import Static
+from .tasks import Derivatives, Evaluate
+
+Children = tuple[Route[Any], jax.Array, tuple[Array, ...]]
+
+
+class Engine(Generic[Asked]):
+    """Each subclass is registered as a pytree."""
+
+    def __init__(
+        self,
+        static: Static[Asked],
+        route: Route[Asked],
+        indices: jax.Array,
+        pinned: tuple[Array, ...] = (),
+    ) -> None:
+        self._static, self._route, self._indices = static, route, indices
+        # The values of the integer arguments that a detected pattern rests on.
+        self._pinned = pinned
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        """The matrix as a BCOO; `(matrix, aux)` with `has_aux`."""
+        found = self._evaluate(Evaluate(), Call(args, kwargs))
+        return self._with_aux(self._to_bcoo(found.values), found.aux)
+
+    def values(self, /, *args: Any, **kwargs: Any) -> Any:
+        """The stored entries, in the order of `rows` and `cols`; `(values, aux)` with `has_aux`."""
+        found = self._evaluate(Evaluate(), Call(args, kwargs))
+        return self._with_aux(found.values, found.aux)
+
+    def to_scipy(self, values: Any) -> sp.csr_array:
+        """A new SciPy matrix of the stored entries, from `values` or from the BCOO result."""
+        structure = self._static.problem.structure
+        return structure.to_scipy(values.data if isinstance(values, BCOO) else values)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each stored entry. Entries are row-major, sorted and unique."""
+        return self._static.problem.structure.rows
+
+    @property
+    def cols(self) -> np.ndarray:
+        """The column of each stored entry."""
+        return self._static.problem.structure.cols
+
+    @property
+    def indptr(self) -> np.ndarray:
+        """Where each row starts among the stored entries, as in CSR."""
+        return self._static.problem.structure.indptr
+
+    def tree_flatten(self) -> tuple[Children, Static[Asked]]:
+        return (self._route, self._indices, self._pinned), self._static
+
+    @classmethod
+    def tree_unflatten(cls, static: Static[Asked], children: Children) -> Self:
+        return cls(static, *children)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._static.problem.options.mesh is not None:
+            raise TypeError(
+                "An engine with a mesh cannot be pickled, since devices belong to one process. "
+                "Build it in each process; for a Hessian, from the pickled hess.coloring."
+            )
+        # Plain pickle cannot name `jax.grad(f)` or a lambda.
+        rebuild = functools.partial(self._static.rebuild, self._route.name)
+        return _restore, (
+            cloudpickle.dumps(rebuild),
+            self._route.schedule,
+            self._static.problem.notes,
+        )
+
+    @property
+    def _description(self) -> str:
+        problem = self._static.problem
+        return "; ".join([self._route.describe(problem), *problem.notes])
+
+    def _admit(self, call: Call) -> tuple["Engine[Asked]", Call]:
+        """The engine that serves this call, and the call as its programs take it. Or raises."""
+        contract, retraced = self._static.contract, self._static.retraced
+        changes = contract.changes(call) if contract else ()
+        engine = retraced(changes) if changes and retraced else self
+        contract = engine._static.contract
+        return engine, contract.admit(call) if contract else call
+
+    def _evaluate(self, task: Evaluate, call: Call) -> Derivatives:
+        engine, admitted = self._admit(call)
+        contract, found = engine._static.contract, engine._static.run(task, engine._route, admitted)
+        if contract is None:
+            return found
+        return found._replace(values=contract.guard(found.values, admitted, engine._pinned))
+
+    def _with_aux(self, result: Any, aux: Any) -> Any:
+        return (result, aux) if self._static.problem.options.has_aux else result
+
+    def _to_bcoo(self, values: jax.Array) -> BCOO:
+        # The result has indices of its own, since a user may donate it.
+        if isinstance(values, jax.core.Tracer):
+            indices = jnp.copy(opaque(self._indices))
+        else:
+            indices = jax.device_put(self._indices, may_alias=False)
+        shape = self._static.problem.structure.shape
+        return BCOO((values, indices), shape=shape, indices_sorted=True, unique_indices=True)
+
+    def _on(self, route: Route[Asked], schedule: Schedule | None = None, **changes: Any) -> Self:
+        """An engine with a cache of its own, so that the programs of those not chosen can go."""
+        route = dataclasses.replace(route, schedule=schedule or route.schedule)
+        static = dataclasses.replace(self._static, **changes)
+        return type(self)(static, route, self._indices, self._pinned)
+
+
+def _restore(rebuild: bytes, schedule: Schedule, notes: tuple[str, ...]) -> Engine[Any]:
+    engine = cloudpickle.loads(rebuild)()
+    engine._static.problem.notes = notes
+    return engine._on(engine._route, schedule)

@@ -1,0 +1,84 @@
+"""Timing an engine's routes and schedules, and skipping those that cannot win."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import TypeVar
+
+import jax
+
+from .._base.call import Call
+from .._routes.options import Schedule
+from .._routes.probing.schedule import schedules_to_try
+from .._routes.problems import HessianProblem
+from .choice import other_routes
+from .engine import Engine
+from .tasks import Evaluate
+from .unrolled_gradient import on_kernels, on_probes, with_fallback
+
+Tuned = TypeVar("Tuned", bound=Engine[HessianProblem])
+
+# The least of five timings is steady to within the differences that matter.
+_FINAL_ROUNDS = 5
+# One timing can be off by this factor.
+_NOISE = 1.3
+# No schedule makes up for more than this.
+_HOPELESS = 3
+
+
+def tuned(engine: Tuned, call: Call) -> Tuned:
+    engine = on_probes(engine)
+    times = {candidate: _seconds(candidate, call) for candidate in on_each_route(engine, call)}
+    for candidate in list(times):
+        if times[candidate] < _HOPELESS * min(times.values()):
+            times |= _on_other_schedules(candidate, call)
+    finalists = [own for own in times if times[own] <= _NOISE * min(times.values())]
+    # Taking turns spreads the machine's noise over all.
+    for _ in range(_FINAL_ROUNDS if len(finalists) > 1 else 0):
+        times |= {own: min(times[own], _once(own, call)) for own in finalists}
+    return with_fallback(min(finalists, key=times.__getitem__), engine)
+
+
+def on_each_route(engine: Tuned, call: Call) -> Iterator[Tuned]:
+    static, route = engine._static, engine._route
+    problem, default = static.problem, Schedule(static.problem.options.batch_limit)
+    if static.contract is None and (unrolled := on_kernels(engine, call)):
+        yield unrolled
+        if unrolled._route.is_unrivalled(problem):
+            return
+    yield engine._on(route, default)
+    if static.route_is_free and not route.is_unrivalled(problem):
+        yield from map(engine._on, other_routes(problem, route))
+
+
+def _on_other_schedules(engine: Tuned, call: Call) -> dict[Tuned, float]:
+    """Batches grow until that costs time. The other layout is tried on the best of them."""
+    route, limit = engine._route, engine._static.problem.options.batch_limit
+    schedules = schedules_to_try(max(route.probes, default=0), limit)
+    times: dict[Tuned, float] = {}
+
+    def tried(schedule: Schedule) -> float:
+        other = engine._on(route, schedule)
+        times[other] = _seconds(other, call)
+        return times[other]
+
+    best, least = None, math.inf
+    for schedule in (own for own in schedules if not own.colors_last):
+        seconds = tried(schedule)
+        if seconds > _NOISE * least:
+            break
+        best, least = min((best, least), (schedule, seconds), key=lambda pair: pair[1])
+    if best and (other := best._replace(colors_last=True)) in schedules:
+        tried(other)
+    return times
+
+
+def _seconds(engine: Engine[HessianProblem], call: Call) -> float:
+    # The first call compiles.
+    return min(_once(engine, call) for _ in range(3))
+
+
+def _once(engine: Engine[HessianProblem], call: Call) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(engine._evaluate(Evaluate(), call))
+    return time.perf_counter() - start

@@ -1,0 +1,121 @@
+"""For `tune`: an engine that knows only its gradient, on kernels, and checked."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.call import Call, split
+from .._base.checks import list_some
+from .._base.errors import users_level
+from .._program.objective import trace_objective
+from .._routes.interface import Declined
+from .._routes.kernels.of_gradient import GradientKernels
+from .._routes.problems import HessianProblem
+from .._routes.sharding import place
+from .check import lacks
+from .engine import Engine
+from .self_check import compiling_meanwhile, faults_near
+from .tasks import Evaluate
+
+Hessian = TypeVar("Hessian", bound=Engine[HessianProblem])
+# Far enough from x, relative to its size, to cross most kinks.
+_FAR = (2.0,)
+
+
+def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
+    """It serves calls like this one alone, until `with_fallback`. Raises for missing entries."""
+    if not engine._static.problem.options.is_exact:
+        return None
+    reference = replace(engine._static, runs_once=True)
+    try:
+        with compiling_meanwhile(reference, call):
+            unrolled = _unrolled(engine, _without_floats(call))
+    except Exception as error:
+        # Probing serves any gradient, and raises any error that is the user's to see.
+        note = error.note if isinstance(error, Declined) else ""
+        return _passed_over(engine, note or f"kernels were passed over, for {error!r}")
+
+    faults = partial(
+        faults_near, lambda c: unrolled._evaluate(Evaluate(), c).values, reference, call
+    )
+    near = faults()
+    if cast(GradientKernels, unrolled._route).sample.has_dropped:
+        # They may cancel, or be zero for these arguments alone, which a pattern may rest on.
+        if (here := faults(moves_arguments=False)) and here.missing:
+            raise lacks(here.missing)
+        elsewhere = near if near and near.missing else faults(distances=_FAR)
+        if elsewhere and elsewhere.missing:
+            warnings.warn(
+                f"The pattern lacks entries of the Hessian, among them "
+                f"{list_some(elsewhere.missing)}, counted from 0. They are zero here, but not for "
+                "every x and argument. Add them, unless they will stay zero.",
+                stacklevel=users_level(),
+            )
+        near = near and near._replace(missing=[])
+    if near is None or any(near):
+        return _passed_over(
+            engine, "kernels were passed over, as true products do not confirm them"
+        )
+    return unrolled
+
+
+def with_fallback(engine: Hessian, probing: Hessian) -> Hessian:
+    route = engine._route
+    if isinstance(route, GradientKernels):
+        engine._route = replace(route, probing=probing._route)
+    return engine
+
+
+def on_probes(engine: Hessian) -> Hessian:
+    """A copy without the kernels of an earlier `tune`, and with notes of its own."""
+    route, problem = engine._route, copy.copy(engine._static.problem)
+    if engine._static.contract is not None:
+        return engine
+    problem.notes, rebuild = (), engine._static.rebuild
+    if isinstance(route, GradientKernels) and isinstance(rebuild, _Rebuild) and route.probing:
+        route, rebuild = route.probing, rebuild.probing
+    return engine._on(route, problem=problem, rebuild=rebuild)
+
+
+def _passed_over(engine: Engine[HessianProblem], note: str) -> Any:
+    engine._static.problem.notes = (note,)
+
+
+def _unrolled(engine: Hessian, sample: Call) -> Hessian:
+    static, options = engine._static, engine._static.problem.options
+    has_aux = options.has_aux or static.has_value
+    gradient = trace_objective(static.grad, sample, options.argnums, has_aux, is_scalar=False)
+    for size in (gradient.layout.size, gradient.program.outputs[0].size):
+        if size != static.problem.structure.n:
+            raise Declined
+    route = GradientKernels.plan(static.problem.with_gradient(gradient), forced=False)
+    return engine._on(place(route, options.mesh), rebuild=_Rebuild(static.rebuild, sample))
+
+
+class _Rebuild:
+    def __init__(self, probing: Callable[[str], Engine[HessianProblem]], sample: Call) -> None:
+        self.probing, self._sample = probing, sample
+
+    def __call__(self, route: str) -> Engine[HessianProblem]:
+        engine = self.probing("coloring")
+        return with_fallback(_unrolled(engine, self._sample), engine)
+
+
+def _without_floats(call: Call) -> Call:
+    """Only the integers' values matter to kernels. They are copied, as arrays may be donated."""
+
+    def kept(leaf: Any) -> Any:
+        kind = jax.typeof(leaf)
+        if jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == np.dtype(bool):
+            return np.array(leaf, kind.dtype)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+    signature, traced = split(call)
+    return signature.join(list(map(kept, traced)))
