@@ -15,6 +15,7 @@ from .measure import ROOT, isolated, machine, timed
 SECTIONS = (
     "evaluation",
     "floor",
+    "jacobians",
     "native",
     "small",
     "beside_casadi",
@@ -25,6 +26,7 @@ SECTIONS = (
     "solvers",
     "cutest",
     "cutest_routes",
+    "cutest_constraints",
 )
 
 

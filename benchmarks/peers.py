@@ -36,6 +36,20 @@ def asdex_hessian(f: Callable[..., Any], coloring: Any, chunk: int | None) -> Ca
     return hessian
 
 
+def asdex_jacobian_coloring(pattern: sp.csr_array) -> Any:
+    """By columns or by rows, whichever it finds to need fewer colors."""
+    sparsity = asdex.SparsityPattern.from_coo(*pattern.nonzero(), pattern.shape)
+    return asdex.jacobian_coloring_from_sparsity(sparsity)
+
+
+def asdex_jacobian(f: Callable[..., Any], coloring: Any, chunk: int | None) -> Callable[..., Any]:
+    def values(x: Any, *args: Any) -> Any:
+        function = asdex.jacobian_from_coloring(lambda y: f(y, *args), coloring, chunk_size=chunk)
+        return function(x).data
+
+    return values
+
+
 @cache
 def _colpack() -> ctypes.CDLL | None:
     CACHE.mkdir(exist_ok=True)

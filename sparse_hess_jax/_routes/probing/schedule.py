@@ -1,12 +1,16 @@
 """How many probes run at once, and where."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ..._base.xla import REUSED_BYTES, Array, platform
+from ..._base.xla import REUSED_BYTES, Array, platform, unfused
 from ..._program.footprint import footprint
+from ..._program.moves import MOVES
 from ..._program.program import trace
 from ..options import Schedule
 from ..sharding import spread
@@ -18,6 +22,15 @@ MEMORY_BUDGET = 2**30
 _CACHE_BYTES = 2 * 2**20
 # Time changes slowly with the batch size, and each candidate of `tune` is compiled.
 _BATCH_SIZES_TRIED = (1, 4, 16)
+# Computing these again in each probe costs less than reading their results from memory.
+_POLYNOMIAL = {
+    *MOVES,
+    *("add", "add_any", "sub", "neg", "mul", "square", "integer_pow", "convert_element_type"),
+    *("abs", "sign", "max", "min", "select_n", "eq", "ne", "lt", "le", "gt", "ge"),
+}
+_ALGEBRAIC = {*_POLYNOMIAL, "div", "sqrt", "rsqrt"}
+
+Probe = Callable[[jax.Array], jax.Array]
 
 
 def narrow_colors(colors: np.ndarray, num_colors: int) -> np.ndarray:
@@ -31,13 +44,13 @@ def compress(
     """The compressed matrix, with one row for each color."""
     count = num_colors + prober.has_offset
     share = -(-count // (1 if mesh is None else mesh.size))
-    limit = _largest_batch(schedule, prober, share, mesh)
+    limit, probe = _batch_and_probe(schedule, prober, share, mesh)
     # Equal batches, padded, compile the probe once.
     batches = -(-share // limit)
     size = -(-share // batches)
 
     def one(color: jax.Array) -> jax.Array:
-        return prober.probe((color == colors).astype(prober.x.dtype))
+        return probe((color == colors).astype(prober.x.dtype))
 
     def batch(chosen: jax.Array) -> jax.Array:
         if size == 1:
@@ -57,16 +70,33 @@ def compress(
     return rows[:num_colors] - rows[num_colors] if prober.has_offset else rows[:num_colors]
 
 
-def _largest_batch(schedule: Schedule, prober: Prober, count: int, mesh: Mesh | None) -> int:
+def _batch_and_probe(
+    schedule: Schedule, prober: Prober, count: int, mesh: Mesh | None
+) -> tuple[int, Probe]:
+    """The most probes at once, and the way to run each."""
     if schedule.batch_size and not schedule.within_budget:
-        return schedule.batch_size
+        return schedule.batch_size, prober.probe
     needs = footprint(trace(prober.probe, prober.x))
     fits = max(1, MEMORY_BUDGET // max(needs.peak_bytes, 1))
     if schedule.batch_size:
-        return min(fits, schedule.batch_size)
-    if needs.calls_host or platform(mesh) != "cpu" or count * needs.unfused_bytes <= REUSED_BYTES:
-        return fits
-    return min(fits, max(1, _CACHE_BYTES // needs.unfused_bytes))
+        return min(fits, schedule.batch_size), prober.probe
+    if needs.calls_host or platform(mesh) != "cpu" or count * needs.peak_bytes <= _CACHE_BYTES:
+        return fits, prober.probe
+    # A stencil's loop is fast only if it fuses neither with its seed nor with storing its result.
+    if prober.afresh and not needs.unfused_bytes:
+        names = {op.name for op in trace(prober.afresh, prober.x).ops}
+        # Unless the results would need fresh pages: a polynomial can fuse into its recovery.
+        if names <= _POLYNOMIAL and count * prober.x.nbytes > REUSED_BYTES:
+            return fits, prober.probe
+        if names <= _ALGEBRAIC:
+            return 1, partial(unfused, prober.afresh)
+    # XLA holds about half of a stencil's arrays in memory.
+    held = max(needs.unfused_bytes, needs.peak_bytes // 2)
+    if count * held <= REUSED_BYTES:
+        return fits, prober.probe
+    if needs.unfused_bytes < held:
+        return 1, partial(unfused, prober.probe)
+    return min(fits, max(1, _CACHE_BYTES // held)), prober.probe
 
 
 def schedules_to_try(num_colors: int, limit: int | None) -> list[Schedule]:

@@ -31,6 +31,8 @@ class Prober(NamedTuple):
     has_offset: bool = False
     # A scalar near the size of the steps. Dividing by it keeps their products from underflowing.
     unit: jax.Array | float = 1.0
+    # The same probe, which computes again what the other has stored.
+    afresh: Callable[[jax.Array], jax.Array] | None = None
 
 
 class _NoForwardMode(TypeError):
@@ -89,7 +91,11 @@ def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
         raise refusal from error
     if blocked:
         raise refusal
-    return Prober(x, probe, lambda: (value, aux))
+
+    def afresh(v: jax.Array) -> jax.Array:
+        return jax.jvp(lambda point: gradient(point)[0], (x,), (v,))[1]
+
+    return Prober(x, probe, lambda: (value, aux), afresh=afresh)
 
 
 def _vjp(gradient: Gradient, x: jax.Array) -> Prober:
