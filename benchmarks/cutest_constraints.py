@@ -1,5 +1,6 @@
 """The constraints of every CUTEst problem in `sif2jax` that has some: is their Jacobian right?"""
 
+import dataclasses
 import multiprocessing
 import sys
 import warnings
@@ -18,6 +19,8 @@ import sparse_hess_jax as shj
 from .measure import table
 
 _RIGHT = 1e-9
+# A few are written as a Python loop over scalars, which XLA had not compiled after ten minutes.
+_MOST_OPERATIONS, _SMALL_SIZE = 20_000, 101
 
 
 @cache
@@ -47,9 +50,11 @@ def _product_error(jac: shj.SparseJacobian, product: Callable[..., Any], x0: jax
 
 def _measure(name: str) -> dict[str, Any]:
     problem = problems()[name]
-    x0, f = jnp.asarray(problem.y0, float), problem.constraint
     jax.clear_caches()
     row: dict[str, Any] = {"name": name}
+    if len(jax.make_jaxpr(problem.constraint)(problem.y0).eqns) > _MOST_OPERATIONS:
+        problem, row["shrunk"] = dataclasses.replace(problem, n=_SMALL_SIZE), True
+    x0, f = jnp.asarray(problem.y0, float), problem.constraint
     product = jax.jit(lambda x, v: ravel_pytree(jax.jvp(f, (x,), (v,))[1])[0])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
@@ -84,6 +89,7 @@ def summary(rows: list[dict[str, Any]]) -> str:
 
     facts = {
         "Problems": len(rows),
+        f"Too long for XLA, and so run with {_SMALL_SIZE} variables": listed("shrunk", True),
         "Refused as dense": listed("refused", True),
         "`J @ v` right to 1e-9, by kernels and by coloring": len(names("right", True)),
         "`J @ v` not so": listed("right", False),
