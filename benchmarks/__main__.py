@@ -23,6 +23,7 @@ SECTIONS = (
     "colors",
     "scaling",
     "accuracy",
+    "linear_algebra",
     "solvers",
     "cutest",
     "cutest_routes",

@@ -6,14 +6,13 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
 import sparse_hess_jax as shj
 
-from .measure import isolated, race, table, timed
+from .measure import isolated, table, timed
 from .small import MEDIUM
 from .workloads import SUITE, Workload
 
@@ -119,35 +118,4 @@ def medium_size() -> str:
     return table([*_HEADER, "dense Newton, s"], [_contest(name, False) for name in MEDIUM])
 
 
-def _linear_algebra(name: str) -> list[Any]:
-    w = SUITE[name]()
-    hess = shj.prepare_hessian(w.f, w.x, w.args)
-    mode = shj.newton(w.f, w.x, w.args, hessian=hess).x
-    values, scales = hess.values(mode, *w.args), iter(np.linspace(1, 2, 1000))
-    jobs = {
-        "direct": lambda v: shj.solve(hess, v, w.x, solver="direct"),
-        "cg": lambda v: shj.solve(hess, v, w.x, solver="cg"),
-        "logdet": lambda v: shj.logdet(hess, v),
-        "gradient": jax.jit(jax.grad(lambda v: shj.logdet(hess, v))),
-        "diagonal": lambda v: shj.inverse_diagonal(hess, v),
-    }
-    # The trace of the inverse times the matrix is n.
-    np.testing.assert_allclose(jnp.sum(jobs["gradient"](values) * values), w.x.size, rtol=1e-8)
-    # New values each time, as the last factor is kept.
-    times = race({k: lambda job=job: job(values * next(scales)) for k, job in jobs.items()}, 2)
-    return [name, *(1e3 * seconds for seconds in times.values())]
-
-
-def linear_algebra() -> str:
-    header = [
-        "ms",
-        "direct `solve`",
-        "cg `solve`",
-        "`logdet`",
-        "its gradient",
-        "`inverse_diagonal`",
-    ]
-    return table(header, [_linear_algebra(name) for name in ("hierarchical", "bordered")])
-
-
-TABLES = {"newton": full_size, "medium newton": medium_size, "linear algebra": linear_algebra}
+TABLES = {"newton": full_size, "medium newton": medium_size}

@@ -11,7 +11,7 @@ from ._engine import (
     sparse_hessian,
 )
 from ._fit import newton
-from ._linalg import inverse_diagonal, logdet, solve
+from ._linalg import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
 from ._pattern import Pattern
 from ._plot import spy
 from ._routes.probing.host import host_gradient
@@ -26,10 +26,12 @@ __all__ = [
     "detect_pattern",
     "host_gradient",
     "inverse_diagonal",
+    "inverse_entries",
     "logdet",
     "newton",
     "prepare_hessian",
     "prepare_jacobian",
+    "sample_normal",
     "solve",
     "sparse_hessian",
     "spy",

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from .._base.replication import alike_on_all_devices
 from .._base.xla import Array
 from .._routes.pinned import any_differs
-from .._routes.sharding import alike_on_all_devices
 
 
 def nan_unless_equal(values: jax.Array, pairs: Sequence[tuple[jax.Array, Array]]) -> jax.Array:

@@ -74,7 +74,7 @@ def newton(
 
     Args:
         hessian: An engine for `f`. By default one is prepared, and compiled, on every call.
-        solver: As for `solve`.
+        solver: `"auto"`, `"direct"` or `"cg"`, as for `solve`.
         gtol: Stop when the gradient's 2-norm is at most this: 1e-6, or 1e-3 in float32.
         max_steps: The most steps to take.
         shrink: The factor by which a rejected step is shortened.

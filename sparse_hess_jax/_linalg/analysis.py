@@ -1,14 +1,19 @@
 """What the solvers work out about a structure once, and keep for as long as it lives."""
 
+import threading
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._pattern.graph import graph_of
+from .._pattern.graph import graph_of, mirror
 from .._pattern.structure import Structure
-from .direct import Factorization
+from .blocks import Blocks, find_blocks
+from .direct import Cholesky
+from .elimination import HOPELESS_WORK, best_elimination, fills_in, is_within
+from .indefinite import Indefinite
+from .supernodes import Supernodes
 
 # A table's columns are unrolled, so their number bounds the time to compile.
 _WIDEST_TABLE = 64
@@ -30,9 +35,51 @@ class Analysis:
 
     def __init__(self, structure: Structure) -> None:
         self.n, self.is_triangle = structure.n, structure.triangle != "full"
-        self.pattern_entries = structure.pattern.nnz
-        self.factorization = Factorization(graph_of(structure.pattern), structure.kept)
-        self._indptr = structure.indptr
+        self._graph, self._stored = graph_of(structure.pattern), structure.kept
+        self._indptr, self._lock = structure.indptr, threading.Lock()
+        self._cholesky: Cholesky | None = None
+        self._tried_up_to = 0.0
+
+    @property
+    def pattern_entries(self) -> int:
+        return self._graph.indices.size
+
+    def affordable_cholesky(self, most: float) -> Cholesky | None:
+        """None if it would take more than `most` multiplications, or not fit in memory."""
+        with self._lock:
+            if self._cholesky is None and most > self._tried_up_to:
+                tree, self._tried_up_to = best_elimination(self._graph, most), most
+                if tree is not None and tree.fits_in_memory:
+                    self._cholesky = Cholesky(Supernodes.of(self._graph, tree, self.places()))
+        return self._cholesky if self._cholesky and self._cholesky.work <= most else None
+
+    def cholesky(self) -> Cholesky:
+        if found := self.affordable_cholesky(HOPELESS_WORK):
+            return found
+        raise fills_in()
+
+    @cached_property
+    def indefinite(self) -> Indefinite:
+        if not is_within(self._graph, HOPELESS_WORK):
+            raise fills_in()
+        return Indefinite(self._graph, self.places())
+
+    def places(self) -> np.ndarray:
+        """Where each entry of the whole pattern is stored, or else its mirror image."""
+        places = np.arange(self.pattern_entries, dtype=np.int32)
+        if isinstance(self._stored, slice):
+            return places
+        places = np.where(self._stored, np.cumsum(self._stored, dtype=np.int32) - 1, -1)
+        return np.maximum(places, places[mirror(self._graph)])
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        is_diagonal = (self._graph.rows == self._graph.indices)[self._stored]
+        return np.flatnonzero(is_diagonal).astype(np.int32)
+
+    @cached_property
+    def blocks(self) -> Blocks | None:
+        return find_blocks(self._graph, self.places)
 
     @cached_property
     def row_table(self) -> RowTable:

@@ -1,4 +1,4 @@
-"""Conjugate gradients with a diagonal preconditioner, in pure JAX (Hestenes and Stiefel 1952)."""
+"""Conjugate gradients with a preconditioner, in pure JAX (Hestenes and Stiefel 1952)."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .matrix import Matrix
+from .preconditioner import block_jacobi
 
 # n iterations would do without rounding. Far past that, or past minutes, more will not help.
 _ITERATIONS_PER_VARIABLE = 10
@@ -17,6 +18,8 @@ _TARGET_POWER = 1.5
 _CONFIRMED_POWER = 0.75
 # Curvature below this many rounding units of the diagonal's cannot be told from zero.
 _CURVATURE_NOISE = 4
+# The rate of convergence is judged only after this share of a budget.
+_TRIAL_SHARE = 0.2
 
 
 class _State(NamedTuple):
@@ -24,15 +27,19 @@ class _State(NamedTuple):
     x: jax.Array
     residual: jax.Array
     direction: jax.Array
-    # The squared residual, weighted by the inverse diagonal.
+    # The squared residual, weighted by the preconditioner and by the inverse diagonal.
     energy: jax.Array
+    left: jax.Array
     positive: jax.Array
 
 
 def conjugate_gradients(
-    matrix: Matrix, b: jax.Array, iterations: int = _MOST_ITERATIONS
+    matrix: Matrix, b: jax.Array, budget: jax.Array | None = None
 ) -> tuple[jax.Array, jax.Array]:
-    """The solution or NaN, and whether all curvature met on the way was positive."""
+    """The solution or NaN, and whether all curvature met on the way was positive.
+
+    With a `budget`, it gives up once it expects to need more iterations than that to finish.
+    """
     eps = float(jnp.finfo(b.dtype).eps)
     diagonal, tabled = matrix.diagonal(), matrix.for_many_products()
     # At unit size the squares can neither overflow nor vanish.
@@ -40,27 +47,37 @@ def conjugate_gradients(
     b = b / size
     start = _dot(b, b / diagonal)
     target = eps**_TARGET_POWER * start
-    iterations = min(iterations, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
+    most = min(_MOST_ITERATIONS, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
+    precondition = block_jacobi(matrix, diagonal)
 
     def unfinished(state: _State) -> jax.Array:
-        return state.positive & (state.energy > target) & (state.iterations < iterations)
+        count, left = state.iterations, state.left
+        goes_on = state.positive & (left > target) & (count < most)
+        if budget is None:
+            return goes_on
+        is_promising = count * jnp.log(left / target) < budget * jnp.log(start / left)
+        return goes_on & ((count < _TRIAL_SHARE * budget) | (is_promising & (count < 2 * budget)))
 
     def step(state: _State) -> _State:
-        count, x, residual, direction, energy, _ = state
+        count, x, residual, direction, energy, *_ = state
         product = tabled @ direction
         curvature = _dot(direction, product)
         positive = curvature > _CURVATURE_NOISE * matrix.eps * _dot(direction, diagonal * direction)
         x, residual = x + energy / curvature * direction, residual - energy / curvature * product
-        left = _dot(residual, residual / diagonal)
-        direction = residual / diagonal + left / energy * direction
-        return _State(count + 1, x, residual, direction, left, positive)
+        scaled = precondition(residual)
+        new, left = _dot(residual, scaled), _dot(residual, residual / diagonal)
+        return _State(
+            count + 1, x, residual, scaled + new / energy * direction, new, left, positive
+        )
 
-    first = _State(jnp.int32(0), 0 * b, b, b / diagonal, start, jnp.all(diagonal > 0))
+    scaled = precondition(b)
+    positive = jnp.all(diagonal > 0) & jnp.all(jnp.isfinite(scaled))
+    first = _State(jnp.int32(0), 0 * b, b, scaled, _dot(b, scaled), start, positive)
     last = jax.lax.while_loop(unfinished, step, first)
     # The running residual drifts from the true one when the matrix is nearly singular.
     residual = b - matrix @ last.x
     accurate = _dot(residual, residual / diagonal) <= eps**_CONFIRMED_POWER * start
-    solved = last.positive & (last.energy <= target) & accurate
+    solved = last.positive & (last.left <= target) & accurate
     return jnp.where(solved, size * last.x, jnp.nan), last.positive
 
 

@@ -1,66 +1,130 @@
 """Choosing between factoring and iterating."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from .._base.xla import platform
+from .analysis import Analysis
 from .cg import conjugate_gradients
 from .matrix import Matrix
 
+# Those for a positive definite matrix.
 SOLVERS = ("auto", "direct", "cg")
 
-# In multiplications of the factorization. Below the first it is always taken; above the second,
-# about a minute, never without being asked for.
-_CHEAP_WORK = 3e7
-_AFFORDABLE_WORK = 1e11
-# What an iteration costs in the same unit. Few matrices converge in fewer than the least count.
-_WORK_PER_ENTRY_AND_ITERATION = 2
-_FEW_ITERATIONS = 100
+# In operations. Past this, ordering a factor and finding room for it are not begun unasked.
+_AFFORDABLE_WORK = 2e11
+# Nanoseconds of an iteration: in any case, for each entry, and for each variable.
+_ITERATION, _PER_ENTRY, _PER_VARIABLE = 20_000.0, 0.7, 4.0
+# Few matrices converge in fewer, and setting up takes as long as several.
+_FEW_ITERATIONS = 30
+
+
+def only_factors(analysis: Analysis, solver: str) -> bool:
+    if solver != "auto":
+        return solver == "direct"
+    return not _only_iterates(analysis, solver) and _iterations_worth(analysis) < _FEW_ITERATIONS
 
 
 def for_many_shifts(matrix: Matrix, solver: str) -> Matrix:
     """With the set-up done that the solves of its shifted copies can share."""
-    if solver == "direct" or not (_only_iterates(matrix, solver) or _iterations_worth(matrix)):
-        return matrix
-    return matrix.for_many_products()
+    return matrix if only_factors(matrix.analysis, solver) else matrix.for_many_products()
 
 
 def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
-    factorization = matrix.analysis.factorization
-
-    def iteratively() -> jax.Array:
+    analysis = matrix.analysis
+    if solver == "indefinite":
+        return analysis.indefinite.solve(matrix.values, matrix.shift, matrix.eps, b)
+    if only_factors(analysis, solver):
+        return analysis.cholesky().solve(_factor(matrix), b)
+    if _only_iterates(analysis, solver):
         return conjugate_gradients(matrix, b)[0]
+    return _by_the_faster(matrix, b, None)[0]
 
-    def directly(values: jax.Array) -> jax.Array:
-        return factorization.solve(values, matrix.shift, matrix.eps, b)
 
-    if solver == "direct":
-        factorization.check_affordable()
-        return directly(matrix.values)
-    if _only_iterates(matrix, solver):
-        return iteratively()
+def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
+    """Its derivatives solve with the same factor, if it made one."""
+    if only_factors(matrix.analysis, solver):
+        matrix = matrix.factored()
+    elif solver == "auto" and not _only_iterates(matrix.analysis, solver):
+        return _known_solution(
+            matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
+        )
+    return jax.lax.custom_linear_solve(
+        matrix.__matmul__, b, lambda _, b: solve_vector(matrix, b, solver), symmetric=True
+    )
 
-    def on_cpu() -> jax.Array:
-        iterations = _iterations_worth(matrix)
-        if not iterations:
-            return directly(matrix.values)
-        x, positive = conjugate_gradients(matrix, b, iterations)
+
+def _factor(matrix: Matrix) -> jax.Array:
+    factor = matrix.factored().factor
+    assert factor is not None
+    return factor
+
+
+def _only_iterates(analysis: Analysis, solver: str) -> bool:
+    return (
+        solver == "cg" or platform() != "cpu" or not analysis.affordable_cholesky(_AFFORDABLE_WORK)
+    )
+
+
+def _iterations_worth(analysis: Analysis) -> int:
+    """How many take as long as the direct solver."""
+    each = _ITERATION + _PER_ENTRY * analysis.pattern_entries + _PER_VARIABLE * analysis.n
+    return int(analysis.cholesky().nanoseconds / each)
+
+
+def _by_the_faster(
+    matrix: Matrix, b: jax.Array, earlier: jax.Array | None
+) -> tuple[jax.Array, ...]:
+    """It iterates while that promises to win. Also the factor, which is void if none was needed.
+
+    `earlier` is such a factor.
+    """
+    cholesky = matrix.analysis.cholesky()
+
+    def on_cpu() -> tuple[jax.Array, ...]:
+        known = jnp.full_like(b, jnp.nan) if earlier is None else cholesky.solve(earlier, b)
+        is_known = ~jnp.isnan(known[0])
+        budget = jnp.where(is_known, 0, _iterations_worth(matrix.analysis)).astype(b.dtype)
+        x, positive = conjugate_gradients(matrix, b, budget)
+        x = jnp.where(is_known, known, x)
         stalled = positive & jnp.isnan(x[0])
-        # Under vmap both branches run, so members that are done hand the host a NaN.
-        asked = jnp.where(stalled, matrix.values, jnp.nan)
-        return jax.lax.cond(stalled, lambda: directly(asked), lambda: x)
+        # A NaN ends the factorization at once. A branch would have to fill a factor.
+        factor = _factor(replace(matrix, shift=jnp.where(_any(stalled), matrix.shift, jnp.nan)))
+        return jnp.where(stalled, cholesky.solve(factor, b), x), factor
 
-    return jax.lax.platform_dependent(cpu=on_cpu, default=iteratively)
+    def elsewhere() -> tuple[jax.Array, ...]:
+        like = cholesky.factor_type
+        return conjugate_gradients(matrix, b)[0], jnp.zeros(like.shape, like.dtype)
 
-
-def _only_iterates(matrix: Matrix, solver: str) -> bool:
-    if solver == "cg" or platform() != "cpu":
-        return True
-    return matrix.analysis.factorization.work(_AFFORDABLE_WORK) > _AFFORDABLE_WORK
+    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
-def _iterations_worth(matrix: Matrix) -> int:
-    """Iterating for as long as the factorization would take loses at most half."""
-    work = matrix.analysis.factorization.work(_AFFORDABLE_WORK)
-    worth = int(work / (_WORK_PER_ENTRY_AND_ITERATION * matrix.analysis.pattern_entries))
-    return worth if work > _CHEAP_WORK and worth > _FEW_ITERATIONS else 0
+@jax.custom_batching.custom_vmap
+def _any(flag: jax.Array) -> jax.Array:
+    """Over all members of a batch, so that many right sides share one factor."""
+    return flag
+
+
+@_any.def_vmap
+def _any_member(_: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return _any(flags.any()), False
+
+
+@jax.custom_jvp
+def _known_solution(matrix: Matrix, b: jax.Array, x: jax.Array, factor: jax.Array) -> jax.Array:
+    return x
+
+
+@_known_solution.defjvp
+def _known_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    (matrix, _, _, factor), (change, moved, *_) = primals, tangents
+    x = _known_solution(*primals)
+    rest = moved - replace(matrix, values=change.values, shift=change.shift) @ x
+    again = partial(_by_the_faster, matrix, earlier=factor)
+    return x, jax.lax.custom_linear_solve(
+        matrix.__matmul__, rest, lambda _, b: again(b)[0], symmetric=True
+    )

@@ -32,6 +32,8 @@ class Matrix:
     # The rounding unit of the values as they were given, which a cast does not improve.
     eps: float = field(metadata={"static": True})
     table: "_Table | None" = None
+    # Of these very values and shift, if it is at hand. It has no derivative.
+    factor: jax.Array | None = None
 
     @classmethod
     def of(
@@ -86,8 +88,13 @@ class Matrix:
         return self._sum_into(product, self.cols, mirrored)
 
     def diagonal(self) -> jax.Array:
-        start = jnp.broadcast_to(self.shift, self.analysis.n)
-        return self._sum_into(start, self.rows, jnp.where(self.rows == self.cols, self.values, 0))
+        return take(self.values, opaque(self.analysis.diagonal)) + self.shift
+
+    def factored(self) -> "Matrix":
+        if self.factor is not None:
+            return self
+        values, shift = jax.lax.stop_gradient((self.values, self.shift))
+        return replace(self, factor=self.analysis.cholesky().factor(values, shift, self.eps))
 
     @staticmethod
     def _sum_into(start: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:

@@ -1,29 +1,31 @@
-"""The public `solve`, `logdet` and `inverse_diagonal`.
+"""The public `solve`, `logdet`, `inverse_diagonal`, `inverse_entries` and `sample_normal`.
 
-Each takes a positive definite matrix. For any other, every number in the result is NaN.
+Each takes a positive definite matrix. For any other, every number in the result is NaN. Only
+`solver="indefinite"` asks for less.
 """
 
-import dataclasses
+import weakref
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 
-from .._base.checks import check_choice
+from .._base.checks import check_choice, whole_number
 from .._base.layout import Layout
 from .._engine import SparseHessian
 from .._engine.access import structure_of
 from .._pattern.structure import Structure
 from .analysis import Analysis, analysis_of
-from .choice import SOLVERS, solve_vector
+from .choice import SOLVERS, differentiable_solve, only_factors
+from .gaussian import covariances, draws, log_determinant, variances
 from .matrix import Matrix
 
 # One cache of compiled programs for each structure, so that they go when it does.
-_COMPILED: WeakKeyDictionary[Structure, Callable[..., Any]] = WeakKeyDictionary()
+_PROGRAMS: weakref.WeakKeyDictionary[Structure, "_Programs"] = weakref.WeakKeyDictionary()
 
 
 def solve(
@@ -40,23 +42,41 @@ def solve(
         shift: A scalar, or one number for each variable.
         solver: `"direct"` factors on the host, and reuses its analysis. `"cg"` is preconditioned
             conjugate gradients on the device; it gives NaN too if it does not converge. `"auto"`
-            takes `"cg"` on accelerators and where the factor would fill in.
+            takes `"cg"` on accelerators, and wherever it is the faster. `"indefinite"` factors
+            with pivoting, and solves any symmetric matrix that is not singular.
     """
-    check_choice("solver", solver, SOLVERS)
+    check_choice("solver", solver, (*SOLVERS, "indefinite"))
     b = jnp.asarray(b) if isinstance(b, list) and all(isinstance(v, int | float) for v in b) else b
     # The default is compiled in, so that a warm call moves nothing from the host.
     shift = None if isinstance(shift, int | float) and shift == 0 else shift
-    return _run(_SOLVE_TASKS[solver], hess, values, b, shift)
+    return _run(_Solve(solver, shift is None), hess, values, b, shift)
 
 
 def logdet(hess: SparseHessian, values: Any) -> jax.Array:
     """The log-determinant, or NaN unless the matrix is positive definite. Once differentiable."""
-    return _run(_logdet_task, hess, values)
+    return _run(_FromFactor(log_determinant), hess, values)
 
 
 def inverse_diagonal(hess: SparseHessian, values: Any) -> jax.Array:
-    """The diagonal of the inverse, such as posterior variances; NaN unless positive definite."""
-    return _run(_inverse_diagonal_task, hess, values)
+    """The diagonal of the inverse, such as posterior variances; NaN unless positive definite.
+
+    It is one vector, in `ravel_pytree` order.
+    """
+    return _run(_FromFactor(variances), hess, values)
+
+
+def inverse_entries(hess: SparseHessian, values: Any) -> jax.Array:
+    """The inverse at `hess.rows` and `hess.cols`, such as covariances of neighbours; or NaN."""
+    return _run(_FromFactor(covariances), hess, values)
+
+
+def sample_normal(key: jax.Array, hess: SparseHessian, values: Any, shape: Any = ()) -> jax.Array:
+    """Draws of shape `(*shape, n)`, with mean zero and the matrix as their precision; or NaN."""
+    if isinstance(key, SparseHessian):
+        raise TypeError("The key comes first: sample_normal(key, hess, values).")
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    task = _FromFactor(draws, (tuple(whole_number("shape", size) for size in sizes),))
+    return _run(task, hess, values, key)
 
 
 def matrix_of(hess: SparseHessian, values: jax.Array) -> Matrix:
@@ -64,87 +84,94 @@ def matrix_of(hess: SparseHessian, values: jax.Array) -> Matrix:
     return Matrix.of(analysis_of(structure), indices, values)
 
 
-def _run(task: Callable[..., Any], hess: SparseHessian, values: Any, *rest: Any) -> Any:
+@dataclass(frozen=True)
+class _FromFactor:
+    function: Callable[..., jax.Array]
+    fixed: tuple[Any, ...] = ()
+
+    def factors(self, analysis: Analysis) -> bool:
+        return True
+
+    def __call__(self, make: Callable[..., Matrix], *rest: Any) -> jax.Array:
+        return self.function(make().factored(), *rest, *self.fixed)
+
+
+@dataclass(frozen=True)
+class _Solve:
+    solver: str
+    is_unshifted: bool
+
+    def factors(self, analysis: Analysis) -> bool:
+        return self.is_unshifted and only_factors(analysis, self.solver)
+
+    def __call__(self, make: Callable[..., Matrix], b: Any, shift: jax.Array | None) -> Any:
+        matrix = make(0.0 if shift is None else shift, jax.tree.leaves(b))
+        n, solve_one = matrix.analysis.n, partial(differentiable_solve, matrix, solver=self.solver)
+        b = jax.tree.map(lambda leaf: jnp.asarray(leaf, matrix.values.dtype), b)
+        layout = Layout.of(b)
+        if layout.size == n:
+            return layout.unravel(solve_one(layout.ravel(b)))
+        if isinstance(b, jax.Array) and b.ndim == 2 and len(b) == n:
+            return jax.vmap(solve_one, 1, 1)(b)
+        raise ValueError(
+            f"b must have {n:,} elements, or be a matrix of {n:,} rows, but its shapes are "
+            f"{list(layout.shapes)}."
+        )
+
+
+class _Programs:
+    """One structure's compiled tasks, and the factor of the last array that they were given.
+
+    Inside a `jit`, XLA finds for itself that two tasks factor the same values.
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self._compiled = jax.jit(partial(_apply, analysis), static_argnums=0)
+        self._last: list[tuple[weakref.ref[jax.Array], jax.Array]] = []
+
+    def run(
+        self, task: _FromFactor | _Solve, indices: jax.Array, values: jax.Array, *rest: Any
+    ) -> Any:
+        is_shared = not isinstance(values, jax.core.Tracer) and task.factors(self._analysis)
+        factor = self._factor(indices, values) if is_shared else None
+        return self._compiled(task, indices, values, factor, *rest)
+
+    def _factor(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        # A JAX array cannot change, so the very one that was factored needs no comparing.
+        for array, factor in self._last[:]:
+            if array() is values:
+                return factor
+        last = self._last
+        last.clear()
+        factor = self._compiled(_factor_task, indices, values, None)
+        if not isinstance(factor, jax.core.Tracer):
+            last[:] = [(weakref.ref(values, lambda _: last.clear()), factor)]
+        return factor
+
+
+def _run(task: _FromFactor | _Solve, hess: SparseHessian, values: Any, *rest: Any) -> Any:
     structure, indices = structure_of(hess)
     values = jnp.asarray(values.data if isinstance(values, BCOO) else values)
     structure.check_values(values.shape)
-    if structure not in _COMPILED:
-        _COMPILED[structure] = jax.jit(partial(_apply, analysis_of(structure)), static_argnums=0)
-    return _COMPILED[structure](task, indices, values, *rest)
+    if structure not in _PROGRAMS:
+        _PROGRAMS[structure] = _Programs(analysis_of(structure))
+    return _PROGRAMS[structure].run(task, indices, values, *rest)
 
 
-def _apply(analysis: Analysis, task: Callable[..., Any], *operands: Any) -> Any:
-    return task(analysis, *operands)
-
-
-def _solve_task(
-    solver: str,
+def _apply(
     analysis: Analysis,
+    task: Callable[..., Any],
     indices: jax.Array,
     values: jax.Array,
-    b: Any,
-    shift: jax.Array | None,
+    factor: jax.Array | None,
+    *rest: Any,
 ) -> Any:
-    matrix = Matrix.of(
-        analysis, indices, values, 0.0 if shift is None else shift, jax.tree.leaves(b)
-    )
-    n, dtype = analysis.n, matrix.values.dtype
-    b = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), b)
+    def make(*options: Any) -> Matrix:
+        return replace(Matrix.of(analysis, indices, values, *options), factor=factor)
 
-    def solve_one(b: jax.Array) -> jax.Array:
-        return jax.lax.custom_linear_solve(
-            matrix.__matmul__, b, lambda _, b: solve_vector(matrix, b, solver), symmetric=True
-        )
-
-    layout = Layout.of(b)
-    if layout.size == n:
-        return layout.unravel(solve_one(layout.ravel(b)))
-    if isinstance(b, jax.Array) and b.ndim == 2 and len(b) == n:
-        return jax.vmap(solve_one, 1, 1)(b)
-    raise ValueError(
-        f"b must have {n:,} elements, or be a matrix of {n:,} rows, but its shapes are "
-        f"{list(layout.shapes)}."
-    )
+    return task(make, *rest)
 
 
-_SOLVE_TASKS = {solver: partial(_solve_task, solver) for solver in SOLVERS}
-
-
-def _logdet_task(analysis: Analysis, indices: jax.Array, values: jax.Array) -> jax.Array:
-    return _logdet(Matrix.of(analysis, indices, values))
-
-
-def _inverse_diagonal_task(analysis: Analysis, indices: jax.Array, values: jax.Array) -> jax.Array:
-    return _inverse(Matrix.of(analysis, indices, values)).diagonal()
-
-
-@jax.custom_jvp
-def _logdet(matrix: Matrix) -> jax.Array:
-    factorization = matrix.analysis.factorization
-    factorization.check_affordable()
-    return factorization.logdet(matrix.values, matrix.shift, matrix.eps)
-
-
-@_logdet.defjvp
-def _logdet_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[jax.Array, jax.Array]:
-    (matrix,), (change,) = primals, tangents
-    weights = _inverse(matrix).values
-    if matrix.analysis.is_triangle:
-        weights = jnp.where(matrix.rows == matrix.cols, weights, 2 * weights)
-    return _logdet(matrix), jnp.sum(weights * change.values)
-
-
-@jax.custom_jvp
-def _inverse(matrix: Matrix) -> Matrix:
-    factorization = matrix.analysis.factorization
-    factorization.check_affordable()
-    entries = factorization.inverse_entries(matrix.values, matrix.shift, matrix.eps)
-    return dataclasses.replace(matrix, values=entries)
-
-
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> NoReturn:
-    raise NotImplementedError(
-        "inverse_diagonal has no derivative, and logdet no second one. Take differences of the "
-        "first, or wrap the values in jax.lax.stop_gradient."
-    )
+def _factor_task(make: Callable[..., Matrix]) -> jax.Array | None:
+    return make().factored().factor

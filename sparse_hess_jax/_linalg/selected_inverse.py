@@ -1,48 +1,116 @@
-"""Entries of an inverse from its sparse factor (Takahashi, Fagan and Chin 1973).
+"""Raw code for entries of an inverse, from its Cholesky factor (Takahashi, Fagan and Chin 1973).
 
-With A = L D L', the inverse Z satisfies Z = inv(D) inv(L) + (I - L') Z. Going backwards through
-the columns, that gives Z wherever L has an entry, from such entries alone.
+Let a panel be a triangle T above B, and Y = B inv(T). If Z is the inverse on the rows of B, then
+it is -Z Y beside that, and inv(T T') + Y' Z Y on the panel's own columns. Z is a part of the
+parent's square, so the squares are formed from the roots down. Each is kept by its lower triangle.
 """
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._base.host_loop import host_loop
+from .._native.raw import WORD_BYTES, call, on_stack, raw, record
+from .raw_plan import (
+    HEADER_BYTES,
+    LEFT,
+    MINUS_ONE,
+    ONE,
+    PLAIN,
+    PLAN,
+    RIGHT,
+    TRANSPOSED,
+    UPPER,
+    ZERO,
+    by_address,
+    has_failed,
+    indices,
+    reals,
+    write,
+)
+from .supernodes import NODE, is_for_blas
+
+STORED_ENTRIES, DIAGONAL = range(2)
 
 
-def selected_inverse(
-    factor: sp.csc_matrix, pivots: np.ndarray, order: np.ndarray, rows: np.ndarray, cols: np.ndarray
-) -> np.ndarray:
-    """The inverse at entries of A. `factor` is L below its diagonal, for `A[order][:, order]`."""
-    below, diagonal = np.zeros(factor.nnz), 1 / pivots
-    _recur(factor.indptr, factor.indices, factor.data, below, diagonal, np.full(order.size, -1))
-    inverse = sp.csc_array((below, factor.indices, factor.indptr), shape=factor.shape)
-    rank = np.argsort(order)
-    i, j = rank[rows], rank[cols]
-    return np.where(i == j, diagonal[i], inverse[np.maximum(i, j), np.minimum(i, j)])
+def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
+    """Scratch holds room for the largest panel, and then the squares."""
+    plan = record(data, PLAN, 0)
+    if has_failed(plan, factor, result):
+        return 0
+    fronts, single = scratch + WORD_BYTES * plan.largest, plan.is_single
+    sources, mirrors, targets = (
+        indices(plan.sources, 0),
+        indices(plan.mirrors, 0),
+        indices(plan.targets, 0),
+    )
+    places = indices(plan.order if plan.variant == DIAGONAL else plan.diagonal, 0)
+    for s in range(plan.count - 1, -1, -1):
+        node = record(plan.nodes, NODE, s)
+        width, side, front = node.width, node.width + node.height, reals(fronts, node.front)
+        if node.parent >= 0:
+            _take_from_parent(plan, node, fronts)
+        top = factor + HEADER_BYTES + WORD_BYTES * node.panel
+        if is_for_blas(2 * width, node.height):
+            _by_blas(plan, node, top, fronts + WORD_BYTES * node.front, scratch)
+        else:
+            _by_loops(reals(top, 0), width, side, front, reals(scratch, 0))
+        for j in range(width):
+            write(result, places[node.first + j], single, front[j * side + j])
+        if plan.variant == STORED_ENTRIES:
+            for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
+                row = np.uint32(targets[k]) // np.uint32(width)
+                value = front[targets[k] + np.int64(row) * node.height]
+                write(result, sources[k], single, value)
+                write(result, mirrors[k], single, value)
+    return 0
 
 
-@host_loop
-def _recur(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    factor: np.ndarray,
-    below: np.ndarray,
-    diagonal: np.ndarray,
-    place: np.ndarray,
-) -> None:
-    for j in range(diagonal.size - 1, -1, -1):
-        start, stop = indptr[j], indptr[j + 1]
-        for p in range(start, stop):
-            place[indices[p]] = p
-        for p in range(start, stop):
-            k = indices[p]
-            total = diagonal[k] * factor[p]
-            for q in range(indptr[k], indptr[k + 1]):
-                other = place[indices[q]]
-                if other < stop and other >= start:
-                    below[other] -= below[q] * factor[p]
-                    total += below[q] * factor[other]
-            below[p] -= total
-        for p in range(start, stop):
-            diagonal[j] -= factor[p] * below[p]
+@raw
+def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
+    above, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
+    for i in range(node.height):
+        source = reals(fronts, above.front + places[i] * (above.width + above.height))
+        row = reals(fronts, node.front + (node.width + i) * (node.width + node.height) + node.width)
+        for j in range(i + 1):
+            row[j] = source[places[j]]
+
+
+@raw
+def _by_loops(panel: np.ndarray, width: int, side: int, front: np.ndarray, y: np.ndarray) -> None:
+    """One column at a time, with both triangles filled."""
+    for i in range(width, side):
+        for j in range(width, i):
+            front[j * side + i] = front[i * side + j]
+    for j in range(width - 1, -1, -1):
+        scale = 1 / panel[j * width + j]
+        for i in range(j + 1, side):
+            y[i] = panel[i * width + j] * scale
+        own = scale * scale
+        for i in range(j + 1, side):
+            value = 0.0
+            for k in range(j + 1, side):
+                value -= front[i * side + k] * y[k]
+            front[i * side + j] = front[j * side + i] = value
+            own -= value * y[i]
+        front[j * side + j] = own
+
+
+@raw
+def _by_blas(plan: np.record, node: np.record, top: int, front: int, y: int) -> None:
+    width, height, flag, scalar = node.width, node.height, plan.letters, plan.scalars
+    w, h, side, _ = by_address(on_stack(4), width, height)
+    for i in range(width):
+        row, given = reals(front, i * (width + height)), reals(top, i * width)
+        for j in range(width):
+            row[j] = given[j]
+    call(plan.dpotri, (flag + UPPER, w, front, side, on_stack(1)))
+    if not height:
+        return
+    copy, below = reals(y, 0), reals(top, width * width)
+    for k in range(width * height):
+        copy[k] = below[k]
+    beside = front + WORD_BYTES * width * (width + height)
+    how = (flag + LEFT, flag + UPPER, flag + PLAIN, flag + PLAIN)
+    call(plan.dtrsm, (*how, w, h, scalar + ONE, top, w, y, w))
+    by_square = (flag + RIGHT, flag + UPPER, w, h, scalar + MINUS_ONE, beside + WORD_BYTES * width)
+    call(plan.dsymm, (*by_square, side, y, w, scalar + ZERO, beside, side))
+    product = (flag + PLAIN, flag + TRANSPOSED, w, w, h, scalar + MINUS_ONE, y, w, beside, side)
+    call(plan.dgemm, (*product, scalar + ONE, front, side))

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.replication import alike_on_all_devices
 from .._base.xla import Array, opaque
-from .sharding import alike_on_all_devices
 
 # XLA's CPU back end reduces one element at a time. So a long comparison is first folded this many
 # times, which it does with vector instructions.

@@ -4,38 +4,22 @@ Every device runs the whole program on its own copy of the inputs. They differ o
 colors or terms they take, and exchange those results once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base.replication import replicated
 from .._base.xla import Tree
 
 
 def on_every_device(function: Callable[..., Any], mesh: Mesh, *operands: Any) -> Any:
     whole = PartitionSpec()
     mapped = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return mapped(*jax.tree.map(partial(_replicated, mesh), operands))
-
-
-def alike_on_all_devices(arrays: Sequence[jax.Array]) -> list[jax.Array]:
-    """For a primitive that knows no mesh: each is whole, and varies under the same `shard_map`s."""
-    types = [jax.typeof(array) for array in arrays]
-    varying = [kind.manual_axis_type.varying for kind in types]
-    alike = []
-    for array, kind, own in zip(arrays, types, varying, strict=True):
-        lacking = tuple(sorted(frozenset().union(*varying) - own))
-        array = _replicated(kind.sharding.mesh, array)
-        alike.append(jax.lax.pcast(array, lacking, to="varying") if lacking else array)
-    return alike
-
-
-def _replicated(mesh: Mesh | AbstractMesh, array: jax.Array) -> jax.Array:
-    is_split = any(jax.typeof(array).sharding.spec)
-    return jax.reshard(array, NamedSharding(mesh, PartitionSpec())) if is_split else array
+    return mapped(*jax.tree.map(partial(replicated, mesh), operands))
 
 
 def spread(probe_from: Callable[[jax.Array], jax.Array], share: int, mesh: Mesh) -> jax.Array:

@@ -1,26 +1,33 @@
 import gc
 import weakref
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import qdldl
 import scipy.sparse as sp
-from hypothesis import given, settings
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from sparse_hess_jax._linalg import choice, direct
-from sparse_hess_jax._linalg.fill import factor_work
-from sparse_hess_jax._pattern.graph import graph_of
-from tests.helpers import assert_close, dense_hessian, patterns, point, random_pattern
+from sparse_hess_jax._linalg import analysis, choice, elimination
+from sparse_hess_jax._native import procedure
+from tests.helpers import (
+    assert_close,
+    dense_hessian,
+    needs_native,
+    point,
+    random_pattern,
+    run_python,
+)
+from tests.linalg.matrices import TRIANGLES, grid_laplacian
 
 N = 30
 PATTERN, B = random_pattern(N, 0.15, 0), point(N)
+KEY = jax.random.key(0)
 SOLVERS = ("auto", "direct", "cg")
-TRIANGLES = ("full", "lower", "upper")
 
 
 def engine(pattern=PATTERN, triangle="full"):
@@ -35,14 +42,6 @@ def positive_definite(pattern=PATTERN):
 
 def stored(hess, matrix):
     return jnp.asarray(matrix[hess.rows, hess.cols])
-
-
-def grid_laplacian(side, dimensions=2):
-    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
-    matrix = line
-    for _ in range(dimensions - 1):
-        matrix = sp.kronsum(matrix, line)
-    return sp.csr_array(matrix).sorted_indices()
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -81,16 +80,6 @@ def test_float32(solver):
     assert_close(x, np.linalg.solve(matrix, B), 1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*saves little")
-@given(patterns(40))
-@settings(max_examples=15)
-def test_logdet_and_inverse_diagonal_match_dense(pattern):
-    hess, matrix = engine(pattern, TRIANGLES[pattern.nnz % 3]), positive_definite(pattern)
-    values = stored(hess, matrix)
-    assert_close(shj.logdet(hess, values), np.linalg.slogdet(matrix)[1], 1e-10)
-    assert_close(shj.inverse_diagonal(hess, values), np.diag(np.linalg.inv(matrix)), 1e-10)
-
-
 def test_stored_zeros_keep_their_place_in_the_factor():
     hess, matrix = engine(), positive_definite()
     for dense in (np.diag(1.0 + np.arange(N)), matrix):
@@ -99,7 +88,7 @@ def test_stored_zeros_keep_their_place_in_the_factor():
 
 
 @pytest.mark.parametrize("triangle", TRIANGLES)
-@pytest.mark.parametrize("solver", ["direct", "cg"])
+@pytest.mark.parametrize("solver", ["direct", "cg", "indefinite"])
 def test_derivatives_match_dense(triangle, solver):
     w = workloads.hierarchical(6, 3)
     hess = shj.prepare_hessian(w.f, w.x, w.args, triangle=triangle)
@@ -147,7 +136,13 @@ def test_other_matrices_give_nan_and_leave_the_solver_usable(kind):
 
     def everything(values):
         solutions = [shj.solve(hess, values, B, solver=solver) for solver in SOLVERS]
-        return *solutions, shj.logdet(hess, values), shj.inverse_diagonal(hess, values)
+        others = (
+            shj.logdet,
+            shj.inverse_diagonal,
+            shj.inverse_entries,
+            partial(shj.sample_normal, KEY),
+        )
+        return *solutions, *(function(hess, values) for function in others)
 
     results = jax.jit(jax.vmap(everything))(batch)
     for result in results:
@@ -167,26 +162,88 @@ def test_a_large_singular_matrix_is_told_from_an_ill_conditioned_one(dtype):
     assert_close(shj.logdet(hess, held.data.astype(dtype)), expected, 1e-6)
 
 
-def test_the_analysis_and_the_factor_are_reused(monkeypatch):
-    calls = []
+@pytest.fixture
+def factored(monkeypatch):
+    """Takes the callback, as other platforms do, and lists the factors that were not void."""
+    made, on_host = [], procedure.Procedure.on_host
 
-    class Counting(qdldl.Solver):
-        def __init__(self, *args, **kwargs):
-            calls.append("analyse")
-            super().__init__(*args, **kwargs)
+    def counting(self, members, batched, *operands):
+        if repr(self) == "factorize" and not np.isnan(operands[1]).any():
+            made.append(members)
+        return on_host(self, members, batched, *operands)
 
-        def update(self, *args, **kwargs):
-            calls.append("refactor")
-            super().update(*args, **kwargs)
+    monkeypatch.setattr(procedure, "obstacle", lambda: "this is a test")
+    monkeypatch.setattr(procedure.Procedure, "on_host", counting)
+    return made
 
-    monkeypatch.setattr(qdldl, "Solver", Counting)
+
+def likelihood(hess, values, solver="auto"):
+    return B @ shj.solve(hess, values, B, solver=solver) + shj.logdet(hess, values)
+
+
+def test_one_factor_serves_solves_the_determinant_and_their_derivatives(factored):
+    hess, matrix = engine(), positive_definite()
+    values, inverse = stored(hess, matrix), np.linalg.inv(matrix)
+    value, gradient = jax.jit(jax.value_and_grad(partial(likelihood, hess)))(values)
+    assert_close(value, B @ inverse @ B + np.linalg.slogdet(matrix)[1], 1e-10)
+    assert_close(gradient, stored(hess, inverse - np.outer(inverse @ B, inverse @ B)), 1e-9)
+    assert factored == [()]
+    # Outside jit, the same array is factored once, and a changed one again.
+    for function in (likelihood, shj.inverse_diagonal, lambda h, v: shj.solve(h, v, np.eye(N))):
+        jax.block_until_ready(function(hess, values))
+    assert factored == [(), ()]
+    changing = np.array(values)
+    first = float(shj.logdet(hess, changing))
+    changing *= 2
+    assert_close(shj.logdet(hess, changing), first + N * np.log(2))
+
+
+@needs_native
+def test_native_code_factors_once_and_calls_no_python():
     hess = engine()
-    values = stored(hess, positive_definite())
-    for scale in (1, 2):
-        jax.block_until_ready(
-            [shj.solve(hess, scale * values, B), shj.logdet(hess, scale * values)]
-        )
-    assert calls == ["analyse", "refactor"]
+    values = jnp.stack([stored(hess, positive_definite())] * 5)
+    program = jax.jit(jax.vmap(jax.grad(partial(likelihood, hess)))).lower(values).compile()
+    assert program.as_text().count("factorize 0") == 1 and "callback" not in program.as_text()
+
+
+def test_threads_share_an_engine():
+    hess, matrix = engine(), positive_definite()
+
+    def work(scale):
+        values = scale * stored(hess, matrix)
+        solutions = [shj.solve(hess, values, B, solver=own) for own in ("direct", "indefinite")]
+        return scale * np.array(solutions), shj.logdet(hess, values) - N * np.log(scale)
+
+    with ThreadPoolExecutor(4) as pool:
+        for solutions, logdet in pool.map(work, range(1, 60)):
+            assert_close(solutions, [np.linalg.solve(matrix, B)] * 2, 1e-9)
+            assert_close(logdet, np.linalg.slogdet(matrix)[1], 1e-10)
+
+
+def test_without_64_bit_mode():
+    code = """
+        import jax, jax.numpy as jnp, sparse_hess_jax as shj
+        hess = shj.sparse_hessian(jnp.sin, shj.Pattern.banded(9, 1))
+        values = jnp.where(hess.rows == hess.cols, 2.0, -1.0)
+        print(jnp.exp(shj.logdet(hess, values)), shj.inverse_diagonal(hess, values)[0])
+        for solver in ("direct", "indefinite"):
+            print(shj.solve(hess, values, jnp.ones(9), solver=solver)[4])
+        print(shj.sample_normal(jax.random.key(0), hess, values, 3).size)
+    """
+    assert_close(list(map(float, run_python(code).split())), [10, 0.9, 12.5, 12.5, 27], 1e-5)
+
+
+@pytest.mark.parametrize("triangle", TRIANGLES)
+def test_draws_have_the_inverse_as_their_covariance(triangle):
+    hess, matrix = engine(triangle=triangle), positive_definite()
+    values = stored(hess, matrix)
+    draws = shj.sample_normal(KEY, hess, values, (200, 100))
+    assert draws.shape == (200, 100, N) and shj.sample_normal(KEY, hess, values).shape == (N,)
+    assert shj.sample_normal(KEY, hess, values, 0).shape == (0, N)
+    white = draws.reshape(-1, N) @ np.linalg.cholesky(matrix)
+    # Five standard errors.
+    assert abs(white.mean(axis=0)).max() < 5 / np.sqrt(len(white))
+    assert abs(np.cov(white.T) - np.eye(N)).max() < 5 * np.sqrt(2 / len(white))
 
 
 def test_the_analysis_goes_with_the_engine():
@@ -199,33 +256,40 @@ def test_the_analysis_goes_with_the_engine():
     assert structure() is None
 
 
-@pytest.mark.parametrize(
-    "matrix", [grid_laplacian(70), grid_laplacian(14, 3), random_pattern(1500, 0.004, 0).to_scipy()]
-)
-def test_the_rehearsal_foretells_the_work_of_the_factorization(matrix):
-    dominant = sp.csc_array(matrix + 100 * sp.eye_array(matrix.shape[0]))
-    actual = np.sum(np.diff(qdldl.Solver(dominant).factors()[0].indptr).astype(float) ** 2)
-    graph = graph_of(shj.Pattern(matrix))
-    assert 0.5 < factor_work(graph, 1e12) / actual < 2
-    assert factor_work(graph, actual / 10) == np.inf
-
-
-def test_auto_iterates_where_the_factor_fills_in(monkeypatch):
-    monkeypatch.setattr(choice, "_AFFORDABLE_WORK", 100)
-    monkeypatch.setattr(direct, "_HOPELESS_WORK", 100)
-    monkeypatch.delattr(qdldl, "Solver")
+@pytest.mark.parametrize("lacking", ["time", "memory"])
+def test_auto_iterates_where_the_factor_fills_in(lacking, monkeypatch):
+    if lacking == "time":
+        monkeypatch.setattr(choice, "_AFFORDABLE_WORK", 100)
+        monkeypatch.setattr(analysis, "HOPELESS_WORK", 100)
+    else:
+        monkeypatch.setattr(elimination, "memory_bytes", lambda: 100)
     hess, matrix = engine(), positive_definite()
-    assert_close(shj.solve(hess, stored(hess, matrix), B), np.linalg.solve(matrix, B), 1e-9)
-    with pytest.raises(ValueError, match=r"fills in.*solver='cg'"):
-        shj.logdet(hess, stored(hess, matrix))
+    values = stored(hess, matrix)
+    assert_close(shj.solve(hess, values, B), np.linalg.solve(matrix, B), 1e-9)
+    for refused in (shj.logdet, partial(shj.solve, b=B, solver="indefinite")):
+        with pytest.raises(ValueError, match=r"fills in.*solver='cg'"):
+            refused(hess, values)
 
 
-def test_auto_factors_when_iterating_stalls(monkeypatch):
-    monkeypatch.setattr(choice, "_CHEAP_WORK", 0)
+@pytest.mark.parametrize(("iterations", "factors"), [(3, [()]), (1_000, [])])
+def test_auto_factors_once_when_iterating_stalls(iterations, factors, factored, monkeypatch):
     monkeypatch.setattr(choice, "_FEW_ITERATIONS", 0)
+    monkeypatch.setattr(choice, "_iterations_worth", lambda _: iterations)
     hess, matrix = engine(), positive_definite()
-    assert_close(shj.solve(hess, stored(hess, matrix), B), np.linalg.solve(matrix, B))
-    assert np.isnan(shj.solve(hess, stored(hess, -matrix), B)).all()
+    values, sides = stored(hess, matrix), np.eye(N)[:, :4]
+
+    def sparse(shift):
+        return jnp.sum(shj.solve(hess, values, sides, shift=shift) ** 2)
+
+    def dense(shift):
+        return jnp.sum(jnp.linalg.solve(matrix + shift * np.eye(N), sides) ** 2)
+
+    assert_close(jax.jit(jax.grad(sparse))(0.1), jax.grad(dense)(0.1), 1e-9)
+    assert factored == factors
+    assert_close(jax.jit(jax.hessian(sparse))(0.1), jax.hessian(dense)(0.1), 1e-9)
+    both = jax.vmap(lambda values: shj.solve(hess, values, B))(jnp.stack([-values, values]))
+    assert np.isnan(both[0]).all()
+    assert_close(both[1], np.linalg.solve(matrix, B), 1e-9)
 
 
 def test_hierarchical_at_full_size_matches_its_schur_complement():
@@ -255,6 +319,9 @@ def test_hierarchical_at_full_size_matches_its_schur_complement():
         (lambda h, v: shj.solve(h, v, B, shift=B[1:]), "shift must"),
         (lambda h, v: shj.solve(h, v, 1j * B), "real"),
         (lambda h, v: shj.solve(h, v, B, solver="lu"), "'auto', 'direct', 'cg'"),
+        (lambda h, v: shj.sample_normal(h, KEY, v), "key comes first"),
+        (lambda h, v: shj.sample_normal(KEY, h, v, (2, -1)), "shape must be at least 0"),
+        (lambda h, v: shj.newton(jnp.sum, B, hessian=h, solver="indefinite"), "Unknown solver"),
         (lambda h, v: shj.logdet(h(B), v), "engine.*BCOO"),
     ],
 )
@@ -263,7 +330,7 @@ def test_bad_input(call, message):
         call(engine(), jnp.ones(PATTERN.nnz))
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [*SOLVERS, "indefinite"])
 @pytest.mark.parametrize("shift", [0.0, np.zeros(50)])
 def test_a_wider_right_side_does_not_hide_a_singular_matrix(solver, shift):
     x = point(50).astype("float32")

@@ -12,13 +12,13 @@ import numpy as np
 
 from ..._base.call import Call, Signature, split
 from ..._base.layout import Layout
+from ..._base.replication import alike_on_all_devices
 from ..._base.xla import Array
 from ..._program.program import Program, Var
 from ..._program.settle import settle
 from ..interface import STATIC, Declined, Point, Primal, Route
 from ..pinned import any_differs, narrowed
 from ..problems import HessianProblem
-from ..sharding import alike_on_all_devices
 from .assembly import HessianAssembler
 from .differentiate import Entries, jacobian
 from .graph import Graph, Node

@@ -9,23 +9,20 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from ...._base.replication import alike_on_all_devices
 from ...._base.xla import opaque
+from ...._native.batches import Batched, members_of, merged_batches, whole_like
 from ...._native.bridge import Routine
 from ...._native.support import obstacle
-from ...sharding import alike_on_all_devices
 from .. import adjoint
 from ..graph import CannotUnroll
 from ..in_jax import JaxSummation
 from ..summation import Summation
 from .lowering import Lowered
 from .plan import Plan
-
-# For each operand, whether it has a leading axis of members. The result has one if any has.
-Batched = tuple[bool, ...]
 
 
 @jax.tree_util.register_static
@@ -71,10 +68,6 @@ class NativeSummation:
         return self._routines[members, batched]
 
 
-def _members(operands: Sequence[Any], batched: Batched) -> tuple[int, ...]:
-    return next((o.shape[:1] for o, flag in zip(operands, batched, strict=True) if flag), ())
-
-
 def _mapped(function: Callable[..., Any], batched: Batched, **options: Any) -> Callable[..., Any]:
     axes = tuple(0 if flag else None for flag in batched)
     return jax.vmap(function, axes, **options) if any(batched) else function
@@ -85,18 +78,15 @@ def _in_jax(*operands: jax.Array, summation: NativeSummation, batched: Batched) 
 
 
 def _result_type(*operands: Any, summation: NativeSummation, batched: Batched) -> Any:
-    members = _members(operands, batched)
+    members = members_of(operands, batched)
     for operand, var, flag in zip(operands, summation.inputs, batched, strict=True):
         if (operand.shape, operand.dtype) != (members * flag + var.shape, var.dtype):
             raise TypeError(
                 f"Native kernels were made for {var.dtype}{list(var.shape)}, but got "
                 f"{operand.str_short()}. Pass native=False, and please report this."
             )
-    like, shape = operands[0], (*members, summation.summation.sources.size)
-    whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
-    return like.update(
-        shape=shape, dtype=summation.summation.dtype, weak_type=False, sharding=whole
-    )
+    shape = (*members, summation.summation.sources.size)
+    return whole_like(operands[0], shape, summation.summation.dtype)
 
 
 def _run_alone(*operands: jax.Array, **params: Any) -> jax.Array:
@@ -108,7 +98,7 @@ def _lower_for_cpu(
     context: Any, *operands: Any, summation: NativeSummation, batched: Batched
 ) -> Any:
     module = context.module_context
-    members = _members(context.avals_in, batched)
+    members = members_of(context.avals_in, batched)
     if module.lowering_parameters.for_export or members == (0,) or obstacle():
         return _lower_in_jax(context, *operands, summation=summation, batched=batched)
     lowered = summation.compile()[0]
@@ -167,22 +157,7 @@ def _transpose(
 def _batch(
     operands: Sequence[Any], axes: Sequence[Any], *, summation: NativeSummation, batched: Batched
 ) -> tuple[jax.Array, int]:
-    """Nested batches become one."""
-    outer = next(o.shape[axis] for o, axis in zip(operands, axes, strict=True) if axis is not None)
-    moved = [
-        o[None] if axis is None else jnp.moveaxis(o, axis, 0)
-        for o, axis in zip(operands, axes, strict=True)
-    ]
-    inner = next((o.shape[1:2] for o, flag in zip(moved, batched, strict=True) if flag), ())
-    flags = tuple(flag or axis is not None for flag, axis in zip(batched, axes, strict=True))
-    joined = []
-    for array, var, was, flag in zip(moved, summation.inputs, batched, flags, strict=True):
-        if flag and inner:
-            array = jnp.broadcast_to(array if was else array[:, None], (outer, *inner, *var.shape))
-            array = array.reshape(outer * inner[0], *var.shape)
-        joined.append(array if flag else array[0])
-    result = summation(*joined, batched=flags)
-    return result.reshape(outer, *inner, result.shape[-1]), 0
+    return merged_batches(summation, operands, axes, batched)
 
 
 _SUMMATION = core.Primitive("native_summation")

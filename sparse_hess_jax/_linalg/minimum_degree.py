@@ -1,8 +1,7 @@
-"""What a sparse factorization would cost, found without starting one.
+"""An elimination order by approximate minimum degree (Amestoy, Davis and Duff 1996).
 
-QDLDL orders and factors in one call that cannot be stopped. So the elimination is rehearsed here
-on the graph alone, by approximate minimum degree (Amestoy, Davis and Duff 1996), and given up as
-soon as it is too dear.
+The libraries at hand give this order only with a factorization, which cannot be stopped. This one
+is given up as soon as the factor would be too dear.
 """
 
 import numpy as np
@@ -11,35 +10,26 @@ from .._base.buckets import empty_buckets, insert, remove
 from .._base.host_loop import host_loop
 from .._pattern.graph import Graph
 
-# A band this narrow needs no rehearsal.
-_NARROW = 50
 # Columns grow as elimination goes on. Those still to come are taken to cost at least this share
-# of the latest, so that a hopeless rehearsal ends early.
+# of the latest, so that a hopeless search ends early.
 _LEAST_SHARE_AHEAD = 0.1
 
 
-def factor_work(graph: Graph, most: float) -> float:
-    """About the sum of the squared column lengths of the factor; infinity past `most`."""
-    dense = graph.dense_rows()
-    border = int(dense.sum())
-    if border:
-        graph = graph.induced(np.flatnonzero(~dense))
-    widths = np.arange(graph.n) - graph.indices[graph.indptr[:-1]]
-    work = float(np.sum((widths + float(border)) ** 2))
-    if widths.max() > _NARROW:
-        work = min(work, _rehearse(*graph, *empty_buckets(graph.n, graph.n + 1), border, most))
-    work += border**3 / 3
-    return work if work <= most else np.inf
+def minimum_degree(graph: Graph, border: int, most: float) -> tuple[np.ndarray, float]:
+    """The order, and its work beside `border` dense rows; infinity past `most`."""
+    order = np.empty(graph.n, np.int32)
+    return order, _eliminate(*graph, *empty_buckets(graph.n, graph.n + 1), border, most, order)
 
 
 @host_loop
-def _rehearse(
+def _eliminate(
     indptr: np.ndarray,
     indices: np.ndarray,
     heads: np.ndarray,
     links: np.ndarray,
     border: int,
     most: float,
+    order: np.ndarray,
 ) -> float:
     """An eliminated vertex lives on as a clique, and is listed by its neighbours in that role."""
     n = indptr.size - 1
@@ -52,12 +42,14 @@ def _rehearse(
 
     for v in range(n):
         insert(heads, links, v, indptr[v + 1] - indptr[v] - 1)
-    work, left, least = 0.0, n, 0
+    work, left, least, placed = 0.0, n, 0, 0
     while left:
         while heads[least] < 0:
             least += 1
         pivot = heads[least]
         remove(heads, links, pivot)
+        order[placed] = pivot
+        placed += 1
         if used + n > pool.size:
             pool = np.concatenate((pool, pool))
         start, met[pivot] = used, pivot
@@ -98,7 +90,8 @@ def _rehearse(
                 kept += 1
             else:
                 # It has no other neighbour, so it follows the pivot at no further fill.
-                size[v] = 0
+                size[v], order[placed] = 0, v
+                placed += 1
         first[pivot], size[pivot] = start, kept - start
         for column in range(kept - start, length + 1):
             work += float(column + border) ** 2
