@@ -20,7 +20,9 @@ from .measure import table
 
 _RIGHT = 1e-9
 # A few are written as a Python loop over scalars, which XLA had not compiled after ten minutes.
-_MOST_OPERATIONS, _SMALL_SIZE = 20_000, 101
+_MOST_OPERATIONS = 20_000
+# By the field that sets a problem's size.
+_SMALL_SIZES = {"n": 101, "P": 10}
 
 
 @cache
@@ -53,7 +55,8 @@ def _measure(name: str) -> dict[str, Any]:
     jax.clear_caches()
     row: dict[str, Any] = {"name": name}
     if len(jax.make_jaxpr(problem.constraint)(problem.y0).eqns) > _MOST_OPERATIONS:
-        problem, row["shrunk"] = dataclasses.replace(problem, n=_SMALL_SIZE), True
+        size = {k: small for k, small in _SMALL_SIZES.items() if k in vars(problem)}
+        problem, row["shrunk"] = dataclasses.replace(problem, **size), True
     x0, f = jnp.asarray(problem.y0, float), problem.constraint
     product = jax.jit(lambda x, v: ravel_pytree(jax.jvp(f, (x,), (v,))[1])[0])
     with warnings.catch_warnings(record=True) as caught:
@@ -89,7 +92,7 @@ def summary(rows: list[dict[str, Any]]) -> str:
 
     facts = {
         "Problems": len(rows),
-        f"Too long for XLA, and so run with {_SMALL_SIZE} variables": listed("shrunk", True),
+        "Too long for XLA, and so run with about 100 variables": listed("shrunk", True),
         "Refused as dense": listed("refused", True),
         "`J @ v` right to 1e-9, by kernels and by coloring": len(names("right", True)),
         "`J @ v` not so": listed("right", False),

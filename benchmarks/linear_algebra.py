@@ -108,12 +108,11 @@ def results() -> dict[str, dict[str, float]]:
 
 
 def factorizations() -> str:
-    rows = [
-        [name, t["set-up"], t["direct"], *map(t.get, _PEERS)]
-        + [t["direct"] / min(t[peer] for peer in _PEERS if peer in t), t["cg"], t["auto"]]
-        + [t["auto"] / min(t["direct"], t["cg"])]
-        for name, t in results().items()
-    ]
+    rows = []
+    for name, t in results().items():
+        over_best = t["direct"] / min(t[peer] for peer in _PEERS if peer in t)
+        choice = t["cg"], t["auto"], t["auto"] / min(t["direct"], t["cg"])
+        rows.append([name, t["set-up"], t["direct"], *map(t.get, _PEERS), over_best, *choice])
     header = ["ms", "analysis, s", '`"direct"`', *_PEERS, "ours / best", '`"cg"`', '`"auto"`']
     return table([*header, "auto / faster"], rows)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._native.raw import WORD_BYTES, call, numbers, on_stack, raw, record
+from .._native.raw import WORD_BYTES, call, inlined, numbers, on_stack, raw, record
 from .raw_plan import (
     HEADER_BYTES,
     LEFT,
@@ -62,15 +62,8 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
             diagonal[j] = value + read(shift, order[node.first + j] * plan.variant, single)
             panel[j * width + j] += diagonal[j]
 
-        by_blas = is_for_blas(width, node.height)
-        if not by_blas:
-            _by_loops(panel, width, node.height)
-        elif not _by_blas(plan, node, panels, updates):
+        if not _eliminate(plan, node, panels, updates, diagonal):
             return 0
-        if not _has_true_pivots(node, panel, diagonal, plan.eps):
-            return 0
-        if node.parent >= 0:
-            _hand_up(plan, node, panels, updates, by_blas)
     # Mirror images that agree in half their digits differ by rounding alone.
     if gap > math.sqrt(plan.eps) * largest:
         for k in range(record(plan.nodes, NODE, plan.count).entries):
@@ -95,26 +88,68 @@ def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -
     return 0
 
 
+@inlined
+def _eliminate(
+    plan: np.record, node: np.record, panels: int, updates: int, diagonal: np.ndarray
+) -> bool:
+    """False at a pivot that is not positive. Narrow supernodes are most, and get unrolled code."""
+    width, height = node.width, node.height
+    if width == 1 and height == 1:
+        return _in_loops(plan, node, panels, updates, diagonal, 1, 1)
+    if width == 1:
+        return _in_loops(plan, node, panels, updates, diagonal, 1, height)
+    if width == 2:
+        return _in_loops(plan, node, panels, updates, diagonal, 2, height)
+    if width == 3:
+        return _in_loops(plan, node, panels, updates, diagonal, 3, height)
+    if width == 4:
+        return _in_loops(plan, node, panels, updates, diagonal, 4, height)
+    if not is_for_blas(width, height):
+        return _in_loops(plan, node, panels, updates, diagonal, width, height)
+    if not _by_blas(plan, node, panels, updates):
+        return False
+    if node.parent >= 0:
+        _hand_up(plan, node, panels, updates, 0, height)
+    return _has_true_pivots(node, reals(panels, node.panel), diagonal, plan.eps, width)
+
+
+@inlined
+def _in_loops(
+    plan: np.record,
+    node: np.record,
+    panels: int,
+    updates: int,
+    diagonal: np.ndarray,
+    width: int,
+    height: int,
+) -> bool:
+    panel = reals(panels, node.panel)
+    _by_loops(panel, width, height)
+    if node.parent >= 0:
+        _hand_up(plan, node, panels, updates, width, height)
+    return _has_true_pivots(node, panel, diagonal, plan.eps, width)
+
+
 @raw
 def _clear(array: np.ndarray, count: int) -> None:
     for k in range(count):
         array[k] = 0
 
 
-@raw
+@inlined
 def _by_loops(panel: np.ndarray, width: int, height: int) -> None:
     """A pivot that is not positive leaves NaN or zero."""
     for j in range(width):
-        own, scale = j * width, 0.0
-        for i in range(j, width + height):
+        own, pivot = j * width, panel[j * width + j]
+        for k in range(j):
+            pivot -= panel[own + k] * panel[own + k]
+        panel[own + j] = root = np.sqrt(pivot)
+        scale = 1 / root
+        for i in range(j + 1, width + height):
             rest = panel[i * width + j]
             for k in range(j):
                 rest -= panel[i * width + k] * panel[own + k]
-            if i == j:
-                root = np.sqrt(rest)
-                panel[own + j], scale = root, 1 / root
-            else:
-                panel[i * width + j] = rest * scale
+            panel[i * width + j] = rest * scale
 
 
 @raw
@@ -140,43 +175,49 @@ def _by_blas(plan: np.record, node: np.record, panels: int, updates: int) -> boo
     return True
 
 
-@raw
-def _has_true_pivots(node: np.record, panel: np.ndarray, diagonal: np.ndarray, eps: float) -> bool:
+@inlined
+def _has_true_pivots(
+    node: np.record, panel: np.ndarray, diagonal: np.ndarray, eps: float, width: int
+) -> bool:
     """A pivot holds the rounding errors of all that were eliminated into it: ours at their worst,
     and those that the values came with as a random walk.
     """
     noise = _PIVOT_MARGIN * max(node.size * _EPS, math.sqrt(node.size) * eps)
-    for j in range(node.width):  # noqa: SIM110
-        if not panel[j * node.width + j] ** 2 > noise * diagonal[j]:
+    for j in range(width):  # noqa: SIM110
+        if not panel[j * width + j] ** 2 > noise * diagonal[j]:
             return False
     return True
 
 
-@raw
-def _hand_up(plan: np.record, node: np.record, panels: int, updates: int, is_whole: bool) -> None:
-    """Add the update to the parent's panel and update. Unless whole, its own square is to come."""
-    above, width, height = record(plan.nodes, NODE, node.parent), node.width, node.height
+@inlined
+def _hand_up(
+    plan: np.record, node: np.record, panels: int, updates: int, width: int, height: int
+) -> None:
+    """Add the update, less the square of `width` columns, to the parent's panel and update."""
+    above = record(plan.nodes, NODE, node.parent)
     if node.is_first_child:
-        _clear(reals(panels, above.panel), above.width * (above.width + above.height))
-        for i in range(above.height):
-            _clear(reals(updates, above.update + i * above.height), i + 1)
+        _open(above, panels, updates)
+    columns, rows = np.intp(above.width), np.intp(above.height)
     places, split = indices(plan.in_parent, node.rows), 0
-    while split < height and places[split] < above.width:
+    while split < height and places[split] < columns:
         split += 1
-    below, is_leaf = reals(panels, node.panel + width * width), node.size == width
+    below, update = reals(panels, node.panel + width * width), reals(updates, node.update)
+    is_empty = width > 0 and node.size == width
+    in_panel, in_update = reals(panels, above.panel), reals(updates, above.update)
     for i in range(height):
-        row = reals(updates, node.update + i * height)
-        if not is_whole:
-            for j in range(i + 1):
-                rest = 0.0 if is_leaf else row[j]
-                for k in range(width):
-                    rest -= below[i * width + k] * below[j * width + k]
-                row[j] = rest
-        target = reals(panels, above.panel + places[i] * above.width)
-        for j in range(min(i + 1, split)):
-            target[places[j]] += row[j]
-        target = reals(
-            updates, above.update + (places[i] - above.width) * above.height - above.width
-        )
-        for j in range(split, i + 1):
-            target[places[j]] += row[j]
+        first, second = places[i] * columns, (places[i] - columns) * rows - columns
+        for j in range(i + 1):
+            rest = 0.0 if is_empty else update[i * height + j]
+            for k in range(width):
+                rest -= below[i * width + k] * below[j * width + k]
+            if j < split:
+                in_panel[first + places[j]] += rest
+            else:
+                in_update[second + places[j]] += rest
+
+
+@raw
+def _open(node: np.record, panels: int, updates: int) -> None:
+    _clear(reals(panels, node.panel), node.width * (node.width + node.height))
+    for i in range(node.height):
+        _clear(reals(updates, node.update + i * node.height), i + 1)

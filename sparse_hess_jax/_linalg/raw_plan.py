@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from .._native import abi
-from .._native.raw import WORD_BYTES, numbers, raw
+from .._native.raw import WORD_BYTES, inlined, numbers, raw
 
 _ROUTINES = {
     cython_blas: ("dgemm", "dgemv", "dsymm", "dsyrk", "dtrsm", "dtrsv"),
@@ -51,22 +51,22 @@ def by_address(words: int, width: int, height: int) -> tuple[int, int, int, int]
     return words, words + WORD_BYTES, words + 2 * WORD_BYTES, words + 3 * WORD_BYTES
 
 
-@raw
+@inlined
 def reals(address: int, offset: int) -> np.ndarray:
     return numbers(address + WORD_BYTES * offset, np.float64)
 
 
-@raw
+@inlined
 def indices(address: int, offset: int) -> np.ndarray:
     return numbers(address + 4 * offset, np.int32)
 
 
-@raw
+@inlined
 def read(address: int, k: int, is_single: int) -> float:
     return np.float64(numbers(address, np.float32)[k]) if is_single else reals(address, 0)[k]
 
 
-@raw
+@inlined
 def write(address: int, k: int, is_single: int, value: float) -> None:
     if is_single:
         numbers(address, np.float32)[k] = value

@@ -7,7 +7,7 @@ parent's square, so the squares are formed from the roots down. Each is kept by 
 
 import numpy as np
 
-from .._native.raw import WORD_BYTES, call, on_stack, raw, record
+from .._native.raw import WORD_BYTES, call, inlined, on_stack, raw, record
 from .raw_plan import (
     HEADER_BYTES,
     LEFT,
@@ -28,6 +28,7 @@ from .raw_plan import (
 from .supernodes import NODE, is_for_blas
 
 STORED_ENTRIES, DIAGONAL = range(2)
+_AT_ONCE = 4
 
 
 def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
@@ -51,7 +52,7 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
         if is_for_blas(2 * width, node.height):
             _by_blas(plan, node, top, fronts + WORD_BYTES * node.front, scratch)
         else:
-            _by_loops(reals(top, 0), width, side, front, reals(scratch, 0))
+            _by_loops(reals(top, 0), width, side, front)
         for j in range(width):
             write(result, places[node.first + j], single, front[j * side + j])
         if plan.variant == STORED_ENTRIES:
@@ -63,7 +64,7 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
     return 0
 
 
-@raw
+@inlined
 def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
     above, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
     for i in range(node.height):
@@ -73,24 +74,33 @@ def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
             row[j] = source[places[j]]
 
 
-@raw
-def _by_loops(panel: np.ndarray, width: int, side: int, front: np.ndarray, y: np.ndarray) -> None:
-    """One column at a time, with both triangles filled."""
-    for i in range(width, side):
-        for j in range(width, i):
-            front[j * side + i] = front[i * side + j]
-    for j in range(width - 1, -1, -1):
-        scale = 1 / panel[j * width + j]
-        for i in range(j + 1, side):
-            y[i] = panel[i * width + j] * scale
-        own = scale * scale
-        for i in range(j + 1, side):
-            value = 0.0
-            for k in range(j + 1, side):
-                value -= front[i * side + k] * y[k]
-            front[i * side + j] = front[j * side + i] = value
-            own -= value * y[i]
-        front[j * side + j] = own
+@inlined
+def _by_loops(panel: np.ndarray, width: int, side: int, front: np.ndarray) -> None:
+    """One column at a time, after the long sums for a few at once, which then run side by side."""
+    for end in range(width, 0, -_AT_ONCE):
+        start = max(0, end - _AT_ONCE)
+        j0, j1, j2, j3 = start, min(start + 1, end - 1), min(start + 2, end - 1), end - 1
+        for i in range(end, side):
+            a = b = c = d = 0.0
+            for k in range(end, side):
+                z, row = front[max(i, k) * side + min(i, k)], k * width
+                a, b = a - z * panel[row + j0], b - z * panel[row + j1]
+                c, d = c - z * panel[row + j2], d - z * panel[row + j3]
+            row = i * side
+            front[row + j0], front[row + j1], front[row + j2], front[row + j3] = a, b, c, d
+        for j in range(end - 1, start - 1, -1):
+            scale = 1 / panel[j * width + j]
+            for k in range(j + 1, end):
+                weight = panel[k * width + j]
+                for i in range(end, side):
+                    front[i * side + j] -= front[i * side + k] * weight
+            for i in range(end, side):
+                front[i * side + j] *= scale
+            for i in range(end - 1, j - 1, -1):
+                total = scale if i == j else 0.0
+                for k in range(j + 1, side):
+                    total -= front[max(i, k) * side + min(i, k)] * panel[k * width + j]
+                front[i * side + j] = total * scale
 
 
 @raw

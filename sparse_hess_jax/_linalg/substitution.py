@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._native.raw import WORD_BYTES, call, on_stack, raw, record
+from .._native.raw import WORD_BYTES, call, inlined, on_stack, raw, record
 from .raw_plan import (
     HEADER_BYTES,
     MINUS_ONE,
@@ -35,30 +35,80 @@ def substitute(data: int, factor: int, given: int, result: int, scratch: int) ->
     for j in range(plan.n):
         x[j] = read(given, order[j], plan.is_single)
     for s in range(plan.count if plan.variant == BOTH_WAYS else 0):
-        _forward(plan, record(plan.nodes, NODE, s), panels, scratch)
+        _step(plan, record(plan.nodes, NODE, s), panels, scratch, True)
     for s in range(plan.count - 1, -1, -1):
-        _back(plan, record(plan.nodes, NODE, s), panels, scratch)
+        _step(plan, record(plan.nodes, NODE, s), panels, scratch, False)
     for j in range(plan.n):
         write(result, order[j], plan.is_single, x[j])
     return 0
 
 
-@raw
-def _forward(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
-    width, height, rows = node.width, node.height, indices(plan.rows, node.rows)
+@inlined
+def _step(plan: np.record, node: np.record, panels: int, scratch: int, is_forward: bool) -> None:
+    """Narrow supernodes are most, and get unrolled code."""
+    if node.width == 1:
+        _in_loops(plan, node, panels, scratch, is_forward, 1)
+    elif node.width == 2:
+        _in_loops(plan, node, panels, scratch, is_forward, 2)
+    elif node.width == 3:
+        _in_loops(plan, node, panels, scratch, is_forward, 3)
+    elif node.width == 4:
+        _in_loops(plan, node, panels, scratch, is_forward, 4)
+    elif node.width * (node.width + node.height) < _LEAST_FOR_BLAS:
+        _in_loops(plan, node, panels, scratch, is_forward, node.width)
+    elif is_forward:
+        _forward_by_blas(plan, node, panels, scratch)
+    else:
+        _back_by_blas(plan, node, panels, scratch)
+
+
+@inlined
+def _in_loops(
+    plan: np.record, node: np.record, panels: int, scratch: int, is_forward: bool, width: int
+) -> None:
+    if is_forward:
+        _forward(plan, node, panels, scratch, width)
+    else:
+        _back(plan, node, panels, scratch, width)
+
+
+@inlined
+def _forward(plan: np.record, node: np.record, panels: int, scratch: int, width: int) -> None:
     x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
-    if width * (width + height) < _LEAST_FOR_BLAS:
-        for i in range(width):
-            rest = own[i]
-            for k in range(i):
-                rest -= panel[i * width + k] * own[k]
-            own[i] = rest * (1 / panel[i * width + i])
-        for i in range(height):
-            rest = x[rows[i]]
-            for k in range(width):
-                rest -= panel[(width + i) * width + k] * own[k]
-            x[rows[i]] = rest
-        return
+    rows = indices(plan.rows, node.rows)
+    for i in range(width):
+        rest = own[i]
+        for k in range(i):
+            rest -= panel[i * width + k] * own[k]
+        own[i] = rest * (1 / panel[i * width + i])
+    for i in range(node.height):
+        rest = x[rows[i]]
+        for k in range(width):
+            rest -= panel[(width + i) * width + k] * own[k]
+        x[rows[i]] = rest
+
+
+@inlined
+def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: int) -> None:
+    x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
+    rows = indices(plan.rows, node.rows)
+    for j in range(width - 1, -1, -1):
+        rest = own[j]
+        for i in range(node.height):
+            rest -= panel[(width + i) * width + j] * x[rows[i]]
+        for i in range(width - 1, j, -1):
+            rest -= panel[i * width + j] * own[i]
+        own[j] = rest * (1 / panel[j * width + j])
+
+
+@raw
+def _forward_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    width, height, rows, x = (
+        node.width,
+        node.height,
+        indices(plan.rows, node.rows),
+        reals(scratch, 0),
+    )
     w, h, _, step = by_address(on_stack(4), width, height)
     top, part, flag = (
         panels + WORD_BYTES * node.panel,
@@ -82,18 +132,13 @@ def _forward(plan: np.record, node: np.record, panels: int, scratch: int) -> Non
 
 
 @raw
-def _back(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
-    width, height, rows = node.width, node.height, indices(plan.rows, node.rows)
-    x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
-    if width * (width + height) < _LEAST_FOR_BLAS:
-        for j in range(width - 1, -1, -1):
-            rest = own[j]
-            for i in range(height):
-                rest -= panel[(width + i) * width + j] * x[rows[i]]
-            for i in range(width - 1, j, -1):
-                rest -= panel[i * width + j] * own[i]
-            own[j] = rest * (1 / panel[j * width + j])
-        return
+def _back_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    width, height, rows, x = (
+        node.width,
+        node.height,
+        indices(plan.rows, node.rows),
+        reals(scratch, 0),
+    )
     for i in range(height):
         x[plan.n + i] = x[rows[i]]
     w, h, _, step = by_address(on_stack(4), width, height)

@@ -24,7 +24,9 @@ NODE = abi.struct(
 
 # Nanoseconds, fitted to the benchmarks: for a supernode, an element of its update and of its panel,
 # an operation in plain loops, and one in BLAS after the price of the calls.
-_NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_BLAS, _BLAS_CALLS = 40.0, 0.5, 2.0, 0.35, 0.03, 700.0
+_NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_BLAS, _BLAS_CALLS = 30.0, 0.6, 2.5, 0.3, 0.025, 1_500.0
+# Loops over so few columns are unrolled, and twice as fast.
+_WIDEST_UNROLLED = 4
 
 
 @numba.njit(inline="always")
@@ -41,6 +43,8 @@ def is_for_blas(width: int, height: int) -> bool:
 def _nanoseconds(width: float, height: float) -> float:
     count = _operations(width, height)
     arithmetic = min(_BY_LOOPS * count, _BLAS_CALLS + _BY_BLAS * count)
+    if width <= _WIDEST_UNROLLED:
+        arithmetic = _BY_LOOPS / 2 * count
     return _NODE + _UPDATE * height * height + _PANEL * width * (width + height) + arithmetic
 
 

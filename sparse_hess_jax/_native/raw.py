@@ -25,6 +25,12 @@ def raw(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
+def inlined(function: Function) -> Function:
+    """Raw code that is copied into each caller, where constant arguments unroll its loops."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def entry_point(function: Callable[..., int]) -> Any:
     """Compile a C function from 64-bit words to one. It has an `address`, and must be kept."""
     signature = types.int64(*[types.int64] * function.__code__.co_argcount)
