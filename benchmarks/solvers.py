@@ -1,4 +1,4 @@
-"""Time to one gradient norm beside SciPy and dense Newton, and the cost of a Laplace step."""
+"""Time to one gradient norm, beside SciPy and dense Newton."""
 
 import time
 from collections.abc import Callable
