@@ -83,8 +83,10 @@ def _measure(name: str) -> dict[str, Any]:
 def run() -> str:
     # Nothing is timed, so every core can work.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        rows = list(pool.map(_measure, problems()))
+        return summary(list(pool.map(_measure, problems())))
 
+
+def summary(rows: list[dict[str, Any]]) -> str:
     def names(key: str, value: object) -> list[str]:
         return [row["name"] for row in rows if row.get(key) == value]
 
