@@ -18,8 +18,9 @@ _TARGET_POWER = 1.5
 _CONFIRMED_POWER = 0.75
 # Curvature below this many rounding units of the diagonal's cannot be told from zero.
 _CURVATURE_NOISE = 4
-# The rate of convergence is judged only after this share of a budget.
-_TRIAL_SHARE = 0.2
+# The rate of convergence is judged each time that this share of a budget has been spent. It falls
+# after the first few iterations, so only the latest count.
+_TRIAL_SHARE = 0.15
 
 
 class _State(NamedTuple):
@@ -31,6 +32,9 @@ class _State(NamedTuple):
     energy: jax.Array
     left: jax.Array
     positive: jax.Array
+    # `left` when the rate was last judged, and the verdict.
+    judged: jax.Array
+    is_promising: jax.Array
 
 
 def conjugate_gradients(
@@ -51,12 +55,20 @@ def conjugate_gradients(
     precondition = block_jacobi(matrix, diagonal)
 
     def unfinished(state: _State) -> jax.Array:
-        count, left = state.iterations, state.left
-        goes_on = state.positive & (left > target) & (count < most)
+        return (
+            state.positive & state.is_promising & (state.left > target) & (state.iterations < most)
+        )
+
+    def judged(state: _State) -> _State:
         if budget is None:
-            return goes_on
-        is_promising = count * jnp.log(left / target) < budget * jnp.log(start / left)
-        return goes_on & ((count < _TRIAL_SHARE * budget) | (is_promising & (count < 2 * budget)))
+            return state
+        count, left = state.iterations.astype(b.dtype), state.left
+        period = jnp.ceil(_TRIAL_SHARE * budget)
+        is_due, gain = count % period == 0, jnp.log(state.judged / left)
+        is_quick = (period * jnp.log(left / target) < budget * gain) & (count < 2 * budget)
+        return state._replace(
+            judged=jnp.where(is_due, left, state.judged), is_promising=is_quick | ~is_due
+        )
 
     def step(state: _State) -> _State:
         count, x, residual, direction, energy, *_ = state
@@ -66,16 +78,18 @@ def conjugate_gradients(
         x, residual = x + energy / curvature * direction, residual - energy / curvature * product
         scaled = precondition(residual)
         new, left = _dot(residual, scaled), _dot(residual, residual / diagonal)
-        return _State(
-            count + 1, x, residual, scaled + new / energy * direction, new, left, positive
-        )
+        direction = scaled + new / energy * direction
+        return judged(_State(count + 1, x, residual, direction, new, left, positive, *state[-2:]))
 
     scaled = precondition(b)
     positive = jnp.all(diagonal > 0) & jnp.all(jnp.isfinite(scaled))
-    first = _State(jnp.int32(0), 0 * b, b, scaled, _dot(b, scaled), start, positive)
+    may_start = jnp.array(True) if budget is None else budget > 0
+    first = _State(
+        jnp.int32(0), 0 * b, b, scaled, _dot(b, scaled), start, positive, start, may_start
+    )
     last = jax.lax.while_loop(unfinished, step, first)
     # The running residual drifts from the true one when the matrix is nearly singular.
-    residual = b - matrix @ last.x
+    residual = b - tabled @ last.x
     accurate = _dot(residual, residual / diagonal) <= eps**_CONFIRMED_POWER * start
     solved = last.positive & (last.left <= target) & accurate
     return jnp.where(solved, size * last.x, jnp.nan), last.positive

@@ -32,7 +32,7 @@ class Cholesky:
         nodes, digest = plan.nodes, hashlib.sha256()
         for name in LISTS:
             digest.update(getattr(plan, name).data)
-        self._digest, self._stored = digest.hexdigest(), int(plan.diagonal.max()) + 1
+        self._digest, self._stored = digest.hexdigest(), int(plan.on_diagonal.max()) + 1
         self._fields = {name: address_of(getattr(plan, name)) for name in LISTS} | {
             "n": self._n,
             "count": nodes.size - 1,

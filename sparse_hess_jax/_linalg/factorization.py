@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._native import abi
 from .._native.raw import WORD_BYTES, call, inlined, numbers, on_stack, raw, record
 from .raw_plan import (
     HEADER_BYTES,
@@ -31,44 +32,23 @@ _EPS = float(np.finfo(float).eps)
 _LEAST_PRODUCT, _MOST_PRODUCT = 1e-100, 1e100
 
 
+# The addresses that a call works on. `gap` is the widest between an entry and its mirror image, and
+# `largest` is on the diagonal.
+_CALL = abi.struct("values shift panels own_diagonal updates gap:f8 largest:f8")
+_CALL_WORDS = _CALL.itemsize // WORD_BYTES
+
+
 def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> int:
     """The variant is 1 for a shift of each variable. Scratch holds a diagonal, and the updates."""
-    plan = record(data, PLAN, 0)
-    panels, updates = factor + HEADER_BYTES, scratch + WORD_BYTES * plan.widest
-    sources, mirrors, targets = (
-        indices(plan.sources, 0),
-        indices(plan.mirrors, 0),
-        indices(plan.targets, 0),
-    )
-    order, places, diagonal = indices(plan.order, 0), indices(plan.diagonal, 0), reals(scratch, 0)
-    reals(factor, 0)[0], single = 0, plan.is_single
-    gap = largest = 0.0
+    plan, at = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
+    at.values, at.shift, at.panels, at.own_diagonal = values, shift, factor + HEADER_BYTES, scratch
+    at.updates, at.gap, at.largest = scratch + WORD_BYTES * plan.widest, 0, 0
+    reals(factor, 0)[0] = 0
     for s in range(plan.count):
-        node = record(plan.nodes, NODE, s)
-        width, panel = node.width, reals(panels, node.panel)
-        if node.size == width:
-            _clear(panel, width * (width + node.height))
-        for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
-            value = read(values, sources[k], single)
-            apart = abs(value - read(values, mirrors[k], single))
-            if not apart <= gap:
-                if not apart < np.inf:
-                    return 0
-                gap = apart
-            panel[targets[k]] += value
-        for j in range(width):
-            value = read(values, places[node.first + j], single)
-            largest = max(largest, abs(value))
-            diagonal[j] = value + read(shift, order[node.first + j] * plan.variant, single)
-            panel[j * width + j] += diagonal[j]
-
-        if not _eliminate(plan, node, panels, updates, diagonal):
+        if not _eliminate(plan, at, s):
             return 0
     # Mirror images that agree in half their digits differ by rounding alone.
-    if gap > math.sqrt(plan.eps) * largest:
-        for k in range(record(plan.nodes, NODE, plan.count).entries):
-            largest = max(largest, abs(read(values, sources[k], single)))
-    reals(factor, 0)[0] = gap <= math.sqrt(plan.eps) * largest
+    reals(factor, 0)[0] = at.gap <= math.sqrt(plan.eps) * at.largest
     return 0
 
 
@@ -89,48 +69,66 @@ def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -
 
 
 @inlined
-def _eliminate(
-    plan: np.record, node: np.record, panels: int, updates: int, diagonal: np.ndarray
-) -> bool:
+def _eliminate(plan: np.record, at: np.record, s: int) -> bool:
     """False at a pivot that is not positive. Narrow supernodes are most, and get unrolled code."""
+    node = record(plan.nodes, NODE, s)
     width, height = node.width, node.height
     if width == 1 and height == 1:
-        return _in_loops(plan, node, panels, updates, diagonal, 1, 1)
+        return _in_loops(plan, at, s, 1, 1)
     if width == 1:
-        return _in_loops(plan, node, panels, updates, diagonal, 1, height)
+        return _in_loops(plan, at, s, 1, height)
     if width == 2:
-        return _in_loops(plan, node, panels, updates, diagonal, 2, height)
+        return _in_loops(plan, at, s, 2, height)
     if width == 3:
-        return _in_loops(plan, node, panels, updates, diagonal, 3, height)
+        return _in_loops(plan, at, s, 3, height)
     if width == 4:
-        return _in_loops(plan, node, panels, updates, diagonal, 4, height)
+        return _in_loops(plan, at, s, 4, height)
     if not is_for_blas(width, height):
-        return _in_loops(plan, node, panels, updates, diagonal, width, height)
-    if not _by_blas(plan, node, panels, updates):
+        return _in_loops(plan, at, s, width, height)
+    _assemble(plan, at, s, width, height)
+    if not _by_blas(plan, node, at.panels, at.updates):
         return False
     if node.parent >= 0:
-        _hand_up(plan, node, panels, updates, 0, height)
-    return _has_true_pivots(node, reals(panels, node.panel), diagonal, plan.eps, width)
+        _hand_up(plan, node, at.panels, at.updates, 0, height)
+    return _has_true_pivots(
+        node, reals(at.panels, node.panel), reals(at.own_diagonal, 0), plan.eps, width
+    )
 
 
 @inlined
-def _in_loops(
-    plan: np.record,
-    node: np.record,
-    panels: int,
-    updates: int,
-    diagonal: np.ndarray,
-    width: int,
-    height: int,
-) -> bool:
-    panel = reals(panels, node.panel)
+def _in_loops(plan: np.record, at: np.record, s: int, width: int, height: int) -> bool:
+    node = record(plan.nodes, NODE, s)
+    panel = reals(at.panels, node.panel)
+    _assemble(plan, at, s, width, height)
     _by_loops(panel, width, height)
     if node.parent >= 0:
-        _hand_up(plan, node, panels, updates, width, height)
-    return _has_true_pivots(node, panel, diagonal, plan.eps, width)
+        _hand_up(plan, node, at.panels, at.updates, width, height)
+    return _has_true_pivots(node, panel, reals(at.own_diagonal, 0), plan.eps, width)
 
 
-@raw
+@inlined
+def _assemble(plan: np.record, at: np.record, s: int, width: int, height: int) -> None:
+    """Add the matrix's entries to a panel, which holds its children's updates."""
+    node, single = record(plan.nodes, NODE, s), plan.is_single
+    panel, diagonal = reals(at.panels, node.panel), reals(at.own_diagonal, 0)
+    if node.size == width:
+        _clear(panel, width * (width + height))
+    sources, mirrors = indices(plan.sources, 0), indices(plan.mirrors, 0)
+    for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
+        value = read(at.values, sources[k], single)
+        apart = abs(value - read(at.values, mirrors[k], single))
+        if not apart <= at.gap:
+            at.gap = apart if apart < np.inf else np.inf
+        panel[indices(plan.targets, 0)[k]] += value
+    places, order = indices(plan.on_diagonal, node.first), indices(plan.order, node.first)
+    for j in range(width):
+        value = read(at.values, places[j], single)
+        diagonal[j] = value + read(at.shift, order[j] * plan.variant, single)
+        at.largest = max(at.largest, abs(value), diagonal[j])
+        panel[j * width + j] += diagonal[j]
+
+
+@inlined
 def _clear(array: np.ndarray, count: int) -> None:
     for k in range(count):
         array[k] = 0
@@ -182,7 +180,10 @@ def _has_true_pivots(
     """A pivot holds the rounding errors of all that were eliminated into it: ours at their worst,
     and those that the values came with as a random walk.
     """
-    noise = _PIVOT_MARGIN * max(node.size * _EPS, math.sqrt(node.size) * eps)
+    merged = float(node.size)
+    noise = _PIVOT_MARGIN * (
+        merged * _EPS if eps == _EPS else max(merged * _EPS, np.sqrt(merged) * eps)
+    )
     for j in range(width):  # noqa: SIM110
         if not panel[j * width + j] ** 2 > noise * diagonal[j]:
             return False

@@ -16,7 +16,7 @@ _ROUTINES = {
     cython_blas: ("dgemm", "dgemv", "dsymm", "dsyrk", "dtrsm", "dtrsv"),
     cython_lapack: ("dpotrf", "dpotri"),
 }
-LISTS = ("nodes", "order", "rows", "in_parent", "sources", "mirrors", "targets", "diagonal")
+LISTS = ("nodes", "order", "rows", "in_parent", "sources", "mirrors", "targets", "on_diagonal")
 # `widest` and `largest` are of any panel. `is_single` is for float32, and `eps` is the rounding
 # unit of the values. `variant` tells apart the operations that share a function.
 PLAN = abi.struct(

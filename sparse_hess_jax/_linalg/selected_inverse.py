@@ -42,7 +42,7 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
         indices(plan.mirrors, 0),
         indices(plan.targets, 0),
     )
-    places = indices(plan.order if plan.variant == DIAGONAL else plan.diagonal, 0)
+    places = indices(plan.order if plan.variant == DIAGONAL else plan.on_diagonal, 0)
     for s in range(plan.count - 1, -1, -1):
         node = record(plan.nodes, NODE, s)
         width, side, front = node.width, node.width + node.height, reals(fronts, node.front)

@@ -61,7 +61,7 @@ class Supernodes(NamedTuple):
     sources: np.ndarray
     mirrors: np.ndarray
     targets: np.ndarray
-    diagonal: np.ndarray
+    on_diagonal: np.ndarray
     # The most numbers that updates, and squares of the inverse, take at once.
     update_room: int
     front_room: int
