@@ -1,7 +1,7 @@
 """What the solvers work out about a structure once, and keep for as long as it lives."""
 
 import threading
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,6 +13,7 @@ from .blocks import Blocks, find_blocks
 from .direct import Cholesky
 from .elimination import HOPELESS_WORK, best_elimination, fills_in, is_within
 from .indefinite import Indefinite
+from .product import product_with
 from .supernodes import Supernodes
 
 # A table's columns are unrolled, so their number bounds the time to compile.
@@ -39,6 +40,9 @@ class Analysis:
         self._indptr, self._lock = structure.indptr, threading.Lock()
         self._cholesky: Cholesky | None = None
         self._tried_up_to = 0.0
+        self.product = cache(
+            partial(product_with, structure.indptr, structure.cols, self.is_triangle)
+        )
 
     @property
     def pattern_entries(self) -> int:

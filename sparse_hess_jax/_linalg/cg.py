@@ -1,5 +1,6 @@
 """Conjugate gradients with a preconditioner, in pure JAX (Hestenes and Stiefel 1952)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,14 +39,17 @@ class _State(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: Matrix, b: jax.Array, budget: jax.Array | None = None
+    matrix: Matrix,
+    b: jax.Array,
+    budget: jax.Array | None = None,
+    multiply: Callable[[jax.Array], jax.Array] | None = None,
 ) -> tuple[jax.Array, jax.Array]:
     """The solution or NaN, and whether all curvature met on the way was positive.
 
     With a `budget`, it gives up once it expects to need more iterations than that to finish.
     """
     eps = float(jnp.finfo(b.dtype).eps)
-    diagonal, tabled = matrix.diagonal(), matrix.for_many_products()
+    diagonal, multiply = matrix.diagonal(), multiply or matrix.for_many_products().__matmul__
     # At unit size the squares can neither overflow nor vanish.
     size = jnp.maximum(jnp.max(jnp.abs(b) / jnp.sqrt(diagonal)), jnp.finfo(b.dtype).tiny)
     b = b / size
@@ -72,7 +76,7 @@ def conjugate_gradients(
 
     def step(state: _State) -> _State:
         count, x, residual, direction, energy, *_ = state
-        product = tabled @ direction
+        product = multiply(direction)
         curvature = _dot(direction, product)
         positive = curvature > _CURVATURE_NOISE * matrix.eps * _dot(direction, diagonal * direction)
         x, residual = x + energy / curvature * direction, residual - energy / curvature * product
@@ -89,7 +93,7 @@ def conjugate_gradients(
     )
     last = jax.lax.while_loop(unfinished, step, first)
     # The running residual drifts from the true one when the matrix is nearly singular.
-    residual = b - tabled @ last.x
+    residual = b - multiply(last.x)
     accurate = _dot(residual, residual / diagonal) <= eps**_CONFIRMED_POWER * start
     solved = last.positive & (last.left <= target) & accurate
     return jnp.where(solved, size * last.x, jnp.nan), last.positive

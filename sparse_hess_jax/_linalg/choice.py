@@ -1,13 +1,16 @@
 """Choosing between factoring and iterating."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.xla import platform
+from .._native.support import obstacle
 from .analysis import Analysis
 from .cg import conjugate_gradients
 from .matrix import Matrix
@@ -21,6 +24,8 @@ _AFFORDABLE_WORK = 2e11
 _ITERATION, _PER_ENTRY, _PER_VARIABLE = 20_000.0, 0.7, 4.0
 # Few matrices converge in fewer, and setting up takes as long as several.
 _FEW_ITERATIONS = 30
+# Laying the rows in a table takes about thirty, which a shorter trial cannot spare.
+_TABLED_FROM = 150
 
 
 def only_factors(analysis: Analysis, solver: str) -> bool:
@@ -31,7 +36,12 @@ def only_factors(analysis: Analysis, solver: str) -> bool:
 
 def for_many_shifts(matrix: Matrix, solver: str) -> Matrix:
     """With the set-up done that the solves of its shifted copies can share."""
-    return matrix if only_factors(matrix.analysis, solver) else matrix.for_many_products()
+    analysis = matrix.analysis
+    if only_factors(analysis, solver) or (
+        not _only_iterates(analysis, solver) and _product_for_trial(matrix)
+    ):
+        return matrix
+    return matrix.for_many_products()
 
 
 def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
@@ -76,6 +86,14 @@ def _iterations_worth(analysis: Analysis) -> int:
     return int(analysis.cholesky().nanoseconds / each)
 
 
+def _product_for_trial(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
+    is_short = _iterations_worth(matrix.analysis) < _TABLED_FROM
+    if not is_short or matrix.values.dtype not in (np.float32, np.float64) or obstacle():
+        return None
+    product = matrix.analysis.product(matrix.values.dtype)
+    return lambda vector: product(matrix.values, vector) + matrix.shift * vector
+
+
 def _by_the_faster(
     matrix: Matrix, b: jax.Array, earlier: jax.Array | None
 ) -> tuple[jax.Array, ...]:
@@ -89,7 +107,7 @@ def _by_the_faster(
         known = jnp.full_like(b, jnp.nan) if earlier is None else cholesky.solve(earlier, b)
         is_known = ~jnp.isnan(known[0])
         budget = jnp.where(is_known, 0, _iterations_worth(matrix.analysis)).astype(b.dtype)
-        x, positive = conjugate_gradients(matrix, b, budget)
+        x, positive = conjugate_gradients(matrix, b, budget, _product_for_trial(matrix))
         x = jnp.where(is_known, known, x)
         stalled = positive & jnp.isnan(x[0])
         # A NaN ends the factorization at once. A branch would have to fill a factor.

@@ -292,6 +292,14 @@ def test_auto_factors_once_when_iterating_stalls(iterations, factors, factored, 
     assert_close(both[1], np.linalg.solve(matrix, B), 1e-9)
 
 
+@pytest.mark.parametrize(("triangle", "dtype"), [("full", "f8"), ("lower", "f4"), ("upper", "f8")])
+def test_the_product_for_short_trials(triangle, dtype):
+    hess, matrix = engine(triangle=triangle), positive_definite()
+    product = analysis.analysis_of(hess._structure).product(np.dtype(dtype))
+    found = product(stored(hess, matrix).astype(dtype), B.astype(dtype))
+    assert_close(found, matrix @ B, 20 * np.finfo(dtype).eps)
+
+
 def test_hierarchical_at_full_size_matches_its_schur_complement():
     w, k = workloads.SUITE["hierarchical"](), 8
     hess = shj.prepare_hessian(w.f, w.x, w.args, triangle="lower")
