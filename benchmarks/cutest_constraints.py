@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
 
+from .cutest_routes import listing, names_with
 from .measure import table
 
 _RIGHT = 1e-9
@@ -83,13 +84,7 @@ def run() -> str:
 
 
 def summary(rows: list[dict[str, Any]]) -> str:
-    def names(key: str, value: object) -> list[str]:
-        return [row["name"] for row in rows if row.get(key) == value]
-
-    def listed(key: str, value: object) -> str:
-        found = names(key, value)
-        return f"{len(found)}: {', '.join(found)}" if found else "0"
-
+    names, listed = partial(names_with, rows), partial(listing, rows)
     facts = {
         "Problems": len(rows),
         "Too long for XLA, and so run with about 100 variables": listed("shrunk", True),

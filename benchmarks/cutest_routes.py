@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -86,14 +86,17 @@ def run() -> str:
         return summary(list(pool.map(_measure, problems())))
 
 
+def names_with(rows: list[dict[str, Any]], key: str, value: object) -> list[str]:
+    return [row["name"] for row in rows if row.get(key) == value]
+
+
+def listing(rows: list[dict[str, Any]], key: str, value: object) -> str:
+    found = names_with(rows, key, value)
+    return f"{len(found)}: {', '.join(found)}" if found else "0"
+
+
 def summary(rows: list[dict[str, Any]]) -> str:
-    def names(key: str, value: object) -> list[str]:
-        return [row["name"] for row in rows if row.get(key) == value]
-
-    def listed(key: str, value: object) -> str:
-        found = names(key, value)
-        return f"{len(found)}: {', '.join(found)}" if found else "0"
-
+    names, listed = partial(names_with, rows), partial(listing, rows)
     facts = {
         "Problems": len(rows),
         "Refused as dense": listed("refused", True),

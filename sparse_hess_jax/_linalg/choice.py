@@ -49,7 +49,11 @@ def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     if solver == "indefinite":
         return analysis.indefinite.solve(matrix.values, matrix.shift, matrix.eps, b)
     if only_factors(analysis, solver):
-        return analysis.cholesky().solve(_factor(matrix), b)
+        return _for_platform(
+            solver,
+            lambda: analysis.cholesky().solve(_factor(matrix), b),
+            lambda: conjugate_gradients(matrix, b)[0],
+        )
     if _only_iterates(analysis, solver):
         return conjugate_gradients(matrix, b)[0]
     return _by_the_faster(matrix, b, None)[0]
@@ -58,7 +62,8 @@ def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
 def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     """Its derivatives solve with the same factor, if it made one."""
     if only_factors(matrix.analysis, solver):
-        matrix = matrix.factored()
+        factor = _for_platform(solver, partial(_factor, matrix), partial(_void_factor, matrix))
+        matrix = replace(matrix, factor=factor)
     elif solver == "auto" and not _only_iterates(matrix.analysis, solver):
         return _known_solution(
             matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
@@ -66,6 +71,18 @@ def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array
     return jax.lax.custom_linear_solve(
         matrix.__matmul__, b, lambda _, b: solve_vector(matrix, b, solver), symmetric=True
     )
+
+
+def _for_platform(solver: str, on_cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
+    """A program that is traced here may be lowered for an accelerator."""
+    if solver != "auto":
+        return on_cpu()
+    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
+
+def _void_factor(matrix: Matrix) -> jax.Array:
+    like = matrix.analysis.cholesky().factor_type
+    return jnp.zeros(like.shape, like.dtype)
 
 
 def _factor(matrix: Matrix) -> jax.Array:
@@ -114,11 +131,9 @@ def _by_the_faster(
         factor = _factor(replace(matrix, shift=jnp.where(_any(stalled), matrix.shift, jnp.nan)))
         return jnp.where(stalled, cholesky.solve(factor, b), x), factor
 
-    def elsewhere() -> tuple[jax.Array, ...]:
-        like = cholesky.factor_type
-        return conjugate_gradients(matrix, b)[0], jnp.zeros(like.shape, like.dtype)
-
-    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+    return _for_platform(
+        "auto", on_cpu, lambda: (conjugate_gradients(matrix, b)[0], _void_factor(matrix))
+    )
 
 
 @jax.custom_batching.custom_vmap

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 import sparse_hess_jax as shj
+from sparse_hess_jax._base import limits
 from sparse_hess_jax._routes.kernels.route import JacobianKernels
 from tests.helpers import assert_close, dense_jacobian, point, run_python
 
@@ -254,3 +255,9 @@ def test_a_dense_jacobian_names_its_cause():
 def test_errors_name_the_cause(f, x, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         shj.prepare_jacobian(f, x, **options)
+
+
+def test_kernels_serve_where_no_coloring_fits_the_limits(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_COMPRESSED", 10)
+    jac = shj.prepare_jacobian(stretches, X, (EDGES, 1.0), native=False)
+    assert_close(jac(X, EDGES, 2.0), dense_jacobian(stretches, X, EDGES, 2.0))

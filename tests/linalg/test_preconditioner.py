@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 import sparse_hess_jax as shj
 from sparse_hess_jax._linalg.operations import matrix_of
@@ -14,7 +14,7 @@ from tests.linalg.matrices import TRIANGLES, engine_and_values
 def test_it_inverts_blocks_of_several_sizes_wherever_they_lie(triangle):
     rng = np.random.default_rng(0)
     roots = [rng.normal(size=(size, size)) for size in [1, 2, 3, 3, 8] * 4]
-    dense = sp.block_diag([root @ root.T + 0.1 * np.eye(len(root)) for root in roots]).toarray()
+    dense = block_diag(*[root @ root.T + 0.1 * np.eye(len(root)) for root in roots])
     order, b = rng.permutation(len(dense)), rng.normal(size=len(dense))
     dense = dense[order][:, order]
     hess, values = engine_and_values(dense, triangle)

@@ -58,6 +58,12 @@ assert_close(hess(x), jax.jit(jax.hessian(mixed))(x))
 slope = jax.grad(lambda x: hess.values(x)[0])(x)
 assert_close(slope, jax.jit(jax.grad(lambda x: jax.hessian(mixed)(x)[0, 0]))(x))
 
+from tests.helpers import unrolled_gradient
+w = workloads.network(40, 90)
+tuned = unrolled_gradient(shj.sparse_hessian(jax.grad(w.f), w.pattern, mesh=line), w.x, *w.args)
+for args in (w.args, w.args[::-1]):
+    assert_close(tuned(w.x, *args), jax.jit(jax.hessian(w.f))(w.x, *args))
+
 grid = jax.make_mesh((2, 2), ("a", "b"))
 assert_close(band(3, grid)(x), expected)
 with jax.set_mesh(grid):

@@ -14,6 +14,7 @@ from ..._base.call import Call, Signature, split
 from ..._base.layout import Layout
 from ..._base.replication import alike_on_all_devices
 from ..._base.xla import Array
+from ..._detection.sparsity import TooDense
 from ..._program.program import Program, Var
 from ..._program.settle import settle
 from ..interface import STATIC, Declined, Point, Primal, Route
@@ -29,7 +30,7 @@ from .unroll import Lanes
 from .vector import unroll_function
 
 # Detection cannot see terms cancel, so the part that is probed may outgrow the pattern somewhat.
-_REST_GROWTH = 4
+_REST_GROWTH, _SMALL_REST = 4, 10_000
 _INDEXED = ("gather", "scatter", "dynamic_")
 
 
@@ -66,9 +67,14 @@ class GradientKernels(Route[HessianProblem]):
         x = unrolled.data.inputs[0]
         is_native = not hindrance(options, x.dtype)
         price = Price.of(unrolled, program, is_native)
+        declined = Declined(note=f"kernels were passed over, for {unrolled.reason}")
         if unrolled.rest is not None and not price.beats_probing(1, problem.rough_probes):
-            raise Declined(note=f"kernels were passed over, for {unrolled.reason}")
-        rest = jacobian_rest(unrolled, pinned, _REST_GROWTH * problem.pattern.nnz, True, options)
+            raise declined
+        limit = max(_REST_GROWTH * problem.pattern.nnz, _SMALL_REST)
+        try:
+            rest = jacobian_rest(unrolled, pinned, limit, True, options)
+        except TooDense:
+            raise declined from None
         assembler = HessianAssembler(problem.structure, x, is_native)
         kernels = JacobianKernels.assembled(unrolled, assembler, rest, options, True, price)
         sample = _Sample(

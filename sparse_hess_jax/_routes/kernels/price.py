@@ -54,7 +54,11 @@ class Price(NamedTuple):
     def beats_probing(self, times: float, probes: Callable[[], int]) -> bool:
         if not self.rest_probe and times * self.kernels < self.whole_probe:
             return True
-        count = probes()
+        try:
+            count = probes()
+        except ValueError:
+            # The whole matrix needs more probes than the limits allow.
+            return True
         return times * (self.kernels + count * self.rest_probe) < count * self.whole_probe
 
 
