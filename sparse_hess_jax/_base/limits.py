@@ -30,3 +30,13 @@ def check_compressed(n: int, num_colors: int) -> None:
             f"{MAX_COMPRESSED:,}. Dense rows need coloring='star' or 'acyclic' with "
             "ordering='auto'; a large dense block needs Hessian-vector products instead."
         )
+
+
+def check_probed(numbers: int) -> None:
+    """The same for a Jacobian's probes."""
+    if numbers > MAX_COMPRESSED:
+        raise ValueError(
+            f"The Jacobian's probes would give at least {numbers:,} numbers, past the limit of "
+            f"{MAX_COMPRESSED:,}. Drop method=, so that dense rows and columns can be read from "
+            "two sides; a large dense block needs Jacobian-vector products instead."
+        )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.limits import check_compressed
+from .._base.limits import check_probed
 from .._pattern.graph import Graph, from_scipy
 from .._pattern.structure import Entries
 from . import orderings
@@ -65,7 +65,7 @@ def color_sides(entries: Entries, forward: bool, reverse: bool) -> TwoSidedColor
             best = found if best is None or found.cost < best.cost else best
     assert best is not None
     m, n = entries.shape
-    check_compressed(1, best.columns.probes * m + best.rows.probes * n)
+    check_probed(best.columns.probes * m + best.rows.probes * n)
     return best
 
 
@@ -111,7 +111,7 @@ def _columns(matrix: sp.sparray) -> Side:
     columns = from_scipy(matrix.T.tocsr())
     lengths = np.bincount(columns.indices).astype(np.int64)
     bound, is_used = int(lengths.max(initial=0)), np.diff(columns.indptr) > 0
-    check_compressed(matrix.shape[0], bound)
+    check_probed(matrix.shape[0] * bound)
     best = np.where(is_used, np.int32(columns.n), np.int32(-1))
     for order in _orders(matrix, columns, int(lengths @ lengths)):
         if best.max(initial=-1) < bound:

@@ -18,8 +18,9 @@ from .matrix import Matrix
 # Those for a positive definite matrix.
 SOLVERS = ("auto", "direct", "cg")
 
-# In operations. Past this, ordering a factor and finding room for it are not begun unasked.
-_AFFORDABLE_WORK = 2e11
+# In operations. Up to the first it always factors, which also finds every matrix that is not
+# positive definite. Past the second, ordering a factor and finding room are not begun unasked.
+_CHEAP_WORK, _AFFORDABLE_WORK = 3e7, 2e11
 # Nanoseconds of an iteration: in any case, for each entry, and for each variable.
 _ITERATION, _PER_ENTRY, _PER_VARIABLE = 20_000.0, 0.7, 4.0
 # Few matrices converge in fewer, and setting up takes as long as several.
@@ -31,7 +32,9 @@ _TABLED_FROM = 150
 def only_factors(analysis: Analysis, solver: str) -> bool:
     if solver != "auto":
         return solver == "direct"
-    return not _only_iterates(analysis, solver) and _iterations_worth(analysis) < _FEW_ITERATIONS
+    if _only_iterates(analysis, solver):
+        return False
+    return analysis.cholesky().work <= _CHEAP_WORK or _iterations_worth(analysis) < _FEW_ITERATIONS
 
 
 def for_many_shifts(matrix: Matrix, solver: str) -> Matrix:

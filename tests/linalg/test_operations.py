@@ -246,6 +246,12 @@ def test_draws_have_the_inverse_as_their_covariance(triangle):
     assert abs(np.cov(white.T) - np.eye(N)).max() < 5 * np.sqrt(2 / len(white))
 
 
+def test_auto_finds_a_small_singular_matrix_whatever_the_right_side():
+    held = grid_laplacian(12, 3)
+    free = sp.csr_array(held - sp.diags_array(held.sum(axis=1))).sorted_indices()
+    assert np.isnan(shj.solve(engine(shj.Pattern(held)), free.data, free @ point(12**3))).all()
+
+
 def test_the_analysis_goes_with_the_engine():
     hess = engine()
     values = stored(hess, positive_definite())
@@ -273,6 +279,7 @@ def test_auto_iterates_where_the_factor_fills_in(lacking, monkeypatch):
 
 @pytest.mark.parametrize(("iterations", "factors"), [(3, [()]), (1_000, [])])
 def test_auto_factors_once_when_iterating_stalls(iterations, factors, factored, monkeypatch):
+    monkeypatch.setattr(choice, "_CHEAP_WORK", 0)
     monkeypatch.setattr(choice, "_FEW_ITERATIONS", 0)
     monkeypatch.setattr(choice, "_iterations_worth", lambda _: iterations)
     hess, matrix = engine(), positive_definite()
