@@ -76,7 +76,8 @@ class Engine(Generic[Asked]):
         if self._static.problem.options.mesh is not None:
             raise TypeError(
                 "An engine with a mesh cannot be pickled, since devices belong to one process. "
-                "Build it in each process; for a Hessian, from the pickled hess.coloring."
+                "Pickle hess.coloring, and build the engine from it in each process. Prepare a "
+                "Jacobian in each."
             )
         # Plain pickle cannot name `jax.grad(f)` or a lambda.
         rebuild = functools.partial(self._static.rebuild, self._route.name)

@@ -46,7 +46,10 @@ class Objective(NamedTuple):
 
 def checked_layout(f: Callable[..., Any], call: Call, argnums: ArgNums) -> Layout:
     if not callable(f):
-        raise TypeError(f"f must be the function to differentiate, but it is {type(f).__name__}.")
+        raise TypeError(
+            f"f must be the function to differentiate, such as the objective function, but it is "
+            f"{type(f).__name__}."
+        )
     layout = Layout.of(call.variable(argnums))
     if not layout.size:
         raise ValueError("x is empty. A derivative needs at least one variable.")
