@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sparse_hess_jax._engine.guard import nan_unless_equal, narrowed
+from sparse_hess_jax._engine.guard import nan_unless_equal
+from sparse_hess_jax._routes.pinned import narrowed
 
 VALUES = jnp.arange(3.0)
 

@@ -11,7 +11,7 @@ from jax.scipy import special, stats
 import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._program.program import trace
-from sparse_hess_jax._routes import interface
+from sparse_hess_jax._routes import problems
 from sparse_hess_jax._routes.kernels import in_jax, kernel
 from tests.detection.programs import neighbour_product
 from tests.helpers import assert_close, dense_hessian, point
@@ -305,7 +305,7 @@ def test_a_bad_term_spoils_only_its_own_entries(native):
 def test_no_coloring_is_searched_for_until_it_is_asked_for(monkeypatch):
     w = workloads.crossed(300, 20, 8_000)
     with monkeypatch.context() as patch:
-        patch.delattr(interface, "color")
+        patch.delattr(problems, "color")
         hess = shj.prepare_hessian(w.f, w.x, w.args)
         hess.check(w.x, *w.args)
         copy = pickle.loads(pickle.dumps(hess))
