@@ -48,6 +48,11 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
         if not _eliminate(plan, at, s):
             return 0
     # Mirror images that agree in half their digits differ by rounding alone.
+    if at.gap > math.sqrt(plan.eps) * at.largest:
+        # With a shift, the largest value need not lie on the diagonal.
+        sources = indices(plan.sources, 0)
+        for k in range(record(plan.nodes, NODE, plan.count).entries):
+            at.largest = max(at.largest, abs(read(values, sources[k], plan.is_single)))
     reals(factor, 0)[0] = at.gap <= math.sqrt(plan.eps) * at.largest
     return 0
 
@@ -124,7 +129,7 @@ def _assemble(plan: np.record, at: np.record, s: int, width: int, height: int) -
     for j in range(width):
         value = read(at.values, places[j], single)
         diagonal[j] = value + read(at.shift, order[j] * plan.variant, single)
-        at.largest = max(at.largest, abs(value), diagonal[j])
+        at.largest = max(at.largest, abs(value))
         panel[j * width + j] += diagonal[j]
 
 

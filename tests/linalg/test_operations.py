@@ -252,6 +252,17 @@ def test_auto_finds_a_small_singular_matrix_whatever_the_right_side():
     assert np.isnan(shj.solve(engine(shj.Pattern(held)), free.data, free @ point(12**3))).all()
 
 
+def test_a_shift_does_not_change_what_counts_as_symmetric():
+    hess, hollow = engine(), positive_definite() * (1 - np.eye(N))
+
+    def solved(gap):
+        values = stored(hess, hollow + gap * np.triu(hollow))
+        return shj.solve(hess, values, B, shift=1e9, solver="direct")
+
+    assert np.isnan(solved(1e-3)).all()
+    assert_close(solved(1e-12), np.linalg.solve(hollow + 1e9 * np.eye(N), B))
+
+
 def test_the_analysis_goes_with_the_engine():
     hess = engine()
     values = stored(hess, positive_definite())
