@@ -28,9 +28,8 @@ def detect_pattern(
     A dense result gives a warning that names the operation behind it. Past `max_entries`, by
     default the larger of 2**24 and 1,000 for each variable, that is a `PatternError`.
     """
-    return read_objective(HessianProblem, f, sample_call(x, args), Options(), max_entries)[
-        1
-    ].pattern
+    _, found = read_objective(HessianProblem, f, sample_call(x, args), Options(), max_entries)
+    return found.pattern
 
 
 def prepare_hessian(

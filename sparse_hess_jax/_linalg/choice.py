@@ -54,7 +54,7 @@ def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     if only_factors(analysis, solver):
         return _for_platform(
             solver,
-            lambda: analysis.cholesky().solve(_factor(matrix), b),
+            lambda: analysis.cholesky().solve(matrix.cholesky_factor(), b),
             lambda: conjugate_gradients(matrix, b)[0],
         )
     if _only_iterates(analysis, solver):
@@ -65,7 +65,7 @@ def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
 def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     """Its derivatives solve with the same factor, if it made one."""
     if only_factors(matrix.analysis, solver):
-        factor = _for_platform(solver, partial(_factor, matrix), partial(_void_factor, matrix))
+        factor = _for_platform(solver, matrix.cholesky_factor, partial(_void_factor, matrix))
         matrix = replace(matrix, factor=factor)
     elif solver == "auto" and not _only_iterates(matrix.analysis, solver):
         return _known_solution(
@@ -86,12 +86,6 @@ def _for_platform(solver: str, on_cpu: Callable[[], Any], elsewhere: Callable[[]
 def _void_factor(matrix: Matrix) -> jax.Array:
     like = matrix.analysis.cholesky().factor_type
     return jnp.zeros(like.shape, like.dtype)
-
-
-def _factor(matrix: Matrix) -> jax.Array:
-    factor = matrix.factored().factor
-    assert factor is not None
-    return factor
 
 
 def _only_iterates(analysis: Analysis, solver: str) -> bool:
@@ -131,7 +125,8 @@ def _by_the_faster(
         x = jnp.where(is_known, known, x)
         stalled = positive & jnp.isnan(x[0])
         # A NaN ends the factorization at once. A branch would have to fill a factor.
-        factor = _factor(replace(matrix, shift=jnp.where(_any(stalled), matrix.shift, jnp.nan)))
+        shift = jnp.where(_any(stalled), matrix.shift, jnp.nan)
+        factor = replace(matrix, shift=shift).cholesky_factor()
         return jnp.where(stalled, cholesky.solve(factor, b), x), factor
 
     return _for_platform(

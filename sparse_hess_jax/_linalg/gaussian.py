@@ -13,7 +13,7 @@ from .matrix import Matrix
 
 @jax.custom_jvp
 def log_determinant(matrix: Matrix) -> jax.Array:
-    return matrix.analysis.cholesky().log_determinant(_factor(matrix), matrix.values.dtype)
+    return matrix.analysis.cholesky().log_determinant(matrix.cholesky_factor(), matrix.values.dtype)
 
 
 @log_determinant.defjvp
@@ -35,20 +35,19 @@ def covariances(matrix: Matrix) -> jax.Array:
 
 def draws(matrix: Matrix, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     def correlated(matrix: Matrix, white: jax.Array) -> jax.Array:
-        return jax.vmap(partial(matrix.analysis.cholesky().correlate, _factor(matrix)))(white)
+        return jax.vmap(partial(matrix.analysis.cholesky().correlate, matrix.cholesky_factor()))(
+            white
+        )
 
     n = matrix.analysis.n
     white = jax.random.normal(key, (math.prod(shape), n), matrix.values.dtype)
     return _without_derivative(correlated, matrix, white).reshape(*shape, n)
 
 
-def _factor(matrix: Matrix) -> jax.Array:
-    assert matrix.factor is not None
-    return matrix.factor
-
-
 def _inverse(matrix: Matrix, only_diagonal: bool) -> jax.Array:
-    return matrix.analysis.cholesky().inverse(_factor(matrix), matrix.values.dtype, only_diagonal)
+    return matrix.analysis.cholesky().inverse(
+        matrix.cholesky_factor(), matrix.values.dtype, only_diagonal
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -91,10 +91,13 @@ class Matrix:
         return take(self.values, opaque(self.analysis.diagonal)) + self.shift
 
     def factored(self) -> "Matrix":
+        return replace(self, factor=self.cholesky_factor())
+
+    def cholesky_factor(self) -> jax.Array:
         if self.factor is not None:
-            return self
+            return self.factor
         values, shift = jax.lax.stop_gradient((self.values, self.shift))
-        return replace(self, factor=self.analysis.cholesky().factor(values, shift, self.eps))
+        return self.analysis.cholesky().factor(values, shift, self.eps)
 
     @staticmethod
     def _sum_into(start: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:

@@ -173,5 +173,5 @@ def _apply(
     return task(make, *rest)
 
 
-def _factor_task(make: Callable[..., Matrix]) -> jax.Array | None:
-    return make().factored().factor
+def _factor_task(make: Callable[..., Matrix]) -> jax.Array:
+    return make().cholesky_factor()

@@ -87,6 +87,12 @@ def stack_of_rows(array: Rows, batch: Sequence[int], summed: Sequence[int]) -> R
     return array.transpose((*batch, *free, *summed)).reshape(shape)
 
 
+def summed_length(op: Op) -> int:
+    """How many products a `dot_general` adds into each element."""
+    (summed, _), _ = op.params["dimension_numbers"]
+    return math.prod(op.inputs[0].shape[axis] for axis in summed)
+
+
 def box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
     """The window of a dynamic slice, which is shifted to lie inside the array."""
     firsts = [

@@ -1,8 +1,7 @@
 """A rough price for running a program once, in nanoseconds on a CPU. Only ratios are used."""
 
-import math
 
-from .moves import MOVES
+from .moves import MOVES, summed_length
 from .program import Op, Program
 
 # For each element, fitted to the benchmarks. Indexed access gets no vector instructions.
@@ -41,10 +40,7 @@ def _price(op: Op) -> float:
         return op.params.get("length", 1) * sum(work(p, len(p.inputs)) for p in inner)
     produced = sum(var.size for var in op.outputs)
     if op.name == "dot_general":
-        summed = math.prod(
-            op.inputs[0].shape[axis] for axis in op.params["dimension_numbers"][0][0]
-        )
-        return produced * (1 + _MULTIPLY_ADD * summed)
+        return produced * (1 + _MULTIPLY_ADD * summed_length(op))
     if op.name in ("reshape", "squeeze"):
         return 0.0
     if op.name in MOVES or op.name == "gather":

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._program.control import scan_parts
-from ..._program.moves import stack_of_rows
+from ..._program.moves import stack_of_rows, summed_length
 from ..._program.program import Op, Program, Var, trace
 
 # Each iteration becomes code of its own.
@@ -43,12 +43,11 @@ def _spelled_out(op: Op, moving: list[Var]) -> Callable[..., object] | None:
     if op.name == "scan" and 0 < op.params["length"] <= LONGEST_SCAN:
         return partial(_iterations, op)
     if op.name == "dot_general" and len(moving) == 2:
-        (summed, _), (batch, _) = op.params["dimension_numbers"]
-        length = math.prod(op.inputs[0].shape[axis] for axis in summed)
+        _, (batch, _) = op.params["dimension_numbers"]
         products = math.prod(op.outputs[0].shape[len(batch) :])
         if len(op.outputs[0].shape) == len(batch):
             return partial(_inner_product, op)
-        if products <= MOST_COLUMNS and length > LONGEST_SUM:
+        if products <= MOST_COLUMNS and summed_length(op) > LONGEST_SUM:
             return partial(_inner_products, op)
     return None
 

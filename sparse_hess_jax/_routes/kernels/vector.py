@@ -10,7 +10,6 @@ weights depend on x. They read it from one more input, last of all, by which not
 differentiated.
 """
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -19,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._program.moves import MOVES, Windows
+from ..._program.moves import MOVES, Windows, summed_length
 from ..._program.program import Op, Program, Var, trace
 from .arrays import Arrays
 from .differentiate import jacobian
@@ -132,7 +131,7 @@ class _Narrow:
         if result in self._copies_of_x or op.name in ("gather", "cumsum"):
             return False
         if op.name == "dot_general":
-            return _summed_length(op) > LONGEST_SUM
+            return summed_length(op) > LONGEST_SUM
         if op.name == "pad":
             return op.inputs[1] not in self._varying
         joins = op.name.startswith(("scatter", "dynamic_update", "concatenate", "stack"))
@@ -160,13 +159,8 @@ def _is_long_sum(op: Op, arrays: Arrays) -> bool:
         return op.inputs[0].size > LONGEST_SUM * op.outputs[0].size
     if op.name == "dot_general":
         is_linear = not arrays.varying.issuperset(op.inputs)
-        return is_linear and _summed_length(op) > LONGEST_SUM
+        return is_linear and summed_length(op) > LONGEST_SUM
     if op.name in ("scatter-add", "scatter-sub") and arrays.is_known(op.inputs[1]):
         targets = Windows.of(op).positions(arrays.value(op.inputs[1]))
         return bool(np.bincount(targets[targets >= 0]).max(initial=0) > _MOST_UPDATES)
     return False
-
-
-def _summed_length(op: Op) -> int:
-    (summed, _), _ = op.params["dimension_numbers"]
-    return math.prod(op.inputs[0].shape[axis] for axis in summed)

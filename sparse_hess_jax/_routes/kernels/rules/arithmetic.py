@@ -5,7 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ...._program.moves import stack_of_rows
+from ...._program.moves import stack_of_rows, summed_length
 from ...._program.program import Op, Var
 from ..expand import LONGEST_SUM
 from ..graph import ELEMENTWISE, Node
@@ -73,7 +73,7 @@ def running_sum(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 @rule("dot_general")
 def product(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     (summed, batch), graph = op.params["dimension_numbers"], unroller.graph
-    check_length(op, math.prod(op.inputs[0].shape[axis] for axis in summed[0]))
+    check_length(op, summed_length(op))
     left, right = (
         stack_of_rows(positions_in(operand.shape), batch[k], summed[k])
         for k, operand in enumerate(op.inputs)

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...._program.control import custom_body, linear_solve_parts
 from ...._program.program import Op, Var
-from ..differentiate import derivatives
-from ..graph import TANGENT, Graph, Node, in_order
+from ..differentiate import derivatives, is_multiplier
+from ..graph import Graph, Node, in_order
 from ..unroll import Lanes, Pull, Unroller, refusal, rule
 
 # Cramer's rule is short and accurate enough up to this size.
@@ -98,7 +98,7 @@ def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
 
 def _unknowns_in(node: Node) -> list[Node]:
     reached = in_order([node], lambda n: [o for o in n.operands if o.is_tangent])
-    return [n for n in reached if n.name == TANGENT and not n.operands]
+    return [n for n in reached if is_multiplier(n)]
 
 
 def _cofactors(graph: Graph, columns: list[list[Node]], k: int) -> list[Node]:
