@@ -1,6 +1,5 @@
 """A rough price for running a program once, in nanoseconds on a CPU. Only ratios are used."""
 
-
 from .moves import MOVES, summed_length
 from .program import Op, Program
 
