@@ -73,8 +73,8 @@ def true_products(
     if prober.steps is None:
         return directions, jax.lax.map(prober.probe, directions)
     rows = jax.lax.map(prober.probe, jnp.pad(directions, ((0, int(prober.has_offset)), (0, 0))))
-    rows = rows[:-1] - rows[-1] if prober.has_offset else rows
-    return directions * (prober.steps / prober.unit), rows / prober.unit
+    rows = rows[:-1] - rows[-1:] if prober.has_offset else rows
+    return directions * (prober.steps / prober.unit)[None], rows / prober.unit
 
 
 def _point_of(static: Static[Any], call: Call) -> tuple[Layout, Point]:

@@ -1,6 +1,8 @@
 """The inverse of a matrix's diagonal blocks, in pure JAX."""
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +25,15 @@ def block_jacobi(matrix: Matrix, diagonal: jax.Array) -> Callable[[jax.Array], j
         return pieces
 
     inverses = [
-        _inverted(jnp.where(jnp.eye(len(own), dtype=bool)[..., None], d, take(matrix.values, own)))
+        _inverted(
+            jnp.where(jnp.eye(len(own), dtype=bool)[..., None], d[None], take(matrix.values, own))
+        )
         for own, d in zip(entries, by_size(diagonal), strict=True)
     ]
 
     def precondition(residual: jax.Array) -> jax.Array:
         products = [
-            sum((inverse[k] * piece[k] for k in range(1, len(piece))), inverse[0] * piece[0])
+            reduce(operator.add, (inverse[k] * piece[k, None] for k in range(len(piece))))
             for inverse, piece in zip(inverses, by_size(residual), strict=True)
         ]
         return take(jnp.concatenate([product.ravel() for product in products]), places)
@@ -41,6 +45,6 @@ def _inverted(blocks: jax.Array) -> jax.Array:
     """By the sweep operator (Goodnight 1979), which keeps symmetry, on the first two axes."""
     for k in range(len(blocks)):
         pivot = jnp.where(blocks[k, k] > 0, blocks[k, k], jnp.nan)
-        line = (blocks[k] / pivot).at[k].set(-1 / pivot)
-        blocks = (blocks - line[:, None] * blocks[k]).at[k].set(line).at[:, k].set(line)
+        line = (blocks[k] / pivot[None]).at[k].set(-1 / pivot)
+        blocks = (blocks - line[:, None] * blocks[k][None]).at[k].set(line).at[:, k].set(line)
     return -blocks

@@ -31,7 +31,7 @@ class Recovery(NamedTuple):
         sums = compress(prober, self.colors, num_colors, schedule, mesh)
         if prober.steps is not None:
             # Row i times step i makes the unknown h_i H_ij h_j, the same from both sides.
-            sums = sums / prober.unit * (prober.steps / prober.unit)
+            sums = sums / prober.unit * (prober.steps / prober.unit)[None]
         return substitute(sums.ravel(), self.substitution)
 
 

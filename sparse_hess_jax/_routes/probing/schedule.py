@@ -61,13 +61,13 @@ def compress(
 
     def probe_from(first: jax.Array | int) -> jax.Array:
         # No variable has the color after the last, so its seed is zero.
-        chosen = jnp.minimum(first + jnp.arange(batches * size), num_colors).astype(colors.dtype)
-        chosen = chosen.reshape(batches, size)
+        chosen = jnp.minimum(first + jnp.arange(batches * size, dtype=jnp.int32), num_colors)
+        chosen = chosen.astype(colors.dtype).reshape(batches, size)
         rows = batch(chosen[0]) if batches == 1 else jax.lax.map(batch, chosen)
         return rows.reshape(batches * size, -1)[:share]
 
     rows = probe_from(0) if mesh is None else spread(probe_from, share, mesh)
-    return rows[:num_colors] - rows[num_colors] if prober.has_offset else rows[:num_colors]
+    return rows[:num_colors] - rows[num_colors, None] if prober.has_offset else rows[:num_colors]
 
 
 def _batch_and_probe(
