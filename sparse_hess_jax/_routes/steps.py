@@ -9,6 +9,7 @@ import numpy as np
 # A complex step cancels nothing. Its square is far below rounding, and it is far above underflow.
 _COMPLEX_STEP_DOUBLE = 1e-100
 _COMPLEX_STEP_SINGLE = 1e-15
+_EPS_DOUBLE = float(np.finfo(np.float64).eps)
 
 
 class StepRule(NamedTuple):
@@ -23,8 +24,10 @@ class StepRule(NamedTuple):
 
     def check_precision(self, method: str, dtype: np.dtype, eps: float) -> None:
         """Refuse steps that would round to zero. For a rule that is still on the host."""
-        step = np.min(_default_step(method, dtype, eps) if self.step is None else self.step)
+        step = np.min(_default_step(method, eps) if self.step is None else self.step)
         typical = 1.0 if self.typical_x is None else np.min(self.typical_x)
+        # In a mixed pytree the step must survive in the float32 leaves too.
+        dtype = np.dtype(np.float32) if dtype == np.float64 and eps > _EPS_DOUBLE else dtype
         # Below this, the product of a step and an entry is flushed to zero too soon.
         least = float(jnp.finfo(dtype).tiny) / eps
         if step * typical < least or (method != "complex_step" and step < eps):
@@ -35,7 +38,7 @@ class StepRule(NamedTuple):
 
     def sizes(self, method: str, x: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
         """The step of each variable, and a scalar near their size."""
-        relative = _default_step(method, x.dtype, eps) if self.step is None else self.step
+        relative = _default_step(method, eps) if self.step is None else self.step
         step = jnp.asarray(relative, x.dtype)
         typical = jnp.asarray(1.0 if self.typical_x is None else self.typical_x, x.dtype)
         x = jax.lax.stop_gradient(x)
@@ -46,9 +49,9 @@ class StepRule(NamedTuple):
         return h, jnp.max(step)
 
 
-def _default_step(method: str, dtype: np.dtype, eps: float) -> float:
+def _default_step(method: str, eps: float) -> float:
     if method == "complex_step":
-        return _COMPLEX_STEP_DOUBLE if dtype == np.float64 else _COMPLEX_STEP_SINGLE
+        return _COMPLEX_STEP_DOUBLE if eps == _EPS_DOUBLE else _COMPLEX_STEP_SINGLE
     # These balance truncation, of first or second order, against cancellation.
     return eps ** (1 / 2 if method == "forward" else 1 / 3)
 
