@@ -1,6 +1,7 @@
 """Steering XLA: what it may fold and fuse, what it need not check, and where it runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -44,6 +45,13 @@ def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
 def take(array: jax.Array, positions: Array) -> jax.Array:
     """`array[positions]` for planned positions, with no code to wrap or check them."""
     return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@contextmanager
+def allowing_nans() -> Iterator[None]:
+    """For values that the user never sees, such as those that a `where` will discard."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def platform(mesh: Mesh | None = None) -> str:

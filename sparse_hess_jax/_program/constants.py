@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._base.xla import Array
+from .._base.xla import Array, allowing_nans
 from .footprint import CALLBACKS
 from .moves import MOVES, Windows, box, move, read_at
 from .program import Op, Var
@@ -71,7 +71,7 @@ def evaluate(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
             results = _in_numpy(op, *operands)
     if results is not None:
         return [np.asarray(results).astype(op.outputs[0].dtype, copy=False)]
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), allowing_nans():
         return list(map(to_host, op.outputs, op.bind(*map(from_host, op.inputs, operands))))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.xla import allowing_nans
 from .constants import can_evaluate, is_plain, known_value
 from .control import branches, scan_parts
 from .program import Op, Program, Var, trace
@@ -36,7 +37,8 @@ def settle(program: Program, given: Mapping[int, np.ndarray]) -> Program:
         return stage.record([given.get(k) for k in positions])[1]
 
     # Compiled ahead of time, it runs even inside a trace, and rounds as the user's own jit would.
-    arrays = jax.device_get(jax.jit(record).lower(given).compile()(given))
+    with allowing_nans():
+        arrays = jax.device_get(jax.jit(record).lower(given).compile()(given))
     return trace(lambda *inputs: stage.replay(inputs, arrays), *program.inputs)
 
 

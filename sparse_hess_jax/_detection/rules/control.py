@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._base.xla import Array
+from ..._base.xla import Array, allowing_nans
 from ..._program.constants import can_evaluate, from_host, to_host
 from ..._program.control import branches, scan_parts, while_parts
 from ..._program.program import Op, Program, Var, trace
@@ -93,7 +93,7 @@ class _Loop:
         bounds = _arrays([condition.inputs[k] for k in kept], [consts[k] for k in kept])
         arrays = _arrays(step.inputs, given)
         fixed, start = arrays[: len(arrays) - len(known)], arrays[len(arrays) - len(known) :]
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), allowing_nans():
             count, _ = jax.lax.while_loop(
                 lambda state: test(*bounds, *state[1])[0],
                 lambda state: (state[0] + 1, step(*fixed, *state[1])),
@@ -196,7 +196,7 @@ class _Loop:
             arrays[first:][: len(known)],
             arrays[first + len(known) :],
         )
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), allowing_nans():
             _, history = jax.lax.scan(
                 lambda state, row: (step(*fixed, *state, *row), state), start, rest, length
             )
