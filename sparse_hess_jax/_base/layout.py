@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .dtypes import common_dtype
+
 
 class Layout(NamedTuple):
     """How a pytree of real arrays lies in one vector, in `ravel_pytree` order."""
@@ -42,7 +44,7 @@ class Layout(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        return jnp.result_type(*self.dtypes)
+        return common_dtype(*self.dtypes)
 
     @property
     def eps(self) -> float:

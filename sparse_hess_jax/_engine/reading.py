@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.call import Call, as_fixed, is_whole_number
 from .._base.checks import whole_number
+from .._base.dtypes import with_weak_type
 from .._base.errors import users_level
 from .._base.limits import MAX_ENTRIES
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
@@ -86,11 +87,15 @@ def _for_other_integers(
     def is_number(leaf: object) -> bool:
         return is_whole_number(leaf) and not isinstance(leaf, bool | np.bool_)
 
+    def as_array(leaf: Any) -> Any:
+        if not is_number(leaf):
+            return leaf
+        return with_weak_type(np.asarray(leaf), isinstance(leaf, int))
+
     if not any(map(is_number, jax.tree.leaves(sample))):
         return None
     try:
-        traced = jax.tree.map(lambda leaf: np.asarray(leaf) if is_number(leaf) else leaf, sample)
-        objective = trace(traced)
+        objective = trace(jax.tree.map(as_array, sample))
         _, found = detect(objective.program, objective.integers, limit)
     except Exception:
         # One of them is a shape or a bound, and the user's code may say so in any way.

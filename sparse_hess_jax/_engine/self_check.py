@@ -14,8 +14,10 @@ import scipy.sparse as sp
 
 from .._base.call import Call, split
 from .._base.checks import list_some
+from .._base.dtypes import with_weak_type
 from .._base.errors import users_level
 from .._base.layout import Layout
+from .._base.xla import allowing_nans
 from .._pattern.graph import Graph, graph_of
 from .._program.program import flatten
 from .._routes.problems import HessianProblem, Problem
@@ -94,8 +96,10 @@ def faults_near(
     rng = np.random.default_rng(0)
     for distance in distances:
         points = partial(_near, sample, reference, distance, moves_arguments, rng)
+        is_last = distance == distances[-1]
         try:
-            found = _confirmed_faults(evaluate, reference, points, distance == distances[-1], rng)
+            with allowing_nans():
+                found = _confirmed_faults(evaluate, reference, points, is_last, rng)
         except Exception:
             # The objective may refuse the point, and with pattern= the sample need not be one.
             # Any other error comes again, and is the user's to see, in the first call.
@@ -242,7 +246,9 @@ def _map_floats(change: Callable[[np.ndarray], np.ndarray], tree: Any) -> Any:
         result = change(array)
         if result is array:
             return leaf
-        return float(result) if type(leaf) is float else np.asarray(result, array.dtype)
+        if type(leaf) is float:
+            return float(result)
+        return with_weak_type(np.asarray(result, array.dtype), jax.typeof(leaf).weak_type)
 
     return jax.tree.map(changed, tree)
 

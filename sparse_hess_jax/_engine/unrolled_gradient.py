@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.call import Call, split
 from .._base.checks import list_some
+from .._base.dtypes import with_weak_type
 from .._base.errors import users_level
 from .._program.objective import trace_objective
 from .._routes.interface import Declined
@@ -114,7 +115,7 @@ def _without_floats(call: Call) -> Call:
     def kept(leaf: Any) -> Any:
         kind = jax.typeof(leaf)
         if jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == np.dtype(bool):
-            return np.array(leaf, kind.dtype)
+            return with_weak_type(np.array(leaf, kind.dtype), kind.weak_type)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
     signature, traced = split(call)

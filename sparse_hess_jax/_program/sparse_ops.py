@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from .._base.dtypes import common_dtype
+
 
 def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """A function of the same operands, or None for any other primitive or an unusual layout."""
@@ -20,7 +22,7 @@ def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     dtype = cast(jax.core.ShapedArray, eqn.outvars[0].aval).dtype
 
     def in_dtype(data: jax.Array, *rest: jax.Array) -> Any:
-        result = function(data.astype(jnp.promote_types(data.dtype, dtype)), *rest)
+        result = function(data.astype(common_dtype(data.dtype, dtype)), *rest)
         return result.astype(dtype) if isinstance(result, jax.Array) else result
 
     return in_dtype
@@ -73,7 +75,8 @@ def _product(data: jax.Array, at: list[Any], rhs: jax.Array, shape: Any, numbers
     rhs = jnp.moveaxis(rhs, (*rhs_batch, *rhs_summed), range(len(matched)))
     free = rhs.shape[len(matched) :]
     picked = rhs.at[tuple(at[axis] for axis in matched)].get(mode="fill", fill_value=0)
-    terms = data.reshape(-1, *(1,) * len(free)) * picked
+    dtype = common_dtype(data, picked)
+    terms = data.astype(dtype).reshape(-1, *(1,) * len(free)) * picked.astype(dtype)
     return _scatter(terms, [at[axis] for axis in kept], (*(shape[axis] for axis in kept), *free))
 
 
