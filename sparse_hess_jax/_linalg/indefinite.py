@@ -16,6 +16,7 @@ import numpy as np
 import rslab
 import scipy.sparse as sp
 
+from .._base.callback import call_host
 from .._pattern.graph import Graph, mirror
 
 _EPS = float(np.finfo(float).eps)
@@ -67,7 +68,7 @@ class Indefinite:
     def solve(self, values: jax.Array, shift: jax.Array, eps: float, b: jax.Array) -> jax.Array:
         dtype = b.dtype
 
-        def on_host(*operands: jax.Array) -> np.ndarray:
+        def on_host(*operands: np.ndarray) -> np.ndarray:
             values, shift, b = (np.asarray(operand, float) for operand in operands)
             with np.errstate(all="ignore"):
                 factor = self._factor_of(values, shift, eps)
@@ -75,7 +76,7 @@ class Indefinite:
                 return x.astype(dtype)
 
         like = jax.ShapeDtypeStruct(b.shape, dtype)
-        return jax.pure_callback(on_host, like, values, shift, b, vmap_method="sequential")
+        return call_host(on_host, like, values, shift, b, vmap_method="sequential")
 
     def _factor_of(self, values: np.ndarray, shift: np.ndarray, eps: float) -> _Factor | None:
         key: tuple[Any, Any, Any] = values, shift, eps

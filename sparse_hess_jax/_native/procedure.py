@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from .._base.callback import call_host
 from .._base.replication import alike_on_all_devices
 from . import abi
 from .abi import address_of, filled
@@ -142,7 +143,7 @@ def _run_alone(*operands: jax.Array, **params: Any) -> jax.Array:
 def _by_callback(*operands: jax.Array, procedure: Procedure, batched: Batched) -> jax.Array:
     members = members_of(operands, batched)
     on_host = partial(procedure.on_host, members, batched)
-    return jax.pure_callback(on_host, _stacked(procedure.result, *members), *operands)
+    return call_host(on_host, _stacked(procedure.result, *members), *operands)
 
 
 def _lower_for_cpu(context: Any, *operands: Any, procedure: Procedure, batched: Batched) -> Any:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.call import ArgNums, Call, split
+from ..._base.callback import call_host
+from ..._base.dtypes import common_dtype
 from ..._base.layout import Layout
 from ..options import EXACT_METHODS
 
@@ -46,13 +48,12 @@ class HostGradient:
         call = Call(args, kwargs)
         x = call.variable(self.argnums)
         layout = Layout.of(jax.tree.map(jnp.real, x))
-        vector = layout.ravel(x, jnp.result_type(*jax.tree.leaves(x)))
+        vector = layout.ravel(x, common_dtype(*jax.tree.leaves(x)))
         signature, others = split(call.without_variable(self.argnums))
         was_python = [jax.typeof(other).weak_type and not np.ndim(other) for other in others]
 
-        def on_host(points: Any, *others: Any) -> np.ndarray:
+        def on_host(points: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
             # Each enclosing vmap has added a leading axis, of size 1 where it does not map.
-            points, arrays = np.asarray(points), [np.asarray(other) for other in others]
             depth = points.ndim - 1
             cases = np.broadcast_shapes((1,) * depth, *(a.shape[:depth] for a in arrays))
             points = np.broadcast_to(points, np.broadcast_shapes((*cases, 1), points.shape))
@@ -67,7 +68,7 @@ class HostGradient:
             return result
 
         like = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
-        gradient = jax.pure_callback(on_host, like, vector, *others, vmap_method="expand_dims")
+        gradient = call_host(on_host, like, vector, *others, vmap_method="expand_dims")
         return layout.unravel(gradient)
 
     def _gradients(self, rows: np.ndarray, call: Call, layout: Layout) -> np.ndarray:
