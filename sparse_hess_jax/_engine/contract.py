@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.call import ArgNums, Call, Fixed, as_fixed, is_whole_number, split
+from .._base.dtypes import common_dtype, with_weak_type
 from .._base.errors import PatternError
 from .._base.layout import Layout
 from .._base.xla import Array
@@ -16,8 +17,8 @@ from .._program.objective import Objective
 from .guard import nan_unless_equal
 
 # The leaves in which a call differs from the prepared one, by position: each as it is now
-# compiled in, or the dtype in which it is now traced.
-Changes = tuple[tuple[int, Fixed | np.dtype], ...]
+# compiled in, or the type in which it is now traced.
+Changes = tuple[tuple[int, Fixed | jax.ShapeDtypeStruct], ...]
 
 
 class _Slot(NamedTuple):
@@ -41,6 +42,8 @@ class Contract:
     ) -> None:
         self._layout, self._tree = objective.layout, objective.signature.tree
         self._argnums, self._noun = argnums, noun
+        # A trace holds the dtypes of the mode that it was made in.
+        self.x64 = jax.enable_x64.value
         # By position among the traced leaves.
         self.pinned = {k - 1: array for k, array in pinned.items()}
         others = sample.without_variable(argnums)
@@ -72,20 +75,20 @@ class Contract:
         for k, slot in enumerate(self._slots):
             change = changed.get(k, slot.fixed)
             known = slot.fixed.value if slot.fixed else self.pinned.get(slot.position)
-            if isinstance(change, Fixed):
-                leaves.append(change.value)
-            elif change is None:
-                leaves.append(slot.like if known is None else known)
-            elif known is not None and _holds(change, known):
-                leaves.append(np.asarray(known, change))
+            like = _in_this_mode(slot.like) if change is None else change
+            if isinstance(like, Fixed):
+                leaves.append(like.value)
+            elif like is not None and known is not None and _holds(like.dtype, known):
+                leaves.append(with_weak_type(np.asarray(known, like.dtype), like.weak_type))
             else:
-                leaves.append(jax.ShapeDtypeStruct(slot.like.shape if slot.like else (), change))
+                leaves.append(like)
         layout = self._layout
-        x = layout.tree.unflatten(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+        likes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
+        x = layout.tree.unflatten(map(_in_this_mode, likes))
         return self._tree.unflatten(leaves).with_variable(self._argnums, x)
 
     def refusal(self, changes: Changes) -> PatternError:
-        names = " and ".join(self._slots[k].name for k, _ in changes)
+        names = " and ".join(self._slots[k].name for k, _ in changes) or "jax_enable_x64"
         return PatternError(
             f"{names} was compiled in, and shapes the {self._noun}'s pattern: this call needs "
             f"entries that the prepared pattern lacks. {_again(self._noun)}"
@@ -140,7 +143,7 @@ def _again(noun: str) -> str:
     return f"Call prepare_{noun.lower()} again with these arguments."
 
 
-def _change(noun: str, slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
+def _change(noun: str, slot: _Slot, leaf: Any) -> Fixed | jax.ShapeDtypeStruct | None:
     """None if the prepared program means for this leaf what the objective does."""
     # The usual case comes first, since small problems take less time than the rest of this.
     if (
@@ -159,20 +162,28 @@ def _change(noun: str, slot: _Slot, leaf: Any) -> Fixed | np.dtype | None:
             f"{slot.name} differs from the prepared one, and one of them is compiled in, as "
             f"strings and functions are. Pass the same. Or: {_again(noun)}"
         )
-    found, wanted = _type_of(leaf, now), _type_of(slot.like, was)
+    found, wanted = _type_of(leaf, now), _type_of(_in_this_mode(slot.like), was)
     if found.shape == wanted.shape:
         if found.dtype == wanted.dtype and not (now or was):
             return None
         kinds = _kind(found.dtype) + _kind(wanted.dtype)
         if kinds in ("ii", "bb", "bf") or (kinds == "bi" and now):
             # In another dtype, whole numbers overflow elsewhere, and truth values do not add.
-            return now or found.dtype
+            return now or jax.ShapeDtypeStruct(found.shape, found.dtype, weak_type=found.weak_type)
         if kinds == "if" or (kinds in ("ff", "fc", "cc") and _widens(leaf, wanted.dtype)):
             return None
     raise PatternError(
         f"{slot.name} is {found.str_short()}, but the {noun} was prepared for "
         f"{wanted.str_short()}. {_again(noun)}"
     )
+
+
+def _in_this_mode(like: jax.ShapeDtypeStruct | None) -> jax.ShapeDtypeStruct | None:
+    """A 64-bit type is narrowed if that mode is now off."""
+    if like is None:
+        return None
+    dtype = jax.dtypes.canonicalize_dtype(like.dtype, allow_extended_dtype=True)
+    return like if dtype == like.dtype else like.update(dtype=dtype)
 
 
 def _type_of(leaf: Any, fixed: Fixed | None) -> jax.core.ShapedArray:
@@ -186,7 +197,7 @@ def _kind(dtype: np.dtype) -> str:
 
 
 def _widens(leaf: Any, dtype: np.dtype) -> bool:
-    return jax.typeof(leaf).weak_type or jnp.promote_types(leaf.dtype, dtype) == dtype
+    return jax.typeof(leaf).weak_type or common_dtype(leaf.dtype, dtype) == dtype
 
 
 def _holds(dtype: np.dtype, values: Any) -> bool:

@@ -96,7 +96,9 @@ class Engine(Generic[Asked]):
         """The engine that serves this call, and the call as its programs take it. Or raises."""
         contract, retraced = self._static.contract, self._static.retraced
         changes = contract.changes(call) if contract else ()
-        engine = retraced(changes) if changes and retraced else self
+        x64 = jax.enable_x64.value
+        is_stale = contract and (changes or x64 != contract.x64)
+        engine = retraced(changes, x64) if is_stale and retraced else self
         contract = engine._static.contract
         return engine, contract.admit(call) if contract else call
 

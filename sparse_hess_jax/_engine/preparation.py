@@ -76,8 +76,13 @@ class Preparation(Generic[Prepared]):
         pinned = place(tuple(map(narrowed, contract.pinned.values())), problem.options.mesh)
         return self.kind(static, plan_route(problem, route), problem.indices, pinned)
 
-    def _retraced(self, contract: Contract, problem: Problem, changes: Changes) -> Prepared:
-        """An engine with the same structure, for a call that differs in what was compiled in."""
+    def _retraced(
+        self, contract: Contract, problem: Problem, changes: Changes, x64: bool
+    ) -> Prepared:
+        """An engine with the same structure, for a call that differs in what was compiled in.
+
+        `x64` is the present mode, which keeps the engines of the two apart in the cache.
+        """
         options, pattern, is_scalar = problem.options, problem.pattern, problem.order == 2
         sample = contract.sample_with(changes)
         objective = trace_objective(self.f, sample, options.argnums, options.has_aux, is_scalar)

@@ -32,8 +32,9 @@ class Static(Generic[Asked]):
     route_is_free: bool = False
     # Whether compiling would take longer than all its runs.
     runs_once: bool = False
-    # With a contract: the engine for calls that differ from the prepared one as given.
-    retraced: Callable[[Changes], "Engine[Asked]"] | None = None
+    # With a contract: the engine for calls that differ from the prepared one as given, or in
+    # whether 64-bit mode is on.
+    retraced: Callable[[Changes, bool], "Engine[Asked]"] | None = None
 
     @property
     def argnums(self) -> ArgNums:

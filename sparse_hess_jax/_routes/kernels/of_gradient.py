@@ -43,6 +43,8 @@ class _Sample:
     pinned: list[int]
     # Whether the kernels have entries outside the pattern, which they leave out.
     has_dropped: bool
+    # The trace holds the dtypes of this mode.
+    x64: bool
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +85,7 @@ class GradientKernels(Route[HessianProblem]):
             [(var.shape, var.dtype) for var in program.inputs[1:]],
             [k - 1 for k in pinned],
             assembler.has_dropped,
+            jax.enable_x64.value,
         )
         values = tuple(map(narrowed, pinned.values()))
         return cls(kernels.probes, kernels.schedule, sample, kernels, values, None)
@@ -95,6 +98,7 @@ class GradientKernels(Route[HessianProblem]):
         signature, leaves = split(point.call.without_variable(argnums))
         if probing and not (
             signature == sample.signature
+            and jax.enable_x64.value == sample.x64
             and [(leaf.shape, leaf.dtype) for leaf in leaves] == sample.types
             and Layout.of(point.call.variable(argnums)) == sample.layout
         ):
