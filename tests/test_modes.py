@@ -182,7 +182,7 @@ def test_the_built_in_check_with_a_weakly_typed_argument():
         return weight * chain(x)
 
     with checked(), pytest.warns(UserWarning, match="lacks entries"):
-        shj.prepare_hessian(f, POINTS["float32"], (jnp.asarray(0.5),), pattern=np.eye(N))
+        shj.prepare_hessian(f, POINTS["float32"], (jnp.asarray(0.0),), pattern=np.eye(N))
 
 
 def logarithms():
@@ -237,15 +237,16 @@ def test_an_engine_from_one_64_bit_mode_serves_the_other(first):
 
 
 def test_tuned_kernels_from_64_bit_mode_serve_without_it():
-    def f(x):
-        return chain(x.astype(float))
+    def f(x, weights):
+        # It computes in float64 where it can, on operands of the same types in both modes.
+        return chain(x.astype(float) * jnp.cumsum(weights.astype(float)))
 
     x = POINTS["float32"]
     with checked():
-        hess = unrolled_gradient(shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(N, 1)), x)
+        hess = unrolled_gradient(shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(N, 1)), x, x)
     with checked(False):
-        values = hess.values(x)
-    assert_close(dense(hess, values), dense_hessian(chain)(V), tolerance("float32"))
+        values = hess.values(x, x)
+    assert_close(dense(hess, values), dense_hessian(f)(V, V), tolerance("float32"))
 
 
 def as_on_a_worker_thread(function):
