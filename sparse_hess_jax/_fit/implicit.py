@@ -28,30 +28,70 @@ def without_derivatives(function: Callable[[], Any]) -> Any:
     return opened(jax.lax.stop_gradient(consts))
 
 
-def as_stationary_point(
+def as_minimum(
     x: jax.Array,
-    gradient: Callable[[jax.Array], jax.Array],
+    is_found: jax.Array,
+    objective: Callable[[jax.Array], jax.Array],
+    pinned: Callable[[jax.Array], jax.Array],
     solve_at: Callable[[jax.Array, jax.Array], jax.Array],
-) -> jax.Array:
-    """`x`, moving so that its gradient stays zero. `solve_at(x, b)` solves with the Hessian."""
-    open_gradient, parameters = _opened(gradient, x)
+) -> tuple[jax.Array, jax.Array]:
+    """`x` and its value, moving so that the gradient by the free variables stays zero.
+
+    `pinned(x)` puts the others on their bounds. `solve_at(x, b)` solves with the free part of the
+    Hessian. Unless `is_found`, a derivative is NaN, but zero where nothing depends on it.
+    """
+
+    def conditions(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        x = pinned(x)
+        return x, *jax.value_and_grad(objective)(x)
+
+    open_conditions, parameters = _opened(conditions, x)
     open_solve, solver_parameters = _opened(solve_at, x, x)
 
     @jax.custom_jvp
-    def stationary(x: jax.Array, parameters: list[Any], solver_parameters: list[Any]) -> jax.Array:
-        return x
+    def minimum(
+        x: jax.Array, is_found: jax.Array, parameters: list[Any], solver_parameters: list[Any]
+    ) -> tuple[jax.Array, jax.Array]:
+        return x, open_conditions(parameters, x)[1]
 
     def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-        x, (_, parameters, solver_parameters) = stationary(*primals), primals
-        moved = {k: t for k, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
+        results, (_, is_found, parameters, solver_parameters) = minimum(*primals), primals
+        x = results[0]
+        moved = {k: t for k, t in enumerate(tangents[2]) if not isinstance(t, SymbolicZero)}
         if not moved:
-            return x, jnp.zeros_like(x)
+            return results, jax.tree.map(jnp.zeros_like, results)
 
-        def gradient_at(changed: dict[int, Any]) -> jax.Array:
-            return open_gradient([changed.get(k, p) for k, p in enumerate(parameters)], x)
+        def conditions_at(changed: dict[int, Any]) -> tuple[jax.Array, ...]:
+            return open_conditions([changed.get(k, p) for k, p in enumerate(parameters)], x)
 
-        _, drift = jax.jvp(gradient_at, ({k: parameters[k] for k in moved},), (moved,))
-        return x, -open_solve(solver_parameters, x, drift)
+        # What a failed run computes is cut off on both sides, so that no NaN of it gets out.
+        sound = jax.tree.map(lambda change: jnp.where(is_found, change, 0), moved)
+        _, (dragged, gain, drift) = jax.jvp(
+            conditions_at, ({k: parameters[k] for k in moved},), (sound,)
+        )
+        changes = dragged - open_solve(solver_parameters, x, drift), gain
+        alarm = _nan_unless_zero(sum(_mixed(t).astype(x.dtype) for t in moved.values()))
+        alarm = jnp.where(is_found, 0, alarm)
+        return results, tuple(
+            jnp.where(is_found, change, alarm.astype(change.dtype) * _weights(change))
+            for change in changes
+        )
 
-    stationary.defjvp(derivative, symbolic_zeros=True)
-    return stationary(x, parameters, solver_parameters)
+    minimum.defjvp(derivative, symbolic_zeros=True)
+    return minimum(x, is_found, parameters, solver_parameters)
+
+
+def _weights(like: jax.Array) -> jax.Array:
+    """No usual tangent or cotangent cancels against them."""
+    return 2 + jnp.sin(jnp.arange(like.size, dtype=jnp.real(like).dtype) ** 1.5).reshape(like.shape)
+
+
+def _mixed(change: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.real(change) * _weights(change))
+
+
+def _nan_unless_zero(change: Any) -> jax.Array:
+    """Forward and in reverse. Posing as a solve lets JAX transpose what is not linear."""
+    return jax.lax.custom_linear_solve(
+        lambda v: v, change, lambda _, v: jnp.where(v == 0, v, jnp.nan), symmetric=True
+    )

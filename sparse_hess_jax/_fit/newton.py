@@ -1,7 +1,7 @@
 """The public `newton`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,28 +11,20 @@ from .._base.call import Call, sample_call
 from .._base.checks import check_choice, whole_number
 from .._base.layout import Layout
 from .._base.results import value_and_aux
+from .._base.snapshot import snapshot
 from .._engine import SparseHessian, prepare_hessian
 from .._engine.access import run_compiled, stored_values, varies_first_argument
-from .._linalg.choice import SOLVERS
-from .._linalg.operations import matrix_of, solve
-from .descent import Iterate, LineSearch, backtrack, newton_direction
-from .implicit import as_stationary_point, without_derivatives
+from .._linalg.choice import SOLVERS, differentiable_solve
+from .._linalg.matrix import Matrix
+from .._linalg.operations import matrix_of
+from .bounds import Box, box_of
+from .implicit import as_minimum, without_derivatives
+from .iteration import CONVERGED, Iteration, Trace
+from .line_search import Iterate, Rule
+from .model import restricted
 from .reporting import NewtonStep, Reporter
 
-# Somewhat under half the digits of each precision, which a gradient of modest scale can reach.
-_GTOL_DOUBLE = 1e-6
-_GTOL_SINGLE = 1e-3
-
 _MESSAGES = ("converged", "step limit", "line search failed", "non-finite")
-_CONVERGED, _STEP_LIMIT, _LINE_SEARCH_FAILED, _NON_FINITE, _RUNNING = range(5)
-
-
-class Trace(NamedTuple):
-    """One number for each step. Under `jit` each has length `max_steps`, padded with NaN."""
-
-    value: jax.Array
-    slope: jax.Array
-    step_length: jax.Array
 
 
 class NewtonResult(NamedTuple):
@@ -56,6 +48,7 @@ def newton(
     x0: Any,
     args: Any = (),
     *,
+    bounds: Any = None,
     hessian: SparseHessian | None = None,
     solver: str = "auto",
     gtol: Any = None,
@@ -68,14 +61,17 @@ def newton(
 ) -> NewtonResult:
     """Minimize `f(x, *args)` by Newton's method with a backtracking line search, in one loop.
 
-    The direction is Newton's wherever the Hessian is positive definite; elsewhere the Hessian
-    is shifted until it is. Trial points that are not finite are backed away from. The solution
-    is differentiable in `args`, and its derivative is NaN unless the run converged.
+    The Hessian's diagonal is shifted where it is not positive definite, and where steps keep
+    falling short. A saddle is left along its negative curvature. The solution is differentiable
+    in `args` and `bounds`, and its derivative is NaN unless the run converged.
 
     Args:
+        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`, and infinite where there is
+            none. The start is moved inside, and `f` is never called outside.
         hessian: An engine for `f`. By default one is prepared, and compiled, on every call.
         solver: `"auto"`, `"direct"` or `"cg"`, as for `solve`.
-        gtol: Stop when the gradient's 2-norm is at most this: 1e-6, or 1e-3 in float32.
+        gtol: Stop when the gradient's 2-norm is at most this, leaving out what bounds hold. By
+            default it stops once only rounding is left, whatever the units of `f` and `x`.
         max_steps: The most steps to take.
         shrink: The factor by which a rejected step is shortened.
         sufficient_decrease: The share of the decrease promised by the slope that a step must keep.
@@ -86,9 +82,9 @@ def newton(
     """
     check_choice("solver", solver, SOLVERS)
     call = sample_call(x0, args)
-    if gtol is None:
-        gtol = _GTOL_DOUBLE if Layout.of(x0).eps <= jnp.finfo(jnp.float64).eps else _GTOL_SINGLE
-    _check_range("gtol", gtol, "at least 0", lambda v: v >= 0)
+    box = box_of(bounds, Layout.of(x0))
+    if gtol is not None:
+        _check_range("gtol", gtol, "at least 0", lambda v: v >= 0)
     _check_range("shrink", shrink, "between 0 and 1", lambda v: 0 < v < 1)
     _check_range("sufficient_decrease", sufficient_decrease, "in [0, 1)", lambda v: 0 <= v < 1)
     _check_range("initial_step", initial_step, "positive and finite", lambda v: 0 < v < jnp.inf)
@@ -97,12 +93,16 @@ def newton(
     if not varies_first_argument(hess, call):
         raise ValueError("newton minimizes over the first argument, so hessian needs argnums=0.")
 
-    task = _Loop(_Same(f), solver, max_steps, _Same(callback), progress)
-    rule = LineSearch(shrink, sufficient_decrease, initial_step)
-    result = run_compiled(hess, task, call, gtol, rule)
+    task = _Loop(_Same(f, _state_of(f)), solver, max_steps, _Same(callback), progress)
+    rule = Rule(shrink, sufficient_decrease, initial_step)
+    result = run_compiled(hess, task, call, box, gtol, rule)
     if isinstance(result.steps, jax.core.Tracer):
-        return result
-    columns = (jnp.asarray(jax.device_get(column)[: int(result.steps)]) for column in result.trace)
+        is_taken = jnp.arange(max(max_steps, 1), dtype=result.steps.dtype) < result.steps
+        # JAX's search for NaN would stop at the padding.
+        padding = 0 if jax.debug_nans.value else jnp.nan
+        columns = [jnp.where(is_taken, column, padding) for column in result.trace]
+    else:
+        columns = [jnp.asarray(jax.device_get(own)[: int(result.steps)]) for own in result.trace]
     return result._replace(trace=Trace(*columns))
 
 
@@ -111,15 +111,24 @@ def _check_range(name: str, value: Any, wanted: str, holds: Callable[[float], bo
         raise ValueError(f"{name} must be {wanted}, but it is {value}.")
 
 
+def _state_of(f: Callable[..., Any]) -> Hashable:
+    try:
+        return snapshot(f)
+    except TypeError:
+        # It holds too much to watch, so it is compiled anew.
+        return object()
+
+
 class _Same:
     """Compares a function that may not be hashable, such as a model that holds arrays."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, state: Hashable = None) -> None:
         self.function = function
         # Each access to a method makes a new object.
         self._key = (
             id(getattr(function, "__self__", None)),
             id(getattr(function, "__func__", function)),
+            state,
         )
 
     def __eq__(self, other: object) -> bool:
@@ -127,14 +136,6 @@ class _Same:
 
     def __hash__(self) -> int:
         return hash(self._key)
-
-
-class _State(NamedTuple):
-    point: Iterate
-    steps: jax.Array
-    status: jax.Array
-    last_shift: jax.Array
-    trace: Trace
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,12 @@ class _Loop:
     progress: bool
 
     def __call__(
-        self, hess: SparseHessian, call: Call, gtol: jax.Array, rule: LineSearch
+        self,
+        hess: SparseHessian,
+        call: Call,
+        box: Box | None,
+        gtol: jax.Array | None,
+        rule: Rule,
     ) -> NewtonResult:
         x0, *args = call.args
         layout = Layout.of(x0)
@@ -157,59 +163,40 @@ class _Loop:
             result = call.with_variable(0, layout.unravel(x)).apply(self.f.function)
             return value_and_aux(result, has_aux=False)[0]
 
-        def values_at(x: jax.Array) -> jax.Array:
-            return stored_values(hess, layout.unravel(x), *args)
+        def matrix_at(x: jax.Array) -> Matrix:
+            return matrix_of(hess, stored_values(hess, layout.unravel(x), *args))
 
         def evaluate(x: jax.Array) -> Iterate:
             return Iterate(x, *jax.value_and_grad(objective)(x))
 
-        def status_at(point: Iterate, steps: jax.Array) -> jax.Array:
-            cases = [~point.is_finite, point.gradient_norm <= gtol, steps >= self.max_steps]
-            return jnp.select(cases, [_NON_FINITE, _CONVERGED, _STEP_LIMIT], _RUNNING)
+        def report(is_taken: jax.Array, step: NewtonStep) -> None:
+            reporter(is_taken, step._replace(x=layout.unravel(step.x)))
 
-        def step(state: _State) -> _State:
-            point, matrix = state.point, matrix_of(hess, values_at(state.point.x))
-            direction, shift = newton_direction(
-                matrix, point.gradient, state.last_shift, self.solver
-            )
-            slope = jnp.sum(point.gradient * direction)
-            trial, length, accepted = backtrack(evaluate, point, direction, slope, rule)
-            point = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, point)
-            steps = state.steps + accepted
-            failure = jnp.where(jnp.isfinite(slope), _LINE_SEARCH_FAILED, _NON_FINITE)
-            row = (jnp.where(accepted, item, jnp.nan) for item in (point.value, slope, length))
-            trace = Trace(
-                *(c.at[state.steps].set(v) for c, v in zip(state.trace, row, strict=True))
-            )
-            x = layout.unravel(point.x)
-            report(
-                accepted,
-                NewtonStep(steps, x, point.value, point.gradient_norm, slope, length, shift),
-            )
-            status = jnp.where(accepted, status_at(point, steps), failure)
-            return _State(
-                point, steps, status, jnp.where(shift > 0, shift, state.last_shift), trace
-            )
+        reporter = Reporter(self.callback.function, self.progress, self.max_steps)
+        gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
+        iteration = Iteration(
+            evaluate, matrix_at, box, gtol, rule, self.solver, self.max_steps, layout.eps, report
+        )
+        last = without_derivatives(lambda: iteration.run(layout.ravel(x0)))
+        reporter.finish(last.steps)
+        converged, (x, _, gradient) = last.status == CONVERGED, last.point
+        is_free = ~last.is_ignored
+        if box is not None:
+            is_held = box.holds(x, gradient)
+            is_free &= ~is_held
 
-        def minimize() -> _State:
-            point, steps = evaluate(layout.ravel(x0)), jnp.int32(0)
-            dtypes = point.value.dtype, layout.dtype, layout.dtype
-            trace = Trace(*(jnp.full(max(self.max_steps, 1), jnp.nan, dtype) for dtype in dtypes))
-            start = _State(
-                point, steps, status_at(point, steps), jnp.zeros((), layout.dtype), trace
-            )
-            return jax.lax.while_loop(lambda state: state.status == _RUNNING, step, start)
-
-        report = Reporter(self.callback.function, self.progress, self.max_steps)
-        last = without_derivatives(minimize)
-        report.finish(last.steps)
-        converged = last.status == _CONVERGED
+        def pinned(x: jax.Array) -> jax.Array:
+            if box is None:
+                return x
+            return jnp.where(is_held, jnp.where(gradient > 0, box.lower, box.upper), x)
 
         def solve_at(x: jax.Array, b: jax.Array) -> jax.Array:
-            values = values_at(x) * jnp.where(converged, 1, jnp.nan).astype(x.dtype)
-            return solve(hess, values, b, solver=self.solver)
+            matrix = matrix_at(x) if box is None else restricted(matrix_at(x), is_free)
+            matrix = replace(matrix, shift=jnp.where(is_free, 0, last.scales))
+            moved = differentiable_solve(matrix, jnp.where(is_free, b, 0), self.solver)
+            return jnp.where(is_free, moved, 0)
 
-        x = as_stationary_point(last.point.x, jax.grad(objective), solve_at)
+        x, value = as_minimum(x, converged, objective, pinned, solve_at)
         return NewtonResult(
-            layout.unravel(x), objective(x), last.steps, converged, last.status, last.trace
+            layout.unravel(x), value, last.steps, converged, last.status, last.trace
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from .matrix import Matrix
 from .preconditioner import block_jacobi
@@ -43,10 +44,12 @@ def conjugate_gradients(
     b: jax.Array,
     budget: jax.Array | None = None,
     multiply: Callable[[jax.Array], jax.Array] | None = None,
+    tolerance: ArrayLike = 0.0,
 ) -> tuple[jax.Array, jax.Array]:
     """The solution or NaN, and whether all curvature met on the way was positive.
 
-    With a `budget`, it gives up once it expects to need more iterations than that to finish.
+    With a `budget`, it gives up once it expects to need more iterations than that to finish. A
+    `tolerance` is the share of the residual that may be left.
     """
     eps = float(jnp.finfo(b.dtype).eps)
     diagonal, multiply = matrix.diagonal(), multiply or matrix.for_many_products().__matmul__
@@ -54,7 +57,7 @@ def conjugate_gradients(
     size = jnp.maximum(jnp.max(jnp.abs(b) / jnp.sqrt(diagonal)), jnp.finfo(b.dtype).tiny)
     b = b / size
     start = _dot(b, b / diagonal)
-    target = eps**_TARGET_POWER * start
+    target = jnp.maximum(eps**_TARGET_POWER, jnp.square(tolerance)) * start
     most = min(_MOST_ITERATIONS, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
     precondition = block_jacobi(matrix, diagonal)
 
@@ -94,7 +97,8 @@ def conjugate_gradients(
     last = jax.lax.while_loop(unfinished, step, first)
     # The running residual drifts from the true one when the matrix is nearly singular.
     residual = b - multiply(last.x)
-    accurate = _dot(residual, residual / diagonal) <= eps**_CONFIRMED_POWER * start
+    confirmed = jnp.maximum(eps**_CONFIRMED_POWER * start, 2 * target)
+    accurate = _dot(residual, residual / diagonal) <= confirmed
     solved = last.positive & (last.left <= target) & accurate
     return jnp.where(solved, size * last.x, jnp.nan), last.positive
 

@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from .._base.members import any_member
 from .._base.xla import platform
 from .._native.support import obstacle
 from .analysis import Analysis
@@ -47,7 +49,10 @@ def for_many_shifts(matrix: Matrix, solver: str) -> Matrix:
     return matrix.for_many_products()
 
 
-def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
+def solve_vector(
+    matrix: Matrix, b: jax.Array, solver: str, tolerance: ArrayLike = 0.0
+) -> jax.Array:
+    """`tolerance` is the share of the residual that iterating may leave."""
     analysis = matrix.analysis
     if solver == "indefinite":
         return analysis.indefinite.solve(matrix.values, matrix.shift, matrix.eps, b)
@@ -55,11 +60,11 @@ def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
         return _for_platform(
             solver,
             lambda: analysis.cholesky().solve(matrix.cholesky_factor(), b),
-            lambda: conjugate_gradients(matrix, b)[0],
+            lambda: conjugate_gradients(matrix, b, tolerance=tolerance)[0],
         )
     if _only_iterates(analysis, solver):
-        return conjugate_gradients(matrix, b)[0]
-    return _by_the_faster(matrix, b, None)[0]
+        return conjugate_gradients(matrix, b, tolerance=tolerance)[0]
+    return _by_the_faster(matrix, b, None, tolerance)[0]
 
 
 def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
@@ -109,7 +114,7 @@ def _product_for_trial(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | Non
 
 
 def _by_the_faster(
-    matrix: Matrix, b: jax.Array, earlier: jax.Array | None
+    matrix: Matrix, b: jax.Array, earlier: jax.Array | None, tolerance: ArrayLike = 0.0
 ) -> tuple[jax.Array, ...]:
     """It iterates while that promises to win. Also the factor, which is void if none was needed.
 
@@ -121,28 +126,20 @@ def _by_the_faster(
         known = jnp.full_like(b, jnp.nan) if earlier is None else cholesky.solve(earlier, b)
         is_known = ~jnp.isnan(known[0])
         budget = jnp.where(is_known, 0, _iterations_worth(matrix.analysis)).astype(b.dtype)
-        x, positive = conjugate_gradients(matrix, b, budget, _product_for_trial(matrix))
+        x, positive = conjugate_gradients(matrix, b, budget, _product_for_trial(matrix), tolerance)
         x = jnp.where(is_known, known, x)
         stalled = positive & jnp.isnan(x[0])
-        # A NaN ends the factorization at once. A branch would have to fill a factor.
-        shift = jnp.where(_any(stalled), matrix.shift, jnp.nan)
+        # A NaN ends the factorization at once. A branch would have to fill a factor. Many right
+        # sides share one.
+        shift = jnp.where(any_member(stalled), matrix.shift, jnp.nan)
         factor = replace(matrix, shift=shift).cholesky_factor()
         return jnp.where(stalled, cholesky.solve(factor, b), x), factor
 
     return _for_platform(
-        "auto", on_cpu, lambda: (conjugate_gradients(matrix, b)[0], _void_factor(matrix))
+        "auto",
+        on_cpu,
+        lambda: (conjugate_gradients(matrix, b, tolerance=tolerance)[0], _void_factor(matrix)),
     )
-
-
-@jax.custom_batching.custom_vmap
-def _any(flag: jax.Array) -> jax.Array:
-    """Over all members of a batch, so that many right sides share one factor."""
-    return flag
-
-
-@_any.def_vmap
-def _any_member(_: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return _any(flags.any()), False
 
 
 @jax.custom_jvp

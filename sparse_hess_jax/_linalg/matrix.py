@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from .._base.dtypes import common_dtype
 from .._base.xla import opaque, take
 from .analysis import Analysis
 
@@ -45,7 +46,7 @@ class Matrix:
         beside: Sequence[jax.Array] = (),
     ) -> "Matrix":
         """In a dtype that also holds the arrays `beside`."""
-        n, dtype = analysis.n, jnp.result_type(values, *beside, 1.0)
+        n, dtype = analysis.n, common_dtype(values, *beside, 1.0)
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"values must be real, but they are {dtype}.")
         if jnp.shape(shift) not in ((), (n,)):
@@ -75,7 +76,7 @@ class Matrix:
             return self
         plan = self.analysis.row_table
         starts, lengths, rest = map(jnp.asarray, opaque((plan.starts, plan.lengths, plan.rest)))
-        slots = jnp.arange(plan.width, dtype=jnp.int32)
+        slots = jnp.arange(plan.width, dtype=jnp.int32)[None]
         places = starts[:, None] + jnp.minimum(slots, lengths[:, None] - 1)
         values = jnp.where(slots < lengths[:, None], take(self.values, places), 0)
         beyond = self.rows[rest], self.cols[rest], self.values[rest]
@@ -89,6 +90,9 @@ class Matrix:
 
     def diagonal(self) -> jax.Array:
         return take(self.values, opaque(self.analysis.diagonal)) + self.shift
+
+    def absolute(self) -> "Matrix":
+        return replace(self, values=jnp.abs(self.values), table=None, factor=None)
 
     def factored(self) -> "Matrix":
         return replace(self, factor=self.cholesky_factor())

@@ -1,0 +1,74 @@
+"""Bounds on the variables, and which of those a step leaves to them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.layout import Layout
+
+
+class Box(NamedTuple):
+    """Flat bounds, infinite where there is none."""
+
+    lower: jax.Array
+    upper: jax.Array
+
+    def project(self, x: jax.Array) -> jax.Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def blocks(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        """The variables that lie on a bound, and would cross it."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+
+    def holds(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+        return self.blocks(x, -gradient) | (self.lower == self.upper)
+
+    def catches(
+        self, x: jax.Array, gradient: jax.Array, diagonal: jax.Array, scales: jax.Array
+    ) -> jax.Array:
+        """Those that step on their own (Bertsekas 1982): it takes them to a bound, or off one at
+        which their curvature is infinite.
+        """
+        is_singular = ((x <= self.lower) | (x >= self.upper)) & ~jnp.isfinite(diagonal)
+        return self.holds(x - gradient / scales, gradient) | is_singular
+
+
+def box_of(bounds: Any, layout: Layout) -> Box | None:
+    """From a user's `(lower, upper)`. Traced bounds that cross make the start NaN."""
+    if bounds is None:
+        return None
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError(
+            "bounds must be one pair (lower, upper), each a scalar or a pytree like x. For a list "
+            "of pairs as SciPy takes, pass tuple(np.array(pairs).T)."
+        )
+    with jax.ensure_compile_time_eval():
+        lower, upper = (
+            _flat(side, sign * np.inf, layout) for side, sign in zip(bounds, (-1, 1), strict=True)
+        )
+        is_empty = ~(lower <= upper) | jnp.isposinf(lower) | jnp.isneginf(upper)
+    if not isinstance(is_empty, jax.core.Tracer) and np.asarray(is_empty).any():
+        k = int(np.asarray(is_empty).argmax())
+        raise ValueError(
+            f"The bounds leave variable {k} no value: they are {np.asarray(lower)[k]} and "
+            f"{np.asarray(upper)[k]}. Pass (lower, upper), with -inf and inf where there is none."
+        )
+    return Box(lower, upper)
+
+
+def _flat(side: Any, missing: float, layout: Layout) -> jax.Array:
+    is_whole = side is None or (jax.tree_util.all_leaves([side]) and not np.ndim(side))
+    try:
+        leaves = [side] * len(layout.shapes) if is_whole else layout.tree.flatten_up_to(side)
+        arrays = [
+            jnp.broadcast_to(jnp.asarray(missing if leaf is None else leaf, dtype), shape)
+            for leaf, shape, dtype in zip(leaves, layout.shapes, layout.dtypes, strict=True)
+        ]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Each side of bounds must be a scalar or a pytree like x, which is {layout.tree} with "
+            f"shapes {list(layout.shapes)}."
+        ) from error
+    return layout.ravel(arrays)

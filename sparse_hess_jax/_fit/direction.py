@@ -1,0 +1,107 @@
+"""The direction of a step: Newton's with a damped diagonal, or one of negative curvature."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.members import when
+from .._linalg.choice import for_many_shifts, solve_vector
+from .damping import Damping
+from .model import Model
+
+# Each try costs a factorization, so shifts grow quickly, and faster after every few tries. The last
+# spans any range of scales met in practice.
+_SHIFT_GROWTH, _TRIES_AT_ONE_RATE, _MOST_TRIES = 4.0, 4, 40
+# No shift works that leaves the diagonal negative, or barely positive.
+_PAST_THE_DIAGONAL = 1.1
+# Inverse iteration gains at least a third on each pass, from about 1 / sqrt(n).
+_MOST_PASSES = 40
+# Curvature below this power of eps, times the scales, is taken for rounding.
+_NEGLIGIBLE_POWER = 0.6
+
+
+def negligible_shift(eps: float) -> float:
+    return float(eps**_NEGLIGIBLE_POWER)
+
+
+class Direction(NamedTuple):
+    vector: jax.Array
+    shift: jax.Array
+    # All that was added to the diagonal.
+    added: jax.Array
+
+
+class _Search(NamedTuple):
+    tries: jax.Array
+    passes: jax.Array
+    shift: jax.Array
+    side: jax.Array
+    vector: jax.Array
+    is_over: jax.Array
+
+
+def find_direction(
+    model: Model,
+    damping: Damping,
+    is_stationary: jax.Array,
+    is_wanted: jax.Array,
+    solver: str,
+    tolerance: jax.Array,
+    eps: float,
+) -> Direction:
+    """With the first shift that works, or NaN if none does.
+
+    At a stationary point the direction has negative curvature, or is zero if none has. Both kinds
+    come from one loop, so that the solver is compiled once.
+    """
+    dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
+    matrix = for_many_shifts(model.matrix, solver)
+    braking = jnp.where(is_stationary, 0, damping.brake) * jnp.abs(model.gradient)
+    needed = _PAST_THE_DIAGONAL * jnp.max(-(model.diagonal + braking) / model.scales)
+    first = jnp.maximum(jnp.where(is_stationary, least, damping.shift), needed)
+    first = jnp.where(first > 0, jnp.maximum(first, least), 0)
+    fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least)
+
+    def attempt(search: _Search) -> _Search:
+        tries, passes, shift, side, *_ = search
+        shifted = replace(matrix, shift=matrix.shift + braking + shift * model.scales)
+        vector = solve_vector(shifted, side, solver, tolerance)
+        works = jnp.all(jnp.isfinite(vector))
+
+        def iterated() -> tuple[jax.Array, jax.Array, jax.Array]:
+            unit = vector / jnp.max(jnp.abs(vector) * jnp.sqrt(model.scales))
+            is_negative = model.curvature(unit) < -least / 2 * model.size(unit)
+            is_over = is_negative | (passes >= _MOST_PASSES)
+            return model.scales * unit, jnp.where(is_negative, unit, 0), is_over
+
+        is_bent = is_stationary & works & (shift > least)
+        flat = jnp.where(is_stationary & works, 0, vector)
+        side, vector, is_over = when(is_bent, iterated, (side, flat, works))
+        is_hopeless = when(~works & ~search.is_over, lambda: ~jnp.isfinite(matrix.values).all(), no)
+        # Inverse iteration needs a shift close to the least that works.
+        haste = jnp.where(is_stationary, 1, 1 + tries // _TRIES_AT_ONE_RATE).astype(dtype)
+        larger = jnp.maximum(shift * _SHIFT_GROWTH**haste, fallback)
+        return _Search(
+            jnp.where(works, tries, tries + 1),
+            jnp.where(works, passes + 1, passes),
+            jnp.where(works, shift, larger),
+            side,
+            vector,
+            is_over | is_hopeless | (tries >= _MOST_TRIES),
+        )
+
+    side, none = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
+    start = _Search(none, none, first, side, jnp.zeros_like(side), ~is_wanted)
+    last = jax.lax.while_loop(lambda search: ~search.is_over, attempt, start)
+    return Direction(last.vector, last.shift, braking + last.shift * model.scales)
+
+
+def _scrambled(model: Model) -> jax.Array:
+    """No symmetry of a problem makes it orthogonal to a mode."""
+    # Knuth's multiplicative hash, folded and applied again.
+    bits = jnp.arange(1, model.scales.size + 1, dtype=jnp.uint32) * jnp.uint32(2_654_435_761)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(2_654_435_761)
+    uniform = bits.astype(model.scales.dtype) / 2.0**31 - 1
+    return jnp.where(model.is_free, jnp.sqrt(model.scales) * uniform, 0)

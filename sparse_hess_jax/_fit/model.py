@@ -1,0 +1,77 @@
+"""The quadratic model at a point, as it acts on the variables that Newton's step may move."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.members import when
+from .._base.xla import take
+from .._linalg.matrix import Matrix
+from .bounds import Box
+from .line_search import Iterate
+
+# A scale keeps this share of itself for a step, since a diagonal may be passing through zero.
+_MEMORY = 0.5
+
+
+class Model(NamedTuple):
+    """Variables that are not free are cut from the matrix, and have their scales as its shift."""
+
+    matrix: Matrix
+    gradient: jax.Array
+    diagonal: jax.Array
+    # Each variable's size of curvature, which is positive. They stand in for its units.
+    scales: jax.Array
+    is_free: jax.Array
+    # Those whose slope, and whole row of the Hessian, are zero.
+    is_ignored: jax.Array
+
+    @classmethod
+    def at(cls, point: Iterate, matrix: Matrix, box: Box | None, earlier: jax.Array) -> "Model":
+        """`earlier` holds the scales of the step before."""
+        diagonal, gradient = matrix.diagonal(), point.gradient
+        scales = _scales(diagonal, gradient, earlier)
+        is_ignored = _is_ignored(matrix, diagonal, gradient)
+        is_free = ~is_ignored
+        if box is not None:
+            is_free &= ~box.catches(point.x, gradient, diagonal, scales)
+            matrix = restricted(matrix, is_free)
+        matrix = replace(matrix, shift=jnp.where(is_free, 0, scales))
+        gradient, diagonal = (jnp.where(is_free, own, 0) for own in (gradient, diagonal))
+        return cls(matrix, gradient, diagonal, scales, is_free, is_ignored)
+
+    def size(self, vector: jax.Array) -> jax.Array:
+        """Its square, in the units of the objective."""
+        return jnp.sum(self.scales * vector * vector)
+
+    def curvature(self, vector: jax.Array) -> jax.Array:
+        return jnp.sum(vector * (self.matrix @ vector))
+
+
+def restricted(matrix: Matrix, is_free: jax.Array) -> Matrix:
+    """With zeros in the other rows and columns, where a bound may have made it infinite."""
+    is_kept = take(is_free, matrix.rows) & take(is_free, matrix.cols)
+    return replace(matrix, values=jnp.where(is_kept, matrix.values, 0))
+
+
+def _scales(diagonal: jax.Array, gradient: jax.Array, earlier: jax.Array) -> jax.Array:
+    scales = jnp.maximum(jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), _MEMORY * earlier)
+    # Less would give a step whose square overflows.
+    is_curved = scales > float(jnp.finfo(scales.dtype).tiny) ** 0.5 * jnp.abs(gradient)
+
+    def filled() -> jax.Array:
+        # A zero Hessian has no scale of its own, so the gradient lends it one.
+        mean, steepest = jnp.mean(jnp.where(is_curved, scales, 0)), jnp.max(jnp.abs(gradient))
+        lent = jnp.where(mean > 0, mean, jnp.where(steepest > 0, steepest, 1))
+        return jnp.where(is_curved, scales, lent)
+
+    return when(~is_curved.all(), filled, scales)
+
+
+def _is_ignored(matrix: Matrix, diagonal: jax.Array, gradient: jax.Array) -> jax.Array:
+    is_idle = (diagonal == 0) & (gradient == 0)
+    return when(
+        is_idle.any(), lambda: is_idle & (matrix.absolute() @ jnp.ones_like(diagonal) == 0), is_idle
+    )
