@@ -26,6 +26,7 @@ SECTIONS = (
     "linear_algebra",
     "solvers",
     "cutest",
+    "cutest_newton",
     "cutest_routes",
     "cutest_constraints",
 )

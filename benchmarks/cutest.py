@@ -1,4 +1,4 @@
-"""Every unconstrained CUTEst problem in `sif2jax`: detection beside asdex, and Newton."""
+"""Every unconstrained CUTEst problem in `sif2jax`: detection beside asdex."""
 
 import json
 import signal
@@ -16,12 +16,11 @@ import scipy.sparse as sp
 
 import sparse_hess_jax as shj
 
-from .cutest_routes import MOST_EVALUATED, problems
+from .cutest_routes import problems
 from .measure import CACHE, geometric_mean, table, timed
 
 _ASDEX_SECONDS = 12
 _LARGE = 1_000
-_NEWTON_STEPS = 300
 
 
 @contextmanager
@@ -62,10 +61,6 @@ def _measure(problem: Any) -> dict[str, Any]:
         row["asdex_nnz"] = shj.Pattern(marks).nnz
     except Exception as error:
         row["asdex_failed"] = type(error).__name__
-
-    if pattern.nnz <= min(pattern.n**2 / 10, MOST_EVALUATED):
-        result = shj.newton(f, x0, max_steps=_NEWTON_STEPS)
-        row["status"] = result.message
     return row
 
 
@@ -98,7 +93,6 @@ def _summary(rows: list[dict[str, Any]]) -> str:
         )
 
     both = having("asdex_nnz")
-    unsolved = [row for row in having("status") if row["status"] != "converged"]
     facts = {
         "Problems": len(rows),
         "Refused as dense, with the cause": listed(having("refused")),
@@ -109,12 +103,7 @@ def _summary(rows: list[dict[str, Any]]) -> str:
         f"Detection speed over asdex, n ≥ {_LARGE:,}": spread(
             [row["asdex_seconds"] / row["seconds"] for row in both if row["n"] >= _LARGE]
         ),
-        "Sparse (at most a tenth full)": len(having("status")),
-        f"Of those, `newton` solves in {_NEWTON_STEPS} steps": len(having("status"))
-        - len(unsolved),
     }
-    for status in sorted({row["status"] for row in unsolved}):
-        facts[f"Ends with: {status}"] = listed([row for row in unsolved if row["status"] == status])
     return table(["", ""], facts.items())
 
 

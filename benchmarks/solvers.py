@@ -6,19 +6,23 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
 
-from .measure import isolated, table, timed
+from .measure import isolated, race, table, timed
 from .small import MEDIUM
-from .workloads import SUITE, Workload
+from .workloads import APPLIED, SUITE, Workload
 
 _GTOL = 1e-6
 # A peer is stopped after this long, or after twice our time if that is more.
 _PATIENCE = 15.0
+# Control has no minimum.
+_FULL_SIZE = SUITE | {name: APPLIED[name] for name in ("cloth", "bundle", "crossed")}
 
 
 class _Finished(Exception):
@@ -86,12 +90,17 @@ def _dense_newton(x: np.ndarray, hessian: Callable[..., Any], watched: _Watched)
         x, (value, gradient) = x + step, trial
 
 
+def _on_a_vector(w: Workload) -> Workload:
+    x, unravel = ravel_pytree(w.x)
+    return w._replace(f=lambda x, *args: w.f(unravel(x), *args), x=x)
+
+
 def _contest(name: str, full_size: bool) -> list[Any]:
-    w = (SUITE if full_size else MEDIUM)[name]()
+    w = _on_a_vector((_FULL_SIZE if full_size else MEDIUM)[name]())
     hess, x0 = shj.prepare_hessian(w.f, w.x, w.args), np.array(w.x)
     run = partial(shj.newton, w.f, w.x, w.args, hessian=hess, gtol=_GTOL)
     first = timed(run)[1]
-    result, seconds = timed(run)
+    result, seconds = run(), race({"newton": run}, 3)["newton"]
 
     def sparse(x: np.ndarray) -> Any:
         return hess.to_scipy(hess.values(x, *w.args))
@@ -111,11 +120,53 @@ _HEADER = ["", "steps", "first call, s", "`newton`, s", "L-BFGS-B, s", "trust-co
 
 
 def full_size() -> str:
-    return table(_HEADER, [isolated(_contest, name, True) for name in SUITE])
+    return table(_HEADER, [isolated(_contest, name, True) for name in _FULL_SIZE])
 
 
 def medium_size() -> str:
     return table([*_HEADER, "dense Newton, s"], [_contest(name, False) for name in MEDIUM])
 
 
-TABLES = {"newton": full_size, "medium newton": medium_size}
+def _smoother(x: jax.Array, counts: jax.Array) -> jax.Array:
+    return jnp.sum(jnp.exp(x) - counts * x) + jnp.sum(jnp.diff(x) ** 2)
+
+
+def _dense_fit(x: jax.Array, counts: jax.Array) -> jax.Array:
+    """Whole steps and no safeguard, as a user would write it."""
+    gradient = partial(jax.grad(_smoother), counts=counts)
+
+    def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        x = state[0] - jnp.linalg.solve(jax.jacfwd(gradient)(state[0]), state[1])
+        return x, gradient(x)
+
+    return jax.lax.while_loop(lambda s: jnp.linalg.norm(s[1]) > _GTOL, step, (x, gradient(x)))[0]
+
+
+def _many_fits(n: int) -> list[Any]:
+    counts, x0 = jnp.asarray(np.random.default_rng(0).poisson(3, (1_000, n)), float), jnp.ones(n)
+    hess = shj.prepare_hessian(_smoother, x0, (counts[0],))
+
+    def fits(gtol: float | None) -> Callable[[jax.Array], jax.Array]:
+        run = partial(shj.newton, _smoother, x0, hessian=hess, gtol=gtol)
+        return jax.jit(jax.vmap(lambda counts: run((counts,)).x))
+
+    ours, dense = fits(None), jax.jit(jax.vmap(partial(_dense_fit, x0)))
+    np.testing.assert_allclose(ours(counts), dense(counts), atol=_GTOL)
+    runs = [(dense, counts), (fits(_GTOL), counts), (ours, counts)]
+    runs.append((ours, counts.at[0].set(jnp.nan)))
+    times = race({str(k): partial(*run) for k, run in enumerate(runs)})
+    return [n, *(1e3 * seconds for seconds in times.values())]
+
+
+def many_fits() -> str:
+    header = [
+        "variables",
+        "dense Newton, ms",
+        "`newton`",
+        "with the default stop",
+        "and one NaN member",
+    ]
+    return table(header, [_many_fits(n) for n in (3, 10, 30)])
+
+
+TABLES = {"newton": full_size, "medium newton": medium_size, "many fits": many_fits}

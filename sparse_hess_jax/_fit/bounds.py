@@ -39,10 +39,10 @@ def box_of(bounds: Any, layout: Layout) -> Box | None:
     """From a user's `(lower, upper)`. Traced bounds that cross make the start NaN."""
     if bounds is None:
         return None
-    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2) or _may_be_pairs(bounds, layout):
         raise TypeError(
-            "bounds must be one pair (lower, upper), each a scalar or a pytree like x. For a list "
-            "of pairs as SciPy takes, pass tuple(np.array(pairs).T)."
+            "bounds must be one pair (lower, upper), each a scalar or a pytree like x. For a pair "
+            "for each variable, as SciPy's minimize takes, pass tuple(np.array(pairs).T)."
         )
     with jax.ensure_compile_time_eval():
         lower, upper = (
@@ -56,6 +56,13 @@ def box_of(bounds: Any, layout: Layout) -> Box | None:
             f"{np.asarray(upper)[k]}. Pass (lower, upper), with -inf and inf where there is none."
         )
     return Box(lower, upper)
+
+
+def _may_be_pairs(bounds: Any, layout: Layout) -> bool:
+    """With two variables, `[(0, 1), (2, 3)]` could be read either way."""
+    return layout.shapes == ((2,),) and all(
+        isinstance(side, tuple | list) and len(side) == 2 for side in bounds
+    )
 
 
 def _flat(side: Any, missing: float, layout: Layout) -> jax.Array:

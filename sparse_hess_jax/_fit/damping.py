@@ -16,6 +16,8 @@ from .model import Model
 
 # It hardly bends the step, and the search grows it quickly.
 _FIRST_SHIFT = 1e-3
+# With this the diagonal outweighs the rest of most matrices.
+_RELAXING_SHIFT = 10.0
 # A whole step divides the brake by this, and the shift by a power that rises while no try fails.
 _DECAY = 3.0
 # A shift that gives less than this share of the curvature along a step is dropped.
@@ -42,6 +44,10 @@ class Damping(NamedTuple):
     def none(cls, dtype: jnp.dtype) -> "Damping":
         zero, never = jnp.zeros((), dtype), jnp.int32(0)
         return cls(zero, zero + _FIRST_SHIFT, zero, never, never, never)
+
+    def relaxing(self) -> "Damping":
+        """For a step much like Jacobi's, which rounds fewer variables anew than Newton's does."""
+        return self._replace(shift=jnp.maximum(self.shift, _RELAXING_SHIFT))
 
     def longest_step(self, shift: jax.Array, rule: Rule) -> jax.Array:
         is_degenerate = self.steep >= _STEEP_ENDS_BEFORE_LENGTHENING

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from .._base.members import when
-from .._linalg.choice import for_many_shifts, solve_vector
+from .._linalg.series import Series, for_many_shifts
 from .damping import Damping
-from .model import Model
+from .model import Model, least_curvature
 
 # Each try costs a factorization, so shifts grow quickly, and faster after every few tries. The last
 # spans any range of scales met in practice.
@@ -39,6 +39,7 @@ class _Search(NamedTuple):
     shift: jax.Array
     side: jax.Array
     vector: jax.Array
+    series: Series
     is_over: jax.Array
 
 
@@ -47,10 +48,11 @@ def find_direction(
     damping: Damping,
     is_stationary: jax.Array,
     is_wanted: jax.Array,
+    series: Series,
     solver: str,
     tolerance: jax.Array,
     eps: float,
-) -> Direction:
+) -> tuple[Direction, Series]:
     """With the first shift that works, or NaN if none does.
 
     At a stationary point the direction has negative curvature, or is zero if none has. Both kinds
@@ -59,15 +61,17 @@ def find_direction(
     dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
     matrix = for_many_shifts(model.matrix, solver)
     braking = jnp.where(is_stationary, 0, damping.brake) * jnp.abs(model.gradient)
-    needed = _PAST_THE_DIAGONAL * jnp.max(-(model.diagonal + braking) / model.scales)
-    first = jnp.maximum(jnp.where(is_stationary, least, damping.shift), needed)
-    first = jnp.where(first > 0, jnp.maximum(first, least), 0)
+    diagonal = model.diagonal + braking
     fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least)
+    first = jnp.where(is_stationary, least, damping.shift)
+    first = jnp.maximum(first, _PAST_THE_DIAGONAL * jnp.max(-diagonal / model.scales))
+    is_singular = jnp.any(diagonal < least_curvature(model.gradient))
+    first = jnp.where(first > 0, jnp.maximum(first, least), jnp.where(is_singular, fallback, 0))
 
     def attempt(search: _Search) -> _Search:
         tries, passes, shift, side, *_ = search
         shifted = replace(matrix, shift=matrix.shift + braking + shift * model.scales)
-        vector = solve_vector(shifted, side, solver, tolerance)
+        vector, series = search.series.solve(shifted, side, solver, tolerance)
         works = jnp.all(jnp.isfinite(vector))
 
         def iterated() -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -89,13 +93,14 @@ def find_direction(
             jnp.where(works, shift, larger),
             side,
             vector,
+            series,
             is_over | is_hopeless | (tries >= _MOST_TRIES),
         )
 
     side, none = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
-    start = _Search(none, none, first, side, jnp.zeros_like(side), ~is_wanted)
+    start = _Search(none, none, first, side, jnp.zeros_like(side), series, ~is_wanted)
     last = jax.lax.while_loop(lambda search: ~search.is_over, attempt, start)
-    return Direction(last.vector, last.shift, braking + last.shift * model.scales)
+    return Direction(last.vector, last.shift, braking + last.shift * model.scales), last.series
 
 
 def _scrambled(model: Model) -> jax.Array:

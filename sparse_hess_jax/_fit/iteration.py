@@ -1,7 +1,7 @@
 """Newton's iteration on flat vectors, as one loop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._base.members import chosen, when
 from .._linalg.choice import only_factors
 from .._linalg.matrix import Matrix
+from .._linalg.series import Series
 from .bounds import Box
 from .damping import Damping
 from .direction import find_direction
@@ -29,8 +30,6 @@ _GTOL_MARGIN = 0.3
 _MODE_SHARE = 0.01
 # The value may be far noisier than it looks. This share of the last gain can be risked on slopes.
 _RISKED = 1e-3
-# Steps at the level of noise may still meet `gtol` by luck, but not after so many.
-_MOST_STALLS = 10
 
 
 class Trace(NamedTuple):
@@ -48,13 +47,13 @@ class State(NamedTuple):
     # Whether only the curvature remains to be looked at.
     is_stationary: jax.Array
     damping: Damping
+    series: Series
     # Of the latest model, which at the end is that of the solution.
     scales: jax.Array
     is_ignored: jax.Array
     reach: jax.Array
     # The last step's. It is infinite if there was none, and zero if its search failed.
     decrement: jax.Array
-    stalls: jax.Array
     # The gradient's norm, and the share of the one before that it is.
     norm: jax.Array
     fall: jax.Array
@@ -64,7 +63,9 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class Iteration:
     evaluate: Callable[[jax.Array], Iterate]
-    matrix_at: Callable[[jax.Array], Matrix]
+    values_at: Callable[[jax.Array], jax.Array]
+    # Its values are replaced at each step.
+    matrix: Matrix
     box: Box | None
     gtol: jax.Array | None
     rule: Rule
@@ -85,11 +86,11 @@ class Iteration:
             status=jnp.where(point.is_finite, jnp.int32(_RUNNING), NON_FINITE),
             is_stationary=self._passes(norm),
             damping=Damping.none(x.dtype),
+            series=Series.start(self.matrix, self.solver),
             scales=jnp.zeros_like(x),
             is_ignored=jnp.zeros(x.shape, bool),
             reach=jnp.abs(x),
             decrement=one * jnp.inf,
-            stalls=jnp.int32(0),
             norm=norm,
             fall=one,
             trace=Trace(*(jnp.zeros(max(self.max_steps, 1), dtype) for dtype in dtypes)),
@@ -102,11 +103,19 @@ class Iteration:
         # Under vmap, members that have ended run on, and must not keep the inner loops going.
         is_running = state.status == _RUNNING
         is_leaving, is_newton = is_running & state.is_stationary, is_running & ~state.is_stationary
-        model = Model.at(start, self.matrix_at(start.x), self.box, state.scales)
+        matrix = replace(self.matrix, values=self.values_at(start.x))
+        model = Model.at(start, matrix, self.box, state.scales)
         rounding = Rounding(model, start, state.reach, self.eps)
         tolerance = self._tolerance(state)
-        direction = find_direction(
-            model, state.damping, is_leaving, is_running, self.solver, tolerance, self.eps
+        direction, series = find_direction(
+            model,
+            state.damping,
+            is_leaving,
+            is_running,
+            state.series,
+            self.solver,
+            tolerance,
+            self.eps,
         )
         path, slope, is_arriving = self._path(model, state, direction.vector, is_leaving)
 
@@ -131,6 +140,8 @@ class Iteration:
             self.eps * rounding.magnitudes,
             state.damping.longest_step(direction.shift, self.rule),
             goes_on & has_steps,
+            lambda point: self._norm(point) < state.norm,
+            is_stalled & is_newton & (self.gtol is not None),
         )
         point, is_taken, norm = move.point, move.is_accepted, self._norm(move.point)
         steps = state.steps + is_taken.astype(jnp.int32)
@@ -139,23 +150,19 @@ class Iteration:
         shift = jnp.mean(direction.added)
         self.report(is_taken, NewtonStep(steps, point.x, point.value, norm, *row[1:], shift))
 
-        has_gained = (start.value - point.value).astype(level.dtype) > level
-        stalls = jnp.where(
-            has_gained | ~may_be_noise, 0, state.stalls + is_stalled.astype(jnp.int32)
-        )
         is_stuck = goes_on & has_steps & ~is_taken
         # Curvature that leads nowhere, to within the tolerance, makes no saddle.
         is_flat = is_stuck | (is_taken & self._passes(norm))
         is_minimum |= is_leaving & (is_flat | (is_taken & rounding.is_short(point.x - start.x)))
         if only_factors(model.matrix.analysis, self.solver):
             is_minimum |= is_settled & (direction.shift == 0)
-        # A search that failed is a stall, which may be rounding. One more pass finds that out.
-        gets_a_look = is_stuck & (self.gtol is None) & (state.decrement > 0)
+        # A search that failed is a stall, which may be rounding. One more pass finds that out or,
+        # if there is a `gtol` to meet, tries another direction.
+        gets_a_look = is_stuck & (state.decrement > 0)
         is_stationary = is_settled | self._passes(norm)
         endings = {
             CONVERGED: is_minimum,
-            _RUNNING: is_stationary & is_newton
-            | (is_taken | gets_a_look) & (stalls < _MOST_STALLS),
+            _RUNNING: is_taken | gets_a_look | (is_stationary & is_newton),
             NON_FINITE: ~jnp.isfinite(slope),
             LINE_SEARCH_FAILED: has_steps,
         }
@@ -165,17 +172,20 @@ class Iteration:
         damping = state.damping.after(
             model, direction.vector, direction.shift, move, self.rule, ~may_be_noise
         )
+        kept = state.damping
+        if self.gtol is not None:
+            kept = chosen(is_stuck, kept.relaxing(), kept)
         return State(
             point=point,
             steps=steps,
             status=status,
             is_stationary=is_stationary,
-            damping=chosen(is_taken & is_newton, damping, state.damping),
+            damping=chosen(is_taken & is_newton, damping, kept),
+            series=series,
             scales=model.scales,
             is_ignored=model.is_ignored,
             reach=jnp.maximum(state.reach, jnp.abs(point.x)),
             decrement=jnp.where(is_taken, jnp.where(is_newton, decrement, jnp.inf), 0),
-            stalls=stalls,
             norm=norm,
             fall=norm / state.norm,
             trace=trace,

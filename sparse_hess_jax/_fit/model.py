@@ -14,6 +14,8 @@ from .line_search import Iterate
 
 # A scale keeps this share of itself for a step, since a diagonal may be passing through zero.
 _MEMORY = 0.5
+# Past this multiple of the diagonal it is stale, and would freeze its variable.
+_STALE = 100.0
 
 
 class Model(NamedTuple):
@@ -56,10 +58,15 @@ def restricted(matrix: Matrix, is_free: jax.Array) -> Matrix:
     return replace(matrix, values=jnp.where(is_kept, matrix.values, 0))
 
 
+def least_curvature(gradient: jax.Array) -> jax.Array:
+    """Less would give a step whose square overflows."""
+    return float(jnp.finfo(gradient.dtype).tiny) ** 0.5 * jnp.abs(gradient)
+
+
 def _scales(diagonal: jax.Array, gradient: jax.Array, earlier: jax.Array) -> jax.Array:
-    scales = jnp.maximum(jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), _MEMORY * earlier)
-    # Less would give a step whose square overflows.
-    is_curved = scales > float(jnp.finfo(scales.dtype).tiny) ** 0.5 * jnp.abs(gradient)
+    size, kept = jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), _MEMORY * earlier
+    scales = jnp.where(size > 0, jnp.clip(kept, size, _STALE * size), kept)
+    is_curved = scales > least_curvature(gradient)
 
     def filled() -> jax.Array:
         # A zero Hessian has no scale of its own, so the gradient lends it one.

@@ -15,7 +15,6 @@ from .._base.snapshot import snapshot
 from .._engine import SparseHessian, prepare_hessian
 from .._engine.access import run_compiled, stored_values, varies_first_argument
 from .._linalg.choice import SOLVERS, differentiable_solve
-from .._linalg.matrix import Matrix
 from .._linalg.operations import matrix_of
 from .bounds import Box, box_of
 from .implicit import as_minimum, without_derivatives
@@ -163,8 +162,8 @@ class _Loop:
             result = call.with_variable(0, layout.unravel(x)).apply(self.f.function)
             return value_and_aux(result, has_aux=False)[0]
 
-        def matrix_at(x: jax.Array) -> Matrix:
-            return matrix_of(hess, stored_values(hess, layout.unravel(x), *args))
+        def values_at(x: jax.Array) -> jax.Array:
+            return stored_values(hess, layout.unravel(x), *args)
 
         def evaluate(x: jax.Array) -> Iterate:
             return Iterate(x, *jax.value_and_grad(objective)(x))
@@ -174,8 +173,18 @@ class _Loop:
 
         reporter = Reporter(self.callback.function, self.progress, self.max_steps)
         gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
+        blank = matrix_of(hess, jnp.zeros(hess.rows.shape, layout.dtype))
         iteration = Iteration(
-            evaluate, matrix_at, box, gtol, rule, self.solver, self.max_steps, layout.eps, report
+            evaluate,
+            values_at,
+            blank,
+            box,
+            gtol,
+            rule,
+            self.solver,
+            self.max_steps,
+            layout.eps,
+            report,
         )
         last = without_derivatives(lambda: iteration.run(layout.ravel(x0)))
         reporter.finish(last.steps)
@@ -191,7 +200,8 @@ class _Loop:
             return jnp.where(is_held, jnp.where(gradient > 0, box.lower, box.upper), x)
 
         def solve_at(x: jax.Array, b: jax.Array) -> jax.Array:
-            matrix = matrix_at(x) if box is None else restricted(matrix_at(x), is_free)
+            matrix = matrix_of(hess, values_at(x))
+            matrix = matrix if box is None else restricted(matrix, is_free)
             matrix = replace(matrix, shift=jnp.where(is_free, 0, last.scales))
             moved = differentiable_solve(matrix, jnp.where(is_free, b, 0), self.solver)
             return jnp.where(is_free, moved, 0)

@@ -18,8 +18,9 @@ from .model import Model
 # A step below this power of eps, relative to its variable, changes nothing. It is near 1, since at
 # a degenerate minimum only this tells a slow approach from an end.
 _SHORT_POWER = 0.8
-# A variable that tends to zero is measured by this power of eps, times the most that it has been.
-_VANISHED_POWER = 0.5
+# A variable that has fallen to eps of the most that it has been, and at least to this share, counts
+# as zero. No step is short beside that.
+_VANISHED = 1e-9
 # A change in a long sum below this power of eps may be rounding alone.
 _LEVEL_POWER = 2 / 3
 # A gradient within this many rounding units of `|H| |x|` is what rounding x would give.
@@ -42,11 +43,8 @@ class Rounding(NamedTuple):
 
     @property
     def magnitudes(self) -> jax.Array:
-        return jnp.maximum(jnp.abs(self.point.x), self.eps**_VANISHED_POWER * self.reach)
-
-    @property
-    def shortest_step(self) -> jax.Array:
-        return self.eps**_SHORT_POWER * self.magnitudes
+        size, zero = jnp.abs(self.point.x), min(self.eps, _VANISHED) * self.reach
+        return jnp.where(size <= zero, zero / self.eps**_SHORT_POWER, size)
 
     @property
     def level(self) -> jax.Array:
@@ -55,7 +53,7 @@ class Rounding(NamedTuple):
         return self._in_value(_LEVEL_POWER) + self.eps * terms
 
     def is_short(self, step: jax.Array) -> jax.Array:
-        return jnp.all(jnp.abs(step) <= self.shortest_step)
+        return jnp.all(jnp.abs(step) <= self.eps**_SHORT_POWER * self.magnitudes)
 
     def may_be_noise(self, step: jax.Array, decrement: jax.Array) -> jax.Array:
         is_small = self.model.size(step) <= max(self.eps, _NOISIEST) * self.model.size(self.reach)

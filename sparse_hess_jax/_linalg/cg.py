@@ -44,6 +44,7 @@ def conjugate_gradients(
     b: jax.Array,
     budget: jax.Array | None = None,
     multiply: Callable[[jax.Array], jax.Array] | None = None,
+    precondition: Callable[[jax.Array], jax.Array] | None = None,
     tolerance: ArrayLike = 0.0,
 ) -> tuple[jax.Array, jax.Array]:
     """The solution or NaN, and whether all curvature met on the way was positive.
@@ -59,7 +60,7 @@ def conjugate_gradients(
     start = _dot(b, b / diagonal)
     target = jnp.maximum(eps**_TARGET_POWER, jnp.square(tolerance)) * start
     most = min(_MOST_ITERATIONS, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
-    precondition = block_jacobi(matrix, diagonal)
+    precondition = precondition or block_jacobi(matrix, diagonal)
 
     def unfinished(state: _State) -> jax.Array:
         return (

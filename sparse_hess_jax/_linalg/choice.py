@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from .._base.members import any_member
 from .._base.xla import platform
@@ -34,45 +33,32 @@ _TABLED_FROM = 150
 def only_factors(analysis: Analysis, solver: str) -> bool:
     if solver != "auto":
         return solver == "direct"
-    if _only_iterates(analysis, solver):
+    if only_iterates(analysis, solver):
         return False
-    return analysis.cholesky().work <= _CHEAP_WORK or _iterations_worth(analysis) < _FEW_ITERATIONS
+    return analysis.cholesky().work <= _CHEAP_WORK or iterations_worth(analysis) < _FEW_ITERATIONS
 
 
-def for_many_shifts(matrix: Matrix, solver: str) -> Matrix:
-    """With the set-up done that the solves of its shifted copies can share."""
-    analysis = matrix.analysis
-    if only_factors(analysis, solver) or (
-        not _only_iterates(analysis, solver) and _product_for_trial(matrix)
-    ):
-        return matrix
-    return matrix.for_many_products()
-
-
-def solve_vector(
-    matrix: Matrix, b: jax.Array, solver: str, tolerance: ArrayLike = 0.0
-) -> jax.Array:
-    """`tolerance` is the share of the residual that iterating may leave."""
+def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     analysis = matrix.analysis
     if solver == "indefinite":
         return analysis.indefinite.solve(matrix.values, matrix.shift, matrix.eps, b)
     if only_factors(analysis, solver):
-        return _for_platform(
+        return for_platform(
             solver,
             lambda: analysis.cholesky().solve(matrix.cholesky_factor(), b),
-            lambda: conjugate_gradients(matrix, b, tolerance=tolerance)[0],
+            lambda: conjugate_gradients(matrix, b)[0],
         )
-    if _only_iterates(analysis, solver):
-        return conjugate_gradients(matrix, b, tolerance=tolerance)[0]
-    return _by_the_faster(matrix, b, None, tolerance)[0]
+    if only_iterates(analysis, solver):
+        return conjugate_gradients(matrix, b)[0]
+    return _by_the_faster(matrix, b, None)[0]
 
 
 def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     """Its derivatives solve with the same factor, if it made one."""
     if only_factors(matrix.analysis, solver):
-        factor = _for_platform(solver, matrix.cholesky_factor, partial(_void_factor, matrix))
+        factor = for_platform(solver, matrix.cholesky_factor, partial(void_factor, matrix))
         matrix = replace(matrix, factor=factor)
-    elif solver == "auto" and not _only_iterates(matrix.analysis, solver):
+    elif solver == "auto" and not only_iterates(matrix.analysis, solver):
         return _known_solution(
             matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
         )
@@ -81,40 +67,39 @@ def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array
     )
 
 
-def _for_platform(solver: str, on_cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
+def for_platform(solver: str, on_cpu: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
     """A program that is traced here may be lowered for an accelerator."""
     if solver != "auto":
         return on_cpu()
     return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
-def _void_factor(matrix: Matrix) -> jax.Array:
+def void_factor(matrix: Matrix) -> jax.Array:
     like = matrix.analysis.cholesky().factor_type
     return jnp.zeros(like.shape, like.dtype)
 
 
-def _only_iterates(analysis: Analysis, solver: str) -> bool:
+def only_iterates(analysis: Analysis, solver: str) -> bool:
     return (
         solver == "cg" or platform() != "cpu" or not analysis.affordable_cholesky(_AFFORDABLE_WORK)
     )
 
 
-def _iterations_worth(analysis: Analysis) -> int:
+def iterations_worth(analysis: Analysis, extra_nanoseconds: float = 0.0) -> int:
     """How many take as long as the direct solver."""
     each = _ITERATION + _PER_ENTRY * analysis.pattern_entries + _PER_VARIABLE * analysis.n
-    return int(analysis.cholesky().nanoseconds / each)
+    return int(analysis.cholesky().nanoseconds / (each + extra_nanoseconds))
 
 
-def _product_for_trial(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
-    is_short = _iterations_worth(matrix.analysis) < _TABLED_FROM
-    if not is_short or matrix.values.dtype not in (np.float32, np.float64) or obstacle():
+def raw_product(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
+    if matrix.values.dtype not in (np.float32, np.float64) or obstacle():
         return None
     product = matrix.analysis.product(matrix.values.dtype)
     return lambda vector: product(matrix.values, vector) + matrix.shift * vector
 
 
 def _by_the_faster(
-    matrix: Matrix, b: jax.Array, earlier: jax.Array | None, tolerance: ArrayLike = 0.0
+    matrix: Matrix, b: jax.Array, earlier: jax.Array | None
 ) -> tuple[jax.Array, ...]:
     """It iterates while that promises to win. Also the factor, which is void if none was needed.
 
@@ -125,8 +110,10 @@ def _by_the_faster(
     def on_cpu() -> tuple[jax.Array, ...]:
         known = jnp.full_like(b, jnp.nan) if earlier is None else cholesky.solve(earlier, b)
         is_known = ~jnp.isnan(known[0])
-        budget = jnp.where(is_known, 0, _iterations_worth(matrix.analysis)).astype(b.dtype)
-        x, positive = conjugate_gradients(matrix, b, budget, _product_for_trial(matrix), tolerance)
+        worth = iterations_worth(matrix.analysis)
+        budget = jnp.where(is_known, 0, worth).astype(b.dtype)
+        multiply = raw_product(matrix) if worth < _TABLED_FROM else None
+        x, positive = conjugate_gradients(matrix, b, budget, multiply)
         x = jnp.where(is_known, known, x)
         stalled = positive & jnp.isnan(x[0])
         # A NaN ends the factorization at once. A branch would have to fill a factor. Many right
@@ -135,10 +122,8 @@ def _by_the_faster(
         factor = replace(matrix, shift=shift).cholesky_factor()
         return jnp.where(stalled, cholesky.solve(factor, b), x), factor
 
-    return _for_platform(
-        "auto",
-        on_cpu,
-        lambda: (conjugate_gradients(matrix, b, tolerance=tolerance)[0], _void_factor(matrix)),
+    return for_platform(
+        "auto", on_cpu, lambda: (conjugate_gradients(matrix, b)[0], void_factor(matrix))
     )
 
 

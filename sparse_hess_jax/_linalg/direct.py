@@ -42,7 +42,8 @@ class Cholesky:
         # Its float64 numbers are held as pairs of words, which need no 64-bit mode.
         size = HEADER_BYTES + WORD_BYTES * int(nodes["panel"][-1])
         self.factor_type = jax.ShapeDtypeStruct((size // 4,), np.uint32)
-        self.nanoseconds = plan.nanoseconds + _SUBSTITUTION_NANOSECONDS * size / WORD_BYTES
+        self.substitution_nanoseconds = _SUBSTITUTION_NANOSECONDS * size / WORD_BYTES
+        self.nanoseconds = plan.nanoseconds + self.substitution_nanoseconds
         self._procedures: dict[Hashable, Procedure] = {}
 
     def factor(self, values: jax.Array, shift: jax.Array, eps: float) -> jax.Array:
@@ -50,6 +51,10 @@ class Cholesky:
         operands = [_widened(values), _widened(shift)]
         room = self._fields["widest"] + self._plan.update_room
         return self._run(factorize, shift.ndim, operands, self.factor_type, room, eps)
+
+    def is_sound(self, factor: jax.Array) -> jax.Array:
+        """Whether its matrix was positive definite. The first number is zero if not."""
+        return (factor[0] | factor[1]) != 0
 
     def solve(self, factor: jax.Array, b: jax.Array) -> jax.Array:
         return self._from_factor(substitute, BOTH_WAYS, factor, b, b.shape, 2 * self._n)

@@ -6,17 +6,10 @@ import pytest
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
+from tests.fit.objectives import bowl, minimizer, rosenbrock, tether
 from tests.helpers import assert_close, dense_hessian, point
 
 N = 20
-
-
-def rosenbrock(x):
-    return jnp.sum(100 * (x[1::2] - x[::2] ** 2) ** 2 + (1 - x[::2]) ** 2)
-
-
-def tether(x, pull):
-    return jnp.sum(jnp.cosh(jnp.diff(x))) + jnp.sum(jnp.exp(x) - pull * x)
 
 
 @pytest.mark.shared
@@ -157,6 +150,35 @@ def test_a_pytree_in_float32_with_a_given_engine_compiles_once():
     result = shj.newton(f, x, (3.0,), hessian=hess, shrink=0.7)
     assert len(traces) == before
     chex.assert_trees_all_close(result.x, jax.tree.map(lambda a: 0 * a + np.log(3), x), atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["direct", "cg"])
+def test_variables_that_the_objective_ignores_stay_put_and_spoil_no_derivative(solver):
+    def f(x, load):
+        u = x.at[0].set(0.0).at[3].set(x[2])
+        return jnp.sum(jnp.diff(u) ** 2) / 2 - load * u[-1]
+
+    run = minimizer(f, point(6), 1.0, solver=solver)
+    x, slope = jax.jvp(lambda load: run(point(6), (load,)).x, (1.0,), (1.0,))
+    assert_close(x, [point(6)[0], 1, 2, point(6)[3], 3, 4])
+    assert_close(slope, [0, 1, 2, 0, 3, 4])
+
+
+class Model:
+    def __init__(self, ballast):
+        self.centre, self.ballast = np.ones(5), [[] for _ in range(ballast)]
+
+    def loss(self, x):
+        return bowl(x, self.centre)
+
+
+@pytest.mark.parametrize(("ballast", "is_given"), [(0, True), (0, False), (200_000, True)])
+def test_a_method_follows_its_object(ballast, is_given):
+    model = Model(ballast)
+    hess = shj.sparse_hessian(jax.grad(bowl), shj.Pattern.banded(5, 1)) if is_given else None
+    for centre in (1.0, 1.2):
+        model.centre = np.full(5, centre)
+        assert_close(shj.newton(model.loss, jnp.zeros(5), hessian=hess).x, model.centre, 1e-9)
 
 
 def test_progress(capsys):

@@ -292,7 +292,7 @@ def test_auto_iterates_where_the_factor_fills_in(lacking, monkeypatch):
 def test_auto_factors_once_when_iterating_stalls(iterations, factors, factored, monkeypatch):
     monkeypatch.setattr(choice, "_CHEAP_WORK", 0)
     monkeypatch.setattr(choice, "_FEW_ITERATIONS", 0)
-    monkeypatch.setattr(choice, "_iterations_worth", lambda _: iterations)
+    monkeypatch.setattr(choice, "iterations_worth", lambda _: iterations)
     hess, matrix = engine(), positive_definite()
     values, sides = stored(hess, matrix), np.eye(N)[:, :4]
 
