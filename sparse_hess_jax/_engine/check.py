@@ -160,7 +160,7 @@ def wrong_entries(
     missing, wrong = set(), set()
     for j, column in zip(suspects.tolist(), columns / steps[suspects, None], strict=True):
         # The second term spares a column that holds nothing but cancellation.
-        size = max(np.abs(column).max(), np.sqrt(noise) * largest)
+        size = np.abs(column).max(where=np.isfinite(column), initial=np.sqrt(noise) * largest)
         inside = np.zeros(column.size, bool)
         inside[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = True
         error = np.abs(column - transpose[[j]].toarray()[0])

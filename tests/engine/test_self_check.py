@@ -59,6 +59,14 @@ def test_an_entry_that_zeros_hide_is_missed_from_a_given_pattern(dtype, options,
     shj.prepare_hessian(f, x, args, pattern=BAND, check=False, **options)
 
 
+def test_a_missing_entry_is_found_beside_a_variable_outside_its_domain():
+    def f(x):
+        return chain(x[1:]) + jnp.sqrt(x[0] - 5) + jnp.exp(x[150] + 3 * x[7])
+
+    with pytest.warns(UserWarning, match=r"\(150, 7\)"):
+        shj.prepare_hessian(f, ZERO, pattern=BAND)
+
+
 @pytest.mark.parametrize("name", workloads.SMALL)
 @pytest.mark.parametrize("method", ["jvp", "forward"])
 def test_the_workloads_in_float32_pass(name, method, verdicts):
