@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from jax.experimental.sparse import BCOO, bcoo_dot_general
 from jax.scipy.special import gammaln
 
@@ -337,3 +338,33 @@ def test_all_that_comes_from_a_factor(is_native, monkeypatch):
         assert_close(found, inverse[hess.rows, hess.cols])
     assert_close(diagonal, inverse.diagonal())
     assert_close(np.cov(draws.T), inverse, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("point", "solver", "bounds"),
+    [("float64", "auto", None), ("float32", "cg", (-0.1, 2)), ("mixed", "direct", (-0.1, 2))],
+)
+def test_newton(point, solver, bounds):
+    x, steps = POINTS[point], []
+    options = {"solver": solver, "bounds": bounds}
+    with jax.enable_x64(True):
+        both = jax.jit(jax.value_and_grad(energy))
+        expected = scipy.optimize.minimize(
+            both, V, ARGS, jac=True, bounds=bounds and [bounds] * N, tol=1e-14, method="L-BFGS-B"
+        )
+        slope = jax.grad(energy, 2)(expected.x, *ARGS)
+    with checked():
+        hess = shj.prepare_hessian(energy, x, ARGS)
+
+        def fit(weight):
+            args = ARGS[0], weight
+            result = shj.newton(energy, x, args, hessian=hess, callback=steps.append, **options)
+            return result.value, result
+
+        found, result = jax.jit(jax.grad(fit, has_aux=True))(ARGS[1])
+        jax.effects_barrier()
+        solution, reported = flat(result.x), flat(steps[-1].x)
+    assert result.converged
+    assert_close(solution, expected.x, 1e-4)
+    assert_close(found, slope, 1e-4)
+    np.testing.assert_array_equal(reported, solution)

@@ -1,9 +1,9 @@
 """What is added to the Hessian's diagonal, and how that changes from step to step.
 
 The *shift* makes the matrix positive definite. It is a multiple of each variable's scale, so that
-units do not matter (Moré 1978). The *brake* is a multiple of each variable's slope. It keeps a
-variable that has lost its curvature from moving further than 1 / brake, as a trust region would,
-leaves the others nearly alone, and fades with the gradient.
+units do not matter (Moré 1978). The *brake* grows with each variable's slope. It keeps a variable
+that has lost its curvature within about 1 / brake, as a trust region would, leaves those that are
+at rest alone, and fades with the gradient.
 """
 
 from typing import NamedTuple
@@ -28,6 +28,12 @@ _SHORT_STEPS, _VERY_SHORT = 3, 0.01
 _STEEP_ENDS_BEFORE_LENGTHENING = 3
 # The minimum of x**p lies p - 1 Newton steps away. A shifted step has no length of its own.
 _LONGEST_PLAIN, _LONGEST_SHIFTED = 4, 64
+
+
+def grip(model: Model) -> jax.Array:
+    """What a unit of brake adds. With the slope to the power 1 or 2, denoising takes longer."""
+    slopes = jnp.abs(model.gradient)
+    return slopes * jnp.sqrt(slopes / jnp.maximum(jnp.mean(slopes), jnp.finfo(slopes.dtype).tiny))
 
 
 class Damping(NamedTuple):
@@ -75,7 +81,7 @@ class Damping(NamedTuple):
         less = jnp.where(shift * model.size(direction) < _IDLE_SHIFT * decrement, 0, less)
         # With this much more, the step would have come out as long as it was taken.
         taken = share * direction
-        more = (1 - share) * share * decrement / jnp.sum(jnp.abs(model.gradient) * taken * taken)
+        more = (1 - share) * share * decrement / jnp.sum(grip(model) * taken * taken)
         is_crawling = (self.brake > 0) | (short >= _SHORT_STEPS) | (share < _VERY_SHORT)
         more = jnp.where(is_crawling & may_brake & jnp.isfinite(more), more, 0)
         return Damping(

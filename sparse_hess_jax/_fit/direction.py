@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._base.members import when
 from .._linalg.series import Series, for_many_shifts
-from .damping import Damping
+from .damping import Damping, grip
 from .model import Model, least_curvature
 
 # Each try costs a factorization, so shifts grow quickly, and faster after every few tries. The last
@@ -60,7 +60,7 @@ def find_direction(
     """
     dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
     matrix = for_many_shifts(model.matrix, solver)
-    braking = jnp.where(is_stationary, 0, damping.brake) * jnp.abs(model.gradient)
+    braking = jnp.where(is_stationary, 0, damping.brake) * grip(model)
     diagonal = model.diagonal + braking
     fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least)
     first = jnp.where(is_stationary, least, damping.shift)

@@ -28,8 +28,6 @@ _LOOSEST, _LEAST_SOLVED_LOOSELY = 0.1, 1_000
 _GTOL_MARGIN = 0.3
 # A mode of negative curvature starts with about 1 / sqrt(n) of a vector, and must be resolved.
 _MODE_SHARE = 0.01
-# The value may be far noisier than it looks. This share of the last gain can be risked on slopes.
-_RISKED = 1e-3
 
 
 class Trace(NamedTuple):
@@ -54,9 +52,12 @@ class State(NamedTuple):
     reach: jax.Array
     # The last step's. It is infinite if there was none, and zero if its search failed.
     decrement: jax.Array
-    # The gradient's norm, and the share of the one before that it is.
+    # What the value has shown. A larger gain clears it, since its cause may be gone.
+    noise: jax.Array
+    # The gradient's norm, its share of the one before, and the most that it has been.
     norm: jax.Array
     fall: jax.Array
+    steepest: jax.Array
     trace: Trace
 
 
@@ -93,6 +94,8 @@ class Iteration:
             decrement=one * jnp.inf,
             norm=norm,
             fall=one,
+            steepest=norm,
+            noise=0 * one,
             trace=Trace(*(jnp.zeros(max(self.max_steps, 1), dtype) for dtype in dtypes)),
         )
         return jax.lax.while_loop(lambda state: state.status == _RUNNING, self._pass, start)
@@ -105,7 +108,7 @@ class Iteration:
         is_leaving, is_newton = is_running & state.is_stationary, is_running & ~state.is_stationary
         matrix = replace(self.matrix, values=self.values_at(start.x))
         model = Model.at(start, matrix, self.box, state.scales)
-        rounding = Rounding(model, start, state.reach, self.eps)
+        rounding = Rounding(model, start, state.reach, state.norm / state.steepest, self.eps)
         tolerance = self._tolerance(state)
         direction, series = find_direction(
             model,
@@ -129,17 +132,16 @@ class Iteration:
             )
         is_minimum = is_leaving & jnp.all(path == 0)
         goes_on = is_running & ~is_settled & ~is_minimum & jnp.isfinite(slope)
+        polishes = is_settled & (state.steps > 0) & rounding.is_short(path)
         has_steps = state.steps < self.max_steps
 
-        level = rounding.level + _RISKED * jnp.where(jnp.isinf(state.decrement), 0, state.decrement)
-        move = search_line(
+        move, level = search_line(
             lambda length: self._inside(start.x + length * path),
             start,
             self.rule,
-            level,
-            self.eps * rounding.magnitudes,
+            rounding.blur(state.noise),
             state.damping.longest_step(direction.shift, self.rule),
-            goes_on & has_steps,
+            (goes_on | polishes) & has_steps,
             lambda point: self._norm(point) < state.norm,
             is_stalled & is_newton & (self.gtol is not None),
         )
@@ -150,6 +152,7 @@ class Iteration:
         shift = jnp.mean(direction.added)
         self.report(is_taken, NewtonStep(steps, point.x, point.value, norm, *row[1:], shift))
 
+        gain = (start.value - point.value).astype(level.dtype)
         is_stuck = goes_on & has_steps & ~is_taken
         # Curvature that leads nowhere, to within the tolerance, makes no saddle.
         is_flat = is_stuck | (is_taken & self._passes(norm))
@@ -174,7 +177,7 @@ class Iteration:
         )
         kept = state.damping
         if self.gtol is not None:
-            kept = chosen(is_stuck, kept.relaxing(), kept)
+            kept = chosen(is_stuck & is_stalled, kept.relaxing(), kept)
         return State(
             point=point,
             steps=steps,
@@ -188,6 +191,8 @@ class Iteration:
             decrement=jnp.where(is_taken, jnp.where(is_newton, decrement, jnp.inf), 0),
             norm=norm,
             fall=norm / state.norm,
+            steepest=jnp.maximum(state.steepest, norm),
+            noise=jnp.where((gain <= level) & (level > rounding.level), level, 0),
             trace=trace,
         )
 

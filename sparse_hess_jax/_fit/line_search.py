@@ -13,6 +13,14 @@ _STEEP = 0.25
 # A longer step may carry this share of the variables past their own minima. The largest terms would
 # hide the harm done to more.
 _OVERSHOT = 0.01
+# Where the slope has kept to within the first share, a change so many times its promise is noise.
+_STRAIGHT, _BEYOND_REASON = 0.1, 10
+# Noise can be this many times as large as the sample of it that was seen.
+_NOISE_MARGIN = 100
+# A search that the value has refuted looks for noise down to this length.
+_SHORTEST_LOOK = 1e-3
+# Once the value is in doubt, a fall of this many times what the slopes allow is taken for luck.
+_LUCKY = 2
 
 
 class Iterate(NamedTuple):
@@ -31,6 +39,16 @@ class Rule(NamedTuple):
     initial_step: jax.Array
 
 
+class Blur(NamedTuple):
+    """What may be rounding."""
+
+    # A change in the value; and the most that can be, since a steep wall looks just like noise.
+    level: jax.Array
+    ceiling: jax.Array
+    # A step, for each variable.
+    resolution: jax.Array
+
+
 class Move(NamedTuple):
     point: Iterate
     length: jax.Array
@@ -44,6 +62,7 @@ class _Search(NamedTuple):
     length: jax.Array
     # Slopes that the value has contradicted, where it could, are not believed where it cannot.
     is_refuted: jax.Array
+    level: jax.Array
     is_over: jax.Array
 
 
@@ -51,17 +70,16 @@ def search_line(
     along: Callable[[jax.Array], Iterate],
     start: Iterate,
     rule: Rule,
-    level: jax.Array,
-    resolution: jax.Array,
+    blur: Blur,
     longest: jax.Array,
     is_wanted: jax.Array,
     is_flatter: Callable[[Iterate], jax.Array],
     is_at_noise: jax.Array,
-) -> Move:
+) -> tuple[Move, jax.Array]:
     """The first acceptable point `along` a path, or one up to `longest` while it still falls.
 
-    A change in the value up to `level` may be rounding, and so may a step up to `resolution`. If
-    the slopes may be noise too, a point is taken only if it `is_flatter`.
+    If the slopes may be noise, a point is taken only if it `is_flatter`. Also the level of
+    rounding, which rises if the value proves noisier.
     """
     dtype, no = start.x.dtype, jnp.array(False)
 
@@ -70,7 +88,7 @@ def search_line(
         return (slope < 0) & (jnp.count_nonzero(has_turned) <= int(_OVERSHOT * step.size))
 
     def attempt(search: _Search) -> _Search:
-        best, length, is_refuted, _ = search
+        best, length, is_refuted, level, _ = search
         point = along(length)
         step, change = point.x - best.point.x, (point.value - best.point.value).astype(dtype)
         before, after = (jnp.sum(end.gradient * step) for end in (best.point, point))
@@ -81,21 +99,33 @@ def search_line(
         is_hidden = (change <= level) & ((-estimate <= level) | (change == 0))
         # A gradient that is not finite leaves `after` so.
         is_better = jnp.isfinite(change) & jnp.isfinite(after)
-        is_lower = descends | (should & is_hidden & ~is_refuted)
+        is_lucky = is_refuted & (change < _LUCKY * jnp.minimum(before, after))
+        is_lower = (descends & ~is_lucky) | (should & is_hidden & ~is_refuted)
         is_level = is_at_noise & (jnp.abs(change) <= level)
         is_better &= when(is_level, lambda: is_flatter(point), is_lower)
         is_better &= when(best.is_accepted & is_better, lambda: falls_on(point, step, after), ~no)
-        is_refuted = jnp.where(is_hidden, is_refuted, should & (change > 0))
+        is_noise = jnp.abs(change) > jnp.maximum(
+            _BEYOND_REASON * jnp.abs(estimate), level / _BEYOND_REASON
+        )
+        is_noise &= jnp.abs(change) < blur.ceiling
+        is_noise &= jnp.abs(after - before) < _STRAIGHT * jnp.abs(before)
+        level = jnp.where(is_noise, _NOISE_MARGIN * jnp.abs(change), level)
+        is_refuted = jnp.where(is_hidden | is_lucky, is_refuted, should & (change > 0))
         is_steep = is_better & (length == rule.initial_step) & (after < _STEEP * before)
         best = chosen(is_better, Move(point, length, is_better, best.fell_short | is_steep), best)
 
         goes_further = is_better & best.fell_short & (2 * length <= longest)
         # A step from zero never rounds away.
         is_spent = length < jnp.finfo(dtype).tiny
-        is_spent |= jnp.all(jnp.abs(step) <= resolution) | (is_refuted & is_hidden)
+        is_spent |= jnp.all(jnp.abs(step) <= blur.resolution)
+        is_spent |= is_refuted & is_hidden & (length < _SHORTEST_LOOK)
         length *= jnp.where(goes_further, 2, rule.shrink)
         is_over = jnp.where(best.is_accepted, ~goes_further, is_spent)
-        return _Search(best, length, is_refuted, is_over)
+        starts_again = _Search(best, rule.initial_step, no, level, no)
+        goes_on = _Search(best, length, is_refuted, level, is_over)
+        return chosen(is_noise & ~best.is_accepted, starts_again, goes_on)
 
-    untried = _Search(Move(start, rule.initial_step, no, no), rule.initial_step, no, ~is_wanted)
-    return jax.lax.while_loop(lambda search: ~search.is_over, attempt, untried).best
+    first = rule.initial_step
+    untried = _Search(Move(start, first, no, no), first, no, blur.level, ~is_wanted)
+    last = jax.lax.while_loop(lambda search: ~search.is_over, attempt, untried)
+    return last.best, last.level

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .._base.members import when
 from .direction import Direction, negligible_shift
-from .line_search import Iterate
+from .line_search import Blur, Iterate
 from .model import Model
 
 # A step below this power of eps, relative to its variable, changes nothing. It is near 1, since at
@@ -34,23 +34,33 @@ _PROBE = 2.0**-10
 
 
 class Rounding(NamedTuple):
-    """What rounding can hide at a point. `reach` is the most that each variable has been."""
+    """What rounding can hide at a point."""
 
     model: Model
     point: Iterate
+    # The most that each variable has been, and the gradient's norm as a share of the most.
     reach: jax.Array
+    steepness: jax.Array
     eps: float
 
     @property
     def magnitudes(self) -> jax.Array:
         size, zero = jnp.abs(self.point.x), min(self.eps, _VANISHED) * self.reach
-        return jnp.where(size <= zero, zero / self.eps**_SHORT_POWER, size)
+        # Beside a barrier, a variable can be that small and still far from its minimum.
+        has_vanished = (size <= zero) & (self.steepness <= self.eps**0.5)
+        return jnp.where(has_vanished, zero / self.eps**_SHORT_POWER, size)
 
     @property
     def level(self) -> jax.Array:
         """In the value, whose terms may also have cancelled."""
         terms = jnp.sum(jnp.abs(self.model.diagonal) * self.reach * self.reach)
         return self._in_value(_LEVEL_POWER) + self.eps * terms
+
+    def blur(self, known_noise: jax.Array) -> Blur:
+        # A displacement from rest is added to numbers that x does not show. Take them as near 1.
+        hidden = self.eps**_LEVEL_POWER * self.model.size(jnp.maximum(self.reach, 1))
+        ceiling = self._in_value(1 / 2) + hidden
+        return Blur(jnp.maximum(self.level, known_noise), ceiling, self.eps * self.magnitudes)
 
     def is_short(self, step: jax.Array) -> jax.Array:
         return jnp.all(jnp.abs(step) <= self.eps**_SHORT_POWER * self.magnitudes)

@@ -105,6 +105,37 @@ def test_a_solid_whose_energy_cancels_at_rest_and_under_a_small_load():
         np.testing.assert_allclose(result.x, linear, atol=1e-12 + 1e-3 * abs(linear).max())
 
 
+@pytest.mark.parametrize("gtol", [None, 1e-4])
+def test_small_increments_of_load_in_float32_where_the_value_is_mostly_noise(gtol):
+    with jax.enable_x64(False):
+        w = workloads.SMALL["solid"]()
+        load, x = point(w.x.size), w.x
+
+        def f(x, size):
+            return w.f(x, *w.args) - size * load @ x
+
+        run, slope = minimizer(f, x, 0.0, gtol=gtol), jax.jit(jax.grad(f))
+        for size in np.arange(20) * 1e-5:
+            result = run(x, (float(size),))
+            x = result.x
+            assert result.converged and jnp.linalg.norm(slope(x, size)) <= 1e-4
+
+
+@pytest.mark.parametrize("steepness", [1e2, 1e4, 1e6])
+def test_a_steep_wall_is_not_taken_for_noise(steepness):
+    def f(x):
+        return jnp.sum((x - 5) ** 2 + 100 * jax.nn.sigmoid(steepness * (x - 1)))
+
+    result = shj.newton(f, jnp.zeros(1))
+    assert result.converged and 0.9 < result.x[0] < 1
+
+
+def test_a_minimum_twenty_decades_below_the_start():
+    result = shj.newton(lambda x: jnp.sum(x - 1e-20 * jnp.log(x)), jnp.ones(3))
+    assert result.converged
+    np.testing.assert_allclose(result.x, 1e-20, rtol=1e-12)
+
+
 def test_a_minimum_that_is_not_unique():
     gaps = point(N - 1)
     result = shj.newton(lambda x: jnp.sum(jnp.cosh(jnp.diff(x) - gaps)), jnp.zeros(N))
