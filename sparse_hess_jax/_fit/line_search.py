@@ -57,6 +57,33 @@ class Move(NamedTuple):
     fell_short: jax.Array
 
 
+class _Chord(NamedTuple):
+    """Along a step: the change in the value, and the slopes at its ends."""
+
+    change: jax.Array
+    before: jax.Array
+    after: jax.Array
+
+    @classmethod
+    def between(cls, start: Iterate, end: Iterate) -> "_Chord":
+        step = end.x - start.x
+        slopes = (jnp.sum(own.gradient * step) for own in (start, end))
+        return cls((end.value - start.value).astype(step.dtype), *slopes)
+
+    @property
+    def estimate(self) -> jax.Array:
+        """It tells the change where rounding hides that (Hager and Zhang 2005)."""
+        return (self.before + self.after) / 2
+
+    @property
+    def is_straight(self) -> jax.Array:
+        return jnp.abs(self.after - self.before) < _STRAIGHT * jnp.abs(self.before)
+
+    def shows_noise(self, least: jax.Array, most: jax.Array) -> jax.Array:
+        least = jnp.maximum(least, _BEYOND_REASON * jnp.abs(self.estimate))
+        return self.is_straight & (least < jnp.abs(self.change)) & (jnp.abs(self.change) < most)
+
+
 class _Search(NamedTuple):
     best: Move
     length: jax.Array
@@ -90,25 +117,23 @@ def search_line(
     def attempt(search: _Search) -> _Search:
         best, length, is_refuted, level, _ = search
         point = along(length)
-        step, change = point.x - best.point.x, (point.value - best.point.value).astype(dtype)
-        before, after = (jnp.sum(end.gradient * step) for end in (best.point, point))
+        step = point.x - best.point.x
+        chord = _Chord.between(best.point, point)
+        change, before, after = chord
         demanded = rule.sufficient_decrease * jnp.minimum(before, 0)
-        # Where rounding hides the change, the slopes at both ends tell it (Hager and Zhang 2005).
-        estimate = (before + after) / 2
-        descends, should = ((own < 0) & (own <= demanded) for own in (change, estimate))
-        is_hidden = (change <= level) & ((-estimate <= level) | (change == 0))
-        # A gradient that is not finite leaves `after` so.
-        is_better = jnp.isfinite(change) & jnp.isfinite(after)
+        descends, should = ((own < 0) & (own <= demanded) for own in (change, chord.estimate))
+        is_hidden = (change <= level) & ((-chord.estimate <= level) | (change == 0))
         is_lucky = is_refuted & (change < _LUCKY * jnp.minimum(before, after))
         is_lower = (descends & ~is_lucky) | (should & is_hidden & ~is_refuted)
-        is_level = is_at_noise & (jnp.abs(change) <= level)
+        # A slope that lasts through a whole step is no noise.
+        is_lasting = chord.is_straight & (length >= rule.initial_step)
+        is_level = is_at_noise & (jnp.abs(change) <= level) & ~is_lasting
+        # A gradient that is not finite leaves `after` so.
+        is_better = jnp.isfinite(change) & jnp.isfinite(after)
         is_better &= when(is_level, lambda: is_flatter(point), is_lower)
         is_better &= when(best.is_accepted & is_better, lambda: falls_on(point, step, after), ~no)
-        is_noise = jnp.abs(change) > jnp.maximum(
-            _BEYOND_REASON * jnp.abs(estimate), level / _BEYOND_REASON
-        )
-        is_noise &= jnp.abs(change) < blur.ceiling
-        is_noise &= jnp.abs(after - before) < _STRAIGHT * jnp.abs(before)
+
+        is_noise = chord.shows_noise(level / _BEYOND_REASON, blur.ceiling)
         level = jnp.where(is_noise, _NOISE_MARGIN * jnp.abs(change), level)
         is_refuted = jnp.where(is_hidden | is_lucky, is_refuted, should & (change > 0))
         is_steep = is_better & (length == rule.initial_step) & (after < _STEEP * before)

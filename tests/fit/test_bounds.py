@@ -132,3 +132,12 @@ def test_bad_bounds(bounds, error, words):
 def test_a_list_of_two_pairs_is_not_taken_for_the_two_sides():
     with pytest.raises(TypeError, match="a pair for each variable"):
         shj.newton(bowl, jnp.zeros(2), bounds=[(0, 1), (2, 3)])
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+def test_a_slope_that_a_huge_value_hides_is_followed_to_its_bound(gtol):
+    def f(x):
+        return x[0] + 1e3 * jnp.sum((x[1:] - 1) ** 2) + 1e20
+
+    result = shj.newton(f, jnp.zeros(5), bounds=(-1e5, 1e6), gtol=gtol)
+    assert result.converged and result.x[0] == -1e5
