@@ -25,6 +25,7 @@ SECTIONS = (
     "accuracy",
     "linear_algebra",
     "solvers",
+    "laplace",
     "cutest",
     "cutest_newton",
     "cutest_routes",

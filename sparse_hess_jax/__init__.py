@@ -10,7 +10,7 @@ from ._engine import (
     prepare_jacobian,
     sparse_hessian,
 )
-from ._fit import newton
+from ._fit import laplace, newton
 from ._linalg import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
 from ._pattern import Pattern
 from ._plot import spy
@@ -27,6 +27,7 @@ __all__ = [
     "host_gradient",
     "inverse_diagonal",
     "inverse_entries",
+    "laplace",
     "logdet",
     "newton",
     "prepare_hessian",

@@ -69,6 +69,16 @@ class Layout(NamedTuple):
             pieces = [p.astype(dtype) for p, dtype in zip(pieces, self.dtypes, strict=True)]
         return self.tree.unflatten([p.reshape(s) for p, s in zip(pieces, self.shapes, strict=True)])
 
+    def ravel_on_host(self, x: Any) -> np.ndarray:
+        """In float64, with nothing compiled."""
+        return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(x)])
+
+    def unravel_on_host(self, vectors: np.ndarray) -> Any:
+        """Along the last axis."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
+        pieces = zip(np.split(vectors, ends, -1), self.shapes, self.dtypes, strict=False)
+        return self.tree.unflatten(p.reshape(p.shape[:-1] + s).astype(d) for p, s, d in pieces)
+
     def check_gradient(self, gradient: Any) -> None:
         leaves, tree = jax.tree.flatten(gradient)
         shapes = tuple(map(np.shape, leaves))

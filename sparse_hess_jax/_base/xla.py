@@ -54,6 +54,12 @@ def allowing_nans() -> Iterator[None]:
         yield
 
 
+def is_traced(tree: Any) -> bool:
+    # An operation shows a trace from which no argument comes.
+    leaves = [*jax.tree.leaves(tree), jnp.negative(0)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
 def platform(mesh: Mesh | None = None) -> str:
     if mesh is not None:
         return mesh.devices.flat[0].platform

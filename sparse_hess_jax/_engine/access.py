@@ -39,6 +39,14 @@ def run_compiled(hess: SparseHessian, task: Callable[..., Any], call: Call, *ext
     return static.run(_WithEngine(type(hess), task), children, call, *extra)
 
 
+def lower_compiled(
+    hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any
+) -> jax.stages.Lowered:
+    """Once this is compiled, `run_compiled` finds it."""
+    children, static = hess.tree_flatten()
+    return static.lower(_WithEngine(type(hess), task), children, call, *extra)
+
+
 def _check_engine(hess: object) -> None:
     if not isinstance(hess, SparseHessian):
         raise TypeError(

@@ -41,10 +41,7 @@ def read_objective(
     objective = traced(sample)
     n, value = objective.layout.size, objective.program.outputs[0]
     rows = value.size if value.shape else n
-    limit = max(_ENTRIES_ALWAYS_ALLOWED, _ENTRIES_PER_VARIABLE * max(rows, n))
-    if max_entries is not None:
-        limit = whole_number("max_entries", max_entries)
-    limit = min(limit, MAX_ENTRIES)
+    limit = entry_limit(max_entries, max(rows, n))
 
     def advice() -> str:
         return _closing_advice(objective, sample.without_variable(argnums), limit)
@@ -67,6 +64,12 @@ def read_objective(
     if wider is not None and not (wider.is_dense and is_large):
         found = found._replace(pattern=found.pattern | wider.pattern)
     return objective._replace(program=program), found
+
+
+def entry_limit(max_entries: int | None, size: int) -> int:
+    default = max(_ENTRIES_ALWAYS_ALLOWED, _ENTRIES_PER_VARIABLE * size)
+    limit = default if max_entries is None else whole_number("max_entries", max_entries)
+    return min(limit, MAX_ENTRIES)
 
 
 def _closing_advice(objective: Objective, others: Call, limit: int) -> str:

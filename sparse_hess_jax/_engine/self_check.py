@@ -17,7 +17,7 @@ from .._base.checks import list_some
 from .._base.dtypes import with_weak_type
 from .._base.errors import users_level
 from .._base.layout import Layout
-from .._base.xla import allowing_nans
+from .._base.xla import allowing_nans, is_traced
 from .._pattern.graph import Graph, graph_of
 from .._program.program import flatten
 from .._routes.problems import HessianProblem, Problem
@@ -62,7 +62,7 @@ def compiling_meanwhile(reference: Static[Any], sample: Call) -> Iterator[None]:
     with ThreadPoolExecutor(1) as pool:
         # The comparison meets any error again.
         with suppress(Exception):
-            if not _is_traced(sample):
+            if not is_traced(sample):
                 problem = reference.problem
                 rule, row = (
                     problem.step_rule,
@@ -72,15 +72,9 @@ def compiling_meanwhile(reference: Static[Any], sample: Call) -> Iterator[None]:
         yield
 
 
-def _is_traced(sample: Call) -> bool:
-    # An operation shows a trace from which no argument comes.
-    leaves = [*jax.tree.leaves(sample), jnp.negative(0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-
 def compare_once(evaluate: Evaluate, reference: Static[Any], sample: Call) -> None:
     """Warn if `evaluate` gives other entries than the function in `reference` does."""
-    found = None if _is_traced(sample) else faults_near(evaluate, reference, sample)
+    found = None if is_traced(sample) else faults_near(evaluate, reference, sample)
     if found and any(found):
         warnings.warn(_message(found, reference.problem), stacklevel=users_level())
 

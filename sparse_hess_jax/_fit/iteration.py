@@ -1,14 +1,14 @@
 """Newton's iteration on flat vectors, as one loop."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._base.members import chosen, when
-from .._linalg.choice import only_factors
+from .._linalg.choice import factors_at_once
 from .._linalg.matrix import Matrix
 from .._linalg.series import Series
 from .bounds import Box
@@ -20,6 +20,8 @@ from .reporting import NewtonStep
 from .stopping import Rounding, has_stalled
 
 CONVERGED, STEP_LIMIT, LINE_SEARCH_FAILED, NON_FINITE, _RUNNING = range(5)
+MESSAGES = ("converged", "step limit", "line search failed", "non-finite")
+MOST_STEPS = 200
 
 # Conjugate gradients first cut the residual to this share, and further as steps do better
 # (Eisenstat and Walker 1996). A small system is solved fully, which costs little.
@@ -64,9 +66,7 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class Iteration:
     evaluate: Callable[[jax.Array], Iterate]
-    values_at: Callable[[jax.Array], jax.Array]
-    # Its values are replaced at each step.
-    matrix: Matrix
+    hessian: Callable[[jax.Array], Matrix]
     box: Box | None
     gtol: jax.Array | None
     rule: Rule
@@ -81,13 +81,14 @@ class Iteration:
             x = jnp.where(self.box.lower <= self.box.upper, self.box.project(x), jnp.nan)
         point, one = self.evaluate(x), jnp.ones((), x.dtype)
         norm, dtypes = self._norm(point), (point.value.dtype, x.dtype, x.dtype)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.hessian, x))
         start = State(
             point=point,
             steps=jnp.int32(0),
             status=jnp.where(point.is_finite, jnp.int32(_RUNNING), NON_FINITE),
             is_stationary=self._passes(norm),
             damping=Damping.none(x.dtype),
-            series=Series.start(self.matrix, self.solver),
+            series=Series.start(blank, self.solver),
             scales=jnp.zeros_like(x),
             is_ignored=jnp.zeros(x.shape, bool),
             reach=jnp.abs(x),
@@ -106,8 +107,7 @@ class Iteration:
         # Under vmap, members that have ended run on, and must not keep the inner loops going.
         is_running = state.status == _RUNNING
         is_leaving, is_newton = is_running & state.is_stationary, is_running & ~state.is_stationary
-        matrix = replace(self.matrix, values=self.values_at(start.x))
-        model = Model.at(start, matrix, self.box, state.scales)
+        model = Model.at(start, self.hessian(start.x), self.box, state.scales)
         rounding = Rounding(model, start, state.reach, state.norm / state.steepest, self.eps)
         tolerance = self._tolerance(state)
         direction, series = find_direction(
@@ -157,7 +157,7 @@ class Iteration:
         # Curvature that leads nowhere, to within the tolerance, makes no saddle.
         is_flat = is_stuck | (is_taken & self._passes(norm))
         is_minimum |= is_leaving & (is_flat | (is_taken & rounding.is_short(point.x - start.x)))
-        if only_factors(model.matrix.analysis, self.solver):
+        if factors_at_once(model.matrix, self.solver):
             is_minimum |= is_settled & (direction.shift == 0)
         # A search that failed is a stall, which may be rounding. One more pass finds that out or,
         # if there is a `gtol` to meet, tries another direction.

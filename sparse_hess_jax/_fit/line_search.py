@@ -1,7 +1,7 @@
 """How far to follow a direction."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +34,12 @@ class Iterate(NamedTuple):
 
 
 class Rule(NamedTuple):
-    shrink: jax.Array
-    sufficient_decrease: jax.Array
-    initial_step: jax.Array
+    shrink: Any
+    sufficient_decrease: Any
+    initial_step: Any
+
+
+USUAL_RULE = Rule(0.5, 0.1, 1.0)
 
 
 class Blur(NamedTuple):

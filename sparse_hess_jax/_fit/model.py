@@ -55,7 +55,10 @@ class Model(NamedTuple):
 def restricted(matrix: Matrix, is_free: jax.Array) -> Matrix:
     """With zeros in the other rows and columns, where a bound may have made it infinite."""
     is_kept = take(is_free, matrix.rows) & take(is_free, matrix.cols)
-    return replace(matrix, values=jnp.where(is_kept, matrix.values, 0))
+    update = matrix.update
+    if update is not None:
+        update = update._replace(basis=jnp.where(is_free[None], update.basis, 0))
+    return replace(matrix, values=jnp.where(is_kept, matrix.values, 0), update=update)
 
 
 def least_curvature(gradient: jax.Array) -> jax.Array:

@@ -1,7 +1,8 @@
 """The public `newton`."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,20 +11,16 @@ import jax.numpy as jnp
 from .._base.call import Call, sample_call
 from .._base.checks import check_choice, whole_number
 from .._base.layout import Layout
-from .._base.results import value_and_aux
-from .._base.snapshot import snapshot
-from .._engine import SparseHessian, prepare_hessian
-from .._engine.access import run_compiled, stored_values, varies_first_argument
+from .._engine import SparseHessian
+from .._engine.access import run_compiled
 from .._linalg.choice import SOLVERS, differentiable_solve
-from .._linalg.operations import matrix_of
 from .bounds import Box, box_of
 from .implicit import as_minimum, without_derivatives
-from .iteration import CONVERGED, Iteration, Trace
-from .line_search import Iterate, Rule
+from .iteration import CONVERGED, MESSAGES, MOST_STEPS, Iteration, Trace
+from .line_search import USUAL_RULE, Rule
+from .minimand import Minimand, Same
 from .model import restricted
 from .reporting import NewtonStep, Reporter
-
-_MESSAGES = ("converged", "step limit", "line search failed", "non-finite")
 
 
 class NewtonResult(NamedTuple):
@@ -39,7 +36,7 @@ class NewtonResult(NamedTuple):
     @property
     def message(self) -> str:
         """The status in words."""
-        return _MESSAGES[int(self.status)]
+        return MESSAGES[int(self.status)]
 
 
 def newton(
@@ -51,10 +48,10 @@ def newton(
     hessian: SparseHessian | None = None,
     solver: str = "auto",
     gtol: Any = None,
-    max_steps: int = 200,
-    shrink: Any = 0.5,
-    sufficient_decrease: Any = 0.1,
-    initial_step: Any = 1.0,
+    max_steps: int = MOST_STEPS,
+    shrink: Any = USUAL_RULE.shrink,
+    sufficient_decrease: Any = USUAL_RULE.sufficient_decrease,
+    initial_step: Any = USUAL_RULE.initial_step,
     callback: Callable[[NewtonStep], Any] | None = None,
     progress: bool = False,
 ) -> NewtonResult:
@@ -68,6 +65,7 @@ def newton(
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`, and infinite where there is
             none. The start is moved inside, and `f` is never called outside.
         hessian: An engine for `f`. By default one is prepared, and compiled, on every call.
+            Then `f` may also have a few dense terms of low rank, such as `jnp.sum(x) ** 2`.
         solver: `"auto"`, `"direct"` or `"cg"`, as for `solve`.
         gtol: Stop when the gradient's 2-norm is at most this, leaving out what bounds hold. By
             default it stops once only rounding is left, whatever the units of `f` and `x`.
@@ -88,11 +86,13 @@ def newton(
     _check_range("sufficient_decrease", sufficient_decrease, "in [0, 1)", lambda v: 0 <= v < 1)
     _check_range("initial_step", initial_step, "positive and finite", lambda v: 0 < v < jnp.inf)
     max_steps = whole_number("max_steps", max_steps)
-    hess = prepare_hessian(f, x0, args) if hessian is None else hessian
-    if not varies_first_argument(hess, call):
-        raise ValueError("newton minimizes over the first argument, so hessian needs argnums=0.")
+    if hessian is None:
+        minimand, hess = Minimand.prepared(f, call)
+    else:
+        minimand, hess = Minimand(Same.watching(f)), hessian
+    minimand.check(hess, call)
 
-    task = _Loop(_Same(f, _state_of(f)), solver, max_steps, _Same(callback), progress)
+    task = _Loop(minimand, solver, max_steps, Same(callback), progress)
     rule = Rule(shrink, sufficient_decrease, initial_step)
     result = run_compiled(hess, task, call, box, gtol, rule)
     if isinstance(result.steps, jax.core.Tracer):
@@ -110,41 +110,14 @@ def _check_range(name: str, value: Any, wanted: str, holds: Callable[[float], bo
         raise ValueError(f"{name} must be {wanted}, but it is {value}.")
 
 
-def _state_of(f: Callable[..., Any]) -> Hashable:
-    try:
-        return snapshot(f)
-    except TypeError:
-        # It holds too much to watch, so it is compiled anew.
-        return object()
-
-
-class _Same:
-    """Compares a function that may not be hashable, such as a model that holds arrays."""
-
-    def __init__(self, function: Any, state: Hashable = None) -> None:
-        self.function = function
-        # Each access to a method makes a new object.
-        self._key = (
-            id(getattr(function, "__self__", None)),
-            id(getattr(function, "__func__", function)),
-            state,
-        )
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-
 @dataclass(frozen=True)
 class _Loop:
     """The compiled part. It lives in the engine's cache, so equal calls compile once."""
 
-    f: _Same
+    minimand: Minimand
     solver: str
     max_steps: int
-    callback: _Same
+    callback: Same
     progress: bool
 
     def __call__(
@@ -155,29 +128,17 @@ class _Loop:
         gtol: jax.Array | None,
         rule: Rule,
     ) -> NewtonResult:
-        x0, *args = call.args
-        layout = Layout.of(x0)
-
-        def objective(x: jax.Array) -> jax.Array:
-            result = call.with_variable(0, layout.unravel(x)).apply(self.f.function)
-            return value_and_aux(result, has_aux=False)[0]
-
-        def values_at(x: jax.Array) -> jax.Array:
-            return stored_values(hess, layout.unravel(x), *args)
-
-        def evaluate(x: jax.Array) -> Iterate:
-            return Iterate(x, *jax.value_and_grad(objective)(x))
+        x0, minimand = call.args[0], self.minimand
+        layout, hessian = Layout.of(x0), partial(minimand.hessian, hess, call)
 
         def report(is_taken: jax.Array, step: NewtonStep) -> None:
             reporter(is_taken, step._replace(x=layout.unravel(step.x)))
 
         reporter = Reporter(self.callback.function, self.progress, self.max_steps)
         gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
-        blank = matrix_of(hess, jnp.zeros(hess.rows.shape, layout.dtype))
         iteration = Iteration(
-            evaluate,
-            values_at,
-            blank,
+            partial(minimand.iterate, call),
+            hessian,
             box,
             gtol,
             rule,
@@ -200,13 +161,12 @@ class _Loop:
             return jnp.where(is_held, jnp.where(gradient > 0, box.lower, box.upper), x)
 
         def solve_at(x: jax.Array, b: jax.Array) -> jax.Array:
-            matrix = matrix_of(hess, values_at(x))
-            matrix = matrix if box is None else restricted(matrix, is_free)
+            matrix = hessian(x) if box is None else restricted(hessian(x), is_free)
             matrix = replace(matrix, shift=jnp.where(is_free, 0, last.scales))
             moved = differentiable_solve(matrix, jnp.where(is_free, b, 0), self.solver)
             return jnp.where(is_free, moved, 0)
 
-        x, value = as_minimum(x, converged, objective, pinned, solve_at)
+        x, value = as_minimum(x, converged, partial(minimand.value, call), pinned, solve_at)
         return NewtonResult(
             layout.unravel(x), value, last.steps, converged, last.status, last.trace
         )

@@ -15,6 +15,7 @@ from .._native.support import obstacle
 from .analysis import Analysis
 from .cg import conjugate_gradients
 from .matrix import Matrix
+from .woodbury import factored, solve_factored
 
 # Those for a positive definite matrix.
 SOLVERS = ("auto", "direct", "cg")
@@ -38,14 +39,21 @@ def only_factors(analysis: Analysis, solver: str) -> bool:
     return analysis.cholesky().work <= _CHEAP_WORK or iterations_worth(analysis) < _FEW_ITERATIONS
 
 
+def factors_at_once(matrix: Matrix, solver: str) -> bool:
+    """The model of an iteration's cost knows no update."""
+    if matrix.update is None or solver == "direct":
+        return only_factors(matrix.analysis, solver)
+    return not only_iterates(matrix.analysis, solver)
+
+
 def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     analysis = matrix.analysis
     if solver == "indefinite":
         return analysis.indefinite.solve(matrix.values, matrix.shift, matrix.eps, b)
-    if only_factors(analysis, solver):
+    if factors_at_once(matrix, solver):
         return for_platform(
             solver,
-            lambda: analysis.cholesky().solve(matrix.cholesky_factor(), b),
+            lambda: solve_factored(factored(matrix), b),
             lambda: conjugate_gradients(matrix, b)[0],
         )
     if only_iterates(analysis, solver):
@@ -55,10 +63,11 @@ def solve_vector(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
 
 def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array:
     """Its derivatives solve with the same factor, if it made one."""
-    if only_factors(matrix.analysis, solver):
+    is_sparse = matrix.update is None
+    if is_sparse and only_factors(matrix.analysis, solver):
         factor = for_platform(solver, matrix.cholesky_factor, partial(void_factor, matrix))
         matrix = replace(matrix, factor=factor)
-    elif solver == "auto" and not only_iterates(matrix.analysis, solver):
+    elif is_sparse and solver == "auto" and not only_iterates(matrix.analysis, solver):
         return _known_solution(
             matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
         )

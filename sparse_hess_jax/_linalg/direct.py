@@ -17,7 +17,7 @@ from .._native.raw import WORD_BYTES
 from .factorization import factorize, log_determinant
 from .raw_plan import HEADER_BYTES, LISTS, PLAN, blas_fields
 from .selected_inverse import DIAGONAL, STORED_ENTRIES, invert
-from .substitution import BACK_ONLY, BOTH_WAYS, substitute
+from .substitution import BACK_ONLY, BOTH_WAYS, FORWARD_ONLY, substitute
 from .supernodes import Supernodes
 
 # For each number of a factor, on the way forward and back.
@@ -62,6 +62,10 @@ class Cholesky:
     def correlate(self, factor: jax.Array, white: jax.Array) -> jax.Array:
         """From independent standard normals to a draw whose precision is the matrix."""
         return self._from_factor(substitute, BACK_ONLY, factor, white, white.shape, 2 * self._n)
+
+    def whiten(self, factor: jax.Array, b: jax.Array) -> jax.Array:
+        """The transpose of `correlate`, and so the first half of a solve."""
+        return self._from_factor(substitute, FORWARD_ONLY, factor, b, b.shape, 2 * self._n)
 
     def log_determinant(self, factor: jax.Array, dtype: np.dtype) -> jax.Array:
         return self._from_factor(log_determinant, 0, factor, jnp.zeros((), dtype), (), 0)

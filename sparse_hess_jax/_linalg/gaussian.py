@@ -8,12 +8,16 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 
+from .._base.xla import take
+from .low_rank import times
 from .matrix import Matrix
 
 
 @jax.custom_jvp
 def log_determinant(matrix: Matrix) -> jax.Array:
-    return matrix.analysis.cholesky().log_determinant(matrix.cholesky_factor(), matrix.values.dtype)
+    cholesky, correction = matrix.analysis.cholesky(), matrix.correction
+    sparse = cholesky.log_determinant(matrix.cholesky_factor(), matrix.values.dtype)
+    return sparse if correction is None else sparse + correction.log_determinant()
 
 
 @log_determinant.defjvp
@@ -22,7 +26,13 @@ def _log_determinant_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tup
     weights = covariances(matrix)
     if matrix.analysis.is_triangle:
         weights = jnp.where(matrix.rows == matrix.cols, weights, 2 * weights)
-    return log_determinant(matrix), jnp.sum(weights * change.values)
+    slope = jnp.sum(weights * change.values)
+    if matrix.update is not None:
+        assert change.update is not None
+        solved, between = _without_derivative(_inverse_on_basis, matrix)
+        slope += 2 * jnp.sum(times(matrix.update.core, solved) * change.update.basis)
+        slope += jnp.sum(between * change.update.core)
+    return log_determinant(matrix), slope
 
 
 def variances(matrix: Matrix) -> jax.Array:
@@ -35,19 +45,42 @@ def covariances(matrix: Matrix) -> jax.Array:
 
 def draws(matrix: Matrix, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     def correlated(matrix: Matrix, white: jax.Array) -> jax.Array:
-        return jax.vmap(partial(matrix.analysis.cholesky().correlate, matrix.cholesky_factor()))(
-            white
-        )
+        if matrix.correction is not None:
+            white = jax.vmap(matrix.correction.correlate)(white)
+        return _correlated(matrix, white)
 
     n = matrix.analysis.n
     white = jax.random.normal(key, (math.prod(shape), n), matrix.values.dtype)
     return _without_derivative(correlated, matrix, white).reshape(*shape, n)
 
 
+def _correlated(matrix: Matrix, rows: jax.Array) -> jax.Array:
+    return jax.vmap(partial(matrix.analysis.cholesky().correlate, matrix.cholesky_factor()))(rows)
+
+
 def _inverse(matrix: Matrix, only_diagonal: bool) -> jax.Array:
-    return matrix.analysis.cholesky().inverse(
-        matrix.cholesky_factor(), matrix.values.dtype, only_diagonal
-    )
+    cholesky, correction = matrix.analysis.cholesky(), matrix.correction
+    sparse = cholesky.inverse(matrix.cholesky_factor(), matrix.values.dtype, only_diagonal)
+    if correction is None:
+        return sparse
+    left = _correlated(matrix, correction.q)
+    right = correction.within(left) - left
+    if only_diagonal:
+        return sparse + jnp.sum(left * right, axis=0)
+
+    def add(total: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+        return total + take(pair[0], matrix.rows) * take(pair[1], matrix.cols), None
+
+    return jax.lax.scan(add, sparse, (left, right))[0]
+
+
+def _inverse_on_basis(matrix: Matrix) -> tuple[jax.Array, jax.Array]:
+    """The inverse applied to each row of the update's basis, and between each two."""
+    assert matrix.update is not None and matrix.correction is not None
+    correction = matrix.correction
+    coordinates = correction.r[:, : len(matrix.update.basis)]
+    solved = correction.within(coordinates).T
+    return times(solved, _correlated(matrix, correction.q)), times(solved, coordinates)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .._base.dtypes import common_dtype
 from .._base.xla import opaque, take
 from .analysis import Analysis
+from .low_rank import Correction, LowRank
 
 
 class _Table(NamedTuple):
@@ -23,7 +24,7 @@ class _Table(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Matrix:
-    """The stored `values`, mirrored if they are one triangle, plus `shift` on the diagonal."""
+    """The stored `values`, mirrored if they are one triangle, plus `shift` and any `update`."""
 
     values: jax.Array
     shift: jax.Array
@@ -33,8 +34,10 @@ class Matrix:
     # The rounding unit of the values as they were given, which a cast does not improve.
     eps: float = field(metadata={"static": True})
     table: "_Table | None" = None
-    # Of these very values and shift, if it is at hand. It has no derivative.
+    update: LowRank | None = None
+    # Of this very matrix, if it is at hand. It has no derivative. With an update, it has two parts.
     factor: jax.Array | None = None
+    correction: Correction | None = None
 
     @classmethod
     def of(
@@ -68,7 +71,8 @@ class Matrix:
                 product += table.values[:, k] * take(vector, table.cols[:, k])
         if rows.size:
             product = self._sum_into(product, rows, values * take(vector, cols))
-        return self._add_mirrored(product, vector)
+        product = self._add_mirrored(product, vector)
+        return product if self.update is None else product + self.update @ vector
 
     def for_many_products(self) -> "Matrix":
         """With the rows laid in a table, so that a product gathers. Any shift can share it."""
@@ -89,13 +93,13 @@ class Matrix:
         return self._sum_into(product, self.cols, mirrored)
 
     def diagonal(self) -> jax.Array:
-        return take(self.values, opaque(self.analysis.diagonal)) + self.shift
+        diagonal = take(self.values, opaque(self.analysis.diagonal)) + self.shift
+        return diagonal if self.update is None else diagonal + self.update.diagonal()
 
     def absolute(self) -> "Matrix":
-        return replace(self, values=jnp.abs(self.values), table=None, factor=None)
-
-    def factored(self) -> "Matrix":
-        return replace(self, factor=self.cholesky_factor())
+        """At least as large as the magnitude of each entry."""
+        values, update = jax.tree.map(jnp.abs, (self.values, self.update))
+        return replace(self, values=values, update=update, table=None, factor=None, correction=None)
 
     def cholesky_factor(self) -> jax.Array:
         if self.factor is not None:

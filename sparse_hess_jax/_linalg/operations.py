@@ -23,6 +23,7 @@ from .analysis import Analysis, analysis_of
 from .choice import SOLVERS, differentiable_solve, only_factors
 from .gaussian import covariances, draws, log_determinant, variances
 from .matrix import Matrix
+from .woodbury import factored
 
 # One cache of compiled programs for each structure, so that they go when it does.
 _PROGRAMS: weakref.WeakKeyDictionary[Structure, "_Programs"] = weakref.WeakKeyDictionary()
@@ -93,7 +94,7 @@ class _FromFactor:
         return True
 
     def __call__(self, make: Callable[..., Matrix], *rest: Any) -> jax.Array:
-        return self.function(make().factored(), *rest, *self.fixed)
+        return self.function(factored(make()), *rest, *self.fixed)
 
 
 @dataclass(frozen=True)

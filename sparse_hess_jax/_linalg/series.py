@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from .._base.members import any_member
 from .cg import conjugate_gradients
 from .choice import (
+    factors_at_once,
     for_platform,
     iterations_worth,
-    only_factors,
     only_iterates,
     raw_product,
     void_factor,
 )
 from .matrix import Matrix
 from .preconditioner import block_jacobi
+from .woodbury import factored, solve_factored
 
 
 class Series(NamedTuple):
@@ -28,7 +29,7 @@ class Series(NamedTuple):
 
     @classmethod
     def start(cls, matrix: Matrix, solver: str) -> "Series":
-        if only_factors(matrix.analysis, solver) or only_iterates(matrix.analysis, solver):
+        if factors_at_once(matrix, solver) or only_iterates(matrix.analysis, solver):
             return cls(None)
         # A NaN ends the factorization at once, and leaves its memory untouched.
         failed = replace(matrix, shift=jnp.full(matrix.analysis.n, jnp.nan, matrix.values.dtype))
@@ -44,7 +45,7 @@ class Series(NamedTuple):
 
         def on_cpu() -> tuple[jax.Array, Series]:
             if self.factor is None:
-                return matrix.analysis.cholesky().solve(matrix.cholesky_factor(), b), self
+                return solve_factored(factored(matrix), b), self
             x, factor = _by_the_faster(matrix, b, tolerance, self.factor)
             return x, Series(factor)
 

@@ -1,4 +1,4 @@
-"""Raw code that solves with a Cholesky factor, or with its transpose alone."""
+"""Raw code that solves with a Cholesky factor, or with one of its two triangles."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from .raw_plan import (
 )
 from .supernodes import NODE
 
-BOTH_WAYS, BACK_ONLY = range(2)
+BOTH_WAYS, BACK_ONLY, FORWARD_ONLY = range(3)
 # From a panel of this many numbers on, vector instructions repay the calls.
 _LEAST_FOR_BLAS = 200
 
@@ -34,9 +34,9 @@ def substitute(data: int, factor: int, given: int, result: int, scratch: int) ->
     order, x, panels = indices(plan.order, 0), reals(scratch, 0), factor + HEADER_BYTES
     for j in range(plan.n):
         x[j] = read(given, order[j], plan.is_single)
-    for s in range(plan.count if plan.variant == BOTH_WAYS else 0):
+    for s in range(0 if plan.variant == BACK_ONLY else plan.count):
         _step(plan, record(plan.nodes, NODE, s), panels, scratch, True)
-    for s in range(plan.count - 1, -1, -1):
+    for s in range(-1 if plan.variant == FORWARD_ONLY else plan.count - 1, -1, -1):
         _step(plan, record(plan.nodes, NODE, s), panels, scratch, False)
     for j in range(plan.n):
         write(result, order[j], plan.is_single, x[j])

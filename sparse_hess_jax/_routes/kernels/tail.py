@@ -7,22 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._program.moves import MOVES
+from ..._program.linearity import is_linear
 from ..._program.program import Op, Program, Var, trace
-
-_ADDS = (*MOVES, "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum")
-# Linear in any of these operands, while the others do not vary.
-_LINEAR_OPERANDS = {
-    "convert_element_type": (0,),
-    "div": (0,),
-    "dynamic_slice": (0,),
-    "dynamic_update_slice": (0, 1),
-    "gather": (0,),
-    "scatter": (0, 2),
-    "scatter-add": (0, 2),
-    "scatter-sub": (0, 2),
-    "select_n": (1, 2),
-}
 
 
 class Tail(NamedTuple):
@@ -39,7 +25,7 @@ class Tail(NamedTuple):
         summed, terms = set(program.outputs), []
         for op in reversed(program.ops):
             results = [var for var in op.outputs if var in summed and var in varying]
-            if results and _is_linear(op, varying) and passes(op):
+            if results and is_linear(op, varying) and passes(op):
                 summed.update(op.inputs)
             else:
                 terms += results
@@ -68,14 +54,3 @@ class Tail(NamedTuple):
             return self.rest(*terms, *inputs)
 
         return trace(value, *self.program.inputs)
-
-
-def _is_linear(op: Op, varying: Collection[Var]) -> bool:
-    moving = [k for k, var in enumerate(op.inputs) if var in varying]
-    if not all(jnp.issubdtype(op.inputs[k].dtype, jnp.floating) for k in moving):
-        return False
-    if op.name in ("mul", "dot_general", "conv_general_dilated"):
-        return len(moving) == 1
-    if op.name == "scatter" and op.params["update_jaxpr"] is not None:
-        return False
-    return op.name in _ADDS or set(moving) <= set(_LINEAR_OPERANDS.get(op.name, ()))

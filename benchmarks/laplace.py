@@ -1,0 +1,74 @@
+"""`laplace` beside TMB, which needs Debian's r-cran-glmmtmb, r-cran-rcppeigen and r-base-dev."""
+
+import shutil
+import subprocess
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sparse_hess_jax as shj
+
+from .measure import CACHE, ROOT, isolated, peak_resident_bytes, table, timed
+from .mixed_models import DATA, MODELS
+
+
+def _ours(name: str) -> list[float]:
+    m = MODELS[name]()
+
+    def fitted() -> tuple[Any, Any]:
+        model = shj.laplace(m.f, m.u0, m.theta0, m.args)
+        return model, model.fit()
+
+    (model, fit), whole = timed(fitted)
+    assert fit.converged, fit.message
+    mode, times = fit.u, []
+    for k in range(10):
+        theta = fit.theta + 0.1 * (-1) ** k * fit.theta_errors
+        (_, _, mode), seconds = timed(model.value_and_grad, theta, start=mode)
+        times.append(seconds)
+    return [fit.value, whole, float(np.median(times)), timed(model.fit)[1]]
+
+
+def _tmb(name: str) -> list[float]:
+    here = ROOT / "benchmarks"
+    if name == "lattice":
+        CACHE.mkdir(exist_ok=True)
+        shutil.copy2(here / "lattice_tmb.cpp", CACHE)
+        np.savetxt(CACHE / "lattice.txt", np.ravel(MODELS[name]().args[0]))
+    command = ["Rscript", here / "tmb.R", name, DATA, CACHE]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return list(map(float, printed.split()[-3:]))
+
+
+def beside_tmb() -> str:
+    rows = []
+    for name in MODELS:
+        (value, whole, each, again), theirs = isolated(_ours, name), _tmb(name)
+        times = [1e3 * each, 1e3 * theirs[2], theirs[2] / each, whole, again, theirs[1]]
+        rows.append([name, f"{abs(value - theirs[0]):.0e}", *times, theirs[1] / whole])
+    header = ["", "values differ by", "value and gradient, ms", "TMB", "TMB / ours"]
+    return table([*header, "whole fit, s", "once compiled", "TMB", "TMB / whole"], rows)
+
+
+def _chain(n: int) -> list[Any]:
+    def f(u: jax.Array, theta: jax.Array, counts: jax.Array) -> jax.Array:
+        walk = jnp.exp(theta[1]) * jnp.sum(jnp.diff(u) ** 2) - (n - 1) * theta[1]
+        misfit = jnp.sum(jnp.exp(theta[0] + u) - counts * (theta[0] + u))
+        return misfit + (walk + jnp.sum(u) ** 2) / 2
+
+    rng = np.random.default_rng(0)
+    counts = jnp.asarray(rng.poisson(np.exp(1 + np.sin(np.arange(n) / 50))), float)
+    before = peak_resident_bytes()
+    fit, seconds = timed(lambda: shj.laplace(f, jnp.zeros(n), jnp.zeros(2), (counts,)).fit())
+    assert fit.converged, fit.message
+    return [n, seconds, (peak_resident_bytes() - before) / 1e6]
+
+
+def sum_to_zero() -> str:
+    rows = [isolated(_chain, n) for n in (10_000, 100_000, 400_000)]
+    return table(["effects", "whole fit, s", "growth of the process's peak, MB"], rows)
+
+
+TABLES = {"laplace": beside_tmb, "sum to zero": sum_to_zero}

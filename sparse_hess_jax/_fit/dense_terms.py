@@ -1,0 +1,69 @@
+"""Choosing the terms of low rank that are taken out of a Hessian, to leave it sparse."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.call import Call, Signature, split
+from .._base.errors import PatternError
+from .._detection.detect import detect
+from .._detection.sparsity import TooDense
+from .._engine.reading import entry_limit
+from .._program.objective import Objective, checked_layout, trace_objective
+from .._program.program import trace
+from .._program.wide_sums import LEAST_WIDTH, WideSums
+
+# A sum stays in the pattern if it adds at most this many entries for each variable, as one does
+# that only a few shared parameters multiply.
+_ENTRIES_WORTH_A_RANK = 30
+
+
+@dataclass(frozen=True, eq=False)
+class DenseTerms:
+    sums: WideSums
+    signature: Signature
+
+    @classmethod
+    def of(cls, f: Callable[..., Any], call: Call, max_entries: int | None) -> "DenseTerms | None":
+        n = checked_layout(f, call, 0).size
+        if n < LEAST_WIDTH:
+            return None
+        objective = trace_objective(f, call, 0, has_aux=False)
+        sums = WideSums.of(objective.program.first_result())
+        entries = sums.arrays and _entries(objective, sums, entry_limit(max_entries, n))
+        if not entries or entries > n * n / 2:
+            return None
+        for array in sums.arrays[::-1]:
+            most = entries + _ENTRIES_WORTH_A_RANK * array.size * n
+            if (found := _entries(objective, sums.without(array), most)) is not None:
+                sums, entries = sums.without(array), found
+        return cls(sums, objective.signature) if sums.arrays else None
+
+    def sparse_part(self, call: Call) -> tuple[Callable[..., jax.Array], tuple[Any, ...]]:
+        """A function that has it for its Hessian, and sample arguments."""
+        x, leaves = self.sums.program.inputs[0], self.leaves_of(call)
+        ones = np.ones(self.sums.size, x.dtype)
+        return self.sums.lagrangian, (np.broadcast_to(ones[0], x.shape), *leaves, ones, ones)
+
+    def leaves_of(self, call: Call) -> list[Any]:
+        signature, leaves = split(call.without_variable(0))
+        if signature != self.signature:
+            raise PatternError(
+                "With terms of low rank, the structure of the arguments is compiled in, and so are "
+                "their Python ints, strings and functions. Pass the same, or make the model again."
+            )
+        return leaves
+
+
+def _entries(objective: Objective, sums: WideSums, most: int) -> int | None:
+    """In the pattern of the sparse part, unless there are more than `most`."""
+    inputs = sums.program.inputs
+    vector = jax.ShapeDtypeStruct((sums.size,), inputs[0].dtype)
+    try:
+        program = trace(sums.lagrangian, *inputs, vector, vector)
+        return detect(program, objective.integers, most)[1].pattern.nnz
+    except TooDense:
+        return None

@@ -1,0 +1,1 @@
+"""The Laplace approximation of a marginal likelihood, and its fit."""

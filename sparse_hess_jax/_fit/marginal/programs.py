@@ -1,0 +1,140 @@
+"""The compiled parts of a model. Each takes the engine and a call `(u0, theta, *args)`."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._base.call import Call
+from ..._base.layout import Layout
+from ..._base.members import when
+from ..._engine import SparseHessian
+from ..._linalg.gaussian import log_determinant, variances
+from ..._linalg.matrix import Matrix
+from ..._linalg.woodbury import factored, solve_factored
+from ..implicit import as_minimum, without_derivatives
+from ..iteration import CONVERGED, MOST_STEPS, STEP_LIMIT, Iteration
+from ..line_search import USUAL_RULE
+from ..minimand import Minimand
+from .chord import find_mode
+
+
+class Mode(NamedTuple):
+    # Flat, and NaN unless it was found.
+    u: jax.Array
+    precision: Matrix
+    # As `newton`'s.
+    status: jax.Array
+
+
+@dataclass(frozen=True)
+class _Program:
+    minimand: Minimand
+
+    def blank(self, hess: SparseHessian, call: Call) -> Mode:
+        """A mode that is of no help to the next search."""
+        u = Layout.of(call.args[0]).ravel(call.args[0])
+        like = jax.eval_shape(lambda: factored(self.minimand.hessian(hess, call, u)))
+        return Mode(u, jax.tree.map(jnp.zeros_like, like), jnp.int32(STEP_LIMIT))
+
+    def start(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
+        """`guess` is an earlier mode, or a pytree like `u0`. One that is not finite is ignored."""
+        layout = Layout.of(call.args[0])
+        if not isinstance(guess, Mode):
+            guess = self.blank(hess, call)._replace(u=layout.ravel(guess))
+        u0 = layout.ravel(call.args[0])
+        return guess._replace(u=jnp.where(jnp.isfinite(guess.u).all(), guess.u, u0))
+
+
+class QuickMode(_Program):
+    """It gives up where the density is not concave."""
+
+    def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
+        def search() -> Mode:
+            start, eps = self.start(hess, call, guess), Layout.of(call.args[0]).eps
+            evaluate = partial(self.minimand.iterate, call)
+            hessian = partial(self.minimand.hessian, hess, call)
+            u, precision, is_found = find_mode(evaluate, hessian, start.u, start.precision, eps)
+            status = jnp.where(is_found, jnp.int32(CONVERGED), STEP_LIMIT)
+            return Mode(jnp.where(is_found, u, jnp.nan), precision, status)
+
+        return without_derivatives(search)
+
+
+class SureMode(_Program):
+    """With `newton` for the case that the quick search gives up."""
+
+    def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
+        layout, hessian = Layout.of(call.args[0]), partial(self.minimand.hessian, hess, call)
+        iteration = Iteration(
+            evaluate=partial(self.minimand.iterate, call),
+            hessian=hessian,
+            box=None,
+            gtol=None,
+            rule=jax.tree.map(partial(jnp.asarray, dtype=layout.dtype), USUAL_RULE),
+            solver="direct",
+            max_steps=MOST_STEPS,
+            eps=layout.eps,
+            report=lambda *_: None,
+        )
+
+        def by_newton() -> Mode:
+            last = iteration.run(self.start(hess, call, guess).u)
+            u = jnp.where(last.status == CONVERGED, last.point.x, jnp.nan)
+            return Mode(u, factored(hessian(last.point.x)), last.status)
+
+        quick = QuickMode(self.minimand)(hess, call, guess)
+        return without_derivatives(lambda: when(quick.status != CONVERGED, by_newton, quick))
+
+
+class Value(_Program):
+    """The mode's factor serves the determinant, its derivative and that of the mode."""
+
+    def __call__(self, hess: SparseHessian, call: Call, found: Mode) -> jax.Array:
+        mode, held, _ = found
+
+        def solve(_: jax.Array, b: jax.Array) -> jax.Array:
+            return jax.lax.custom_linear_solve(
+                held.__matmul__, b, lambda _, b: solve_factored(held, b), symmetric=True
+            )
+
+        objective, is_found = partial(self.minimand.value, call), ~jnp.isnan(mode[0])
+        mode, joint = as_minimum(mode, is_found, objective, lambda x: x, solve)
+        matrix = self.minimand.hessian(hess, call, mode)
+        matrix = replace(matrix, factor=held.factor, correction=held.correction)
+        volume = log_determinant(matrix) - mode.size * math.log(2 * math.pi)
+        return joint + volume.astype(joint.dtype) / 2
+
+
+class ValueAndGradient(_Program):
+    """And the mode as a pytree."""
+
+    def __call__(self, hess: SparseHessian, call: Call, mode: Mode) -> tuple[Any, ...]:
+        def value_at(theta: Any) -> jax.Array:
+            return Value(self.minimand)(hess, call.with_variable(1, theta), mode)
+
+        value, gradient = jax.value_and_grad(value_at)(call.args[1])
+        # A NaN has a finite gradient wherever it does not depend on theta.
+        gradient = jax.tree.map(lambda own: jnp.where(jnp.isnan(value), jnp.nan, own), gradient)
+        return value, gradient, Layout.of(call.args[0]).unravel(mode.u)
+
+
+class Spread(_Program):
+    """The variances at a known theta, and the mode's derivatives with a row for each theta."""
+
+    def __call__(self, hess: SparseHessian, call: Call, found: Mode) -> tuple[Any, ...]:
+        layout, (mode, matrix, _) = Layout.of(call.args[1]), found
+
+        def slope(theta: jax.Array) -> jax.Array:
+            return self.minimand.iterate(call.with_variable(1, layout.unravel(theta)), mode)[2]
+
+        theta = layout.ravel(call.args[1])
+        pull = jax.vjp(slope, theta)[1]
+        # Reverse mode twice, since `f` may have no forward derivative.
+        push = jax.linear_transpose(lambda weights: pull(weights)[0], mode)
+        units = jnp.eye(theta.size, dtype=theta.dtype)
+        moves = jax.lax.map(lambda unit: -solve_factored(matrix, push(unit)[0]), units)
+        return variances(matrix), moves

@@ -1,0 +1,33 @@
+"""Which operations are linear in what varies."""
+
+from collections.abc import Collection
+
+import jax.numpy as jnp
+
+from .moves import MOVES
+from .program import Op, Var
+
+_ADDS = (*MOVES, "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum")
+# Linear in any of these operands, while the others do not vary.
+_LINEAR_OPERANDS = {
+    "convert_element_type": (0,),
+    "div": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "gather": (0,),
+    "scatter": (0, 2),
+    "scatter-add": (0, 2),
+    "scatter-sub": (0, 2),
+    "select_n": (1, 2),
+}
+
+
+def is_linear(op: Op, varying: Collection[Var]) -> bool:
+    moving = [k for k, var in enumerate(op.inputs) if var in varying]
+    if not all(jnp.issubdtype(op.inputs[k].dtype, jnp.floating) for k in moving):
+        return False
+    if op.name in ("mul", "dot_general", "conv_general_dilated"):
+        return len(moving) == 1
+    if op.name == "scatter" and op.params["update_jaxpr"] is not None:
+        return False
+    return op.name in _ADDS or set(moving) <= set(_LINEAR_OPERANDS.get(op.name, ()))
