@@ -47,7 +47,8 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
         return TooDense(
             f"The Hessian is too dense, with more than {limit:,} entries: "
             f"{_cause(graph, owners[k], left[k], right[k])}. Rewrite that term, say by making "
-            "the shared value a variable of its own, or raise max_entries."
+            "the shared value a variable of its own, or raise max_entries. newton and laplace take "
+            "a few such sums as they are, if they prepare the Hessian themselves."
         )
 
     # Large sets are formed a share at a time, so that a dense Hessian is refused early.

@@ -21,7 +21,7 @@ _MOVED = 1e-3
 _MOST_NAMED = 8
 _TROUBLES = {
     Shape.FLAT: "the data do not determine {}: the likelihood is flat there, as at a variance of "
-    "zero, or where only a combination counts. Fix or drop what is not needed",
+    "zero, or where only a combination counts. Fix or drop it, or start elsewhere",
     Shape.EDGE: "{} ended at the edge of the domain, as a variance of zero does. Fix it, or put it "
     "on a scale with no edge, such as the logarithm",
     Shape.HILL: "the likelihood is at no maximum in {}. Start elsewhere",
