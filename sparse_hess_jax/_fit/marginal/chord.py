@@ -1,7 +1,7 @@
 """The mode of a log density that is concave on the way, with few factorizations.
 
 A factor serves for as many steps as it converges quickly, and the last is that of the mode. This
-compiles in a third of the time of `newton`, which is left to deal with all else.
+compiles in under half the time of `newton`, which is left to deal with all else.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from ..stopping import has_stalled
 # eps: what steps aim at, what will do, and what will do once they gain no more.
 _AIM, _ENOUGH, _AT_WORST = 1.25, 1.0, 0.5
 # A factor is kept while each step leaves at most this share of the decrement.
-_QUICK = 0.02
+_QUICK = 0.005
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
 
 

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._base.checks import whole_number
 from ..._base.layout import Layout
 from ..._base.xla import allowing_nans
 from ..._linalg.gaussian import draws
+from ..._linalg.low_rank import times
 from ..._linalg.matrix import Matrix
 from .derived import linearized
 from .names import element_names
@@ -87,14 +89,19 @@ class LaplaceFit:
     def sample(self, key: jax.Array, count: int) -> Draws:
         """`(u, theta)` from their joint normal approximation, along a new first axis."""
         count, (for_u, for_theta) = whole_number("count", count), jax.random.split(key)
-        white = np.asarray(jax.random.normal(for_theta, (count, len(self._root))))
-        shifts = white @ self._root
+        # A quantity with no error has no draws either.
+        mode = np.asarray(self._point.mode) + 0 * self._effects.ravel_on_host(self.u_errors)
+        estimate, dtype = self._point.theta + 0 * self._errors, self._effects.dtype
+        white = jax.random.normal(for_theta, (count, len(self._root)), dtype)
         with allowing_nans():
-            u = np.asarray(jax.jit(draws, static_argnums=2)(self._precision, for_u, (count,)))
-            u = u + np.asarray(self._point.mode) + shifts @ self._moves
-            u += 0 * self._effects.ravel_on_host(self.u_errors)
-            theta = self._point.theta + shifts + 0 * self._errors
-            return Draws(_as_tree(self._effects, u), _as_tree(self._parameters, theta))
+            u, theta = (
+                jnp.asarray(centre[None], dtype) + times(white, jnp.asarray(root, dtype))
+                for centre, root in ((mode, self._root @ self._moves), (estimate, self._root))
+            )
+            u += jax.jit(draws, static_argnums=2)(self._precision, for_u, (count,))
+            return Draws(
+                jax.vmap(self._effects.unravel)(u), jax.vmap(self._parameters.unravel)(theta)
+            )
 
     def __repr__(self) -> str:
         width = max(map(len, self._names))

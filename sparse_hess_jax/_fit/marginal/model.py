@@ -1,7 +1,7 @@
 """The public `laplace`, and the model that it returns."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any
 
@@ -95,11 +95,16 @@ class LaplaceModel:
             bar.update()
             return Point(theta, value, gradient, latest.u)
 
+        def compiling(program: Callable[[Minimand], Any]) -> Future[Any]:
+            return pool.submit(
+                lower_compiled(self._hess, program(self._minimand), call, last).compile
+            )
+
         bar = tqdm(desc="Laplace", unit=" gradients", disable=not progress)
-        with bar, allowing_nans(), ThreadPoolExecutor(2) as pool:
-            # XLA compiles one program on another core while the next is traced.
-            for program in (QuickMode, ValueAndGradient, Spread):
-                pool.submit(lower_compiled(self._hess, program(self._minimand), call, last).compile)
+        # XLA compiles on another core. A call that did not wait for that would compile again.
+        with bar, allowing_nans(), ThreadPoolExecutor(1) as pool:
+            wait([compiling(QuickMode), compiling(ValueAndGradient)])
+            meanwhile = compiling(Spread)
             point = evaluate(layout.ravel_on_host(call.args[1]))
             outcome: Outcome | str = _bad_start(int(latest.status))
             if np.isfinite(point.value):
@@ -107,6 +112,7 @@ class LaplaceModel:
                 point = outcome.point
                 call = call.with_variable(1, layout.unravel_on_host(point.theta))
                 latest = self._mode(call, last._replace(u=point.mode))
+            wait([meanwhile])
             spread = self._run(Spread, call, latest)
             return LaplaceFit(self._effects, layout, point, outcome, latest.precision, *spread)
 

@@ -225,6 +225,9 @@ def test_a_failed_inner_solve_gives_nan_and_the_fit_backs_off(capsys):
 
     model = shj.laplace(f, jnp.zeros(GROUPS), 30.0)
     assert np.isnan(model.value_and_grad(-1.0)[:2]).all()
+    values, gradients, _ = jax.vmap(model.value_and_grad)(jnp.array([-1.0, 0.5, 2.0]))
+    assert np.isnan([values[0], gradients[0]]).all()
+    assert_close([values[2], gradients[2]], model.value_and_grad(2.0)[:2])
     fit = model.fit(progress=True)
     assert fit.converged and "Laplace" in capsys.readouterr().err
     assert_close(1 / fit.theta, np.mean((Y.mean(axis=1) - 3) ** 2) - 1 / EACH, 1e-3)
