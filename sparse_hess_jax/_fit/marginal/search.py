@@ -12,8 +12,10 @@ _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
 _STEPS, _STEPS_PER_PARAMETER = 20, 3
 # Within this squared distance in standard errors, Newton's own step is safe.
 _NEAR = 0.01
-# Far off, Newton's step is too bold, so a round starts with this share of it.
+# Far off, Newton's step is too bold, so the search starts with this share of it.
 _FIRST_SHARE = 0.25
+# A round stays within this many spans. A bolder one would run far out on a plateau, and be lost.
+_SPANS = 2
 _MOST_REMEMBERED = 50
 
 
@@ -33,7 +35,10 @@ def search(start: Point, evaluate: Evaluate, eps: float) -> Outcome:
     """While the other parameters are far off, a variance may fall to zero, where nothing brings it
     back. So those that end undetermined are put back to their start, to see if that leads lower.
     """
-    best = _settle(start, evaluate, eps)
+    rough = Survey.at(start, evaluate, None, eps)
+    best = _settle(
+        _descend(rough.lowest, rough, evaluate, eps, is_rough=True), rough, evaluate, eps
+    )
     for _ in range(_MOST_RESTARTS):
         is_lost = np.array([axis.shape is not Shape.PARABOLA for axis in best.survey.axes])
         theta = np.where(is_lost, start.theta, best.point.theta)
@@ -41,7 +46,7 @@ def search(start: Point, evaluate: Evaluate, eps: float) -> Outcome:
             break
         if not np.isfinite((point := evaluate(theta)).value):
             break
-        other = _settle(point, evaluate, eps)
+        other = _settle(point, rough, evaluate, eps)
         if other.point.value > best.point.value - _negligible(best.point, eps):
             break
         best = other
@@ -53,9 +58,7 @@ def _negligible(point: Point, eps: float) -> float:
     return 10 * max(_tolerance(eps), eps * abs(point.value))
 
 
-def _settle(point: Point, evaluate: Evaluate, eps: float) -> Outcome:
-    survey, enough = Survey.at(point, evaluate, None, eps), _tolerance(eps)
-    better = _descend(survey.lowest, survey, evaluate, enough)
+def _settle(better: Point, survey: Survey, evaluate: Evaluate, eps: float) -> Outcome:
     for _ in range(_MOST_ROUNDS):
         point, survey = better, Survey.at(better, evaluate, survey, eps)
         decrement = survey.decrement(point)
@@ -64,12 +67,12 @@ def _settle(point: Point, evaluate: Evaluate, eps: float) -> Outcome:
             0 if len(survey.steps(Shape.HILL)) else _negligible(point, eps) + decrement**0.5
         )
         if survey.lowest.value < point.value - least_gain:
-            better = _descend(survey.lowest, survey, evaluate, enough)
-        elif decrement <= enough:
+            better = _descend(survey.lowest, survey, evaluate, eps)
+        elif decrement <= _tolerance(eps):
             return Outcome(point, survey, True)
         else:
             nearer = _newton_step(point, survey, evaluate) if decrement < _NEAR else None
-            better = nearer or _descend(point, survey, evaluate, enough)
+            better = nearer or _descend(point, survey, evaluate, eps)
         if better is point:
             break
     return Outcome(point, survey, False)
@@ -83,11 +86,16 @@ def _newton_step(point: Point, survey: Survey, evaluate: Evaluate) -> Point | No
     return trial if is_better else None
 
 
-def _descend(start: Point, survey: Survey, evaluate: Evaluate, enough: float) -> Point:
-    steps, best, reached = survey.steps(Shape.PARABOLA, Shape.HILL, Shape.FLAT), start, start.value
-    # SciPy's first step has length 1.
-    steps *= max(1, _FIRST_SHARE * float(np.linalg.norm(steps @ start.gradient)))
-    z_best = np.zeros(len(steps))
+def _descend(
+    start: Point, survey: Survey, evaluate: Evaluate, eps: float, is_rough: bool = False
+) -> Point:
+    shapes = Shape.PARABOLA, Shape.HILL, Shape.FLAT
+    steps, best, reached = survey.steps(*shapes), start, start.value
+    spans = [_SPANS * axis.span for axis in survey.axes if axis.shape in shapes]
+    z_best, bounds = np.zeros(len(steps)), None if is_rough else [(-span, span) for span in spans]
+    if is_rough:
+        # With no bounds, SciPy's first step has length 1.
+        steps *= max(1, _FIRST_SHARE * float(np.linalg.norm(steps @ start.gradient)))
 
     def function(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, z_best
@@ -103,13 +111,19 @@ def _descend(start: Point, survey: Survey, evaluate: Evaluate, enough: float) ->
     def after_step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         nonlocal reached
         gain, reached = reached - intermediate_result.fun, intermediate_result.fun
-        if gain < enough:
+        if gain < _tolerance(eps):
             raise StopIteration
 
     if len(steps):
         most = _STEPS + _STEPS_PER_PARAMETER * len(steps)
         options = {"gtol": 0, "ftol": 0, "maxiter": most, "maxcor": min(most, _MOST_REMEMBERED)}
         scipy.optimize.minimize(
-            function, z_best, jac=True, method="L-BFGS-B", callback=after_step, options=options
+            function,
+            z_best,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            callback=after_step,
+            options=options,
         )
     return best

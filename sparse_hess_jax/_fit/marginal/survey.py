@@ -50,6 +50,8 @@ class Axis(NamedTuple):
     step: np.ndarray
     # The Hessian times that.
     bend: np.ndarray
+    # For about how many such steps the curvature holds.
+    span: float
 
 
 class Survey(NamedTuple):
@@ -103,7 +105,7 @@ class _Gauge(NamedTuple):
 
     def next_axis(self, axes: list[Axis], length: float) -> Axis:
         size, target = self.centre.theta.size, self.target
-        parabolas = [axis[1:] for axis in axes if axis.shape is Shape.PARABOLA]
+        parabolas = [(axis.step, axis.bend) for axis in axes if axis.shape is Shape.PARABOLA]
         steps, bends = np.reshape(parabolas, (len(parabolas), 2, size)).swapaxes(0, 1)
         shared = bends[:, len(axes)]
         direction = np.eye(size)[len(axes)] - shared @ steps
@@ -136,7 +138,8 @@ class _Gauge(NamedTuple):
                         too_long, factor = length, (target / abs(whole)) ** 0.5
                     elif skew < _LOPSIDED:
                         own = (step - coupling @ steps) / root, (odd - coupling @ bends) / root
-                        return Axis(Shape.PARABOLA if curvature > 0 else Shape.HILL, *own)
+                        span = root**3 / max(abs(step @ even), _TINY)
+                        return Axis(Shape.PARABOLA if curvature > 0 else Shape.HILL, *own, span)
                     elif root**2 > target / self.window**0.5:
                         # It may yet be a parabola over the shortest step that will do.
                         too_long, factor = length, factor / self.window**0.4
@@ -147,7 +150,7 @@ class _Gauge(NamedTuple):
             length *= min(max(factor, 1 / _LEAP), _LEAP)
             if not too_short < length < too_long:
                 length = (too_short * too_long) ** 0.5
-        return Axis(shape, min(too_short or length, reach) * direction, 0 * direction)
+        return Axis(shape, min(too_short or length, reach) * direction, 0 * direction, 1.0)
 
     def _changes(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Of the gradient: the part that is odd in the step, and the part that is even."""

@@ -262,3 +262,13 @@ def test_against_tmb(name):
     errors = np.append(fit.theta_errors, ravel_pytree(fit.u_errors)[0][0])
     assert np.all(abs(found - [*m.estimate, m.first_effect[0]]) < 0.01 * errors)
     np.testing.assert_allclose(errors, [*m.errors, m.first_effect[1]], rtol=0.01)
+
+
+@pytest.mark.shared
+def test_no_order_of_the_parameters_ends_on_a_plateau():
+    """This search passes a boundary where a variance and a correlation are lost."""
+    m, rng = mixed_models.sleepstudy(), np.random.default_rng(0)
+    for _ in range(3):
+        mixing = np.eye(6)[rng.permutation(6)] * 10 ** rng.uniform(-4, 4, 6)
+        fit = shj.laplace(lambda u, t, a: m.f(u, a @ t, *m.args), m.u0, m.theta0, (mixing,)).fit()
+        assert fit.converged and abs(fit.value - m.value) < 1e-4
