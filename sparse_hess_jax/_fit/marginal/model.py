@@ -84,7 +84,7 @@ class LaplaceModel:
         def evaluate(theta: np.ndarray) -> Point:
             nonlocal last, latest
             at = call.with_variable(1, layout.unravel_on_host(theta))
-            latest = self._mode(at, last)
+            latest = self._mode(at, last) if insists else self._run(QuickMode, at, last)
             value, gradient, _ = self._run(ValueAndGradient, at, latest)
             value, gradient = float(value), layout.ravel_on_host(gradient)
             if np.isfinite(value) and np.isfinite(gradient).all():
@@ -105,10 +105,16 @@ class LaplaceModel:
         with bar, allowing_nans(), ThreadPoolExecutor(1) as pool:
             wait([compiling(QuickMode), compiling(ValueAndGradient)])
             meanwhile = compiling(Spread)
+            insists, eps = True, max(layout.eps, self._effects.eps)
             point = evaluate(layout.ravel_on_host(call.args[1]))
             outcome: Outcome | str = _bad_start(int(latest.status))
             if np.isfinite(point.value):
-                outcome = search(point, evaluate, max(layout.eps, self._effects.eps))
+                # Backing off from a wild trial is quicker than compiling `newton` for it.
+                insists = False
+                outcome = search(point, evaluate, eps)
+                if outcome.is_hindered:
+                    insists = True
+                    outcome = search(outcome.point, evaluate, eps)
                 point = outcome.point
                 call = call.with_variable(1, layout.unravel_on_host(point.theta))
                 latest = self._mode(call, last._replace(u=point.mode))

@@ -30,6 +30,11 @@ class Outcome(NamedTuple):
     # Whether nothing is left to gain.
     is_settled: bool
 
+    @property
+    def is_hindered(self) -> bool:
+        """Whether points that could not be evaluated may have stopped it."""
+        return not self.is_settled or len(self.survey.steps(Shape.EDGE)) > 0
+
 
 def search(start: Point, evaluate: Evaluate, eps: float) -> Outcome:
     """While the other parameters are far off, a variance may fall to zero, where nothing brings it

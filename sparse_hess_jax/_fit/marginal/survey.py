@@ -112,7 +112,7 @@ class _Gauge(NamedTuple):
         # The parameter's standard error if it had only the curvature that the others explain.
         reach = 1 / max(float(np.linalg.norm(shared)), _TINY**0.5)
         longest = reach * (target / (_COLLINEAR * self.eps)) ** 0.5
-        too_short, too_long, shape = 0.0, np.inf, Shape.FLAT
+        too_short, too_long, shape, weakest = 0.0, np.inf, Shape.FLAT, 0.0
 
         for _ in range(_MOST_TRIES):
             length = min(length, longest)
@@ -127,7 +127,10 @@ class _Gauge(NamedTuple):
                 factor = target**0.5 / root
                 is_long = abs(whole) > target * self.window
                 if root**2 < target / self.window and not is_long:
-                    too_short = length
+                    # Where the effect has levelled off, a longer step would find only rounding.
+                    if len(self.signs) > 1 and root < weakest and np.isinf(too_long):
+                        break
+                    too_short, weakest = length, root
                     # A smaller coupling may be noise, and would spoil the direction.
                     if np.linalg.norm(coupling) > root:
                         direction = direction - coupling @ steps / length
@@ -148,7 +151,7 @@ class _Gauge(NamedTuple):
             if too_long < _NARROW * too_short or too_short >= longest:
                 break
             length *= min(max(factor, 1 / _LEAP), _LEAP)
-            if not too_short < length < too_long:
+            if too_short > 0 and np.isfinite(too_long):
                 length = (too_short * too_long) ** 0.5
         return Axis(shape, min(too_short or length, reach) * direction, 0 * direction, 1.0)
 
