@@ -19,17 +19,31 @@ from ..stopping import has_stalled
 
 # Newton's decrement is a squared distance in standard deviations, and so has no units. As powers of
 # eps: what steps aim at, what will do, and what will do once they gain no more.
-_AIM, _ENOUGH, _AT_WORST = 1.25, 1.0, 0.5
+_AIM, _ENOUGH, _AT_WORST = 1.125, 1.0, 0.5
 # A factor is kept while each step leaves at most this share of the decrement.
 _QUICK = 0.005
+# A change in the value below this power of eps may be rounding.
+_LEVEL = 2 / 3
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
 
 
-class _State(NamedTuple):
+class _Run(NamedTuple):
+    """Steps with one factor."""
+
     point: Iterate
-    matrix: Matrix
-    # By that matrix.
     step: jax.Array
+    decrement: jax.Array
+    # Of the next trial. It is zero at the end.
+    length: jax.Array
+    # The decrement at the start, and whether any step was taken since.
+    first: jax.Array
+    has_moved: jax.Array
+
+
+class _State(NamedTuple):
+    x: jax.Array
+    matrix: Matrix
+    # At the start of the last run.
     decrement: jax.Array
     factors: jax.Array
     is_found: jax.Array
@@ -44,43 +58,52 @@ def find_mode(
     eps: float,
 ) -> tuple[jax.Array, Matrix, jax.Array]:
     """Also its factored Hessian, and whether it was found. `earlier` is factored, or all zeros."""
-
-    def newton_step(matrix: Matrix, point: Iterate) -> tuple[jax.Array, jax.Array]:
-        step = -solve_factored(matrix, point.gradient)
-        return step, -jnp.sum(point.gradient * step)
+    no, nan = jnp.array(False), jnp.full((), jnp.nan, x.dtype)
+    value_dtype = jax.eval_shape(evaluate, x).value.dtype
 
     def with_one_factor(state: _State) -> _State:
-        def attempt(search: tuple[Iterate, jax.Array, jax.Array, jax.Array]) -> tuple:
-            point, step, decrement, length = search
-            trial = evaluate(point.x + length * step)
-            change = (trial.value - point.value).astype(x.dtype)
-            rounding = eps ** (2 / 3) * (1 + jnp.abs(point.value).astype(x.dtype))
-            is_lower = change <= rounding - USUAL_RULE.sufficient_decrease * length * decrement
-            moved = trial, *newton_step(state.matrix, trial)
-            is_quick = (eps**_AIM < moved[2]) & (moved[2] < _QUICK * decrement)
+        is_fresh = state.factors > 0
+
+        def is_enough(decrement: jax.Array) -> jax.Array:
+            is_stalled = has_stalled(decrement, state.decrement) & (decrement <= eps**_AT_WORST)
+            return is_fresh & ((decrement <= eps**_ENOUGH) | is_stalled)
+
+        def attempt(run: _Run) -> _Run:
+            # The first trial is the start itself, so that the gradient is compiled only once.
+            is_first, trial = jnp.isnan(run.first), evaluate(run.point.x + run.length * run.step)
+            step = -solve_factored(state.matrix, trial.gradient)
+            decrement = jnp.where(jnp.isfinite(trial.value), -jnp.sum(trial.gradient * step), nan)
+            change = (trial.value - run.point.value).astype(x.dtype)
+            rounding = eps**_LEVEL * (1 + jnp.abs(run.point.value).astype(x.dtype))
+            demanded = USUAL_RULE.sufficient_decrease * run.length * run.decrement
+            is_taken = is_first | (jnp.isfinite(decrement) & (change <= rounding - demanded))
+            goes_on = jnp.where(is_first, ~is_enough(decrement), decrement < _QUICK * run.decrement)
+            length = (goes_on & (decrement > eps**_AIM)).astype(x.dtype)
+            first = jnp.where(is_first, decrement, run.first)
+            taken = _Run(trial, step, decrement, length, first, ~is_first)
             # An old factor's direction is not worth a search.
-            shorter = jnp.where(state.factors > 0, USUAL_RULE.shrink * length, 0)
-            taken = *moved, is_quick.astype(x.dtype)
-            return chosen(is_lower & trial.is_finite, taken, (*search[:3], shorter))
+            shorter = jnp.where(is_fresh, USUAL_RULE.shrink * run.length, 0)
+            return chosen(is_taken, taken, run._replace(length=shorter))
 
-        is_wanted = (state.decrement > eps**_AIM) & ~state.is_over
-        search = state.point, state.step, state.decrement, is_wanted.astype(x.dtype)
-        point = jax.lax.while_loop(lambda own: own[3] > _SHORTEST_STEP, attempt, search)[0]
-        matrix = _factored_unless_known(hessian(point.x), state.matrix, state.factors == 0)
-        step, decrement = newton_step(matrix, point)
-        is_stalled = (state.factors > 0) & has_stalled(decrement, state.decrement)
-        is_found = (decrement <= eps ** jnp.where(is_stalled, _AT_WORST, _ENOUGH)) & point.is_finite
-        is_stuck = (state.factors > 0) & jnp.all(point.x == state.point.x)
-        is_over = is_found | is_stuck | ~jnp.isfinite(decrement) | (state.factors >= _MOST_FACTORS)
-        return _State(point, matrix, step, decrement, state.factors + 1, is_found, is_over)
+        still = jnp.zeros_like(x)
+        point = Iterate(state.x, jnp.zeros((), value_dtype), still)
+        start = _Run(point, still, nan, (~state.is_over).astype(x.dtype), nan, no)
+        run = jax.lax.while_loop(lambda run: run.length > _SHORTEST_STEP, attempt, start)
+        is_over = (is_fresh & ~run.has_moved) | (state.factors >= _MOST_FACTORS)
+        matrix = _factored_unless_known(hessian(run.point.x), state.matrix, ~is_fresh, ~is_over)
+        decrement = jnp.where(is_fresh, run.first, nan)
+        return _State(
+            run.point.x, matrix, decrement, state.factors + 1, is_enough(run.first), is_over
+        )
 
-    point, no = evaluate(x), jnp.array(False)
-    start = _State(point, earlier, *newton_step(earlier, point), jnp.int32(0), no, no)
+    start = _State(x, earlier, nan, jnp.int32(0), no, no)
     last = jax.lax.while_loop(lambda state: ~state.is_over, with_one_factor, start)
-    return last.point.x, last.matrix, last.is_found
+    return last.x, last.matrix, last.is_found
 
 
-def _factored_unless_known(matrix: Matrix, known: Matrix, is_stale: jax.Array) -> Matrix:
+def _factored_unless_known(
+    matrix: Matrix, known: Matrix, is_stale: jax.Array, is_wanted: jax.Array
+) -> Matrix:
     """A Gaussian model's Hessian is the same at every point."""
     new, old = (jax.tree.leaves((own.values, own.update)) for own in (matrix, known))
     differs = jnp.array([jnp.any(a != b) for a, b in zip(new, old, strict=True)]).any()
@@ -90,6 +113,6 @@ def _factored_unless_known(matrix: Matrix, known: Matrix, is_stale: jax.Array) -
         return jnp.array(False), done.factor, done.correction
 
     # It runs once or never. A branch would copy the factor that it keeps.
-    start = any_member(differs | is_stale), known.factor, known.correction
+    start = any_member(is_wanted & (differs | is_stale)), known.factor, known.correction
     _, factor, correction = jax.lax.while_loop(lambda state: state[0], anew, start)
     return replace(matrix, factor=factor, correction=correction)

@@ -1,7 +1,7 @@
 """The public `laplace`, and the model that it returns."""
 
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -95,16 +95,12 @@ class LaplaceModel:
             bar.update()
             return Point(theta, value, gradient, latest.u)
 
-        def compiling(program: Callable[[Minimand], Any]) -> Future[Any]:
-            return pool.submit(
-                lower_compiled(self._hess, program(self._minimand), call, last).compile
-            )
-
         bar = tqdm(desc="Laplace", unit=" gradients", disable=not progress)
         # XLA compiles on another core. A call that did not wait for that would compile again.
-        with bar, allowing_nans(), ThreadPoolExecutor(1) as pool:
-            wait([compiling(QuickMode), compiling(ValueAndGradient)])
-            meanwhile = compiling(Spread)
+        with bar, allowing_nans(), ThreadPoolExecutor(2) as pool:
+            for program in (QuickMode, ValueAndGradient, Spread):
+                pool.submit(lower_compiled(self._hess, program(self._minimand), call, last).compile)
+            pool.shutdown()
             insists, eps = True, max(layout.eps, self._effects.eps)
             point = evaluate(layout.ravel_on_host(call.args[1]))
             outcome: Outcome | str = _bad_start(int(latest.status))
@@ -118,7 +114,6 @@ class LaplaceModel:
                 point = outcome.point
                 call = call.with_variable(1, layout.unravel_on_host(point.theta))
                 latest = self._mode(call, last._replace(u=point.mode))
-            wait([meanwhile])
             spread = self._run(Spread, call, latest)
             return LaplaceFit(self._effects, layout, point, outcome, latest.precision, *spread)
 
