@@ -22,6 +22,8 @@ from ..stopping import has_stalled
 _AIM, _ENOUGH, _AT_WORST = 1.125, 1.0, 0.5
 # A factor is kept while each step leaves at most this share of the decrement.
 _QUICK = 0.005
+# Newton's steps that leave this share are chasing an effect off to infinity.
+_CREEPING = 0.1
 # A change in the value below this power of eps may be rounding.
 _LEVEL = 2 / 3
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
@@ -66,7 +68,8 @@ def find_mode(
 
         def is_enough(decrement: jax.Array) -> jax.Array:
             is_stalled = has_stalled(decrement, state.decrement) & (decrement <= eps**_AT_WORST)
-            return is_fresh & ((decrement <= eps**_ENOUGH) | is_stalled)
+            is_creeping = decrement > _CREEPING * state.decrement
+            return is_fresh & (((decrement <= eps**_ENOUGH) & ~is_creeping) | is_stalled)
 
         def attempt(run: _Run) -> _Run:
             # The first trial is the start itself, so that the gradient is compiled only once.

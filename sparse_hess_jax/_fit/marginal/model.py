@@ -49,7 +49,8 @@ class LaplaceModel:
         self._u0 = _like(self._effects, "u0", u0)
         self._theta0 = _like(self._parameters, "theta0", theta0)
         # NumPy's arrays may change, and would be copied on every call.
-        self._args = jax.tree.map(lambda a: jnp.array(a) if type(a) is np.ndarray else a, args)
+        with jax.ensure_compile_time_eval():
+            self._args = jax.tree.map(lambda a: jnp.array(a) if type(a) is np.ndarray else a, args)
         call = Call((self._u0, self._theta0, *self._args), {})
         self._minimand, self._hess = Minimand.prepared(f, call, **options)
 
@@ -77,45 +78,23 @@ class LaplaceModel:
                 "fit runs SciPy on the host, so it cannot be traced. Call it outside jit, vmap and "
                 "grad; model(theta) and model.value_and_grad work inside them."
             )
-        blank = partial(QuickMode(self._minimand).blank, self._hess, call)
-        last = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(blank))
-        last = latest = last._replace(u=last.u + np.nan)
-
-        def evaluate(theta: np.ndarray) -> Point:
-            nonlocal last, latest
-            at = call.with_variable(1, layout.unravel_on_host(theta))
-            latest = self._mode(at, last) if insists else self._run(QuickMode, at, last)
-            value, gradient, _ = self._run(ValueAndGradient, at, latest)
-            value, gradient = float(value), layout.ravel_on_host(gradient)
-            if np.isfinite(value) and np.isfinite(gradient).all():
-                last = latest
-                bar.set_postfix_str(f"value = {value:.8g}", refresh=False)
-            else:
-                value = np.inf
-            bar.update()
-            return Point(theta, value, gradient, latest.u)
-
-        bar = tqdm(desc="Laplace", unit=" gradients", disable=not progress)
-        # XLA compiles on another core. A call that did not wait for that would compile again.
-        with bar, allowing_nans(), ThreadPoolExecutor(2) as pool:
-            for program in (QuickMode, ValueAndGradient, Spread):
-                pool.submit(lower_compiled(self._hess, program(self._minimand), call, last).compile)
-            pool.shutdown()
-            insists, eps = True, max(layout.eps, self._effects.eps)
+        eps, bar = max(layout.eps, self._effects.eps), tqdm(desc="Laplace", disable=not progress)
+        with bar, allowing_nans():
+            evaluate = _Evaluator(self, call, bar)
             point = evaluate(layout.ravel_on_host(call.args[1]))
-            outcome: Outcome | str = _bad_start(int(latest.status))
+            outcome: Outcome | str = _bad_start(int(evaluate.latest.status))
             if np.isfinite(point.value):
                 # Backing off from a wild trial is quicker than compiling `newton` for it.
-                insists = False
+                evaluate.insists = False
                 outcome = search(point, evaluate, eps)
+                evaluate.insists = True
                 if outcome.is_hindered:
-                    insists = True
                     outcome = search(outcome.point, evaluate, eps)
                 point = outcome.point
-                call = call.with_variable(1, layout.unravel_on_host(point.theta))
-                latest = self._mode(call, last._replace(u=point.mode))
-            spread = self._run(Spread, call, latest)
-            return LaplaceFit(self._effects, layout, point, outcome, latest.precision, *spread)
+            call = call.with_variable(1, layout.unravel_on_host(point.theta))
+            mode = self._mode(call, evaluate.latest._replace(u=point.mode))
+            spread = self._run(Spread, call, mode)
+            return LaplaceFit(self._effects, layout, point, outcome, mode.precision, *spread)
 
     def __repr__(self) -> str:
         dense = self._minimand.dense
@@ -141,6 +120,49 @@ class LaplaceModel:
 
     def _run(self, program: Callable[[Minimand], Any], call: Call, mode: Any) -> Any:
         return run_compiled(self._hess, program(self._minimand), call, mode)
+
+
+class _Evaluator:
+    """A model at flat parameters on the host, each time from the last mode and its factor."""
+
+    def __init__(self, model: LaplaceModel, call: Call, bar: tqdm) -> None:
+        self._model, self._call, self._bar = model, call, bar
+        self._best: Point | None = None
+        # Whether `newton` takes over from the quick search.
+        self.insists = True
+        hess, minimand = model._hess, model._minimand
+        like = jax.eval_shape(partial(QuickMode(minimand).blank, hess, call))
+        blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
+        self.latest: Mode = blank._replace(u=blank.u + np.nan)
+        # XLA compiles on other threads. A call that did not wait for them would compile again.
+        with ThreadPoolExecutor(2) as pool:
+            for program in (QuickMode, ValueAndGradient, Spread):
+                pool.submit(lower_compiled(hess, program(minimand), call, self.latest).compile)
+
+    def __call__(self, theta: np.ndarray) -> Point:
+        guess, best = self.latest, self._best
+        point = self._from(guess, theta)
+        # The last mode may be that of a wild trial.
+        if np.isinf(point.value) and best is not None and best.mode is not guess.u:
+            point = self._from(self.latest._replace(u=best.mode), theta)
+        if np.isfinite(point.value) and (best is None or point.value < best.value):
+            self._best = point
+            self._bar.set_postfix_str(f"value = {point.value:.8g}", refresh=False)
+        elif np.isinf(point.value) and best is not None:
+            self.latest = self.latest._replace(u=best.mode)
+        self._bar.update()
+        return point
+
+    def _from(self, guess: Mode, theta: np.ndarray) -> Point:
+        model, layout = self._model, self._model._parameters
+        call = self._call.with_variable(1, layout.unravel_on_host(theta))
+        self.latest = (
+            model._mode(call, guess) if self.insists else model._run(QuickMode, call, guess)
+        )
+        value, gradient, _ = model._run(ValueAndGradient, call, self.latest)
+        value, gradient = float(value), layout.ravel_on_host(gradient)
+        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return Point(theta, value if is_finite else np.inf, gradient, self.latest.u)
 
 
 def _layout(name: str, tree: Any) -> Layout:

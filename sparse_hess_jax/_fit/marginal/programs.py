@@ -83,8 +83,11 @@ class SureMode(_Program):
 
         def by_newton() -> Mode:
             last = iteration.run(self.start(hess, call, guess).u)
-            u = jnp.where(last.status == CONVERGED, last.point.x, jnp.nan)
-            return Mode(u, factored(hessian(last.point.x)), last.status)
+            precision = factored(hessian(last.point.x))
+            # An effect that runs off to infinity comes to rest where its curvature underflows.
+            is_held = jnp.min(precision.diagonal()) > float(jnp.finfo(layout.dtype).tiny) ** 0.5
+            u = jnp.where((last.status == CONVERGED) & is_held, last.point.x, jnp.nan)
+            return Mode(u, precision, last.status)
 
         quick = QuickMode(self.minimand)(hess, call, guess)
         return without_derivatives(lambda: when(quick.status != CONVERGED, by_newton, quick))

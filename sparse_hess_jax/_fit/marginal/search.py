@@ -16,6 +16,7 @@ _NEAR = 0.01
 _FIRST_SHARE = 0.25
 # A round stays within this many spans. A bolder one would run far out on a plateau, and be lost.
 _SPANS = 2
+# Steps, by L-BFGS-B. Its own work grows with their square.
 _MOST_REMEMBERED = 50
 
 

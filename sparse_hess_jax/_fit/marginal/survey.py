@@ -21,6 +21,7 @@ _LEAP, _MOST_TRIES, _NARROW = 1e3, 12, 1.5
 _LOPSIDED = 0.2
 # Curvature within this many rounding units of what other parameters explain is rounding.
 _COLLINEAR = 1e3
+# It stands in for zero as a divisor, with room for the quotient.
 _TINY = 1e-200
 
 

@@ -236,6 +236,15 @@ def test_a_failed_inner_solve_gives_nan_and_the_fit_backs_off(capsys):
     assert np.isnan(ravel_pytree((failed.value, failed.theta_errors, failed.u_errors))[0]).all()
 
 
+def test_an_effect_with_no_prior_and_no_mode_gives_nan():
+    def f(u, theta, counts):
+        return jnp.sum(jnp.exp(theta + u) - counts * (theta + u))
+
+    model = shj.laplace(f, jnp.zeros(3), 0.0, (np.array([2.0, 0, 1]),))
+    assert np.isnan(model(0.0))
+    assert_close(model(0.0, np.ones(3)), 3 - 1.5 * np.log(2 * np.pi), 1e-7)
+
+
 def test_float32_under_strict_modes():
     expected = fitted()[1]
     with (
