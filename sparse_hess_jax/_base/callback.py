@@ -44,6 +44,23 @@ def call_host(
     return _from_words(result, like.dtype)
 
 
+def tell_host(function: Callable[..., Any], *trees: Any) -> None:
+    """As `jax.debug.callback`."""
+    leaves, tree = jax.tree.flatten(trees)
+    dtypes, x64 = [jax.typeof(leaf).dtype for leaf in leaves], jax.enable_x64.value
+
+    def on_host(*packed: jax.Array) -> None:
+        arrays = [
+            _from_host_words(np.asarray(words), dtype)
+            for words, dtype in zip(packed, dtypes, strict=True)
+        ]
+        with jax.enable_x64(x64):
+            on_cpu = jax.device_put(arrays, jax.local_devices(backend="cpu")[0])
+            function(*jax.tree.unflatten(tree, on_cpu))
+
+    jax.debug.callback(on_host, *map(_to_words, leaves))
+
+
 def _is_wide(array: jax.Array) -> bool:
     return jax.typeof(array).dtype in _WIDE
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 from tqdm import tqdm
 
+from .._base.callback import tell_host
+
 
 class NewtonStep(NamedTuple):
     """What a callback gets after each step."""
@@ -30,7 +32,7 @@ class Reporter:
 
     def __call__(self, taken: jax.Array, step: NewtonStep) -> None:
         if (callback := self._callback) is not None:
-            jax.debug.callback(lambda taken, step: taken and callback(step), taken, step)
+            tell_host(lambda taken, step: taken and callback(step), taken, step)
         if self._progress:
             jax.debug.callback(self._show, step.step, step.value, step.gradient_norm)
 
