@@ -29,3 +29,9 @@ def when(flag: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     return jax.lax.cond(
         any_member(flag), lambda: chosen(flag, compute(), otherwise), lambda: otherwise
     )
+
+
+def updated_if(flag: jax.Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """For all members, if any needs it. It loops, as a branch would copy the state it keeps."""
+    start, done = (any_member(flag), state), jnp.array(False)
+    return jax.lax.while_loop(lambda pair: pair[0], lambda pair: (done, update(pair[1])), start)[1]

@@ -31,8 +31,12 @@ class Same:
             state,
         )
 
+    @property
+    def is_watched(self) -> bool:
+        return type(self.state) is not object
+
     def has_changed(self) -> bool:
-        return type(self.state) is not object and self != Same.watching(self.function)
+        return self != Same.watching(self.function)
 
     @classmethod
     def watching(cls, function: Any) -> "Same":

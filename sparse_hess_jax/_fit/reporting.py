@@ -34,11 +34,11 @@ class Reporter:
         if (callback := self._callback) is not None:
             tell_host(lambda taken, step: taken and callback(step), taken, step)
         if self._progress:
-            jax.debug.callback(self._show, step.step, step.value, step.gradient_norm)
+            tell_host(self._show, step.step, step.value, step.gradient_norm)
 
     def finish(self, steps: jax.Array) -> None:
         if self._progress:
-            jax.debug.callback(self._close, steps)
+            tell_host(self._close, steps)
 
     def _show(self, step: jax.Array, value: jax.Array, norm: jax.Array) -> None:
         if self._bar is None:

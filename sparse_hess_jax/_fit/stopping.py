@@ -22,7 +22,7 @@ _SHORT_POWER = 0.8
 # as zero. No step is short beside that.
 _VANISHED = 1e-9
 # A change in a long sum below this power of eps may be rounding alone.
-_LEVEL_POWER = 2 / 3
+LEVEL_POWER = 2 / 3
 # A gradient within this many rounding units of `|H| |x|` is what rounding x would give.
 _GRADIENT_UNITS = 4
 # Newton's decrement has stalled if a step leaves this share of it.
@@ -54,11 +54,11 @@ class Rounding(NamedTuple):
     def level(self) -> jax.Array:
         """In the value, whose terms may also have cancelled."""
         terms = jnp.sum(jnp.abs(self.model.diagonal) * self.reach * self.reach)
-        return self._in_value(_LEVEL_POWER) + self.eps * terms
+        return self._in_value(LEVEL_POWER) + self.eps * terms
 
     def blur(self, known_noise: jax.Array) -> Blur:
         # A displacement from rest is added to numbers that x does not show. Take them as near 1.
-        hidden = self.eps**_LEVEL_POWER * self.model.size(jnp.maximum(self.reach, 1))
+        hidden = self.eps**LEVEL_POWER * self.model.size(jnp.maximum(self.reach, 1))
         ceiling = self._in_value(1 / 2) + hidden
         return Blur(jnp.maximum(self.level, known_noise), ceiling, self.eps * self.magnitudes)
 

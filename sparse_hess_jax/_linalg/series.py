@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._base.members import any_member
+from .._base.members import updated_if
 from .cg import conjugate_gradients
 from .choice import (
     factors_at_once,
@@ -69,9 +69,9 @@ def _by_the_faster(
         # A substitution is the dearer by far, but on a failed factor it ends at once.
         return jnp.where(is_sound, cholesky.solve(earlier, residual), by_blocks(residual))
 
-    def factor_anew(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def factor_anew(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         factor = matrix.cholesky_factor()
-        return jnp.array(False), jnp.where(stalled, cholesky.solve(factor, b), state[1]), factor
+        return jnp.where(stalled, cholesky.solve(factor, b), state[0]), factor
 
     worth = iterations_worth(analysis, cholesky.substitution_nanoseconds)
     budget = jnp.where(is_sound, worth, iterations_worth(analysis)).astype(b.dtype)
@@ -79,6 +79,4 @@ def _by_the_faster(
         matrix, b, budget, raw_product(matrix), precondition, tolerance
     )
     stalled = positive & jnp.isnan(x[0])
-    # It runs once or never. A branch would copy the factor that it keeps.
-    start = any_member(stalled), x, earlier
-    return jax.lax.while_loop(lambda state: state[0], factor_anew, start)[1:]
+    return updated_if(stalled, factor_anew, (x, earlier))

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._base.members import any_member, chosen
+from ..._base.members import chosen, updated_if
 from ..._linalg.matrix import Matrix
 from ..._linalg.woodbury import factored, solve_factored
 from ..line_search import USUAL_RULE, Iterate
-from ..stopping import has_stalled
+from ..stopping import LEVEL_POWER, has_stalled
 
 # Newton's decrement is a squared distance in standard deviations, and so has no units. As powers of
 # eps: what steps aim at, what will do, and what will do once they gain no more.
@@ -24,8 +24,6 @@ _AIM, _ENOUGH, _AT_WORST = 1.125, 1.0, 0.5
 _QUICK = 0.005
 # Newton's steps that leave this share are chasing an effect off to infinity.
 _CREEPING = 0.1
-# A change in the value below this power of eps may be rounding.
-_LEVEL = 2 / 3
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
 
 
@@ -77,7 +75,7 @@ def find_mode(
             step = -solve_factored(state.matrix, trial.gradient)
             decrement = jnp.where(jnp.isfinite(trial.value), -jnp.sum(trial.gradient * step), nan)
             change = (trial.value - run.point.value).astype(x.dtype)
-            rounding = eps**_LEVEL * (1 + jnp.abs(run.point.value).astype(x.dtype))
+            rounding = eps**LEVEL_POWER * (1 + jnp.abs(run.point.value).astype(x.dtype))
             demanded = USUAL_RULE.sufficient_decrease * run.length * run.decrement
             is_taken = is_first | (jnp.isfinite(decrement) & (change <= rounding - demanded))
             goes_on = jnp.where(is_first, ~is_enough(decrement), decrement < _QUICK * run.decrement)
@@ -113,9 +111,8 @@ def _factored_unless_known(
 
     def anew(_: tuple) -> tuple:
         done = factored(matrix)
-        return jnp.array(False), done.factor, done.correction
+        return done.factor, done.correction
 
-    # It runs once or never. A branch would copy the factor that it keeps.
-    start = any_member(is_wanted & (differs | is_stale)), known.factor, known.correction
-    _, factor, correction = jax.lax.while_loop(lambda state: state[0], anew, start)
+    is_due = is_wanted & (differs | is_stale)
+    factor, correction = updated_if(is_due, anew, (known.factor, known.correction))
     return replace(matrix, factor=factor, correction=correction)

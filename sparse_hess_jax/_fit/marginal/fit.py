@@ -1,6 +1,7 @@
 """A fitted model: estimates, their errors, and what could not be determined."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,12 @@ import numpy as np
 from ..._base.checks import whole_number
 from ..._base.layout import Layout
 from ..._base.xla import allowing_nans
+from ..._linalg.analysis import analysis_of
 from ..._linalg.gaussian import draws
 from ..._linalg.low_rank import times
 from ..._linalg.matrix import Matrix
+from ..._linalg.woodbury import factored
+from ..._pattern.structure import Structure
 from .derived import linearized
 from .names import element_names
 from .search import Outcome
@@ -35,6 +39,25 @@ class Draws(NamedTuple):
     theta: Any
 
 
+class Precision(NamedTuple):
+    """The factored Hessian at the mode."""
+
+    matrix: Matrix
+    structure: Structure
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A factor fits only its own analysis, which points into this process.
+        remade = ("analysis", "factor", "correction")
+        kept = [own.name for own in fields(Matrix) if own.name not in remade]
+        return _refactored, (self.structure, {name: getattr(self.matrix, name) for name in kept})
+
+
+def _refactored(structure: Structure, parts: dict[str, Any]) -> Precision:
+    with allowing_nans():
+        matrix = Matrix(analysis=analysis_of(structure), **parts)
+        return Precision(jax.jit(factored)(matrix), structure)
+
+
 class LaplaceFit:
     """Made by `LaplaceModel.fit`. An error that cannot be trusted is NaN, and `message` says why.
 
@@ -52,7 +75,7 @@ class LaplaceFit:
         parameters: Layout,
         point: Point,
         outcome: Outcome | str,
-        precision: Matrix,
+        precision: Precision,
         variances: jax.Array,
         moves: jax.Array,
     ) -> None:
@@ -82,7 +105,7 @@ class LaplaceFit:
         """The value of `fn(u, theta)`, any pytree, and its standard errors by the delta method."""
         with allowing_nans():
             value, variances, slopes = linearized(
-                fn, self.u, self.theta, self._precision, self._moves
+                fn, self.u, self.theta, self._precision.matrix, self._moves
             )
             return value, _as_tree(Layout.of(value), self._total_errors(variances, slopes))
 
@@ -98,7 +121,7 @@ class LaplaceFit:
                 jnp.asarray(centre[None], dtype) + times(white, jnp.asarray(root, dtype))
                 for centre, root in ((mode, self._root @ self._moves), (estimate, self._root))
             )
-            u += jax.jit(draws, static_argnums=2)(self._precision, for_u, (count,))
+            u += jax.jit(draws, static_argnums=2)(self._precision.matrix, for_u, (count,))
             return Draws(
                 jax.vmap(self._effects.unravel)(u), jax.vmap(self._parameters.unravel)(theta)
             )

@@ -1,10 +1,9 @@
 """The public `laplace`, and the model that it returns."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +12,13 @@ from tqdm import tqdm
 from ..._base.call import Call, sample_call
 from ..._base.layout import Layout
 from ..._base.xla import allowing_nans, is_traced
-from ..._engine.access import lower_compiled, run_compiled
+from ..._engine.access import structure_of
 from ..iteration import CONVERGED, MESSAGES
-from ..minimand import Minimand
-from .fit import LaplaceFit
-from .programs import Mode, QuickMode, Spread, SureMode, Value, ValueAndGradient
+from ..minimand import Minimand, Same
+from .evaluator import Evaluator
+from .fit import LaplaceFit, Precision
+from .programs import Programs, Spread, Value, ValueAndGradient
 from .search import Outcome, search
-from .survey import Point
 
 
 def laplace(
@@ -51,8 +50,14 @@ class LaplaceModel:
         # NumPy's arrays may change, and would be copied on every call.
         with jax.ensure_compile_time_eval():
             self._args = jax.tree.map(lambda a: jnp.array(a) if type(a) is np.ndarray else a, args)
+        # It is traced again at each first use, and must then be what the engine was prepared for.
+        if not Same.watching(f).is_watched:
+            raise TypeError(
+                f"f, of type {type(f).__name__}, holds too many objects to watch for changes. Keep "
+                "its data in arrays, or, if it never changes, pass lambda *args: f(*args)."
+            )
         call = Call((self._u0, self._theta0, *self._args), {})
-        self._minimand, self._hess = Minimand.prepared(f, call, **options)
+        self._programs, self._options = Programs(*Minimand.prepared(f, call, **options)), options
 
     def __call__(self, theta: Any, /, *args: Any) -> jax.Array:
         """With all constants; NaN if no mode is found. Jittable, and once differentiable.
@@ -60,7 +65,7 @@ class LaplaceModel:
         `args` default to the prepared ones.
         """
         call = self._call(theta, args)
-        return self._run(Value, call, self._mode(call, self._u0))
+        return self._programs.run(Value, call, self._programs.mode(call, self._u0))
 
     def value_and_grad(
         self, theta: Any, /, *args: Any, start: Any = None
@@ -68,7 +73,7 @@ class LaplaceModel:
         """The value, its gradient in `theta`, and the mode of `u`. `start` is a guess at that."""
         call = self._call(theta, args)
         start = self._u0 if start is None else _like(self._effects, "start", start)
-        return self._run(ValueAndGradient, call, self._mode(call, start))
+        return self._programs.run(ValueAndGradient, call, self._programs.mode(call, start))
 
     def fit(self, theta0: Any = None, *, progress: bool = False) -> LaplaceFit:
         """The maximum of the marginal likelihood, with standard errors. Check its `converged`."""
@@ -80,7 +85,7 @@ class LaplaceModel:
             )
         eps, bar = max(layout.eps, self._effects.eps), tqdm(desc="Laplace", disable=not progress)
         with bar, allowing_nans():
-            evaluate = _Evaluator(self, call, bar)
+            evaluate = Evaluator(self._programs, call, bar)
             point = evaluate(layout.ravel_on_host(call.args[1]))
             outcome: Outcome | str = _bad_start(int(evaluate.latest.status))
             if np.isfinite(point.value):
@@ -92,77 +97,35 @@ class LaplaceModel:
                     outcome = search(outcome.point, evaluate, eps)
                 point = outcome.point
             call = call.with_variable(1, layout.unravel_on_host(point.theta))
-            mode = self._mode(call, evaluate.latest._replace(u=point.mode))
-            spread = self._run(Spread, call, mode)
-            return LaplaceFit(self._effects, layout, point, outcome, mode.precision, *spread)
+            mode = self._programs.mode(call, evaluate.latest._replace(u=point.mode))
+            spread = self._programs.run(Spread, call, mode)
+            precision = Precision(mode.precision, structure_of(self._programs.hess)[0])
+            return LaplaceFit(self._effects, layout, point, outcome, precision, *spread)
 
     def __repr__(self) -> str:
-        dense = self._minimand.dense
+        dense = self._programs.minimand.dense
         sums = f", with {dense.sums.size} dense sums" if dense else ""
         sizes = f"{self._effects.size:,} effects, {self._parameters.size:,} parameters"
-        return f"LaplaceModel({sizes}{sums}) on {self._hess!r}"
+        return f"LaplaceModel({sizes}{sums}) on {self._programs.hess!r}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        given = self._unchanged().f.function, self._u0, self._theta0, self._args, self._options
+        # Plain pickle cannot name a lambda.
+        return _restore, (cloudpickle.dumps(given),)
+
+    def _unchanged(self) -> Minimand:
+        if self._programs.minimand.f.has_changed():
+            raise ValueError("f has changed since this model was made. Call laplace again.")
+        return self._programs.minimand
 
     def _call(self, theta: Any, args: tuple[Any, ...]) -> Call:
         call = Call((self._u0, _like(self._parameters, "theta", theta), *(args or self._args)), {})
-        if self._minimand.f.has_changed():
-            raise ValueError("f has changed since this model was made. Call laplace again.")
-        self._minimand.check(self._hess, call)
+        self._unchanged().check(self._programs.hess, call)
         return call
 
-    def _mode(self, call: Call, guess: Any) -> Mode:
-        """Outside a trace, `newton` is compiled only once it is needed."""
-        if not is_traced((call, guess)):
-            with allowing_nans():
-                mode = self._run(QuickMode, call, guess)
-            if not isinstance(mode.status, jax.core.Tracer) and int(mode.status) == CONVERGED:
-                return mode
-        return self._run(SureMode, call, guess)
 
-    def _run(self, program: Callable[[Minimand], Any], call: Call, mode: Any) -> Any:
-        return run_compiled(self._hess, program(self._minimand), call, mode)
-
-
-class _Evaluator:
-    """A model at flat parameters on the host, each time from the last mode and its factor."""
-
-    def __init__(self, model: LaplaceModel, call: Call, bar: tqdm) -> None:
-        self._model, self._call, self._bar = model, call, bar
-        self._best: Point | None = None
-        # Whether `newton` takes over from the quick search.
-        self.insists = True
-        hess, minimand = model._hess, model._minimand
-        like = jax.eval_shape(partial(QuickMode(minimand).blank, hess, call))
-        blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
-        self.latest: Mode = blank._replace(u=blank.u + np.nan)
-        # XLA compiles on other threads. A call that did not wait for them would compile again.
-        with ThreadPoolExecutor(2) as pool:
-            for program in (QuickMode, ValueAndGradient, Spread):
-                pool.submit(lower_compiled(hess, program(minimand), call, self.latest).compile)
-
-    def __call__(self, theta: np.ndarray) -> Point:
-        guess, best = self.latest, self._best
-        point = self._from(guess, theta)
-        # The last mode may be that of a wild trial.
-        if np.isinf(point.value) and best is not None and best.mode is not guess.u:
-            point = self._from(self.latest._replace(u=best.mode), theta)
-        if np.isfinite(point.value) and (best is None or point.value < best.value):
-            self._best = point
-            self._bar.set_postfix_str(f"value = {point.value:.8g}", refresh=False)
-        elif np.isinf(point.value) and best is not None:
-            self.latest = self.latest._replace(u=best.mode)
-        self._bar.update()
-        return point
-
-    def _from(self, guess: Mode, theta: np.ndarray) -> Point:
-        model, layout = self._model, self._model._parameters
-        call = self._call.with_variable(1, layout.unravel_on_host(theta))
-        self.latest = (
-            model._mode(call, guess) if self.insists else model._run(QuickMode, call, guess)
-        )
-        value, gradient, _ = model._run(ValueAndGradient, call, self.latest)
-        value, gradient = float(value), layout.ravel_on_host(gradient)
-        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return Point(theta, value if is_finite else np.inf, gradient, self.latest.u)
+def _restore(given: bytes) -> LaplaceModel:
+    return LaplaceModel(*cloudpickle.loads(given))
 
 
 def _layout(name: str, tree: Any) -> Layout:

@@ -1,6 +1,7 @@
 """The compiled parts of a model. Each takes the engine and a call `(u0, theta, *args)`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 from ..._base.call import Call
 from ..._base.layout import Layout
 from ..._base.members import when
+from ..._base.xla import allowing_nans, is_traced
 from ..._engine import SparseHessian
+from ..._engine.access import lower_compiled, run_compiled
 from ..._linalg.gaussian import log_determinant, variances
 from ..._linalg.matrix import Matrix
 from ..._linalg.woodbury import factored, solve_factored
@@ -141,3 +144,27 @@ class Spread(_Program):
         units = jnp.eye(theta.size, dtype=theta.dtype)
         moves = jax.lax.map(lambda unit: -solve_factored(matrix, push(unit)[0]), units)
         return variances(matrix), moves
+
+
+class Programs(NamedTuple):
+    """Runs those above, each compiled in the engine's cache."""
+
+    minimand: Minimand
+    hess: SparseHessian
+
+    def run(self, program: Callable[[Minimand], Any], call: Call, mode: Any) -> Any:
+        return run_compiled(self.hess, program(self.minimand), call, mode)
+
+    def lower(
+        self, program: Callable[[Minimand], Any], call: Call, mode: Any
+    ) -> jax.stages.Lowered:
+        return lower_compiled(self.hess, program(self.minimand), call, mode)
+
+    def mode(self, call: Call, guess: Any) -> Mode:
+        """Outside a trace, `newton` is compiled only once it is needed."""
+        if not is_traced((call, guess)):
+            with allowing_nans():
+                mode = self.run(QuickMode, call, guess)
+            if not isinstance(mode.status, jax.core.Tracer) and int(mode.status) == CONVERGED:
+                return mode
+        return self.run(SureMode, call, guess)

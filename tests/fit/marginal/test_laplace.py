@@ -1,6 +1,7 @@
 """`laplace` against closed forms, a dense computation and TMB's fits."""
 
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -142,6 +143,20 @@ def test_an_objective_that_has_changed_is_refused():
     prior.scale = 2.0
     with pytest.raises(ValueError, match="has changed"):
         model(0.0)
+    with pytest.raises(ValueError, match="has changed"):
+        pickle.dumps(model)
+    prior.notes = list(range(200_000))
+    with pytest.raises(TypeError, match=r"too many objects.*lambda"):
+        shj.laplace(prior, jnp.zeros(3), 0.0)
+
+
+def test_a_model_and_its_fit_can_be_pickled():
+    model, fit = fitted()
+    assert_close(pickle.loads(pickle.dumps(model))(START), exact(START))
+    copy, key = pickle.loads(pickle.dumps(fit)), jax.random.key(0)
+    assert repr(copy) == repr(fit)
+    assert_close(copy.sample(key, 2).u, fit.sample(key, 2).u)
+    assert_close(copy.derived(lambda u, _: u[0])[1], fit.u_errors[0])
 
 
 def dense_laplace(f, mode, theta):
@@ -197,6 +212,18 @@ def test_a_long_chain_that_sums_to_zero():
     assert abs(value - ((n - 1) / 4 + np.log(n) - n * np.log(2 * np.pi) / 2)) < 1e-5
     assert_close(gradient, (n - 1) / 2, 1e-9)
     assert_close(mode, np.full(n, 1 / n), 1e-6)
+
+
+def test_a_pickled_fit_keeps_its_dense_terms():
+    def f(u, theta):
+        return with_intercept(u, jnp.array([theta, 0.4]))
+
+    model = shj.laplace(f, jnp.zeros(81), -1.0)
+    assert "dense sums" in repr(model)
+    fit = model.fit()
+    assert fit.converged
+    copy = pickle.loads(pickle.dumps(fit))
+    assert_close(copy.derived(lambda u, _: u[0])[1], fit.u_errors[0], 1e-6)
 
 
 def test_a_variance_at_zero_and_twin_parameters_are_named():
