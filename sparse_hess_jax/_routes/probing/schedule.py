@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 
 from ..._base.xla import REUSED_BYTES, Array, platform, unfused
 from ..._program.footprint import footprint
-from ..._program.moves import MOVES
 from ..._program.program import trace
 from ..options import Schedule
 from ..sharding import spread
@@ -22,13 +21,6 @@ MEMORY_BUDGET = 2**30
 _CACHE_BYTES = 2 * 2**20
 # Time changes slowly with the batch size, and each candidate of `tune` is compiled.
 _BATCH_SIZES_TRIED = (1, 4, 16)
-# Computing these again in each probe costs less than reading their results from memory.
-_POLYNOMIAL = {
-    *MOVES,
-    *("add", "add_any", "sub", "neg", "mul", "square", "integer_pow", "convert_element_type"),
-    *("abs", "sign", "max", "min", "select_n", "eq", "ne", "lt", "le", "gt", "ge"),
-}
-_ALGEBRAIC = {*_POLYNOMIAL, "div", "sqrt", "rsqrt"}
 
 Probe = Callable[[jax.Array], jax.Array]
 
@@ -82,18 +74,14 @@ def _batch_and_probe(
         return min(fits, schedule.batch_size), prober.probe
     if needs.calls_host or platform(mesh) != "cpu" or count * needs.peak_bytes <= _CACHE_BYTES:
         return fits, prober.probe
-    # A stencil's loop is fast only if it fuses neither with its seed nor with storing its result.
-    if prober.afresh and not needs.unfused_bytes:
-        names = {op.name for op in trace(prober.afresh, prober.x).ops}
-        # Unless the results would need fresh pages: a polynomial can fuse into its recovery.
-        if names <= _POLYNOMIAL and count * prober.x.nbytes > REUSED_BYTES:
-            return fits, prober.probe
-        if names <= _ALGEBRAIC:
-            return 1, partial(unfused, prober.afresh)
+    # A pure stencil fuses into a few loops, which then read what the probes share only once.
+    if not needs.unfused_bytes:
+        return fits, prober.probe
     # XLA holds about half of a stencil's arrays in memory.
     held = max(needs.unfused_bytes, needs.peak_bytes // 2)
     if count * held <= REUSED_BYTES:
         return fits, prober.probe
+    # A stencil's loop is fast only if it fuses neither with its seed nor with storing its result.
     if needs.unfused_bytes < held:
         return 1, partial(unfused, prober.probe)
     return min(fits, max(1, _CACHE_BYTES // held)), prober.probe

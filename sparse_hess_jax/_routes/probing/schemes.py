@@ -31,8 +31,6 @@ class Prober(NamedTuple):
     has_offset: bool = False
     # A scalar near the size of the steps. Dividing by it keeps their products from underflowing.
     unit: jax.Array | float = 1.0
-    # The same probe, which computes again what the other has stored.
-    afresh: Callable[[jax.Array], jax.Array] | None = None
 
 
 class _NoForwardMode(TypeError):
@@ -92,10 +90,7 @@ def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
     if blocked:
         raise refusal
 
-    def afresh(v: jax.Array) -> jax.Array:
-        return jax.jvp(lambda point: gradient(point)[0], (x,), (v,))[1]
-
-    return Prober(x, probe, lambda: (value, aux), afresh=afresh)
+    return Prober(x, probe, lambda: (value, aux))
 
 
 def _vjp(gradient: Gradient, x: jax.Array) -> Prober:
