@@ -44,11 +44,10 @@ def assert_matches(name, method, coloring, ordering):
 
 @pytest.mark.parametrize("name", workloads.SMALL)
 @pytest.mark.parametrize("method", TOLERANCE)
-@pytest.mark.parametrize("coloring", KINDS)
-def test_every_method_and_coloring_on_the_workloads(name, method, coloring):
-    # The orderings take turns here; the test below runs their full product.
-    turn = list(workloads.SMALL).index(name) + list(TOLERANCE).index(method)
-    assert_matches(name, method, coloring, ORDERINGS[turn % len(ORDERINGS)])
+def test_every_method_and_coloring_on_the_workloads(name, method):
+    # Each coloring meets each workload and each method. The test below runs the full product.
+    i, j = list(workloads.SMALL).index(name), list(TOLERANCE).index(method)
+    assert_matches(name, method, KINDS[(i + j) % len(KINDS)], ORDERINGS[i % len(ORDERINGS)])
 
 
 @pytest.mark.exhaustive

@@ -17,19 +17,19 @@ def springs(x, edges, stiffness):
 
 
 @pytest.mark.parametrize("name", workloads.SMALL)
-@pytest.mark.parametrize("route", ["coloring", "terms"])
-def test_both_routes_on_the_workloads(name, route):
+def test_both_routes_on_the_workloads(name):
     w = workloads.SMALL[name]()
-    hess = shj.prepare_hessian(w.f, w.x, w.args, route=route)
-    assert ("term by term" in repr(hess)) == (route == "terms")
     # Other values for the floating arguments than those it was prepared with.
     args = [1.1 * a if a.dtype == float else a for a in w.args]
-    value, gradient, matrix = hess.value_grad_hessian(w.x, *args)
-    assert_close(value, w.f(w.x, *args))
-    assert_close(gradient, jax.jit(jax.grad(w.f))(w.x, *args))
-    assert_close(matrix, jax.jit(jax.hessian(w.f))(w.x, *args))
-    np.testing.assert_array_equal(matrix.indices.T, w.pattern.nonzero())
-    np.testing.assert_array_equal(matrix.todense(), matrix.todense().T)
+    expected = [jax.jit(g)(w.x, *args) for g in (w.f, jax.grad(w.f), jax.hessian(w.f))]
+    for route in ("coloring", "terms"):
+        hess = shj.prepare_hessian(w.f, w.x, w.args, route=route, check=False)
+        assert ("term by term" in repr(hess)) == (route == "terms")
+        value, gradient, matrix = hess.value_grad_hessian(w.x, *args)
+        for found, wanted in zip((value, gradient, matrix), expected, strict=True):
+            assert_close(found, wanted)
+        np.testing.assert_array_equal(matrix.indices.T, w.pattern.nonzero())
+        np.testing.assert_array_equal(matrix.todense(), matrix.todense().T)
 
 
 @pytest.mark.parametrize(

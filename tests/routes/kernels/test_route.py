@@ -46,14 +46,16 @@ def assert_is(hess, expected, x, *args, tolerance=1e-10):
     np.testing.assert_array_equal(matrix, matrix.T)
 
 
-@BOTH_EMITTERS
 @pytest.mark.parametrize("name", SMALL)
-def test_the_workloads_go_wholly_through_kernels(name, native):
+def test_the_workloads_go_wholly_through_kernels(name):
     w = SMALL[name]()
-    hess = on_kernels(w.f, w.x, *w.args, native=native)
-    assert hess.pattern == shj.Pattern(w.pattern)
     # Other values for the floating arguments than those it was prepared with.
-    assert_right(hess, w.f, w.x, *(1.1 * a if a.dtype == float else a for a in w.args))
+    args = [1.1 * a if a.dtype == float else a for a in w.args]
+    expected = true_hessian(w.f, w.x, *args)
+    for native in (True, False):
+        hess = on_kernels(w.f, w.x, *w.args, native=native, check=native)
+        assert hess.pattern == shj.Pattern(w.pattern)
+        assert_is(hess, expected, w.x, *args)
 
 
 def blocks(x, k):
@@ -186,7 +188,8 @@ def test_it_reads_what_users_write(spelling):
     f, *args = SPELLINGS[spelling]
     expected = true_hessian(f, X, *args)
     for native in (True, False):
-        assert_is(on_kernels(f, X, *args, native=native), expected, X, *args)
+        # The check would compile the same products twice.
+        assert_is(on_kernels(f, X, *args, native=native, check=native), expected, X, *args)
 
 
 @pytest.mark.parametrize(
