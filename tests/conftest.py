@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """JAX's caches grow to millions of objects, which every full collection would walk."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -32,17 +32,17 @@ def test_a_faint_entry_is_found_by_an_exact_method():
 
 
 @pytest.mark.parametrize("name", workloads.SMALL)
-@pytest.mark.parametrize("method", ["jvp", "forward"])
-def test_workloads_pass_whole_and_fail_with_an_entry_removed(name, method):
+def test_workloads_pass_whole_and_fail_with_an_entry_removed(name):
     w = workloads.SMALL[name]()
-    shj.sparse_hessian(jax.grad(w.f), w.pattern, method=method).check(w.x, *w.args)
     truth = np.asarray(dense_hessian(w.f)(w.x, *w.args))
     i, j = np.unravel_index(np.abs(np.tril(truth, -1)).argmax(), truth.shape)
     lacking = w.pattern.toarray()
     lacking[i, j] = lacking[j, i] = False
-    with pytest.raises(shj.PatternError) as caught:
-        shj.sparse_hessian(jax.grad(w.f), lacking, method=method).check(w.x, *w.args)
-    assert caught.value.missing == [(i, j)]
+    for method in ("jvp", "forward"):
+        shj.sparse_hessian(jax.grad(w.f), w.pattern, method=method).check(w.x, *w.args)
+        with pytest.raises(shj.PatternError) as caught:
+            shj.sparse_hessian(jax.grad(w.f), lacking, method=method).check(w.x, *w.args)
+        assert caught.value.missing == [(i, j)]
 
 
 def test_costs_a_few_probes_and_names_only_true_entries():
