@@ -72,7 +72,8 @@ def test_a_batch_with_a_shift_and_many_right_sides():
 @pytest.mark.parametrize("name", ["aug2d_kkt", "cvxqp1_m_kkt"])
 def test_the_patterns_of_real_kkt_systems(name, is_convex):
     rng = np.random.default_rng(0)
-    below = sp.tril(scipy.io.mmread(ROOT.parent / f"shared/data/matrices/{name}.mtx.gz"), -1)
+    path = ROOT.parent / f"shared/data/matrices/{name}.mtx.gz"
+    below = sp.tril(scipy.io.mmread(path, spmatrix=False), -1)
     below.data, n = rng.normal(size=below.nnz), below.shape[0]
     matrix = sp.csr_array(below + below.T)
     diagonal = abs(matrix).sum(axis=1) + 1 if is_convex else rng.normal(size=n)
