@@ -23,7 +23,7 @@ def test_both_routes_on_the_workloads(name):
     args = [1.1 * a if a.dtype == float else a for a in w.args]
     expected = [jax.jit(g)(w.x, *args) for g in (w.f, jax.grad(w.f), jax.hessian(w.f))]
     for route in ("coloring", "terms"):
-        hess = shj.prepare_hessian(w.f, w.x, w.args, route=route, check=False)
+        hess = shj.prepare_hessian(w.f, w.x, w.args, route=route)
         assert ("term by term" in repr(hess)) == (route == "terms")
         value, gradient, matrix = hess.value_grad_hessian(w.x, *args)
         for found, wanted in zip((value, gradient, matrix), expected, strict=True):

@@ -192,9 +192,7 @@ def test_a_warm_call_moves_nothing_from_the_host(route):
 
     def calls():
         gradient, matrix = hess.grad_and_hessian(w.x, *args)
-        step = shj.solve(hess, matrix, gradient, solver="cg")
-        # Newton's loop is slow to compile, and reads every route alike.
-        return (step, minimize(hess, w.x, *args)) if route == "kernels" else step
+        return shj.solve(hess, matrix, gradient, solver="cg"), minimize(hess, w.x, *args)
 
     warm = calls()
     with jax.transfer_guard("disallow"):

@@ -53,7 +53,7 @@ def test_the_workloads_go_wholly_through_kernels(name):
     args = [1.1 * a if a.dtype == float else a for a in w.args]
     expected = true_hessian(w.f, w.x, *args)
     for native in (True, False):
-        hess = on_kernels(w.f, w.x, *w.args, native=native, check=native)
+        hess = on_kernels(w.f, w.x, *w.args, native=native)
         assert hess.pattern == shj.Pattern(w.pattern)
         assert_is(hess, expected, w.x, *args)
 
@@ -188,8 +188,7 @@ def test_it_reads_what_users_write(spelling):
     f, *args = SPELLINGS[spelling]
     expected = true_hessian(f, X, *args)
     for native in (True, False):
-        # The check would compile the same products twice.
-        assert_is(on_kernels(f, X, *args, native=native, check=native), expected, X, *args)
+        assert_is(on_kernels(f, X, *args, native=native), expected, X, *args)
 
 
 @pytest.mark.parametrize(
