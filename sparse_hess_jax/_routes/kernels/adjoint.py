@@ -15,9 +15,10 @@ from .summation import (
     Summand,
     Summation,
     copied,
-    copy_of,
+    each_element,
     element,
     everywhere,
+    listed,
     new_graph,
     one_if_equal,
 )
@@ -64,11 +65,11 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
         copies = copied(summand.nodes, graph)
         weighted = [
             (copies[node], element(graph, weights, everywhere(sums, summand.terms)))
-            for node, sums in zip(summand.results, summand.sums, strict=True)
+            for node, sums in zip(summand.results, summand.sums_by_term(), strict=True)
         ]
         slopes = pull_back(graph, weighted, lambda n: n.name == DATA and n.detail[0] in starts)
         pairs = [
-            (graph.convert(slope, widest), _own_sums(starts[leaf.detail[0]], leaf))
+            (graph.convert(slope, widest), _own_sums(starts[leaf.detail[0]], leaf, summand))
             for leaf, slope in slopes.items()
         ]
         summands += _unless_empty(pairs, summand)
@@ -82,18 +83,18 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
 def _to_sums(summation: Summation) -> Summation:
     sources, dtype = summation.sources, summation.dtype
     cotangent, sums = Var(sources.shape, dtype), np.where(sources == ZERO, DROPPED, sources)
-    copy = copy_of(cotangent, sums, np.arange(sources.size), dtype)
+    copy = Summand([each_element(cotangent, dtype)], [one_if_equal(sums)], np.arange(sources.size))
     # What was dropped has no weight.
     order = np.arange(summation.count, dtype=np.int32)
     order[DROPPED] = ZERO
     return Summation([cotangent], [copy], summation.count, order, dtype)
 
 
-def _own_sums(start: int, leaf: Node) -> np.ndarray:
-    return one_if_equal((start + leaf.detail[1].positions).astype(np.int32))
+def _own_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
+    return one_if_equal(listed((start + leaf.detail[1].positions).astype(np.int32), summand.order))
 
 
 def _unless_empty(pairs: Iterable[tuple[Node, np.ndarray]], like: Summand) -> list[Summand]:
     kept = [(node, sums) for node, sums in pairs if not node.equals(0)]
     results, sums = [node for node, _ in kept], [own for _, own in kept]
-    return [Summand(results, sums, like.places)] if kept else []
+    return [replace(like, results=results, sums=sums)] if kept else []

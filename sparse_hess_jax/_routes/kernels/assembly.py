@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.host_loop import host_loop
-from ..._pattern.graph import find_in_row, graph_of, mirror
+from ..._pattern.graph import find_in_row, graph_of
 from ..._pattern.structure import Entries, Structure
 from ..._program.program import Var
 from .graph import VARIABLE, Graph, Node
@@ -24,8 +24,9 @@ from .summation import (
     Summand,
     Summation,
     copied,
-    copy_of,
+    each_element,
     element,
+    listed,
     new_graph,
     one_if_equal,
 )
@@ -41,8 +42,9 @@ _MUCH_LONGER = 4
 class Assembler(ABC):
     """Builds the summation that gives a structure's entries, as a function of `x`."""
 
-    def __init__(self, places: int, x: Var) -> None:
+    def __init__(self, places: int, x: Var, is_native: bool) -> None:
         self._x, self._sum_of = x, np.full(places, ZERO, np.int32)
+        self._is_native = is_native
         self._count = FIRST_SUM
         self._summands: list[Summand] = []
 
@@ -60,26 +62,41 @@ class Assembler(ABC):
             for entry in kernel.entries
         ]
         lines = list(dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2]))
+        places, order = self._sorted(self._leading(kernel))
         table = np.empty((len(lines), kernel.terms), np.int32)
         for own, lanes in zip(table, lines, strict=True):
             own[:] = lanes.positions
             own[~lanes.present] = _ABSENT
+            own[:] = listed(own, order)
         number = {lanes: k for k, lanes in enumerate(lines)}
         pairs = np.array([[number[own] for own in entry[:2]] for entry in kernel.entries])
         is_shared = np.array([(own == own[0]).all() for own in table])[pairs].all(axis=1)
         single = iter(self._sums_at(table[:, :1].copy(), pairs[is_shared])[:, 0])
         several = map(one_if_equal, self._sums_at(table, pairs[~is_shared]))
         sums = [next(single if flag else several) for flag in is_shared]
-        self._summands.append(Summand(results, sums, self._ranked(self._leading(kernel))))
+        self._summands.append(Summand(results, sums, places, order))
 
-    def add_entries(self, values: Var, places: Entries) -> None:
-        lines = np.stack([np.where(self._takes(places), places.rows, _ABSENT), places.cols])
+    def add_entries(self, values: Var, entries: Entries) -> None:
+        places, order = self._sorted(entries.rows)
+        rows = np.where(self._takes(entries), entries.rows, _ABSENT)
+        lines = np.stack([listed(rows, order), listed(entries.cols, order)])
         (sums,) = self._sums_at(lines, np.array([[0, 1]]))
-        self._summands.append(copy_of(values, sums, self._ranked(places.rows), self._x.dtype))
+        result = each_element(values, self._x.dtype)
+        self._summands.append(Summand([result], [one_if_equal(sums)], places, order))
 
     def summation(self, inputs: Sequence[Var]) -> Summation:
         inputs = list(dict.fromkeys(inputs))
         return Summation(inputs, self._summands, self._count, self._sources(), self._x.dtype)
+
+    def _sorted(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The terms' places and order. Sorting first keeps all later planning in the cache."""
+        places = self._ranked(rows)
+        if not self._is_native or (places[1:] >= places[:-1]).all():
+            return places, None
+        # One sort of joined keys is stable, and several times as fast as a stable argsort.
+        keys = places.astype(np.int64) << 32 | np.arange(places.size)
+        keys.sort()
+        return (keys >> 32).astype(np.int32), keys.astype(np.uint32)
 
     def _added(self, graph: Graph, entry: Entry) -> Node:
         return entry.node
@@ -104,8 +121,8 @@ class Assembler(ABC):
 
 
 class JacobianAssembler(Assembler):
-    def __init__(self, entries: Entries, x: Var) -> None:
-        super().__init__(entries.nnz, x)
+    def __init__(self, entries: Entries, x: Var, is_native: bool) -> None:
+        super().__init__(entries.nnz, x, is_native)
         self._entries = entries
 
     def _leading(self, kernel: Kernel) -> np.ndarray:
@@ -126,7 +143,7 @@ class HessianAssembler(Assembler):
     """It is given one of each entry and its mirror image."""
 
     def __init__(self, structure: Structure, x: Var, is_native: bool) -> None:
-        super().__init__(structure.pattern.nnz, x)
+        super().__init__(structure.pattern.nnz, x, is_native)
         self._structure, self._graph = structure, graph_of(structure.pattern)
         self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
         self._ranks = ranks_by_locality(self._graph) if is_native else None
@@ -159,16 +176,19 @@ class HessianAssembler(Assembler):
         return sums
 
     def _sources(self) -> np.ndarray:
-        return self._structure.select(np.maximum(self._sum_of, self._sum_of[mirror(self._graph)]))
+        _share_with_mirror(*self._graph, self._diagonal, self._sum_of)
+        return self._structure.select(self._sum_of)
 
 
 def _places(variables: Sequence[Lanes]) -> np.ndarray:
     """The variable that tells the terms apart best, unless one nearly as good is in order."""
 
     def merit(places: np.ndarray) -> int:
-        is_in_order = (places[1:] >= places[:-1]).all()
-        distinct = 1 + int(np.count_nonzero(np.diff(places if is_in_order else np.sort(places))))
-        return 2 * distinct if is_in_order else distinct
+        if (places[1:] >= places[:-1]).all():
+            return 2 * (1 + int(np.count_nonzero(np.diff(places))))
+        is_taken = np.zeros(places.max() + 1, bool)
+        is_taken[places] = True
+        return int(np.count_nonzero(is_taken))
 
     def filled(lanes: Lanes) -> np.ndarray:
         """A term that lacks the variable stays beside the one before it."""
@@ -222,6 +242,19 @@ def _number_sums(
                     count += 1
                 sums[k, t] = sum_of[p]
     return count, has_dropped
+
+
+@host_loop
+def _share_with_mirror(
+    indptr: np.ndarray, indices: np.ndarray, diagonal: np.ndarray, sum_of: np.ndarray
+) -> None:
+    """At most one of the two has a sum so far."""
+    cursor = indptr.copy()
+    for i in range(diagonal.size):
+        for p in range(diagonal[i] + 1, indptr[i + 1]):
+            mirror = cursor[indices[p]]
+            cursor[indices[p]] += 1
+            sum_of[p] = sum_of[mirror] = max(sum_of[p], sum_of[mirror])
 
 
 @host_loop

@@ -48,7 +48,7 @@ class JaxSummation:
             summation.dtype,
             mesh,
             tuple(held),
-            tuple(tuple(summand.sums) for summand in summation.summands),
+            tuple(tuple(summand.sums_by_term()) for summand in summation.summands),
             summation.sources,
         )
 

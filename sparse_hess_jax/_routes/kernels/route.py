@@ -165,7 +165,8 @@ class JacobianKernels(KernelRoute[Problem]):
     def plan(cls, problem: Problem, forced: bool) -> Self:
         found, options = exact_detection(problem, cls.name), problem.options
         unrolled, price = _worth_unrolling(unroll_function, problem, found, forced)
-        assembler = JacobianAssembler(problem.structure, unrolled.data.inputs[0])
+        x = unrolled.data.inputs[0]
+        assembler = JacobianAssembler(problem.structure, x, not hindrance(options, x.dtype))
         rest = jacobian_rest(unrolled, found.pinned, MAX_ENTRIES, found.reads_amounts, options)
         return cls.assembled(unrolled, assembler, rest, options, True, price)
 

@@ -40,10 +40,21 @@ class Summand:
     sums: list[np.ndarray]
     # A number for each term, such that terms with close numbers add to the same sums.
     places: np.ndarray
+    # `sums` and `places` list the terms in this order, in which machine code takes them too. The
+    # leaves list them in their own, which None stands for.
+    order: np.ndarray | None = None
 
     @property
     def terms(self) -> int:
         return self.places.size
+
+    def sums_by_term(self) -> list[np.ndarray]:
+        """In the order of the leaves."""
+        if self.order is None:
+            return self.sums
+        ranks = np.empty(self.terms, np.intp)
+        ranks[self.order] = np.arange(self.terms)
+        return [sums[ranks] if sums.ndim else sums for sums in self.sums]
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -76,11 +87,14 @@ def one_if_equal(sums: np.ndarray) -> np.ndarray:
     return sums[0] if (sums == sums[0]).all() else sums
 
 
-def copy_of(var: Var, sums: np.ndarray, places: np.ndarray, dtype: np.dtype) -> Summand:
+def listed(by_term: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    return by_term if order is None else by_term.take(order)
+
+
+def each_element(var: Var, dtype: np.dtype) -> Node:
     """Each element of `var` is a term."""
     graph = new_graph()
-    node = element(graph, var, everywhere(np.arange(var.size), var.size))
-    return Summand([graph.convert(node, dtype)], [one_if_equal(sums)], places)
+    return graph.convert(element(graph, var, everywhere(np.arange(var.size), var.size)), dtype)
 
 
 def copied(

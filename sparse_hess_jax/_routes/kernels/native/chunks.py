@@ -44,8 +44,6 @@ class Pieces(NamedTuple):
 
 
 class Chunks(NamedTuple):
-    # For each summand, its terms in the order of its packs; None if that is their own.
-    orders: list[np.ndarray | None]
     # For each summand, pack, scattered result and lane, the chunk's sum that it is added to.
     slots: list[np.ndarray]
     pieces: Pieces
@@ -68,8 +66,7 @@ class Chunks(NamedTuple):
 
 def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
     summands = summation.summands
-    orders = [_order(summand.places) for summand in summands]
-    packs = _Packs(summands, orders, lanes)
+    packs = _Packs(summands, lanes)
     summed = [np.array([s for s in each.sums if not s.ndim], np.int32) for each in summands]
     totals = _joined(summed, np.int32)
     for numbers in (packs.sums, totals, summation.sources):
@@ -116,7 +113,6 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
     spilled = (spilled - ends[spiller] + FIRST_SUM).astype(np.uint16)
     _spill_in_order(parts, spiller, first_spilled.copy(), spilled.copy(), spilled)
     return Chunks(
-        orders,
         np.split(slots, packs.bounds[1:-1]) if summands else [],
         pieces,
         np.diff(ends) + FIRST_SUM,
@@ -138,15 +134,6 @@ def check_range(positions: np.ndarray, size: int) -> None:
         raise IndexError(f"a planned position lies outside its array of {size:,}, or past 2**31")
 
 
-def _order(places: np.ndarray) -> np.ndarray | None:
-    if (places[1:] >= places[:-1]).all():
-        return None
-    # One sort of joined keys is stable, and several times as fast as a stable argsort.
-    keys = places.astype(np.int64) << 32 | np.arange(places.size)
-    keys.sort()
-    return keys.astype(np.uint32)
-
-
 def _joined(arrays: Sequence[np.ndarray], dtype: type) -> np.ndarray:
     return np.concatenate([np.zeros(0, dtype), *arrays], dtype=dtype)
 
@@ -154,9 +141,7 @@ def _joined(arrays: Sequence[np.ndarray], dtype: type) -> np.ndarray:
 class _Packs:
     """The terms that one pass of a loop takes, of all summands, in the order of their places."""
 
-    def __init__(
-        self, summands: Sequence[Summand], orders: Sequence[np.ndarray | None], lanes: Sequence[int]
-    ) -> None:
+    def __init__(self, summands: Sequence[Summand], lanes: Sequence[int]) -> None:
         scattered = [[sums for sums in summand.sums if sums.ndim] for summand in summands]
         width = np.array(lanes, np.int64)
         counts = -(-np.array([summand.terms for summand in summands], np.int64) // width)
@@ -164,15 +149,17 @@ class _Packs:
         self.bounds = np.append(0, np.cumsum(counts * sizes))
         self.sums = np.empty(self.bounds[-1], np.int32)
         places = []
-        for k, (summand, order) in enumerate(zip(summands, orders, strict=True)):
+        for k, summand in enumerate(summands):
             table = self.sums[self.bounds[k] : self.bounds[k + 1]]
-            table = table.reshape(counts[k], len(scattered[k]), width[k])
             column = np.full(counts[k] * width[k], DROPPED, np.int32)
+            # A pack's sums for one result move as one item, several times as fast.
+            item = np.dtype((np.void, lanes[k] * column.itemsize))
+            table = table.view(item).reshape(counts[k], len(scattered[k]))
             for result, sums in enumerate(scattered[k]):
-                column[: summand.terms] = sums if order is None else sums[order]
-                table[:, result] = column.reshape(-1, width[k])
-            firsts = slice(None, None, lanes[k]) if order is None else order[:: lanes[k]]
-            places.append(summand.places[firsts])
+                column[: summand.terms] = sums
+                table[:, result] = column.view(item)
+            # A piece is a range of packs, so merging must keep each summand's in order.
+            places.append(np.maximum.accumulate(summand.places[:: lanes[k]]))
         operations = [
             sum(1 if node.operands else MOVE_WORK // 2 for node in summand.nodes)
             for summand in summands

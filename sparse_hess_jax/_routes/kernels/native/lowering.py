@@ -25,7 +25,7 @@ class Lowered:
         self._held: list[np.ndarray] = []
         self._first: list[tuple[JaxKernel, list[Var]]] = []
         summands = [
-            self._lowered(Summand(s.results[part], s.sums[part], s.places))
+            self._lowered(replace(s, results=s.results[part], sums=s.sums[part]))
             for s in summation.summands
             for first in range(0, len(s.results), _MOST_RESULTS)
             for part in [slice(first, first + _MOST_RESULTS)]
@@ -59,7 +59,7 @@ class Lowered:
             return operands[all(has_instructions(step) for step in steps if step.operands)]
 
         copies = copied(summand.nodes, graph, simplest)
-        simpler = Summand([copies[node] for node in summand.results], summand.sums, summand.places)
+        simpler = replace(summand, results=[copies[node] for node in summand.results])
 
         def edges(node: Node) -> Sequence[Node]:
             return node.operands if node.operands and has_instructions(node) else ()
@@ -70,7 +70,7 @@ class Lowered:
             return simpler
         steady, terms = invariant(simpler.nodes), summand.terms
         results = {node: Var(() if node in steady else (terms,), node.dtype) for node in foreign}
-        kernel = JaxKernel(Summand(foreign, [], summand.places), self._held)
+        kernel = JaxKernel(replace(summand, results=foreign, sums=[]), self._held)
         self._first.append((kernel, list(results.values())))
         graph = new_graph()
 
@@ -80,4 +80,4 @@ class Lowered:
             return element(graph, results[node], everywhere(np.arange(results[node].size), terms))
 
         copies = copied(nodes, graph, as_data)
-        return Summand([copies[node] for node in simpler.results], summand.sums, summand.places)
+        return replace(summand, results=[copies[node] for node in simpler.results])

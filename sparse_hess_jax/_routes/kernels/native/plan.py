@@ -13,7 +13,7 @@ from ...._native.bridge import Routine, Stage, usable_cores
 from ...._native.jit import machine_code
 from ...._native.raw import WORD_BYTES, entry_point
 from ..graph import DATA, TABLE, Node
-from ..summation import Summand, Summation
+from ..summation import Summand, Summation, listed
 from . import driver
 from .chunks import LEAST_WORK, TILE, check_range, cut
 from .driver import CACHE_LINE, NO_OPERAND
@@ -34,8 +34,8 @@ class Plan:
         sums_bytes = _aligned(WORD_BYTES * max(TILE, chunks.sizes.max(initial=0)))
         self._scratch_bytes = sums_bytes
         self._reads: list[tuple[int, ...]] = []
-        listed = zip(summation.summands, loops, chunks.orders, chunks.slots, strict=True)
-        loop_records = [self._loop(*each, sums_bytes) for each in listed]
+        parts = zip(summation.summands, loops, chunks.slots, strict=True)
+        loop_records = [self._loop(*each, sums_bytes) for each in parts]
 
         pieces, numbers = chunks.pieces, np.arange(count + 1)
         lanes = np.array([loop.lanes for loop in loops], np.int64)[pieces.summand]
@@ -97,12 +97,10 @@ class Plan:
         kept = (strides, self._kept)
         return Routine(digest.hexdigest(), operands, results, stages, workers, data, kept)
 
-    def _loop(
-        self, summand: Summand, loop: Loop, order: np.ndarray | None, slots: np.ndarray, start: int
-    ) -> tuple[int, ...]:
+    def _loop(self, summand: Summand, loop: Loop, slots: np.ndarray, start: int) -> tuple[int, ...]:
         code = machine_code(loop.text)
         self._kept.append(code)
-        first_read, tables = len(self._reads), _Tables(summand.terms, order)
+        first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)
         for node in (*loop.shared, *loop.own):
             self._reads.append(self._read(node, tables))
         scattered = sum(sums.ndim for sums in summand.sums)
@@ -154,12 +152,16 @@ class _Tables:
     """Where one summand's terms read. Positions that differ by a constant share a table."""
 
     def __init__(self, terms: int, order: np.ndarray | None) -> None:
+        if order is not None:
+            check_range(order, terms)
+            if (order.shape, order.dtype) != ((terms,), np.uint32):
+                raise IndexError("an order does not have one uint32 for each term")
         self.terms, self._order = terms, order
         self._found: dict[bytes, np.ndarray] = {}
         self.addresses: dict[int, tuple[int, int]] = {}
 
     def in_order(self, values: np.ndarray) -> np.ndarray:
-        return values if self._order is None else values[self._order]
+        return listed(values, self._order)
 
     def formula(self, positions: np.ndarray) -> tuple[int, int, np.ndarray | None]:
         """The first position, the step and any table, as in `driver.READ`."""

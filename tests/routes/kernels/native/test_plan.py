@@ -22,6 +22,7 @@ from sparse_hess_jax._routes.kernels.summation import (
     Summation,
     element,
     everywhere,
+    listed,
     new_graph,
 )
 from tests.helpers import needs_native, run_python
@@ -46,8 +47,10 @@ def random_summation(rng, size, count, terms, dtype):
         for own, values in zip(sums, [x[reads[0]] * x[reads[1]], *x[reads]], strict=True):
             np.add.at(totals, np.broadcast_to(own, length), values)
         places = sums[rng.integers(2)]
-        sums = [np.asarray(own, np.int32) for own in sums]
-        summands.append(Summand([graph.lax("mul", a, b), a, b], sums, places))
+        order = np.argsort(places).astype(np.uint32) if rng.integers(3) else None
+        *scattered, places = (listed(own.astype(np.int32), order) for own in (*sums[:2], places))
+        sums = [*scattered, np.int32(sums[2])]
+        summands.append(Summand([graph.lax("mul", a, b), a, b], sums, places, order))
     sources = np.append(np.arange(totals.size), rng.integers(0, totals.size, count))
     sources = np.where(sources == DROPPED, ZERO, sources).astype(np.int32)
     return Summation([var], summands, totals.size, sources, var.dtype), x, totals[sources]
@@ -69,14 +72,15 @@ def test_whole_numbers_add_up_exactly(seed, size, count, terms, dtype):
 
 
 @pytest.mark.parametrize("wrong", [-1, 10**6])
-@pytest.mark.parametrize("table", ["sources", "sums", "positions"])
+@pytest.mark.parametrize("table", ["sources", "sums", "positions", "order"])
 def test_machine_code_never_sees_an_index_out_of_range(table, wrong):
     summation, *_ = random_summation(np.random.default_rng(0), 7, 50, [8], "float64")
     (summand,) = summation.summands
     lanes = summand.results[1].detail[1]
     lanes.positions = lanes.positions.copy()
     tables = {"sources": summation.sources, "sums": summand.sums[0], "positions": lanes.positions}
-    tables[table][3] = wrong
+    summand.order = tables["order"] = np.arange(8, dtype=np.uint32)
+    tables[table][3] = np.int64(wrong).astype(tables[table].dtype)
     with pytest.raises(IndexError, match="outside its array"):
         NativeSummation(summation).compile()
 
