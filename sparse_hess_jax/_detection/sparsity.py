@@ -11,11 +11,10 @@ from .._base.errors import PatternError
 from .._pattern import Pattern
 from .._pattern.convert import marks
 from .._pattern.structure import Entries
+from .blocks import union_of_blocks
 from .closure import SMALL_SET, UNKNOWN_SET, Closure
 from .tape import CURVED, PRODUCT, Tape
 
-# The union is formed in slices of about this many entries, so that a refusal costs little memory.
-_ENTRIES_AT_ONCE = 20_000_000
 # Each share of the large sets is this many times the last, so all the shares cost about one pass.
 _SHARE_GROWTH = 8
 # A message is not worth a walk down a whole recurrence.
@@ -76,13 +75,11 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
 
     if blocks.max(initial=0) > limit:
         raise refusal(int(blocks.argmax()))
-    union = _union_of_blocks(graph, a, b, limit)
-    if union is None or (pattern := Pattern(union)).nnz > max(limit, graph.n):
+    union = union_of_blocks(graph.matrix(), a, b, limit)
+    if union is None:
         raise refusal(worst())
     return Found(
-        pattern,
-        union.diagonal(),
-        lambda: _cause(graph, *(nodes[worst()] for nodes in (owners, left, right))),
+        *union, lambda: _cause(graph, *(nodes[worst()] for nodes in (owners, left, right)))
     )
 
 
@@ -169,29 +166,6 @@ def _least_entries(graph: Closure, a: np.ndarray, b: np.ndarray) -> int:
     members = graph.matrix()[distinct]
     np.maximum.at(lengths, members.indices, np.repeat(widths, np.diff(members.indptr)))
     return int(lengths.sum())
-
-
-def _union_of_blocks(
-    graph: Closure, a: np.ndarray, b: np.ndarray, limit: int
-) -> sp.csr_array | None:
-    """The union of set `a[k]` times set `b[k]`, or None as soon as it passes `limit`."""
-    sets, larger = graph.matrix(), graph.sizes(a) >= graph.sizes(b)
-    pairs = marks(np.where(larger, a, b), np.where(larger, b, a), (sets.shape[0],) * 2)
-    used = np.flatnonzero(np.diff(pairs.indptr))
-    partners, members = pairs[used] @ sets, sets[used]
-    widths = np.diff(partners.indptr).astype(np.int64)
-    if (widths * np.diff(members.indptr)).max(initial=0) > limit:
-        return None
-    members = members.T.tocsr()
-    at_most = np.cumsum(np.minimum(members @ widths, graph.n))
-    ends = np.searchsorted(at_most, np.arange(_ENTRIES_AT_ONCE, at_most[-1], _ENTRIES_AT_ONCE))
-    pieces, entries = [], 0
-    for start, end in zip([0, *ends], [*ends, graph.n], strict=True):
-        pieces.append(members[start:end] @ partners)
-        entries += pieces[-1].nnz
-        if entries > limit:
-            return None
-    return sp.vstack(pieces, format="csr")
 
 
 def _cause(graph: Closure, owner: int, left: int, right: int) -> str:

@@ -93,6 +93,23 @@ class Pattern:
         parts = (np.ones(self.nnz, bool), self._indices.copy(), self._indptr.copy())
         return sp.csr_array(parts, shape=(self.n, self.n))
 
+    def _with_twins(self, widths: np.ndarray) -> "Pattern":
+        """Each variable becomes `widths` consecutive ones, and each entry a full block."""
+        shape = self.n, int(widths.sum())
+        group = np.repeat(np.arange(self.n, dtype=np.int32), widths)
+        firsts = (np.cumsum(widths) - widths)[self._indices]
+        counts = widths[self._indices]
+        ends = np.cumsum(counts)
+        cols = np.repeat((firsts - ends + counts).astype(np.int32), counts)
+        cols += np.arange(cols.size, dtype=np.int32)
+        indptr = np.append(0, ends[self._indptr[1:] - 1]).astype(np.int32)
+        whole = sp.csr_array((np.ones(cols.size, bool), cols, indptr), shape=shape)[group]
+        # It is sorted and symmetric already.
+        wider = Pattern(self)
+        wider._indptr = whole.indptr.astype(np.int32, copy=False)
+        wider._indices = whole.indices.astype(np.int32, copy=False)
+        return wider
+
     def __or__(self, other: Any) -> "Pattern":
         other = as_pattern(other)
         if other.n != self.n:
