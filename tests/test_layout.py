@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_python
 
 
 @pytest.mark.parametrize(
@@ -30,3 +30,8 @@ def test_an_import_that_points_the_wrong_way_is_caught(module, line, passes, tmp
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8")
     assert (result.returncode == 0) == passes
     assert ("BROKEN" in result.stdout) != passes
+
+
+def test_only_a_fit_pays_for_importing_scipys_optimizers():
+    code = "import sys, sparse_hess_jax; print('scipy.optimize' in sys.modules)"
+    assert run_python(code).split() == ["False"]

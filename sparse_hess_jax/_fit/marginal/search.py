@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+
+# SciPy loads `optimize` on first use, which spares all who fit nothing its time and memory.
+import scipy
 
 from .survey import Evaluate, Point, Shape, Survey
 
@@ -114,7 +116,7 @@ def _descend(
         slopes = steps @ best.gradient
         return best.value + abs(slopes @ (z - z_best)), -3 * slopes
 
-    def after_step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+    def after_step(intermediate_result: "scipy.optimize.OptimizeResult") -> None:
         nonlocal reached
         gain, reached = reached - intermediate_result.fun, intermediate_result.fun
         if gain < _tolerance(eps):
