@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -45,6 +46,19 @@ def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
 def take(array: jax.Array, positions: Array) -> jax.Array:
     """`array[positions]` for planned positions, with no code to wrap or check them."""
     return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@cache
+def quickest_to_compile() -> dict[str, Any]:
+    """Compiler options for a program that runs only a few times."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    # The older CPU emitters take a third of the time, but newer versions of XLA refuse the option.
+    older = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(older)
+    except Exception:
+        return options
+    return older
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from .._base.call import ArgNums, Call, Signature, split
+from .._base.xla import quickest_to_compile
 from .._routes.interface import Asked
 from .contract import Changes, Contract
 
@@ -65,7 +66,7 @@ class Static(Generic[Asked]):
         # JAX's global caches would keep the tree of an argument, and with it a route's whole plan.
         leaves, tree = jax.tree.flatten(arrays)
         if (program := self._programs.get(tree)) is None:
-            options = {"xla_backend_optimization_level": 0} if self.runs_once else None
+            options = quickest_to_compile() if self.runs_once else None
             program = self._programs[tree] = jax.jit(
                 partial(_run, self, tree), static_argnums=(0, 1), compiler_options=options
             )

@@ -13,7 +13,7 @@ from .._base.results import vector_function, vector_gradient
 from .._base.xla import opaque
 from .._coloring import BY_SUBSTITUTION
 from .._routes.interface import Point, Route
-from .._routes.probing.schemes import make_prober
+from .._routes.probing.schemes import make_prober, single_product
 from .._routes.problems import HessianProblem, Problem
 from .._routes.sharding import on_every_device
 from .._routes.steps import StepRule
@@ -66,8 +66,12 @@ def true_products(
     """
     _, point = _point_of(static, call)
     method = static.problem.product_method
-    prober = make_prober(method, point.gradient, point.x, step_rule, point.eps)
     directions = directions.astype(point.x.dtype)
+    if static.runs_once and len(directions) == 1 and method in ("exact", "jvp"):
+        product = single_product(point.gradient, point.x, directions[0])
+        if product is not None:
+            return directions, product[None]
+    prober = make_prober(method, point.gradient, point.x, step_rule, point.eps)
     if prober.steps is None and len(directions) == 1:
         return directions, prober.probe(directions[0])[None]
     if prober.steps is None:

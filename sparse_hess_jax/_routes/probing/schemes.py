@@ -64,6 +64,16 @@ def make_prober(
         ) from error
 
 
+def single_product(gradient: Gradient, x: jax.Array, direction: jax.Array) -> jax.Array | None:
+    """By forward mode, in half the time that a prober takes to trace. None if that cannot enter."""
+    product = jax.jit(lambda x, v: jax.jvp(lambda x: gradient(x)[0], (x,), (v,))[1])
+    try:
+        is_blocked = trace(product, x, direction).uses({"custom_lin"})
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    return None if is_blocked else product(x, direction)
+
+
 def _traced_once(gradient: Gradient, x: jax.Array) -> Gradient:
     """The differences call the gradient in several places. Its errors should come from here."""
     compiled = jax.jit(gradient)
