@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from .._base.host_loop import host_loop
 from .._pattern.convert import marks
 from .._program.program import Op
-from .tape import CURVED, LINEAR, Tape
+from .tape import CURVED, LINEAR, Edges, Tape
 
 # Sets up to this size are kept for every shared node. Larger ones are formed only where needed.
 SMALL_SET = 64
@@ -28,16 +28,10 @@ class Closure:
         self._firsts = np.array([run[0] for run in tape.runs])
         lengths = np.diff(self._firsts, append=tape.count)
         self.kinds = np.repeat(np.array([run[1] for run in tape.runs], np.int8), lengths)
-        empty = (np.zeros(0, np.int32),) * 2
-        nodes, operands = map(np.concatenate, zip(empty, *tape.edges, strict=True))
         self._renumbered: np.ndarray | None = None
         self._original: np.ndarray | None = None
-        if not tape.in_order:
-            nodes, operands = self._put_in_order(nodes, operands)
-        self.indptr = np.zeros(self.kinds.size + 1, np.int64)
-        np.cumsum(np.bincount(nodes, minlength=self.kinds.size), out=self.indptr[1:])
-        self.operands = np.empty_like(operands)
-        _fill_rows(nodes, operands, self.indptr.copy(), self.operands)
+        edges = tape.edges if tape.in_order else [self._put_in_order(tape.edges)]
+        self.indptr, self.operands = _as_rows(edges, self.kinds.size)
 
         self.set_of = np.full(self.kinds.size, UNKNOWN_SET, np.int32)
         self.set_of[: self.n] = np.arange(self.n)
@@ -153,8 +147,10 @@ class Closure:
                 return int(todo[~done])
         return None
 
-    def _put_in_order(self, nodes: np.ndarray, operands: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _put_in_order(self, edges: list[Edges]) -> Edges:
         """Loops make edges to later nodes, and cycles. Each cycle becomes one node."""
+        empty = (np.zeros(0, np.int32),) * 2
+        nodes, operands = map(np.concatenate, zip(empty, *edges, strict=True))
         square = (self.kinds.size,) * 2
         count, cycle = connected_components(marks(nodes, operands, square), connection="strong")
         between = cycle[nodes] != cycle[operands]
@@ -173,6 +169,25 @@ class Closure:
         self.kinds = self.kinds[self._original]
         self.kinds[(self.kinds != LINEAR) & (np.bincount(number) > 1)] = CURVED
         return number[nodes[between]], number[operands[between]]
+
+
+def _as_rows(edges: list[Edges], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """It joins no arrays first, since fresh memory is most of the cost."""
+    # Shifted by one place, the starts serve as cursors, and end up as the rows' ends.
+    starts = np.zeros(count + 2, np.int64)
+    for nodes, _ in edges:
+        _count_rows(nodes, starts[2:])
+    np.cumsum(starts, out=starts)
+    joined = np.empty(starts[-1], np.int32)
+    for nodes, operands in edges:
+        _fill_rows(nodes, operands, starts[1:], joined)
+    return starts[:-1], joined
+
+
+@host_loop
+def _count_rows(rows: np.ndarray, counts: np.ndarray) -> None:
+    for k in range(rows.size):
+        counts[rows[k]] += 1
 
 
 @host_loop

@@ -23,6 +23,9 @@ FIXED, ZERO = -1, -2
 # one operand times those of its other.
 LINEAR, CURVED, PRODUCT = range(3)
 
+# Some nodes, and an operand of each.
+Edges = tuple[np.ndarray, np.ndarray]
+
 
 class Tape:
     """Nodes 0 to `n - 1` are the variables."""
@@ -32,7 +35,7 @@ class Tape:
         self.op: Op | None = None
         # Runs of nodes: the first, their kind, and the operation that made them.
         self.runs: list[tuple[int, int, Op | None]] = [(0, LINEAR, None)]
-        self.edges: list[tuple[np.ndarray, np.ndarray]] = []
+        self.edges: list[Edges] = []
         # Nodes that count even if no result depends on them.
         self.roots: list[np.ndarray] = []
         # Whether every edge leads to an earlier node.
