@@ -1,4 +1,4 @@
-"""The import check of `make lint` must be able to fail."""
+"""What imports what. The import check of `make lint` must be able to fail."""
 
 import shutil
 import subprocess
@@ -32,6 +32,6 @@ def test_an_import_that_points_the_wrong_way_is_caught(module, line, passes, tmp
     assert ("BROKEN" in result.stdout) != passes
 
 
-def test_only_a_fit_pays_for_importing_scipys_optimizers():
-    code = "import sys, sparse_hess_jax; print('scipy.optimize' in sys.modules)"
-    assert run_python(code).split() == ["False"]
+def test_the_libraries_of_solves_and_fits_are_loaded_only_for_those():
+    code = "import sys, sparse_hess_jax; print(*{'scipy.optimize', 'rslab'} & set(sys.modules))"
+    assert run_python(code).split() == []

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import rslab
 import scipy.sparse as sp
 
 from .._base.callback import call_host
@@ -90,6 +89,9 @@ class Indefinite:
     def _trusted_factors(
         self, values: np.ndarray, shift: np.ndarray, eps: float
     ) -> Iterator[_Factor]:
+        # Its library takes several megabytes, and most programs never come here.
+        import rslab
+
         data, (indptr, cols) = values[self._places], self._graph
         # Mirror images that agree in half their digits differ by rounding alone.
         if not abs(data - data[self._mirror]).max() <= np.sqrt(eps) * abs(data).max() < np.inf:
@@ -124,6 +126,8 @@ class Indefinite:
 
     @cached_property
     def _symbolic(self) -> Any:
+        import rslab
+
         indptr, cols = self._graph
         marks = sp.csc_array((np.ones(cols.size), cols, indptr), shape=(self._graph.n,) * 2)
         return rslab.analyze(marks, path="ldlt")
