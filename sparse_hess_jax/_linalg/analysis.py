@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._pattern.graph import graph_of, mirror
+from .._pattern.graph import graph_of, shared_with_mirror
 from .._pattern.structure import Structure
 from .blocks import Blocks, find_blocks
 from .direct import Cholesky
@@ -74,7 +74,7 @@ class Analysis:
         if isinstance(self._stored, slice):
             return places
         places = np.where(self._stored, np.cumsum(self._stored, dtype=np.int32) - 1, -1)
-        return np.maximum(places, places[mirror(self._graph)])
+        return shared_with_mirror(self._graph, places)
 
     @cached_property
     def diagonal(self) -> np.ndarray:

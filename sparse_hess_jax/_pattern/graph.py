@@ -93,6 +93,23 @@ def _fill_mirror(indices: np.ndarray, cursor: np.ndarray, positions: np.ndarray)
         cursor[indices[p]] += 1
 
 
+def shared_with_mirror(graph: Graph, by_entry: np.ndarray) -> np.ndarray:
+    """`by_entry` itself, once each entry and its mirror image hold the larger of their numbers."""
+    _share_with_mirror(*graph, by_entry)
+    return by_entry
+
+
+@host_loop
+def _share_with_mirror(indptr: np.ndarray, indices: np.ndarray, by_entry: np.ndarray) -> None:
+    cursor = indptr.copy()
+    for i in range(indptr.size - 1):
+        # When a row's turn comes, its cursor has reached the diagonal.
+        for p in range(cursor[i] + 1, indptr[i + 1]):
+            across = cursor[indices[p]]
+            cursor[indices[p]] += 1
+            by_entry[p] = by_entry[across] = max(by_entry[p], by_entry[across])
+
+
 @numba.njit(inline="always")
 def find_in_row(indptr: np.ndarray, indices: np.ndarray, i: int, j: int) -> int:
     """For host loops: the position of the entry (i, j), or -1."""

@@ -15,7 +15,7 @@ from .summation import (
     Summand,
     Summation,
     copied,
-    each_element,
+    copy_of,
     element,
     everywhere,
     listed,
@@ -83,7 +83,7 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
 def _to_sums(summation: Summation) -> Summation:
     sources, dtype = summation.sources, summation.dtype
     cotangent, sums = Var(sources.shape, dtype), np.where(sources == ZERO, DROPPED, sources)
-    copy = Summand([each_element(cotangent, dtype)], [one_if_equal(sums)], np.arange(sources.size))
+    copy = copy_of(cotangent, sums, np.arange(sources.size), dtype)
     # What was dropped has no weight.
     order = np.arange(summation.count, dtype=np.int32)
     order[DROPPED] = ZERO

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.host_loop import host_loop
-from ..._pattern.graph import find_in_row, graph_of
+from ..._pattern.graph import find_in_row, graph_of, shared_with_mirror
 from ..._pattern.structure import Entries, Structure
 from ..._program.program import Var
 from .graph import VARIABLE, Graph, Node
@@ -24,7 +24,7 @@ from .summation import (
     Summand,
     Summation,
     copied,
-    each_element,
+    copy_of,
     element,
     listed,
     new_graph,
@@ -81,8 +81,7 @@ class Assembler(ABC):
         rows = np.where(self._takes(entries), entries.rows, _ABSENT)
         lines = np.stack([listed(rows, order), listed(entries.cols, order)])
         (sums,) = self._sums_at(lines, np.array([[0, 1]]))
-        result = each_element(values, self._x.dtype)
-        self._summands.append(Summand([result], [one_if_equal(sums)], places, order))
+        self._summands.append(copy_of(values, sums, places, self._x.dtype, order))
 
     def summation(self, inputs: Sequence[Var]) -> Summation:
         inputs = list(dict.fromkeys(inputs))
@@ -176,8 +175,7 @@ class HessianAssembler(Assembler):
         return sums
 
     def _sources(self) -> np.ndarray:
-        _share_with_mirror(*self._graph, self._diagonal, self._sum_of)
-        return self._structure.select(self._sum_of)
+        return self._structure.select(shared_with_mirror(self._graph, self._sum_of))
 
 
 def _places(variables: Sequence[Lanes]) -> np.ndarray:
@@ -242,19 +240,6 @@ def _number_sums(
                     count += 1
                 sums[k, t] = sum_of[p]
     return count, has_dropped
-
-
-@host_loop
-def _share_with_mirror(
-    indptr: np.ndarray, indices: np.ndarray, diagonal: np.ndarray, sum_of: np.ndarray
-) -> None:
-    """At most one of the two has a sum so far."""
-    cursor = indptr.copy()
-    for i in range(diagonal.size):
-        for p in range(diagonal[i] + 1, indptr[i + 1]):
-            mirror = cursor[indices[p]]
-            cursor[indices[p]] += 1
-            sum_of[p] = sum_of[mirror] = max(sum_of[p], sum_of[mirror])
 
 
 @host_loop

@@ -91,10 +91,13 @@ def listed(by_term: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     return by_term if order is None else by_term.take(order)
 
 
-def each_element(var: Var, dtype: np.dtype) -> Node:
+def copy_of(
+    var: Var, sums: np.ndarray, places: np.ndarray, dtype: np.dtype, order: np.ndarray | None = None
+) -> Summand:
     """Each element of `var` is a term."""
     graph = new_graph()
-    return graph.convert(element(graph, var, everywhere(np.arange(var.size), var.size)), dtype)
+    node = element(graph, var, everywhere(np.arange(var.size), var.size))
+    return Summand([graph.convert(node, dtype)], [one_if_equal(sums)], places, order)
 
 
 def copied(

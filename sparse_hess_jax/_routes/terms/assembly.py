@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from ..._base.host_loop import host_loop
 from ..._base.xla import Array, take, unfused
-from ..._pattern.graph import Graph, find_in_row, graph_of, mirror
+from ..._pattern.graph import Graph, find_in_row, graph_of, shared_with_mirror
 from ..._pattern.structure import Structure
 
 # Sums up to this length are written out, so that XLA fuses them. Longer ones are reductions.
@@ -104,7 +104,7 @@ def plan_assembly(structure: Structure, matrix: sp.csr_array, dtype: np.dtype) -
         groups.append(Sums(sources[at], _narrowest(weights[at], dtype)))
         place[entries] = placed + np.arange(entries.size)
         placed += entries.size
-    return Assembly(tuple(groups), structure.select(np.maximum(place, place[mirror(graph)])))
+    return Assembly(tuple(groups), structure.select(shared_with_mirror(graph, place)))
 
 
 def _padded_lengths(lengths: np.ndarray) -> np.ndarray:
