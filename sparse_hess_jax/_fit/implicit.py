@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from .._program.modes import linearizable
+
 
 def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """The function with what it closes over as its first argument, and those arrays."""
@@ -45,7 +47,7 @@ def as_minimum(
         x = pinned(x)
         return x, *jax.value_and_grad(objective)(x)
 
-    open_conditions, parameters = _opened(conditions, x)
+    open_conditions, parameters = _opened(linearizable(conditions), x)
     open_solve, solver_parameters = _opened(solve_at, x, x)
 
     @jax.custom_jvp

@@ -17,19 +17,30 @@ from .footprint import CALLBACKS
 from .moves import MOVES, Windows, box, move, read_at
 from .program import Op, Var
 
+
+def _maximum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """NumPy returns either of two zeros. XLA takes the negative zero to be the smaller."""
+    result = np.maximum(a, b)
+    return np.where((a == 0) & (b == 0), a + b, result) if result.dtype.kind == "f" else result
+
+
+def _minimum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return -_maximum(-a, -b) if a.dtype.kind == "f" else np.minimum(a, b)
+
+
 _UFUNCS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "neg": np.negative,
     "abs": np.abs,
-    "sign": np.sign,
+    "sign": lambda value: np.where(value == 0, value, np.sign(value)),
     "square": np.square,
     "sqrt": np.sqrt,
     "floor": np.floor,
     "ceil": np.ceil,
-    "max": np.maximum,
-    "min": np.minimum,
+    "max": _maximum,
+    "min": _minimum,
     "eq": np.equal,
     "ne": np.not_equal,
     "lt": np.less,
@@ -41,8 +52,37 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "xor": np.bitwise_xor,
     "not": np.invert,
     "stop_gradient": np.asarray,
-    "clamp": lambda low, value, high: np.minimum(np.maximum(low, value), high),
+    "clamp": lambda low, value, high: _minimum(_maximum(low, value), high),
 }
+# The parameters whose meaning this package knows. Only JAX may run an operation with another.
+_UNDERSTOOD = {
+    "broadcast_in_dim": {"shape", "broadcast_dimensions"},
+    "concatenate": {"dimension"},
+    "convert_element_type": {"new_dtype"},
+    "device_put": {"devices", "srcs", "copy_semantics"},
+    "dynamic_slice": {"slice_sizes"},
+    "gather": {
+        *("dimension_numbers", "slice_sizes", "mode", "fill_value"),
+        *("unique_indices", "indices_are_sorted"),
+    },
+    "integer_pow": {"y"},
+    "iota": {"dtype", "shape", "dimension"},
+    "name": {"name"},
+    "pad": {"padding_config"},
+    "reshape": {"new_sizes", "dimensions"},
+    "rev": {"dimensions"},
+    "round": {"rounding_method"},
+    "slice": {"start_indices", "limit_indices", "strides"},
+    "split": {"sizes", "axis"},
+    "squeeze": {"dimensions"},
+    "stack": {"axis"},
+    "tile": {"reps"},
+    "transpose": {"permutation"},
+    "unstack": {"axis"},
+}
+# These only place an array, whatever their parameters.
+_PLACING = ("reshard", "sharding_constraint")
+_COPYING = ("iota", "select_n", "dynamic_slice", "gather", "stop_gradient")
 
 
 def is_plain(var: Var) -> bool:
@@ -62,15 +102,17 @@ def can_evaluate(op: Op) -> bool:
     return pure and all(map(_fits_numpy, op.inputs + op.outputs))
 
 
+def is_understood(op: Op) -> bool:
+    """Whether our own code for the primitive takes account of every parameter that is set."""
+    return op.name in _PLACING or op.settings.keys() <= _UNDERSTOOD.get(op.name, set())
+
+
 def evaluate(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
-    results: Any = None
-    if op.name in MOVES:
-        return move(op, operands)
-    if all(is_plain(var) and var.dtype.kind in "biuf" for var in op.inputs + op.outputs):
-        with np.errstate(all="ignore"):
-            results = _in_numpy(op, *operands)
-    if results is not None:
-        return [np.asarray(results).astype(op.outputs[0].dtype, copy=False)]
+    if is_understood(op):
+        if op.name in MOVES:
+            return move(op, operands)
+        if (result := _if_numpy_agrees(op, operands)) is not None:
+            return [result]
     with jax.ensure_compile_time_eval(), allowing_nans():
         return list(map(to_host, op.outputs, op.bind(*map(from_host, op.inputs, operands))))
 
@@ -95,6 +137,27 @@ def from_host(var: Var, array: np.ndarray) -> Array:
 
 def _fits_numpy(var: Var) -> bool:
     return is_plain(var) or jax.dtypes.issubdtype(var.dtype, jax.dtypes.prng_key)
+
+
+def _if_numpy_agrees(op: Op, operands: Sequence[np.ndarray]) -> np.ndarray | None:
+    if not all(is_plain(var) and var.dtype.kind in "biuf" for var in op.inputs + op.outputs):
+        return None
+    with np.errstate(all="ignore"):
+        result = _in_numpy(op, *operands)
+        if result is None:
+            return None
+        result = np.asarray(result).astype(op.outputs[0].dtype, copy=False)
+    # XLA's arithmetic may take a subnormal number for zero.
+    may_flush = op.name not in _COPYING and any(map(_has_subnormals, [*operands, result]))
+    return None if may_flush else result
+
+
+def _has_subnormals(array: np.ndarray) -> bool:
+    if array.dtype.kind != "f":
+        return False
+    # A broadcast repeats its elements, and each need be seen only once.
+    distinct = array[tuple(slice(None if stride else 1) for stride in array.strides)]
+    return bool(((np.abs(distinct) < np.finfo(array.dtype).tiny) & (distinct != 0)).any())
 
 
 def _in_numpy(op: Op, *operands: np.ndarray) -> Any:

@@ -3,16 +3,23 @@
 from functools import partial
 
 from .program import Op, Program, trace
+from .rewrites import HIGH_LEVEL_CALL, high_level_body
 
 
 def implementation(op: Op) -> Program | None:
     """What the primitive computes when it runs alone, if that can be traced and is not itself."""
     primitive = op.eqn.primitive
     try:
-        program = trace(partial(primitive.impl, **op.params), *op.inputs)
+        is_high_level = op.name == HIGH_LEVEL_CALL
+        function = (
+            high_level_body(op.eqn) if is_high_level else partial(primitive.impl, **op.params)
+        )
+        program = trace(function, *op.inputs)
         recurs = any(o.eqn.primitive is primitive and o.params == op.params for o in program.ops)
     except Exception:
         # It is anybody's code, and was not written to be traced.
         return None
     found, wanted = ([(v.shape, v.dtype) for v in vs] for vs in (program.outputs, op.outputs))
-    return None if recurs or found != wanted else program
+    # Code that works on the bits of a number hides how its results depend on that number.
+    is_opaque = recurs or program.uses({"bitcast_convert_type"})
+    return None if is_opaque or found != wanted else program

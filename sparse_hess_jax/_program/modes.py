@@ -4,10 +4,36 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.extend import core
 
-from .program import trace
+from .program import flatten, trace
 
 Function = Callable[..., jax.Array]
+
+
+def linearizable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A gradient in a form that JAX can linearize and transpose.
+
+    The gradient of a `custom_vjp` function with `optimize_remat=True` holds a primitive for which
+    JAX can do neither. Flattening replaces that primitive by its body, but not inside a loop.
+    """
+
+    def flattened(*args: Any) -> Any:
+        jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*args)
+        run = flatten(jaxpr) if _has_remat_opt(jaxpr.jaxpr) else core.jaxpr_as_fun(jaxpr)
+        return jax.tree.unflatten(jax.tree.structure(like), run(*jax.tree.leaves(args)))
+
+    return flattened
+
+
+def _has_remat_opt(jaxpr: core.Jaxpr) -> bool:
+    is_here = any(eqn.primitive.name == "remat_opt" for eqn in jaxpr.eqns)
+    return is_here or any(map(_has_remat_opt, core.subjaxprs(jaxpr)))
+
+
+def is_refusal_of_remat(error: Exception) -> bool:
+    """Whether JAX may have raised it for want of `linearizable`."""
+    return any(words in str(error) for words in ("Linearization failed", "remat optimization"))
 
 
 def forward_obstacle(function: Function, inputs: Sequence[Any]) -> str:

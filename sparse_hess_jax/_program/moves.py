@@ -131,7 +131,11 @@ class Windows(NamedTuple):
         start = np.zeros(indices.shape[:-1], np.int64)
         outside = np.zeros(start.shape, bool)
         for column, axis in enumerate(self.indexed_axes):
-            wanted = indices[..., column].astype(np.int64, copy=False)
+            wanted = indices[..., column]
+            if wanted.dtype == np.uint64:
+                # The largest would turn negative.
+                wanted = np.minimum(wanted, np.iinfo(np.int64).max)
+            wanted = wanted.astype(np.int64, copy=False)
             clamped = np.clip(wanted, 0, self.shape[axis] - self.sizes[axis])
             outside |= clamped != wanted
             start += clamped * strides[axis]

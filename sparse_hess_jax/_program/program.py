@@ -12,12 +12,19 @@ import numpy as np
 from jax.extend import core, source_info_util
 
 from .._base.errors import PatternError
-from .sparse_ops import plain_version
+from .rewrites import plain_version
 
 Jaxpr = core.Jaxpr | core.ClosedJaxpr
 
-# Calls that mean the same as their body.
-_TRANSPARENT_CALLS = ("jit", "remat", "remat2", "checkpoint", "call", "closed_call", "eval_jaxpr")
+# Calls that mean the same as their body, and the parameters that may hold it. `remat_opt` is the
+# forward pass of a `custom_vjp` function with `optimize_remat=True`.
+_TRANSPARENT_CALLS = (
+    *("jit", "call", "closed_call", "eval_jaxpr"),
+    *("remat", "remat2", "checkpoint", "remat_opt"),
+)
+_BODY_PARAMETERS = ("jaxpr", "call_jaxpr", "fwd_jaxpr")
+# Parameters that say where a result lies or how it promotes, and not what it is.
+_PLACEMENT = ("sharding", "out_sharding", "weak_type")
 # Reads of a mutable array. What they return depends on writes that a `Program` does not keep.
 MUTATIONS = ("get", "swap", "freeze")
 
@@ -55,6 +62,12 @@ class Op:
     @property
     def params(self) -> dict[str, Any]:
         return self.eqn.params
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The parameters that are set, and can change the values of the result."""
+        items = self.params.items()
+        return {name: v for name, v in items if v is not None and name not in _PLACEMENT}
 
     @property
     def location(self) -> str:
@@ -238,7 +251,7 @@ def _inline(
     for eqn in body.eqns:
         operands = [read(atom) for atom in eqn.invars]
         if eqn.primitive.name in _TRANSPARENT_CALLS:
-            called = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+            called = next(eqn.params[name] for name in _BODY_PARAMETERS if name in eqn.params)
             site = call_site or (eqn if is_part_of_jax(called) else None)
             results = _inline(called, operands, ops, site)
         elif function := plain_version(eqn):

@@ -1,4 +1,4 @@
-"""The primitives of `jax.experimental.sparse`, and our own, said again in plain JAX."""
+"""The primitives of `jax.experimental.sparse`, said again in plain JAX."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,10 +11,8 @@ from jax.extend import core
 from .._base.dtypes import common_dtype
 
 
-def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+def plain_sparse_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     """A function of the same operands, or None for any other primitive or an unusual layout."""
-    if own := getattr(eqn.primitive, "in_plain_jax", None):
-        return partial(own, **eqn.params)
     function = _in_any_dtype(eqn)
     if function is None:
         return None

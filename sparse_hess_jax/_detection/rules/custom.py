@@ -46,18 +46,29 @@ def foreign(walk: Walk, op: Op, *operands: Value) -> Any:
     try:
         rule_program = tangent_program(op, _varying(operands)) if walk.order else None
     except Exception:
-        # It has no rule, or refuses with an error of its own. Then it is only ever evaluated.
+        # It has no forward rule, or refuses with an error of its own.
         rule_program = None
     results = None
     if rule_program is not None:
         results = _among_outputs(op, _by_tangents(walk, op, operands, rule_program))
-        if not walk.on_tangents:
-            return results
+    elif walk.order and _has_reverse_rule(op, _varying(operands)):
+        results = _among_outputs(op, _by_cotangents(walk, op, operands, _varying(operands)))
+    if results is not None and not walk.on_tangents:
+        return results
     body = implementation(op)
     if body is None:
         return couple_everything(walk, op, *operands)
     values = walk.inside(op).run(body, operands)
     return values if results is None else _with_body(walk, results, values)
+
+
+def _has_reverse_rule(op: Op, varying: list[int]) -> bool:
+    try:
+        cotangent_program(op, varying)
+    except Exception:
+        # With no rule in either mode, the primitive is only ever evaluated.
+        return False
+    return True
 
 
 def _varying(operands: tuple[Value, ...]) -> list[int]:

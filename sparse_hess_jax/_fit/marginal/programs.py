@@ -18,6 +18,7 @@ from ..._engine.access import lower_compiled, run_compiled
 from ..._linalg.gaussian import log_determinant, variances
 from ..._linalg.matrix import Matrix
 from ..._linalg.woodbury import factored, solve_factored
+from ..._program.modes import linearizable
 from ..implicit import as_minimum, without_derivatives
 from ..iteration import CONVERGED, MOST_STEPS, STEP_LIMIT, Iteration
 from ..line_search import USUAL_RULE
@@ -138,7 +139,7 @@ class Spread(_Program):
             return self.minimand.iterate(call.with_variable(1, layout.unravel(theta)), mode)[2]
 
         theta = layout.ravel(call.args[1])
-        pull = jax.vjp(slope, theta)[1]
+        pull = jax.vjp(linearizable(slope), theta)[1]
         # Reverse mode twice, since `f` may have no forward derivative.
         push = jax.linear_transpose(lambda weights: pull(weights)[0], mode)
         units = jnp.eye(theta.size, dtype=theta.dtype)

@@ -95,6 +95,6 @@ def _own_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
 
 
 def _unless_empty(pairs: Iterable[tuple[Node, np.ndarray]], like: Summand) -> list[Summand]:
-    kept = [(node, sums) for node, sums in pairs if not node.equals(0)]
+    kept = [(node, sums) for node, sums in pairs if not node.is_zero]
     results, sums = [node for node, _ in kept], [own for _, own in kept]
     return [replace(like, results=results, sums=sums)] if kept else []

@@ -48,7 +48,7 @@ class Arrays:
         self.multipliers: Var | None = None
         # For each custom function or solve, the arrays of what was inlined for it.
         self.inlined: dict[Op, Sequence[Var]] = {}
-        self._bodies: dict[Op, Sequence[Var]] = {}
+        self.bodies: dict[Op, Sequence[Var]] = {}
         self._values = {program.inputs[k]: array for k, array in pinned.items()}
         self._unknown = set(program.inputs) - set(self._values)
         # Every element that is no copy has a label: its array's first, plus its position.
@@ -69,9 +69,9 @@ class Arrays:
 
     def body_of(self, op: Op, order: int) -> Sequence[Var]:
         """The results of a custom function's own code."""
-        if op not in self._bodies:
-            self._bodies[op] = self.inline(custom_body(op), op.inputs, op, order)
-        return self._bodies[op]
+        if op not in self.bodies:
+            self.bodies[op] = self.inline(custom_body(op), op.inputs, op, order)
+        return self.bodies[op]
 
     def new_tangent(self, like: Var, of: Var | None) -> Var:
         var = Var(like.shape, like.dtype)

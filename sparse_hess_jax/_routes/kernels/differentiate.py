@@ -1,4 +1,4 @@
-"""Derivatives of a scalar graph: forward mode over reverse mode, as in `jax.hessian`.
+"""Derivatives of a scalar graph: by default forward over reverse mode, as in `jax.hessian`.
 
 Each primitive's derivative is JAX's own rule, traced on scalars and applied to the actual tangent.
 So kinks and `where` guards behave as they do there, and no table of derivatives is kept.
@@ -20,8 +20,12 @@ _PASSING = (WITH_RULE, TANGENT, SHORTCUT)
 _RULES: dict[Hashable, Program] = {}
 
 
-def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
-    """One triangle of the Hessian of a sum of terms times their weights, by pairs of variables."""
+def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse: bool) -> Entries:
+    """One triangle of the Hessian of a sum of terms times their weights, by pairs of variables.
+
+    `reverse` is the mode of the outer derivative. The modes agree where both are finite, but each
+    has places where it multiplies zero by infinity and the other does not.
+    """
     terms, slopes = [term for term, _ in weighted], pull_back(graph, weighted, _is_variable)
     variables = variables_of([*slopes.values()], reverse=False)
     variables = sorted({*variables, *slopes}, key=lambda node: node.number)
@@ -30,16 +34,36 @@ def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
     has_rules = any(node.name == WITH_RULE for node in _reached(terms, reverse=True))
     place = {variable: k for k, variable in enumerate(variables)}
     rows = {variable: slopes[variable] for variable in variables if variable in slopes}
-    entries = _by_columns(graph, rows, variables, lambda r, c: has_rules or place[r] >= place[c])
+    outer = _by_rows if reverse else _by_columns
+    entries = outer(graph, rows, variables, lambda r, c: has_rules or place[r] >= place[c])
     return _symmetric_part(graph, entries) if has_rules else entries
 
 
 def jacobian(
-    graph: Graph, weighted: Sequence[tuple[Node, Node]], is_wanted: Callable[[Node, Node], bool]
+    graph: Graph,
+    weighted: Sequence[tuple[Node, Node]],
+    reverse: bool,
+    is_wanted: Callable[[Node, Node], bool] = lambda row, column: True,
 ) -> Entries:
     """Each weight is linear in some multipliers. The entries are by one of those and a variable."""
     rows = pull_back(graph, [pair[::-1] for pair in weighted], is_multiplier)
-    return _by_columns(graph, rows, variables_of([*rows.values()], reverse=False), is_wanted)
+    outer = _by_rows if reverse else _by_columns
+    return outer(graph, rows, variables_of([*rows.values()], reverse=False), is_wanted)
+
+
+def _by_rows(
+    graph: Graph,
+    rows: Mapping[Node, Node],
+    variables: Sequence[Node],
+    is_wanted: Callable[[Node, Node], bool],
+) -> Entries:
+    entries: Entries = {}
+    for row, node in rows.items():
+        columns = {column for column in variables if is_wanted(row, column)}
+        seed = node, graph.constant(1, node.dtype)
+        found = pull_back(graph, [seed], columns.__contains__, is_outer=True)
+        entries |= {(row, column): slope for column, slope in found.items()}
+    return entries
 
 
 def _by_columns(
@@ -62,7 +86,7 @@ def _by_columns(
 
         moving = [row for row in rows if moves(rows[row]) and is_wanted(row, column)]
         found = derivatives(graph, [rows[row] for row in moving], column, moves)
-        entries |= {(r, column): d for r, d in zip(moving, found, strict=True) if not d.equals(0)}
+        entries |= {(r, column): d for r, d in zip(moving, found, strict=True) if not d.is_zero}
     return entries
 
 
@@ -116,7 +140,7 @@ def push_forward(
             (change,) = graph.run(
                 _rule(node, moving, reverse=False), [*node.operands, *given], is_final
             )
-        if not change.equals(0):
+        if not change.is_zero:
             changes[node] = change
     return [changes.get(root) or graph.constant(0, root.dtype) for root in roots]
 
@@ -130,31 +154,37 @@ def is_multiplier(node: Node) -> bool:
 
 
 def pull_back(
-    graph: Graph, weighted: Sequence[tuple[Node, Node]], is_wanted: Callable[[Node], bool]
+    graph: Graph,
+    weighted: Sequence[tuple[Node, Node]],
+    is_wanted: Callable[[Node], bool],
+    is_outer: bool = False,
 ) -> Mapping[Node, Node]:
-    """Reverse mode: the gradient of a sum of terms times their weights, by the wanted leaves."""
-    nodes = _reached([term for term, _ in weighted], reverse=True)
+    """Reverse mode: the gradient of a sum of terms times their weights, by the wanted leaves.
+
+    An outer derivative is the last one, and meets custom rules as forward mode does.
+    """
+    nodes = _reached([term for term, _ in weighted], reverse=not is_outer)
     varying: set[Node] = set()
     for node in nodes:
-        if is_wanted(node) or varying.intersection(_edges(node, reverse=True)):
+        if is_wanted(node) or varying.intersection(_edges(node, reverse=not is_outer)):
             varying.add(node)
     cotangents: dict[Node, Node] = {}
 
     def receive(node: Node, share: Node) -> None:
-        if node in varying and not share.equals(0):
+        if node in varying and not share.is_zero:
             earlier = cotangents.get(node)
             cotangents[node] = graph.lax("add", earlier, share) if earlier else share
 
     for term, weight in weighted:
         receive(term, weight)
     for node in reversed(nodes):
-        moving = [k for k in _active(node, reverse=True) if node.operands[k] in varying]
+        moving = [k for k in _active(node, not is_outer) if node.operands[k] in varying]
         if node not in cotangents or not moving:
             continue
         shares = [cotangents[node]]
         if node.name not in _PASSING:
             shares = graph.run(
-                _rule(node, moving, reverse=True), [*node.operands, *shares], is_final=False
+                _rule(node, moving, reverse=True), [*node.operands, *shares], is_final=is_outer
             )
         for k, share in zip(moving, shares, strict=True):
             receive(node.operands[k], share)
@@ -168,7 +198,7 @@ def _active(node: Node, reverse: bool) -> list[int]:
         if node.detail and not reverse:
             return [0]
         return [1] if node.operands[1].is_tangent else []
-    if node.name in _FLAT or node.dtype.kind in "biu":
+    if node.name in _FLAT or node.is_zero or node.dtype.kind in "biu":
         return []
     if node.name == SHORTCUT:
         return [0]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.xla import Array, take, unfused
+from ..._base.xla import Array, opaque, take, unfused
 from ..._program.program import Op, Var
 from .graph import CONSTANT, DATA, TABLE
 from .summation import Summand
@@ -63,6 +63,9 @@ class JaxKernel:
                 before = max(depth[operand] for operand in operands)
                 depth[k] = before + is_held
                 self._stages[before, is_held].append(_Step(k, node.detail, operands))
+        # XLA would drop the addition of a zero that it can see, which changes the sign of a zero.
+        added = (o for node in summand.nodes if node.name in ("add", "sub") for o in node.operands)
+        self._added_zeros = {operand.number for operand in added if operand.equals(0)}
         self._results = [node.number for node in summand.results]
         # About how many numbers a term holds at once.
         self.width = len(self._reads) + len(self._results)
@@ -82,6 +85,7 @@ class JaxKernel:
 
         values = unfused(read, [arrays[var].ravel() for var in sources])
         values |= {k: jnp.asarray(value) for k, value in self._constants.items()}
+        values |= opaque({k: values[k] for k in self._added_zeros})
         for (_, is_held), steps in sorted(self._stages.items()):
             if is_held:
                 given = {k: values[k] for step in steps for k in step.operands}

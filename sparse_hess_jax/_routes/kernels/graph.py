@@ -5,13 +5,13 @@ A node is one number for each term of a group. Nothing here knows how it will be
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._program.constants import evaluate
+from ..._program.constants import evaluate, is_understood
 from ..._program.control import custom_body
 from ..._program.derivatives import tangent_program
 from ..._program.moves import MOVES
@@ -53,9 +53,16 @@ class Node:
     detail: Any
     number: int
     is_tangent: bool
+    # Whether it is zero for all finite operands. Its sign may still depend on them.
+    is_zero: bool
 
     def equals(self, value: float) -> bool:
         return self.name == CONSTANT and bool(self.detail == value)
+
+    @property
+    def is_negative(self) -> bool:
+        """Whether it is a constant with its sign bit set, as a negative zero is too."""
+        return self.name == CONSTANT and bool(np.signbit(float(self.detail)))
 
 
 class Graph:
@@ -76,7 +83,8 @@ class Graph:
                 raise CannotUnroll("its term takes too many operations")
             inherited = operands[:1] if name == WITH_RULE else operands
             is_tangent = name == TANGENT or any(operand.is_tangent for operand in inherited)
-            self._nodes[key] = Node(name, tuple(operands), dtype, detail, len(self), is_tangent)
+            facts = is_tangent, _is_zero(name, operands, detail)
+            self._nodes[key] = Node(name, tuple(operands), dtype, detail, len(self), *facts)
         return self._nodes[key]
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
@@ -84,7 +92,9 @@ class Graph:
         return self.node(CONSTANT, (), array.dtype, array, array.tobytes())
 
     def table(self, values: np.ndarray) -> Node:
-        if (values == values[0]).all():
+        # The bits are compared, since the two zeros are equal as numbers.
+        bits = values.view(f"u{values.itemsize}")
+        if (bits == bits[0]).all():
             return self.constant(values[0], values.dtype)
         return self.node(TABLE, (), values.dtype, values, values.tobytes())
 
@@ -96,9 +106,10 @@ class Graph:
             return self.constant(0, node.dtype)
         return self.node(TANGENT, (node,), node.dtype, None, None)
 
-    def lax(self, name: str, *operands: Node) -> Node:
+    def lax(self, name: str, *operands: Node, drops_zeros: bool = True) -> Node:
         """The function of that name in `jax.lax`."""
-        return self.apply(_prototype(name, *(operand.dtype for operand in operands)), operands)
+        prototype = _prototype(name, *(operand.dtype for operand in operands))
+        return self.apply(prototype, operands, drops_zeros)
 
     def sum(self, terms: Iterable[Node], dtype: np.dtype) -> Node:
         return reduce(lambda a, b: self.lax("add", a, b), terms, self.constant(0, dtype))
@@ -109,7 +120,9 @@ class Graph:
     def convert(self, node: Node, dtype: np.dtype) -> Node:
         return node if node.dtype == dtype else self.apply(_conversion(node.dtype, dtype), [node])
 
-    def run(self, program: Program, inputs: Sequence[Node], is_final: bool) -> list[Node]:
+    def run(
+        self, program: Program, inputs: Sequence[Node], is_final: bool, drops_zeros: bool = True
+    ) -> list[Node]:
         """A primitive's derivative rule on scalars. Unless final, it is differentiated again."""
 
         def apply(op: Op, operands: list[Node]) -> list[Node]:
@@ -119,7 +132,7 @@ class Graph:
                 return self._custom_call(op, operands, is_final)
             if op.name not in ELEMENTWISE:
                 raise CannotUnroll(f"a derivative rule uses {op.name}")
-            return [self.apply(op, operands)]
+            return [self.apply(op, operands, drops_zeros)]
 
         return program.interpret(inputs, apply, lambda var: self.constant(var.value, var.dtype))
 
@@ -131,22 +144,43 @@ class Graph:
         pairs = zip(results[: len(op.outputs)], results[len(op.outputs) :], strict=True)
         return [self.with_rule(*pair, reverse_only=False) for pair in pairs]
 
-    def apply(self, op: Op, operands: Sequence[Node]) -> Node:
-        """An elementwise operation, whatever the shapes that it was traced with."""
+    def apply(self, op: Op, operands: Sequence[Node], drops_zeros: bool = True) -> Node:
+        """An elementwise operation, whatever the shapes that it was traced with.
+
+        Dropping zeros turns `0 * x` into `0`, and `0 + x` into `x`. That keeps derivatives short,
+        but it can change the sign of a zero, which `atan2` or a division would show. So the
+        user's own values are computed with `drops_zeros=False`.
+        """
         name, dtype = op.name, op.outputs[0].dtype
         if name == "add_any":
-            return self.lax("add", *operands)
+            return self.lax("add", *operands, drops_zeros=drops_zeros)
         if all(operand.name == CONSTANT for operand in operands):
             return self.constant(evaluate(op, [o.detail for o in operands])[0], dtype)
-        if operands[-1].dtype == dtype and (simpler := self._simplified(op, *operands)):
-            return simpler
+        if operands[-1].dtype == dtype and is_understood(op):
+            drops_zeros |= dtype.kind in "biu" or any(operand.is_tangent for operand in operands)
+            simpler = self._without_zeros(name, *operands) if drops_zeros else None
+            if simpler := simpler or self._simplified(op, *operands):
+                return simpler
         if name in ("add", "mul"):
             operands = sorted(operands, key=lambda operand: operand.number)
         return self.node(name, operands, dtype, op, parameters(op))
 
+    def _without_zeros(self, name: str, a: Node, *rest: Node) -> Node | None:
+        """The result, if an operand that is zero decides it up to the sign of a zero."""
+        if name not in ("add", "sub", "mul", "div") or not (a.is_zero or rest[0].is_zero):
+            return None
+        (b,), zero = rest, self.constant(0, a.dtype)
+        if name == "mul" or (name != "div" and a.is_zero and b.is_zero):
+            return zero
+        if name == "div":
+            return zero if a.is_zero else None
+        if b.is_zero:
+            return a
+        return b if name == "add" else self.lax("neg", b)
+
     def _simplified(self, op: Op, a: Node, *rest: Node) -> Node | None:
-        """Only what changes no finite result, even by rounding."""
-        name, b = op.name, rest[0] if rest else a
+        """Only what changes no bit of any number."""
+        name, b, exact = op.name, rest[0] if rest else a, partial(self.lax, drops_zeros=False)
         if name == "convert_element_type" or (name == "integer_pow" and op.params["y"] == 1):
             return a
         if name == "stop_gradient" and a.is_tangent:
@@ -158,26 +192,38 @@ class Graph:
                 return rest[int(a.detail)]
             return b if all(case is b for case in rest) else None
         if name == "sub":
-            if b.equals(0) or a.equals(0):
-                return a if b.equals(0) else self.lax("neg", b)
-            return self.lax("add", a, b.operands[0]) if b.name == "neg" else None
-        if name == "div" and (b.equals(1) or a.equals(0)):
+            if b.equals(0) and not b.is_negative:
+                return a
+            return exact("add", a, b.operands[0]) if b.name == "neg" else None
+        if name == "div" and b.equals(1):
             return a
         for one, other in ((a, b), (b, a)) if name in ("add", "mul") else ():
-            if one.equals(0):
-                return other if name == "add" else one
+            if name == "add" and one.equals(0) and one.is_negative:
+                return other
             if name == "add" and one.name == "neg":
-                return self.lax("sub", other, one.operands[0])
+                return exact("sub", other, one.operands[0])
             if name == "mul" and (one.equals(1) or one.equals(-1)):
-                return other if one.equals(1) else self.lax("neg", other)
+                return other if one.equals(1) else exact("neg", other)
             if name == "mul" and one.name == "neg":
-                return self.lax("neg", self.lax("mul", one.operands[0], other))
+                return exact("neg", exact("mul", one.operands[0], other))
         return None
 
 
 def parameters(op: Op) -> Hashable:
     """Those that change what an elementwise operation computes, beside its dtypes."""
-    return tuple(str(op.params.get(name)) for name in ("y", "rounding_method", "accuracy"))
+    settings = op.settings.items()
+    return tuple((name, repr(value)) for name, value in settings if name != "new_dtype")
+
+
+def _is_zero(name: str, operands: Sequence[Node], detail: Any) -> bool:
+    if name in (CONSTANT, TABLE):
+        return not detail.any()
+    if name == "mul":
+        return any(operand.is_zero for operand in operands)
+    if name in ("div", "neg", "convert_element_type", "stop_gradient"):
+        return operands[0].is_zero
+    cases = operands[1:] if name == "select_n" else operands
+    return name in ("add", "sub", "select_n") and all(case.is_zero for case in cases)
 
 
 def without_shortcuts(node: Node) -> Sequence[Node]:

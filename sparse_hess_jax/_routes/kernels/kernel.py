@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,12 +78,14 @@ class Unrolled(NamedTuple):
     reason: str
 
 
-def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray]) -> Unrolled:
+def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray], reverse: bool) -> Unrolled:
+    """`reverse` is the mode of the outer derivative."""
     tail = Tail.of(expand(program, program.inputs[:1]))
     inputs = tail.program.inputs
     weights = tail.weights().applied_to(inputs)
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
-    return unroll_terms(arrays, zip(tail.terms, weights.outputs, strict=True), hessian, tail.only)
+    weighted = zip(tail.terms, weights.outputs, strict=True)
+    return unroll_terms(arrays, weighted, partial(hessian, reverse=reverse), tail.only)
 
 
 def unroll_terms(

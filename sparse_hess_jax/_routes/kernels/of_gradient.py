@@ -65,7 +65,7 @@ class GradientKernels(Route[HessianProblem]):
         program = gradient.program.first_result()
         pinned = {k: gradient.integers[k] for k in _indices(program) if k in gradient.integers}
         program = settle(program, pinned) if pinned else program
-        unrolled = unroll_function(program, pinned, _lower_triangle)
+        unrolled = unroll_function(program, pinned, options.method == "vjp", _lower_triangle)
         x = unrolled.data.inputs[0]
         is_native = not hindrance(options, x.dtype)
         price = Price.of(unrolled, program, is_native)
@@ -74,7 +74,8 @@ class GradientKernels(Route[HessianProblem]):
             raise declined
         limit = max(_REST_GROWTH * problem.pattern.nnz, _SMALL_REST)
         try:
-            rest = jacobian_rest(unrolled, pinned, limit, True, options)
+            # A Hessian's dense rows need probes from both sides.
+            rest = jacobian_rest(unrolled, pinned, limit, True, options._replace(method="exact"))
         except TooDense:
             raise declined from None
         assembler = HessianAssembler(problem.structure, x, is_native)
@@ -136,7 +137,7 @@ def _indices(program: Program) -> list[int]:
     return [k for k, var in enumerate(program.inputs) if var in needed]
 
 
-def _lower_triangle(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entries:
+def _lower_triangle(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse: bool) -> Entries:
     """Each term gives what it adds on and below the diagonal, with no use of its own symmetry.
 
     The gradient's terms need have none, since one term of the objective may lie in several.
@@ -148,7 +149,7 @@ def _lower_triangle(graph: Graph, weighted: Sequence[tuple[Node, Node]]) -> Entr
     def is_wanted(row: Node, col: Node) -> bool:
         return bool(sides(lanes_of(row), lanes_of(col)).max(initial=-1) >= 0)
 
-    found = jacobian(graph, weighted, is_wanted)
+    found = jacobian(graph, weighted, reverse, is_wanted)
     waiting = {(lanes_of(row), lanes_of(col)): node for (row, col), node in found.items()}
     entries: Entries = {}
     for place in found:

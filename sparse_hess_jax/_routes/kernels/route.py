@@ -181,7 +181,7 @@ def jacobian_rest(
     if unrolled.rest is None:
         return None
     found = read_jacobian(unrolled.rest, pinned, limit, reads_amounts)
-    part = JacobianProblem(found.pattern, options._replace(method="exact"), found)
+    part = JacobianProblem(found.pattern, options, found)
     return Rest(part, TwoSidedRoute.plan(part, forced=True))
 
 
@@ -197,13 +197,13 @@ def hindrance(options: Options, dtype: np.dtype) -> str:
 
 
 def _worth_unrolling(
-    unroll: Callable[[Program, Mapping[int, np.ndarray]], Unrolled],
+    unroll: Callable[[Program, Mapping[int, np.ndarray], bool], Unrolled],
     problem: Problem,
     found: Detection[Any],
     forced: bool,
 ) -> tuple[Unrolled, Price]:
     try:
-        unrolled = unroll(found.program, found.pinned)
+        unrolled = unroll(found.program, found.pinned, problem.product_method == "vjp")
     except Exception as error:
         # Another route can serve any program, so nobody who did not ask for this one fails.
         if forced:

@@ -141,13 +141,15 @@ class Unroller:
             self.variables_left = variables_left
         return self.graph.node(SHORTCUT, (leaf, formula), var.dtype, None, None)
 
-    def where_present(self, var: Var, positions: np.ndarray, lanes: Lanes) -> Pull:
-        """The elements at `positions`, and zero where that is -1."""
-        zero, present = self.graph.constant(0, var.dtype), lanes.present & (positions >= 0)
+    def where_present(
+        self, var: Var, positions: np.ndarray, lanes: Lanes, zero: float = 0.0
+    ) -> Pull:
+        """The elements at `positions`, and a `zero` of either sign where that is -1."""
+        absent, present = self.graph.constant(zero, var.dtype), lanes.present & (positions >= 0)
         if not present.any():
-            return zero
+            return absent
         node = yield var, self.lanes(positions, present)
-        return self.graph.where(self.graph.table(present | ~lanes.present), node, zero)
+        return self.graph.where(self.graph.table(present | ~lanes.present), node, absent)
 
     def _pull(self, var: Var, lanes: Lanes) -> Pull:
         arrays, op = self.arrays, self.arrays.producer.get(var)

@@ -10,7 +10,7 @@ weights depend on x. They read it from one more input, last of all, by which not
 differentiated.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,9 +21,9 @@ import numpy as np
 from ..._program.moves import MOVES, Windows, summed_length
 from ..._program.program import Op, Program, Var, trace
 from .arrays import Arrays
-from .differentiate import jacobian
+from .differentiate import Entries, jacobian
 from .expand import LONGEST_SUM, expand
-from .kernel import Differentiate, Unrolled, unroll_terms
+from .kernel import Unrolled, unroll_terms
 from .tail import Tail
 from .unroll import RULES
 
@@ -33,15 +33,13 @@ _MOST_UPDATES = 2
 _COPIES = ("scatter", "dynamic_slice", "dynamic_update_slice")
 
 
-def every_entry(*_: object) -> bool:
-    return True
-
-
 def unroll_function(
     program: Program,
     pinned: Mapping[int, np.ndarray],
-    differentiate: Differentiate = partial(jacobian, is_wanted=every_entry),  # noqa: B008
+    reverse: bool,
+    differentiate: Callable[..., Entries] = jacobian,
 ) -> Unrolled:
+    """`reverse` is the mode of the derivative."""
     program = expand(program, program.inputs[:1])
     chain = _Chain(program, _long_sums(program, pinned))
     cut = chain.cut()
@@ -69,7 +67,8 @@ def unroll_function(
     arrays.multipliers = arrays.new_tangent(program.outputs[0], None)
     operands = [arrays.multipliers, *cut.inputs[1:]]
     found = arrays.inline(trace(weights, *operands), operands, None, 1)
-    return unroll_terms(arrays, zip(tail.terms, found, strict=True), differentiate, only)
+    weighted = zip(tail.terms, found, strict=True)
+    return unroll_terms(arrays, weighted, partial(differentiate, reverse=reverse), only)
 
 
 class _Chain:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..._base.results import Gradient
 from ..._program.complex_step import imaginary_part
 from ..._program.footprint import CALLBACKS
+from ..._program.modes import is_refusal_of_remat, linearizable
 from ..._program.program import MUTATIONS, trace
 from ..interface import Primal
 from ..options import EXACT_METHODS
@@ -42,13 +43,8 @@ def make_prober(
 ) -> Prober:
     """`method` may also be `"exact"`: `"jvp"` where that works, and else `"vjp"`."""
     try:
-        if method == "exact":
-            try:
-                return _jvp(gradient, x)
-            except _NoForwardMode:
-                return _vjp(gradient, x)
-        if method in EXACT_METHODS:
-            return _jvp(gradient, x) if method == "jvp" else _vjp(gradient, x)
+        if method == "exact" or method in EXACT_METHODS:
+            return _exact_with_remat(method, gradient, x)
         h, unit = rule.sizes(method, x, eps)
         return _DIFFERENCES[method](_traced_once(gradient, x), x, h)._replace(unit=unit)
     except jax.errors.TracerArrayConversionError as error:
@@ -83,6 +79,28 @@ def _traced_once(gradient: Gradient, x: jax.Array) -> Gradient:
         if "holomorphic" not in str(error):
             raise
     return compiled
+
+
+def _exact_with_remat(method: str, gradient: Gradient, x: jax.Array) -> Prober:
+    for form in (gradient, linearizable(gradient)):
+        try:
+            return _exact(method, form, x)
+        except (ValueError, NotImplementedError) as error:
+            if not is_refusal_of_remat(error) or (method == "vjp" and form is not gradient):
+                raise
+    # Plain forward mode enters a loop too, but each batch of probes computes the gradient anew.
+    return Prober(
+        x, lambda v: jax.jvp(lambda x: gradient(x)[0], (x,), (v,))[1], lambda: gradient(x)
+    )
+
+
+def _exact(method: str, gradient: Gradient, x: jax.Array) -> Prober:
+    try:
+        return _vjp(gradient, x) if method == "vjp" else _jvp(gradient, x)
+    except _NoForwardMode:
+        if method != "exact":
+            raise
+        return _vjp(gradient, x)
 
 
 def _jvp(gradient: Gradient, x: jax.Array) -> Prober:

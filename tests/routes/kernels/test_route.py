@@ -345,7 +345,7 @@ def test_a_deep_stencil_is_given_up_early(monkeypatch):
     made, lanes = set(), kernel.Unroller.lanes
     monkeypatch.setattr(kernel.Unroller, "lanes", lambda *a: made.add(r := lanes(*a)) or r)
     program = trace(f, np.zeros(1600))
-    assert "more than 32 variables" in kernel.unroll_objective(program, {}).reason
+    assert "more than 32 variables" in kernel.unroll_objective(program, {}, False).reason
     assert len(made) < 60
 
 

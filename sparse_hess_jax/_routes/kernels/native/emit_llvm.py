@@ -16,7 +16,7 @@ import numpy as np
 
 from ...._native import jit
 from ...._native.raw import WORD_BYTES
-from ..graph import CONSTANT, Node
+from ..graph import Node
 from ..summation import Summand, invariant
 from .instructions import Value, Writer, scalar_type
 
@@ -128,7 +128,7 @@ class _Body(Writer):
 
     def _load(self, node: Node) -> Value:
         # Other constants are read as data, since they may hold the number of terms.
-        if node.name == CONSTANT and node.equals(0) and not np.signbit(float(node.detail)):
+        if node.equals(0) and not node.is_negative:
             return Value("zeroinitializer", node.dtype)
         stored = _BYTE if node.dtype.kind == "b" else node.dtype
         kind = scalar_type(stored)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...._program.constants import is_understood
 from ...._program.program import Program, Var, trace
-from ..graph import CONSTANT, Graph, Node
+from ..graph import CONSTANT, WITH_RULE, Graph, Node
 
 # From here on, these terms of the asymptotic series reach float64's rounding.
 _LEAST_FOR_SERIES = 10
@@ -20,6 +21,8 @@ _PROGRAMS: dict[Hashable, Program] = {}
 def by_formula(graph: Graph, node: Node, operands: Sequence[Node]) -> Node | None:
     """`node` on other operands, in simpler primitives, if there is a formula for it."""
     if not operands or operands[0].dtype not in (np.float32, np.float64):
+        return None
+    if node.name == WITH_RULE or not is_understood(node.detail):
         return None
     parameter = None
     if node.name == "integer_pow":
@@ -41,7 +44,7 @@ def _run(graph: Graph, name: str, parameter: int | None, operands: Sequence[Node
     if key not in _PROGRAMS:
         formula = _FORMULAS[name] if parameter is None else partial(_FORMULAS[name], parameter)
         _PROGRAMS[key] = trace(formula, *(Var((), dtype) for dtype in dtypes))
-    return graph.run(_PROGRAMS[key], operands, is_final=True)[0]
+    return graph.run(_PROGRAMS[key], operands, is_final=True, drops_zeros=False)[0]
 
 
 def _power(exponent: int, x: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._native import jit
+from ...._program.constants import is_understood
 from ..graph import Node
 
 _FLOATS = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
@@ -33,7 +34,7 @@ def has_type(dtype: np.dtype) -> bool:
 
 def has_instructions(node: Node) -> bool:
     dtypes = [operand.dtype for operand in node.operands]
-    if not all(map(has_type, [node.dtype, *dtypes])):
+    if not (is_understood(node.detail) and all(map(has_type, [node.dtype, *dtypes]))):
         return False
     if node.name in ("convert_element_type", "select_n", "stop_gradient"):
         return True
@@ -94,10 +95,11 @@ class Writer:
             return self._choose(a, operands[1:])
         if name in _COMPARISONS:
             return self.compare(name, a, b)
+        if name in ("max", "min") and is_float:
+            # As in XLA, NaN wins, and the negative zero is less than the positive one.
+            return self._call(f"llvm.{name}imum.{self._suffix(a.dtype)}", a.dtype, [a, b])
         if name in ("max", "min"):
-            wins = self.compare("gt" if name == "max" else "lt", a, b)
-            # NaN wins, as in XLA.
-            return self.where(self.binary("or", wins, self.compare("ne", a, a)), a, b)
+            return self.where(self.compare("gt" if name == "max" else "lt", a, b), a, b)
         if name in _LIBM:
             return self._libm(_in_libm(name, a.dtype), operands)
         if name in _INTRINSICS:

@@ -34,7 +34,12 @@ def elementwise(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         if operand.shape != var.shape:
             own = unroller.through(np.broadcast_to(positions_in(operand.shape), var.shape), lanes)
         nodes.append((yield operand, own))
-    return unroller.graph.apply(op, nodes)
+    # XLA drops the addition of an array that it knows to be all zeros, as in Python's `sum`.
+    arrays, zeros = unroller.arrays, (v for v, n in zip(op.inputs, nodes, strict=True) if n.is_zero)
+    adds_nothing = op.name in ("add", "add_any") and any(
+        arrays.is_known(operand) and not arrays.value(operand).any() for operand in zeros
+    )
+    return unroller.graph.apply(op, nodes, drops_zeros=adds_nothing)
 
 
 @rule(*_PAIRWISE)
@@ -46,7 +51,7 @@ def reduction(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     nodes: list[Node] = []
     for table in tables:
         nodes.append((yield operand, unroller.through(table, lanes)))
-    result = reduce(partial(graph.lax, _PAIRWISE[op.name]), nodes)
+    result = reduce(partial(graph.lax, _PAIRWISE[op.name], drops_zeros=False), nodes)
     if op.name not in ("reduce_max", "reduce_min") or not var.inexact:
         return result
     # JAX shares the derivative equally among ties, as a chain of pairs would not.

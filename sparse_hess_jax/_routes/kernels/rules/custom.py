@@ -4,22 +4,26 @@ from collections.abc import Sequence
 
 from ...._program.control import name_in_jax
 from ...._program.derivatives import tangent_program, transposed_cotangent_program
+from ...._program.foreign import implementation
 from ...._program.program import Op, Var
+from ...._program.rewrites import HIGH_LEVEL_CALL
 from ..arrays import Arrays
 from ..unroll import CUSTOM_CALLS, Lanes, Pull, Unroller, refusal, rule
 from .linalg import DETERMINANTS, determinant
 
 
-@rule(*CUSTOM_CALLS)
+@rule(*CUSTOM_CALLS, HIGH_LEVEL_CALL)
 def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     arrays, order = unroller.arrays, unroller.arrays.order[op]
     if var in arrays.tangents:
+        if op.name == HIGH_LEVEL_CALL:
+            return (yield _high_level_body(arrays, op)[op.outputs.index(var)], lanes)
         # Reverse mode transposes the body of a function that it meets on a tangent.
         return (yield arrays.body_of(op, order)[op.outputs.index(var)], lanes)
     # The last value comes from the function itself, whose rule then serves any third derivative.
     if not order or not var.inexact:
         return (yield from unroller.data_with_shortcut(var, lanes))
-    if name_in_jax(op) in DETERMINANTS:
+    if op.name in CUSTOM_CALLS and name_in_jax(op) in DETERMINANTS:
         return (yield from determinant(unroller, op, lanes))
     if op not in arrays.inlined:
         arrays.inlined[op] = _inline_rule(arrays, op)
@@ -32,9 +36,17 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     return unroller.graph.with_rule(value, change, reverse_only=order == 2)
 
 
+def _high_level_body(arrays: Arrays, op: Op) -> Sequence[Var]:
+    if op not in arrays.bodies:
+        if (body := implementation(op)) is None:
+            raise refusal(op, "it has no scalar form")
+        arrays.bodies[op] = arrays.inline(body, op.inputs, op, arrays.order[op])
+    return arrays.bodies[op]
+
+
 def _inline_rule(arrays: Arrays, op: Op) -> Sequence[Var]:
     moving = [k for k, var in enumerate(op.inputs) if var in arrays.varying and var.inexact]
-    trace_rule = tangent_program if op.name == "custom_jvp_call" else transposed_cotangent_program
+    trace_rule = transposed_cotangent_program if op.name == "custom_vjp_call" else tangent_program
     try:
         program = trace_rule(op, moving)
     except Exception:

@@ -25,11 +25,13 @@ def accumulate(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     first, stop = np.searchsorted(targets[order], [lanes.positions, lanes.positions + 1])
     length = int((stop - first).max())
     check_length(op, max(length, 1))
-    total = yield operand, lanes
+    total, name = (yield operand, lanes), op.name.removeprefix("scatter-")
+    # Adding a negative zero changes nothing, and neither does subtracting a positive one.
+    nothing = -0.0 if name == "add" else 0.0
     for k in range(length):
         positions = np.where(first + k < stop, order[np.minimum(first + k, order.size - 1)], -1)
-        node = yield from unroller.where_present(updates, positions, lanes)
-        total = unroller.graph.lax(op.name.removeprefix("scatter-"), total, node)
+        node = yield from unroller.where_present(updates, positions, lanes, nothing)
+        total = unroller.graph.lax(name, total, node, drops_zeros=False)
     return total
 
 

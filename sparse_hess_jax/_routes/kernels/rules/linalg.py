@@ -7,10 +7,11 @@ import numpy as np
 from ...._program.control import custom_body, linear_solve_parts
 from ...._program.program import Op, Var
 from ..differentiate import derivatives, is_multiplier
+from ..elimination import dot, solve
 from ..graph import Graph, Node, in_order
 from ..unroll import Lanes, Pull, Unroller, refusal, rule
 
-# Cramer's rule is short and accurate enough up to this size.
+# The code of an elimination grows with the cube of the size, and its Hessian faster still.
 _LARGEST_SOLVE = 3
 # Newer versions of JAX differentiate these polynomials through a factorization.
 DETERMINANTS = ("_det_2x2", "_det_3x3")
@@ -40,9 +41,9 @@ def substitution(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         rest = yield rhs, unroller.lanes(lanes.positions + (i - own) * stride, lanes.present)
         for j, known in solved.items():
             rest = graph.lax("sub", rest, graph.lax("mul", (yield element(i, j)), known))
-        solved[i] = (
-            rest if params["unit_diagonal"] else graph.lax("div", rest, (yield element(i, i)))
-        )
+        if not params["unit_diagonal"]:
+            (rest,) = solve(graph, [[(yield element(i, i))]], [rest])
+        solved[i] = rest
         result = graph.where(graph.table(own == i), solved[i], result)
     return result
 
@@ -72,12 +73,10 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         raise refusal(op, "its matrix is not made of small blocks")
 
     columns = [derivatives(graph, rows, unknown) for unknown in block]
+    solution = solve(graph, [list(row) for row in zip(*columns, strict=True)], sides)
     result = graph.constant(0, var.dtype)
-    for k, chosen in enumerate(is_own):
-        if chosen.any():
-            cofactors = _cofactors(graph, columns, k)
-            above, below = _dot(graph, cofactors, sides), _dot(graph, cofactors, columns[k])
-            result = graph.where(graph.table(chosen), graph.lax("div", above, below), result)
+    for element, chosen in zip(solution, is_own, strict=True):
+        result = graph.where(graph.table(chosen), element, result)
     return result
 
 
@@ -93,7 +92,7 @@ def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
         elements.append((yield matrix, place))
     size = math.isqrt(len(elements))
     columns = [elements[k::size] for k in range(size)]
-    return _dot(unroller.graph, _cofactors(unroller.graph, columns, 0), columns[0])
+    return dot(unroller.graph, _cofactors(unroller.graph, columns, 0), columns[0])
 
 
 def _unknowns_in(node: Node) -> list[Node]:
@@ -108,11 +107,6 @@ def _cofactors(graph: Graph, columns: list[list[Node]], k: int) -> list[Node]:
     found = []
     for i in range(len(columns)):
         minor = [column[:i] + column[i + 1 :] for column in columns[:k] + columns[k + 1 :]]
-        value = _dot(graph, _cofactors(graph, minor, 0), minor[0])
+        value = dot(graph, _cofactors(graph, minor, 0), minor[0])
         found.append(graph.lax("neg", value) if (i + k) % 2 else value)
     return found
-
-
-def _dot(graph: Graph, left: list[Node], right: list[Node]) -> Node:
-    products = (graph.lax("mul", a, b) for a, b in zip(left, right, strict=True))
-    return graph.sum(products, left[0].dtype)
