@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+# An internal error must fail a test, and not merely lead to a slower route.
+os.environ["SPARSE_HESS_JAX_STRICT"] = "1"
 
 settings.register_profile(
     "seeded",
@@ -30,3 +32,9 @@ def quick_collections():
 @pytest.fixture
 def shared_data():
     return Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def as_users_run_it(monkeypatch):
+    """Without strict mode."""
+    monkeypatch.delenv("SPARSE_HESS_JAX_STRICT")

@@ -1,6 +1,10 @@
-"""Numba compilation for the loops that run on the host."""
+"""Numba compilation for the loops that run on the host, and its cache on disk."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -9,11 +13,53 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No loop is passed as a value, and leaving out that wrapper shortens the first compilation.
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+# They are read on import, since an upgrade may replace the files while this process runs.
+_SOURCES = {path: path.read_bytes() for path in Path(__file__).parents[1].rglob("*.py")}
 
 
 def host_loop(function: Function) -> Function:
-    """Compile on first use, and cache on disk where some cache folder can be written."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    """Compile on first use."""
+    return cast(Function, with_disk_cache(numba.njit, function, **_OPTIONS))
+
+
+def with_disk_cache(
+    decorator: Callable[..., Any], function: Callable[..., Any], *signature: Any, **options: Any
+) -> Any:
+    """Apply one of Numba's decorators, with a cache if some cache folder can be written.
+
+    Numba notices only a change to the function's own file, but it compiles in the helpers and
+    layouts of other files too. It names the cache after the function, so a digest of those files
+    is added to that name.
+    """
+    path = Path(function.__code__.co_filename)
+    if path in _SOURCES:
+        function.__qualname__ = f"{function.__name__}_{_digest(path)}"
+        try:
+            return decorator(*signature, cache=True, **options)(function)
+        except RuntimeError:
+            pass
+    return decorator(*signature, **options)(function)
+
+
+@cache
+def _digest(path: Path) -> str:
+    """Of a source file and all those that it imports, directly or not."""
+    reached, waiting = set(), {path}
+    while waiting:
+        reached.add(file := waiting.pop())
+        waiting |= _imported_by(file) - reached
+    return hashlib.sha256(b"".join(_SOURCES[file] for file in sorted(reached))).hexdigest()[:16]
+
+
+@cache
+def _imported_by(path: Path) -> frozenset[Path]:
+    modules = []
+    for dots, module, names in _RELATIVE_IMPORT.findall(_SOURCES[path]):
+        origin = path.parents[len(dots) - 1].joinpath(*module.decode().split("."))
+        modules.append(origin)
+        if origin / "__init__.py" in _SOURCES:
+            # A name that is imported from a package may be a module itself.
+            modules += [origin / name for name in re.findall(r"\w+", names.decode())]
+    files = (file for own in modules for file in (own.with_suffix(".py"), own / "__init__.py"))
+    return frozenset(file for file in files if file in _SOURCES)

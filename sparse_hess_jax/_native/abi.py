@@ -3,9 +3,6 @@
 XLA's are those of version 0.3, as jaxlib's `xla/ffi/api/c_api.h` lays them out on a 64-bit machine.
 """
 
-import ctypes
-from typing import Any
-
 import numpy as np
 
 MAJOR, MINOR = 0, 3
@@ -52,7 +49,16 @@ SCHEDULE_ARGS = _sized("context task data")
 THREAD_COUNT_ARGS = _sized("context count")
 
 # What a handler knows of a routine. `users` counts the compiled programs that may call it.
-ROUTINE = struct("users data buffers buffer_count stages stage_count workers helper mismatch")
+ROUTINE = struct(
+    "users next name name_length data buffers buffer_count stages stage_count workers helper"
+)
+# What all handlers share: a lock for the list of routines that starts at `first`, the number of
+# calls that are running, whether Python has ended, and the addresses of the error messages.
+REGISTRY = struct(
+    "lock first running has_ended process type_id major minor "
+    "unknown_version unknown_routine mismatch ended"
+)
+REGISTRY_SYMBOL = "sparse_hess_jax_registry"
 EXPECTED = struct("element_type size itemsize")
 STAGE = struct("function items")
 
@@ -66,8 +72,9 @@ def filled(dtype: np.dtype, **fields: int) -> np.ndarray:
     return array
 
 
-def read(address: int, dtype: np.dtype) -> Any:
-    return np.frombuffer(ctypes.string_at(int(address), dtype.itemsize), dtype)[0]
+def offset_of(dtype: np.dtype, field: str) -> int:
+    assert dtype.fields is not None
+    return dtype.fields[field][1]
 
 
 def address_of(array: np.ndarray) -> int:

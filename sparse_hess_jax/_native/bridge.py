@@ -2,33 +2,50 @@
 
 import ctypes
 import os
-import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from llvmlite import binding as llvm
 
-from . import abi, handler
-from .abi import address_of, filled, read
+from . import abi, handler, registry
+from .abi import address_of, filled
 from .raw import entry_point
 
 TARGET = "sparse_hess_jax_routine"
 
-_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
-_MISMATCH = ctypes.create_string_buffer(
-    b"sparse_hess_jax: native code got other buffers than it was made for, or no memory. "
-    b"Pass native=False, and please report this."
-)
-_TYPE_ID = np.array([handler.STATE_TYPE], np.int64)
+_MESSAGES = {
+    "unknown_version": "XLA's foreign function interface has an unknown version.",
+    "unknown_routine": "this program calls native kernels that this process has not built. Prepare "
+    "the same Hessian first, or save the program with jax.export, or prepare it with native=False.",
+    "mismatch": "native code got other buffers than it was made for, or no memory. "
+    "Pass native=False, and please report this.",
+    "ended": "Python has ended, so native code no longer runs.",
+}
 
-_lock = threading.RLock()
-# A compiled program names its routine by a digest, so JAX's persistent cache can hold it.
-_by_name: weakref.WeakValueDictionary[str, "Routine"] = weakref.WeakValueDictionary()
-# The memory of routines that Python has dropped, while XLA still holds a program that calls them.
-_retired: list[tuple[np.ndarray, Any]] = []
+
+def _for_good(thing: Any) -> Any:
+    """XLA may still use it while Python shuts down."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
+    return thing
+
+
+@dataclass(eq=False)
+class _Memory:
+    """A routine's header, and all that the header points to."""
+
+    header: np.ndarray
+    kept: Any
+
+
+# The memory of every routine that XLA can find. That of a routine which Python has dropped is also
+# retired, and goes once no compiled program calls the routine.
+_listed: set[_Memory] = _for_good(set())
+_retired: set[_Memory] = set()
 
 
 class Stage(NamedTuple):
@@ -63,23 +80,26 @@ class Routine:
             (abi.ELEMENT_TYPES[b.dtype], b.size, b.dtype.itemsize) for b in (*operands, *results)
         ]
         buffers, listed = np.array(types, abi.EXPECTED), np.array(list(stages), abi.STAGE)
+        # A compiled program holds only this name, so JAX's persistent cache can keep the program.
+        letters = np.frombuffer(name.encode(), np.uint8)
         self.header = filled(
             abi.ROUTINE,
+            name=address_of(letters),
+            name_length=letters.size,
             data=address_of(data),
             buffers=address_of(buffers),
             buffer_count=buffers.size,
             stages=address_of(listed),
             stage_count=listed.size,
             workers=workers,
-            helper=_handlers()["help_with"].address,
-            mismatch=ctypes.addressof(_MISMATCH),
+            helper=_compiled(handler.help_with).address,
         )
-        memory = (buffers, listed, data, kept)
-        weakref.finalize(self, _retire, self.header, memory).atexit = False
-        with _lock:
-            # Programs are bound to the first of a name, so each later one keeps that alive.
-            first = _by_name.setdefault(name, self)
-            self._first = None if first is self else first
+        memory = _Memory(self.header, (letters, buffers, listed, data, kept))
+        # A finalizer may run inside Numba, and must then find this compiled.
+        _compiled(registry.delist)
+        _listed.add(memory)
+        weakref.finalize(self, _retire, memory).atexit = False
+        _compiled(registry.enlist).ctypes(address_of(self.header))
         _free_unused()
 
     def __call__(self, *operands: jax.Array) -> Sequence[jax.Array]:
@@ -91,87 +111,50 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0))
 
 
-def _retire(header: np.ndarray, memory: Any) -> None:
-    _retired.append((header, memory))
+def _retire(memory: _Memory) -> None:
+    _retired.add(memory)
     _free_unused()
 
 
 def _free_unused() -> None:
-    # A collection may start this again in the middle, so each step leaves the list whole.
-    for _ in range(len(_retired)):
-        try:
-            header, memory = _retired.pop(0)
-        except IndexError:
-            return
-        if header["users"][0]:
-            _retired.append((header, memory))
+    # A collection or an interrupt may come between any two steps, so each can be repeated.
+    for memory in _retired.copy():
+        if _compiled(registry.delist).ctypes(address_of(memory.header)):
+            _listed.discard(memory)
+            _retired.discard(memory)
 
 
 @cache
-def _handlers() -> dict[str, Any]:
-    functions = (handler.execute, handler.help_with, handler.release, handler.retain)
-    return {function.__name__: _for_good(entry_point(function)) for function in functions}
+def _compiled(function: Callable[..., int]) -> Any:
+    _shared()
+    return _for_good(entry_point(function))
 
 
-def _for_good(thing: Any) -> Any:
-    """XLA may still use it while Python shuts down."""
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
-    return thing
+@cache
+def _shared() -> np.ndarray:
+    """The registry. LLVM must know its address before it loads any code that names it."""
+    texts = {key: f"sparse_hess_jax: {text}\0".encode() for key, text in _MESSAGES.items()}
+    arrays = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
+    arrays["type_id"] = np.array([handler.STATE_TYPE], np.int64)
+    addresses = {key: address_of(array) for key, array in _for_good(arrays).items()}
+    facts = {"process": os.getpid(), "major": abi.MAJOR, "minor": abi.MINOR}
+    shared = _for_good(filled(abi.REGISTRY, **facts, **addresses))
+    llvm.add_symbol(abi.REGISTRY_SYMBOL, address_of(shared))
+    return shared
 
 
+@cache
 def register() -> None:
     """Once in a process. XLA refuses the handlers if it no longer speaks their version."""
     # Before the back end exists, a refusal would come later, and stop it from starting.
     jax.local_devices(backend="cpu")
-    handlers, capsule = _handlers(), jax.ffi.pycapsule
-    _for_good((_retired, _MISMATCH, _TYPE_ID))
-    info = _for_good(filled(abi.TYPE_INFO, deleter=handlers["release"].address))
-    state = {"type_id": _TYPE_ID, "type_info": info}
-    pointers: Any = {key: capsule(ctypes.c_void_p(address_of(a))) for key, a in state.items()}
-    jax.ffi.register_ffi_type(TARGET, pointers, platform="cpu")
+    capsule = jax.ffi.pycapsule
     stages = {
-        "instantiate": capsule(_for_good(_C_FUNCTION(_instantiate))),
-        "execute": capsule(handlers["execute"].ctypes),
+        f.__name__: capsule(_compiled(f).ctypes) for f in (handler.instantiate, handler.execute)
     }
+    info = _for_good(filled(abi.TYPE_INFO, deleter=_compiled(registry.release).address))
+    state = {"type_id": int(_shared()["type_id"][0]), "type_info": address_of(info)}
+    pointers: Any = {key: capsule(ctypes.c_void_p(address)) for key, address in state.items()}
+    ctypes.pythonapi.Py_AtExit(ctypes.c_void_p(_compiled(registry.finish).address))
+    jax.ffi.register_ffi_type(TARGET, pointers, platform="cpu")
     jax.ffi.register_ffi_target(TARGET, stages, platform="cpu")
-
-
-def _instantiate(address: int) -> int:
-    """XLA calls it for each program that it compiles or loads, which then holds the routine."""
-    frame = read(address, abi.FRAME)
-    extension = frame["extension"]
-    if extension and read(extension, abi.EXTENSION)["kind"] == abi.METADATA_EXTENSION:
-        return int(_handlers()["execute"].ctypes(address))
-    api = read(frame["api"], abi.API)
-    version = int(api["version_major"]), int(api["version_minor"])
-    if version[0] != abi.MAJOR or version[1] < abi.MINOR or api["struct_size"] < abi.API.itemsize:
-        return _error(api, f"XLA's interface has the unknown version {version[0]}.{version[1]}.")
-    routine = _by_name.get(_name_in(frame))
-    if routine is None:
-        return _error(
-            api,
-            "this program calls native kernels that this process has not built. Prepare the same "
-            "Hessian first, or save the program with jax.export, or prepare it with native=False.",
-        )
-    header = address_of(routine.header)
-    args = filled(
-        abi.STATE_ARGS, context=frame["context"], type_id=address_of(_TYPE_ID), state=header
-    )
-    _handlers()["retain"].ctypes(header)
-    error = _C_FUNCTION(int(api["state_set"]))(address_of(args))
-    if error:
-        _handlers()["release"].ctypes(header)
-    return int(error)
-
-
-def _name_in(frame: Any) -> str:
-    if frame["attrs_count"] != 1:
-        return ""
-    span = read(read(frame["attrs_list"], np.dtype(np.int64)), abi.SPAN)
-    return ctypes.string_at(int(span["start"]), int(span["length"])).decode(errors="replace")
-
-
-def _error(api: Any, message: str) -> int:
-    text = ctypes.create_string_buffer(f"sparse_hess_jax: {message}".encode())
-    args = filled(abi.ERROR_ARGS, message=ctypes.addressof(text), code=abi.FAILED_PRECONDITION)
-    return int(_C_FUNCTION(int(api["error_create"]))(address_of(args)))

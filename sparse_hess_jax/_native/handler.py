@@ -5,6 +5,7 @@ import numpy as np
 from . import abi
 from .abi import API, BUFFER, EXPECTED, FRAME, ROUTINE, STAGE
 from .raw import WORD_BYTES, call, fetch_add, from_libc, numbers, on_stack, raw, record
+from .registry import enter_call, leave_call, registry, retain
 
 # The number by which XLA knows our state. Its own count up from 1, so this one is far off.
 STATE_TYPE = int.from_bytes(b"shj-ffi", "big")
@@ -17,7 +18,7 @@ _HUGE_PAGE, _MADV_HUGEPAGE = 2 * 2**20, 14
 # One stage's items. A helper may start after the call has returned, so the last to leave frees it.
 _JOB = abi.struct("taken done joined holders function data buffers items workers")
 _TAKEN, _DONE, _JOINED, _HOLDERS = (WORD_BYTES * k for k in range(4))
-_JOB_BYTES = _JOB.itemsize
+_JOB_BYTES, _API_BYTES = _JOB.itemsize, API.itemsize
 # Room for any of XLA's argument structures.
 _ARGS_WORDS = 8
 _STATE_BYTES, _ERROR_BYTES, _DESTROY_BYTES, _SCHEDULE_BYTES, _COUNT_BYTES = (
@@ -35,29 +36,36 @@ _malloc, _free = from_libc("malloc", 1), from_libc("free", 1)
 _madvise, _yield = from_libc("madvise", 3), from_libc("sched_yield", 0)
 
 
+def instantiate(address: int) -> int:
+    """XLA calls it for each program that it compiles or loads, which then holds the routine."""
+    frame, shared = record(address, FRAME, 0), registry()
+    if frame.extension and _answered_query(frame.extension):
+        return 0
+    api = record(frame.api, API, 0)
+    is_known = api.version_major == shared.major and api.version_minor >= shared.minor
+    if not is_known or api.struct_size < _API_BYTES:
+        return _error(frame, shared.unknown_version)
+    routine = 0
+    if frame.attrs_count == 1:
+        name = record(numbers(frame.attrs_list, np.int64)[0], abi.SPAN, 0)
+        routine = retain(name.start, name.length)
+    if not routine:
+        return _error(frame, shared.unknown_routine)
+    args = _state_args(frame, on_stack(_ARGS_WORDS))
+    record(args, abi.STATE_ARGS, 0).state = routine
+    error = call(api.state_set, (args,))
+    if error:
+        fetch_add(routine, -1)
+    return error
+
+
 def execute(address: int) -> int:
     """Takes XLA's call frame, and returns its error or zero."""
     frame = record(address, FRAME, 0)
     if frame.extension and _answered_query(frame.extension):
         return 0
-    args, type_id = _new_args(on_stack(_ARGS_WORDS), _STATE_BYTES), on_stack(1)
-    numbers(type_id, np.int64)[0] = STATE_TYPE
-    state = record(args, abi.STATE_ARGS, 0)
-    state.context, state.type_id = frame.context, type_id
-    error = call(record(frame.api, API, 0).state_get, (args,))
-    if error:
-        return error
-    routine = record(state.state, ROUTINE, 0)
-    buffers = _malloc(WORD_BYTES * routine.buffer_count)
-    if buffers and _found_buffers(frame, routine, buffers):
-        workers = _workers(frame, routine.workers)
-        for k in range(routine.stage_count):
-            _run_stage(frame, routine, record(routine.stages, STAGE, k), buffers, workers)
-    else:
-        failure = record(_new_args(args, _ERROR_BYTES), abi.ERROR_ARGS, 0)
-        failure.message, failure.code = routine.mismatch, abi.FAILED_PRECONDITION
-        error = call(record(frame.api, API, 0).error_create, (args,))
-    _free(buffers)
+    error = _run(frame) if enter_call() else _error(frame, registry().ended)
+    leave_call()
     return error
 
 
@@ -67,13 +75,37 @@ def help_with(job: int) -> int:
     return 0
 
 
-def release(routine: int) -> int:
-    """XLA calls it when a compiled program goes, from any thread."""
-    return fetch_add(routine, -1)
+@raw
+def _run(frame: np.record) -> int:
+    args = _state_args(frame, on_stack(_ARGS_WORDS))
+    error = call(record(frame.api, API, 0).state_get, (args,))
+    if error:
+        return error
+    routine = record(record(args, abi.STATE_ARGS, 0).state, ROUTINE, 0)
+    buffers = _malloc(WORD_BYTES * routine.buffer_count)
+    if buffers and _found_buffers(frame, routine, buffers):
+        workers = _workers(frame, routine.workers)
+        for k in range(routine.stage_count):
+            _run_stage(frame, routine, record(routine.stages, STAGE, k), buffers, workers)
+    else:
+        error = _error(frame, registry().mismatch)
+    _free(buffers)
+    return error
 
 
-def retain(routine: int) -> int:
-    return fetch_add(routine, 1)
+@raw
+def _state_args(frame: np.record, args: int) -> int:
+    state = record(_new_args(args, _STATE_BYTES), abi.STATE_ARGS, 0)
+    state.context, state.type_id = frame.context, registry().type_id
+    return args
+
+
+@raw
+def _error(frame: np.record, message: int) -> int:
+    args = _new_args(on_stack(_ARGS_WORDS), _ERROR_BYTES)
+    failure = record(args, abi.ERROR_ARGS, 0)
+    failure.message, failure.code = message, abi.FAILED_PRECONDITION
+    return call(record(frame.api, API, 0).error_create, (args,))
 
 
 @raw

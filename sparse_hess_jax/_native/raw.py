@@ -12,6 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .._base.host_loop import with_disk_cache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 WORD_BYTES = 8
@@ -34,11 +36,7 @@ def inlined(function: Function) -> Function:
 def entry_point(function: Callable[..., int]) -> Any:
     """Compile a C function from 64-bit words to one. It has an `address`, and must be kept."""
     signature = types.int64(*[types.int64] * function.__code__.co_argcount)
-    try:
-        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        # No cache folder can be written.
-        return numba.cfunc(signature, **_OPTIONS)(function)
+    return with_disk_cache(numba.cfunc, function, signature, **_OPTIONS)
 
 
 def from_libc(name: str, words: int) -> Any:
@@ -75,6 +73,19 @@ def on_stack(_: Any, words: Any) -> Any:
         return builder.ptrtoint(cgutils.alloca_once(builder, _WORD, words.literal_value), _WORD)
 
     return types.int64(words), emit
+
+
+@intrinsic(prefer_literal=True)
+def symbol(_: Any, name: Any) -> Any:
+    """The address that LLVM was given for a name. Unlike an address, a name can be cached."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        module, text = builder.module, name.literal_value
+        return builder.ptrtoint(
+            module.globals.get(text) or ir.GlobalVariable(module, _WORD, text), _WORD
+        )
+
+    return types.int64(name), emit
 
 
 @intrinsic

@@ -9,6 +9,7 @@ from functools import cache
 import jax
 import numpy as np
 
+from .._base.strict import is_strict
 from . import bridge
 from .jit import MachineCode, vector_function, vectors
 
@@ -57,6 +58,8 @@ def _obstacle() -> str:
         _test_bridge()
         _test_vector_math()
     except Exception as error:
+        if is_strict():
+            raise
         return f"the test of native code failed with {error!r}"
     return ""
 

@@ -62,17 +62,16 @@ def test_a_program_for_an_unknown_routine_is_refused():
     ("change", "reason"),
     [
         ("platform.machine = lambda: 'riscv64'", "not supported on linux riscv64"),
-        ("abi.MINOR = 999", "interface has the unknown version"),
+        ("bridge._shared()['minor'] = 999", "interface has an unknown version"),
         ("support._TEST = support._TEST.replace('add i32', 'sub i32')", "a wrong result"),
         ("support.vector_function = lambda _, *a: jit.vector_function('sin', *a)", "vector math"),
     ],
 )
-def test_on_any_doubt_the_jax_kernels_run(change, reason):
+def test_on_any_doubt_the_jax_kernels_run(change, reason, as_users_run_it):
     code = f"""
         import platform, jax, numpy as np, sparse_hess_jax as shj
-        from sparse_hess_jax._native import abi, bridge, jit, support
+        from sparse_hess_jax._native import bridge, jit, support
         from tests.helpers import assert_close, chain
-        bridge._handlers()
         {change}
         x = np.linspace(0, 1, 9, dtype="float32")
         hess = shj.prepare_hessian(chain, x, route="kernels")
@@ -92,11 +91,11 @@ def test_engines_that_threads_build_and_drop_leave_nothing_behind():
         assert_close(values, 12 * np.asarray(x) ** 2)
 
     collect()
-    before = set(bridge._by_name), len(bridge._retired)
+    before = set(bridge._listed), len(bridge._retired)
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(work, [20_000, 20_000, 20_001] * 3))
     collect()
-    assert set(bridge._by_name) <= before[0] and len(bridge._retired) <= before[1]
+    assert bridge._listed <= before[0] and len(bridge._retired) <= before[1]
 
 
 def test_a_compiled_program_outlives_its_engine():
@@ -117,3 +116,46 @@ def test_python_may_exit_while_a_call_runs():
         hess = shj.prepare_hessian(chain, x, route="kernels", check=False)
         results = [hess.values(x) for _ in range(30)]
     """)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        "hess.values(x + i).sum()",
+        "shj.solve(hess, hess.values(x + i), x, solver='direct').sum()",
+    ],
+)
+def test_python_may_exit_while_a_loop_runs_on_a_mesh_that_needs_blas(step):
+    run_python(f"""
+        import jax, jax.numpy as jnp, sparse_hess_jax as shj
+        f = lambda x: sum(jnp.cosh(jnp.diff(x, axis=k)).sum() for k in range(3)) + jnp.sum(x**2)
+        x = jnp.zeros((14, 14, 14))
+        hess = shj.prepare_hessian(f, x, route="kernels", check=False)
+        run = jax.jit(lambda n: jax.lax.fori_loop(0, n, lambda i, total: total + {step}, 0.0))
+        run(1).block_until_ready()
+        run(500)
+    """)
+
+
+def test_ctrl_c_during_a_compilation_is_raised_afterwards():
+    code = """
+        import signal, time, jax, jax.numpy as jnp, sparse_hess_jax as shj
+        from tests.helpers import chain
+        x = jnp.linspace(0, 1, 50)
+        hess = shj.prepare_hessian(chain, x, route="kernels")
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for k, delay in enumerate([0.002, 0.005, 0.01, 0.02]):
+            def step(y):
+                for _ in range(30):
+                    y = jnp.cumsum(jnp.sin(y) * k)[::-1]
+                return hess.values(x), shj.logdet(hess, hess.values(y))
+            lowered = jax.jit(step).lower(x)
+            try:
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                lowered.compile()
+                time.sleep(5)
+            except KeyboardInterrupt:
+                print("interrupted")
+        assert jnp.allclose(lowered.compile()(x)[0], hess.values(x))
+    """
+    assert run_python(code).split() == ["interrupted"] * 4
