@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from .._base.control_flow import while_loop
 from .matrix import Matrix
 from .preconditioner import block_jacobi
 
@@ -54,10 +55,16 @@ def conjugate_gradients(
     """
     eps = float(jnp.finfo(b.dtype).eps)
     diagonal, multiply = matrix.diagonal(), multiply or matrix.for_many_products().__matmul__
-    # At unit size the squares can neither overflow nor vanish.
-    size = jnp.maximum(jnp.max(jnp.abs(b) / jnp.sqrt(diagonal)), jnp.finfo(b.dtype).tiny)
-    b = b / size
-    start = _dot(b, b / diagonal)
+    root = jax.lax.rsqrt(diagonal)
+
+    def weighed(residual: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.square(residual * root))
+
+    # At unit size the squares can neither overflow nor vanish. This multiplies, since XLA would
+    # join a division with the next one by multiplying the two divisors, which can overflow.
+    size = _power_of_two_below(jnp.max(jnp.abs(b) * root))
+    b = b * _power_of_two_below(1 / size)
+    start = weighed(b)
     target = jnp.maximum(eps**_TARGET_POWER, jnp.square(tolerance)) * start
     most = min(_MOST_ITERATIONS, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
     precondition = precondition or block_jacobi(matrix, diagonal)
@@ -85,7 +92,7 @@ def conjugate_gradients(
         positive = curvature > _CURVATURE_NOISE * matrix.eps * _dot(direction, diagonal * direction)
         x, residual = x + energy / curvature * direction, residual - energy / curvature * product
         scaled = precondition(residual)
-        new, left = _dot(residual, scaled), _dot(residual, residual / diagonal)
+        new, left = _dot(residual, scaled), weighed(residual)
         direction = scaled + new / energy * direction
         return judged(_State(count + 1, x, residual, direction, new, left, positive, *state[-2:]))
 
@@ -95,13 +102,21 @@ def conjugate_gradients(
     first = _State(
         jnp.int32(0), 0 * b, b, scaled, _dot(b, scaled), start, positive, start, may_start
     )
-    last = jax.lax.while_loop(unfinished, step, first)
+    last = while_loop(unfinished, step, first)
     # The running residual drifts from the true one when the matrix is nearly singular.
     residual = b - multiply(last.x)
     confirmed = jnp.maximum(eps**_CONFIRMED_POWER * start, 2 * target)
-    accurate = _dot(residual, residual / diagonal) <= confirmed
+    accurate = weighed(residual) <= confirmed
     solved = last.positive & (last.left <= target) & accurate
     return jnp.where(solved, size * last.x, jnp.nan), last.positive
+
+
+def _power_of_two_below(size: jax.Array) -> jax.Array:
+    """Both it and its inverse are normal numbers, and scaling by either rounds nothing."""
+    info = jnp.finfo(size.dtype)
+    size = jnp.clip(size, info.tiny, 1 / info.tiny)
+    bits = jax.lax.bitcast_convert_type(size, f"int{info.bits}")
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:

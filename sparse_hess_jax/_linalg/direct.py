@@ -37,6 +37,7 @@ class Cholesky:
             "n": self._n,
             "count": nodes.size - 1,
             "widest": int(nodes["width"].max()),
+            "tallest": int(nodes["height"].max()),
             "largest": int(np.diff(nodes["panel"]).max()),
         }
         # Its float64 numbers are held as pairs of words, which need no 64-bit mode.
@@ -49,7 +50,7 @@ class Cholesky:
     def factor(self, values: jax.Array, shift: jax.Array, eps: float) -> jax.Array:
         """`eps` is the rounding unit of the values, to which the matrix must not be singular."""
         operands = [_widened(values), _widened(shift)]
-        room = self._fields["widest"] + self._plan.update_room
+        room = self._n + self._fields["tallest"] + self._fields["widest"] + self._plan.update_room
         return self._run(factorize, shift.ndim, operands, self.factor_type, room, eps)
 
     def is_sound(self, factor: jax.Array) -> jax.Array:

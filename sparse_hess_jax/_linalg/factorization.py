@@ -23,30 +23,42 @@ from .raw_plan import (
     reals,
     write,
 )
+from .singularity import is_only_rounding, least_pivot_share, random_weight
+from .substitution import forward_by_blas, forward_by_loops
 from .supernodes import NODE, is_for_blas
 
-# A pivot within this many times its rounding error may stand for a zero.
-_PIVOT_MARGIN = 4
-_EPS = float(np.finfo(float).eps)
 # No root of a float64, times a product within these bounds, can leave its range.
 _LEAST_PRODUCT, _MOST_PRODUCT = 1e-100, 1e100
 
 
 # The addresses that a call works on. `gap` is the widest between an entry and its mirror image, and
-# `largest` is on the diagonal.
-_CALL = abi.struct("values shift panels own_diagonal updates gap:f8 largest:f8")
+# `largest` is on the diagonal. `suspect` is the column with the `worst` estimate of its rounding.
+_CALL = abi.struct(
+    "values shift panels estimates own_diagonal updates gap:f8 largest:f8 suspect worst:f8"
+)
 _CALL_WORDS = _CALL.itemsize // WORD_BYTES
 
 
 def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> int:
-    """The variant is 1 for a shift of each variable. Scratch holds a diagonal, and the updates."""
+    """The variant is 1 for a shift of each variable.
+
+    Scratch holds the room of a substitution, then one panel's diagonal, and then the updates.
+    """
     plan, at = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
-    at.values, at.shift, at.panels, at.own_diagonal = values, shift, factor + HEADER_BYTES, scratch
-    at.updates, at.gap, at.largest = scratch + WORD_BYTES * plan.widest, 0, 0
+    at.values, at.shift, at.panels, at.estimates = values, shift, factor + HEADER_BYTES, scratch
+    at.own_diagonal = scratch + WORD_BYTES * (plan.n + plan.tallest)
+    at.updates = at.own_diagonal + WORD_BYTES * plan.widest
+    at.gap, at.largest, at.suspect, at.worst = 0, 0, 0, 0
     reals(factor, 0)[0] = 0
+    # A NaN is how callers skip a factorization, so it must leave the memory untouched.
+    if np.isnan(read(shift, 0, plan.is_single)):
+        return 0
+    _clear(reals(scratch, 0), plan.n)
     for s in range(plan.count):
         if not _eliminate(plan, at, s):
             return 0
+    if is_only_rounding(plan, values, shift, at.panels, scratch, at.suspect):
+        return 0
     # Mirror images that agree in half their digits differ by rounding alone.
     if at.gap > math.sqrt(plan.eps) * at.largest:
         # With a shift, the largest value need not lie on the diagonal.
@@ -95,9 +107,8 @@ def _eliminate(plan: np.record, at: np.record, s: int) -> bool:
         return False
     if node.parent >= 0:
         _hand_up(plan, node, at.panels, at.updates, 0, height)
-    return _has_true_pivots(
-        node, reals(at.panels, node.panel), reals(at.own_diagonal, 0), plan.eps, width
-    )
+    forward_by_blas(plan, node, at.panels, at.estimates)
+    return _has_true_pivots(plan, at, node, width)
 
 
 @inlined
@@ -108,7 +119,8 @@ def _in_loops(plan: np.record, at: np.record, s: int, width: int, height: int) -
     _by_loops(panel, width, height)
     if node.parent >= 0:
         _hand_up(plan, node, at.panels, at.updates, width, height)
-    return _has_true_pivots(node, panel, reals(at.own_diagonal, 0), plan.eps, width)
+    forward_by_loops(plan, node, at.panels, at.estimates, width)
+    return _has_true_pivots(plan, at, node, width)
 
 
 @inlined
@@ -131,6 +143,7 @@ def _assemble(plan: np.record, at: np.record, s: int, width: int, height: int) -
         diagonal[j] = value + read(at.shift, order[j] * plan.variant, single)
         at.largest = max(at.largest, abs(value))
         panel[j * width + j] += diagonal[j]
+        reals(at.estimates, node.first)[j] += random_weight(node.first + j) * np.sqrt(diagonal[j])
 
 
 @inlined
@@ -179,19 +192,16 @@ def _by_blas(plan: np.record, node: np.record, panels: int, updates: int) -> boo
 
 
 @inlined
-def _has_true_pivots(
-    node: np.record, panel: np.ndarray, diagonal: np.ndarray, eps: float, width: int
-) -> bool:
-    """A pivot holds the rounding errors of all that were eliminated into it: ours at their worst,
-    and those that the values came with as a random walk.
-    """
-    merged = float(node.size)
-    noise = _PIVOT_MARGIN * (
-        merged * _EPS if eps == _EPS else max(merged * _EPS, np.sqrt(merged) * eps)
-    )
-    for j in range(width):  # noqa: SIM110
-        if not panel[j * width + j] ** 2 > noise * diagonal[j]:
+def _has_true_pivots(plan: np.record, at: np.record, node: np.record, width: int) -> bool:
+    """Judges each pivot by its own diagonal entry, and notes the suspect for a closer look."""
+    panel, diagonal = reals(at.panels, node.panel), reals(at.own_diagonal, 0)
+    share = least_pivot_share(node.size, plan.eps)
+    for j in range(width):
+        if not panel[j * width + j] ** 2 > share * diagonal[j]:
             return False
+        estimate = abs(reals(at.estimates, node.first)[j])
+        if estimate > at.worst:
+            at.suspect, at.worst = node.first + j, estimate
     return True
 
 

@@ -43,6 +43,11 @@ def substitute(data: int, factor: int, given: int, result: int, scratch: int) ->
     return 0
 
 
+@raw
+def back_step(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    _step(plan, node, panels, scratch, False)
+
+
 @inlined
 def _step(plan: np.record, node: np.record, panels: int, scratch: int, is_forward: bool) -> None:
     """Narrow supernodes are most, and get unrolled code."""
@@ -57,7 +62,7 @@ def _step(plan: np.record, node: np.record, panels: int, scratch: int, is_forwar
     elif node.width * (node.width + node.height) < _LEAST_FOR_BLAS:
         _in_loops(plan, node, panels, scratch, is_forward, node.width)
     elif is_forward:
-        _forward_by_blas(plan, node, panels, scratch)
+        forward_by_blas(plan, node, panels, scratch)
     else:
         _back_by_blas(plan, node, panels, scratch)
 
@@ -67,13 +72,15 @@ def _in_loops(
     plan: np.record, node: np.record, panels: int, scratch: int, is_forward: bool, width: int
 ) -> None:
     if is_forward:
-        _forward(plan, node, panels, scratch, width)
+        forward_by_loops(plan, node, panels, scratch, width)
     else:
         _back(plan, node, panels, scratch, width)
 
 
 @inlined
-def _forward(plan: np.record, node: np.record, panels: int, scratch: int, width: int) -> None:
+def forward_by_loops(
+    plan: np.record, node: np.record, panels: int, scratch: int, width: int
+) -> None:
     x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
     rows = indices(plan.rows, node.rows)
     for i in range(width):
@@ -102,7 +109,7 @@ def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: in
 
 
 @raw
-def _forward_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+def forward_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
     width, height, rows, x = (
         node.width,
         node.height,
