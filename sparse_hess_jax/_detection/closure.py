@@ -14,6 +14,8 @@ SMALL_SET = 64
 UNKNOWN_SET = -1
 # A sum that this many nodes read gets a set of its own, so that it is walked only once.
 _MANY_READERS = 8
+# How far back a shared set is looked for, through the first and last operand of each node.
+_STEPS_TO_SHARED = 20
 
 
 class Closure:
@@ -93,6 +95,23 @@ class Closure:
         ) >= _MANY_READERS
         wanted[nodes] = True
         return self._form(wanted, self.n, self._starts[self._sets] + room, curved_limit)
+
+    def with_shared_behind(self, sample: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """A sample of nodes, and the nearest large sets behind it that others read too.
+
+        Once these are formed, they bound the sizes of those others from below. A running sum is
+        such a set, where the sampled nodes each add something of their own to it.
+        """
+        is_shared, found, frontier = self.readers(among) > 1, [sample], sample
+        for _ in range(_STEPS_TO_SHARED):
+            frontier = frontier[self.set_of[frontier] == UNKNOWN_SET]
+            if not frontier.size:
+                break
+            ends = self.indptr[frontier], self.indptr[frontier + 1] - 1
+            behind = self.operands[np.concatenate([end[ends[0] <= ends[1]] for end in ends])]
+            found.append(behind[is_shared[behind]])
+            frontier = np.unique(behind[~is_shared[behind]])[-sample.size :]
+        return np.concatenate(found)
 
     def sizes(self, sets: np.ndarray) -> np.ndarray:
         return self._starts[sets + 1] - self._starts[sets]

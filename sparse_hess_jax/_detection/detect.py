@@ -31,6 +31,8 @@ class Detection(NamedTuple, Generic[Found]):
     main_cause: Callable[[], str]
     reads_amounts: bool
     is_dense: bool
+    # The warning for a known index that is out of range, if there is one.
+    bad_indices: str
 
 
 def detect(
@@ -154,6 +156,7 @@ def _read(
         main_cause,
         reads_amounts,
         pattern.nnz > walk.tape.n * (walk.tape.n if order == 2 else results.size) / 2,
+        reading.bad_indices,
     )
 
 

@@ -17,6 +17,8 @@ from .tape import CURVED, PRODUCT, Tape
 
 # Each share of the large sets is this many times the last, so all the shares cost about one pass.
 _SHARE_GROWTH = 8
+# The most variables that the sets of the first sample can hold together: 16 MB.
+_FIRST_SAMPLE_ROOM = 2**22
 # A message is not worth a walk down a whole recurrence.
 _STEPS_TRACED_BACK = 200
 
@@ -50,19 +52,24 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
             "a few such sums as they are, if they prepare the Hessian themselves."
         )
 
-    # Large sets are formed a share at a time, so that a dense Hessian is refused early.
+    # Large sets are formed in ever denser samples, so that a dense Hessian is refused early.
     waiting = np.flatnonzero((graph.set_of[left] < 0) | (graph.set_of[right] < 0))
     share = 0
     while share < waiting.size:
-        share = max(_SHARE_GROWTH * share, 2 * limit // graph.n, 1)
-        some = waiting[:share]
-        stopped = graph.form_sets(np.append(left[some], right[some]), limit, math.isqrt(limit))
+        share = max(_SHARE_GROWTH * share, min(2 * limit, _FIRST_SAMPLE_ROOM) // graph.n, 1)
+        some = waiting[:: -max(1, waiting.size // share)]
+        share = max(share, some.size)
+        nodes = np.append(left[some], right[some])
+        if share < waiting.size:
+            nodes = graph.with_shared_behind(nodes, np.append(left[waiting], right[waiting]))
+        stopped = graph.form_sets(nodes, limit, math.isqrt(limit))
         if stopped is not None:
             later = np.maximum(left, right)
             raise refusal(int(np.where(later >= stopped, later, later.max() + 1).argmin()))
-        a, b = graph.set_of[left[some]], graph.set_of[right[some]]
-        if share < waiting.size and _least_entries(graph, a, b) > limit:
-            raise refusal(int(some[(graph.sizes(a) * graph.sizes(b)).argmax()]))
+        if share < waiting.size:
+            sizes = graph.least_sizes()
+            if _least_entries(graph, left[waiting], right[waiting], sizes) > limit:
+                raise refusal(int(some[(sizes[left[some]] * sizes[right[some]]).argmax()]))
 
     a, b = graph.set_of[left], graph.set_of[right]
     blocks = graph.sizes(a) * graph.sizes(b)
@@ -116,8 +123,9 @@ def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | N
     stride = waiting.size if waiting.size * graph.n > limit else min(waiting.size, 1)
     while stride:
         stride = max(1, stride // _SHARE_GROWTH)
+        sample = graph.with_shared_behind(waiting[::stride], nodes) if stride > 1 else waiting
         # The sets of shared sums take room too, beside those of the rows.
-        if graph.form_sets(waiting[::stride], 2 * limit + graph.n, graph.n, nodes) is not None:
+        if graph.form_sets(sample, 2 * limit + graph.n, graph.n, nodes) is not None:
             return None
         if graph.least_sizes()[nodes].sum() > limit:
             return None
@@ -157,15 +165,20 @@ def _merge_large_factors(
     )
 
 
-def _least_entries(graph: Closure, a: np.ndarray, b: np.ndarray) -> int:
-    """A lower bound on the union of the blocks: a row is as long as the widest that crosses it."""
-    smaller = np.where(graph.sizes(a) < graph.sizes(b), a, b)
-    distinct, nth = np.unique(smaller, return_inverse=True)
-    widths, lengths = np.zeros(distinct.size, np.int64), np.zeros(graph.n, np.int64)
-    np.maximum.at(widths, nth, np.maximum(graph.sizes(a), graph.sizes(b)))
+def _least_entries(graph: Closure, left: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> int:
+    """A lower bound on the union of the blocks: a row is as long as the widest that crosses it.
+
+    `sizes` bounds the number of each node's variables from below. A block counts once the set of
+    its smaller side has been formed.
+    """
+    smaller = graph.set_of[np.where(sizes[left] < sizes[right], left, right)]
+    is_formed = smaller != UNKNOWN_SET
+    distinct, nth = np.unique(smaller[is_formed], return_inverse=True)
+    widths, lengths = np.zeros(distinct.size, np.int32), np.zeros(graph.n, np.int32)
+    np.maximum.at(widths, nth, np.maximum(sizes[left], sizes[right])[is_formed].astype(np.int32))
     members = graph.matrix()[distinct]
     np.maximum.at(lengths, members.indices, np.repeat(widths, np.diff(members.indptr)))
-    return int(lengths.sum())
+    return int(lengths.sum(dtype=np.int64))
 
 
 def _cause(graph: Closure, owner: int, left: int, right: int) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from .._program.constants import can_evaluate, evaluate, is_plain, known_value
 from .._program.program import Op, Program, Var, refuse_mutation
 from .._program.rounding import is_steady, jumps, rounding_error
+from .index_range import describe_bad_indices
 from .tape import FIXED, ZERO, Tape
 
 # Stands for an unknown element in an integer array of which others are known.
@@ -104,6 +105,8 @@ class Reading:
     unknown: dict[str, Op] = field(default_factory=dict)
     # Hints for the message, should the pattern be too dense.
     notes: set[str] = field(default_factory=set)
+    # The warning for the first index that was out of range.
+    bad_indices: str = ""
 
 
 @dataclass
@@ -123,6 +126,8 @@ class Walk:
     reading: Reading = field(default_factory=Reading)
     # The line to blame while JAX's own code runs, such as a derivative rule.
     blamed: Op | None = None
+    # Whether this is a branch that may not be taken, so that its indices may never be used.
+    is_conditional: bool = False
 
     def run(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
         return program.interpret(inputs, self.apply, Value.constant)
@@ -150,6 +155,7 @@ class Walk:
 
     def apply(self, op: Op, operands: list[Value]) -> list[Value]:
         refuse_mutation(op)
+        self._look_at_indices(op, operands)
         known = [o.known for o in operands if o.known and o.is_known]
         if len(known) == len(operands) and can_evaluate(op):
             # A key that comes as an argument is meant to change.
@@ -166,6 +172,16 @@ class Walk:
         results = RULES.get(op.name, RULES[ANY_OTHER])(walk, op, *operands)
         results = results if isinstance(results, list) else [results] * len(op.outputs)
         return [_as_value(var, result) for var, result in zip(op.outputs, results, strict=True)]
+
+    def _look_at_indices(self, op: Op, operands: list[Value]) -> None:
+        """It does not `read` them, since the pattern need not rest on their values."""
+        is_indexed = op.name in ("gather", "dynamic_slice") or op.name.startswith("scatter")
+        if not is_indexed or self.blamed or self.is_conditional or self.reading.bad_indices:
+            return
+        given = operands[1:] if op.name == "dynamic_slice" else operands[1:2]
+        indices = [own.known.array for own in given if own.known and own.is_known]
+        if len(indices) == len(given):
+            self.reading.bad_indices = describe_bad_indices(op, indices)
 
     def _evaluated(self, op: Op, operands: list[Value], known: list[Known]) -> list[Value]:
         given, errors = [k.array for k in known], [k.error for k in known]

@@ -52,6 +52,8 @@ def read_objective(
         raise TooDense(f"{error}{advice()}") from None
     for op in found.unknown:
         warnings.warn(unknown_primitive(op), stacklevel=users_level())
+    if found.bad_indices:
+        warnings.warn(found.bad_indices, stacklevel=users_level())
     is_large = min(rows, n) >= _WARN_FROM
     if found.is_dense and is_large:
         remedy = advice() or f" Rewrite that term, or use jax.{kind.noun.lower()}."
@@ -63,7 +65,8 @@ def read_objective(
     wider = _for_other_integers(traced, sample, limit)
     if wider is not None and not (wider.is_dense and is_large):
         found = found._replace(pattern=found.pattern | wider.pattern)
-    return objective._replace(program=program), found
+    # The engine keeps the objective, and must not keep the caller's arrays with it.
+    return objective._replace(program=program, floats={}), found
 
 
 def entry_limit(max_entries: int | None, size: int) -> int:

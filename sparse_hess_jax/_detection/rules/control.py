@@ -1,6 +1,7 @@
 """Rules for branches and loops."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -26,6 +27,7 @@ def branch(walk: Walk, op: Op, index: Value, *operands: Value) -> list[Any]:
     chosen = walk.read(index) if index.is_known else None
     if chosen is not None:
         return walk.run(programs[int(np.clip(chosen, 0, len(programs) - 1))], operands)
+    walk = replace(walk, is_conditional=True)
     results = [walk.run(program, operands) for program in programs]
     return [walk.tape.add(*map(walk.labels, cases)) for cases in zip(*results, strict=True)]
 
@@ -174,7 +176,9 @@ class _Loop:
             if k not in entering
         }
         carries = [(entering | standing)[k] for k in range(self.carried)]
-        results = self.walk.run(together, [*self.consts, *carries, *xs])
+        # Side by side, every iteration runs both sides of a branch.
+        walk = replace(self.walk, is_conditional=True) if self.body.uses({"cond"}) else self.walk
+        results = walk.run(together, [*self.consts, *carries, *xs])
         for k, value in standing.items():
             if value.labels is not None:
                 start, successors = self.walk.labels(carry[k]), self.walk.labels(results[k])

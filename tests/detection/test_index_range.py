@@ -1,0 +1,54 @@
+"""A known index that is out of range gives a warning, unless it is padding on purpose."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sparse_hess_jax as shj
+
+X, FROM_ONE = np.ones(10), np.repeat(np.arange(1, 11), 3)
+READS = {
+    "indexing": lambda x, i: x[i],
+    "a column": lambda x, i: jnp.stack([x, x])[1, i],
+    "take": lambda x, i: jnp.take(x, i),
+    "segment_sum": lambda x, i: jax.ops.segment_sum(x.repeat(3), i, 10),
+    "at": lambda x, i: x.at[i].add(1.0),
+    "vmap": lambda x, i: jax.vmap(lambda k: x[k])(i),
+    "a long scan": lambda x, i: jax.lax.map(lambda k: x[k], i),
+    "a short scan": lambda x, i: jax.lax.map(lambda k: x[k], i[::3]),
+    "data": lambda x, i: x.repeat(3) * jnp.arange(10.0)[i],
+}
+
+
+@pytest.mark.parametrize("name", READS)
+def test_indices_counted_from_one(name):
+    def f(x, indices):
+        return jnp.sum(READS[name](x, indices) ** 2)
+
+    with pytest.warns(UserWarning, match="index 10 at .*test_index_range.*out of range") as caught:
+        shj.detect_pattern(f, X, (FROM_ONE,))
+    assert len(caught) == 1 and caught[0].filename == __file__
+    shj.detect_pattern(f, X, (FROM_ONE - 1,))
+
+
+def test_the_message_gives_the_index_and_a_remedy():
+    with pytest.warns(UserWarning, match="counted from 1: subtract 1"):
+        shj.prepare_jacobian(lambda x: x[FROM_ONE], X, check=False)
+    with pytest.warns(UserWarning, match="index -11 .* length 10.*mode='fill'"):
+        shj.detect_pattern(lambda x: x[np.array([0, -11])].prod(), X)
+
+
+def test_padding_and_guarded_reads_are_not_reported():
+    padded = np.array([0, 3, 10, 10])
+
+    def guarded(x, k):
+        return jax.lax.cond(k < 9, lambda: x[k] * x[k + 1], lambda: 0.0)
+
+    def f(x):
+        reads = [x.at[padded].get(mode=mode, fill_value=0) for mode in ("fill", "clip")]
+        reads += [x.at[padded].add(1.0), x[np.array([-10, -1])]]
+        reads += [jax.lax.map(lambda k: guarded(x, k), np.arange(n) % 10) for n in (10, 40)]
+        return sum(jnp.sum(own**2) for own in reads)
+
+    assert shj.detect_pattern(f, X).n == 10
