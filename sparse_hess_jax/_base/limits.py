@@ -15,6 +15,15 @@ def check_variables(n: int) -> None:
         )
 
 
+def check_results(count: int) -> None:
+    """The same for the rows of a Jacobian."""
+    if count > MAX_VARIABLES:
+        raise ValueError(
+            f"f returns {count:,} numbers, past the limit of {MAX_VARIABLES:,}. "
+            "Check the size, or split the function into pieces."
+        )
+
+
 def check_entries(entries: int) -> None:
     if entries > MAX_ENTRIES:
         raise ValueError(

@@ -6,6 +6,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from .control_flow import cond, while_loop
+
 Tree = TypeVar("Tree")
 
 
@@ -26,12 +28,10 @@ def chosen(flag: jax.Array, first: Tree, second: Tree) -> Tree:
 
 def when(flag: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` runs only if some member needs it."""
-    return jax.lax.cond(
-        any_member(flag), lambda: chosen(flag, compute(), otherwise), lambda: otherwise
-    )
+    return cond(any_member(flag), lambda: chosen(flag, compute(), otherwise), lambda: otherwise)
 
 
 def updated_if(flag: jax.Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """For all members, if any needs it. It loops, as a branch would copy the state it keeps."""
     start, done = (any_member(flag), state), jnp.array(False)
-    return jax.lax.while_loop(lambda pair: pair[0], lambda pair: (done, update(pair[1])), start)[1]
+    return while_loop(lambda pair: pair[0], lambda pair: (done, update(pair[1])), start)[1]

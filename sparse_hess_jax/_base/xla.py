@@ -34,7 +34,7 @@ def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
     like = jax.eval_shape(function, *operands)
 
     def never(*_: Any) -> Tree:
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+        return jax.tree.map(jnp.zeros_like, like)
 
     return jax.lax.platform_dependent(
         *operands,

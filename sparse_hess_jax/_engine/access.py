@@ -24,6 +24,11 @@ def stored_values(hess: SparseHessian, x: Any, *args: Any) -> jax.Array:
     return hess._evaluate(Evaluate(), Call((x, *args), {})).values
 
 
+def as_stored(hess: SparseHessian, values: Any) -> Any:
+    """A user's values or BCOO, as the stored entries."""
+    return hess._stored(values)
+
+
 def varies_first_argument(hess: SparseHessian, call: Call) -> bool:
     """Raises if the engine cannot serve `call`."""
     _check_engine(hess)

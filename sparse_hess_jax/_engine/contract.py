@@ -1,5 +1,6 @@
 """What the calls of a prepared engine must have in common with the call that prepared it."""
 
+import weakref
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -47,7 +48,9 @@ class Contract:
         # By position among the traced leaves.
         self.pinned = {k - 1: array for k, array in pinned.items()}
         others = sample.without_variable(argnums)
-        self._samples = {k: leaf for k, leaf in enumerate(split(others)[1]) if k in self.pinned}
+        self._samples = weakref.WeakValueDictionary(
+            (k, leaf) for k, leaf in enumerate(split(others)[1]) if isinstance(leaf, jax.Array)
+        )
         self._slots: list[_Slot] = []
         count = 0
         leaves = zip(jax.tree.flatten_with_path(others)[0], objective.signature.fixed, strict=True)
@@ -108,7 +111,7 @@ class Contract:
         if slot.position not in self.pinned or isinstance(leaf, jax.core.Tracer):
             return
         # A JAX array cannot change, so the very one that was prepared needs no comparing.
-        same_object = leaf is self._samples[slot.position] and isinstance(leaf, jax.Array)
+        same_object = leaf is self._samples.get(slot.position)
         if not (same_object or np.array_equal(leaf, self.pinned[slot.position])):
             raise PatternError(
                 f"{slot.name} shapes the {self._noun}'s pattern, and its values differ from those "

@@ -15,6 +15,7 @@ from .._base.call import Call
 from .._base.xla import Array, opaque
 from .._routes.interface import Asked, Route
 from .._routes.options import Schedule
+from .bcoo import stored_entries_of
 from .static import Static
 from .tasks import Derivatives, Evaluate
 
@@ -47,8 +48,7 @@ class Engine(Generic[Asked]):
 
     def to_scipy(self, values: Any) -> sp.csr_array:
         """A new SciPy matrix of the stored entries, from `values` or from the BCOO result."""
-        structure = self._static.problem.structure
-        return structure.to_scipy(values.data if isinstance(values, BCOO) else values)
+        return self._static.problem.structure.to_scipy(self._stored(values))
 
     @property
     def rows(self) -> np.ndarray:
@@ -108,6 +108,12 @@ class Engine(Generic[Asked]):
         if contract is None:
             return found
         return found._replace(values=contract.guard(found.values, admitted, engine._pinned))
+
+    def _stored(self, values: Any) -> Any:
+        """The stored entries, from those themselves or from a BCOO."""
+        if not isinstance(values, BCOO):
+            return values
+        return stored_entries_of(values, self._static.problem.structure.shape, self._indices)
 
     def _with_aux(self, result: Any, aux: Any) -> Any:
         return (result, aux) if self._static.problem.options.has_aux else result

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 from .._base.call import Call, sample_call, split
 from .._base.checks import check_choice
 from .._base.layout import Layout
+from .._base.limits import check_results
 from .._base.results import flat_value_and_aux
 from .._pattern.convert import stored_entries
 from .._pattern.structure import Entries
@@ -57,16 +58,20 @@ def prepare_jacobian(
     check_choice("method", options.get("method", "jvp"), EXACT_METHODS)
     checked = Options.checked(**options, native=native)
     checked = checked._replace(method=options.get("method", "exact"))
-    keywords = {"pattern": pattern, "native": native, "max_entries": max_entries, "check": False}
-    rebuild = functools.partial(_rebuild, f, x, args, options | keywords)
+    keywords = options | {"native": native, "max_entries": max_entries}
 
     sample, flat = sample_call(x, args), functools.partial(_flat, f, checked)
-    preparation = Preparation(SparseJacobian, f, flat, sample, route, rebuild, check)
+    preparation = functools.partial(
+        Preparation.of, SparseJacobian, prepare_jacobian, f, flat, route
+    )
     if pattern is not None:
         layout = checked_layout(f, sample, checked.argnums)
-        return preparation.with_pattern(_with_pattern(pattern, flat, sample, layout, checked))
+        problem = _with_pattern(pattern, flat, sample, layout, checked)
+        keywords["pattern"] = problem.pattern.marks()
+        return preparation(sample, keywords).with_pattern(problem, sample, check)
     objective, found = read_objective(JacobianProblem, f, sample, checked, max_entries)
-    return preparation.with_detection(objective, JacobianProblem(found.pattern, checked, found))
+    problem = JacobianProblem(found.pattern, checked, found)
+    return preparation(sample, keywords).with_detection(objective, problem, sample, check)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -112,11 +117,6 @@ def _with_pattern(
         lambda *all: all, jax.ShapeDtypeStruct((layout.size,), layout.dtype), *leaves
     )
     shape = jax.eval_shape(function, *inputs).size, layout.size
+    check_results(shape[0])
     entries = Entries.of(stored_entries(pattern, shape))
     return JacobianProblem(entries, options, sample=(function, inputs))
-
-
-def _rebuild(
-    f: Callable[..., Any], x: Any, args: Any, keywords: dict[str, Any], route: str
-) -> SparseJacobian:
-    return prepare_jacobian(f, x, args, route=route, **keywords)

@@ -2,24 +2,28 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from .._base.call import Call
+from .._base.call import Call, detached
+from .._base.errors import users_level
 from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
 from .._routes.interface import Declined
 from .._routes.pinned import narrowed
+from .._routes.probing.route import ColoringRoute
 from .._routes.problems import Problem
 from .._routes.sharding import place
 from .choice import plan_route
 from .contract import Changes, Contract
 from .engine import Engine
-from .self_check import compare_once, compiling_meanwhile
+from .self_check import compiling_meanwhile, faults_near
 from .static import Static
 from .tasks import Evaluate
+from .verdict import Verdict
 
 Prepared = TypeVar("Prepared", bound=Engine[Any])
 # Each holds a route's arrays, and a loop over Python ints would make them without end.
@@ -28,38 +32,77 @@ _RETRACED_ENGINES_KEPT = 16
 
 @dataclass(frozen=True)
 class Preparation(Generic[Prepared]):
+    """An engine keeps it, so it holds none of the caller's arrays."""
+
     kind: type[Prepared]
     f: Callable[..., Any]
     # As `Static.grad`, from `f` itself and not from its trace.
     grad: Callable[..., Any]
-    sample: Call
     route: str
     rebuild: Callable[[str], Prepared]
-    check: bool
 
-    def with_pattern(self, problem: Problem) -> Prepared:
-        static = Static(problem, self.grad, self.rebuild, has_value=True)
-        return self._checked(
-            problem, lambda: self.kind(static, plan_route(problem, self.route), problem.indices)
-        )
+    @classmethod
+    def of(
+        cls,
+        kind: type[Prepared],
+        prepare: Callable[..., Prepared],
+        f: Callable[..., Any],
+        grad: Callable[..., Any],
+        route: str,
+        sample: Call,
+        keywords: dict[str, Any],
+    ) -> "Preparation[Prepared]":
+        """`prepare` is the public function that was called, with these `keywords`."""
+        rebuild = functools.partial(_rebuild, prepare, f, detached(sample), keywords)
+        return cls(kind, f, grad, route, rebuild)
 
-    def with_detection(self, objective: Objective, problem: Problem) -> Prepared:
-        def build() -> Prepared:
-            contract = _contract(objective, problem, self.sample)
-            engine = self._from_program(objective, contract, problem, self.route)
-            retrace = functools.partial(self._retraced, contract, problem)
+    def with_pattern(self, problem: Problem, sample: Call, check: object) -> Prepared:
+        def build(preparation: Preparation[Prepared]) -> Prepared:
+            static = Static(problem, self.grad, self.rebuild, has_value=True)
+            return self.kind(static, plan_route(problem, preparation.route), problem.indices)
+
+        return self._checked(problem, build, sample, check)
+
+    def with_detection(
+        self, objective: Objective, problem: Problem, sample: Call, check: object
+    ) -> Prepared:
+        def build(preparation: Preparation[Prepared]) -> Prepared:
+            contract = _contract(objective, problem, sample)
+            engine = preparation._from_program(objective, contract, problem, preparation.route)
+            retrace = functools.partial(preparation._retraced, contract, problem)
             engine._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
             return engine
 
-        return self._checked(problem, build)
+        return self._checked(problem, build, sample, check)
 
-    def _checked(self, problem: Problem, build: Callable[[], Prepared]) -> Prepared:
+    def _checked(
+        self,
+        problem: Problem,
+        build: Callable[["Preparation[Prepared]"], Prepared],
+        sample: Call,
+        check: object,
+    ) -> Prepared:
+        if not check:
+            return build(self)
         reference = Static(problem, self.grad, self.rebuild, has_value=True, runs_once=True)
-        meanwhile = compiling_meanwhile(reference, self.sample)
-        with meanwhile if self.check else contextlib.nullcontext():
-            engine = build()
-        if self.check:
-            compare_once(lambda c: engine._evaluate(Evaluate(), c).values, reference, self.sample)
+
+        def verdict_on(engine: Prepared) -> Verdict:
+            return faults_near(lambda c: engine._evaluate(Evaluate(), c).values, reference, sample)
+
+        with compiling_meanwhile(reference, sample):
+            engine = build(self)
+        verdict, route = verdict_on(engine), engine._route.name
+        warning = verdict.warning(problem, check)
+        if verdict.blames_the_route and self.route == "auto" and route != ColoringRoute.name:
+            # Probing may need more colors than the limits allow. The first warning then stands.
+            with contextlib.suppress(ValueError):
+                engine = build(replace(self, route=ColoringRoute.name))
+                problem.notes += (f"the route {route!r} failed the check",)
+                warning = verdict_on(engine).warning(problem, check) or verdict.warning_of_probing(
+                    problem, route
+                )
+        if warning:
+            warnings.warn(warning, stacklevel=users_level())
         return engine
 
     def _from_program(
@@ -100,6 +143,16 @@ class Preparation(Generic[Prepared]):
             return self._from_program(objective, own, problem, self.route)
         except Declined:
             return self._from_program(objective, own, problem, "auto")
+
+
+def _rebuild(
+    prepare: Callable[..., Prepared],
+    f: Callable[..., Any],
+    sample: Call,
+    keywords: dict[str, Any],
+    route: str,
+) -> Prepared:
+    return prepare(f, sample.args[0], sample.args[1:], route=route, check=False, **keywords)
 
 
 def _contract(objective: Objective, problem: Problem, sample: Call) -> Contract:

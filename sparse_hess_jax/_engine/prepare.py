@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCOO
 
 from .._base.call import Call, sample_call
 from .._base.results import value_and_aux
+from .._coloring import Coloring
 from .._pattern import Pattern
 from .._routes.options import Options
 from .._routes.problems import HessianProblem
@@ -59,7 +60,8 @@ def prepare_hessian(
             in pure JAX, as on other devices.
         max_entries: As for `detect_pattern`.
         check: Compares the result once with true products of `f`, at a point near `x`, and warns
-            if they differ. It is skipped inside a transformation.
+            if they differ or cannot be compared. If kernels differ under `"auto"`, it probes
+            instead. It is skipped inside a transformation.
         **options: Those of `sparse_hessian`. `argnums` counts through `(x, *args)`. With no
             `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
     """
@@ -68,21 +70,19 @@ def prepare_hessian(
     checked = Options.checked(**options)
     if "method" not in options:
         checked = checked._replace(method="exact")
-    keywords = options | {"pattern": pattern, "max_entries": max_entries, "check": False}
-    rebuild = functools.partial(_rebuild, f, x, args, keywords)
+    keywords = checked.as_given(options) | {"max_entries": max_entries}
 
     sample, grad = sample_call(x, args), _with_value(f, checked)
-    preparation = Preparation(PreparedHessian, f, grad, sample, route, rebuild, check)
+    preparation = functools.partial(
+        Preparation.of, PreparedHessian, prepare_hessian, f, grad, route
+    )
     if pattern is not None:
-        return preparation.with_pattern(problem_with_pattern(pattern, checked))
+        problem = problem_with_pattern(pattern, checked)
+        keywords["pattern"] = pattern if isinstance(pattern, Coloring) else problem.pattern
+        return preparation(sample, keywords).with_pattern(problem, sample, check)
     objective, found = read_objective(HessianProblem, f, sample, checked, max_entries)
-    return preparation.with_detection(objective, HessianProblem(found.pattern, checked, found))
-
-
-def _rebuild(
-    f: Callable[..., Any], x: Any, args: Any, keywords: dict[str, Any], route: str
-) -> "PreparedHessian":
-    return prepare_hessian(f, x, args, route=route, **keywords)
+    problem = HessianProblem(found.pattern, checked, found)
+    return preparation(sample, keywords).with_detection(objective, problem, sample, check)
 
 
 @jax.tree_util.register_pytree_node_class

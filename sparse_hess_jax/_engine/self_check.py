@@ -1,11 +1,10 @@
 """The comparison of a newly prepared engine with true products of the user's own objective."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.call import Call, split
-from .._base.checks import list_some
 from .._base.dtypes import with_weak_type
-from .._base.errors import users_level
 from .._base.layout import Layout
+from .._base.strict import is_strict
 from .._base.xla import allowing_nans, is_traced
 from .._pattern.graph import Graph, graph_of
-from .._program.program import flatten
+from .._program.program import Program, flatten
 from .._routes.problems import HessianProblem, Problem
 from .check import (
     Places,
@@ -33,10 +31,11 @@ from .check import (
 )
 from .static import Static
 from .tasks import true_products
+from .verdict import NOT_FINITE, Verdict
 
 # How far x is moved, relative to its size: off any special point, and then less far if that has
-# left the domain.
-_DISTANCES = (3e-2, 1e-4)
+# left the domain. The last goes the other way, for a domain that ends at x.
+_DISTANCES = (3e-2, 1e-4, -1e-4)
 # Where a floating argument's zeros go, relative to its other elements.
 _OFF_ZERO = 0.1
 # Each costs a product, and any one that is off shows the fault.
@@ -47,13 +46,14 @@ _RESCALINGS = (0.3, 0.7, 1.1, 1.3, 1.7, 1.9)
 _ROUNDING_MARGIN = 30
 # Finding the column behind a row costs a product for each halving.
 _ROWS_HALVED = 3
+# Enough that some are the same at two points, and few enough to keep in a set.
+_MOST_NOT_FINITE = 10_000
 
 Evaluate = Callable[[Call], jax.Array]
 
 
-class Faults(NamedTuple):
-    missing: Places
-    wrong: Places
+class _Refused(Exception):
+    """Its cause is what the user's function raised. It may refuse a point outside its domain."""
 
 
 @contextmanager
@@ -72,45 +72,45 @@ def compiling_meanwhile(reference: Static[Any], sample: Call) -> Iterator[None]:
         yield
 
 
-def compare_once(evaluate: Evaluate, reference: Static[Any], sample: Call) -> None:
-    """Warn if `evaluate` gives other entries than the function in `reference` does."""
-    found = None if is_traced(sample) else faults_near(evaluate, reference, sample)
-    if found and any(found):
-        warnings.warn(_message(found, reference.problem), stacklevel=users_level())
-
-
 def faults_near(
     evaluate: Evaluate,
     reference: Static[Any],
     sample: Call,
     moves_arguments: bool = True,
     distances: Sequence[float] = _DISTANCES,
-) -> Faults | None:
-    """None if nothing can be compared there."""
-    rng = np.random.default_rng(0)
+) -> Verdict:
+    """Compares `evaluate` with the function in `reference`. Inside a transformation it cannot."""
+    if is_traced(sample):
+        return Verdict()
+    rng, obstacle = np.random.default_rng(0), NOT_FINITE
     for distance in distances:
         points = partial(_near, sample, reference, distance, moves_arguments, rng)
-        is_last = distance == distances[-1]
+        is_near = distance != distances[0] or len(distances) == 1
         try:
             with allowing_nans():
-                found = _confirmed_faults(evaluate, reference, points, is_last, rng)
-        except Exception:
-            # The objective may refuse the point, and with pattern= the sample need not be one.
-            # Any other error comes again, and is the user's to see, in the first call.
+                found = _confirmed_faults(evaluate, reference, points, is_near, rng)
+        except _Refused as refusal:
+            if _closes_over_tracers(reference, sample):
+                return Verdict()
+            obstacle = f"f or its derivative raised {refusal.__cause__!r} near x"
             continue
+        except Exception as error:
+            if is_strict():
+                raise
+            return Verdict(obstacle=f"the comparison failed with {error!r}")
         if found is not None:
             return found
-    return None
+    return Verdict(obstacle=obstacle)
 
 
 def _confirmed_faults(
     evaluate: Evaluate,
     reference: Static[Any],
     points: Callable[[], Call],
-    is_last: bool,
+    accepts_a_part: bool,
     rng: np.random.Generator,
-) -> Faults | None:
-    """None if the points lie outside the domain.
+) -> Verdict | None:
+    """None if the points lie outside the domain: wholly, or partly unless it `accepts_a_part`.
 
     Two programs may put a point on different sides of a kink, but hardly two points.
     """
@@ -118,14 +118,20 @@ def _confirmed_faults(
     options, found = problem.options, []
     for _ in range(2):
         call = points()
-        matrix = _multiplied(problem, np.asarray(evaluate(call), float))
         products = _products(reference, call)
-        signs = rng.choice([-1, 1], (1, matrix.shape[1]))
+        signs = rng.choice([-1, 1], (1, problem.structure.shape[not _is_transposed(problem)]))
         directions, truth = products(signs * rng.uniform(0.5, 1, signs.shape))
+        if truth.size and not np.isfinite(truth).any():
+            return None
+        try:
+            values = np.asarray(evaluate(call), float)
+        except Exception as failure:
+            if is_strict():
+                raise
+            return Verdict(error=failure)
+        matrix, not_finite = _multiplied(problem, values), _not_finite(problem, values, truth[0])
         error, size = mismatch(matrix, directions, truth)
         finite = np.isfinite(error)
-        if not finite.any():
-            return None
         error, size = np.where(finite, error, 0), np.where(finite, size, 0)
         eps = Layout.of(call.variable(options.argnums)).eps
         if columns is None:
@@ -136,22 +142,54 @@ def _confirmed_faults(
             elif columns.size:
                 worst = columns[np.argsort(-error[columns])[:_ROWS_HALVED]]
                 columns = columns_behind(worst, matrix, directions[0], products)
-        if not columns.size:
-            return Faults([], []) if finite.all() or is_last else None
-        noise = tolerance(options.method, max(eps, _coarsest_eps(reference, call)))
-        floor = _rounding_level(products, directions, truth) if options.is_exact else 0.0
-        if isinstance(problem, HessianProblem):
-            graph, largest = graph_of(problem.pattern), (size / np.abs(directions[0])).max()
-        else:
-            matrix, largest = matrix.T.tocsr(), size.max()
-            graph = Graph(matrix.indptr, matrix.indices)
-        both = wrong_entries(columns, matrix, graph, products, noise, largest, floor)
-        missing, wrong = (_as_stored(problem, places) for places in both)
-        # A difference that steps over a kink is no derivative, so only its zeros can be trusted.
-        found.append((missing, wrong if options.is_exact else set()))
+        faults = _entries_off(reference, call, matrix, columns, directions, truth, size)
+        found.append((*faults, not_finite))
         if not any(found[-1]):
-            return Faults([], [])
-    return Faults(*(sorted(first & second) for first, second in zip(*found, strict=True)))
+            is_enough = finite.all() or (finite.any() and accepts_a_part) or columns.size
+            return Verdict() if is_enough else None
+    missing, wrong, spoiled = (sorted(a & b) for a, b in zip(*found, strict=True))
+    return Verdict(missing, wrong, spoiled)
+
+
+def _entries_off(
+    reference: Static[Any],
+    call: Call,
+    matrix: sp.csr_array,
+    columns: np.ndarray,
+    directions: np.ndarray,
+    truth: np.ndarray,
+    size: np.ndarray,
+) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
+    """In the true `columns`: entries that the pattern lacks, and stored ones that differ."""
+    if not columns.size:
+        return set(), set()
+    problem, products = reference.problem, _products(reference, call)
+    options = problem.options
+    eps = max(Layout.of(call.variable(options.argnums)).eps, _coarsest_eps(reference, call))
+    floor = _rounding_level(products, directions, truth) if options.is_exact else 0.0
+    if isinstance(problem, HessianProblem):
+        graph, largest = graph_of(problem.pattern), (size / np.abs(directions[0])).max()
+    else:
+        matrix, largest = matrix.T.tocsr(), size.max()
+        graph = Graph(matrix.indptr, matrix.indices)
+    noise = tolerance(options.method, eps)
+    both = wrong_entries(columns, matrix, graph, products, noise, largest, floor)
+    missing, wrong = (_as_stored(problem, places) for places in both)
+    # A difference that steps over a kink is no derivative, so only its zeros can be trusted.
+    return missing, wrong if options.is_exact else set()
+
+
+def _not_finite(problem: Problem, values: np.ndarray, product: np.ndarray) -> set[tuple[int, int]]:
+    """Some stored entries that are not finite, though a true product that holds them is."""
+    spoiled = np.flatnonzero(~np.isfinite(values))
+    # A difference may step out of the domain where a true product does not.
+    if not (spoiled.size and problem.options.is_exact):
+        return set()
+    rows, cols = problem.structure.rows[spoiled], problem.structure.cols[spoiled]
+    sides = (rows, cols) if problem.order == 2 else (cols if _is_transposed(problem) else rows,)
+    is_sound = np.all([np.isfinite(product[side]) for side in sides], axis=0)
+    places = zip(*(own[is_sound][:_MOST_NOT_FINITE].tolist() for own in (rows, cols)), strict=True)
+    return set(in_lower_triangle(places) if problem.order == 2 else places)
 
 
 def _is_transposed(problem: Problem) -> bool:
@@ -175,7 +213,11 @@ def _as_stored(problem: Problem, places: Places) -> set[tuple[int, int]]:
 def _products(reference: Static[Any], call: Call) -> Products:
     def products(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rule = reference.problem.step_rule
-        pairs = [reference.run(true_products, rule, call, row[None]) for row in directions]
+        try:
+            pairs = [reference.run(true_products, rule, call, row[None]) for row in directions]
+            jax.block_until_ready(pairs)
+        except Exception as error:
+            raise _Refused from error
         scaled, results = (np.concatenate(rows, dtype=float) for rows in zip(*pairs, strict=True))
         return scaled, results
 
@@ -190,11 +232,23 @@ def _rounding_level(products: Products, directions: np.ndarray, truth: np.ndarra
     return _ROUNDING_MARGIN * float(gaps.max(initial=0, where=np.isfinite(gaps)))
 
 
+def _program_of(reference: Static[Any], call: Call) -> Program:
+    signature, traced = split(call)
+    return flatten(jax.make_jaxpr(lambda own: signature.join(own).apply(reference.grad))(traced))
+
+
+def _closes_over_tracers(reference: Static[Any], call: Call) -> bool:
+    """The function then belongs to a transformation, so its products have no values yet."""
+    try:
+        return is_traced([var.value for var in _program_of(reference, call).constants()])
+    except Exception:
+        # The function refuses these arguments, which the caller is about to report.
+        return False
+
+
 def _coarsest_eps(reference: Static[Any], call: Call) -> float:
     """An objective may compute in less precision than x has."""
-    signature, traced = split(call)
-    jaxpr = jax.make_jaxpr(lambda leaves: signature.join(leaves).apply(reference.grad))(traced)
-    results = (var for op in flatten(jaxpr).all_ops() for var in op.outputs)
+    results = (var for op in _program_of(reference, call).all_ops() for var in op.outputs)
     return max((float(jnp.finfo(var.dtype).eps) for var in results if var.inexact), default=0.0)
 
 
@@ -245,26 +299,3 @@ def _map_floats(change: Callable[[np.ndarray], np.ndarray], tree: Any) -> Any:
         return with_weak_type(np.asarray(result, array.dtype), jax.typeof(leaf).weak_type)
 
     return jax.tree.map(changed, tree)
-
-
-def _message(faults: Faults, problem: Problem) -> str:
-    (missing, wrong), noun = faults, problem.noun
-    fault = f"its pattern lacks entries, among them {list_some(missing)}"
-    if not missing:
-        fault = f"it is wrong in entries such as {list_some(wrong)}"
-        remedy = (
-            f"The products may not be {'symmetric' if problem.order == 2 else 'linear'}: check any "
-            "custom derivative rule, stop_gradient or inexact solver in f. If those are right, "
-            "try route='coloring' with pattern=."
-        )
-    elif problem.detection is None:
-        remedy = "Add the missing entries, or drop pattern= to have it detected."
-    else:
-        remedy = (
-            "Detection has misread f. Pass pattern= with those entries added, and please report "
-            "the objective."
-        )
-    return (
-        f"The prepared {noun} differs from true {noun}-vector products near x: {fault}, "
-        f"counted from 0. {remedy} check=False skips this comparison."
-    )

@@ -10,6 +10,7 @@ from jax.tree_util import PyTreeDef
 
 from .._base.call import ArgNums, Call, Signature, split
 from .._base.xla import quickest_to_compile
+from .._program.lapack import without_deadlock
 from .._routes.interface import Asked
 from .contract import Changes, Contract
 
@@ -82,4 +83,5 @@ def _run(
     traced: list[Any],
     *extra: Any,
 ) -> Any:
-    return task(static, tree.unflatten(leaves), signature.join(traced), *extra)
+    arrays, call = tree.unflatten(leaves), signature.join(traced)
+    return without_deadlock(lambda: task(static, arrays, call, *extra))

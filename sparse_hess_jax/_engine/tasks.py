@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._base.call import Call, split
 from .._base.layout import Layout
 from .._base.results import vector_function, vector_gradient
+from .._base.varying import axes_of, varying_along
 from .._base.xla import opaque
 from .._coloring import BY_SUBSTITUTION
 from .._routes.interface import Point, Route
@@ -95,7 +96,14 @@ def _point_of(static: Static[Any], call: Call) -> tuple[Layout, Point]:
     else:
         rows = problem.structure.shape[0]
         gradient = vector_function(static.grad, call, static.argnums, layout, rows)
-    return layout, Point(layout.ravel(variable), layout.eps, gradient, call)
+    x = layout.ravel(variable)
+
+    def results() -> Any:
+        vector, aux = gradient(x)
+        return vector, aux[0] if static.has_value else None
+
+    # Inside `shard_map`, each device with a value of its own gets that value's derivatives.
+    return layout, Point(varying_along(axes_of(results), x), layout.eps, gradient, call)
 
 
 def _warn_of_adding_errors(problem: Problem, layout: Layout) -> None:

@@ -7,14 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar, cast
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from .._base.call import Call, split
+from .._base.call import Call, detached
 from .._base.checks import list_some
-from .._base.dtypes import with_weak_type
-from .._base.errors import users_level
+from .._base.errors import PatternError, users_level
+from .._base.strict import is_strict
 from .._program.objective import trace_objective
 from .._routes.interface import Declined
 from .._routes.kernels.of_gradient import GradientKernels
@@ -37,8 +33,10 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     reference = replace(engine._static, runs_once=True)
     try:
         with compiling_meanwhile(reference, call):
-            unrolled = _unrolled(engine, _without_floats(call))
+            unrolled = _unrolled(engine, detached(call))
     except Exception as error:
+        if is_strict() and not isinstance(error, Declined | PatternError):
+            raise
         # Probing serves any gradient, and raises any error that is the user's to see.
         note = error.note if isinstance(error, Declined) else ""
         return _passed_over(engine, note or f"kernels were passed over, for {error!r}")
@@ -49,18 +47,18 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     near = faults()
     if cast(GradientKernels, unrolled._route).sample.has_dropped:
         # They may cancel, or be zero for these arguments alone, which a pattern may rest on.
-        if (here := faults(moves_arguments=False)) and here.missing:
+        if (here := faults(moves_arguments=False)).missing:
             raise lacks(here.missing)
-        elsewhere = near if near and near.missing else faults(distances=_FAR)
-        if elsewhere and elsewhere.missing:
+        elsewhere = near if near.missing else faults(distances=_FAR)
+        if elsewhere.missing:
             warnings.warn(
                 f"The pattern lacks entries of the Hessian, among them "
                 f"{list_some(elsewhere.missing)}, counted from 0. They are zero here, but not for "
                 "every x and argument. Add them, unless they will stay zero.",
                 stacklevel=users_level(),
             )
-        near = near and near._replace(missing=[])
-    if near is None or any(near):
+        near = near._replace(missing=[])
+    if not near.is_clean:
         return _passed_over(
             engine, "kernels were passed over, as true products do not confirm them"
         )
@@ -107,16 +105,3 @@ class _Rebuild:
     def __call__(self, route: str) -> Engine[HessianProblem]:
         engine = self.probing("coloring")
         return with_fallback(_unrolled(engine, self._sample), engine)
-
-
-def _without_floats(call: Call) -> Call:
-    """Only the integers' values matter to kernels. They are copied, as arrays may be donated."""
-
-    def kept(leaf: Any) -> Any:
-        kind = jax.typeof(leaf)
-        if jnp.issubdtype(kind.dtype, jnp.integer) or kind.dtype == np.dtype(bool):
-            return with_weak_type(np.array(leaf, kind.dtype), kind.weak_type)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-    signature, traced = split(call)
-    return signature.join(list(map(kept, traced)))

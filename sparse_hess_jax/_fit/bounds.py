@@ -1,5 +1,6 @@
 """Bounds on the variables, and which of those a step leaves to them."""
 
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +45,9 @@ def box_of(bounds: Any, layout: Layout) -> Box | None:
             "bounds must be one pair (lower, upper), each a scalar or a pytree like x. For a pair "
             "for each variable, as SciPy's minimize takes, pass tuple(np.array(pairs).T)."
         )
-    with jax.ensure_compile_time_eval():
+    # Known bounds are checked at once, even inside a trace.
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds))
+    with nullcontext() if is_traced else jax.ensure_compile_time_eval():
         lower, upper = (
             _flat(side, sign * np.inf, layout) for side, sign in zip(bounds, (-1, 1), strict=True)
         )

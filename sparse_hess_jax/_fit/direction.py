@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.control_flow import while_loop
 from .._base.members import when
 from .._linalg.series import Series, for_many_shifts
 from .damping import Damping, grip
@@ -99,7 +100,7 @@ def find_direction(
 
     side, none = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
     start = _Search(none, none, first, side, jnp.zeros_like(side), series, ~is_wanted)
-    last = jax.lax.while_loop(lambda search: ~search.is_over, attempt, start)
+    last = while_loop(lambda search: ~search.is_over, attempt, start)
     return Direction(last.vector, last.shift, braking + last.shift * model.scales), last.series
 
 

@@ -36,16 +36,20 @@ def as_minimum(
     objective: Callable[[jax.Array], jax.Array],
     pinned: Callable[[jax.Array], jax.Array],
     solve_at: Callable[[jax.Array, jax.Array], jax.Array],
+    offset: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
     """`x` and its value, moving so that the gradient by the free variables stays zero.
 
     `pinned(x)` puts the others on their bounds. `solve_at(x, b)` solves with the free part of the
-    Hessian. Unless `is_found`, a derivative is NaN, but zero where nothing depends on it.
+    Hessian. The gradient is taken at `x + offset`, off any bound on which it is not finite.
+    Unless `is_found`, a derivative is NaN, but zero where nothing depends on it.
     """
 
     def conditions(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         x = pinned(x)
-        return x, *jax.value_and_grad(objective)(x)
+        if offset is None:
+            return x, *jax.value_and_grad(objective)(x)
+        return x, objective(x), jax.grad(objective)(x + offset)
 
     open_conditions, parameters = _opened(linearizable(conditions), x)
     open_solve, solver_parameters = _opened(solve_at, x, x)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.control_flow import while_loop
 from .._base.members import chosen, when
 from .._linalg.choice import factors_at_once
 from .._linalg.matrix import Matrix
@@ -14,9 +15,11 @@ from .._linalg.series import Series
 from .bounds import Box
 from .damping import Damping
 from .direction import find_direction
+from .drift import Drift
 from .line_search import Iterate, Rule, search_line
 from .model import Model
 from .reporting import NewtonStep
+from .singular_bounds import with_one_sided_slopes
 from .stopping import Rounding, has_stalled
 
 CONVERGED, STEP_LIMIT, LINE_SEARCH_FAILED, NON_FINITE, _RUNNING = range(5)
@@ -56,10 +59,10 @@ class State(NamedTuple):
     decrement: jax.Array
     # What the value has shown. A larger gain clears it, since its cause may be gone.
     noise: jax.Array
-    # The gradient's norm, its share of the one before, and the most that it has been.
+    # The gradient's norm, and its share of the one before.
     norm: jax.Array
     fall: jax.Array
-    steepest: jax.Array
+    drift: Drift | None
     trace: Trace
 
 
@@ -79,7 +82,7 @@ class Iteration:
     def run(self, x: jax.Array) -> State:
         if self.box is not None:
             x = jnp.where(self.box.lower <= self.box.upper, self.box.project(x), jnp.nan)
-        point, one = self.evaluate(x), jnp.ones((), x.dtype)
+        point, one = self._inside(x), jnp.ones((), x.dtype)
         norm, dtypes = self._norm(point), (point.value.dtype, x.dtype, x.dtype)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.hessian, x))
         start = State(
@@ -95,11 +98,11 @@ class Iteration:
             decrement=one * jnp.inf,
             norm=norm,
             fall=one,
-            steepest=norm,
+            drift=Drift.none(x) if self.gtol is None else None,
             noise=0 * one,
             trace=Trace(*(jnp.zeros(max(self.max_steps, 1), dtype) for dtype in dtypes)),
         )
-        return jax.lax.while_loop(lambda state: state.status == _RUNNING, self._pass, start)
+        return while_loop(lambda state: state.status == _RUNNING, self._pass, start)
 
     def _pass(self, state: State) -> State:
         """A Newton step or, at a stationary point, one off a saddle. Either may prove needless."""
@@ -107,8 +110,8 @@ class Iteration:
         # Under vmap, members that have ended run on, and must not keep the inner loops going.
         is_running = state.status == _RUNNING
         is_leaving, is_newton = is_running & state.is_stationary, is_running & ~state.is_stationary
-        model = Model.at(start, self.hessian(start.x), self.box, state.scales)
-        rounding = Rounding(model, start, state.reach, state.norm / state.steepest, self.eps)
+        model = Model.at(start, self.hessian(start.inner), self.box, state.scales)
+        rounding = Rounding(model, start, state.reach, self.eps)
         tolerance = self._tolerance(state)
         direction, series = find_direction(
             model,
@@ -136,7 +139,7 @@ class Iteration:
         has_steps = state.steps < self.max_steps
 
         move, level = search_line(
-            lambda length: self._inside(start.x + length * path),
+            lambda length: self._trial(start, length * path),
             start,
             self.rule,
             rounding.blur(state.noise),
@@ -145,7 +148,10 @@ class Iteration:
             lambda point: self._norm(point) < state.norm,
             is_stalled & is_newton & (self.gtol is not None),
         )
-        point, is_taken, norm = move.point, move.is_accepted, self._norm(move.point)
+        point, is_taken = move.point, move.is_accepted
+        if self.gtol is None:
+            point = self._with_zeros_if_better(point, rounding.vanishing(point.x) & is_taken)
+        norm = self._norm(point)
         steps = state.steps + is_taken.astype(jnp.int32)
         row = point.value, slope, move.length
         trace = Trace(*(c.at[state.steps].set(v) for c, v in zip(state.trace, row, strict=True)))
@@ -163,15 +169,20 @@ class Iteration:
         # if there is a `gtol` to meet, tries another direction.
         gets_a_look = is_stuck & (state.decrement > 0)
         is_stationary = is_settled | self._passes(norm)
-        endings = {
-            CONVERGED: is_minimum,
-            _RUNNING: is_taken | gets_a_look | (is_stationary & is_newton),
-            NON_FINITE: ~jnp.isfinite(slope),
-            LINE_SEARCH_FAILED: has_steps,
-        }
-        status = jnp.select(
-            list(endings.values()), list(map(jnp.int32, endings)), jnp.int32(STEP_LIMIT)
-        )
+        drift, runs_off = state.drift, no
+        if drift is not None:
+            step = jnp.where(is_newton, rounding.significant(direction.vector), 0)
+            drift = drift.after(model, step, is_taken, point.gradient)
+            runs_off = (is_minimum | is_settled) & drift.is_seen
+        endings = [
+            (runs_off, LINE_SEARCH_FAILED),
+            (is_minimum, CONVERGED),
+            (is_taken | gets_a_look | (is_stationary & is_newton), _RUNNING),
+            (~jnp.isfinite(slope), NON_FINITE),
+            (has_steps, LINE_SEARCH_FAILED),
+        ]
+        conditions, codes = zip(*endings, strict=True)
+        status = jnp.select(conditions, list(map(jnp.int32, codes)), jnp.int32(STEP_LIMIT))
         damping = state.damping.after(
             model, direction.vector, direction.shift, move, self.rule, ~may_be_noise
         )
@@ -191,7 +202,7 @@ class Iteration:
             decrement=jnp.where(is_taken, jnp.where(is_newton, decrement, jnp.inf), 0),
             norm=norm,
             fall=norm / state.norm,
-            steepest=jnp.maximum(state.steepest, norm),
+            drift=drift,
             noise=jnp.where((gain <= level) & (level > rounding.level), level, 0),
             trace=trace,
         )
@@ -218,12 +229,32 @@ class Iteration:
             ahead, back = map(model.curvature, ways)
             vector = jnp.where(ahead < 0, ways[0], jnp.where(back < 0, ways[1], 0))
         # As long as x, or else 1. The line search does the rest.
-        size, own = model.size(state.reach), model.size(vector)
+        sizes = Rounding(model, state.point, state.reach, self.eps).hidden_sizes
+        size, own = model.size(sizes), model.size(vector)
         length = jnp.where(size > 0, jnp.sqrt(size / own), 1 / jnp.max(jnp.abs(vector)))
         return jnp.where(own > 0, length * vector, 0)
 
     def _inside(self, x: jax.Array) -> Iterate:
-        return self.evaluate(x if self.box is None else self.box.project(x))
+        if self.box is None:
+            return self.evaluate(x)
+        steepest = 1 if self.gtol is None else jnp.maximum(1, 2 * self.gtol)
+        return with_one_sided_slopes(self.evaluate, self.box, self.box.project(x), steepest)
+
+    def _trial(self, start: Iterate, step: jax.Array) -> Iterate:
+        """A step has overshot if it ends on a singular bound from which `f` falls inwards."""
+        point = self._inside(start.x + step)
+        if point.offset is None:
+            return point
+        has_overshot = (point.offset * point.gradient < 0) & (point.x != start.x)
+        return point._replace(value=jnp.where(has_overshot.any(), jnp.nan, point.value))
+
+    def _with_zeros_if_better(self, point: Iterate, is_zeroed: jax.Array) -> Iterate:
+        def tried() -> Iterate:
+            other = self._trial(point, jnp.where(is_zeroed, -point.x, 0))
+            is_better = (other.value <= point.value) & (self._norm(other) <= self._norm(point))
+            return chosen(is_better, other, point)
+
+        return when(is_zeroed.any(), tried, point)
 
     def _norm(self, point: Iterate) -> jax.Array:
         """Of the gradient, where no bound holds it."""

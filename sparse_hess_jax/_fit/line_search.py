@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.control_flow import while_loop
 from .._base.members import chosen, when
 
 # At a degenerate minimum a Newton step leaves 0.3 to 0.37 of the slope, and at a regular one none.
@@ -27,6 +28,13 @@ class Iterate(NamedTuple):
     x: jax.Array
     value: jax.Array
     gradient: jax.Array
+    # With bounds: zero, but for a tiny step off those on which the derivatives are not finite.
+    offset: jax.Array | None = None
+
+    @property
+    def inner(self) -> jax.Array:
+        """Where the derivatives are taken."""
+        return self.x if self.offset is None else self.x + self.offset
 
     @property
     def is_finite(self) -> jax.Array:
@@ -155,5 +163,5 @@ def search_line(
 
     first = rule.initial_step
     untried = _Search(Move(start, first, no, no), first, no, blur.level, ~is_wanted)
-    last = jax.lax.while_loop(lambda search: ~search.is_over, attempt, untried)
+    last = while_loop(lambda search: ~search.is_over, attempt, untried)
     return last.best, last.level

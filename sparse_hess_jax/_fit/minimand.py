@@ -10,8 +10,10 @@ from .._base.call import Call
 from .._base.layout import Layout
 from .._base.results import value_and_aux
 from .._base.snapshot import snapshot
+from .._base.varying import axes_of, varying_along
 from .._engine import SparseHessian, prepare_hessian
 from .._engine.access import stored_values, varies_first_argument
+from .._engine.verdict import AT_A_START
 from .._linalg.low_rank import LowRank
 from .._linalg.matrix import Matrix
 from .._linalg.operations import matrix_of
@@ -65,7 +67,7 @@ class Minimand:
     def prepared(
         cls, f: Callable[..., Any], call: Call, **options: Any
     ) -> tuple["Minimand", SparseHessian]:
-        dense = None
+        dense, options["check"] = None, options.get("check", True) and AT_A_START
         if options.get("pattern") is None:
             dense = DenseTerms.of(f, call, options.get("max_entries"))
         function, (x, *args) = (f, call.args) if dense is None else dense.sparse_part(call)
@@ -85,13 +87,18 @@ class Minimand:
         return value_and_aux(result, has_aux=False)[0]
 
     def iterate(self, call: Call, x: jax.Array) -> Iterate:
+        x = self._varying(call, x)
         return Iterate(x, *jax.value_and_grad(self.value, 1)(call, x))
 
     def hessian(self, hess: SparseHessian, call: Call, x: jax.Array) -> Matrix:
         if self.dense is None:
             like, *args = call.args
             return matrix_of(hess, stored_values(hess, Layout.of(like).unravel(x), *args))
-        leaves = self.dense.leaves_of(call)
+        leaves, x = self.dense.leaves_of(call), self._varying(call, x)
         sums, multipliers, basis, core = self.dense.sums.expansion(x, leaves)
         matrix = matrix_of(hess, stored_values(hess, x, *leaves, sums, multipliers))
         return replace(matrix, update=LowRank(basis, core))
+
+    def _varying(self, call: Call, x: jax.Array) -> jax.Array:
+        """Inside `shard_map`, so that each device differentiates only its own value."""
+        return varying_along(axes_of(lambda: self.value(call, x)), x)

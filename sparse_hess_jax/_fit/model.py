@@ -34,6 +34,9 @@ class Model(NamedTuple):
     def at(cls, point: Iterate, matrix: Matrix, box: Box | None, earlier: jax.Array) -> "Model":
         """`earlier` holds the scales of the step before."""
         diagonal, gradient = matrix.diagonal(), point.gradient
+        if point.offset is not None:
+            # The curvature beside a singular bound says nothing about a step of any length.
+            diagonal = jnp.where(point.offset != 0, jnp.inf, diagonal)
         scales = _scales(diagonal, gradient, earlier)
         is_ignored = _is_ignored(matrix, diagonal, gradient)
         is_free = ~is_ignored

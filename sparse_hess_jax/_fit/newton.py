@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._base.call import Call, sample_call
 from .._base.checks import check_choice, whole_number
 from .._base.layout import Layout
+from .._base.xla import is_traced
 from .._engine import SparseHessian
 from .._engine.access import run_compiled
 from .._linalg.choice import SOLVERS, differentiable_solve
+from .._program.objective import checked_layout
 from .bounds import Box, box_of
 from .implicit import as_minimum, without_derivatives
 from .iteration import CONVERGED, MESSAGES, MOST_STEPS, Iteration, Trace
@@ -79,7 +82,7 @@ def newton(
     """
     check_choice("solver", solver, SOLVERS)
     call = sample_call(x0, args)
-    box = box_of(bounds, Layout.of(x0))
+    box = box_of(bounds, checked_layout(f, call, 0))
     if gtol is not None:
         _check_range("gtol", gtol, "at least 0", lambda v: v >= 0)
     _check_range("shrink", shrink, "between 0 and 1", lambda v: 0 < v < 1)
@@ -87,7 +90,7 @@ def newton(
     _check_range("initial_step", initial_step, "positive and finite", lambda v: 0 < v < jnp.inf)
     max_steps = whole_number("max_steps", max_steps)
     if hessian is None:
-        minimand, hess = Minimand.prepared(f, call)
+        minimand, hess = Minimand.prepared(f, _inside(call, box))
     else:
         minimand, hess = Minimand(Same.watching(f)), hessian
     minimand.check(hess, call)
@@ -103,6 +106,15 @@ def newton(
     else:
         columns = [jnp.asarray(jax.device_get(own)[: int(result.steps)]) for own in result.trace]
     return result._replace(trace=Trace(*columns))
+
+
+def _inside(call: Call, box: Box | None) -> Call:
+    """With the start within the bounds, where the check of the Hessian has most to compare."""
+    if box is None or is_traced((call, box)):
+        return call
+    layout = Layout.of(call.args[0])
+    x = np.clip(layout.ravel_on_host(call.args[0]), *map(np.asarray, box))
+    return call.with_variable(0, layout.unravel_on_host(x))
 
 
 def _check_range(name: str, value: Any, wanted: str, holds: Callable[[float], bool]) -> None:
@@ -149,7 +161,7 @@ class _Loop:
         )
         last = without_derivatives(lambda: iteration.run(layout.ravel(x0)))
         reporter.finish(last.steps)
-        converged, (x, _, gradient) = last.status == CONVERGED, last.point
+        converged, (x, _, gradient, offset) = last.status == CONVERGED, last.point
         is_free = ~last.is_ignored
         if box is not None:
             is_held = box.holds(x, gradient)
@@ -161,12 +173,13 @@ class _Loop:
             return jnp.where(is_held, jnp.where(gradient > 0, box.lower, box.upper), x)
 
         def solve_at(x: jax.Array, b: jax.Array) -> jax.Array:
-            matrix = hessian(x) if box is None else restricted(hessian(x), is_free)
+            matrix = hessian(x) if offset is None else restricted(hessian(x + offset), is_free)
             matrix = replace(matrix, shift=jnp.where(is_free, 0, last.scales))
             moved = differentiable_solve(matrix, jnp.where(is_free, b, 0), self.solver)
             return jnp.where(is_free, moved, 0)
 
-        x, value = as_minimum(x, converged, partial(minimand.value, call), pinned, solve_at)
+        objective = partial(minimand.value, call)
+        x, value = as_minimum(x, converged, objective, pinned, solve_at, offset)
         return NewtonResult(
             layout.unravel(x), value, last.steps, converged, last.status, last.trace
         )

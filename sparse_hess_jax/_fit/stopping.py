@@ -1,7 +1,7 @@
 """The default stop: x is as close to stationary as rounding lets it come.
 
 Each test compares like with like, so no scale of f or of a variable enters, and a constant added to
-f cannot pass one alone.
+f cannot pass one alone. The tests look at the last point: a start that lay far off loosens none.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,8 @@ from .model import Model
 # A step below this power of eps, relative to its variable, changes nothing. It is near 1, since at
 # a degenerate minimum only this tells a slow approach from an end.
 _SHORT_POWER = 0.8
-# A variable that has fallen to eps of the most that it has been, and at least to this share, counts
-# as zero. No step is short beside that.
+# A variable that has fallen to eps of the most that it has been, and at least to this share, may be
+# on its way to zero.
 _VANISHED = 1e-9
 # A change in a long sum below this power of eps may be rounding alone.
 LEVEL_POWER = 2 / 3
@@ -38,35 +38,54 @@ class Rounding(NamedTuple):
 
     model: Model
     point: Iterate
-    # The most that each variable has been, and the gradient's norm as a share of the most.
+    # The largest magnitude that each variable has had.
     reach: jax.Array
-    steepness: jax.Array
     eps: float
 
     @property
     def magnitudes(self) -> jax.Array:
-        size, zero = jnp.abs(self.point.x), min(self.eps, _VANISHED) * self.reach
-        # Beside a barrier, a variable can be that small and still far from its minimum.
-        has_vanished = (size <= zero) & (self.steepness <= self.eps**0.5)
-        return jnp.where(has_vanished, zero / self.eps**_SHORT_POWER, size)
+        return jnp.abs(self.point.x)
+
+    @property
+    def hidden_sizes(self) -> jax.Array:
+        """How large the numbers may be that `f` adds to each variable.
+
+        A displacement from rest is added to positions that x does not show. They are taken to be
+        at most 1, and no larger than the variable has ever been.
+        """
+        return jnp.maximum(self.magnitudes, jnp.minimum(self.reach, 1))
 
     @property
     def level(self) -> jax.Array:
         """In the value, whose terms may also have cancelled."""
-        terms = jnp.sum(jnp.abs(self.model.diagonal) * self.reach * self.reach)
+        terms = jnp.sum(jnp.abs(self.model.diagonal) * self.hidden_sizes * self.hidden_sizes)
         return self._in_value(LEVEL_POWER) + self.eps * terms
 
     def blur(self, known_noise: jax.Array) -> Blur:
-        # A displacement from rest is added to numbers that x does not show. Take them as near 1.
-        hidden = self.eps**LEVEL_POWER * self.model.size(jnp.maximum(self.reach, 1))
+        hidden = self.eps**LEVEL_POWER * self.model.size(jnp.maximum(self.magnitudes, 1))
         ceiling = self._in_value(1 / 2) + hidden
-        return Blur(jnp.maximum(self.level, known_noise), ceiling, self.eps * self.magnitudes)
+        sizes = jnp.where(self.magnitudes > 0, self.magnitudes, self.eps * self.hidden_sizes)
+        return Blur(jnp.maximum(self.level, known_noise), ceiling, self.eps * sizes)
+
+    def significant(self, step: jax.Array) -> jax.Array:
+        """The step, with zeros where it is too short to change its variable."""
+        return jnp.where(jnp.abs(step) <= self.eps**_SHORT_POWER * self.magnitudes, 0, step)
+
+    def vanishing(self, x: jax.Array) -> jax.Array:
+        """Of the next point `x`: the variables that near zero, once no others move.
+
+        Beside its own variable, no step towards zero is ever short. So zero itself must be tried.
+        """
+        is_small = jnp.abs(x) <= min(self.eps, _VANISHED) * self.reach
+        is_at_rest = self.significant(x - self.point.x) == 0
+        return is_small & (x != 0) & jnp.all(is_small | is_at_rest)
 
     def is_short(self, step: jax.Array) -> jax.Array:
-        return jnp.all(jnp.abs(step) <= self.eps**_SHORT_POWER * self.magnitudes)
+        return jnp.all(self.significant(step) == 0)
 
     def may_be_noise(self, step: jax.Array, decrement: jax.Array) -> jax.Array:
-        is_small = self.model.size(step) <= max(self.eps, _NOISIEST) * self.model.size(self.reach)
+        most = max(self.eps, _NOISIEST) * self.model.size(self.hidden_sizes)
+        is_small = self.model.size(step) <= most
         # At a start of zeros, with a value of zero, only the numbers near 1 are left to go by.
         is_small |= jnp.max(jnp.abs(step)) <= self.eps**_SHORT_POWER
         return is_small | (decrement <= self._in_value(1))

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.control_flow import by_platform
 from .._base.members import any_member
+from .._base.varying import is_inside_shard_map, varying_like
 from .._base.xla import platform
 from .._native.support import obstacle
 from .analysis import Analysis
@@ -71,8 +73,19 @@ def differentiable_solve(matrix: Matrix, b: jax.Array, solver: str) -> jax.Array
         return _known_solution(
             matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
         )
+    return with_derivatives(partial(solve_vector, solver=solver), matrix, b)
+
+
+def with_derivatives(
+    solve: Callable[..., jax.Array], matrix: Matrix, b: jax.Array, *others: Any
+) -> jax.Array:
+    """`solve(matrix, b, *others)`, which JAX differentiates by solving with the matrix again."""
+    # Inside `shard_map`, JAX needs all that a solver closes over to vary along the same axes. The
+    # `jit` keeps the solver's own constants out of that.
+    matrix, b, others = varying_like((matrix, b, others), (matrix, b, others))
+    solve = jax.jit(solve) if is_inside_shard_map() else solve
     return jax.lax.custom_linear_solve(
-        matrix.__matmul__, b, lambda _, b: solve_vector(matrix, b, solver), symmetric=True
+        matrix.__matmul__, b, lambda _, b: solve(matrix, b, *others), symmetric=True
     )
 
 
@@ -80,7 +93,7 @@ def for_platform(solver: str, on_cpu: Callable[[], Any], elsewhere: Callable[[],
     """A program that is traced here may be lowered for an accelerator."""
     if solver != "auto":
         return on_cpu()
-    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+    return by_platform(on_cpu, elsewhere)
 
 
 def void_factor(matrix: Matrix) -> jax.Array:
@@ -146,7 +159,4 @@ def _known_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     (matrix, _, _, factor), (change, moved, *_) = primals, tangents
     x = _known_solution(*primals)
     rest = moved - replace(matrix, values=change.values, shift=change.shift) @ x
-    again = partial(_by_the_faster, matrix, earlier=factor)
-    return x, jax.lax.custom_linear_solve(
-        matrix.__matmul__, rest, lambda _, b: again(b)[0], symmetric=True
-    )
+    return x, with_derivatives(lambda *given: _by_the_faster(*given)[0], matrix, rest, factor)

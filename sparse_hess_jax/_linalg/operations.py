@@ -12,12 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
 
 from .._base.checks import check_choice, whole_number
 from .._base.layout import Layout
 from .._engine import SparseHessian
-from .._engine.access import structure_of
+from .._engine.access import as_stored, structure_of
 from .._pattern.structure import Structure
 from .analysis import Analysis, analysis_of
 from .choice import SOLVERS, differentiable_solve, only_factors
@@ -38,7 +37,7 @@ def solve(
 
     Args:
         hess: The engine, for its structure. Any `triangle` stands for the whole symmetric matrix.
-        values: What `hess.values` returns, or the BCOO that `hess` returns.
+        values: What `hess.values` returns, or a BCOO whose nonzeros lie among those entries.
         b: A vector, a matrix with one right-hand side in each column, or a pytree like `x`.
         shift: A scalar, or one number for each variable.
         solver: `"direct"` factors on the host, and reuses its analysis. `"cg"` is preconditioned
@@ -153,7 +152,7 @@ class _Programs:
 
 def _run(task: _FromFactor | _Solve, hess: SparseHessian, values: Any, *rest: Any) -> Any:
     structure, indices = structure_of(hess)
-    values = jnp.asarray(values.data if isinstance(values, BCOO) else values)
+    values = jnp.asarray(as_stored(hess, values))
     structure.check_values(values.shape)
     if structure not in _PROGRAMS:
         _PROGRAMS[structure] = _Programs(analysis_of(structure))

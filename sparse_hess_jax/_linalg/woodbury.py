@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
+from .._base.control_flow import cond, while_loop
 from .low_rank import Correction
 from .matrix import Matrix
 
@@ -64,7 +65,7 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
         raised = raised.at[anchors].set(weights[anchors])
         raised = jnp.where(is_search, sparse.eps**_REVEALING_POWER * scales, raised)
         factor = replace(sparse, shift=sparse.shift + raised).cholesky_factor()
-        anchors = jax.lax.cond(
+        anchors = cond(
             is_search,
             lambda: _pivots(jax.vmap(partial(cholesky.solve, factor))(reach), scales),
             lambda: anchors,
@@ -75,7 +76,7 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
     softness = 1 / jnp.maximum(diagonal, sparse.eps * scales)
     unsound = replace(sparse, shift=jnp.full_like(scales, jnp.nan)).cholesky_factor()
     start = jnp.int32(_GUESS), _pivots(reach, softness), unsound
-    _, anchors, factor = jax.lax.while_loop(lambda state: state[0] < _DONE, attempt, start)
+    _, anchors, factor = while_loop(lambda state: state[0] < _DONE, attempt, start)
     return factor, anchors, weights[anchors]
 
 

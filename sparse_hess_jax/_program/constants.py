@@ -81,7 +81,7 @@ _UNDERSTOOD = {
     "unstack": {"axis"},
 }
 # These only place an array, whatever their parameters.
-_PLACING = ("reshard", "sharding_constraint")
+_PLACING = ("pvary", "reshard", "sharding_constraint")
 _COPYING = ("iota", "select_n", "dynamic_slice", "gather", "stop_gradient")
 
 

@@ -67,6 +67,7 @@ MOVES |= dict.fromkeys(
         "device_put",
         "name",
         "optimization_barrier",
+        "pvary",
         "reshard",
         "sharding_constraint",
         "stage",

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from .._base.call import ArgNums, Call, Signature, split
 from .._base.layout import Layout
+from .._base.limits import check_results, check_variables
 from .._base.results import flat_value_and_aux, value_and_aux
 from .constants import is_plain
 from .program import Program, flatten, refuse_mutation
@@ -53,6 +54,7 @@ def checked_layout(f: Callable[..., Any], call: Call, argnums: ArgNums) -> Layou
     layout = Layout.of(call.variable(argnums))
     if not layout.size:
         raise ValueError("x is empty. A derivative needs at least one variable.")
+    check_variables(layout.size)
     return layout
 
 
@@ -71,6 +73,7 @@ def trace_objective(
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     jaxpr, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(vector, *traced)
     program = flatten(jaxpr)
+    check_results(program.outputs[0].size)
     for op in program.all_ops():
         refuse_mutation(op)
     # Later writes to the user's arrays must not reach the program.

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core, source_info_util
 
 from .._base.errors import PatternError
+from .._base.varying import axes_of_types, is_inside_shard_map, on_each_device, varying_along
 from .rewrites import plain_version
 
 Jaxpr = core.Jaxpr | core.ClosedJaxpr
@@ -79,6 +80,20 @@ class Op:
         return source_info_util.user_context((self.call_site or self.eqn).source_info.traceback)
 
     def bind(self, *operands: Any) -> list[Any]:
+        if not is_inside_shard_map():
+            return self._bind(*operands)
+        if self.name == "pvary":
+            return varying_along(frozenset(self.params["axes"]), list(operands))
+        # The operands may vary along other axes of the mesh than those that it was traced with.
+        traced = [atom.aval for atom in (*self.eqn.invars, *self.eqn.outvars)]
+        operands = tuple(
+            varying_along(axes_of_types([kind]), operand)
+            for kind, operand in zip(traced, operands, strict=False)
+        )
+        further = axes_of_types(list(map(jax.typeof, operands))) - axes_of_types(traced)
+        return on_each_device(self._bind, operands, further) if further else self._bind(*operands)
+
+    def _bind(self, *operands: Any) -> list[Any]:
         primitive = self.eqn.primitive
         # Its own context may name the mesh that it was traced under, which need not be today's.
         mesh = jax.sharding.get_abstract_mesh()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.varying import varying_like
 from .linearity import is_linear
 from .program import Op, Program, Var, is_part_of_jax, trace, unflatten
 
@@ -56,7 +57,7 @@ class WideSums(NamedTuple):
 
     def expansion(self, x: jax.Array, leaves: Sequence[Any]) -> tuple[jax.Array, ...]:
         """The sums and multipliers at x; and the basis and core of the part of low rank."""
-        zeros = jnp.zeros(self.size, x.dtype)
+        zeros = varying_like(jnp.zeros(self.size, x.dtype), x)
         nudged = jax.grad(lambda nudges: self._run(x, leaves, nudges, jnp.add), has_aux=True)
         multipliers, sums = nudged(zeros)
         gradients = jax.jacrev(lambda x: self._run(x, leaves, zeros, lambda own, _: own)[1])(x)

@@ -1,12 +1,13 @@
 """The options that `sparse_hessian` and `prepare_hessian` share."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from .._base.call import ArgNums
+from .._base.call import ArgNums, with_own_arrays
 from .._base.checks import check_choice, whole_number
 from .._coloring import KINDS
 from .._pattern.structure import TRIANGLES
@@ -54,9 +55,16 @@ class Options(NamedTuple):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(options.mesh).__name__}.")
         if not isinstance(options.native, bool | np.bool_):
             raise TypeError(f"native must be True or False, not {options.native!r}.")
+        arrays = {name: getattr(options, name) for name in ("ordering", "step", "typical_x")}
         return options._replace(
-            argnums=_argnums(options.argnums), batch_size=_batch_size(options.batch_size)
+            argnums=_argnums(options.argnums),
+            batch_size=_batch_size(options.batch_size),
+            **with_own_arrays(arrays),
         )
+
+    def as_given(self, names: Iterable[str]) -> dict[str, Any]:
+        """The keywords that give these options again."""
+        return {name: getattr(self, name) for name in names}
 
     @property
     def is_exact(self) -> bool:

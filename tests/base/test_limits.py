@@ -14,11 +14,11 @@ def test_sizes_past_the_limits_are_refused_before_allocating(tmp_path):
         import resource, sys, numpy as np, scipy.sparse as sp, jax.numpy as jnp
         import sparse_hess_jax as shj
         from sparse_hess_jax import Pattern
+        huge = np.broadcast_to(np.float32(0), 2**31)
         arrow = Pattern.block_arrow(10**5, 1, 1)
         shj.detect_pattern(lambda x: x @ x, jnp.ones(2))
         held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-        resource.setrlimit(resource.RLIMIT_AS, (held + 2**29,) * 2)
-        for attempt in [
+        attempts = [
             lambda: Pattern.read(sys.argv[1] + "/rows.mtx"),
             lambda: Pattern.read(sys.argv[1] + "/entries.mtx"),
             lambda: Pattern(sp.coo_array((10**12, 10**12))),
@@ -30,17 +30,31 @@ def test_sizes_past_the_limits_are_refused_before_allocating(tmp_path):
             lambda: Pattern.from_elements([np.arange(10**5)], 10**5),
             lambda: shj.color(arrow, "distance_two"),
             lambda: shj.Coloring(arrow, np.arange(arrow.n)),
+            lambda: shj.prepare_hessian(jnp.sum, huge),
+            lambda: shj.detect_pattern(jnp.sum, {"a": huge[: 2**28], "b": 1.0}),
+            lambda: shj.prepare_jacobian(jnp.sin, huge),
+            lambda: shj.prepare_jacobian(lambda x: jnp.tile(x, 2**28), np.ones(2)),
+            lambda: shj.newton(jnp.sum, huge, bounds=(0, 1)),
+            lambda: shj.laplace(lambda u, t: u.sum() * t, huge, 1.0),
             lambda: shj.detect_pattern(lambda x: x.sum() ** 2, np.ones(10**6)),
-        ]:
+            lambda: shj.detect_pattern(lambda x: jnp.sum(jnp.cumsum(x) ** 2), np.ones(10**6)),
+            lambda: shj.detect_pattern(lambda x: x @ jnp.cumsum(x[::-1]), np.ones(10**6)),
+            lambda: shj.detect_pattern(lambda x: jnp.cumsum(x) @ jnp.cumsum(x + 1), np.ones(10**6)),
+            lambda: shj.prepare_jacobian(lambda x: jnp.cumsum(x) * jnp.sin(x), np.ones(10**6)),
+        ]
+        for k, attempt in enumerate(attempts):
+            # The graphs of a million running sums take a few hundred megabytes themselves.
+            room = 2**29 if k < len(attempts) - 4 else 2**30
+            resource.setrlimit(resource.RLIMIT_AS, (held + room, held + 2**30))
             try:
                 attempt()
             except ValueError as error:
                 print(error)
     """
     messages = run_python(code, tmp_path).splitlines()
-    assert len(messages) == 12
-    assert all("past the limit of" in message for message in messages[:-1])
-    assert "too dense" in messages[-1]
+    assert len(messages) == 22
+    assert all("past the limit of" in message for message in messages[:-5])
+    assert all("too dense" in message for message in messages[-5:])
 
 
 def test_indices_whose_product_passes_int32_without_64_bit_mode():

@@ -1,5 +1,7 @@
 """`prepare_hessian` compares its result with true products. A false warning fails any test."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,10 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._detection import walk
 from sparse_hess_jax._engine import self_check
+from sparse_hess_jax._engine.verdict import Verdict
+from sparse_hess_jax._routes.kernels.route import KernelRoute
 from sparse_hess_jax._routes.terms import front
-from tests.helpers import chain, point
+from tests.helpers import assert_close, chain, dense_hessian, point
 
 N = 200
 BAND, ZERO = shj.Pattern.banded(N, 1), np.zeros(N)
@@ -73,7 +77,7 @@ def test_the_workloads_in_float32_pass(name, method, verdicts):
     with jax.enable_x64(False):
         w = workloads.SMALL[name]()
         shj.prepare_hessian(w.f, w.x, w.args, method=method)
-    assert verdicts == [([], [])]
+    assert verdicts == [Verdict()]
 
 
 def in_single(x):
@@ -88,6 +92,7 @@ QUIET = {
         {"method": "centered", "step": 1e-2},
     ),
     "edge of the domain": (lambda x: jnp.sum(x**1.5) + chain(x), ZERO, {}),
+    "its other edge": (lambda x: jnp.sum((-x) ** 1.5) + chain(x), ZERO, {}),
     "partly outside it": (lambda x: jnp.sum(jnp.sqrt(x)) + chain(x), point(N), {}),
     "narrow domain": (lambda x: -jnp.log(1e-6 - (x - 1) ** 2).sum() + chain(x), ZERO + 1, {}),
     "less precision inside": (in_single, point(N), {}),
@@ -100,19 +105,74 @@ QUIET = {
 def test_no_false_warning(case, verdicts):
     f, x, options = QUIET[case]
     shj.prepare_hessian(f, x, **options)
-    assert verdicts[-1] == ([], [])
+    assert verdicts[-1] == Verdict()
 
 
 def test_the_zeros_of_a_matrix_may_be_a_given_pattern(verdicts):
     matrix = BAND.to_scipy().toarray() * 1.0
     shj.prepare_hessian(lambda x, a: x @ a @ x, ZERO, (matrix,), pattern=BAND)
-    assert verdicts == [([], [])]
+    assert verdicts == [Verdict()]
 
 
-def test_where_nothing_can_be_compared_it_is_silent(verdicts):
-    shj.prepare_hessian(lambda x: jnp.sum(jnp.sqrt(x)), ZERO - 1)
-    assert verdicts == [None, None]
-    shj.prepare_hessian(lambda x, scale: scale * chain(x), None, pattern=BAND)
+def test_where_nothing_can_be_compared_it_says_so():
+    with pytest.warns(UserWarning, match="could not be checked.*not finite.*check=False") as caught:
+        shj.prepare_hessian(lambda x: jnp.sum(jnp.sqrt(x)), ZERO - 1)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="Jacobian could not be checked"):
+        shj.prepare_jacobian(jnp.sqrt, ZERO - 1)
+    with pytest.warns(UserWarning, match="could not be checked.*raised"):
+        shj.prepare_hessian(lambda x, scale: scale * chain(x), None, pattern=BAND)
+
+
+def test_inside_a_transformation_it_is_skipped(verdicts):
     jax.jit(lambda: shj.prepare_hessian(chain, ZERO, pattern=np.eye(N)).values(ZERO))()
     jax.grad(lambda s: shj.prepare_hessian(lambda x: s * chain(x), ZERO).values(ZERO)[0])(2.0)
-    assert verdicts == [None, None]
+    assert not verdicts
+
+
+FAULTS = {
+    "wrong in entries": lambda values: values.at[4].multiply(1.01),
+    "NaN or infinite in entries": lambda values: values.at[4].set(np.nan),
+    "NaN or infinite": lambda values: values * np.inf,
+    "raised.*NameError": lambda values: values + undefined,  # noqa: F821
+}
+
+
+def break_kernels(monkeypatch, fault):
+    evaluate = KernelRoute.evaluate
+    monkeypatch.setattr(
+        KernelRoute, "evaluate", lambda *a: (FAULTS[fault](evaluate(*a)[0]), evaluate(*a)[1])
+    )
+
+
+def scaled_chain(x, k):
+    return k * chain(x)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_kernels_that_fail_the_check_give_way_to_probing(fault, monkeypatch, as_users_run_it):
+    break_kernels(monkeypatch, fault)
+    x = point(N)
+    expected = dense_hessian(chain)(x)
+    with pytest.warns(UserWarning, match=f"{fault}.*now found by probing") as caught:
+        hess = shj.prepare_hessian(scaled_chain, x, (1,))
+    assert len(caught) == 1 and "'kernels' failed the check" in repr(hess)
+    for engine in (hess, pickle.loads(pickle.dumps(hess)), hess.tune(x, 1)):
+        assert_close(engine(x, 1), expected)
+    assert_close(hess(x, 2), 2 * expected)
+    with pytest.warns(UserWarning, match=f"{fault}.*now found by probing"):
+        assert_close(shj.prepare_jacobian(jax.grad(chain), x)(x), expected)
+    with pytest.warns(UserWarning, match=fault):
+        assert "kernels for" in repr(shj.prepare_hessian(chain, x, route="kernels"))
+
+
+def test_strict_mode_raises_what_the_engine_raised(monkeypatch):
+    break_kernels(monkeypatch, "raised.*NameError")
+    with pytest.raises(NameError):
+        shj.prepare_hessian(chain, ZERO)
+
+
+def test_a_failure_of_the_comparison_itself_is_told(monkeypatch, as_users_run_it):
+    monkeypatch.delattr(self_check, "mismatch")
+    with pytest.warns(UserWarning, match="could not be checked.*NameError"):
+        shj.prepare_hessian(chain, ZERO)

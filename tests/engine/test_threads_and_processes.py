@@ -1,7 +1,10 @@
+import gc
 import pickle
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -53,3 +56,55 @@ def test_an_engine_with_a_mesh_says_why_it_does_not_pickle():
     mesh = jax.sharding.Mesh(jax.devices(), "probes")
     with pytest.raises(TypeError, match=r"Pickle hess.coloring"):
         pickle.dumps(shj.sparse_hessian(jax.grad(chain), np.eye(2), mesh=mesh))
+
+
+def pair_energy(x, pairs, weights):
+    return jnp.sum(weights * jnp.prod(x[pairs], axis=1) ** 2)
+
+
+def pair_sample():
+    return np.linspace(1, 2, 10), np.c_[np.arange(9), np.arange(1, 10)], np.ones(9)
+
+
+PREPARATIONS = {
+    "hessian": lambda x, *args: shj.prepare_hessian(pair_energy, x, args),
+    "jacobian": lambda x, *args: shj.prepare_jacobian(jax.grad(pair_energy), x, args),
+    "pattern": lambda x, *args: shj.prepare_hessian(
+        pair_energy, x, args, pattern=shj.Pattern.banded(10, 1), method="centered", typical_x=x
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PREPARATIONS)
+def test_an_engine_keeps_none_of_the_samples_arrays(name):
+    expected = jax.jit(jax.hessian(pair_energy))(*pair_sample())
+    on_host, on_device = pair_sample(), list(map(jnp.asarray, pair_sample()))
+    engines = [PREPARATIONS[name](*sample) for sample in (on_host, on_device)]
+    references = list(map(weakref.ref, on_device))
+    for array in on_host:
+        array[:] = 0
+    while on_device:
+        on_device.pop().delete()
+    gc.collect()
+    assert not any(reference() is not None for reference in references)
+    for engine in engines:
+        assert_close(pickle.loads(pickle.dumps(engine))(*pair_sample()), expected, 1e-8)
+
+
+def test_a_pattern_that_is_overwritten_does_not_reach_a_pickle():
+    x, *args = pair_sample()
+    band = shj.Pattern.banded(10, 1).to_scipy().toarray()
+    hess = shj.prepare_hessian(pair_energy, x, args, pattern=band)
+    jac = shj.prepare_jacobian(jax.grad(pair_energy), x, args, pattern=band)
+    band[:] = 1
+    for engine in (hess, jac):
+        np.testing.assert_array_equal(pickle.loads(pickle.dumps(engine)).cols, engine.cols)
+
+
+def test_a_laplace_model_outlives_its_donated_arrays():
+    arrays = jnp.zeros(3), jnp.ones(1), jnp.arange(3.0)
+    model = shj.laplace(lambda u, t, y: jnp.sum((u - y) ** 2 + t * u**2), *arrays[:2], arrays[2:])
+    for array in arrays:
+        array.delete()
+    expected = 5 / 2 + 1.5 * np.log(4 / (2 * np.pi))
+    assert_close(pickle.loads(pickle.dumps(model))(np.ones(1)), expected)

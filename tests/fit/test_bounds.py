@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.scipy.special import xlogy
 
 import sparse_hess_jax as shj
 from tests.fit.objectives import bowl, minimizer, tether
@@ -141,3 +142,57 @@ def test_a_slope_that_a_huge_value_hides_is_followed_to_its_bound(gtol):
 
     result = shj.newton(f, jnp.zeros(5), bounds=(-1e5, 1e6), gtol=gtol)
     assert result.converged and result.x[0] == -1e5
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("gtol", [None, 1e-5])
+def test_rates_of_which_one_lies_where_its_slope_is_nan(dtype, gtol):
+    counts = np.arange(40, dtype=dtype)
+
+    def f(rate, exposure):
+        return jnp.sum(exposure * rate - xlogy(counts, exposure * rate))
+
+    def fitted(exposure):
+        return shj.newton(f, np.ones(40, dtype), (exposure,), bounds=(0, np.inf), gtol=gtol).x
+
+    rates, slopes = jax.jvp(fitted, [np.array(2, dtype)], [np.array(1, dtype)])
+    assert rates[0] == 0
+    np.testing.assert_allclose(rates, counts / 2, rtol=1e-4)
+    np.testing.assert_allclose(slopes, -counts / 4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("route", ["kernels", "coloring"])
+def test_an_infinite_slope_holds_a_variable_on_either_bound(route):
+    def f(x, weight):
+        ends = weight * (jnp.sqrt(x[0]) * (1 + x[1]) + jnp.sqrt(3 - x[2]))
+        return ends + (x[1] - weight) ** 2 + (x[0] - 0.1) ** 2
+
+    start, bounds = jnp.array([0.01, 1, 2.9]), (0, 3)
+    hess = shj.prepare_hessian(f, start, (2.0,), route=route)
+
+    def total(weight):
+        result = shj.newton(f, start, (weight,), bounds=bounds, hessian=hess)
+        return result.x.sum(), result
+
+    slope, result = jax.grad(total, has_aux=True)(2.0)
+    assert result.converged
+    np.testing.assert_allclose([*result.x, result.value, slope], [0, 2, 3, 0.01, 1])
+
+
+def test_a_variable_leaves_a_bound_from_which_f_falls_infinitely_steeply():
+    def f(x, prices):
+        return jnp.sum(xlogy(x[:3], x[:3]) + prices * x[:3]) + (jnp.sqrt(x[3]) - 2) ** 2
+
+    prices = np.array([-2.0, 1, 12])
+    run = minimizer(f, jnp.ones(4), prices, bounds=(0, jnp.inf))
+    for start in (0.0, -1.0, 50.0):
+        result = run(jnp.full(4, start), (prices,))
+        assert result.converged
+        np.testing.assert_allclose(result.x, [*np.exp(-1 - prices), 4])
+
+
+def test_equal_bounds_may_fix_a_variable_where_its_slope_is_infinite():
+    upper = np.array([0.0, 4, 4, 4])
+    result = shj.newton(lambda x: jnp.sum((jnp.sqrt(x) - 1) ** 2), upper / 8, bounds=(0, upper))
+    assert result.converged
+    np.testing.assert_allclose(result.x, [0, 1, 1, 1])

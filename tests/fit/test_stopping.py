@@ -159,3 +159,63 @@ def test_kinks_and_endless_slopes_are_not_minima(f):
 def test_a_gtol_below_rounding_fails_soon():
     result = shj.newton(lambda x: 1e20 * bowl(x, point(N)), jnp.zeros(N), gtol=1e-6)
     assert result.message == "line search failed" and result.steps < 30
+
+
+def quartic_and_square(x):
+    return jnp.sum((x - 2) ** 4 + (x - 2) ** 2) + jnp.sum(jnp.diff(x) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "starts"), [("float64", (1e12, 1e18, -1e18, 1e40)), ("float32", (1e5, 1e8, -1e9))]
+)
+def test_a_far_start_ends_at_the_minimum(dtype, starts):
+    def f(x, unit):
+        return quartic_and_square(x / unit)
+
+    shape, one = np.linspace(0.5, 1.5, N, dtype=dtype), np.ones((), dtype)
+    run = minimizer(f, shape, one, max_steps=400)
+    for start in starts:
+        for unit in (one, one / abs(start)):
+            result = run(start * unit * shape, (unit,))
+            assert result.converged, (start, unit)
+            np.testing.assert_allclose(result.x / unit, 2, rtol=1e-5)
+
+
+def test_a_far_start_makes_neither_a_kink_nor_a_barrier_pass_for_a_minimum():
+    assert not shj.newton(lasso, 1e12 * point(N, 1), max_steps=500).converged
+    result = shj.newton(lambda x: jnp.sum(x**4 + x - 1e-20 * jnp.log(x)), jnp.full(3, 1e6))
+    assert result.converged
+    np.testing.assert_allclose(result.x, 1e-20, rtol=1e-12)
+
+
+WITHOUT_MINIMUM = {
+    "exp": lambda x: jnp.exp(-x),
+    "slow exp and a constant": lambda x: 5 + jnp.exp(-x / 100),
+    "logistic loss": lambda x: jax.nn.softplus(-3 * x),
+    "tanh": lambda x: -jnp.tanh(x),
+    "bell": lambda x: jnp.exp(-(x**2)),
+    "inverse": lambda x: x**-2,
+}
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", WITHOUT_MINIMUM)
+def test_a_variable_that_runs_off_to_infinity_has_not_converged(name, dtype):
+    centre = point(N).astype(dtype)
+
+    def f(x, weight):
+        return WITHOUT_MINIMUM[name](x[0]) + weight * bowl(x[1:], centre)
+
+    start, one = jnp.ones(N + 1, dtype), np.ones((), dtype)
+    run = minimizer(f, start, one, max_steps=2_000)
+    for weight in (0 * one, one):
+        assert run(start, (weight,)).message in ("line search failed", "step limit")
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_flat_minima_and_far_minima_have_converged(dtype):
+    def f(x):
+        flat = jax.nn.relu(5 - x[0]) ** 2 + jax.nn.relu(5 - x[1]) ** 3 + x[2] ** 6 + (x[3] - 2) ** 8
+        return flat + jnp.exp(-x[4]) + 1e-12 * x[4] ** 2
+
+    assert shj.newton(f, jnp.ones(5, dtype)).converged

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ..._base.control_flow import while_loop
 from ..._base.members import chosen, updated_if
 from ..._linalg.matrix import Matrix
 from ..._linalg.woodbury import factored, solve_factored
@@ -24,6 +25,8 @@ _AIM, _ENOUGH, _AT_WORST = 1.125, 1.0, 0.5
 _QUICK = 0.005
 # Newton's steps that leave this share are chasing an effect off to infinity.
 _CREEPING = 0.1
+# Below this decrement a step is judged by the gradient too, since noise in `f` may hide its gain.
+_NEAR = 0.1
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
 
 
@@ -77,7 +80,9 @@ def find_mode(
             change = (trial.value - run.point.value).astype(x.dtype)
             rounding = eps**LEVEL_POWER * (1 + jnp.abs(run.point.value).astype(x.dtype))
             demanded = USUAL_RULE.sufficient_decrease * run.length * run.decrement
-            is_taken = is_first | (jnp.isfinite(decrement) & (change <= rounding - demanded))
+            is_lower = change <= rounding - demanded
+            is_nearer = (run.decrement < _NEAR) & (decrement < _CREEPING * run.decrement)
+            is_taken = is_first | (jnp.isfinite(decrement) & (is_lower | is_nearer))
             goes_on = jnp.where(is_first, ~is_enough(decrement), decrement < _QUICK * run.decrement)
             length = (goes_on & (decrement > eps**_AIM)).astype(x.dtype)
             first = jnp.where(is_first, decrement, run.first)
@@ -89,7 +94,7 @@ def find_mode(
         still = jnp.zeros_like(x)
         point = Iterate(state.x, jnp.zeros((), value_dtype), still)
         start = _Run(point, still, nan, (~state.is_over).astype(x.dtype), nan, no)
-        run = jax.lax.while_loop(lambda run: run.length > _SHORTEST_STEP, attempt, start)
+        run = while_loop(lambda run: run.length > _SHORTEST_STEP, attempt, start)
         is_over = (is_fresh & ~run.has_moved) | (state.factors >= _MOST_FACTORS)
         matrix = _factored_unless_known(hessian(run.point.x), state.matrix, ~is_fresh, ~is_over)
         decrement = jnp.where(is_fresh, run.first, nan)
@@ -98,7 +103,7 @@ def find_mode(
         )
 
     start = _State(x, earlier, nan, jnp.int32(0), no, no)
-    last = jax.lax.while_loop(lambda state: ~state.is_over, with_one_factor, start)
+    last = while_loop(lambda state: ~state.is_over, with_one_factor, start)
     return last.x, last.matrix, last.is_found
 
 

@@ -19,15 +19,14 @@ from ..._linalg.woodbury import factored
 from ..._pattern.structure import Structure
 from .derived import linearized
 from .names import element_names
-from .search import Outcome
+from .search import HARMLESS_NOISE, Outcome
 from .survey import Point, Shape, Survey
 
-# A quantity has no error if a direction that is not determined moves it by this share of one.
-_MOVED = 1e-3
 _MOST_NAMED = 8
 _TROUBLES = {
     Shape.FLAT: "the data do not determine {}: the likelihood is flat there, as at a variance of "
-    "zero, or where only a combination counts. Fix or drop it, or start elsewhere",
+    "zero or a dispersion of infinity, or where only a combination counts. Fix or drop it, or "
+    "start elsewhere",
     Shape.EDGE: "{} ended at the edge of the domain, as a variance of zero does. Fix it, or put it "
     "on a scale with no edge, such as the logarithm",
     Shape.HILL: "the likelihood is at no maximum in {}. Start elsewhere",
@@ -84,6 +83,8 @@ class LaplaceFit:
         size = parameters.size
         # Rows: a square root of the covariance, and steps in the directions that it leaves out.
         self._root, self._loose = np.full((1, size), np.nan), np.zeros((0, size))
+        # A quantity has no error if one of those steps moves it by this share of its error.
+        self._least_move = 0.0 if isinstance(outcome, str) else outcome.survey.least_move
         if not isinstance(outcome, str) and outcome.is_settled:
             survey = outcome.survey
             self._root, self._loose = survey.steps(Shape.PARABOLA), survey.steps(*_TROUBLES)
@@ -141,20 +142,25 @@ class LaplaceFit:
     def _total_errors(self, variances: np.ndarray | float, slopes: np.ndarray) -> np.ndarray:
         """From the variances at a known theta, and a row of derivatives for each parameter."""
         errors = np.sqrt(variances + np.sum((self._root @ slopes) ** 2, axis=0))
-        is_moved = np.any(np.abs(self._loose @ slopes) > _MOVED * errors, axis=0)
+        is_moved = np.any(np.abs(self._loose @ slopes) > self._least_move * errors, axis=0)
         return np.where(is_moved, np.nan, errors)
 
     def _troubles(self, survey: Survey, is_settled: bool) -> list[str]:
         root = survey.steps(Shape.PARABOLA)
         errors, found = np.linalg.norm(root, axis=0), []
         for shape, text in _TROUBLES.items():
-            is_moved = np.any(np.abs(survey.steps(shape)) > _MOVED * errors, axis=0)
+            is_moved = np.any(np.abs(survey.steps(shape)) > self._least_move * errors, axis=0)
             if is_moved.any():
                 found.append(text.format(self._listed(is_moved)))
         if not is_settled:
             ahead = np.abs((root @ self._point.gradient) @ root) / np.where(errors, errors, np.inf)
             is_moving = (ahead >= ahead.max() / 2) if ahead.any() else errors == 0
             found.insert(0, f"the search ended with {self._listed(is_moving)} still moving")
+            if survey.assumed_noise > HARMLESS_NOISE:
+                found.append(
+                    f"the likelihood has rounding noise of about {survey.assumed_noise:.0e}. "
+                    "Rewrite terms of f that nearly cancel"
+                )
         if found and max(self._effects.eps, self._parameters.eps) > np.finfo(float).eps:
             found.append("float64 may help")
         return found

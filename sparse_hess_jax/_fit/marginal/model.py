@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from ..._base.call import Call, sample_call
+from ..._base.call import Call, sample_call, with_own_arrays
 from ..._base.layout import Layout
+from ..._base.limits import check_variables
 from ..._base.xla import allowing_nans, is_traced
+from ..._coloring import Coloring
 from ..._engine.access import structure_of
 from ..iteration import CONVERGED, MESSAGES
 from ..minimand import Minimand, Same
@@ -45,11 +47,13 @@ class LaplaceModel:
         self, f: Callable[..., Any], u0: Any, theta0: Any, args: Any, options: dict[str, Any]
     ) -> None:
         self._effects, self._parameters = _layout("u0", u0), _layout("theta0", theta0)
-        self._u0 = _like(self._effects, "u0", u0)
-        self._theta0 = _like(self._parameters, "theta0", theta0)
-        # NumPy's arrays may change, and would be copied on every call.
+        self._u0 = with_own_arrays(_like(self._effects, "u0", u0))
+        self._theta0 = with_own_arrays(_like(self._parameters, "theta0", theta0))
+        # NumPy's arrays would be moved to the device on every call.
         with jax.ensure_compile_time_eval():
-            self._args = jax.tree.map(lambda a: jnp.array(a) if type(a) is np.ndarray else a, args)
+            self._args = jax.tree.map(
+                lambda a: jnp.array(a) if type(a) is np.ndarray else with_own_arrays(a), args
+            )
         # It is traced again at each first use, and must then be what the engine was prepared for.
         if not Same.watching(f).is_watched:
             raise TypeError(
@@ -57,7 +61,10 @@ class LaplaceModel:
                 "its data in arrays, or, if it never changes, pass lambda *args: f(*args)."
             )
         call = Call((self._u0, self._theta0, *self._args), {})
-        self._programs, self._options = Programs(*Minimand.prepared(f, call, **options)), options
+        self._programs = Programs(*Minimand.prepared(f, call, **options))
+        self._options = with_own_arrays(options)
+        if not isinstance(options.get("pattern"), Coloring | None):
+            self._options["pattern"] = self._programs.hess.pattern
 
     def __call__(self, theta: Any, /, *args: Any) -> jax.Array:
         """With all constants; NaN if no mode is found. Jittable, and once differentiable.
@@ -138,6 +145,7 @@ def _layout(name: str, tree: Any) -> Layout:
         ) from error
     if not layout.size:
         raise ValueError(f"{name} is empty. laplace needs at least one effect and one parameter.")
+    check_variables(layout.size)
     return layout
 
 

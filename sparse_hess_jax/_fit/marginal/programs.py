@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from ..._base.call import Call
 from ..._base.layout import Layout
 from ..._base.members import when
+from ..._base.varying import varying_like
 from ..._base.xla import allowing_nans, is_traced
 from ..._engine import SparseHessian
 from ..._engine.access import lower_compiled, run_compiled
+from ..._linalg.choice import with_derivatives
 from ..._linalg.gaussian import log_determinant, variances
 from ..._linalg.matrix import Matrix
 from ..._linalg.woodbury import factored, solve_factored
@@ -104,12 +106,15 @@ class Value(_Program):
         mode, held, _ = found
 
         def solve(_: jax.Array, b: jax.Array) -> jax.Array:
-            return jax.lax.custom_linear_solve(
-                held.__matmul__, b, lambda _, b: solve_factored(held, b), symmetric=True
-            )
+            return with_derivatives(solve_factored, held, b)
 
         objective, is_found = partial(self.minimand.value, call), ~jnp.isnan(mode[0])
         mode, joint = as_minimum(mode, is_found, objective, lambda x: x, solve)
+        # The slope in u is zero but for rounding. The slope in theta carries the same rounding,
+        # which this term cancels. That matters where a small variance magnifies it.
+        slope = without_derivatives(lambda: self.minimand.iterate(call, found.u).gradient)
+        change = jnp.where(is_found, slope, 0) * (mode - jax.lax.stop_gradient(mode))
+        joint += jnp.sum(change).astype(joint.dtype)
         matrix = self.minimand.hessian(hess, call, mode)
         matrix = replace(matrix, factor=held.factor, correction=held.correction)
         volume = log_determinant(matrix) - mode.size * math.log(2 * math.pi)
@@ -123,7 +128,7 @@ class ValueAndGradient(_Program):
         def value_at(theta: Any) -> jax.Array:
             return Value(self.minimand)(hess, call.with_variable(1, theta), mode)
 
-        value, gradient = jax.value_and_grad(value_at)(call.args[1])
+        value, gradient = jax.value_and_grad(value_at)(varying_like(call.args[1], mode))
         # A NaN has a finite gradient wherever it does not depend on theta.
         gradient = jax.tree.map(lambda own: jnp.where(jnp.isnan(value), jnp.nan, own), gradient)
         return value, gradient, Layout.of(call.args[0]).unravel(mode.u)
@@ -136,7 +141,8 @@ class Spread(_Program):
         layout, (mode, matrix, _) = Layout.of(call.args[1]), found
 
         def slope(theta: jax.Array) -> jax.Array:
-            return self.minimand.iterate(call.with_variable(1, layout.unravel(theta)), mode)[2]
+            moved = call.with_variable(1, layout.unravel(theta))
+            return self.minimand.iterate(moved, mode).gradient
 
         theta = layout.ravel(call.args[1])
         pull = jax.vjp(linearizable(slope), theta)[1]

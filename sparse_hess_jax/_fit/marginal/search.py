@@ -7,7 +7,7 @@ import numpy as np
 # SciPy loads `optimize` on first use, which spares all who fit nothing its time and memory.
 import scipy
 
-from .survey import Evaluate, Point, Shape, Survey
+from .survey import NOISE_MARGIN, Evaluate, Point, Shape, Survey
 
 _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
 # A round ends after this many steps and a few for each parameter, since the units go stale.
@@ -20,11 +20,22 @@ _FIRST_SHARE = 0.25
 _SPANS = 2
 # Steps, by L-BFGS-B. Its own work grows with their square.
 _MOST_REMEMBERED = 50
+# The search goes back from more noise than this in the value, and then gives up smaller gains.
+HARMLESS_NOISE = 1e-4
+# The noise at the end of a step is sampled at these shares of the step before the end. Each rounds
+# anew, and is too close for the curvature to show.
+_JITTERS = (1e-5, 2e-5, 3e-5)
+# While the decrement is this many times the noise, the noise cannot mislead the search.
+_FAR_ABOVE_NOISE = 1e4
+# A survey is repeated if it finds this many times the noise that it was made for.
+_TOO_FINE = 3
+# With more noise than this in the value, no standard error can be measured.
+_HOPELESS_NOISE = 0.1
 
 
-def _tolerance(eps: float) -> float:
+def _tolerance(eps: float, noise: float = 0.0) -> float:
     """For the decrement: a thousandth of a standard error, or more where the gradient is coarse."""
-    return max(1e-6, eps**0.5)
+    return max(1e-6, eps**0.5, noise)
 
 
 class Outcome(NamedTuple):
@@ -44,9 +55,8 @@ def search(start: Point, evaluate: Evaluate, eps: float) -> Outcome:
     back. So those that end undetermined are put back to their start, to see if that leads lower.
     """
     rough = Survey.at(start, evaluate, None, eps)
-    best = _settle(
-        _descend(rough.lowest, rough, evaluate, eps, is_rough=True), rough, evaluate, eps
-    )
+    path = _Path(evaluate, start)
+    best = _settle(_descend(rough.lowest, rough, path, eps, is_rough=True), rough, path, eps)
     for _ in range(_MOST_RESTARTS):
         is_lost = np.array([axis.shape is not Shape.PARABOLA for axis in best.survey.axes])
         theta = np.where(is_lost, start.theta, best.point.theta)
@@ -54,36 +64,128 @@ def search(start: Point, evaluate: Evaluate, eps: float) -> Outcome:
             break
         if not np.isfinite((point := evaluate(theta)).value):
             break
-        other = _settle(point, rough, evaluate, eps)
-        if other.point.value > best.point.value - _negligible(best.point, eps):
+        other = _settle(point, rough, _Path(evaluate, point), eps)
+        noise = max(own.survey.assumed_noise for own in (best, other))
+        # Noise can hide a parabola from one survey, so in a tie the one that found all wins.
+        wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.survey.is_regular
+        margin = _negligible(best.point, eps, noise) * (-1 if wins_a_tie else 1)
+        if other.point.value > best.point.value - margin:
             break
         best = other
     return best
 
 
-def _negligible(point: Point, eps: float) -> float:
+class _Path:
+    """It evaluates the function, and remembers each point that was lower than all before."""
+
+    def __init__(self, evaluate: Evaluate, start: Point) -> None:
+        self._evaluate, self._lows = evaluate, [(start.value, start.theta)]
+
+    def __call__(self, theta: np.ndarray) -> Point:
+        point = self._evaluate(theta)
+        if point.value < self._lows[-1][0]:
+            self._lows.append((point.value, point.theta))
+        return point
+
+    def end_at(self, point: Point) -> None:
+        self._lows = [low for low in self._lows if low[0] > point.value]
+        self._lows.append((point.value, point.theta))
+
+    def quieter_point(self, point: Point, noise: float, units: Survey, eps: float) -> Point | None:
+        """An earlier point with much less noise, at which the path then ends.
+
+        Noise often grows along a plateau, as that of `lgamma` does when a dispersion runs off to
+        infinity. The first candidate is the earliest point that may be as low as `point`.
+        """
+        level = point.value + NOISE_MARGIN * noise
+        k, stride = sum(value > level for value, _ in self._lows[:-1]), 1
+        while True:
+            earlier = self._evaluate(self._lows[k][1])
+            is_quieter = np.isfinite(earlier.value) and (
+                Survey.at(earlier, self._evaluate, units, eps).noise < noise / NOISE_MARGIN
+            )
+            if is_quieter:
+                self.end_at(earlier)
+                return earlier
+            if k == 0:
+                return None
+            k, stride = max(k - stride, 0), 2 * stride
+
+
+def _negligible(point: Point, eps: float, noise: float) -> float:
     """As a change in the value."""
-    return 10 * max(_tolerance(eps), eps * abs(point.value))
+    return NOISE_MARGIN * max(_tolerance(eps, noise), eps * abs(point.value))
 
 
-def _settle(better: Point, survey: Survey, evaluate: Evaluate, eps: float) -> Outcome:
+def _settle(better: Point, survey: Survey, path: _Path, eps: float) -> Outcome:
+    """Rounds of a survey and a step, until the survey finds nothing left to gain."""
+    quiet, least_noise, explores = survey, 0.0, True
     for _ in range(_MOST_ROUNDS):
-        point, survey = better, Survey.at(better, evaluate, survey, eps)
-        decrement = survey.decrement(point)
-        # The slope alone would make a surveyed point lower, by less than this root.
-        least_gain = (
-            0 if len(survey.steps(Shape.HILL)) else _negligible(point, eps) + decrement**0.5
-        )
-        if survey.lowest.value < point.value - least_gain:
-            better = _descend(survey.lowest, survey, evaluate, eps)
-        elif decrement <= _tolerance(eps):
-            return Outcome(point, survey, True)
-        else:
-            nearer = _newton_step(point, survey, evaluate) if decrement < _NEAR else None
-            better = nearer or _descend(point, survey, evaluate, eps)
-        if better is point:
-            break
+        point, survey = better, _survey_for_its_noise(better, path, survey, eps, least_noise)
+        noise = survey.assumed_noise
+        is_far = survey.is_regular and survey.decrement(point) > _FAR_ABOVE_NOISE * noise
+        if noise <= HARMLESS_NOISE or is_far:
+            quiet = survey
+        elif not least_noise:
+            least_noise = HARMLESS_NOISE
+            if (quieter := path.quieter_point(point, noise, quiet, eps)) is not None:
+                better, survey = quieter, quiet
+                continue
+        following = _next_point(point, survey, path, eps, explores)
+        if explores and following and _is_mere_luck(point, following, survey, path, eps):
+            explores = False
+            path.end_at(point)
+            following = _next_point(point, survey, path, eps, explores)
+        if following is None or following is point:
+            return Outcome(point, survey, following is None and noise < _HOPELESS_NOISE)
+        better = following
     return Outcome(point, survey, False)
+
+
+def _is_mere_luck(start: Point, end: Point, survey: Survey, evaluate: Evaluate, eps: float) -> bool:
+    """Whether a step along a plateau has led into more noise, and gained no more than that."""
+    if survey.is_regular or end is start:
+        return False
+    steps = [share * (start.theta - end.theta) for share in _JITTERS]
+    noise = max(abs(evaluate(end.theta + s).value - end.value - s @ end.gradient) for s in steps)
+    is_noisier = noise > _negligible(start, eps, survey.assumed_noise) / _TOO_FINE
+    return bool(is_noisier and start.value - end.value < NOISE_MARGIN * noise)
+
+
+def _next_point(
+    point: Point, survey: Survey, evaluate: Evaluate, eps: float, explores: bool
+) -> Point | None:
+    """None if nothing is left to gain, and `point` itself if no better one was found.
+
+    Unless it `explores`, it moves only along the parabolas.
+    """
+    noise, decrement = survey.assumed_noise, survey.decrement(point)
+    # The slope alone would make a surveyed point lower, by less than this root.
+    least_gain = (
+        0 if len(survey.steps(Shape.HILL)) else _negligible(point, eps, noise) + decrement**0.5
+    )
+    if explores and survey.lowest.value < point.value - least_gain:
+        return _descend(survey.lowest, survey, evaluate, eps)
+    if decrement <= _tolerance(eps, noise**2):
+        return None
+    # Where noise hides the gain that is left, only the gradient can lead on.
+    if decrement < NOISE_MARGIN * noise:
+        return _newton_step(point, survey, evaluate)
+    nearer = _newton_step(point, survey, evaluate) if decrement < _NEAR else None
+    axes = [axis for axis in survey.axes if explores or axis.shape is Shape.PARABOLA]
+    return nearer or _descend(point, survey._replace(axes=axes), evaluate, eps)
+
+
+def _survey_for_its_noise(
+    point: Point, evaluate: Evaluate, earlier: Survey, eps: float, least_noise: float
+) -> Survey:
+    """With steps that are long enough for the noise that it finds."""
+    # One sample of the noise may be small by chance, so those of the last surveys count too.
+    expected = max(earlier.noise, earlier.assumed_noise / _TOO_FINE, least_noise)
+    survey = Survey.at(point, evaluate, earlier, eps, expected)
+    if survey.noise > _TOO_FINE * max(survey.assumed_noise, _tolerance(eps)):
+        survey = Survey.at(point, evaluate, survey, eps, survey.noise)
+    return survey._replace(assumed_noise=max(survey.assumed_noise, survey.noise))
 
 
 def _newton_step(point: Point, survey: Survey, evaluate: Evaluate) -> Point | None:
@@ -119,7 +221,7 @@ def _descend(
     def after_step(intermediate_result: "scipy.optimize.OptimizeResult") -> None:
         nonlocal reached
         gain, reached = reached - intermediate_result.fun, intermediate_result.fun
-        if gain < _tolerance(eps):
+        if gain < _tolerance(eps, survey.assumed_noise):
             raise StopIteration
 
     if len(steps):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._base.control_flow import fold
 from ..._base.xla import REUSED_BYTES, Array, platform, take, unfused
 from ..._program.program import Var
 from ..interface import STATIC
@@ -81,10 +82,10 @@ class JaxSummation:
         blocks = -(-held_bytes // _BLOCK_BYTES)
         size = -(-kernel.terms // blocks)
 
-        def add_block(total: jax.Array, first: jax.Array) -> tuple[jax.Array, None]:
-            return add(total, first + jnp.arange(size, dtype=jnp.int32)), None
+        def add_block(total: jax.Array, first: jax.Array) -> jax.Array:
+            return add(total, first + jnp.arange(size, dtype=jnp.int32))
 
-        return jax.lax.scan(add_block, total, size * jnp.arange(blocks, dtype=jnp.int32))[0]
+        return fold(add_block, total, size * jnp.arange(blocks, dtype=jnp.int32))
 
 
 def _add_terms(

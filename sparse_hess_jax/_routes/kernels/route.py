@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.limits import MAX_ENTRIES
+from ..._base.strict import is_strict
 from ..._base.xla import platform
 from ..._detection.detect import Detection, read_jacobian, read_pattern
 from ..._native.support import obstacle
@@ -206,7 +207,7 @@ def _worth_unrolling(
         unrolled = unroll(found.program, found.pinned, problem.product_method == "vjp")
     except Exception as error:
         # Another route can serve any program, so nobody who did not ask for this one fails.
-        if forced:
+        if forced or is_strict():
             raise
         raise Declined(note=f"kernels were passed over, for {error!r}") from error
     is_native = not hindrance(problem.options, found.program.inputs[0].dtype)
@@ -223,6 +224,8 @@ def _emitted(summation: Summation, options: Options) -> tuple[JaxSummation | Nat
         try:
             native.compile()
         except Exception as error:
+            if is_strict():
+                raise
             why = f"generating native code failed with {error!r}"
         else:
             return native, "native"

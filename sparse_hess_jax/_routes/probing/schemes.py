@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._base.results import Gradient
+from ..._base.varying import varying_like
 from ..._program.complex_step import imaginary_part
 from ..._program.footprint import CALLBACKS
 from ..._program.modes import is_refusal_of_remat, linearizable
@@ -90,7 +91,9 @@ def _exact_with_remat(method: str, gradient: Gradient, x: jax.Array) -> Prober:
                 raise
     # Plain forward mode enters a loop too, but each batch of probes computes the gradient anew.
     return Prober(
-        x, lambda v: jax.jvp(lambda x: gradient(x)[0], (x,), (v,))[1], lambda: gradient(x)
+        x,
+        lambda v: jax.jvp(lambda x: gradient(x)[0], (x,), (varying_like(v, x),))[1],
+        lambda: gradient(x),
     )
 
 
@@ -110,7 +113,7 @@ def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
     )
     try:
         value, probe, aux = jax.linearize(gradient, x, has_aux=True)
-        blocked = trace(probe, x).uses({"custom_lin"})
+        blocked = trace(lambda v: probe(varying_like(v, x)), x).uses({"custom_lin"})
     except (TypeError, NotImplementedError) as error:
         if "custom_vjp" not in str(error):
             raise
@@ -118,12 +121,12 @@ def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
     if blocked:
         raise refusal
 
-    return Prober(x, probe, lambda: (value, aux))
+    return Prober(x, lambda v: probe(varying_like(v, x)), lambda: (value, aux))
 
 
 def _vjp(gradient: Gradient, x: jax.Array) -> Prober:
     value, pull_back, aux = jax.vjp(gradient, x, has_aux=True)
-    return Prober(value, lambda v: pull_back(v)[0], lambda: (value, aux))
+    return Prober(value, lambda v: pull_back(varying_like(v, value))[0], lambda: (value, aux))
 
 
 def _forward(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._base.results import Gradient
+from ..._base.varying import varying_like
 from ..._program.program import Op, Program, Var, unflatten
 from .front import Front
 
@@ -55,7 +56,9 @@ class SeparableSum:
         x, arguments = x.astype(program.inputs[0].dtype), program.as_arguments(arguments)
         tail = program.between([*self.terms, *program.inputs[1:]], program.outputs)
         zeros = {term: jnp.zeros(term.shape, term.dtype) for term in self.terms}
-        slopes = jax.grad(lambda terms: tail(*terms, *arguments)[0])(list(zeros.values()))
+        slopes = jax.grad(lambda terms: tail(*terms, *arguments)[0])(
+            varying_like(list(zeros.values()), x)
+        )
         weights = dict(zip(self.terms, slopes, strict=True))
         cuts = list(dict.fromkeys(var for group in self.groups for var in group.cut))
         arrays = dict(zip(cuts, program.between(program.inputs, cuts)(x, *arguments), strict=True))

@@ -330,6 +330,9 @@ def test_auto_says_why_it_has_no_kernels():
 def test_a_failure_to_unroll_costs_only_speed(monkeypatch):
     monkeypatch.delattr(kernel.Tail, "weights")
     f = SPELLINGS["roll"][0]
+    with pytest.raises(AttributeError):
+        shj.prepare_hessian(f, X)
+    monkeypatch.delenv("SPARSE_HESS_JAX_STRICT")
     hess = shj.prepare_hessian(f, X)
     assert "kernels were passed over, for AttributeError" in repr(hess)
     assert_right(hess, f, X)

@@ -115,6 +115,9 @@ def test_an_objective_may_hold_a_hessian():
 def test_jax_kernels_run_on_any_doubt(monkeypatch):
     expected = jax.jit(jax.hessian(chain))(X)
     monkeypatch.delattr(plan, "machine_code")
+    with pytest.raises(NameError):
+        shj.prepare_hessian(chain, X, route="kernels")
+    monkeypatch.delenv("SPARSE_HESS_JAX_STRICT")
     engine = shj.prepare_hessian(chain, X, route="kernels")
     assert "in JAX as generating native code failed with NameError" in repr(engine)
     assert_close(engine(X), expected)

@@ -1,0 +1,81 @@
+"""Reading a BCOO matrix as an engine's stored entries, in whatever order it lists them."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+
+from .._base.control_flow import cond, fold
+from .._base.members import any_member
+from .._base.replication import alike_on_all_devices
+from .._base.xla import allowing_nans, opaque, take
+from .._routes.pinned import any_differs
+
+
+def stored_entries_of(matrix: BCOO, shape: tuple[int, int], indices: jax.Array) -> jax.Array:
+    """The matrix at the places that `indices` lists, with duplicates summed and absent ones zero.
+
+    A nonzero at any other place is an error or, where that cannot be raised, makes all NaN.
+    """
+    if matrix.shape != shape or matrix.n_batch or matrix.n_dense:
+        raise ValueError(
+            f"Expected a BCOO of shape {shape} with no batch or dense dimensions, but got "
+            f"{matrix}. For a batch of matrices, use jax.vmap."
+        )
+    data, given = matrix.data, matrix.indices
+    is_alike = given.shape == indices.shape
+    differs = _differs(given, indices) if is_alike else True
+    if isinstance(differs, jax.core.Tracer):
+        reordered = lambda: _reordered(shape, data, given, indices)[0]  # noqa: E731
+        return cond(any_member(differs), reordered, lambda: _floating(data))
+    # The very same array lets the solvers find the factor that they have kept.
+    if not jax.device_get(differs):
+        return data
+    with allowing_nans():
+        values, is_outside = _reordered(shape, data, given, indices)
+    if not isinstance(is_outside, jax.core.Tracer) and np.any(is_outside):
+        place = tuple(np.asarray(given)[np.argmax(is_outside)].tolist())
+        raise ValueError(
+            f"The BCOO has a nonzero at {place}, where the engine stores no entry. Use an engine "
+            "whose pattern and triangle hold all of the matrix."
+        )
+    return values
+
+
+@jax.jit
+def _differs(given: jax.Array, indices: jax.Array) -> jax.Array:
+    return any_differs([(given.astype(indices.dtype), indices)])
+
+
+def _floating(data: jax.Array) -> jax.Array:
+    return data if jnp.issubdtype(data.dtype, jnp.inexact) else data.astype(float)
+
+
+@partial(jax.jit, static_argnums=0)
+def _reordered(
+    shape: tuple[int, int], data: jax.Array, given: jax.Array, indices: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The stored entries, and which of the given ones have no place among them."""
+    data, given, indices = alike_on_all_devices([_floating(data), given, opaque(indices)])
+    count, given = len(indices), given.astype(indices.dtype)
+    # As in BCOO itself, a negative index counts from the end, and one past the end is padding.
+    rows, cols = (jnp.where(own < 0, own + n, own) for own, n in zip(given.T, shape, strict=True))
+    is_void = (rows >= shape[0]) | (cols >= shape[1]) | (data == 0)
+    if not count:
+        return jnp.zeros(0, data.dtype), ~is_void
+
+    def halve(place: jax.Array, stride: jax.Array) -> jax.Array:
+        """A step of the binary search for the last stored entry that is not past each given one."""
+        trial = place + jnp.minimum(stride, count - 1 - place)
+        row, col = take(indices, trial).T
+        return jnp.where((row < rows) | ((row == rows) & (col <= cols)), trial, place)
+
+    strides = jnp.asarray(2 ** np.arange(count.bit_length())[::-1], indices.dtype)
+    places = fold(halve, jnp.zeros_like(rows), strides)
+    row, col = take(indices, places).T
+    is_found = (row == rows) & (col == cols)
+    values = jnp.zeros(count, data.dtype).at[places].add(jnp.where(is_found, data, 0))
+    is_outside = ~is_found & ~is_void
+    return values * jnp.where(is_outside.any(), jnp.nan, 1).astype(data.dtype), is_outside

@@ -1,0 +1,59 @@
+"""Noticing variables that run off to infinity, as `x` does when `exp(-x)` is minimized.
+
+Their slopes fade until rounding hides them, so the last point looks like a minimum. But steps
+shrink on the way to a minimum, and the steps of these variables do not.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .model import Model
+
+# Towards the minimum of `x**p`, each step is `1 - 1 / (p - 1)` times as long as the one before.
+_UNSHRUNK = 0.9
+# A drifting step leaves a share of the slope in this range. One that leaves less has met a minimum,
+# or is rounding noise.
+_LEAST_LEFT, _MOST_LEFT = 1e-3, 0.99
+# A variable drifts once such steps in a row have left this share of its slope, which noise cannot.
+_FADED = 1e-4
+# It has come to a minimum after all once its step falls to this share of the longest since.
+_ARRIVED = 0.1
+
+
+class Drift(NamedTuple):
+    """Each field has one element for each variable."""
+
+    # The last Newton step or, once the variable drifts, the longest.
+    step: jax.Array
+    # The share of the slope that the latest steps in a row have left.
+    share: jax.Array
+
+    @classmethod
+    def none(cls, x: jax.Array) -> "Drift":
+        return cls(jnp.zeros_like(x), jnp.ones_like(x))
+
+    @property
+    def is_seen(self) -> jax.Array:
+        return jnp.any(self.share <= _FADED)
+
+    def after(
+        self, model: Model, step: jax.Array, is_taken: jax.Array, new_gradient: jax.Array
+    ) -> "Drift":
+        """`step` is Newton's at the point of `model`, and zero where it is too short to matter."""
+        length, before = jnp.abs(step), jnp.abs(self.step)
+        goes_on = (jnp.sign(step) * jnp.sign(self.step) > 0) & (length >= _UNSHRUNK * before)
+        left = new_gradient / jnp.where(model.gradient == 0, 1, model.gradient)
+        fades = goes_on & is_taken & (left > _LEAST_LEFT) & (left <= _MOST_LEFT)
+        share = jnp.where(fades, self.share * left, 1)
+
+        # Once the slope or the curvature has underflowed, the steps say nothing more.
+        is_tiny = jnp.abs(model.diagonal) <= float(jnp.finfo(step.dtype).tiny) ** 0.5
+        has_underflowed = is_tiny & ((model.gradient == 0) | (model.diagonal == 0))
+        is_lost = has_underflowed & (model.is_free | model.is_ignored)
+        drifts = (self.share <= _FADED) & (is_lost | (length > _ARRIVED * before))
+        return Drift(
+            jnp.where(drifts & (before > length), self.step, step),
+            jnp.where(drifts, self.share, share),
+        )

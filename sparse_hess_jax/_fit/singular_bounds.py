@@ -1,0 +1,56 @@
+"""Bounds on which an objective is finite but its slope is not, as for `sqrt` or `xlogy` at 0."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .._base.control_flow import while_loop
+from .._base.members import any_member, chosen
+from .bounds import Box
+from .line_search import Iterate
+
+# Beside a bound of zero, slopes are taken at this power of the smallest normal number. Even the
+# inverse cube of that is finite.
+_BESIDE_ZERO_POWER = 0.25
+# The point so far, whether it is the first pass, and whether another is needed.
+_State = tuple[Iterate, jax.Array, jax.Array]
+
+
+def with_one_sided_slopes(
+    evaluate: Callable[[jax.Array], Iterate], box: Box, x: jax.Array, steepest: jax.Array | float
+) -> Iterate:
+    """`evaluate(x)`, but a slope that a bound makes infinite or NaN is taken just inside the box.
+
+    The sign of that slope tells whether the bound holds the variable. Its size is limited to
+    `steepest`, since no step could gain what a nearly infinite slope promises.
+    """
+
+    def attempt(state: _State) -> _State:
+        earlier, is_first, _ = state
+        found = evaluate(earlier.inner)
+        offset = _offset(box, found)
+        is_singular = is_first & jnp.isfinite(found.value) & jnp.any(offset != 0)
+        one_sided = jnp.where(
+            earlier.offset != 0, jnp.clip(found.gradient, -steepest, steepest), found.gradient
+        )
+        gradient = jnp.where(jnp.isfinite(earlier.gradient), earlier.gradient, one_sided)
+        point = chosen(is_first, found._replace(offset=offset), earlier._replace(gradient=gradient))
+        return point, jnp.array(False), any_member(is_singular)
+
+    # Both evaluations are passes of one loop, so that the gradient is compiled once.
+    zeros, yes = jnp.zeros_like(x), jnp.array(True)
+    blank = Iterate(x, jnp.zeros((), jax.eval_shape(evaluate, x).value.dtype), zeros, zeros)
+    point = while_loop(lambda state: state[2], attempt, (blank, yes, yes))[0]
+    # Between equal bounds there is no inside, and the slope does not matter.
+    is_void = (box.lower == box.upper) & ~jnp.isfinite(point.gradient)
+    return point._replace(gradient=jnp.where(is_void, 0, point.gradient))
+
+
+def _offset(box: Box, point: Iterate) -> jax.Array:
+    """The shortest useful step into the box, for the variables whose slopes need one."""
+    x, info = point.x, jnp.finfo(point.x.dtype)
+    length = jnp.maximum(float(info.eps) * jnp.abs(x), float(info.tiny) ** _BESIDE_ZERO_POWER)
+    length = jnp.minimum(length, (box.upper - box.lower) / 2)
+    inwards = jnp.where(x <= box.lower, length, jnp.where(x >= box.upper, -length, 0))
+    return jnp.where(jnp.isfinite(point.gradient), 0, inwards)

@@ -1,0 +1,99 @@
+"""Keeping batched LAPACK calls from running side by side, which can deadlock JAX 0.10.
+
+There, a batched call hands its matrices to XLA's thread pool and waits for them. XLA starts
+independent calls on threads of the same pool. Once every thread waits, none is left to do the work.
+A derivative has many independent calls, so each is made to depend on the one before.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from .._base.xla import Tree, platform
+
+# The first version that we have seen to be free of the fault.
+_FIXED_IN = (0, 12)
+_MATRIX_CALLS = frozenset(
+    """
+    cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
+    triangular_solve tridiagonal tridiagonal_solve
+    """.split()  # noqa: SIM905
+)
+
+
+def without_deadlock(compute: Callable[[], Tree]) -> Tree:
+    """Inside a trace: `compute()`, with its batched LAPACK calls running one after another."""
+    if (
+        jax.__version_info__ >= _FIXED_IN
+        or platform() != "cpu"
+        or jax.config.values["jax_disable_jit"]
+    ):
+        return compute()
+    # The inner `jit` makes it one equation, so that running the jaxpr takes no second trace.
+    jaxpr, like = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(like), core.jaxpr_as_fun(_in_sequence(jaxpr))())
+
+
+def _calls_lapack(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name in _MATRIX_CALLS:
+        return math.prod(getattr(eqn.invars[-1].aval, "shape", ())[:-2]) > 1
+    held = jax.tree.leaves(list(eqn.params.values()), is_leaf=_is_no_tuple_or_list)
+    bodies: list[Any] = [getattr(own, "jaxpr", own) for own in held if _is_jaxpr(own)]
+    return any(_calls_lapack(inner) for body in bodies for inner in body.eqns)
+
+
+def _is_no_tuple_or_list(parameter: Any) -> bool:
+    return not isinstance(parameter, tuple | list)
+
+
+def _is_jaxpr(parameter: Any) -> bool:
+    return isinstance(parameter, core.Jaxpr | core.ClosedJaxpr)
+
+
+def _in_sequence(parameter: Any) -> Any:
+    """Rewrites a jaxpr, or a tuple of them. Any other parameter is returned as it is."""
+    if isinstance(parameter, tuple) and any(map(_is_jaxpr, parameter)):
+        return jax.tree.map(_in_sequence, parameter)
+    if isinstance(parameter, core.ClosedJaxpr):
+        return parameter.replace(jaxpr=_in_sequence(parameter.jaxpr))
+    if not isinstance(parameter, core.Jaxpr):
+        return parameter
+    eqns: list[core.JaxprEqn] = []
+    earlier: list[core.Var] = []
+    for eqn in parameter.eqns:
+        if _calls_lapack(eqn):
+            operands = [_delayed(operand, earlier, eqns) for operand in eqn.invars]
+            params = {name: _in_sequence(value) for name, value in eqn.params.items()}
+            eqn = eqn.replace(invars=operands, params=params)
+            earlier = [var for var in eqn.outvars if _holds_numbers(var)] or earlier
+        eqns.append(eqn)
+    return parameter.replace(eqns=eqns)
+
+
+def _holds_numbers(atom: Any) -> bool:
+    is_array = isinstance(atom.aval, jax.core.ShapedArray) and not isinstance(atom, core.DropVar)
+    return is_array and jnp.issubdtype(atom.aval.dtype, jnp.inexact) and atom.aval.ndim > 0
+
+
+def _delayed(operand: Any, earlier: list[core.Var], eqns: list[core.JaxprEqn]) -> Any:
+    """A copy of `operand` that is computed after `earlier`. Its equation is added to `eqns`."""
+    if not (earlier and _holds_numbers(operand)):
+        return operand
+    (eqn,) = jax.make_jaxpr(_copy_after)(*(atom.aval for atom in (operand, *earlier))).eqns
+    if eqn.outvars[0].aval != operand.aval:
+        # Inside `shard_map`, the copy may vary along more axes than the operand.
+        return operand
+    copy = core.Var(operand.aval)
+    eqns.append(eqn.replace(invars=[operand, *earlier], outvars=[copy]))
+    return copy
+
+
+@jax.jit
+def _copy_after(array: jax.Array, *earlier: jax.Array) -> jax.Array:
+    # XLA drops barriers before it orders its work, but it does not see that this is never true.
+    never = jnp.stack([jnp.any((own.real > 0) & (own.real < 0)) for own in earlier]).any()
+    return jnp.where(never, 0, array)
