@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.sparse import BCOO, BCSR
+from jax.scipy.linalg import solve_triangular
 
 N = 12
 
@@ -85,6 +86,28 @@ def _scan(r, a, b):
     return lax.scan(step, (0, b[0]), a, reverse=bool(r.integers(2)))[1]
 
 
+def _matrices(v):
+    """Four well-conditioned 3 by 3 matrices. The rows of some are not in the order of pivoting."""
+    v = jnp.tanh(v).reshape(4, 3)
+    matrices = 4 * np.eye(3) + v[:, :, None] * v[:, None, ::-1] + v[:, None, :] / 2
+    return jnp.concatenate([matrices[:2], matrices[2:, ::-1]])
+
+
+def _signed_zero(r, a, b):
+    """`arctan2` turns the sign of a zero into a factor of pi or -pi."""
+    zero, signs = jnp.floor(1 / (2 + b**2)), r.choice([-1.0, 1.0], N)
+    zeros = [
+        lambda: 0.0 * signs,
+        lambda: zero * signs,
+        lambda: 0.0 - zero,
+        lambda: -zero,
+        lambda: jnp.maximum(zero * signs, -zero),
+        lambda: jnp.minimum(zero * signs, zero),
+        lambda: jnp.where(signs > 0, zero, -0.0),
+    ]
+    return a**2 * jnp.arctan2(zeros[r.integers(len(zeros))](), -2 - b**2)
+
+
 # Each maps a generator and two vectors of length N to another.
 LINEAR = [
     lambda r, a, b: a - 2 * b,
@@ -143,6 +166,10 @@ OTHERS = [
     lambda r, a, b: shifted_rule(a),
     lambda r, a, b: neighbour_product(a),
     lambda r, a, b: lax.cond(a[0] > 0, lambda: a * b, lambda: jnp.roll(a, 3) ** 2),
+    lambda r, a, b: jnp.linalg.solve(_matrices(a), b.reshape(4, 3, 1)).ravel(),
+    lambda r, a, b: jnp.linalg.inv(_matrices(a))[:, r.integers(3)].ravel(),
+    _signed_zero,
+    _signed_zero,
     _scan,
     _nested_rule,
     _hidden_solver,
@@ -162,6 +189,52 @@ WITH_INTEGERS = [
     lambda r, a, b, ticks, k: lax.fori_loop(0, k, lambda _, v: jnp.cos(v) * b, a),
     lambda r, a, b, ticks, k: a * jnp.roll(b, k) if k > 1 else a,
 ]
+
+
+def _solve_in_units(r, a, b, s):
+    rows, columns = (s ** r.integers(-1, 2, 3) if r.integers(2) else jnp.stack([s] * 3)), np.ones(3)
+    if r.integers(3) == 0:
+        rows, columns = columns, rows
+    solution = jnp.linalg.solve(
+        rows[:, None] * _matrices(a) * columns, (rows * b.reshape(4, 3))[..., None]
+    )
+    return (columns * solution[..., 0]).ravel()
+
+
+# These work on numbers of the size `s`, and their results do not depend on it.
+AT_A_SCALE = [
+    _solve_in_units,
+    _solve_in_units,
+    lambda r, a, b, s: s * jnp.linalg.solve(s * _blocks(a), b.reshape(3, 2, 2)).ravel(),
+    lambda r, a, b, s: s * jnp.linalg.inv(s * _blocks(a)).ravel(),
+    lambda r, a, b, s: s * jnp.linalg.inv(s * _matrices(a))[:, 0].ravel(),
+    lambda r, a, b, s: (jnp.linalg.det(s * _matrices(a)) / s / s / s / 64).repeat(3),
+    lambda r, a, b, s: (jnp.linalg.det(s * _blocks(a)) / s / s / 10).repeat(4),
+    lambda r, a, b, s: solve_triangular(s * _blocks(a), s * b.reshape(3, 2, 2)).ravel(),
+    lambda r, a, b, s: jnp.linalg.norm(s * (2 + jnp.tanh(a)).reshape(4, 3), axis=1).repeat(3) / s,
+    lambda r, a, b, s: (s * a) / (s * (2 + b**2)),
+    lambda r, a, b, s: lax.rsqrt(s * (2 + a**2)) * jnp.sqrt(s * (2 + b**2)),
+    lambda r, a, b, s: (s * (2 + a**2)) ** -2 * s * s + (s * (2 + b**2)) ** 1.5 / s**1.5,
+    lambda r, a, b, s: jnp.arctan2(s * a, s * (2 + b**2)) + jnp.hypot(s * a, s * (2 + b**2)) / s,
+    lambda r, a, b, s: a * jnp.log(s * (2 + b**2) / (2 * s)),
+    lambda r, a, b, s: _signed_zero(r, s * a, b) / s / s,
+]
+
+
+def random_scaled_function(seed):
+    """A function of x, weights and three scales, of which the first is the unit of x."""
+
+    def f(x, weights, scales):
+        r = np.random.default_rng(seed)
+        pool = [x / scales[0]]
+        for _ in range(r.integers(2)):
+            pool.append(LINEAR[r.integers(len(LINEAR))](r, pool[-1], pool[0]))
+        for scale in scales[1 : r.integers(2, 4)]:
+            operation = AT_A_SCALE[r.integers(len(AT_A_SCALE))]
+            pool.append(operation(r, pool[-1], pool[r.integers(len(pool))], scale))
+        return weights * pool[-1]
+
+    return f
 
 
 def random_arguments(seed):

@@ -16,6 +16,7 @@ from tests.detection.programs import (
     random_arguments,
     random_function,
     random_objective,
+    random_scaled_function,
 )
 from tests.helpers import point, unrolled_gradient
 
@@ -107,3 +108,26 @@ def test_the_routes_give_the_jacobian(seed, short_sums):
             finite = np.isfinite(expected)
             matrix, size = jac.to_scipy(jac.values(*args)).toarray(), abs(expected[finite]).max()
             np.testing.assert_allclose(matrix[finite], expected[finite], atol=1e-11 * max(1, size))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_kernels_in_float32_are_about_as_accurate_as_jax_at_any_scale(seed):
+    g, is_scalar = random_scaled_function(seed), seed % 3 > 0
+    f = (lambda *args: jax.numpy.sum(jax.numpy.sin(g(*args)))) if is_scalar else g
+    prepare, order = (shj.prepare_hessian, 2) if is_scalar else (shj.prepare_jacobian, 1)
+    dense, rng = jax.jit((jax.hessian if is_scalar else jax.jacfwd)(f)), np.random.default_rng(seed)
+    with jax.enable_x64(False):
+        x, weights = np.float32(rng.normal(size=(2, N)))
+        ones = np.ones(3, "float32")
+        engine = prepare(f, x, (weights, ones), route="kernels", native=seed % 4 > 0, check=False)
+        expected = np.asarray(dense(x, weights, ones), float)
+        for powers in [*rng.uniform(-6, 6, (4, 3)), *rng.choice([-6, 6], (2, 3))]:
+            scales = np.float32(10.0**powers)
+            args, unit = (scales[0] * x, weights, scales), float(scales[0]) ** order
+            ours, of_jax = (
+                abs(unit * np.asarray(matrix, float) - expected).max()
+                for matrix in (engine.to_scipy(engine.values(*args)).toarray(), dense(*args))
+            )
+            # Where JAX itself leaves the range of float32, nothing is demanded.
+            allowed = 10 * of_jax + 1e-4 * max(1, abs(expected).max())
+            assert ours <= allowed or not np.isfinite(of_jax), scales
