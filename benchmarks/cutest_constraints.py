@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
 
-from .cutest_routes import listing, names_with
+from .cutest_routes import CHECK_WARNINGS, listing, names_with
 from .measure import table
 
 _RIGHT = 1e-9
@@ -62,7 +62,7 @@ def _measure(name: str) -> dict[str, Any]:
     product = jax.jit(lambda x, v: ravel_pytree(jax.jvp(f, (x,), (v,))[1])[0])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("always", "The prepared Jacobian differs")
+        warnings.filterwarnings("always", CHECK_WARNINGS)
         try:
             engines = [shj.prepare_jacobian(f, x0)]
         except shj.PatternError:
@@ -73,7 +73,7 @@ def _measure(name: str) -> dict[str, Any]:
     row["wholly"] = not any("the rest" in repr(jac) for jac in engines)
     row["right"] = all(_product_error(jac, product, x0) <= _RIGHT for jac in engines)
     row["warned"] = bool(caught)
-    print(row, *engines, file=sys.stderr, flush=True)
+    print(row, *engines, *(own.message for own in caught), file=sys.stderr, flush=True)
     return row
 
 

@@ -19,6 +19,8 @@ from .measure import table
 # Past this many entries, a pattern of long rows needs tens of thousands of colors.
 MOST_EVALUATED = 50_000_000
 _RIGHT = 1e-9
+# How each warning of the built-in check starts.
+CHECK_WARNINGS = "The prepared|On the route|The index"
 
 
 @cache
@@ -63,7 +65,7 @@ def _measure(name: str) -> dict[str, Any]:
     product = jax.jit(lambda x, v: jax.jvp(jax.grad(f), (x,), (v,))[1])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
-        warnings.filterwarnings("always", "The prepared Hessian differs")
+        warnings.filterwarnings("always", CHECK_WARNINGS)
         try:
             pattern = shj.detect_pattern(f, x0)
         except shj.PatternError:
@@ -76,7 +78,7 @@ def _measure(name: str) -> dict[str, Any]:
             engines.append(shj.prepare_hessian(f, x0, route="kernels"))
     row["wholly"], row["warned"] = "the rest" not in repr(engines[-1]), bool(caught)
     row["right"] = all(_product_error(hess, product, x0) <= _RIGHT for hess in engines)
-    print(row, engines[-1], file=sys.stderr, flush=True)
+    print(row, engines[-1], *(own.message for own in caught), file=sys.stderr, flush=True)
     return row
 
 
