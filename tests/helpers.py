@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._base.call import Call, detached
+from sparse_hess_jax._base.call import Call
+from sparse_hess_jax._base.ownership import SampleCall
 from sparse_hess_jax._engine.unrolled_gradient import _unrolled, with_fallback
 from sparse_hess_jax._routes.kernels import price
 
@@ -97,7 +98,7 @@ def assert_prepared_exactly(f, x, *args, **options):
 def unrolled_gradient(hess, *args, **kwargs):
     """What `tune` returns if kernels win, with no check and no timing to hide a fault."""
     with mock.patch.object(price.Price, "beats_probing", return_value=True):
-        return with_fallback(_unrolled(hess, detached(Call(args, kwargs))), hess)
+        return with_fallback(_unrolled(hess, SampleCall(Call(args, kwargs))), hess)
 
 
 def dense_jacobian(f, x, *args, mode=jax.jacfwd):

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from .dtypes import with_weak_type
 from .snapshot import snapshot
 
 ArgNums = int | tuple[int, ...]
@@ -127,33 +126,3 @@ def sample_call(x: Any, args: Any) -> Call:
             f"{type(args).__name__}. For one argument, write args=(value,)."
         )
     return Call((x, *args), {})
-
-
-def detached(call: Call) -> Call:
-    """All that tracing needs of a sample call, with none of the caller's arrays.
-
-    The caller may donate or overwrite those. Integers and booleans are copied, since a pattern can
-    rest on their values. Of any other array only the type is kept.
-    """
-
-    def kept(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array | np.ndarray):
-            return leaf
-        kind = jax.typeof(leaf)
-        is_index = jax.dtypes.issubdtype(kind.dtype, np.integer) or kind.dtype == np.dtype(bool)
-        if is_index and not isinstance(leaf, jax.core.Tracer):
-            return with_weak_type(np.array(leaf, kind.dtype), kind.weak_type)
-        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-    return jax.tree.map(kept, call)
-
-
-def with_own_arrays(tree: Any) -> Any:
-    """With a copy of each array, which the caller can then neither donate nor overwrite."""
-
-    def copied(leaf: Any) -> Any:
-        is_array = isinstance(leaf, jax.Array | np.ndarray)
-        return leaf.copy() if is_array and not isinstance(leaf, jax.core.Tracer) else leaf
-
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(copied, tree)

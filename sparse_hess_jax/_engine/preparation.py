@@ -7,8 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from .._base.call import Call, detached
+from .._base.call import Call
 from .._base.errors import users_level
+from .._base.ownership import SampleCall
 from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
@@ -53,7 +54,7 @@ class Preparation(Generic[Prepared]):
         keywords: dict[str, Any],
     ) -> "Preparation[Prepared]":
         """`prepare` is the public function that was called, with these `keywords`."""
-        rebuild = functools.partial(_rebuild, prepare, f, detached(sample), keywords)
+        rebuild = functools.partial(_rebuild, prepare, f, SampleCall(sample), keywords)
         return cls(kind, f, grad, route, rebuild)
 
     def with_pattern(self, problem: Problem, sample: Call, check: object) -> Prepared:
@@ -148,11 +149,12 @@ class Preparation(Generic[Prepared]):
 def _rebuild(
     prepare: Callable[..., Prepared],
     f: Callable[..., Any],
-    sample: Call,
+    sample: SampleCall,
     keywords: dict[str, Any],
     route: str,
 ) -> Prepared:
-    return prepare(f, sample.args[0], sample.args[1:], route=route, check=False, **keywords)
+    x, *args = sample.call().args
+    return prepare(f, x, args, route=route, check=False, **keywords)
 
 
 def _contract(objective: Objective, problem: Problem, sample: Call) -> Contract:

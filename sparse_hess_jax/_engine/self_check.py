@@ -215,10 +215,9 @@ def _products(reference: Static[Any], call: Call) -> Products:
         rule = reference.problem.step_rule
         try:
             pairs = [reference.run(true_products, rule, call, row[None]) for row in directions]
-            jax.block_until_ready(pairs)
+            scaled, results = (np.concatenate(own, dtype=float) for own in zip(*pairs, strict=True))
         except Exception as error:
             raise _Refused from error
-        scaled, results = (np.concatenate(rows, dtype=float) for rows in zip(*pairs, strict=True))
         return scaled, results
 
     return products

@@ -7,9 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar, cast
 
-from .._base.call import Call, detached
+from .._base.call import Call
 from .._base.checks import list_some
 from .._base.errors import PatternError, users_level
+from .._base.ownership import SampleCall
 from .._base.strict import is_strict
 from .._program.objective import trace_objective
 from .._routes.interface import Declined
@@ -33,7 +34,7 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     reference = replace(engine._static, runs_once=True)
     try:
         with compiling_meanwhile(reference, call):
-            unrolled = _unrolled(engine, detached(call))
+            unrolled = _unrolled(engine, SampleCall(call))
     except Exception as error:
         if is_strict() and not isinstance(error, Declined | PatternError):
             raise
@@ -87,10 +88,12 @@ def _passed_over(engine: Engine[HessianProblem], note: str) -> Any:
     engine._static.problem.notes = (note,)
 
 
-def _unrolled(engine: Hessian, sample: Call) -> Hessian:
+def _unrolled(engine: Hessian, sample: SampleCall) -> Hessian:
     static, options = engine._static, engine._static.problem.options
     has_aux = options.has_aux or static.has_value
-    gradient = trace_objective(static.grad, sample, options.argnums, has_aux, is_scalar=False)
+    gradient = trace_objective(
+        static.grad, sample.call(), options.argnums, has_aux, is_scalar=False
+    )
     for size in (gradient.layout.size, gradient.program.outputs[0].size):
         if size != static.problem.structure.n:
             raise Declined
@@ -99,7 +102,9 @@ def _unrolled(engine: Hessian, sample: Call) -> Hessian:
 
 
 class _Rebuild:
-    def __init__(self, probing: Callable[[str], Engine[HessianProblem]], sample: Call) -> None:
+    def __init__(
+        self, probing: Callable[[str], Engine[HessianProblem]], sample: SampleCall
+    ) -> None:
         self.probing, self._sample = probing, sample
 
     def __call__(self, route: str) -> Engine[HessianProblem]:

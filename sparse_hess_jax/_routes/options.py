@@ -7,8 +7,9 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from .._base.call import ArgNums, with_own_arrays
+from .._base.call import ArgNums
 from .._base.checks import check_choice, whole_number
+from .._base.ownership import with_own_arrays
 from .._coloring import KINDS
 from .._pattern.structure import TRIANGLES
 

@@ -2,6 +2,7 @@ import gc
 import pickle
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -108,3 +109,18 @@ def test_a_laplace_model_outlives_its_donated_arrays():
         array.delete()
     expected = 5 / 2 + 1.5 * np.log(4 / (2 * np.pi))
     assert_close(pickle.loads(pickle.dumps(model))(np.ones(1)), expected)
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class Weights:
+    array: jax.Array
+
+    def __post_init__(self):
+        self.array = jnp.asarray(self.array)
+
+
+def test_a_pytree_that_insists_on_arrays_can_be_a_sample():
+    x, weights = point(5), Weights(point(5, 1))
+    hess = shj.prepare_hessian(lambda x, w: jnp.sum(w.array * x**2), x, (weights,))
+    assert_close(pickle.loads(pickle.dumps(hess)).values(x, weights), 2 * weights.array)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from ..._base.call import Call, sample_call, with_own_arrays
+from ..._base.call import Call, sample_call
 from ..._base.layout import Layout
 from ..._base.limits import check_variables
+from ..._base.ownership import with_own_arrays
 from ..._base.xla import allowing_nans, is_traced
 from ..._coloring import Coloring
 from ..._engine.access import structure_of

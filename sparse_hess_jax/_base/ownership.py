@@ -1,0 +1,56 @@
+"""Keeping what a caller has passed, without the caller's arrays.
+
+The caller may donate or overwrite those as soon as the call has returned.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .call import Call
+from .dtypes import with_weak_type
+
+
+class SampleCall:
+    """All that tracing needs of a call.
+
+    Integers and booleans are copied, since a pattern can rest on their values. Of a floating array
+    only the type is kept.
+    """
+
+    def __init__(self, call: Call) -> None:
+        leaves, self._tree = jax.tree.flatten(call)
+        self._leaves = list(map(_kept, leaves))
+
+    def call(self) -> Call:
+        """With zeros for floating arrays. A user's pytree may insist on holding real arrays."""
+        return self._tree.unflatten(map(_as_array, self._leaves))
+
+
+def with_own_arrays(tree: Any) -> Any:
+    """With a copy of each array."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda leaf: leaf.copy() if _is_concrete_array(leaf) else leaf, tree)
+
+
+def _is_concrete_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer)
+
+
+def _kept(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array | np.ndarray):
+        return leaf
+    kind = jax.typeof(leaf)
+    is_index = any(jax.dtypes.issubdtype(kind.dtype, own) for own in (np.integer, np.bool_))
+    if is_index and _is_concrete_array(leaf):
+        return with_weak_type(np.array(leaf, kind.dtype), kind.weak_type)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _as_array(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.ShapeDtypeStruct) or not jax.dtypes.issubdtype(
+        leaf.dtype, np.inexact
+    ):
+        return leaf
+    return with_weak_type(np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), leaf.weak_type)
