@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from .call import Call
 from .dtypes import with_weak_type
@@ -20,7 +21,8 @@ class SampleCall:
     """
 
     def __init__(self, call: Call) -> None:
-        leaves, self._tree = jax.tree.flatten(call)
+        leaves, tree = jax.tree.flatten(call)
+        self._tree: PyTreeDef = tree
         self._leaves = list(map(_kept, leaves))
 
     def call(self) -> Call:

@@ -112,7 +112,8 @@ class Survey(NamedTuple):
         for length in lengths:
             axes.append(gauge.next_axis(axes, length))
         noise = max(axis.noise for axis in axes)
-        is_usual = noise <= _USUAL_NOISE * eps * abs(centre.value)
+        changes_no_step = _target_curvature(eps, noise) == _target_curvature(eps, 0)
+        is_usual = changes_no_step or noise <= _USUAL_NOISE * eps * abs(centre.value)
         lowest = min(seen, key=lambda point: point.value)
         return cls(axes, lowest, assumed_noise, 0.0 if is_usual else noise)
 
