@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -98,8 +99,13 @@ def faults_near(
             if is_strict():
                 raise
             return Verdict(obstacle=f"the comparison failed with {error!r}")
-        if found is not None:
+        if found is not None and (found.is_clean or not reference.runs_once):
             return found
+        if found is not None:
+            # Compiled in haste, the products can be wrong themselves: XLA may round two copies of
+            # a value differently, and the derivative of `max` compares them for equality.
+            careful = replace(reference, runs_once=False)
+            return faults_near(evaluate, careful, sample, moves_arguments, distances)
     return Verdict(obstacle=obstacle)
 
 

@@ -115,12 +115,15 @@ def test_kernels_in_float32_are_about_as_accurate_as_jax_at_any_scale(seed):
     g, is_scalar = random_scaled_function(seed), seed % 3 > 0
     f = (lambda *args: jax.numpy.sum(jax.numpy.sin(g(*args)))) if is_scalar else g
     prepare, order = (shj.prepare_hessian, 2) if is_scalar else (shj.prepare_jacobian, 1)
-    dense, rng = jax.jit((jax.hessian if is_scalar else jax.jacfwd)(f)), np.random.default_rng(seed)
+    uncompiled, rng = (jax.hessian if is_scalar else jax.jacfwd)(f), np.random.default_rng(seed)
+    dense = jax.jit(uncompiled)
     with jax.enable_x64(False):
         x, weights = np.float32(rng.normal(size=(2, N)))
         ones = np.ones(3, "float32")
         engine = prepare(f, x, (weights, ones), route="kernels", native=seed % 4 > 0, check=False)
-        expected = np.asarray(dense(x, weights, ones), float)
+        # Without its optimizer, XLA can get the derivative of a fused `max` wrong.
+        with jax.disable_jit():
+            expected = np.asarray(uncompiled(x, weights, ones), float)
         for powers in [*rng.uniform(-6, 6, (4, 3)), *rng.choice([-6, 6], (2, 3))]:
             scales = np.float32(10.0**powers)
             args, unit = (scales[0] * x, weights, scales), float(scales[0]) ** order

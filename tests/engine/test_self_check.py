@@ -14,7 +14,7 @@ from sparse_hess_jax._engine import self_check
 from sparse_hess_jax._engine.verdict import Verdict
 from sparse_hess_jax._routes.kernels.route import KernelRoute
 from sparse_hess_jax._routes.terms import front
-from tests.helpers import assert_close, chain, dense_hessian, point
+from tests.helpers import assert_close, chain, dense_hessian, point, run_python
 
 N = 200
 BAND, ZERO = shj.Pattern.banded(N, 1), np.zeros(N)
@@ -176,3 +176,19 @@ def test_a_failure_of_the_comparison_itself_is_told(monkeypatch, as_users_run_it
     monkeypatch.delattr(self_check, "mismatch")
     with pytest.warns(UserWarning, match="could not be checked.*NameError"):
         shj.prepare_hessian(chain, ZERO)
+
+
+def test_a_fault_of_the_hastily_compiled_product_is_not_blamed_on_the_kernels():
+    """On JAX 0.10 that product is wrong here, and the one with XLA's defaults is right."""
+    code = """
+        import warnings, jax.numpy as jnp, numpy as np, sparse_hess_jax as shj
+        warnings.simplefilter("error", UserWarning)
+
+        def f(x, s):
+            sides = s * x[1:], s * (2 + x[:-1] ** 2)
+            return jnp.sum(jnp.sin(jnp.hypot(*sides) / s + jnp.arctan2(*sides)))
+
+        x = np.random.default_rng(0).normal(size=500).astype("float32")
+        print(shj.prepare_hessian(f, x, (np.float32(1.3),)))
+    """
+    assert "kernels for" in run_python(code, XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
