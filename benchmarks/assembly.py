@@ -8,7 +8,7 @@ import numpy as np
 
 import sparse_hess_jax as shj
 from sparse_hess_jax._base.xla import take
-from sparse_hess_jax._routes.terms.assembly import Assembly, assemble
+from sparse_hess_jax._engine.routes.terms.assembly import Assembly, assemble
 
 from .measure import race, table
 from .workloads import SUITE

@@ -10,11 +10,12 @@ from ._engine import (
     prepare_jacobian,
     sparse_hessian,
 )
-from ._fit import laplace, newton
-from ._linalg import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
+from ._engine.solving import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
+from ._laplace import laplace
+from ._optimize import newton
 from ._pattern import Pattern
 from ._plot import spy
-from ._routes.probing.host import host_gradient
+from ._probing.host import host_gradient
 
 __all__ = [
     "Coloring",

@@ -17,7 +17,7 @@ import sparse_hess_jax as shj
 from sparse_hess_jax._base.call import Call
 from sparse_hess_jax._base.ownership import SampleCall
 from sparse_hess_jax._engine.unrolled_gradient import _unrolled, with_fallback
-from sparse_hess_jax._routes.kernels import price
+from sparse_hess_jax._kernels.backends import price
 
 ROOT = Path(__file__).parents[1]
 KINDS = ("star", "restricted_star", "distance_two", "acyclic", "triangular")

@@ -13,10 +13,11 @@ from tests.helpers import ROOT, run_python
 @pytest.mark.parametrize(
     ("module", "line", "passes"),
     [
-        ("_fit/descent.py", "from .._pattern import Pattern", True),
+        ("_optimize/descent.py", "from .._pattern import Pattern", True),
         ("_pattern/graph.py", "from .._coloring import color", False),
-        ("_routes/probing/route.py", "from ..._engine import SparseHessian", False),
+        ("_probing/schemes.py", "from .._engine import SparseHessian", False),
         ("_linalg/cg.py", "from .._engine import SparseHessian", False),
+        ("_kernels/graph/nodes.py", "from ..unroll import arrays", False),
         ("_loose.py", "", False),
     ],
 )

@@ -14,6 +14,9 @@ Tree = TypeVar("Tree")
 # Planned in NumPy, and then moved to the device.
 Array = jax.Array | np.ndarray
 
+# Marks a field of a dataclass as compiled in. The others are arrays, and leaves of its pytree.
+STATIC = {"static": True}
+
 # glibc takes larger buffers afresh from the system on every call. Their page faults cost more
 # than most probes, so working memory is kept below this where there is a choice.
 REUSED_BYTES = 32 * 2**20

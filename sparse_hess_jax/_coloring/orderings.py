@@ -7,6 +7,7 @@ import numpy as np
 from .._base.buckets import KEY, empty_buckets, insert, remove
 from .._base.checks import check_choice, list_some, whole_numbers
 from .._base.host_loop import host_loop
+from .._base.mixing import scrambled
 from .._pattern.graph import Graph
 
 
@@ -39,15 +40,6 @@ def grown_from(graph: Graph, start: int, count: int) -> np.ndarray:
     priority = np.zeros(graph.n, np.int32)
     priority[start] = 1
     return by_priority(graph, priority, 1, count)
-
-
-def scrambled(count: int, seed: int) -> np.ndarray:
-    """Well-mixed 64-bit words (SplitMix64). NumPy's generators may change between versions."""
-    words = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    words += np.uint64(seed * 0xD1342543DE82EF95 % 2**64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
-    return words ^ (words >> np.uint64(31))
 
 
 _BY_NAME = {f.__name__: f for f in (natural, largest_first, smallest_last, incidence_degree)}

@@ -10,11 +10,12 @@ from itertools import islice, product
 
 import numpy as np
 
+from .._base.mixing import scrambled
 from .._pattern.graph import Graph
 from .budget import Budget
 from .greedy import greedy
 from .local_search import descend
-from .orderings import natural, scrambled
+from .orderings import natural
 from .star import star
 
 # Enough rows to tell a grid's offsets from chance, at a cost that does not grow with n.

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._pattern.graph import Graph
+from .._pattern.twins import find_twins
 from . import orderings
 from .budget import Budget
 from .greedy import add_own_colors, greedy, with_dense_rows_apart
 from .local_search import SEARCHABLE, descend
 from .periodic import periodic_colorings
-from .twins import find_twins
 
 # The default budget grows with the pattern, from a few milliseconds to about two seconds.
 _UNITS_PER_ENTRY = 1_000

@@ -11,7 +11,7 @@ from .._base.control_flow import cond, fold
 from .._base.members import any_member
 from .._base.replication import alike_on_all_devices
 from .._base.xla import allowing_nans, opaque, take
-from .._routes.pinned import any_differs
+from .routes.pinned import any_differs
 
 
 def stored_entries_of(matrix: BCOO, shape: tuple[int, int], indices: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ from .._base.errors import PatternError
 from .._coloring import color
 from .._pattern import Pattern
 from .._pattern.graph import Graph, graph_of
-from .._routes.probing.direct import direct_sources
+from .._probing.direct import direct_sources
 
 # Products are asked for this many at a time, so that one compiled program serves them all.
 BATCH = 4

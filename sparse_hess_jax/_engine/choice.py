@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_choice
+from .._base.sharding import place
 from .._coloring import Coloring
 from .._pattern import as_pattern
-from .._routes.interface import Asked, Declined, Route
-from .._routes.kernels.route import HessianKernels, JacobianKernels
-from .._routes.options import Options
-from .._routes.probing.jacobian import TwoSidedRoute
-from .._routes.probing.route import ColoringRoute
-from .._routes.problems import HessianProblem, JacobianProblem, Problem
-from .._routes.sharding import place
-from .._routes.terms.route import TermRoute
+from .routes.coloring import ColoringRoute
+from .routes.interface import Asked, Declined, Route
+from .routes.kernels import HessianKernels, JacobianKernels
+from .routes.options import Options
+from .routes.problems import HessianProblem, JacobianProblem, Problem
+from .routes.terms.route import TermRoute
+from .routes.two_sided import TwoSidedRoute
 
 # `"auto"` takes the first that does not decline. The last never does.
 _BY_PREFERENCE: dict[type[Problem], tuple[type[Route[Any]], ...]] = {

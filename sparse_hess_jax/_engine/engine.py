@@ -13,9 +13,9 @@ from jax.experimental.sparse import BCOO
 
 from .._base.call import Call
 from .._base.xla import Array, opaque
-from .._routes.interface import Asked, Route
-from .._routes.options import Schedule
+from .._probing.schedule import Schedule
 from .bcoo import stored_entries_of
+from .routes.interface import Asked, Route
 from .static import Static
 from .tasks import Derivatives, Evaluate
 

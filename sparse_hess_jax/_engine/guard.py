@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._base.replication import alike_on_all_devices
 from .._base.xla import Array
-from .._routes.pinned import any_differs
+from .routes.pinned import any_differs
 
 
 def nan_unless_equal(values: jax.Array, pairs: Sequence[tuple[jax.Array, Array]]) -> jax.Array:

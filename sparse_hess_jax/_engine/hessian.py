@@ -15,12 +15,12 @@ from .._base.layout import Layout
 from .._coloring import BY_SUBSTITUTION, Coloring
 from .._pattern import Pattern
 from .._pattern.structure import Structure
-from .._routes.options import Options
-from .._routes.probing.host import HostGradient
-from .._routes.problems import HessianProblem
+from .._probing.host import HostGradient
 from . import check as checking
 from .choice import plan_route, problem_with_pattern
 from .engine import Engine
+from .routes.options import Options
+from .routes.problems import HessianProblem
 from .static import Static
 from .tasks import Evaluate, true_products
 from .tuning import tuned

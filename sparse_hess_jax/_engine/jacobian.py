@@ -14,13 +14,14 @@ from .._base.limits import check_results
 from .._base.results import flat_value_and_aux
 from .._pattern.convert import stored_entries
 from .._pattern.structure import Entries
+from .._probing.schemes import EXACT_METHODS
 from .._program.objective import checked_layout
-from .._routes.options import EXACT_METHODS, Options
-from .._routes.problems import JacobianProblem
 from .choice import check_route
 from .engine import Engine
 from .preparation import Preparation
 from .reading import read_objective
+from .routes.options import Options
+from .routes.problems import JacobianProblem
 from .tasks import Evaluate
 
 _OPTIONS = ("method", "argnums", "has_aux", "batch_size", "mesh")

@@ -10,17 +10,17 @@ from typing import Any, Generic, TypeVar
 from .._base.call import Call
 from .._base.errors import users_level
 from .._base.ownership import SampleCall
+from .._base.sharding import place
 from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
-from .._routes.interface import Declined
-from .._routes.pinned import narrowed
-from .._routes.probing.route import ColoringRoute
-from .._routes.problems import Problem
-from .._routes.sharding import place
 from .choice import plan_route
 from .contract import Changes, Contract
 from .engine import Engine
+from .routes.coloring import ColoringRoute
+from .routes.interface import Declined
+from .routes.pinned import narrowed
+from .routes.problems import Problem
 from .self_check import compiling_meanwhile, faults_near
 from .static import Static
 from .tasks import Evaluate

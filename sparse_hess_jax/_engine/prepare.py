@@ -11,12 +11,12 @@ from .._base.call import Call, sample_call
 from .._base.results import value_and_aux
 from .._coloring import Coloring
 from .._pattern import Pattern
-from .._routes.options import Options
-from .._routes.problems import HessianProblem
 from .choice import check_route, problem_with_pattern
 from .hessian import SparseHessian
 from .preparation import Preparation
 from .reading import read_objective
+from .routes.options import Options
+from .routes.problems import HessianProblem
 from .tasks import Evaluate
 
 

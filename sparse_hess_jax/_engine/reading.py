@@ -16,9 +16,9 @@ from .._base.limits import MAX_ENTRIES
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
-from .._routes.options import Options
-from .._routes.problems import Problem
 from .contract import argument_name
+from .routes.options import Options
+from .routes.problems import Problem
 
 # The default `max_entries`: what fits any machine, or else rows far longer than any mesh has.
 _ENTRIES_ALWAYS_ALLOWED = 2**24

@@ -19,7 +19,6 @@ from .._base.strict import is_strict
 from .._base.xla import allowing_nans, is_traced
 from .._pattern.graph import Graph, graph_of
 from .._program.program import Program, flatten
-from .._routes.problems import HessianProblem, Problem
 from .check import (
     Places,
     Products,
@@ -30,6 +29,7 @@ from .check import (
     tolerance,
     wrong_entries,
 )
+from .routes.problems import HessianProblem, Problem
 from .static import Static
 from .tasks import true_products
 from .verdict import NOT_FINITE, Verdict

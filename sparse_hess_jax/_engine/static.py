@@ -11,8 +11,8 @@ from jax.tree_util import PyTreeDef
 from .._base.call import ArgNums, Call, Signature, split
 from .._base.xla import quickest_to_compile
 from .._program.lapack import without_deadlock
-from .._routes.interface import Asked
 from .contract import Changes, Contract
+from .routes.interface import Asked
 
 if TYPE_CHECKING:
     from .engine import Engine

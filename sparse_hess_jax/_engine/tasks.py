@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from .._base.call import Call, split
 from .._base.layout import Layout
 from .._base.results import vector_function, vector_gradient
+from .._base.sharding import on_every_device
 from .._base.varying import axes_of, varying_along
 from .._base.xla import opaque
 from .._coloring import BY_SUBSTITUTION
-from .._routes.interface import Point, Route
-from .._routes.probing.schemes import make_prober, single_product
-from .._routes.problems import HessianProblem, Problem
-from .._routes.sharding import on_every_device
-from .._routes.steps import StepRule
+from .._probing.schemes import make_prober, single_product
+from .._probing.steps import StepRule
+from .routes.interface import Point, Route
+from .routes.problems import HessianProblem, Problem
 from .static import Static
 
 

@@ -8,11 +8,10 @@ from typing import TypeVar
 import jax
 
 from .._base.call import Call
-from .._routes.options import Schedule
-from .._routes.probing.schedule import schedules_to_try
-from .._routes.problems import HessianProblem
+from .._probing.schedule import Schedule, schedules_to_try
 from .choice import other_routes
 from .engine import Engine
+from .routes.problems import HessianProblem
 from .tasks import Evaluate
 from .unrolled_gradient import on_kernels, on_probes, with_fallback
 

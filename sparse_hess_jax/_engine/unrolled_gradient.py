@@ -11,14 +11,14 @@ from .._base.call import Call
 from .._base.checks import list_some
 from .._base.errors import PatternError, users_level
 from .._base.ownership import SampleCall
+from .._base.sharding import place
 from .._base.strict import is_strict
 from .._program.objective import trace_objective
-from .._routes.interface import Declined
-from .._routes.kernels.of_gradient import GradientKernels
-from .._routes.problems import HessianProblem
-from .._routes.sharding import place
 from .check import lacks
 from .engine import Engine
+from .routes.gradient_kernels import GradientKernels
+from .routes.interface import Declined
+from .routes.problems import HessianProblem
 from .self_check import compiling_meanwhile, faults_near
 from .tasks import Evaluate
 

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from .._base.checks import list_some
-from .._routes.problems import Problem
 from .check import Places
+from .routes.problems import Problem
 
 # The solvers pass it as `check`. They report themselves a start at which `f` is not finite.
 AT_A_START = "at a start"

@@ -1,5 +1,1 @@
-"""Solves, log-determinants and inverses of a matrix with a fixed structure."""
-
-from .operations import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
-
-__all__ = ["inverse_diagonal", "inverse_entries", "logdet", "sample_normal", "solve"]
+"""Solves, log-determinants and inverses of a matrix with a fixed structure. It knows no engine."""

@@ -10,11 +10,11 @@ import numpy as np
 from .._pattern.graph import graph_of, shared_with_mirror
 from .._pattern.structure import Structure
 from .blocks import Blocks, find_blocks
-from .direct import Cholesky
-from .elimination import HOPELESS_WORK, best_elimination, fills_in, is_within
+from .cholesky.direct import Cholesky
+from .cholesky.elimination import HOPELESS_WORK, best_elimination, fills_in, is_within
+from .cholesky.supernodes import Supernodes
 from .indefinite import Indefinite
 from .product import product_with
-from .supernodes import Supernodes
 
 # A table's columns are unrolled, so their number bounds the time to compile.
 _WIDEST_TABLE = 64

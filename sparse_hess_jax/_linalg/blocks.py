@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._coloring.twins import find_twins
 from .._pattern.graph import Graph
-from .elimination import ranks_of
+from .._pattern.twins import find_twins
+from .cholesky.elimination import ranks_of
 
 # Inverting a block is unrolled, and so is each size of block.
 _LARGEST_BLOCK = 8

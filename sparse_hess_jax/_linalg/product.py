@@ -8,7 +8,7 @@ import numpy as np
 from .._native import abi
 from .._native.procedure import Procedure
 from .._native.raw import record
-from .raw_plan import indices, read, write
+from .cholesky.raw_plan import indices, read, write
 
 _ROWS = abi.struct("n indptr cols is_triangle is_single")
 

@@ -8,7 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._routes.kernels import vector
+from sparse_hess_jax._kernels.unroll import vector
 from tests.detection.programs import (
     LINEAR,
     OTHERS,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sparse_hess_jax._engine.guard import nan_unless_equal
-from sparse_hess_jax._routes.pinned import narrowed
+from sparse_hess_jax._engine.routes.pinned import narrowed
 
 VALUES = jnp.arange(3.0)
 

@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import sparse_hess_jax as shj
 from sparse_hess_jax._base import limits
-from sparse_hess_jax._routes.kernels.route import JacobianKernels
+from sparse_hess_jax._engine.routes.kernels import JacobianKernels
 from tests.helpers import assert_close, dense_jacobian, point, run_python
 
 N = 60

@@ -11,7 +11,7 @@ import pytest
 import sparse_hess_jax as shj
 from benchmarks.workloads import SMALL, SMALL_APPLIED
 from sparse_hess_jax._engine import tuning
-from sparse_hess_jax._routes.kernels.of_gradient import GradientKernels
+from sparse_hess_jax._engine.routes.gradient_kernels import GradientKernels
 from tests.helpers import assert_close, chain, dense_hessian, dense_jacobian, needs_native, point
 
 N = 40

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._linalg import elimination
+from sparse_hess_jax._linalg.cholesky import elimination
 from sparse_hess_jax._pattern.graph import graph_of
 from tests.helpers import assert_close, random_pattern
 from tests.linalg.matrices import engine_and_values, grid_laplacian, random_symmetric

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from sparse_hess_jax._linalg import analysis, choice, elimination
+from sparse_hess_jax._linalg import analysis, choice
+from sparse_hess_jax._linalg.cholesky import elimination
 from sparse_hess_jax._native import procedure
 from tests.helpers import (
     assert_close,

@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._linalg.operations import matrix_of
+from sparse_hess_jax._engine.solving import matrix_of
 from sparse_hess_jax._linalg.preconditioner import block_jacobi
 from tests.helpers import assert_close
 from tests.linalg.matrices import TRIANGLES, engine_and_values

@@ -9,9 +9,9 @@ import pytest
 import scipy.linalg
 
 import sparse_hess_jax as shj
+from sparse_hess_jax._engine.solving import matrix_of
 from sparse_hess_jax._linalg import gaussian
 from sparse_hess_jax._linalg.low_rank import LowRank
-from sparse_hess_jax._linalg.operations import matrix_of
 from sparse_hess_jax._linalg.woodbury import factored, solve_factored
 from tests.helpers import assert_close, chain, point
 

@@ -1,0 +1,169 @@
+"""Kernels for a Hessian of which only the gradient is known: it is that function's Jacobian.
+
+They serve calls like the sample that the gradient was traced on. Any other call is probed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import jax
+import numpy as np
+
+from ..._base.call import Call, Signature, split
+from ..._base.layout import Layout
+from ..._base.replication import alike_on_all_devices
+from ..._base.xla import STATIC, Array
+from ..._detection.sparsity import TooDense
+from ..._kernels.assembly import HessianAssembler
+from ..._kernels.backends.price import Price
+from ..._kernels.graph.differentiate import Entries, jacobian
+from ..._kernels.graph.nodes import Graph, Lanes, Node
+from ..._kernels.unroll.kernel import lanes_of
+from ..._kernels.unroll.vector import unroll_function
+from ..._probing.schemes import Primal
+from ..._program.program import Program, Var
+from ..._program.settle import settle
+from .interface import Declined, Point, Route
+from .kernels import JacobianKernels, hindrance, jacobian_rest
+from .pinned import any_differs, narrowed
+from .problems import HessianProblem
+
+# Detection cannot see terms cancel, so the part that is probed may outgrow the pattern somewhat.
+_REST_GROWTH, _SMALL_REST = 4, 10_000
+_INDEXED = ("gather", "scatter", "dynamic_")
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    layout: Layout
+    signature: Signature
+    # The traced leaves of the other arguments, and the positions of those that hold indices.
+    types: list[tuple[tuple[int, ...], np.dtype]]
+    pinned: list[int]
+    # Whether the kernels have entries outside the pattern, which they leave out.
+    has_dropped: bool
+    # The trace holds the dtypes of this mode.
+    x64: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class GradientKernels(Route[HessianProblem]):
+    name = "kernels"
+
+    sample: _Sample = field(metadata=STATIC)
+    kernels: JacobianKernels
+    pinned: tuple[Array, ...]
+    # Without it, only the sample's own indices may be passed.
+    probing: Route[HessianProblem] | None
+
+    @classmethod
+    def plan(cls, problem: HessianProblem, forced: bool) -> Self:
+        gradient, options = problem.gradient, problem.options
+        assert gradient is not None
+        program = gradient.program.first_result()
+        pinned = {k: gradient.integers[k] for k in _indices(program) if k in gradient.integers}
+        program = settle(program, pinned) if pinned else program
+        unrolled = unroll_function(program, pinned, options.method == "vjp", _lower_triangle)
+        x = unrolled.data.inputs[0]
+        is_native = not hindrance(options, x.dtype)
+        price = Price.of(unrolled, program, is_native)
+        declined = Declined(note=f"kernels were passed over, for {unrolled.reason}")
+        if unrolled.rest is not None and not price.beats_probing(1, problem.rough_probes):
+            raise declined
+        limit = max(_REST_GROWTH * problem.pattern.nnz, _SMALL_REST)
+        try:
+            # A Hessian's dense rows need probes from both sides.
+            rest = jacobian_rest(unrolled, pinned, limit, True, options._replace(method="exact"))
+        except TooDense:
+            raise declined from None
+        assembler = HessianAssembler(problem.structure, x, is_native)
+        kernels = JacobianKernels.assembled(unrolled, assembler, rest, options, True, price)
+        sample = _Sample(
+            gradient.layout,
+            gradient.signature,
+            [(var.shape, var.dtype) for var in program.inputs[1:]],
+            [k - 1 for k in pinned],
+            assembler.has_dropped,
+            jax.enable_x64.value,
+        )
+        values = tuple(map(narrowed, pinned.values()))
+        return cls(kernels.probes, kernels.schedule, sample, kernels, values, None)
+
+    def is_unrivalled(self, problem: HessianProblem) -> bool:
+        return self.kernels.is_unrivalled(problem)
+
+    def evaluate(self, problem: HessianProblem, point: Point) -> tuple[jax.Array, Primal]:
+        sample, probing, argnums = self.sample, self.probing, problem.options.argnums
+        signature, leaves = split(point.call.without_variable(argnums))
+        if probing and not (
+            signature == sample.signature
+            and jax.enable_x64.value == sample.x64
+            and [(leaf.shape, leaf.dtype) for leaf in leaves] == sample.types
+            and Layout.of(point.call.variable(argnums)) == sample.layout
+        ):
+            return probing.evaluate(problem, point)
+
+        def values(route: Route[HessianProblem] | JacobianKernels, at: Point) -> jax.Array:
+            found = route.evaluate(problem, at)[0].astype(at.x.dtype)
+            return alike_on_all_devices([found, at.x, *leaves])[0]
+
+        kernels = replace(self.kernels, schedule=self.schedule)
+        flat = point._replace(call=Call((point.x, *leaves), {}))
+        if probing and self.pinned:
+            differs = any_differs(zip((leaves[k] for k in sample.pinned), self.pinned, strict=True))
+            result = jax.lax.cond(
+                differs, lambda: values(probing, point), lambda: values(kernels, flat)
+            )
+        else:
+            result = values(kernels, flat)
+        return result, lambda: point.gradient(point.x)
+
+    def describe(self, problem: HessianProblem) -> str:
+        others = f"; for other arguments, {self.probing.describe(problem)}" if self.probing else ""
+        return f"{self.kernels.describe(problem)}{others}"
+
+
+def _indices(program: Program) -> list[int]:
+    """The inputs that tell where the elements of some varying array go."""
+    varying = program.downstream(program.inputs[:1])
+    needed: set[Var] = set()
+    for op in reversed(program.ops):
+        if needed.intersection(op.outputs):
+            needed.update(op.inputs)
+        elif op.outputs[0] in varying and (op.bodies or op.name.startswith(_INDEXED)):
+            needed.update(var for var in op.inputs if not (var.inexact or var in varying))
+    return [k for k, var in enumerate(program.inputs) if var in needed]
+
+
+def _lower_triangle(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse: bool) -> Entries:
+    """Each term gives what it adds on and below the diagonal, with no use of its own symmetry.
+
+    The gradient's terms need have none, since one term of the objective may lie in several.
+    """
+
+    def sides(row: Lanes, col: Lanes) -> np.ndarray:
+        return (row.positions - col.positions)[row.present & col.present]
+
+    def is_wanted(row: Node, col: Node) -> bool:
+        return bool(sides(lanes_of(row), lanes_of(col)).max(initial=-1) >= 0)
+
+    found = jacobian(graph, weighted, reverse, is_wanted)
+    waiting = {(lanes_of(row), lanes_of(col)): node for (row, col), node in found.items()}
+    entries: Entries = {}
+    for place in found:
+        row, col = map(lanes_of, place)
+        if (node := waiting.pop((row, col), None)) is None:
+            continue
+        if row is not col and (side := sides(row, col)).min() <= 0:
+            # An entry and its mirror image go to one sum, so one addition serves both.
+            mirror = waiting.pop((col, row), None) or graph.constant(0, node.dtype)
+            mirror = graph.convert(mirror, node.dtype)
+            i, j = (graph.table(own.positions.astype(np.int32)) for own in (row, col))
+            mean = graph.lax("mul", graph.lax("add", node, mirror), graph.constant(0.5, node.dtype))
+            node = graph.where(graph.lax("gt", i, j), node, mirror)
+            # Assembly doubles such an entry where it falls on the diagonal.
+            node = node if side.all() else graph.where(graph.lax("eq", i, j), mean, node)
+        entries[place] = node
+    return entries

@@ -1,0 +1,84 @@
+"""The options that `sparse_hessian` and `prepare_hessian` share."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import ArrayLike
+
+from ..._base.call import ArgNums
+from ..._base.checks import check_choice, whole_number
+from ..._base.ownership import with_own_arrays
+from ..._coloring import KINDS
+from ..._pattern.structure import TRIANGLES
+from ..._probing.schemes import EXACT_METHODS
+
+METHODS = (*EXACT_METHODS, "forward", "centered", "complex_step")
+
+
+class Options(NamedTuple):
+    method: str = "jvp"
+    coloring: str = "star"
+    ordering: str | ArrayLike = "auto"
+    # Each a scalar, a vector, or a pytree like x.
+    step: Any = None
+    typical_x: Any = None
+    argnums: ArgNums = 0
+    has_aux: bool = False
+    triangle: str = "full"
+    batch_size: int | str = "auto"
+    mesh: Mesh | None = None
+    native: bool = True
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        for name in given:
+            check_choice("option", name, cls._fields)
+        options = cls(**given)
+        check_choice("method", options.method, METHODS)
+        check_choice("coloring", options.coloring, KINDS)
+        check_choice("triangle", options.triangle, TRIANGLES)
+        if options.is_exact and not (options.step is None and options.typical_x is None):
+            raise ValueError(
+                f"step and typical_x set the differences, but method={options.method!r} is exact. "
+                "Drop them, or choose 'forward', 'centered' or 'complex_step'."
+            )
+        if not isinstance(options.mesh, Mesh | None):
+            raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(options.mesh).__name__}.")
+        if not isinstance(options.native, bool | np.bool_):
+            raise TypeError(f"native must be True or False, not {options.native!r}.")
+        arrays = {name: getattr(options, name) for name in ("ordering", "step", "typical_x")}
+        return options._replace(
+            argnums=_argnums(options.argnums),
+            batch_size=_batch_size(options.batch_size),
+            **with_own_arrays(arrays),
+        )
+
+    def as_given(self, names: Iterable[str]) -> dict[str, Any]:
+        """The keywords that give these options again."""
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def is_exact(self) -> bool:
+        return self.method in ("exact", *EXACT_METHODS)
+
+    @property
+    def batch_limit(self) -> int | None:
+        return None if isinstance(self.batch_size, str) else self.batch_size
+
+
+def _argnums(argnums: Any) -> ArgNums:
+    positions = tuple(argnums) if isinstance(argnums, tuple | list) else (argnums,)
+    whole = all(isinstance(k, int | np.integer) for k in positions)
+    if not (whole and positions and len(set(positions)) == len(positions)):
+        raise TypeError(f"argnums must be an int or a tuple of distinct ints, not {argnums!r}.")
+    return tuple(map(int, positions)) if isinstance(argnums, tuple | list) else int(argnums)
+
+
+def _batch_size(batch_size: Any) -> int | str:
+    if not isinstance(batch_size, str | None):
+        return whole_number("batch_size", batch_size, 1)
+    if batch_size != "auto":
+        raise ValueError(f"Unknown batch_size {batch_size!r}. Choose 'auto' or a positive integer.")
+    return batch_size

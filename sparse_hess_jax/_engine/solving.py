@@ -1,0 +1,177 @@
+"""The public `solve`, `logdet`, `inverse_diagonal`, `inverse_entries` and `sample_normal`.
+
+Each takes a positive definite matrix. For any other, every number in the result is NaN. Only
+`solver="indefinite"` asks for less.
+"""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._base.checks import check_choice, whole_number
+from .._base.layout import Layout
+from .._linalg.analysis import Analysis, analysis_of
+from .._linalg.choice import SOLVERS, differentiable_solve, only_factors
+from .._linalg.gaussian import covariances, draws, log_determinant, variances
+from .._linalg.matrix import Matrix
+from .._linalg.woodbury import factored
+from .._pattern.structure import Structure
+from .access import as_stored, structure_of
+from .hessian import SparseHessian
+
+# One cache of compiled programs for each structure, so that they go when it does.
+_PROGRAMS: weakref.WeakKeyDictionary[Structure, "_Programs"] = weakref.WeakKeyDictionary()
+
+
+def solve(
+    hess: SparseHessian, values: Any, b: Any, *, shift: Any = 0.0, solver: str = "auto"
+) -> Any:
+    """The `x` with `(H + shift * I) x = b`, or all NaN unless that matrix is positive definite.
+
+    It works under `jit` and `vmap`, and is differentiable in `values`, `b` and `shift`.
+
+    Args:
+        hess: The engine, for its structure. Any `triangle` stands for the whole symmetric matrix.
+        values: What `hess.values` returns, or a BCOO whose nonzeros lie among those entries.
+        b: A vector, a matrix with one right-hand side in each column, or a pytree like `x`.
+        shift: A scalar, or one number for each variable.
+        solver: `"direct"` factors on the host, and reuses its analysis. `"cg"` is preconditioned
+            conjugate gradients on the device; it gives NaN too if it does not converge. `"auto"`
+            takes `"cg"` on accelerators, and wherever it is the faster. `"indefinite"` factors
+            with pivoting, and solves any symmetric matrix that is not singular.
+    """
+    check_choice("solver", solver, (*SOLVERS, "indefinite"))
+    b = jnp.asarray(b) if isinstance(b, list) and all(isinstance(v, int | float) for v in b) else b
+    # The default is compiled in, so that a warm call moves nothing from the host.
+    shift = None if isinstance(shift, int | float) and shift == 0 else shift
+    return _run(_Solve(solver, shift is None), hess, values, b, shift)
+
+
+def logdet(hess: SparseHessian, values: Any) -> jax.Array:
+    """The log-determinant, or NaN unless the matrix is positive definite. Once differentiable."""
+    return _run(_FromFactor(log_determinant), hess, values)
+
+
+def inverse_diagonal(hess: SparseHessian, values: Any) -> jax.Array:
+    """The diagonal of the inverse, such as posterior variances; NaN unless positive definite.
+
+    It is one vector, in `ravel_pytree` order.
+    """
+    return _run(_FromFactor(variances), hess, values)
+
+
+def inverse_entries(hess: SparseHessian, values: Any) -> jax.Array:
+    """The inverse at `hess.rows` and `hess.cols`, such as covariances of neighbours; or NaN."""
+    return _run(_FromFactor(covariances), hess, values)
+
+
+def sample_normal(key: jax.Array, hess: SparseHessian, values: Any, shape: Any = ()) -> jax.Array:
+    """Draws of shape `(*shape, n)`, with mean zero and the matrix as their precision; or NaN."""
+    if isinstance(key, SparseHessian):
+        raise TypeError("The key comes first: sample_normal(key, hess, values).")
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    task = _FromFactor(draws, (tuple(whole_number("shape", size) for size in sizes),))
+    return _run(task, hess, values, key)
+
+
+def matrix_of(hess: SparseHessian, values: jax.Array) -> Matrix:
+    structure, indices = structure_of(hess)
+    return Matrix.of(analysis_of(structure), indices, values)
+
+
+@dataclass(frozen=True)
+class _FromFactor:
+    function: Callable[..., jax.Array]
+    fixed: tuple[Any, ...] = ()
+
+    def factors(self, analysis: Analysis) -> bool:
+        return True
+
+    def __call__(self, make: Callable[..., Matrix], *rest: Any) -> jax.Array:
+        return self.function(factored(make()), *rest, *self.fixed)
+
+
+@dataclass(frozen=True)
+class _Solve:
+    solver: str
+    is_unshifted: bool
+
+    def factors(self, analysis: Analysis) -> bool:
+        return self.is_unshifted and only_factors(analysis, self.solver)
+
+    def __call__(self, make: Callable[..., Matrix], b: Any, shift: jax.Array | None) -> Any:
+        matrix = make(0.0 if shift is None else shift, jax.tree.leaves(b))
+        n, solve_one = matrix.analysis.n, partial(differentiable_solve, matrix, solver=self.solver)
+        b = jax.tree.map(lambda leaf: jnp.asarray(leaf, matrix.values.dtype), b)
+        layout = Layout.of(b)
+        if layout.size == n:
+            return layout.unravel(solve_one(layout.ravel(b)))
+        if isinstance(b, jax.Array) and b.ndim == 2 and len(b) == n:
+            return jax.vmap(solve_one, 1, 1)(b)
+        raise ValueError(
+            f"b must have {n:,} elements, or be a matrix of {n:,} rows, but its shapes are "
+            f"{list(layout.shapes)}."
+        )
+
+
+class _Programs:
+    """One structure's compiled tasks, and the factor of the last array that they were given.
+
+    Inside a `jit`, XLA finds for itself that two tasks factor the same values.
+    """
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis = analysis
+        self._compiled = jax.jit(partial(_apply, analysis), static_argnums=0)
+        self._last: list[tuple[weakref.ref[jax.Array], jax.Array]] = []
+
+    def run(
+        self, task: _FromFactor | _Solve, indices: jax.Array, values: jax.Array, *rest: Any
+    ) -> Any:
+        is_shared = not isinstance(values, jax.core.Tracer) and task.factors(self._analysis)
+        factor = self._factor(indices, values) if is_shared else None
+        return self._compiled(task, indices, values, factor, *rest)
+
+    def _factor(self, indices: jax.Array, values: jax.Array) -> jax.Array:
+        # A JAX array cannot change, so the very one that was factored needs no comparing.
+        for array, factor in self._last[:]:
+            if array() is values:
+                return factor
+        last = self._last
+        last.clear()
+        factor = self._compiled(_factor_task, indices, values, None)
+        if not isinstance(factor, jax.core.Tracer):
+            last[:] = [(weakref.ref(values, lambda _: last.clear()), factor)]
+        return factor
+
+
+def _run(task: _FromFactor | _Solve, hess: SparseHessian, values: Any, *rest: Any) -> Any:
+    structure, indices = structure_of(hess)
+    values = jnp.asarray(as_stored(hess, values))
+    structure.check_values(values.shape)
+    if structure not in _PROGRAMS:
+        _PROGRAMS[structure] = _Programs(analysis_of(structure))
+    return _PROGRAMS[structure].run(task, indices, values, *rest)
+
+
+def _apply(
+    analysis: Analysis,
+    task: Callable[..., Any],
+    indices: jax.Array,
+    values: jax.Array,
+    factor: jax.Array | None,
+    *rest: Any,
+) -> Any:
+    def make(*options: Any) -> Matrix:
+        return replace(Matrix.of(analysis, indices, values, *options), factor=factor)
+
+    return task(make, *rest)
+
+
+def _factor_task(make: Callable[..., Matrix]) -> jax.Array:
+    return make().cholesky_factor()

@@ -1,1 +1,0 @@
-"""The Laplace approximation of a marginal likelihood, and its fit."""

@@ -1,0 +1,267 @@
+"""Adding the terms' derivatives into sums, from which the stored entries are read.
+
+The sums lie in the order in which the kernels first reach them, so each addition runs through
+memory nearly in order. In a Hessian, an entry and its mirror image read one sum, and so are
+exactly equal.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.host_loop import host_loop
+from .._pattern.graph import find_in_row, graph_of, shared_with_mirror
+from .._pattern.structure import Entries, Structure
+from .._program.program import Var
+from .graph.nodes import VARIABLE, Graph, Lanes, Node
+from .graph.summation import (
+    DROPPED,
+    FIRST_SUM,
+    ZERO,
+    Summand,
+    Summation,
+    copied,
+    copy_of,
+    element,
+    listed,
+    new_graph,
+    one_if_equal,
+)
+from .locality import ranks_by_locality
+from .unroll.kernel import Entry, Kernel
+
+# Stands for a variable that a term does not read.
+_ABSENT = -1
+# The rows of this many terms stay in the cache while all their entries are looked up.
+_TERMS_AT_ONCE = 128
+_MUCH_LONGER = 4
+
+
+class Assembler(ABC):
+    """Builds the summation that gives a structure's entries, as a function of `x`."""
+
+    def __init__(self, places: int, x: Var, is_native: bool) -> None:
+        self._x, self._sum_of = x, np.full(places, ZERO, np.int32)
+        self._is_native = is_native
+        self._count = FIRST_SUM
+        self._summands: list[Summand] = []
+
+    def add_kernel(self, kernel: Kernel) -> None:
+        graph = new_graph()
+
+        def as_data(node: Node, _: object) -> Node | None:
+            return element(graph, self._x, node.detail) if node.name == VARIABLE else None
+
+        copies = copied(kernel.nodes, graph, as_data)
+        results = [
+            self._added(
+                graph, entry._replace(node=graph.convert(copies[entry.node], self._x.dtype))
+            )
+            for entry in kernel.entries
+        ]
+        lines = list(dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2]))
+        places, order = self._sorted(self._leading(kernel))
+        table = np.empty((len(lines), kernel.terms), np.int32)
+        for own, lanes in zip(table, lines, strict=True):
+            own[:] = lanes.positions
+            own[~lanes.present] = _ABSENT
+            own[:] = listed(own, order)
+        number = {lanes: k for k, lanes in enumerate(lines)}
+        pairs = np.array([[number[own] for own in entry[:2]] for entry in kernel.entries])
+        is_shared = np.array([(own == own[0]).all() for own in table])[pairs].all(axis=1)
+        single = iter(self._sums_at(table[:, :1].copy(), pairs[is_shared])[:, 0])
+        several = map(one_if_equal, self._sums_at(table, pairs[~is_shared]))
+        sums = [next(single if flag else several) for flag in is_shared]
+        self._summands.append(Summand(results, sums, places, order))
+
+    def add_entries(self, values: Var, entries: Entries) -> None:
+        places, order = self._sorted(entries.rows)
+        rows = np.where(self._takes(entries), entries.rows, _ABSENT)
+        lines = np.stack([listed(rows, order), listed(entries.cols, order)])
+        (sums,) = self._sums_at(lines, np.array([[0, 1]]))
+        self._summands.append(copy_of(values, sums, places, self._x.dtype, order))
+
+    def summation(self, inputs: Sequence[Var]) -> Summation:
+        inputs = list(dict.fromkeys(inputs))
+        return Summation(inputs, self._summands, self._count, self._sources(), self._x.dtype)
+
+    def _sorted(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The terms' places and order. Sorting first keeps all later planning in the cache."""
+        places = self._ranked(rows)
+        if not self._is_native or (places[1:] >= places[:-1]).all():
+            return places, None
+        # One sort of joined keys is stable, and several times as fast as a stable argsort.
+        keys = places.astype(np.int64) << 32 | np.arange(places.size)
+        keys.sort()
+        return (keys >> 32).astype(np.int32), keys.astype(np.uint32)
+
+    def _added(self, graph: Graph, entry: Entry) -> Node:
+        return entry.node
+
+    def _takes(self, places: Entries) -> np.ndarray | bool:
+        return True
+
+    def _ranked(self, rows: np.ndarray) -> np.ndarray:
+        return rows
+
+    @abstractmethod
+    def _leading(self, kernel: Kernel) -> np.ndarray:
+        """A row for each term, near which its entries lie."""
+
+    @abstractmethod
+    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """For each pair of rows of `lines`, the sum of each term."""
+
+    @abstractmethod
+    def _sources(self) -> np.ndarray:
+        """The sum of each stored entry."""
+
+
+class JacobianAssembler(Assembler):
+    def __init__(self, entries: Entries, x: Var, is_native: bool) -> None:
+        super().__init__(entries.nnz, x, is_native)
+        self._entries = entries
+
+    def _leading(self, kernel: Kernel) -> np.ndarray:
+        return _places(list(dict.fromkeys(entry.row for entry in kernel.entries)))
+
+    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        sums, entries = np.empty((len(pairs), lines.shape[1]), np.int32), self._entries
+        self._count = _number_entries(
+            entries.indptr, entries.cols, lines, pairs, self._sum_of, self._count, sums
+        )
+        return sums
+
+    def _sources(self) -> np.ndarray:
+        return self._sum_of
+
+
+class HessianAssembler(Assembler):
+    """It is given one of each entry and its mirror image."""
+
+    def __init__(self, structure: Structure, x: Var, is_native: bool) -> None:
+        super().__init__(structure.pattern.nnz, x, is_native)
+        self._structure, self._graph = structure, graph_of(structure.pattern)
+        self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
+        self._ranks = ranks_by_locality(self._graph) if is_native else None
+        # Whether some term's entry lies outside the pattern.
+        self.has_dropped = False
+
+    def _added(self, graph: Graph, entry: Entry) -> Node:
+        row, col, node = entry
+        # An entry and its mirror image meet on the diagonal if a term reads a variable twice.
+        is_doubled = (row.positions == col.positions) & row.present & col.present
+        if row is col or not is_doubled.any():
+            return node
+        return graph.where(graph.table(is_doubled), graph.lax("add", node, node), node)
+
+    def _takes(self, places: Entries) -> np.ndarray:
+        return places.rows >= places.cols
+
+    def _ranked(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self._ranks is None else self._ranks[rows]
+
+    def _leading(self, kernel: Kernel) -> np.ndarray:
+        return _places(list(dict.fromkeys(own for entry in kernel.entries for own in entry[:2])))
+
+    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        sums = np.empty((len(pairs), lines.shape[1]), np.int32)
+        self._count, has_dropped = _number_sums(
+            *self._graph, self._diagonal, lines, pairs, self._sum_of, self._count, sums
+        )
+        self.has_dropped |= has_dropped
+        return sums
+
+    def _sources(self) -> np.ndarray:
+        return self._structure.select(shared_with_mirror(self._graph, self._sum_of))
+
+
+def _places(variables: Sequence[Lanes]) -> np.ndarray:
+    """The variable that tells the terms apart best, unless one nearly as good is in order."""
+
+    def merit(places: np.ndarray) -> int:
+        if (places[1:] >= places[:-1]).all():
+            return 2 * (1 + int(np.count_nonzero(np.diff(places))))
+        is_taken = np.zeros(places.max() + 1, bool)
+        is_taken[places] = True
+        return int(np.count_nonzero(is_taken))
+
+    def filled(lanes: Lanes) -> np.ndarray:
+        """A term that lacks the variable stays beside the one before it."""
+        positions = lanes.positions.astype(np.int32)
+        if lanes.present.all():
+            return positions
+        return positions[np.maximum.accumulate(np.arange(positions.size) * lanes.present)]
+
+    return max(map(filled, variables), key=merit)
+
+
+@host_loop
+def _number_sums(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    diagonal: np.ndarray,
+    variables: np.ndarray,
+    pairs: np.ndarray,
+    sum_of: np.ndarray,
+    count: int,
+    sums: np.ndarray,
+) -> tuple[int, bool]:
+    has_dropped = False
+    for start in range(0, variables.shape[1], _TERMS_AT_ONCE):
+        offsets = np.zeros(_TERMS_AT_ONCE, np.int32)
+        for k in range(len(pairs)):
+            rows, cols = variables[pairs[k, 0]], variables[pairs[k, 1]]
+            for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
+                i, j, sums[k, t] = min(rows[t], cols[t]), max(rows[t], cols[t]), DROPPED
+                if i == _ABSENT:
+                    continue
+                # Both orders search the same row, which is not a dense one if that can be helped.
+                if indptr[i + 1] - indptr[i] > _MUCH_LONGER * (indptr[j + 1] - indptr[j]):
+                    i, j = j, i
+                # A term's entries lie in runs of columns: about the diagonal, and elsewhere at the
+                # same offset in several rows.
+                first, last = indptr[i], indptr[i + 1] - 1
+                p = max(first, min(diagonal[i] + j - i, last))
+                if indices[p] != j:
+                    p = min(first + offsets[t - start], last)
+                    p = max(first, min(p + j - indices[p], last))
+                    if indices[p] != j:
+                        p = find_in_row(indptr, indices, i, j)
+                    offsets[t - start] = max(p - first, 0)
+                # Terms outside the pattern add up to zero, if the pattern is valid.
+                if p < 0:
+                    has_dropped = True
+                    continue
+                if sum_of[p] == ZERO:
+                    sum_of[p] = count
+                    count += 1
+                sums[k, t] = sum_of[p]
+    return count, has_dropped
+
+
+@host_loop
+def _number_entries(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    lines: np.ndarray,
+    pairs: np.ndarray,
+    sum_of: np.ndarray,
+    count: int,
+    sums: np.ndarray,
+) -> int:
+    """The same for a matrix with no symmetry."""
+    for start in range(0, lines.shape[1], _TERMS_AT_ONCE):
+        for k in range(len(pairs)):
+            rows, cols = lines[pairs[k, 0]], lines[pairs[k, 1]]
+            for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
+                i, j, sums[k, t] = rows[t], cols[t], DROPPED
+                p = -1 if min(i, j) == _ABSENT else find_in_row(indptr, indices, i, j)
+                if p < 0:
+                    continue
+                if sum_of[p] == ZERO:
+                    sum_of[p] = count
+                    count += 1
+                sums[k, t] = sum_of[p]
+    return count

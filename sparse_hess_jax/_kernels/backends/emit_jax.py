@@ -1,0 +1,122 @@
+"""A summand as JAX code: each node is an operation on a vector with one element for each term."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.xla import Array, opaque, take, unfused
+from ..._program.program import Op, Var
+from ..graph.nodes import CONSTANT, DATA, TABLE, Lanes
+from ..graph.summation import Summand
+
+# XLA takes these to be cheap, and would compute them again in every loop that reads them.
+_HELD_IN_MEMORY = ("sin", "cos")
+
+
+class _Read(NamedTuple):
+    """Some elements of `source`: a window, or those at the held positions. Else a held table."""
+
+    source: Var | None
+    window: slice | int | None
+    held: int
+
+
+class _Step(NamedTuple):
+    result: int
+    op: Op
+    operands: list[int]
+
+
+class JaxKernel:
+    """It knows nodes by number, and keeps no long array: those it needs are added to `held`."""
+
+    def __init__(self, summand: Summand, held: list[np.ndarray]) -> None:
+        self.terms = summand.terms
+        self._reads: dict[int, _Read] = {}
+        self._constants: dict[int, np.ndarray] = {}
+        # By how many operations that are held in memory come before, and whether they are such.
+        self._stages: dict[tuple[int, bool], list[_Step]] = defaultdict(list)
+        places: dict[Lanes, int] = {}
+        depth: dict[int, int] = defaultdict(int)
+        for node in summand.nodes:
+            k = node.number
+            if node.name == CONSTANT:
+                self._constants[k] = node.detail
+            elif node.name == TABLE:
+                self._reads[k] = _Read(None, None, len(held))
+                held.append(node.detail)
+            elif node.name == DATA:
+                source, lanes = node.detail
+                window = _window(lanes)
+                if window is None and lanes not in places:
+                    places[lanes] = len(held)
+                    held.append(lanes.positions.astype(np.int32))
+                self._reads[k] = _Read(source, window, places.get(lanes, -1))
+            else:
+                operands, is_held = [o.number for o in node.operands], node.name in _HELD_IN_MEMORY
+                before = max(depth[operand] for operand in operands)
+                depth[k] = before + is_held
+                self._stages[before, is_held].append(_Step(k, node.detail, operands))
+        # XLA would drop the addition of a zero that it can see, which changes the sign of a zero.
+        added = (o for node in summand.nodes if node.name in ("add", "sub") for o in node.operands)
+        self._added_zeros = {operand.number for operand in added if operand.equals(0)}
+        self._results = [node.number for node in summand.results]
+        # About how many numbers a term holds at once.
+        self.width = len(self._reads) + len(self._results)
+
+    def run(
+        self, arrays: Mapping[Var, jax.Array], held: Sequence[Array], chosen: jax.Array | None
+    ) -> list[jax.Array]:
+        """Each result, for all terms or the `chosen`: a vector, or a scalar if they share it."""
+        sources = list(dict.fromkeys(how.source for how in self._reads.values() if how.source))
+
+        def read(flat: list[jax.Array]) -> dict[int, jax.Array]:
+            by_source = dict(zip(sources, flat, strict=True))
+            leaves = {k: _read(how, by_source, held) for k, how in self._reads.items()}
+            if chosen is None:
+                return leaves
+            return {k: take(leaf, chosen) if leaf.ndim else leaf for k, leaf in leaves.items()}
+
+        values = unfused(read, [arrays[var].ravel() for var in sources])
+        values |= {k: jnp.asarray(value) for k, value in self._constants.items()}
+        values |= opaque({k: values[k] for k in self._added_zeros})
+        for (_, is_held), steps in sorted(self._stages.items()):
+            if is_held:
+                given = {k: values[k] for step in steps for k in step.operands}
+                values |= unfused(partial(_computed, steps), given)
+            else:
+                values |= _computed(steps, values)
+        return [values[k] for k in self._results]
+
+
+def _computed(steps: list[_Step], given: Mapping[int, jax.Array]) -> dict[int, jax.Array]:
+    values = dict(given)
+    for result, op, numbers in steps:
+        operands = [values[k] for k in numbers]
+        if op.name in ("select_n", "clamp"):
+            operands = list(jnp.broadcast_arrays(*operands))
+        (values[result],) = op.bind(*operands)
+    return {step.result: values[step.result] for step in steps}
+
+
+def _window(lanes: Lanes) -> slice | int | None:
+    """Evenly spaced positions need no index array."""
+    first, steps = int(lanes.positions[0]), np.diff(lanes.positions)
+    if lanes.is_shared:
+        return first
+    is_even = steps[0] > 0 and (steps == steps[0]).all()
+    return slice(first, int(lanes.positions[-1]) + 1, int(steps[0])) if is_even else None
+
+
+def _read(how: _Read, flat: Mapping[Var, jax.Array], held: Sequence[Array]) -> jax.Array:
+    if how.source is None:
+        return jnp.asarray(held[how.held])
+    array, window = flat[how.source], how.window
+    if isinstance(window, slice):
+        return jax.lax.slice_in_dim(array, window.start, window.stop, window.step)
+    return take(array, held[how.held]) if window is None else array[window]

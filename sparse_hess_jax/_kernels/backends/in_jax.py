@@ -1,0 +1,117 @@
+"""A summation as JAX code: vector operations, scatter-adds and one gather, for any device."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from ..._base.control_flow import fold
+from ..._base.sharding import own_share
+from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
+from ..._program.program import Var
+from ..graph.summation import Summation, with_data
+from .emit_jax import JaxKernel
+
+# On a CPU, terms whose vectors would need fresh pages on every call run in blocks of this size.
+# Smaller ones leave cores idle.
+_BLOCK_BYTES = 8 * 2**20
+# Each scatter is compiled apart, so short ones are joined up to this length.
+_SHORTEST_SCATTER = 8_192
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class JaxSummation:
+    inputs: tuple[Var, ...] = field(metadata=STATIC)
+    kernels: tuple[JaxKernel, ...] = field(metadata=STATIC)
+    count: int = field(metadata=STATIC)
+    dtype: np.dtype = field(metadata=STATIC)
+    # With a mesh, each device takes a share of the terms.
+    mesh: Mesh | None = field(metadata=STATIC)
+    # The positions and tables that the kernels read.
+    held: tuple[Array, ...]
+    sums: tuple[tuple[Array, ...], ...]
+    sources: Array
+
+    @classmethod
+    def of(cls, summation: Summation, mesh: Mesh | None = None) -> Self:
+        held: list[np.ndarray] = []
+        kernels = tuple(JaxKernel(with_data(summand), held) for summand in summation.summands)
+        return cls(
+            tuple(summation.inputs),
+            kernels,
+            summation.count,
+            summation.dtype,
+            mesh,
+            tuple(held),
+            tuple(tuple(summand.sums_by_term()) for summand in summation.summands),
+            summation.sources,
+        )
+
+    def __call__(self, *operands: jax.Array) -> jax.Array:
+        arrays = dict(zip(self.inputs, operands, strict=True))
+        total = jnp.zeros(self.count, self.dtype)
+        for kernel, sums in zip(self.kernels, self.sums, strict=True):
+            total = self._add_kernel(total, kernel, sums, arrays)
+        if self.mesh is not None:
+            total = jax.lax.psum(total, self.mesh.axis_names)
+        return unfused(take, total, self.sources)
+
+    def _add_kernel(
+        self,
+        total: jax.Array,
+        kernel: JaxKernel,
+        sums: Sequence[Array],
+        arrays: Mapping[Var, jax.Array],
+    ) -> jax.Array:
+        def add(total: jax.Array, chosen: jax.Array | None) -> jax.Array:
+            within = None if chosen is None else jnp.minimum(chosen, kernel.terms - 1)
+            results = kernel.run(arrays, self.held, within)
+            return _add_terms(total, results, sums, kernel.terms, chosen)
+
+        if self.mesh is not None:
+            return add(total, own_share(kernel.terms, self.mesh))
+        held_bytes = kernel.terms * kernel.width * total.dtype.itemsize
+        if held_bytes <= REUSED_BYTES or platform() != "cpu":
+            return add(total, None)
+        blocks = -(-held_bytes // _BLOCK_BYTES)
+        size = -(-kernel.terms // blocks)
+
+        def add_block(total: jax.Array, first: jax.Array) -> jax.Array:
+            return add(total, first + jnp.arange(size, dtype=jnp.int32))
+
+        return fold(add_block, total, size * jnp.arange(blocks, dtype=jnp.int32))
+
+
+def _add_terms(
+    total: jax.Array,
+    results: Sequence[jax.Array],
+    targets: Sequence[Array],
+    terms: int,
+    chosen: jax.Array | None,
+) -> jax.Array:
+    """`chosen` numbers the terms that `results` hold, if not all. Those past the last are void."""
+
+    def own(array: Array) -> jax.Array:
+        return jnp.asarray(array) if chosen is None else take(jnp.asarray(array), within)
+
+    length = terms if chosen is None else chosen.size
+    within = jnp.arange(0) if chosen is None else jnp.minimum(chosen, terms - 1)
+    places: list[jax.Array] = []
+    values: list[jax.Array] = []
+    for k, (result, sums) in enumerate(zip(results, targets, strict=True)):
+        value = jnp.broadcast_to(result, length)
+        if chosen is not None:
+            value = jnp.where(chosen < terms, value, 0)
+        places.append(own(sums) if sums.ndim else jnp.reshape(sums, 1))
+        values.append(value if sums.ndim else value.sum(keepdims=True))
+        if k == len(results) - 1 or sum(map(len, values)) >= _SHORTEST_SCATTER:
+            total = total.at[jnp.concatenate(places)].add(
+                jnp.concatenate(values), mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            places, values = [], []
+    return total

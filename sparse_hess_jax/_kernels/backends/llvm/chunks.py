@@ -1,0 +1,291 @@
+"""Cutting a summation into chunks that threads can take in any order, with the same result.
+
+A chunk is some neighbouring terms of all summands. It adds their results into its own sums, which
+stay in the cache, and then writes runs of the output straight from those. A sum that several chunks
+add to, or that lies outside any run, is spilled. A second stage adds the spilled parts in a fixed
+order, and writes these late elements. Nothing here depends on the number of threads.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._base.host_loop import host_loop
+from ...graph.summation import DROPPED, FIRST_SUM, ZERO, Summand, Summation
+
+# A chunk may end once its sums fill the first-level cache, if few of them would be cut in two.
+_ENOUGH_SUMS, _FEW_OPEN = 4_096, 1 / 8
+# It must end before they leave the second-level cache, or their numbers leave 16 bits.
+MOST_SUMS = 40_000
+# It also ends after its share of the work, so that threads finish together. Work is counted in
+# operations on one term, and the least is worth a thread's start.
+_SHARES, LEAST_WORK = 16, 200_000
+# Moving a number takes about as long as this many operations.
+MOVE_WORK = 8
+# A run bridges this many late elements, and is worth starting for this many of its own.
+_LONGEST_GAP, _SHORTEST_RUN = 24, 6
+# Late elements are summed this many at a time, in the first-level cache.
+TILE = 2_048
+
+# What is known of each sum while chunks are cut. Its last chunk is counted from 1.
+_CHUNK, _SLOT, _WAITING, _SHARERS = range(4)
+
+
+class Pieces(NamedTuple):
+    """The packs of one summand in one chunk, chunk by chunk."""
+
+    chunk: np.ndarray
+    summand: np.ndarray
+    first_pack: np.ndarray
+    stop_pack: np.ndarray
+    # Where the totals of its summed results go among the spilled parts.
+    first_total: np.ndarray
+
+
+class Chunks(NamedTuple):
+    # For each summand, pack, scattered result and lane, the chunk's sum that it is added to.
+    slots: list[np.ndarray]
+    pieces: Pieces
+    # How many sums each chunk has.
+    sizes: np.ndarray
+    # The chunk, first element and stop of each run, chunk by chunk, and each element's slot.
+    runs: np.ndarray
+    picks: np.ndarray
+    # The slots that chunks spill, and where each chunk's start. Part k comes from `spilled[k]`.
+    spilled: np.ndarray
+    first_spilled: np.ndarray
+    part_count: int
+    # The late elements. For each tile of them, from its first addition on, which part goes where.
+    late: np.ndarray
+    first_addition: np.ndarray
+    parts: np.ndarray
+    part_slots: np.ndarray
+    work: int
+
+
+def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
+    summands = summation.summands
+    packs = _Packs(summands, lanes)
+    summed = [np.array([s for s in each.sums if not s.ndim], np.int32) for each in summands]
+    totals = _joined(summed, np.int32)
+    for numbers in (packs.sums, totals, summation.sources):
+        check_range(numbers, summation.count)
+
+    state = np.zeros((summation.count, 4), np.int32)
+    state[totals, _SHARERS] = 2
+    work = int(packs.work.sum()) + MOVE_WORK * summation.sources.size
+    slots, members = np.empty(packs.sums.size, np.uint16), np.empty_like(packs.sums)
+    chunk_of, ends = np.empty_like(packs.start), np.zeros(packs.start.size + 1, np.int64)
+    share = max(LEAST_WORK, int(packs.work.sum()) // _SHARES)
+    count = _fill_chunks(
+        packs.sums,
+        packs.start,
+        packs.size,
+        packs.work,
+        share,
+        state,
+        slots,
+        members,
+        chunk_of,
+        ends,
+    )
+    ends, members = ends[: count + 1], members[: ends[count]]
+
+    picks, is_late = (
+        np.zeros(summation.sources.size, np.uint16),
+        np.ones(summation.sources.size, bool),
+    )
+    runs = np.empty((summation.sources.size // _SHORTEST_RUN + 1, 3), np.int64)
+    runs = runs[: _find_runs(summation.sources, state, picks, is_late, runs)]
+    del state
+    late = np.flatnonzero(is_late)
+    late_sums, is_spilled = summation.sources[late], np.zeros(summation.count, bool)
+    is_spilled[late_sums] = True
+    spilled = np.flatnonzero(is_spilled[members])
+    first_spilled = np.searchsorted(spilled, ends)
+
+    pieces = packs.pieces(chunk_of, np.array([s.size for s in summed], np.int64), spilled.size)
+    part_sums = _joined([members[spilled], *(summed[k] for k in pieces.summand)], np.int32)
+    check_range(np.zeros(0), part_sums.size)
+    first_addition, parts, part_slots = _additions(late_sums, part_sums, summation.count)
+    spiller = np.repeat(np.arange(count, dtype=np.int32), np.diff(first_spilled))
+    spilled = (spilled - ends[spiller] + FIRST_SUM).astype(np.uint16)
+    _spill_in_order(parts, spiller, first_spilled.copy(), spilled.copy(), spilled)
+    return Chunks(
+        np.split(slots, packs.bounds[1:-1]) if summands else [],
+        pieces,
+        np.diff(ends) + FIRST_SUM,
+        runs[np.argsort(runs[:, 0], kind="stable")],
+        picks,
+        spilled,
+        first_spilled,
+        part_sums.size,
+        late.astype(np.uint32),
+        first_addition,
+        parts,
+        part_slots,
+        work,
+    )
+
+
+def check_range(positions: np.ndarray, size: int) -> None:
+    if size >= 2**31 or (positions.size and not 0 <= positions.min() <= positions.max() < size):
+        raise IndexError(f"a planned position lies outside its array of {size:,}, or past 2**31")
+
+
+def _joined(arrays: Sequence[np.ndarray], dtype: type) -> np.ndarray:
+    return np.concatenate([np.zeros(0, dtype), *arrays], dtype=dtype)
+
+
+class _Packs:
+    """The terms that one pass of a loop takes, of all summands, in the order of their places."""
+
+    def __init__(self, summands: Sequence[Summand], lanes: Sequence[int]) -> None:
+        scattered = [[sums for sums in summand.sums if sums.ndim] for summand in summands]
+        width = np.array(lanes, np.int64)
+        counts = -(-np.array([summand.terms for summand in summands], np.int64) // width)
+        sizes = np.array([len(own) for own in scattered], np.int64) * width
+        self.bounds = np.append(0, np.cumsum(counts * sizes))
+        self.sums = np.empty(self.bounds[-1], np.int32)
+        places = []
+        for k, summand in enumerate(summands):
+            table = self.sums[self.bounds[k] : self.bounds[k + 1]]
+            column = np.full(counts[k] * width[k], DROPPED, np.int32)
+            # A pack's sums for one result move as one item, several times as fast.
+            item = np.dtype((np.void, lanes[k] * column.itemsize))
+            table = table.view(item).reshape(counts[k], len(scattered[k]))
+            for result, sums in enumerate(scattered[k]):
+                column[: summand.terms] = sums
+                table[:, result] = column.view(item)
+            # A piece is a range of packs, so merging must keep each summand's in order.
+            places.append(np.maximum.accumulate(summand.places[:: lanes[k]]))
+        operations = [
+            sum(1 if node.operands else MOVE_WORK // 2 for node in summand.nodes)
+            for summand in summands
+        ]
+        merged = np.argsort(_joined(places, np.int64), kind="stable")
+        self.summand = np.repeat(np.arange(len(summands)), counts)[merged]
+        self.number = merged - (np.cumsum(counts) - counts)[self.summand]
+        self.size = sizes[self.summand]
+        self.start = self.bounds[self.summand] + self.number * self.size
+        self.work = (np.array(operations, np.int64) * width + MOVE_WORK * sizes)[self.summand]
+
+    def pieces(self, chunk_of: np.ndarray, totals: np.ndarray, first_total: int) -> Pieces:
+        pairs = chunk_of * totals.size + self.summand
+        _, first, counts = np.unique(pairs, return_index=True, return_counts=True)
+        summand, number = self.summand[first], self.number[first]
+        starts = first_total + np.cumsum(totals[summand]) - totals[summand]
+        return Pieces(chunk_of[first], summand, number, number + counts, starts)
+
+
+@host_loop
+def _fill_chunks(
+    sums: np.ndarray,
+    starts: np.ndarray,
+    sizes: np.ndarray,
+    work: np.ndarray,
+    share: int,
+    state: np.ndarray,
+    slots: np.ndarray,
+    members: np.ndarray,
+    chunk_of: np.ndarray,
+    ends: np.ndarray,
+) -> int:
+    """Returns the number of chunks. `members` lists each one's sums by slot, up to its end."""
+    for k in range(sums.size):
+        state[sums[k], _WAITING] += 1
+    chunk = used = is_open = spent = 0
+    for pack in range(starts.size):
+        for k in range(starts[pack], starts[pack] + sizes[pack]):
+            s = sums[k]
+            if s < FIRST_SUM:
+                slots[k] = DROPPED
+                continue
+            if state[s, _CHUNK] != chunk + 1:
+                state[s, _CHUNK], state[s, _SLOT] = chunk + 1, FIRST_SUM + used
+                state[s, _SHARERS] += 1
+                members[ends[chunk] + used] = s
+                used += 1
+                is_open += 1
+            slots[k] = state[s, _SLOT]
+            state[s, _WAITING] -= 1
+            is_open -= state[s, _WAITING] == 0 and state[s, _SHARERS] == 1
+        chunk_of[pack] = chunk
+        spent += work[pack]
+        is_at_seam = used >= _ENOUGH_SUMS and is_open <= _FEW_OPEN * used
+        if is_at_seam or used >= MOST_SUMS or spent >= share or pack == starts.size - 1:
+            ends[chunk + 1] = ends[chunk] + used
+            chunk += 1
+            used = is_open = spent = 0
+    return chunk
+
+
+@host_loop
+def _find_runs(
+    sources: np.ndarray, state: np.ndarray, picks: np.ndarray, is_late: np.ndarray, runs: np.ndarray
+) -> int:
+    owners = np.empty(sources.size, np.int32)
+    for p in range(sources.size):
+        s = sources[p]
+        owners[p] = state[s, _CHUNK] - 1 if state[s, _SHARERS] == 1 else -1
+        picks[p] = state[s, _SLOT]
+    count = first = 0
+    while first < sources.size:
+        chunk, stop, own, p = owners[first], first + 1, 1, first + 1
+        while chunk >= 0 and p < min(sources.size, stop + _LONGEST_GAP):
+            if owners[p] == chunk:
+                stop, own = p + 1, own + 1
+            p += 1
+        if own < _SHORTEST_RUN:
+            first += 1
+            continue
+        for p in range(first, stop):
+            is_late[p] = owners[p] != chunk and sources[p] != ZERO
+            if owners[p] != chunk:
+                picks[p] = ZERO
+        runs[count, 0], runs[count, 1], runs[count, 2] = chunk, first, stop
+        count += 1
+        first = stop
+    return count
+
+
+@host_loop
+def _additions(
+    late_sums: np.ndarray, part_sums: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each tile's first addition, and each addition's part and slot."""
+    # Each sum's parts as a linked list, in their order.
+    head, following = np.full(count, -1, np.int32), np.empty(part_sums.size, np.int32)
+    for part in range(part_sums.size - 1, -1, -1):
+        following[part], head[part_sums[part]] = head[part_sums[part]], part
+    firsts, total = np.empty(-(-late_sums.size // TILE) + 1, np.int64), 0
+    for is_counted in (False, True):
+        parts, slots, total = np.empty(total, np.uint32), np.empty(total, np.uint16), 0
+        for k in range(late_sums.size):
+            if k % TILE == 0:
+                firsts[k // TILE] = total
+            part = head[late_sums[k]]
+            while part >= 0:
+                if is_counted:
+                    parts[total], slots[total] = part, k % TILE
+                part, total = following[part], total + 1
+    firsts[-1] = total
+    return firsts, parts, slots
+
+
+@host_loop
+def _spill_in_order(
+    parts: np.ndarray, spiller: np.ndarray, cursor: np.ndarray, old: np.ndarray, new: np.ndarray
+) -> None:
+    """Renumber each chunk's parts as they are needed, so that tiles read them as streams."""
+    for k in range(parts.size):
+        part = parts[k]
+        if part >= spiller.size:
+            continue
+        # Once a part has its new number, `spiller` holds the complement of that.
+        chunk = spiller[part]
+        if chunk >= 0:
+            spiller[part], new[cursor[chunk]] = ~cursor[chunk], old[part]
+            cursor[chunk] += 1
+        parts[k] = ~spiller[part]

@@ -1,0 +1,190 @@
+"""Each primitive in LLVM's text form, on a vector with one lane for each term.
+
+No instruction carries a fast-math flag, and none can trap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._native import jit
+from ...._program.constants import is_understood
+from ...graph.nodes import Node
+
+_FLOATS = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
+_ARITHMETIC = ("add", "sub", "mul")
+_BITWISE = ("and", "or", "xor")
+_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+_LIBM = {"rem": "fmod"} | {
+    name: name
+    for name in """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1
+    log log1p log2 pow sin sinh tan tanh""".split()  # noqa: SIM905
+}
+
+
+class Value(NamedTuple):
+    name: str
+    dtype: np.dtype
+
+
+def has_type(dtype: np.dtype) -> bool:
+    return dtype in _FLOATS or dtype.kind in "biu"
+
+
+def has_instructions(node: Node) -> bool:
+    dtypes = [operand.dtype for operand in node.operands]
+    if not (is_understood(node.detail) and all(map(has_type, [node.dtype, *dtypes]))):
+        return False
+    if node.name in ("convert_element_type", "select_n", "stop_gradient"):
+        return True
+    kind = dtypes[0].kind if len(set(dtypes)) == 1 else ""
+    if node.name in (*_COMPARISONS, "max", "min"):
+        return bool(kind)
+    if node.name in (*_BITWISE, "not"):
+        return kind in ("b", "i", "u")
+    if node.name in (*_ARITHMETIC, "neg"):
+        return kind in ("f", "i", "u") and node.dtype == dtypes[0]
+    if node.name in _LIBM:
+        return kind == "f" and jit.scalar_function(_in_libm(node.name, node.dtype)) is not None
+    return kind == "f" and node.name in (*_INTRINSICS, "div", "round")
+
+
+def _in_libm(name: str, dtype: np.dtype) -> str:
+    return _LIBM[name] + "f" * (dtype == np.float32)
+
+
+def scalar_type(dtype: np.dtype) -> str:
+    return "i1" if dtype.kind == "b" else _FLOATS.get(dtype, f"i{8 * dtype.itemsize}")
+
+
+class Writer:
+    """The body of one function."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.lines: list[str] = []
+        self.declarations: dict[str, None] = {}
+
+    def line(self, instruction: str) -> str:
+        """Returns the name of its result."""
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def type(self, dtype: np.dtype) -> str:
+        return f"<{self.lanes} x {scalar_type(dtype)}>"
+
+    def typed(self, value: Value) -> str:
+        return f"{self.type(value.dtype)} {value.name}"
+
+    def splat(self, scalar: str, dtype: np.dtype) -> Value:
+        vector = self.type(dtype)
+        first = self.line(f"insertelement {vector} poison, {scalar_type(dtype)} {scalar}, i64 0")
+        mask = f"<{self.lanes} x i32> zeroinitializer"
+        return Value(self.line(f"shufflevector {vector} {first}, {vector} poison, {mask}"), dtype)
+
+    def apply(self, node: Node, operands: list[Value]) -> Value:
+        name, a, b = node.name, operands[0], operands[-1]
+        is_float = a.dtype.kind == "f"
+        if name == "convert_element_type":
+            return self.convert(a, node.dtype)
+        if name == "stop_gradient":
+            return a
+        if name == "select_n":
+            return self._choose(a, operands[1:])
+        if name in _COMPARISONS:
+            return self.compare(name, a, b)
+        if name in ("max", "min") and is_float:
+            # As in XLA, NaN wins, and the negative zero is less than the positive one.
+            return self._call(f"llvm.{name}imum.{self._suffix(a.dtype)}", a.dtype, [a, b])
+        if name in ("max", "min"):
+            return self.where(self.compare("gt" if name == "max" else "lt", a, b), a, b)
+        if name in _LIBM:
+            return self._libm(_in_libm(name, a.dtype), operands)
+        if name in _INTRINSICS:
+            return self._intrinsic(_INTRINSICS[name], a)
+        if name == "round":
+            is_to_even = node.detail.params["rounding_method"] == 1
+            return self._intrinsic("roundeven" if is_to_even else "round", a)
+        if name == "not":
+            return self.binary("xor", a, self.splat("-1", a.dtype))
+        if name == "neg" and is_float:
+            return Value(self.line(f"fneg {self.typed(a)}"), a.dtype)
+        if name == "neg":
+            return self.binary("sub", Value("zeroinitializer", a.dtype), a)
+        return self.binary("f" * is_float + name, a, b)
+
+    def binary(self, instruction: str, a: Value, b: Value) -> Value:
+        return Value(self.line(f"{instruction} {self.typed(a)}, {b.name}"), a.dtype)
+
+    def where(self, condition: Value, chosen: Value, otherwise: Value) -> Value:
+        operands = ", ".join(map(self.typed, (condition, chosen, otherwise)))
+        return Value(self.line(f"select {operands}"), chosen.dtype)
+
+    def compare(self, name: str, a: Value, b: Value) -> Value:
+        if a.dtype.kind == "f":
+            test = "fcmp une" if name == "ne" else f"fcmp o{name}"
+        else:
+            sign = "" if name in ("eq", "ne") else "s" if a.dtype.kind == "i" else "u"
+            test = f"icmp {sign}{name}"
+        return Value(self.binary(test, a, b).name, np.dtype(bool))
+
+    def convert(self, a: Value, dtype: np.dtype) -> Value:
+        old = a.dtype
+        if dtype.kind == "b":
+            return self.compare("ne", a, Value("zeroinitializer", old))
+        if scalar_type(old) == scalar_type(dtype):
+            return Value(a.name, dtype)
+        if old.kind == "f" and dtype.kind != "f":
+            # XLA saturates, and takes NaN to zero.
+            how = f"fpto{'s' if dtype.kind == 'i' else 'u'}i.sat.{self._suffix(dtype)}"
+            return self._call(f"llvm.{how}.{self._suffix(old)}", dtype, [a])
+        sign, grows = "s" if old.kind == "i" else "u", old.itemsize <= dtype.itemsize
+        if dtype.kind == "f":
+            how = f"{sign}itofp" if old.kind != "f" else "fpext" if grows else "fptrunc"
+        else:
+            how = "trunc" if not grows else "sext" if sign == "s" else "zext"
+        return Value(self.line(f"{how} {self.typed(a)} to {self.type(dtype)}"), dtype)
+
+    def _choose(self, which: Value, cases: list[Value]) -> Value:
+        result = cases[0]
+        for k, case in enumerate(cases[1:], 1):
+            is_reached = which
+            if which.dtype.kind != "b":
+                is_reached = self.compare("ge", which, self.splat(str(k), which.dtype))
+            result = self.where(is_reached, case, result)
+        return result
+
+    def _suffix(self, dtype: np.dtype) -> str:
+        return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+
+    def _intrinsic(self, name: str, a: Value) -> Value:
+        return self._call(f"llvm.{name}.{self._suffix(a.dtype)}", a.dtype, [a])
+
+    def _call(self, function: str, dtype: np.dtype, operands: list[Value]) -> Value:
+        kinds = [self.type(operand.dtype) for operand in operands]
+        names = [operand.name for operand in operands]
+        return Value(self._call_typed(function, self.type(dtype), kinds, names), dtype)
+
+    def _call_typed(self, function: str, result: str, kinds: list[str], names: list[str]) -> str:
+        # Without the attribute, a store would have to wait for each call.
+        self.declarations[f"declare {result} @{function}({', '.join(kinds)}) memory(none)"] = None
+        operands = ", ".join(f"{kind} {name}" for kind, name in zip(kinds, names, strict=True))
+        return self.line(f"call {result} @{function}({operands})")
+
+    def _libm(self, name: str, operands: list[Value]) -> Value:
+        """On the whole vector if the system can, and else lane by lane."""
+        dtype, count = operands[0].dtype, len(operands)
+        if self.lanes * dtype.itemsize == jit.vectors().bytes and (
+            function := jit.vector_function(name, self.lanes, count)
+        ):
+            return self._call(function, dtype, operands)
+        scalar, result = scalar_type(dtype), "poison"
+        for lane in range(self.lanes):
+            names = [self.line(f"extractelement {self.typed(a)}, i64 {lane}") for a in operands]
+            one = self._call_typed(str(jit.scalar_function(name)), scalar, [scalar] * count, names)
+            result = self.line(
+                f"insertelement {self.type(dtype)} {result}, {scalar} {one}, i64 {lane}"
+            )
+        return Value(result, dtype)

@@ -1,0 +1,83 @@
+"""Fitting a summation to what machine code can do. XLA computes the rest first, as more data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._base.xla import opaque
+from ...._program.program import Var
+from ...graph.nodes import DATA, SHORTCUT, Node, in_order
+from ...graph.summation import Summand, Summation, copied, element, everywhere, invariant, new_graph
+from ..emit_jax import JaxKernel
+from .formulas import by_formula
+from .instructions import has_instructions
+
+# So that one pack's results fit among a chunk's sums.
+_MOST_RESULTS = 1_024
+
+
+class Lowered:
+    def __init__(self, summation: Summation) -> None:
+        self._inputs = summation.inputs
+        self._held: list[np.ndarray] = []
+        self._first: list[tuple[JaxKernel, list[Var]]] = []
+        summands = [
+            self._lowered(replace(s, results=s.results[part], sums=s.sums[part]))
+            for s in summation.summands
+            for first in range(0, len(s.results), _MOST_RESULTS)
+            for part in [slice(first, first + _MOST_RESULTS)]
+        ]
+        computed = [var for _, results in self._first for var in results]
+        read = {node.detail[0] for s in summands for node in s.nodes if node.name == DATA}
+        # XLA does not compute the others. The first stays, so that a batch has some operand.
+        inputs = [var for k, var in enumerate((*self._inputs, *computed)) if var in read or not k]
+        self.summation = replace(summation, inputs=inputs, summands=summands)
+
+    def batched(self, given: Sequence[bool]) -> tuple[bool, ...]:
+        """Which of its operands differ among a batch's members, from which of the old ones do."""
+        flags = dict(zip(self._inputs, given, strict=True))
+        return tuple(flags.get(var, any(given)) for var in self.summation.inputs)
+
+    def operands(self, *given: jax.Array) -> list[jax.Array]:
+        """Those of the new summation, from those of the old."""
+        arrays, held = dict(zip(self._inputs, given, strict=True)), opaque(self._held)
+        for kernel, results in self._first:
+            for var, array in zip(results, kernel.run(arrays, held, None), strict=True):
+                arrays[var] = jnp.broadcast_to(array, var.shape)
+        return [arrays[var] for var in self.summation.inputs]
+
+    def _lowered(self, summand: Summand) -> Summand:
+        graph = new_graph()
+
+        def simplest(node: Node, operands: Sequence[Node]) -> Node | None:
+            if node.name != SHORTCUT:
+                return by_formula(graph, node, operands)
+            steps = in_order(operands[1:], lambda step: step.operands)
+            return operands[all(has_instructions(step) for step in steps if step.operands)]
+
+        copies = copied(summand.nodes, graph, simplest)
+        simpler = replace(summand, results=[copies[node] for node in summand.results])
+
+        def edges(node: Node) -> Sequence[Node]:
+            return node.operands if node.operands and has_instructions(node) else ()
+
+        nodes = in_order(simpler.results, edges)
+        foreign = [node for node in nodes if node.operands and not edges(node)]
+        if not foreign:
+            return simpler
+        steady, terms = invariant(simpler.nodes), summand.terms
+        results = {node: Var(() if node in steady else (terms,), node.dtype) for node in foreign}
+        kernel = JaxKernel(replace(summand, results=foreign, sums=[]), self._held)
+        self._first.append((kernel, list(results.values())))
+        graph = new_graph()
+
+        def as_data(node: Node, _: object) -> Node | None:
+            if node not in results:
+                return None
+            return element(graph, results[node], everywhere(np.arange(results[node].size), terms))
+
+        copies = copied(nodes, graph, as_data)
+        return replace(summand, results=[copies[node] for node in simpler.results])

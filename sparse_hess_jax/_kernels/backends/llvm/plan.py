@@ -1,0 +1,187 @@
+"""A summation's machine code and index tables, checked, as the records that the driver follows."""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...._native.abi import address_of, filled
+from ...._native.bridge import Routine, Stage, usable_cores
+from ...._native.jit import machine_code
+from ...._native.raw import WORD_BYTES, entry_point
+from ...graph.nodes import DATA, TABLE, Node
+from ...graph.summation import Summand, Summation, listed
+from . import driver
+from .chunks import LEAST_WORK, TILE, check_range, cut
+from .driver import CACHE_LINE, NO_OPERAND
+from .emit_llvm import FUNCTION, Loop, emit
+
+
+class Plan:
+    """It owns all that its records point to. The summation must be `Lowered`."""
+
+    def __init__(self, summation: Summation) -> None:
+        self._inputs, self._dtype = summation.inputs, summation.dtype
+        self._operand_of = {var: k for k, var in enumerate(summation.inputs)}
+        self._kept: list[Any] = []
+        self._digest = hashlib.sha256()
+        loops = [emit(summand) for summand in summation.summands]
+        chunks = cut(summation, [loop.lanes for loop in loops])
+        self._work, count = chunks.work, chunks.sizes.size
+        sums_bytes = _aligned(WORD_BYTES * max(TILE, chunks.sizes.max(initial=0)))
+        self._scratch_bytes = sums_bytes
+        self._reads: list[tuple[int, ...]] = []
+        parts = zip(summation.summands, loops, chunks.slots, strict=True)
+        loop_records = [self._loop(*each, sums_bytes) for each in parts]
+
+        pieces, numbers = chunks.pieces, np.arange(count + 1)
+        lanes = np.array([loop.lanes for loop in loops], np.int64)[pieces.summand]
+        terms = np.array([summand.terms for summand in summation.summands], np.int64)
+        stops = np.minimum(pieces.stop_pack * lanes, terms[pieces.summand])
+        self._fields = {
+            "operands": len(summation.inputs),
+            "size": summation.sources.size,
+            "itemsize": summation.dtype.itemsize,
+            "part_count": chunks.part_count,
+            "scratch_bytes": self._scratch_bytes + CACHE_LINE,
+            "chunk_count": count,
+            "chunks": self._columns(
+                np.append(chunks.sizes, 0),
+                np.searchsorted(pieces.chunk, numbers),
+                np.searchsorted(chunks.runs[:, 0], numbers),
+                chunks.first_spilled,
+            ),
+            "pieces": self._columns(
+                pieces.summand, pieces.first_pack * lanes, stops, pieces.first_total
+            ),
+            "loops": self._keep(np.array(loop_records, driver.LOOP)),
+            "reads": self._keep(np.array(self._reads, driver.READ)),
+            "tile_count": chunks.first_addition.size - 1,
+            "late_count": chunks.late.size,
+        }
+        for name in ("runs", "picks", "spilled", "late", "first_addition", "parts", "part_slots"):
+            self._fields[name] = self._table(getattr(chunks, name))
+
+    def routine(self, members: int, batched: Sequence[bool]) -> Routine:
+        """For `members` problems at once. A batched operand has a row for each."""
+        fields = self._fields
+        sizes = [var.size * flag for var, flag in zip(self._inputs, batched, strict=True)]
+        strides = np.array(
+            [s * v.dtype.itemsize for s, v in zip(sizes, self._inputs, strict=True)], np.int64
+        )
+        operands = [
+            jax.ShapeDtypeStruct((members if flag else 1, var.size), var.dtype)
+            for var, flag in zip(self._inputs, batched, strict=True)
+        ]
+        # Small members are taken several at a time.
+        grain = max(1, min(members, LEAST_WORK // max(1, self._work)))
+        workers = max(1, min(usable_cores(), members * self._work // LEAST_WORK))
+        results = [
+            jax.ShapeDtypeStruct((members, fields["size"]), self._dtype),
+            jax.ShapeDtypeStruct((members, fields["part_count"], WORD_BYTES), np.uint8),
+            jax.ShapeDtypeStruct((workers, fields["scratch_bytes"]), np.uint8),
+        ]
+        counts = fields["chunk_count"], fields["tile_count"]
+        stages = [
+            Stage(function.address, -(-members * count // grain))
+            for function, count in zip(_stages(), counts, strict=True)
+        ]
+        data = filled(
+            driver.PLAN, members=members, grain=grain, strides=address_of(strides), **fields
+        )
+        digest = self._digest.copy()
+        digest.update(repr((operands, results, list(batched))).encode())
+        kept = (strides, self._kept)
+        return Routine(digest.hexdigest(), operands, results, stages, workers, data, kept)
+
+    def _loop(self, summand: Summand, loop: Loop, slots: np.ndarray, start: int) -> tuple[int, ...]:
+        code = machine_code(loop.text)
+        self._kept.append(code)
+        first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)
+        for node in (*loop.shared, *loop.own):
+            self._reads.append(self._read(node, tables))
+        scattered = sum(sums.ndim for sums in summand.sums)
+        summed = len(summand.sums) - scattered
+        words = (
+            len(loop.shared),
+            len(loop.own) * loop.block,
+            scattered * loop.block,
+            summed * loop.lanes,
+        )
+        *places, end = start + np.cumsum([0, *(_aligned(WORD_BYTES * count) for count in words)])
+        self._scratch_bytes = max(self._scratch_bytes, int(end))
+        self._digest.update(loop.text.encode())
+        return (
+            *(code.address(FUNCTION), loop.lanes, loop.block, first_read),
+            *(len(loop.shared), len(loop.own), scattered, summed, self._table(slots), *places),
+        )
+
+    def _read(self, node: Node, tables: "_Tables") -> tuple[int, ...]:
+        itemsize = node.dtype.itemsize
+        if node.name != DATA:
+            values = tables.in_order(node.detail) if node.name == TABLE else node.detail
+            if values.size != (tables.terms if node.name == TABLE else 1):
+                raise IndexError("a table does not have one value for each term")
+            return NO_OPERAND, self._table(np.array(values, node.dtype)), 0, 1, 0, itemsize
+        var, lanes = node.detail
+        check_range(lanes.positions, var.size)
+        first, step, table = tables.formula(lanes.positions)
+        if table is not None and id(table) not in tables.addresses:
+            tables.addresses[id(table)] = len(self._kept), self._table(table)
+        number, address = (-1, 0) if table is None else tables.addresses[id(table)]
+        self._digest.update(repr((self._operand_of[var], first, step, number)).encode())
+        return self._operand_of[var], 0, first, step, address, itemsize
+
+    def _columns(self, *columns: np.ndarray) -> int:
+        return self._table(np.column_stack(columns).astype(np.int64))
+
+    def _table(self, array: np.ndarray) -> int:
+        self._digest.update(repr((array.shape, array.dtype)).encode())
+        self._digest.update(array.data)
+        return self._keep(array)
+
+    def _keep(self, array: np.ndarray) -> int:
+        self._kept.append(array)
+        return address_of(array)
+
+
+class _Tables:
+    """Where one summand's terms read. Positions that differ by a constant share a table."""
+
+    def __init__(self, terms: int, order: np.ndarray | None) -> None:
+        if order is not None:
+            check_range(order, terms)
+            if (order.shape, order.dtype) != ((terms,), np.uint32):
+                raise IndexError("an order does not have one uint32 for each term")
+        self.terms, self._order = terms, order
+        self._found: dict[bytes, np.ndarray] = {}
+        self.addresses: dict[int, tuple[int, int]] = {}
+
+    def in_order(self, values: np.ndarray) -> np.ndarray:
+        return listed(values, self._order)
+
+    def formula(self, positions: np.ndarray) -> tuple[int, int, np.ndarray | None]:
+        """The first position, the step and any table, as in `driver.READ`."""
+        if positions.size != self.terms:
+            raise IndexError("a leaf does not have one position for each term")
+        steps = np.diff(positions)
+        step = int(steps[0]) if steps.size else 0
+        if (steps == step).all():
+            return int(positions[0]), step, self._order if step else None
+        first = int(positions.min())
+        key = (positions - first).astype(np.uint32).tobytes()
+        if key not in self._found:
+            self._found[key] = self.in_order(np.frombuffer(key, np.uint32))
+        return first, 1, self._found[key]
+
+
+def _aligned(size: int) -> int:
+    return -(-int(size) // CACHE_LINE) * CACHE_LINE
+
+
+@cache
+def _stages() -> list[Any]:
+    return [entry_point(driver.run_chunks), entry_point(driver.run_tiles)]

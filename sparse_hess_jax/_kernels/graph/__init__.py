@@ -1,0 +1,1 @@
+"""The second stage: scalar code, simplified and differentiated."""

@@ -1,0 +1,100 @@
+"""The derivatives of a summation, which are summations too."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._program.program import Var
+from .differentiate import differentiated, pull_back, push_forward
+from .nodes import DATA, CannotUnroll, Node
+from .summation import (
+    DROPPED,
+    FIRST_SUM,
+    ZERO,
+    Summand,
+    Summation,
+    copied,
+    copy_of,
+    element,
+    everywhere,
+    listed,
+    new_graph,
+    one_if_equal,
+)
+
+
+def differentiable(summation: Summation) -> list[int]:
+    """The inputs whose changes reach the result."""
+    nodes = (node for summand in summation.summands for node in differentiated(summand.results))
+    read = {node.detail[0] for node in nodes if node.name == DATA}
+    return [k for k, var in enumerate(summation.inputs) if var in read]
+
+
+def tangent(summation: Summation, moving: Sequence[int]) -> Summation:
+    """From the inputs and then the changes in those at `moving`, to the change in the result."""
+    changes = {var: Var(var.shape, var.dtype) for var in (summation.inputs[k] for k in moving)}
+    summands = []
+    for summand in summation.summands:
+        graph = new_graph()
+        copies = copied(summand.nodes, graph)
+        seeds = {
+            leaf: element(graph, changes[leaf.detail[0]], leaf.detail[1])
+            for leaf in copies.values()
+            if leaf.name == DATA and leaf.detail[0] in changes
+        }
+        found = push_forward(graph, [copies[node] for node in summand.results], seeds, True)
+        summands += _unless_empty(zip(found, summand.sums, strict=True), summand)
+    return replace(summation, inputs=[*summation.inputs, *changes.values()], summands=summands)
+
+
+def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, Summation]:
+    """Two steps back from the result's cotangent: to the sums', and to the `linear` inputs'.
+
+    The second takes the other inputs and then the first's result. It gives one flat array.
+    """
+    dtype, count = summation.dtype, summation.count
+    weights, given = Var((count,), dtype), [summation.inputs[k] for k in linear]
+    ends = FIRST_SUM + np.cumsum([0, *(var.size for var in given)])
+    starts = dict(zip(given, ends.tolist(), strict=False))
+    widest = max((var.dtype for var in given), key=lambda own: own.itemsize)
+    widest = widest if widest.itemsize > dtype.itemsize else dtype
+    summands = []
+    for summand in summation.summands:
+        graph = new_graph()
+        copies = copied(summand.nodes, graph)
+        weighted = [
+            (copies[node], element(graph, weights, everywhere(sums, summand.terms)))
+            for node, sums in zip(summand.results, summand.sums_by_term(), strict=True)
+        ]
+        slopes = pull_back(graph, weighted, lambda n: n.name == DATA and n.detail[0] in starts)
+        pairs = [
+            (graph.convert(slope, widest), _own_sums(starts[leaf.detail[0]], leaf, summand))
+            for leaf, slope in slopes.items()
+        ]
+        summands += _unless_empty(pairs, summand)
+    if any(n.name == DATA and n.detail[0] in starts for own in summands for n in own.nodes):
+        raise CannotUnroll("a summation that is not linear cannot be transposed")
+    inputs = [*(var for var in summation.inputs if var not in starts), weights]
+    sources = np.arange(FIRST_SUM, ends[-1], dtype=np.int32)
+    return _to_sums(summation), Summation(inputs, summands, int(ends[-1]), sources, widest)
+
+
+def _to_sums(summation: Summation) -> Summation:
+    sources, dtype = summation.sources, summation.dtype
+    cotangent, sums = Var(sources.shape, dtype), np.where(sources == ZERO, DROPPED, sources)
+    copy = copy_of(cotangent, sums, np.arange(sources.size), dtype)
+    # What was dropped has no weight.
+    order = np.arange(summation.count, dtype=np.int32)
+    order[DROPPED] = ZERO
+    return Summation([cotangent], [copy], summation.count, order, dtype)
+
+
+def _own_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
+    return one_if_equal(listed((start + leaf.detail[1].positions).astype(np.int32), summand.order))
+
+
+def _unless_empty(pairs: Iterable[tuple[Node, np.ndarray]], like: Summand) -> list[Summand]:
+    kept = [(node, sums) for node, sums in pairs if not node.is_zero]
+    results, sums = [node for node, _ in kept], [own for _, own in kept]
+    return [replace(like, results=results, sums=sums)] if kept else []

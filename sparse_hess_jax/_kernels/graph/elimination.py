@@ -1,0 +1,58 @@
+"""Scalar code that solves a small linear system, with derivatives as accurate as JAX's."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from .nodes import Graph, Node
+
+Rows = list[list[Node]]
+
+
+def solve(graph: Graph, matrix: Rows, right_side: Sequence[Node]) -> list[Node]:
+    """The solution of `matrix @ x = right_side`.
+
+    The derivatives of a quotient hold powers of its divisor. Those of Cramer's rule, or of a plain
+    elimination, therefore overflow long before the solution does, and they magnify the error of a
+    small pivot. So both sides are first multiplied by the inverse matrix, taken as a constant.
+    That changes neither the solution nor any of its derivatives, and it leaves a matrix that is
+    the identity up to rounding, whatever the units of the rows and columns.
+    """
+    size, dtype = len(matrix), matrix[0][0].dtype
+    frozen = [[graph.lax("stop_gradient", entry) for entry in row] for row in matrix]
+    identity = [[graph.constant(i == j, dtype) for j in range(size)] for i in range(size)]
+    inverse = _eliminate(graph, frozen, identity, pivots=True)
+    columns = list(zip(*matrix, strict=True))
+    product = [[dot(graph, row, column) for column in columns] for row in inverse]
+    sides = [[dot(graph, row, right_side)] for row in inverse]
+    return [element for (element,) in _eliminate(graph, product, sides, pivots=False)]
+
+
+def dot(graph: Graph, left: Sequence[Node], right: Sequence[Node]) -> Node:
+    products = (graph.lax("mul", a, b) for a, b in zip(left, right, strict=True))
+    return graph.sum(products, left[0].dtype)
+
+
+def _eliminate(graph: Graph, matrix: Rows, sides: Rows, pivots: bool) -> Rows:
+    """Gaussian elimination for several right sides, with partial pivoting or without."""
+    size, rows = len(matrix), [[*a, *b] for a, b in zip(matrix, sides, strict=True)]
+
+    def subtract(row: list[Node], factor: Node, other: list[Node]) -> list[Node]:
+        pairs = zip(row, other, strict=True)
+        return [graph.lax("sub", own, graph.lax("mul", factor, taken)) for own, taken in pairs]
+
+    for k in range(size):
+        for i in range(k + 1, size):
+            if pivots and not rows[i][k].is_zero:
+                sizes = (graph.lax("abs", rows[which][k]) for which in (i, k))
+                swap = partial(graph.where, graph.lax("gt", *sizes))
+                rows[k], rows[i] = [*map(swap, rows[i], rows[k])], [*map(swap, rows[k], rows[i])]
+        for i in range(k + 1, size):
+            rows[i] = subtract(rows[i], graph.lax("div", rows[i][k], rows[k][k]), rows[k])
+
+    solved: dict[int, list[Node]] = {}
+    for k in reversed(range(size)):
+        rest = rows[k][size:]
+        for j, known in solved.items():
+            rest = subtract(rest, rows[k][j], known)
+        solved[k] = [graph.lax("div", element, rows[k][k]) for element in rest]
+    return [solved[k] for k in range(size)]

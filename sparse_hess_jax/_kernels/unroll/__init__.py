@@ -1,0 +1,1 @@
+"""The first stage: from a program to the scalar code of each of its terms."""

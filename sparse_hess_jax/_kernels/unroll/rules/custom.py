@@ -1,0 +1,57 @@
+"""Rules for functions with their own derivatives."""
+
+from collections.abc import Sequence
+
+from ...._program.control import name_in_jax
+from ...._program.derivatives import tangent_program, transposed_cotangent_program
+from ...._program.foreign import implementation
+from ...._program.program import Op, Var
+from ...._program.rewrites import HIGH_LEVEL_CALL
+from ...graph.nodes import Lanes
+from ..arrays import Arrays
+from ..unroller import CUSTOM_CALLS, Pull, Unroller, refusal, rule
+from .linalg import DETERMINANTS, determinant
+
+
+@rule(*CUSTOM_CALLS, HIGH_LEVEL_CALL)
+def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    arrays, order = unroller.arrays, unroller.arrays.order[op]
+    if var in arrays.tangents:
+        if op.name == HIGH_LEVEL_CALL:
+            return (yield _high_level_body(arrays, op)[op.outputs.index(var)], lanes)
+        # Reverse mode transposes the body of a function that it meets on a tangent.
+        return (yield arrays.body_of(op, order)[op.outputs.index(var)], lanes)
+    # The last value comes from the function itself, whose rule then serves any third derivative.
+    if not order or not var.inexact:
+        return (yield from unroller.data_with_shortcut(var, lanes))
+    if op.name in CUSTOM_CALLS and name_in_jax(op) in DETERMINANTS:
+        return (yield from determinant(unroller, op, lanes))
+    if op not in arrays.inlined:
+        arrays.inlined[op] = _inline_rule(arrays, op)
+    results, k = arrays.inlined[op], [v for v in op.outputs if v.inexact].index(var)
+    change = yield results[len(results) // 2 + k], lanes
+    if order == 2:
+        value = yield results[k], lanes
+    else:
+        value = yield from unroller.data_with_shortcut(var, lanes)
+    return unroller.graph.with_rule(value, change, reverse_only=order == 2)
+
+
+def _high_level_body(arrays: Arrays, op: Op) -> Sequence[Var]:
+    if op not in arrays.bodies:
+        if (body := implementation(op)) is None:
+            raise refusal(op, "it has no scalar form")
+        arrays.bodies[op] = arrays.inline(body, op.inputs, op, arrays.order[op])
+    return arrays.bodies[op]
+
+
+def _inline_rule(arrays: Arrays, op: Op) -> Sequence[Var]:
+    moving = [k for k, var in enumerate(op.inputs) if var in arrays.varying and var.inexact]
+    trace_rule = transposed_cotangent_program if op.name == "custom_vjp_call" else tangent_program
+    try:
+        program = trace_rule(op, moving)
+    except Exception:
+        # Probing will meet the same error, if it is one for JAX too.
+        raise refusal(op, "its rule is not linear, or cannot be traced") from None
+    tangents = [arrays.new_tangent(op.inputs[k], op.inputs[k]) for k in moving]
+    return arrays.inline(program, [*op.inputs, *tangents], op, arrays.order[op] - 1)

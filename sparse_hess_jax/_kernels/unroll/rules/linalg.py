@@ -1,0 +1,112 @@
+"""Rules for small solves and determinants."""
+
+import math
+
+import numpy as np
+
+from ...._program.control import custom_body, linear_solve_parts
+from ...._program.program import Op, Var
+from ...graph.differentiate import derivatives, is_multiplier
+from ...graph.elimination import dot, solve
+from ...graph.nodes import Graph, Lanes, Node, in_order
+from ..unroller import Pull, Unroller, refusal, rule
+
+# The code of an elimination grows with the cube of the size, and its Hessian faster still.
+_LARGEST_SOLVE = 3
+# Newer versions of JAX differentiate these polynomials through a factorization.
+DETERMINANTS = ("_det_2x2", "_det_3x3")
+# Substitution is accurate at any size, but its code grows with the square.
+_LARGEST_TRIANGLE = 8
+
+
+@rule("triangular_solve")
+def substitution(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    (matrix, rhs), params, graph = op.inputs, op.params, unroller.graph
+    size, axis = matrix.shape[-1], -2 if params["left_side"] else -1
+    if size > _LARGEST_TRIANGLE:
+        raise refusal(op, f"its matrix is larger than {_LARGEST_TRIANGLE} by {_LARGEST_TRIANGLE}")
+    # Solving from the right is solving with the transpose from the left.
+    is_transposed = params["transpose_a"] == params["left_side"]
+    stride = var.shape[-1] if params["left_side"] else 1
+    own = lanes.positions // stride % var.shape[axis]
+    first = lanes.positions // math.prod(var.shape[-2:]) * size**2
+
+    def element(i: int, j: int) -> tuple[Var, Lanes]:
+        offset = j * size + i if is_transposed else i * size + j
+        return matrix, unroller.lanes(first + offset, lanes.present)
+
+    solved: dict[int, Node] = {}
+    result = graph.constant(0, var.dtype)
+    for i in range(size)[:: 1 if params["lower"] != is_transposed else -1]:
+        rest = yield rhs, unroller.lanes(lanes.positions + (i - own) * stride, lanes.present)
+        for j, known in solved.items():
+            rest = graph.lax("sub", rest, graph.lax("mul", (yield element(i, j)), known))
+        if not params["unit_diagonal"]:
+            (rest,) = solve(graph, [[(yield element(i, i))]], [rest])
+        solved[i] = rest
+        result = graph.where(graph.table(own == i), solved[i], result)
+    return result
+
+
+@rule("custom_linear_solve")
+def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """The matrix is read from its product with unknowns, one small block for each term."""
+    arrays, graph = unroller.arrays, unroller.graph
+    multiply, solver, (of_matrix, _, rhs) = linear_solve_parts(op, op.inputs)
+    if len(op.outputs) != 1 or not solver.uses({"triangular_solve"}) or solver.uses({"while"}):
+        raise refusal(op, "its solver may not be exact")
+    if op not in arrays.inlined:
+        unknowns = arrays.new_tangent(var, None)
+        arrays.inlined[op] = arrays.inline(multiply, [*of_matrix, unknowns], op, arrays.order[op])
+    (product,) = arrays.inlined[op]
+
+    block = _unknowns_in((yield product, lanes))
+    if not 0 < len(block) <= _LARGEST_SOLVE:
+        raise refusal(op, f"its matrix is larger than {_LARGEST_SOLVE} by {_LARGEST_SOLVE}")
+    places, rows, sides = [unknown.detail[1] for unknown in block], [], []
+    for place in places:
+        rows.append((yield product, place))
+        sides.append((yield rhs[0], place))
+    is_own = [place.positions == lanes.positions for place in places]
+    is_closed = all(set(_unknowns_in(row)) <= set(block) for row in rows)
+    if not is_closed or (np.sum(is_own, axis=0) != 1).any():
+        raise refusal(op, "its matrix is not made of small blocks")
+
+    columns = [derivatives(graph, rows, unknown) for unknown in block]
+    solution = solve(graph, [list(row) for row in zip(*columns, strict=True)], sides)
+    result = graph.constant(0, var.dtype)
+    for element, chosen in zip(solution, is_own, strict=True):
+        result = graph.where(graph.table(chosen), element, result)
+    return result
+
+
+def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
+    """Under `vmap` the matrix may lie along any axes. The body tells which elements it has."""
+    arrays, (matrix,) = unroller.arrays, op.inputs
+    if op not in arrays.inlined:
+        unknowns = arrays.new_tangent(matrix, None)
+        arrays.inlined[op] = arrays.inline(custom_body(op), [unknowns], op, 0)
+    places = [unknown.detail[1] for unknown in _unknowns_in((yield arrays.inlined[op][0], lanes))]
+    elements = []
+    for place in sorted(places, key=lambda place: place.positions[0]):
+        elements.append((yield matrix, place))
+    size = math.isqrt(len(elements))
+    columns = [elements[k::size] for k in range(size)]
+    return dot(unroller.graph, _cofactors(unroller.graph, columns, 0), columns[0])
+
+
+def _unknowns_in(node: Node) -> list[Node]:
+    reached = in_order([node], lambda n: [o for o in n.operands if o.is_tangent])
+    return [n for n in reached if is_multiplier(n)]
+
+
+def _cofactors(graph: Graph, columns: list[list[Node]], k: int) -> list[Node]:
+    """Those of column k. A determinant is their product with that column."""
+    if len(columns) == 1:
+        return [graph.constant(1, columns[0][0].dtype)]
+    found = []
+    for i in range(len(columns)):
+        minor = [column[:i] + column[i + 1 :] for column in columns[:k] + columns[k + 1 :]]
+        value = dot(graph, _cofactors(graph, minor, 0), minor[0])
+        found.append(graph.lax("neg", value) if (i + k) % 2 else value)
+    return found

@@ -1,0 +1,165 @@
+"""From a vector function to the kernels of its Jacobian.
+
+Its terms lie between the operations that spread few numbers over many, such as gathers, and those
+that add many into few. A term then reads few variables, and reaches few results. Its weight in
+`multipliers @ f(x)` is linear in the multipliers, and tells which results those are.
+
+A long sum may lie inside the function too, as in the gradient by a transformed parameter. Its
+readers take it as data, and the chain rule through it goes into the weights of its own terms. So
+weights depend on x. They read it from one more input, last of all, by which nothing is
+differentiated.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._program.moves import MOVES, Windows, summed_length
+from ..._program.program import Op, Program, Var, trace
+from ..graph.differentiate import Entries, jacobian
+from .arrays import Arrays
+from .expand import LONGEST_SUM, expand
+from .kernel import Unrolled, unroll_terms
+from .tail import Tail
+from .unroller import RULES
+
+# Unrolling a scatter-add computes each update again for every reader. Past this many updates to
+# one element, having XLA form the sum costs less.
+_MOST_UPDATES = 2
+_COPIES = ("scatter", "dynamic_slice", "dynamic_update_slice")
+
+
+def unroll_function(
+    program: Program,
+    pinned: Mapping[int, np.ndarray],
+    reverse: bool,
+    differentiate: Callable[..., Entries] = jacobian,
+) -> Unrolled:
+    """`reverse` is the mode of the derivative."""
+    program = expand(program, program.inputs[:1])
+    chain = _Chain(program, _long_sums(program, pinned))
+    cut = chain.cut()
+    tail = Tail.of(cut, _Narrow(cut))
+
+    def weights(multipliers: jax.Array, *held: jax.Array) -> list[jax.Array]:
+        of_sums = chain.pull_back(held, chain.sums)(multipliers)
+        return tail.transposed([multipliers, *of_sums], [held[-1], *held])
+
+    def only(kept: Collection[Var]) -> Program:
+        part = tail.only(kept)
+        varying = part.downstream(part.inputs[:1])
+        reached = [k for k, var in enumerate(part.outputs[1:]) if var in varying]
+
+        def value(*inputs: jax.Array) -> jax.Array:
+            direct, *sums = part(*inputs)
+            if not reached:
+                return direct
+            pull_back = chain.pull_back(inputs[1:], [chain.sums[k] for k in reached])
+            return direct + jax.linear_transpose(pull_back, direct)([sums[k] for k in reached])[0]
+
+        return trace(value, *part.inputs)
+
+    arrays = Arrays(cut, pinned, order=1)
+    arrays.multipliers = arrays.new_tangent(program.outputs[0], None)
+    operands = [arrays.multipliers, *cut.inputs[1:]]
+    found = arrays.inline(trace(weights, *operands), operands, None, 1)
+    weighted = zip(tail.terms, found, strict=True)
+    return unroll_terms(arrays, weighted, partial(differentiate, reverse=reverse), only)
+
+
+class _Chain:
+    """A program, and the long sums inside it. `held` is its other inputs, and then x again."""
+
+    def __init__(self, program: Program, sums: list[Var]) -> None:
+        self._program, self.sums = program, sums
+
+    def cut(self) -> Program:
+        """The result and each sum, with all sums that they read held still."""
+        program, inputs = self._program, self._program.inputs
+        of_sums = program.between(inputs, self.sums)
+        own = [Var(var.shape, var.dtype) for var in self.sums]
+        renamed = dict(zip(self.sums, own, strict=True))
+        ops = [
+            Op(op.eqn, op.inputs, [renamed.get(var, var) for var in op.outputs], op.call_site)
+            for op in program.ops
+        ]
+        apart = Program([*inputs, *self.sums], ops, [*program.outputs, *own])
+
+        def results(x: jax.Array, *held: jax.Array) -> list[jax.Array]:
+            # The copy makes x itself an array of terms.
+            return apart(jnp.copy(x), *held[:-1], *of_sums(held[-1], *held[:-1]))
+
+        return trace(results, *inputs, inputs[0])
+
+    def pull_back(self, held: Sequence[jax.Array], sums: list[Var]) -> Any:
+        """From the weights of the result to those of `sums`, by all paths."""
+        if not sums:
+            return lambda _: []
+
+        def moved(changes: list[jax.Array]) -> jax.Array:
+            by_sum = dict(zip(sums, changes, strict=True))
+
+            def apply(op: Op, operands: list[jax.Array]) -> list[jax.Array]:
+                pairs = zip(op.outputs, op.bind(*operands), strict=True)
+                return [array + by_sum[var] if var in by_sum else array for var, array in pairs]
+
+            return self._program.interpret([held[-1], *held[:-1]], apply, lambda v: v.value)[0]
+
+        pull = jax.vjp(moved, [jnp.zeros(var.shape, var.dtype) for var in sums])[1]
+        return lambda multipliers: pull(multipliers)[0]
+
+
+class _Narrow:
+    """Whether the linear tail should go back through an operation."""
+
+    def __init__(self, program: Program) -> None:
+        self._varying = program.downstream(program.inputs[:1])
+        # Nothing is gained by following these to x, and their shapes tell their terms apart.
+        self._copies_of_x = {program.inputs[0]}
+        for op in program.ops:
+            moving = self._varying.intersection(op.inputs)
+            if op.name in MOVES and len(moving) == 1 and moving <= self._copies_of_x:
+                self._copies_of_x.update(op.outputs)
+
+    def __call__(self, op: Op) -> bool:
+        result, moving = op.outputs[0], [var for var in op.inputs if var in self._varying]
+        if result in self._copies_of_x or op.name in ("gather", "cumsum"):
+            return False
+        if op.name == "dot_general":
+            return summed_length(op) > LONGEST_SUM
+        if op.name == "pad":
+            return op.inputs[1] not in self._varying
+        joins = op.name.startswith(("scatter", "dynamic_update", "concatenate", "stack"))
+        return joins or all(var.size >= result.size for var in moving)
+
+
+def _long_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> list[Var]:
+    """Those whose weights can be unrolled too."""
+    arrays, found = Arrays(program, pinned), []
+    blocked: set[Var] = set()
+    for op in reversed(program.ops):
+        result = op.outputs[0]
+        if result not in arrays.varying:
+            continue
+        is_plain = op.name in RULES or op.name in MOVES or op.name in _COPIES
+        if blocked.intersection(op.outputs) or not is_plain:
+            blocked.update(var for var in op.inputs if var.inexact)
+        elif jnp.issubdtype(result.dtype, jnp.floating) and _is_long_sum(op, arrays):
+            found.append(result)
+    return found[::-1]
+
+
+def _is_long_sum(op: Op, arrays: Arrays) -> bool:
+    if op.name == "reduce_sum":
+        return op.inputs[0].size > LONGEST_SUM * op.outputs[0].size
+    if op.name == "dot_general":
+        is_linear = not arrays.varying.issuperset(op.inputs)
+        return is_linear and summed_length(op) > LONGEST_SUM
+    if op.name in ("scatter-add", "scatter-sub") and arrays.is_known(op.inputs[1]):
+        targets = Windows.of(op).positions(arrays.value(op.inputs[1]))
+        return bool(np.bincount(targets[targets >= 0]).max(initial=0) > _MOST_UPDATES)
+    return False

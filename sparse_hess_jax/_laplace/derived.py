@@ -1,0 +1,91 @@
+"""The delta method for any number of quantities, with no dense matrix in the effects."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.errors import PatternError
+from .._base.layout import Layout
+from .._engine import prepare_jacobian
+from .._linalg.gaussian import covariances
+from .._linalg.matrix import Matrix
+from .._linalg.woodbury import solve_factored
+
+# Up to this many quantities or effects, a solve for each quantity is quicker than more compiling.
+_FEW = 200
+# The pairs in a longer row of the Jacobian are not looked up.
+_LONGEST_ROW = 16
+
+
+def linearized(
+    fn: Callable[[Any, Any], Any], u: Any, theta: Any, precision: Matrix, moves: np.ndarray
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The value, its flat variances at a known theta, and a row of derivatives for each theta.
+
+    `moves` holds such rows for the mode.
+    """
+    value = jax.tree.map(jnp.asarray, fn(u, theta))
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(value)):
+        raise TypeError("fn(u, theta) must return floating-point arrays, which have derivatives.")
+    effects, parameters, results = map(Layout.of, (u, theta, value))
+    if not results.size:
+        return value, np.zeros(0), np.zeros((parameters.size, 0))
+    mode, estimate = effects.ravel(u), parameters.ravel(theta)
+
+    def flat(mode: jax.Array, estimate: jax.Array) -> jax.Array:
+        return results.ravel(fn(effects.unravel(mode), parameters.unravel(estimate)))
+
+    @jax.jit
+    def slopes(mode: jax.Array, estimate: jax.Array, moves: jax.Array) -> jax.Array:
+        found, pull = jax.vjp(flat, mode, estimate)
+        push = jax.linear_transpose(pull, found)
+        units = jnp.eye(estimate.size, dtype=estimate.dtype)
+        return jax.lax.map(lambda pair: push(pair)[0], (moves, units))
+
+    @jax.jit
+    def by_solves(precision: Matrix, mode: jax.Array, rows: jax.Array) -> jax.Array:
+        found, pull = jax.vjp(lambda mode: flat(mode, estimate), mode)
+
+        def variance(row: jax.Array) -> jax.Array:
+            (gradient,) = pull(jnp.zeros_like(found).at[row].set(1))
+            return jnp.sum(gradient * solve_factored(precision, gradient))
+
+        return jax.lax.map(variance, rows)
+
+    variances = np.full(results.size, np.nan)
+    if min(results.size, effects.size) > _FEW:
+        with suppress(PatternError):
+            most = _LONGEST_ROW * results.size + effects.size
+            jac = prepare_jacobian(flat, mode, (estimate,), max_entries=most)
+            variances = _by_neighbours(jac.to_scipy(jac.values(mode, estimate)), precision)
+    if (rest := np.flatnonzero(np.isnan(variances))).size:
+        variances[rest] = by_solves(precision, mode, rest)
+    return value, variances, np.asarray(slopes(mode, estimate, moves.astype(mode.dtype)), float)
+
+
+def _by_neighbours(jacobian: sp.csr_array, precision: Matrix) -> np.ndarray:
+    """From the inverse on the pattern. NaN for a row that needs more of it."""
+    n, lengths = precision.analysis.n, np.diff(jacobian.indptr)
+    places = np.asarray(precision.rows, np.int64) * n + np.asarray(precision.cols)
+    known = np.asarray(jax.jit(covariances)(precision))
+
+    def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        found = np.minimum(np.searchsorted(places, a * n + b), places.size - 1)
+        return np.where(places[found] == a * n + b, known[found], np.nan)
+
+    variances, columns = np.where(lengths > _LONGEST_ROW, np.nan, 0), jacobian.indices.astype(int)
+    for i in range(min(lengths.max(), _LONGEST_ROW)):
+        rows = np.flatnonzero((i < lengths) & ~np.isnan(variances))
+        first = jacobian.indptr[rows] + i
+        for back in range(i + 1):
+            a, b = columns[first], columns[first - back]
+            # One triangle may be all that is stored.
+            either = np.fmax(covariance(a, b), covariance(b, a))
+            weights = jacobian.data[first] * jacobian.data[first - back]
+            variances[rows] += (2 if back else 1) * weights * either
+    return np.maximum(variances, 0)

@@ -1,0 +1,56 @@
+"""A model as the search sees it: a function of flat parameters on the host."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from .._base.call import Call
+from .._base.layout import Layout
+from .programs import Mode, Programs, QuickMode, Spread, ValueAndGradient
+from .survey import Point
+
+
+class Evaluator:
+    """Each evaluation starts from the last mode and its factor."""
+
+    def __init__(self, programs: Programs, call: Call, bar: tqdm) -> None:
+        self._programs, self._call, self._bar = programs, call, bar
+        self._layout = Layout.of(call.args[1])
+        self._best: Point | None = None
+        # Whether `newton` takes over from the quick search.
+        self.insists = True
+        like = jax.eval_shape(partial(QuickMode(programs.minimand).blank, programs.hess, call))
+        blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
+        self.latest: Mode = blank._replace(u=blank.u + np.nan)
+        # XLA compiles on other threads. A call that did not wait for them would compile again.
+        with ThreadPoolExecutor(2) as pool:
+            for program in (QuickMode, ValueAndGradient, Spread):
+                pool.submit(programs.lower(program, call, self.latest).compile)
+
+    def __call__(self, theta: np.ndarray) -> Point:
+        guess, best = self.latest, self._best
+        point = self._from(guess, theta)
+        # The last mode may be that of a wild trial.
+        if np.isinf(point.value) and best is not None and best.mode is not guess.u:
+            point = self._from(self.latest._replace(u=best.mode), theta)
+        if np.isfinite(point.value) and (best is None or point.value < best.value):
+            self._best = point
+            self._bar.set_postfix_str(f"value = {point.value:.8g}", refresh=False)
+        elif np.isinf(point.value) and best is not None:
+            self.latest = self.latest._replace(u=best.mode)
+        self._bar.update()
+        return point
+
+    def _from(self, guess: Mode, theta: np.ndarray) -> Point:
+        programs, layout = self._programs, self._layout
+        call = self._call.with_variable(1, layout.unravel_on_host(theta))
+        self.latest = (
+            programs.mode(call, guess) if self.insists else programs.run(QuickMode, call, guess)
+        )
+        value, gradient, _ = programs.run(ValueAndGradient, call, self.latest)
+        value, gradient = float(value), layout.ravel_on_host(gradient)
+        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return Point(theta, value if is_finite else np.inf, gradient, self.latest.u)

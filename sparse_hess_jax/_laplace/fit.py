@@ -1,0 +1,175 @@
+"""A fitted model: estimates, their errors, and what could not be determined."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import whole_number
+from .._base.layout import Layout
+from .._base.xla import allowing_nans
+from .._linalg.analysis import analysis_of
+from .._linalg.gaussian import draws
+from .._linalg.low_rank import times
+from .._linalg.matrix import Matrix
+from .._linalg.woodbury import factored
+from .._pattern.structure import Structure
+from .derived import linearized
+from .names import element_names
+from .search import HARMLESS_NOISE, Outcome
+from .survey import Point, Shape, Survey
+
+_MOST_NAMED = 8
+_TROUBLES = {
+    Shape.FLAT: "the data do not determine {}: the likelihood is flat there, as at a variance of "
+    "zero or a dispersion of infinity, or where only a combination counts. Fix or drop it, or "
+    "start elsewhere",
+    Shape.EDGE: "{} ended at the edge of the domain, as a variance of zero does. Fix it, or put it "
+    "on a scale with no edge, such as the logarithm",
+    Shape.HILL: "the likelihood is at no maximum in {}. Start elsewhere",
+}
+
+
+class Draws(NamedTuple):
+    u: Any
+    theta: Any
+
+
+class Precision(NamedTuple):
+    """The factored Hessian at the mode."""
+
+    matrix: Matrix
+    structure: Structure
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A factor fits only its own analysis, which points into this process.
+        remade = ("analysis", "factor", "correction")
+        kept = [own.name for own in fields(Matrix) if own.name not in remade]
+        return _refactored, (self.structure, {name: getattr(self.matrix, name) for name in kept})
+
+
+def _refactored(structure: Structure, parts: dict[str, Any]) -> Precision:
+    with allowing_nans():
+        matrix = Matrix(analysis=analysis_of(structure), **parts)
+        return Precision(jax.jit(factored)(matrix), structure)
+
+
+class LaplaceFit:
+    """Made by `LaplaceModel.fit`. An error that cannot be trusted is NaN, and `message` says why.
+
+    Attributes:
+        theta, theta_errors: The estimates and their standard errors, each like `theta0`.
+        covariance: That of `theta`, in `ravel_pytree` order.
+        u, u_errors: The mode, and its errors with the uncertainty of `theta`; each like `u0`.
+        value: The negative log marginal likelihood.
+        converged: Whether this is a maximum that determines every parameter.
+    """
+
+    def __init__(
+        self,
+        effects: Layout,
+        parameters: Layout,
+        point: Point,
+        outcome: Outcome | str,
+        precision: Precision,
+        variances: jax.Array,
+        moves: jax.Array,
+    ) -> None:
+        self._effects, self._parameters, self._point = effects, parameters, point
+        self._precision, self._moves = precision, np.asarray(moves, float)
+        size = parameters.size
+        # Rows: a square root of the covariance, and steps in the directions that it leaves out.
+        self._root, self._loose = np.full((1, size), np.nan), np.zeros((0, size))
+        # A quantity has no error if one of those steps moves it by this share of its error.
+        self._least_move = 0.0 if isinstance(outcome, str) else outcome.survey.least_move
+        if not isinstance(outcome, str) and outcome.is_settled:
+            survey = outcome.survey
+            self._root, self._loose = survey.steps(Shape.PARABOLA), survey.steps(*_TROUBLES)
+
+        self.theta, self.u = _as_tree(parameters, point.theta), _as_tree(effects, point.mode)
+        self.value = point.value if np.isfinite(point.value) else np.nan
+        self._names = element_names(self.theta, "theta")
+        self._errors = self._total_errors(0, np.eye(size))
+        self.theta_errors = _as_tree(parameters, self._errors)
+        self.u_errors = _as_tree(effects, self._total_errors(np.asarray(variances), self._moves))
+        covariance = self._root.T @ self._root + 0 * np.add.outer(self._errors, self._errors)
+        self.covariance = jax.device_put(covariance.astype(parameters.dtype))
+
+        troubles = [outcome] if isinstance(outcome, str) else self._troubles(*outcome[1:])
+        self.converged = not troubles
+        self.message = "; ".join(troubles) or "converged"
+
+    def derived(self, fn: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
+        """The value of `fn(u, theta)`, any pytree, and its standard errors by the delta method."""
+        with allowing_nans():
+            value, variances, slopes = linearized(
+                fn, self.u, self.theta, self._precision.matrix, self._moves
+            )
+            return value, _as_tree(Layout.of(value), self._total_errors(variances, slopes))
+
+    def sample(self, key: jax.Array, count: int) -> Draws:
+        """`(u, theta)` from their joint normal approximation, along a new first axis."""
+        count, (for_u, for_theta) = whole_number("count", count), jax.random.split(key)
+        # A quantity with no error has no draws either.
+        mode = np.asarray(self._point.mode) + 0 * self._effects.ravel_on_host(self.u_errors)
+        estimate, dtype = self._point.theta + 0 * self._errors, self._effects.dtype
+        white = jax.random.normal(for_theta, (count, len(self._root)), dtype)
+        with allowing_nans():
+            u, theta = (
+                jnp.asarray(centre[None], dtype) + times(white, jnp.asarray(root, dtype))
+                for centre, root in ((mode, self._root @ self._moves), (estimate, self._root))
+            )
+            u += jax.jit(draws, static_argnums=2)(self._precision.matrix, for_u, (count,))
+            return Draws(
+                jax.vmap(self._effects.unravel)(u), jax.vmap(self._parameters.unravel)(theta)
+            )
+
+    def __repr__(self) -> str:
+        width = max(map(len, self._names))
+        rows = zip(self._names, self._point.theta, self._errors, strict=True)
+        return "\n".join(
+            [
+                f"Laplace fit of {self._effects.size:,} effects: {self.message}",
+                f"negative log likelihood: {self.value:.10g}",
+                f"{'':{width}}  {'estimate':>12}  {'std. error':>12}",
+                *(f"{name:{width}}  {own:12.6g}  {error:12.4g}" for name, own, error in rows),
+            ]
+        )
+
+    def _total_errors(self, variances: np.ndarray | float, slopes: np.ndarray) -> np.ndarray:
+        """From the variances at a known theta, and a row of derivatives for each parameter."""
+        errors = np.sqrt(variances + np.sum((self._root @ slopes) ** 2, axis=0))
+        is_moved = np.any(np.abs(self._loose @ slopes) > self._least_move * errors, axis=0)
+        return np.where(is_moved, np.nan, errors)
+
+    def _troubles(self, survey: Survey, is_settled: bool) -> list[str]:
+        root = survey.steps(Shape.PARABOLA)
+        errors, found = np.linalg.norm(root, axis=0), []
+        for shape, text in _TROUBLES.items():
+            is_moved = np.any(np.abs(survey.steps(shape)) > self._least_move * errors, axis=0)
+            if is_moved.any():
+                found.append(text.format(self._listed(is_moved)))
+        if not is_settled:
+            ahead = np.abs((root @ self._point.gradient) @ root) / np.where(errors, errors, np.inf)
+            is_moving = (ahead >= ahead.max() / 2) if ahead.any() else errors == 0
+            found.insert(0, f"the search ended with {self._listed(is_moving)} still moving")
+            if survey.assumed_noise > HARMLESS_NOISE:
+                found.append(
+                    f"the likelihood has rounding noise of about {survey.assumed_noise:.0e}. "
+                    "Rewrite terms of f that nearly cancel"
+                )
+        if found and max(self._effects.eps, self._parameters.eps) > np.finfo(float).eps:
+            found.append("float64 may help")
+        return found
+
+    def _listed(self, chosen: np.ndarray) -> str:
+        names = [self._names[k] for k in np.flatnonzero(chosen)]
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def _as_tree(layout: Layout, vectors: Any) -> Any:
+    return jax.device_put(layout.unravel_on_host(np.asarray(vectors)))

@@ -1,0 +1,180 @@
+"""The public `laplace`, and the model that it returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from .._base.call import Call, sample_call
+from .._base.layout import Layout
+from .._base.limits import check_variables
+from .._base.ownership import with_own_arrays
+from .._base.xla import allowing_nans, is_traced
+from .._coloring import Coloring
+from .._engine.access import structure_of
+from .._optimize.iteration import CONVERGED, MESSAGES
+from .._optimize.minimand import Minimand, Same
+from .evaluator import Evaluator
+from .fit import LaplaceFit, Precision
+from .programs import Programs, Spread, Value, ValueAndGradient
+from .search import Outcome, search
+
+
+def laplace(
+    f: Callable[..., Any], u0: Any, theta0: Any, args: Any = (), **options: Any
+) -> "LaplaceModel":
+    """A model with the random effects `u` integrated out, by the Laplace approximation.
+
+    Args:
+        f: `f(u, theta, *args)`, the negative log joint density of the data and the effects. Its
+            Hessian in `u` is sparse, but for a few terms of low rank such as `jnp.sum(u) ** 2`.
+        u0: Where the search for the mode starts. Any pytree of floating arrays.
+        theta0: Where the fit starts. Likewise a pytree, and free of constraints.
+        **options: Those of `prepare_hessian`, but for `argnums` and `has_aux`.
+    """
+    if refused := sorted({"argnums", "has_aux"} & set(options)):
+        raise TypeError(f"laplace takes no {refused[0]}. Pass f(u, theta, *args), a scalar.")
+    return LaplaceModel(f, u0, theta0, sample_call(u0, args).args[1:], options)
+
+
+class LaplaceModel:
+    """The negative log marginal likelihood, as a function of `theta`. Made by `laplace`."""
+
+    def __init__(
+        self, f: Callable[..., Any], u0: Any, theta0: Any, args: Any, options: dict[str, Any]
+    ) -> None:
+        self._effects, self._parameters = _layout("u0", u0), _layout("theta0", theta0)
+        self._u0 = with_own_arrays(_like(self._effects, "u0", u0))
+        self._theta0 = with_own_arrays(_like(self._parameters, "theta0", theta0))
+        # NumPy's arrays would be moved to the device on every call.
+        with jax.ensure_compile_time_eval():
+            self._args = jax.tree.map(
+                lambda a: jnp.array(a) if type(a) is np.ndarray else with_own_arrays(a), args
+            )
+        # It is traced again at each first use, and must then be what the engine was prepared for.
+        if not Same.watching(f).is_watched:
+            raise TypeError(
+                f"f, of type {type(f).__name__}, holds too many objects to watch for changes. Keep "
+                "its data in arrays, or, if it never changes, pass lambda *args: f(*args)."
+            )
+        call = Call((self._u0, self._theta0, *self._args), {})
+        self._programs = Programs(*Minimand.prepared(f, call, **options))
+        self._options = with_own_arrays(options)
+        if not isinstance(options.get("pattern"), Coloring | None):
+            self._options["pattern"] = self._programs.hess.pattern
+
+    def __call__(self, theta: Any, /, *args: Any) -> jax.Array:
+        """With all constants; NaN if no mode is found. Jittable, and once differentiable.
+
+        `args` default to the prepared ones.
+        """
+        call = self._call(theta, args)
+        return self._programs.run(Value, call, self._programs.mode(call, self._u0))
+
+    def value_and_grad(
+        self, theta: Any, /, *args: Any, start: Any = None
+    ) -> tuple[jax.Array, Any, Any]:
+        """The value, its gradient in `theta`, and the mode of `u`. `start` is a guess at that."""
+        call = self._call(theta, args)
+        start = self._u0 if start is None else _like(self._effects, "start", start)
+        return self._programs.run(ValueAndGradient, call, self._programs.mode(call, start))
+
+    def fit(self, theta0: Any = None, *, progress: bool = False) -> LaplaceFit:
+        """The maximum of the marginal likelihood, with standard errors. Check its `converged`."""
+        layout, call = self._parameters, self._call(self._theta0 if theta0 is None else theta0, ())
+        if is_traced(call):
+            raise TypeError(
+                "fit runs SciPy on the host, so it cannot be traced. Call it outside jit, vmap and "
+                "grad; model(theta) and model.value_and_grad work inside them."
+            )
+        eps, bar = max(layout.eps, self._effects.eps), tqdm(desc="Laplace", disable=not progress)
+        with bar, allowing_nans():
+            evaluate = Evaluator(self._programs, call, bar)
+            point = evaluate(layout.ravel_on_host(call.args[1]))
+            outcome: Outcome | str = _bad_start(int(evaluate.latest.status))
+            if np.isfinite(point.value):
+                # Backing off from a wild trial is quicker than compiling `newton` for it.
+                evaluate.insists = False
+                outcome = search(point, evaluate, eps)
+                evaluate.insists = True
+                if outcome.is_hindered:
+                    outcome = search(outcome.point, evaluate, eps)
+                point = outcome.point
+            call = call.with_variable(1, layout.unravel_on_host(point.theta))
+            mode = self._programs.mode(call, evaluate.latest._replace(u=point.mode))
+            spread = self._programs.run(Spread, call, mode)
+            precision = Precision(mode.precision, structure_of(self._programs.hess)[0])
+            return LaplaceFit(self._effects, layout, point, outcome, precision, *spread)
+
+    def __repr__(self) -> str:
+        dense = self._programs.minimand.dense
+        sums = f", with {dense.sums.size} dense sums" if dense else ""
+        sizes = f"{self._effects.size:,} effects, {self._parameters.size:,} parameters"
+        return f"LaplaceModel({sizes}{sums}) on {self._programs.hess!r}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        given = self._unchanged().f.function, self._u0, self._theta0, self._args, self._options
+        # Plain pickle cannot name a lambda.
+        return _restore, (cloudpickle.dumps(given),)
+
+    def _unchanged(self) -> Minimand:
+        if self._programs.minimand.f.has_changed():
+            raise ValueError("f has changed since this model was made. Call laplace again.")
+        return self._programs.minimand
+
+    def _call(self, theta: Any, args: tuple[Any, ...]) -> Call:
+        call = Call((self._u0, _like(self._parameters, "theta", theta), *(args or self._args)), {})
+        self._unchanged().check(self._programs.hess, call)
+        return call
+
+
+def _restore(given: bytes) -> LaplaceModel:
+    return LaplaceModel(*cloudpickle.loads(given))
+
+
+def _layout(name: str, tree: Any) -> Layout:
+    try:
+        layout = Layout.of(tree)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} must hold real floating-point arrays. Write 0.0 for 0, or convert it with "
+            "jnp.asarray(value, float)."
+        ) from error
+    if not layout.size:
+        raise ValueError(f"{name} is empty. laplace needs at least one effect and one parameter.")
+    check_variables(layout.size)
+    return layout
+
+
+def _like(layout: Layout, name: str, tree: Any) -> Any:
+    """In the prepared dtypes, so that nothing compiles again."""
+    if layout.is_that_of(tree):
+        return tree
+    try:
+        given = layout.tree.flatten_up_to(tree)
+        is_on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree))
+        leaves: list[Any] = list(map(np.array if is_on_host else jnp.array, given, layout.dtypes))
+    except (TypeError, ValueError):
+        leaves = []
+    if tuple(leaf.shape for leaf in leaves) != layout.shapes:
+        raise ValueError(
+            f"{name} must be like the prepared one, which is {layout.tree} with shapes "
+            f"{list(layout.shapes)}. For a batch, use jax.vmap."
+        )
+    return layout.tree.unflatten(leaves)
+
+
+def _bad_start(status: int) -> str:
+    if status != CONVERGED:
+        return (
+            f"no mode of u was found at theta0 ({MESSAGES[status]}). Start where f is finite and "
+            "has a minimum in u"
+        )
+    return (
+        "at theta0, the Hessian in u is singular or the gradient is not finite. Check that every "
+        "effect has a proper prior, and that no scale starts at zero"
+    )

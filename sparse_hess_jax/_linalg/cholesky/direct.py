@@ -1,0 +1,125 @@
+"""A sparse Cholesky factorization on the host, as JAX operations.
+
+The factor is an ordinary array, so it is shared and freed like any other, and nothing is locked.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Hashable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._native.abi import address_of, filled
+from ..._native.procedure import Procedure
+from ..._native.raw import WORD_BYTES
+from .factorization import factorize, log_determinant
+from .raw_plan import HEADER_BYTES, LISTS, PLAN, blas_fields
+from .selected_inverse import DIAGONAL, STORED_ENTRIES, invert
+from .substitution import BACK_ONLY, BOTH_WAYS, FORWARD_ONLY, substitute
+from .supernodes import Supernodes
+
+# For each number of a factor, on the way forward and back.
+_SUBSTITUTION_NANOSECONDS = 1.5
+
+
+class Cholesky:
+    """One for each structure. All results are NaN unless the matrix was positive definite."""
+
+    def __init__(self, plan: Supernodes) -> None:
+        self._plan, self.work, self._n = plan, plan.work, plan.order.size
+        nodes, digest = plan.nodes, hashlib.sha256()
+        for name in LISTS:
+            digest.update(getattr(plan, name).data)
+        self._digest, self._stored = digest.hexdigest(), int(plan.on_diagonal.max()) + 1
+        self._fields = {name: address_of(getattr(plan, name)) for name in LISTS} | {
+            "n": self._n,
+            "count": nodes.size - 1,
+            "widest": int(nodes["width"].max()),
+            "tallest": int(nodes["height"].max()),
+            "largest": int(np.diff(nodes["panel"]).max()),
+        }
+        # Its float64 numbers are held as pairs of words, which need no 64-bit mode.
+        size = HEADER_BYTES + WORD_BYTES * int(nodes["panel"][-1])
+        self.factor_type = jax.ShapeDtypeStruct((size // 4,), np.uint32)
+        self.substitution_nanoseconds = _SUBSTITUTION_NANOSECONDS * size / WORD_BYTES
+        self.nanoseconds = plan.nanoseconds + self.substitution_nanoseconds
+        self._procedures: dict[Hashable, Procedure] = {}
+
+    def factor(self, values: jax.Array, shift: jax.Array, eps: float) -> jax.Array:
+        """`eps` is the rounding unit of the values, to which the matrix must not be singular."""
+        operands = [_widened(values), _widened(shift)]
+        room = self._n + self._fields["tallest"] + self._fields["widest"] + self._plan.update_room
+        return self._run(factorize, shift.ndim, operands, self.factor_type, room, eps)
+
+    def is_sound(self, factor: jax.Array) -> jax.Array:
+        """Whether its matrix was positive definite. The first number is zero if not."""
+        return (factor[0] | factor[1]) != 0
+
+    def solve(self, factor: jax.Array, b: jax.Array) -> jax.Array:
+        return self._from_factor(substitute, BOTH_WAYS, factor, b, b.shape, 2 * self._n)
+
+    def correlate(self, factor: jax.Array, white: jax.Array) -> jax.Array:
+        """From independent standard normals to a draw whose precision is the matrix."""
+        return self._from_factor(substitute, BACK_ONLY, factor, white, white.shape, 2 * self._n)
+
+    def whiten(self, factor: jax.Array, b: jax.Array) -> jax.Array:
+        """The transpose of `correlate`, and so the first half of a solve."""
+        return self._from_factor(substitute, FORWARD_ONLY, factor, b, b.shape, 2 * self._n)
+
+    def log_determinant(self, factor: jax.Array, dtype: np.dtype) -> jax.Array:
+        return self._from_factor(log_determinant, 0, factor, jnp.zeros((), dtype), (), 0)
+
+    def inverse(self, factor: jax.Array, dtype: np.dtype, only_diagonal: bool) -> jax.Array:
+        """Or all the stored entries."""
+        variant, size = (DIAGONAL, self._n) if only_diagonal else (STORED_ENTRIES, self._stored)
+        room = self._fields["largest"] + self._plan.front_room
+        return self._from_factor(invert, variant, factor, jnp.zeros((), dtype), (size,), room)
+
+    def _from_factor(
+        self,
+        function: Callable[..., int],
+        variant: int,
+        factor: jax.Array,
+        given: jax.Array,
+        shape: tuple[int, ...],
+        room: int,
+    ) -> jax.Array:
+        """The result has the dtype of `given`."""
+        wide = _widened(given)
+        like = jax.ShapeDtypeStruct(shape, wide.dtype)
+        return self._run(function, variant, [factor, wide], like, room).astype(given.dtype)
+
+    def _run(
+        self,
+        function: Callable[..., int],
+        variant: int,
+        operands: list[jax.Array],
+        result: jax.ShapeDtypeStruct,
+        room: int,
+        eps: float = 0.0,
+    ) -> jax.Array:
+        is_single = operands[1].dtype == np.float32
+        key = f"{function.__name__} {variant} {is_single} {eps}"
+        if key not in self._procedures:
+            own = {
+                "variant": variant,
+                "is_single": is_single,
+                "result_size": math.prod(result.shape),
+            }
+            data = filled(PLAN, **self._fields, **blas_fields(), **own)
+            data["eps"] = eps
+            likes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in operands]
+            name, scratch = f"{key} {self._digest}", WORD_BYTES * room
+            self._procedures.setdefault(
+                key,
+                Procedure(
+                    name, function, data, self._plan, likes, result, scratch, self.nanoseconds
+                ),
+            )
+        return self._procedures[key](*operands)
+
+
+def _widened(array: jax.Array) -> jax.Array:
+    return array if array.dtype == np.float64 else array.astype(np.float32)

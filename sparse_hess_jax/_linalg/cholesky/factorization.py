@@ -1,0 +1,239 @@
+"""Raw code for the Cholesky factor, supernode by supernode, and for its log-determinant."""
+
+import math
+
+import numpy as np
+
+from ..._native import abi
+from ..._native.raw import WORD_BYTES, call, inlined, numbers, on_stack, raw, record
+from .raw_plan import (
+    HEADER_BYTES,
+    LEFT,
+    MINUS_ONE,
+    ONE,
+    PLAIN,
+    PLAN,
+    TRANSPOSED,
+    UPPER,
+    ZERO,
+    by_address,
+    has_failed,
+    indices,
+    read,
+    reals,
+    write,
+)
+from .singularity import is_only_rounding, least_pivot_share, random_weight
+from .substitution import forward_by_blas, forward_by_loops
+from .supernodes import NODE, is_for_blas
+
+# No root of a float64, times a product within these bounds, can leave its range.
+_LEAST_PRODUCT, _MOST_PRODUCT = 1e-100, 1e100
+
+
+# The addresses that a call works on. `gap` is the widest between an entry and its mirror image, and
+# `largest` is on the diagonal. `suspect` is the column with the `worst` estimate of its rounding.
+_CALL = abi.struct(
+    "values shift panels estimates own_diagonal updates gap:f8 largest:f8 suspect worst:f8"
+)
+_CALL_WORDS = _CALL.itemsize // WORD_BYTES
+
+
+def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> int:
+    """The variant is 1 for a shift of each variable.
+
+    Scratch holds the room of a substitution, then one panel's diagonal, and then the updates.
+    """
+    plan, at = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
+    at.values, at.shift, at.panels, at.estimates = values, shift, factor + HEADER_BYTES, scratch
+    at.own_diagonal = scratch + WORD_BYTES * (plan.n + plan.tallest)
+    at.updates = at.own_diagonal + WORD_BYTES * plan.widest
+    at.gap, at.largest, at.suspect, at.worst = 0, 0, 0, 0
+    reals(factor, 0)[0] = 0
+    # A NaN is how callers skip a factorization, so it must leave the memory untouched.
+    if np.isnan(read(shift, 0, plan.is_single)):
+        return 0
+    _clear(reals(scratch, 0), plan.n)
+    for s in range(plan.count):
+        if not _eliminate(plan, at, s):
+            return 0
+    if is_only_rounding(plan, values, shift, at.panels, scratch, at.suspect):
+        return 0
+    # Mirror images that agree in half their digits differ by rounding alone.
+    if at.gap > math.sqrt(plan.eps) * at.largest:
+        # With a shift, the largest value need not lie on the diagonal.
+        sources = indices(plan.sources, 0)
+        for k in range(record(plan.nodes, NODE, plan.count).entries):
+            at.largest = max(at.largest, abs(read(values, sources[k], plan.is_single)))
+    reals(factor, 0)[0] = at.gap <= math.sqrt(plan.eps) * at.largest
+    return 0
+
+
+def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -> int:
+    plan = record(data, PLAN, 0)
+    if has_failed(plan, factor, result):
+        return 0
+    total, product = 0.0, 1.0
+    for s in range(plan.count):
+        node = record(plan.nodes, NODE, s)
+        panel = reals(factor + HEADER_BYTES, node.panel)
+        for j in range(node.width):
+            product *= panel[j * node.width + j]
+            if not _LEAST_PRODUCT < product < _MOST_PRODUCT:
+                total, product = total + math.log(product), 1.0
+    write(result, 0, plan.is_single, 2 * (total + math.log(product)))
+    return 0
+
+
+@inlined
+def _eliminate(plan: np.record, at: np.record, s: int) -> bool:
+    """False at a pivot that is not positive. Narrow supernodes are most, and get unrolled code."""
+    node = record(plan.nodes, NODE, s)
+    width, height = node.width, node.height
+    if width == 1 and height == 1:
+        return _in_loops(plan, at, s, 1, 1)
+    if width == 1:
+        return _in_loops(plan, at, s, 1, height)
+    if width == 2:
+        return _in_loops(plan, at, s, 2, height)
+    if width == 3:
+        return _in_loops(plan, at, s, 3, height)
+    if width == 4:
+        return _in_loops(plan, at, s, 4, height)
+    if not is_for_blas(width, height):
+        return _in_loops(plan, at, s, width, height)
+    _assemble(plan, at, s, width, height)
+    if not _by_blas(plan, node, at.panels, at.updates):
+        return False
+    if node.parent >= 0:
+        _hand_up(plan, node, at.panels, at.updates, 0, height)
+    forward_by_blas(plan, node, at.panels, at.estimates)
+    return _has_true_pivots(plan, at, node, width)
+
+
+@inlined
+def _in_loops(plan: np.record, at: np.record, s: int, width: int, height: int) -> bool:
+    node = record(plan.nodes, NODE, s)
+    panel = reals(at.panels, node.panel)
+    _assemble(plan, at, s, width, height)
+    _by_loops(panel, width, height)
+    if node.parent >= 0:
+        _hand_up(plan, node, at.panels, at.updates, width, height)
+    forward_by_loops(plan, node, at.panels, at.estimates, width)
+    return _has_true_pivots(plan, at, node, width)
+
+
+@inlined
+def _assemble(plan: np.record, at: np.record, s: int, width: int, height: int) -> None:
+    """Add the matrix's entries to a panel, which holds its children's updates."""
+    node, single = record(plan.nodes, NODE, s), plan.is_single
+    panel, diagonal = reals(at.panels, node.panel), reals(at.own_diagonal, 0)
+    if node.size == width:
+        _clear(panel, width * (width + height))
+    sources, mirrors = indices(plan.sources, 0), indices(plan.mirrors, 0)
+    for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
+        value = read(at.values, sources[k], single)
+        apart = abs(value - read(at.values, mirrors[k], single))
+        if not apart <= at.gap:
+            at.gap = apart if apart < np.inf else np.inf
+        panel[indices(plan.targets, 0)[k]] += value
+    places, order = indices(plan.on_diagonal, node.first), indices(plan.order, node.first)
+    for j in range(width):
+        value = read(at.values, places[j], single)
+        diagonal[j] = value + read(at.shift, order[j] * plan.variant, single)
+        at.largest = max(at.largest, abs(value))
+        panel[j * width + j] += diagonal[j]
+        reals(at.estimates, node.first)[j] += random_weight(node.first + j) * np.sqrt(diagonal[j])
+
+
+@inlined
+def _clear(array: np.ndarray, count: int) -> None:
+    for k in range(count):
+        array[k] = 0
+
+
+@inlined
+def _by_loops(panel: np.ndarray, width: int, height: int) -> None:
+    """A pivot that is not positive leaves NaN or zero."""
+    for j in range(width):
+        own, pivot = j * width, panel[j * width + j]
+        for k in range(j):
+            pivot -= panel[own + k] * panel[own + k]
+        panel[own + j] = root = np.sqrt(pivot)
+        scale = 1 / root
+        for i in range(j + 1, width + height):
+            rest = panel[i * width + j]
+            for k in range(j):
+                rest -= panel[i * width + k] * panel[own + k]
+            panel[i * width + j] = rest * scale
+
+
+@raw
+def _by_blas(plan: np.record, node: np.record, panels: int, updates: int) -> bool:
+    """It also takes the panel's square from the update."""
+    width, height, _, _ = by_address(on_stack(4), node.width, node.height)
+    top, failure, flag, scalar = (
+        panels + WORD_BYTES * node.panel,
+        on_stack(1),
+        plan.letters,
+        plan.scalars,
+    )
+    numbers(failure, np.int64)[0] = 0
+    call(plan.dpotrf, (flag + UPPER, width, top, width, failure))
+    if numbers(failure, np.int64)[0] or not node.height:
+        return not numbers(failure, np.int64)[0]
+    below, update = top + WORD_BYTES * node.width**2, updates + WORD_BYTES * node.update
+    how = (flag + LEFT, flag + UPPER, flag + TRANSPOSED, flag + PLAIN)
+    call(plan.dtrsm, (*how, width, height, scalar + ONE, top, width, below, width))
+    kept = scalar + (ZERO if node.size == node.width else ONE)
+    square = (flag + UPPER, flag + TRANSPOSED, height, width, scalar + MINUS_ONE, below, width)
+    call(plan.dsyrk, (*square, kept, update, height))
+    return True
+
+
+@inlined
+def _has_true_pivots(plan: np.record, at: np.record, node: np.record, width: int) -> bool:
+    """Judges each pivot by its own diagonal entry, and notes the suspect for a closer look."""
+    panel, diagonal = reals(at.panels, node.panel), reals(at.own_diagonal, 0)
+    share = least_pivot_share(node.size, plan.eps)
+    for j in range(width):
+        if not panel[j * width + j] ** 2 > share * diagonal[j]:
+            return False
+        estimate = abs(reals(at.estimates, node.first)[j])
+        if estimate > at.worst:
+            at.suspect, at.worst = node.first + j, estimate
+    return True
+
+
+@inlined
+def _hand_up(
+    plan: np.record, node: np.record, panels: int, updates: int, width: int, height: int
+) -> None:
+    """Add the update, less the square of `width` columns, to the parent's panel and update."""
+    above = record(plan.nodes, NODE, node.parent)
+    if node.is_first_child:
+        _open(above, panels, updates)
+    columns, rows = np.intp(above.width), np.intp(above.height)
+    places, split = indices(plan.in_parent, node.rows), 0
+    while split < height and places[split] < columns:
+        split += 1
+    below, update = reals(panels, node.panel + width * width), reals(updates, node.update)
+    is_empty = width > 0 and node.size == width
+    in_panel, in_update = reals(panels, above.panel), reals(updates, above.update)
+    for i in range(height):
+        first, second = places[i] * columns, (places[i] - columns) * rows - columns
+        for j in range(i + 1):
+            rest = 0.0 if is_empty else update[i * height + j]
+            for k in range(width):
+                rest -= below[i * width + k] * below[j * width + k]
+            if j < split:
+                in_panel[first + places[j]] += rest
+            else:
+                in_update[second + places[j]] += rest
+
+
+@raw
+def _open(node: np.record, panels: int, updates: int) -> None:
+    _clear(reals(panels, node.panel), node.width * (node.width + node.height))
+    for i in range(node.height):
+        _clear(reals(updates, node.update + i * node.height), i + 1)

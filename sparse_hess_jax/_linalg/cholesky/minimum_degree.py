@@ -1,0 +1,106 @@
+"""An elimination order by approximate minimum degree (Amestoy, Davis and Duff 1996).
+
+The libraries at hand give this order only with a factorization, which cannot be stopped. This one
+is given up as soon as the factor would be too dear.
+"""
+
+import numpy as np
+
+from ..._base.buckets import empty_buckets, insert, remove
+from ..._base.host_loop import host_loop
+from ..._pattern.graph import Graph
+
+# Columns grow as elimination goes on. Those still to come are taken to cost at least this share
+# of the latest, so that a hopeless search ends early.
+_LEAST_SHARE_AHEAD = 0.1
+
+
+def minimum_degree(graph: Graph, border: int, most: float) -> tuple[np.ndarray, float]:
+    """The order, and its work beside `border` dense rows; infinity past `most`."""
+    order = np.empty(graph.n, np.int32)
+    return order, _eliminate(*graph, *empty_buckets(graph.n, graph.n + 1), border, most, order)
+
+
+@host_loop
+def _eliminate(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    heads: np.ndarray,
+    links: np.ndarray,
+    border: int,
+    most: float,
+    order: np.ndarray,
+) -> float:
+    """An eliminated vertex lives on as a clique, and is listed by its neighbours in that role."""
+    n = indptr.size - 1
+    lists, ends = indices.copy(), indptr[1:].copy()
+    pool, used = np.empty(indices.size + n, np.int32), 0
+    # Per vertex. `size` is -1 before its elimination, and 0 once its clique is absorbed.
+    first, size = np.zeros(n, np.int64), np.full(n, -1, np.int64)
+    outside, met, seen = np.zeros(n, np.int64), np.full(n, -1, np.int64), np.full(n, -1, np.int64)
+    degree = np.zeros(n, np.int64)
+
+    for v in range(n):
+        insert(heads, links, v, indptr[v + 1] - indptr[v] - 1)
+    work, left, least, placed = 0.0, n, 0, 0
+    while left:
+        while heads[least] < 0:
+            least += 1
+        pivot = heads[least]
+        remove(heads, links, pivot)
+        order[placed] = pivot
+        placed += 1
+        if used + n > pool.size:
+            pool = np.concatenate((pool, pool))
+        start, met[pivot] = used, pivot
+        for p in range(indptr[pivot], ends[pivot]):
+            u = lists[p]
+            for q in range(1 if size[u] < 0 else size[u]):
+                v = u if size[u] < 0 else pool[first[u] + q]
+                if size[v] < 0 and met[v] != pivot:
+                    met[v], pool[used] = pivot, v
+                    used += 1
+            size[u] = min(size[u], 0)
+        length, size[pivot] = used - start, 0
+
+        # How many members each other clique has outside the new one.
+        for q in range(start, used):
+            remove(heads, links, pool[q])
+            for p in range(indptr[pool[q]], ends[pool[q]]):
+                u = lists[p]
+                if size[u] > 0:
+                    outside[u] = (outside[u] if seen[u] == pivot else size[u]) - 1
+                    seen[u] = pivot
+
+        kept = start
+        for q in range(start, used):
+            v, beyond = pool[q], 0
+            end = indptr[v]
+            for p in range(indptr[v], ends[v]):
+                u = lists[p]
+                if size[u] > 0 and outside[u] == 0:
+                    size[u] = 0
+                if size[u] > 0 or (size[u] < 0 and met[u] != pivot):
+                    beyond += outside[u] if size[u] > 0 else 1
+                    lists[end] = u
+                    end += 1
+            lists[end], ends[v], degree[v] = pivot, end + 1, beyond
+            if beyond:
+                pool[kept] = v
+                kept += 1
+            else:
+                # It has no other neighbour, so it follows the pivot at no further fill.
+                size[v], order[placed] = 0, v
+                placed += 1
+        first[pivot], size[pivot] = start, kept - start
+        for column in range(kept - start, length + 1):
+            work += float(column + border) ** 2
+            left -= 1
+        for q in range(start, kept):
+            key = min(degree[pool[q]] + kept - start - 1, left)
+            insert(heads, links, pool[q], key)
+            least = min(least, key)
+        used = kept
+        if work + left * float(kept - start) ** 2 * _LEAST_SHARE_AHEAD > most:
+            return np.inf
+    return work

@@ -1,0 +1,84 @@
+"""What the raw code of the factorization reads: its plan, the user's numbers, and SciPy's BLAS.
+
+A panel, read column by column as BLAS does, is the transpose: an upper triangle and what is beside.
+"""
+
+import ctypes
+from functools import cache
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from ..._native import abi
+from ..._native.raw import WORD_BYTES, inlined, numbers, raw
+
+_ROUTINES = {
+    cython_blas: ("dgemm", "dgemv", "dsymm", "dsyrk", "dtrsm", "dtrsv"),
+    cython_lapack: ("dpotrf", "dpotri"),
+}
+LISTS = ("nodes", "order", "rows", "in_parent", "sources", "mirrors", "targets", "on_diagonal")
+# `widest`, `tallest` and `largest` are of any panel. `is_single` is for float32, and `eps` is the
+# rounding unit of the values. `variant` tells apart the operations that share a function.
+PLAN = abi.struct(
+    "n count widest tallest largest result_size is_single eps:f8 variant letters scalars "
+    + " ".join(name for names in (LISTS, *_ROUTINES.values()) for name in names)
+)
+
+# A factor starts with a cache line whose first number is 1 if the matrix was positive definite.
+HEADER_BYTES = 64
+# BLAS takes all by address. These are offsets from a plan's `letters` and `scalars`.
+_LETTERS, _SCALARS = np.frombuffer(b"ULRTN", np.uint8), np.array([0.0, 1.0, -1.0])
+UPPER, LEFT, RIGHT, TRANSPOSED, PLAIN = range(5)
+ZERO, ONE, MINUS_ONE = range(0, 3 * WORD_BYTES, WORD_BYTES)
+
+
+@cache
+def blas_fields() -> dict[str, int]:
+    api = ctypes.pythonapi
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    pointer_of = kind(("PyCapsule_GetPointer", api))
+    capsules = {name: own.__pyx_capi__[name] for own, names in _ROUTINES.items() for name in names}
+    found = {name: pointer_of(capsule, name_of(capsule)) for name, capsule in capsules.items()}
+    return found | {"letters": abi.address_of(_LETTERS), "scalars": abi.address_of(_SCALARS)}
+
+
+@raw
+def by_address(words: int, width: int, height: int) -> tuple[int, int, int, int]:
+    """The width, the height, their sum and 1. A BLAS with 32-bit integers reads the low halves."""
+    held = numbers(words, np.int64)
+    held[0], held[1], held[2], held[3] = width, height, width + height, 1
+    return words, words + WORD_BYTES, words + 2 * WORD_BYTES, words + 3 * WORD_BYTES
+
+
+@inlined
+def reals(address: int, offset: int) -> np.ndarray:
+    return numbers(address + WORD_BYTES * offset, np.float64)
+
+
+@inlined
+def indices(address: int, offset: int) -> np.ndarray:
+    return numbers(address + 4 * offset, np.int32)
+
+
+@inlined
+def read(address: int, k: int, is_single: int) -> float:
+    return np.float64(numbers(address, np.float32)[k]) if is_single else reals(address, 0)[k]
+
+
+@inlined
+def write(address: int, k: int, is_single: int, value: float) -> None:
+    if is_single:
+        numbers(address, np.float32)[k] = value
+    else:
+        reals(address, 0)[k] = value
+
+
+@raw
+def has_failed(plan: np.record, factor: int, result: int) -> bool:
+    """If so, the result is filled with NaN."""
+    if reals(factor, 0)[0] == 1:
+        return False
+    for k in range(plan.result_size):
+        write(result, k, plan.is_single, np.nan)
+    return True

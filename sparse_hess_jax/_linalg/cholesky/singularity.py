@@ -1,0 +1,81 @@
+"""Raw code that tells whether a positive pivot may be nothing but rounding.
+
+A pivot is `v' A v`, where `v` is the vector of least energy that is 1 at the pivot's variable and 0
+at all later ones. So the rounding of variable `i` reaches it with the weight `v[i]**2 * A[i, i]`.
+The weights do not depend on the units of any variable. They can be far larger than the pivot's own
+diagonal entry, as at the soft end of a chain of stiff springs.
+
+Finding `v` takes a back substitution, so it is done for one suspect only. The factorization finds
+that suspect by a forward substitution with random numbers, each of the size `sqrt(A[i, i])`. The
+square of each result then estimates the sum of the weights over the pivot.
+"""
+
+import numpy as np
+
+from ..._native.raw import inlined, raw, record
+from .raw_plan import indices, read, reals
+from .substitution import back_step
+from .supernodes import NODE
+
+# A pivot within this many times its rounding error may stand for a zero.
+_PIVOT_MARGIN = 4
+_EPS = float(np.finfo(float).eps)
+# A suspect is passed over if its estimated error is below this share of its pivot. Fewer than one
+# random estimate in 10,000 falls so far short.
+_LEAST_SUSPECTED = 1e-8
+# Odd 64-bit numbers with well mixed bits: the fractional parts of the golden ratio and of sqrt(3).
+_FIRST_MIXER, _SECOND_MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
+_HALF_A_WORD = np.uint64(32)
+
+
+@inlined
+def least_pivot_share(merged: int, eps: float) -> float:
+    """The share of its diagonal entry that a pivot must keep, after `merged` updates to it.
+
+    Our own rounding errors count at their worst, and those that the values came with as a random
+    walk.
+    """
+    count = float(merged)
+    return _PIVOT_MARGIN * (
+        count * _EPS if eps == _EPS else max(count * _EPS, np.sqrt(count) * eps)
+    )
+
+
+@inlined
+def random_weight(column: int) -> float:
+    """A fixed pseudo-random number for each column, between 0.5 and 1.5 in size."""
+    bits = np.uint64(column + 1) * _FIRST_MIXER
+    bits = (bits ^ (bits >> _HALF_A_WORD)) * _SECOND_MIXER
+    uniform = np.int64(bits) * 2.0**-63
+    return uniform + np.copysign(0.5, uniform)
+
+
+@raw
+def is_only_rounding(
+    plan: np.record, values: int, shift: int, panels: int, scratch: int, column: int
+) -> bool:
+    """Judges the pivot of `column`. Scratch holds the estimates, and is overwritten."""
+    x, s = reals(scratch, 0), plan.count - 1
+    if _PIVOT_MARGIN * plan.eps * x[column] ** 2 < _LEAST_SUSPECTED:
+        return False
+    while record(plan.nodes, NODE, s).first > column:
+        s -= 1
+    node = record(plan.nodes, NODE, s)
+    # Only the variables of the pivot's subtree can have a weight.
+    stop = node.first + node.width
+    start = stop - node.size
+    for j in range(start, stop):
+        x[j] = j == column
+    for i in range(node.height):
+        x[indices(plan.rows, node.rows)[i]] = 0
+    while s >= 0 and record(plan.nodes, NODE, s).first >= start:
+        back_step(plan, record(plan.nodes, NODE, s), panels, scratch)
+        s -= 1
+
+    total = squares = 0.0
+    for j in range(start, stop):
+        diagonal = read(values, indices(plan.on_diagonal, 0)[j], plan.is_single)
+        diagonal += read(shift, indices(plan.order, 0)[j] * plan.variant, plan.is_single)
+        weight = x[j] * diagonal * x[j]
+        total, squares = total + weight, squares + weight * weight
+    return not _PIVOT_MARGIN * max(_EPS * total, plan.eps * np.sqrt(squares)) < 1

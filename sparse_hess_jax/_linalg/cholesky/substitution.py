@@ -1,0 +1,161 @@
+"""Raw code that solves with a Cholesky factor, or with one of its two triangles."""
+
+import numpy as np
+
+from ..._native.raw import WORD_BYTES, call, inlined, on_stack, raw, record
+from .raw_plan import (
+    HEADER_BYTES,
+    MINUS_ONE,
+    ONE,
+    PLAIN,
+    PLAN,
+    TRANSPOSED,
+    UPPER,
+    ZERO,
+    by_address,
+    has_failed,
+    indices,
+    read,
+    reals,
+    write,
+)
+from .supernodes import NODE
+
+BOTH_WAYS, BACK_ONLY, FORWARD_ONLY = range(3)
+# From a panel of this many numbers on, vector instructions repay the calls.
+_LEAST_FOR_BLAS = 200
+
+
+def substitute(data: int, factor: int, given: int, result: int, scratch: int) -> int:
+    """Scratch holds the solution in the factor's order, and then its rows below one panel."""
+    plan = record(data, PLAN, 0)
+    if has_failed(plan, factor, result):
+        return 0
+    order, x, panels = indices(plan.order, 0), reals(scratch, 0), factor + HEADER_BYTES
+    for j in range(plan.n):
+        x[j] = read(given, order[j], plan.is_single)
+    for s in range(0 if plan.variant == BACK_ONLY else plan.count):
+        _step(plan, record(plan.nodes, NODE, s), panels, scratch, True)
+    for s in range(-1 if plan.variant == FORWARD_ONLY else plan.count - 1, -1, -1):
+        _step(plan, record(plan.nodes, NODE, s), panels, scratch, False)
+    for j in range(plan.n):
+        write(result, order[j], plan.is_single, x[j])
+    return 0
+
+
+@raw
+def back_step(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    _step(plan, node, panels, scratch, False)
+
+
+@inlined
+def _step(plan: np.record, node: np.record, panels: int, scratch: int, is_forward: bool) -> None:
+    """Narrow supernodes are most, and get unrolled code."""
+    if node.width == 1:
+        _in_loops(plan, node, panels, scratch, is_forward, 1)
+    elif node.width == 2:
+        _in_loops(plan, node, panels, scratch, is_forward, 2)
+    elif node.width == 3:
+        _in_loops(plan, node, panels, scratch, is_forward, 3)
+    elif node.width == 4:
+        _in_loops(plan, node, panels, scratch, is_forward, 4)
+    elif node.width * (node.width + node.height) < _LEAST_FOR_BLAS:
+        _in_loops(plan, node, panels, scratch, is_forward, node.width)
+    elif is_forward:
+        forward_by_blas(plan, node, panels, scratch)
+    else:
+        _back_by_blas(plan, node, panels, scratch)
+
+
+@inlined
+def _in_loops(
+    plan: np.record, node: np.record, panels: int, scratch: int, is_forward: bool, width: int
+) -> None:
+    if is_forward:
+        forward_by_loops(plan, node, panels, scratch, width)
+    else:
+        _back(plan, node, panels, scratch, width)
+
+
+@inlined
+def forward_by_loops(
+    plan: np.record, node: np.record, panels: int, scratch: int, width: int
+) -> None:
+    x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
+    rows = indices(plan.rows, node.rows)
+    for i in range(width):
+        rest = own[i]
+        for k in range(i):
+            rest -= panel[i * width + k] * own[k]
+        own[i] = rest * (1 / panel[i * width + i])
+    for i in range(node.height):
+        rest = x[rows[i]]
+        for k in range(width):
+            rest -= panel[(width + i) * width + k] * own[k]
+        x[rows[i]] = rest
+
+
+@inlined
+def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: int) -> None:
+    x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
+    rows = indices(plan.rows, node.rows)
+    for j in range(width - 1, -1, -1):
+        rest = own[j]
+        for i in range(node.height):
+            rest -= panel[(width + i) * width + j] * x[rows[i]]
+        for i in range(width - 1, j, -1):
+            rest -= panel[i * width + j] * own[i]
+        own[j] = rest * (1 / panel[j * width + j])
+
+
+@raw
+def forward_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    width, height, rows, x = (
+        node.width,
+        node.height,
+        indices(plan.rows, node.rows),
+        reals(scratch, 0),
+    )
+    w, h, _, step = by_address(on_stack(4), width, height)
+    top, part, flag = (
+        panels + WORD_BYTES * node.panel,
+        scratch + WORD_BYTES * node.first,
+        plan.letters,
+    )
+    call(plan.dtrsv, (flag + UPPER, flag + TRANSPOSED, flag + PLAIN, w, top, w, part, step))
+    product = (
+        flag + TRANSPOSED,
+        w,
+        h,
+        plan.scalars + ONE,
+        top + WORD_BYTES * width**2,
+        w,
+        part,
+        step,
+    )
+    call(plan.dgemv, (*product, plan.scalars + ZERO, scratch + WORD_BYTES * plan.n, step))
+    for i in range(height):
+        x[rows[i]] -= x[plan.n + i]
+
+
+@raw
+def _back_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    width, height, rows, x = (
+        node.width,
+        node.height,
+        indices(plan.rows, node.rows),
+        reals(scratch, 0),
+    )
+    for i in range(height):
+        x[plan.n + i] = x[rows[i]]
+    w, h, _, step = by_address(on_stack(4), width, height)
+    top, part, flag = (
+        panels + WORD_BYTES * node.panel,
+        scratch + WORD_BYTES * node.first,
+        plan.letters,
+    )
+    product = (flag + PLAIN, w, h, plan.scalars + MINUS_ONE, top + WORD_BYTES * width**2, w)
+    call(
+        plan.dgemv, (*product, scratch + WORD_BYTES * plan.n, step, plan.scalars + ONE, part, step)
+    )
+    call(plan.dtrsv, (flag + UPPER, flag + PLAIN, flag + PLAIN, w, top, w, part, step))

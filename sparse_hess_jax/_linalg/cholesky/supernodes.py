@@ -1,0 +1,239 @@
+"""The plan of a multifrontal Cholesky factorization (Duff and Reid 1983; Liu 1992).
+
+A supernode is `width` consecutive columns of the factor with the same `height` rows below them.
+Its *panel* holds those columns, row by row. Its *update* is the square that it takes from the rows
+below, which it hands to its parent as soon as it is done. Children come before their parents.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from ..._base.host_loop import host_loop
+from ..._native import abi
+from ..._pattern.graph import Graph, mirror
+from .elimination import EliminationTree, ranks_of
+
+# `size` counts the columns of its subtree. The last five are offsets: of its rows, its entries of
+# the matrix, its panel, its update, and its square of the inverse.
+NODE = abi.struct(
+    "first:i4 width:i4 height:i4 parent:i4 size:i4 is_first_child:i4 "
+    "rows entries panel update front"
+)
+
+# Nanoseconds, fitted to the benchmarks: for a supernode, an element of its update and of its panel,
+# an operation in plain loops, and one in BLAS after the price of the calls.
+_NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_BLAS, _BLAS_CALLS = 30.0, 0.6, 2.5, 0.3, 0.025, 1_500.0
+# Loops over so few columns are unrolled, and twice as fast.
+_WIDEST_UNROLLED = 4
+
+
+@numba.njit(inline="always")
+def _operations(width: float, height: float) -> float:
+    return width * (height * (height + width) + width * width / 3)
+
+
+@numba.njit(inline="always")
+def is_for_blas(width: int, height: int) -> bool:
+    return (_BY_LOOPS - _BY_BLAS) * _operations(float(width), float(height)) > _BLAS_CALLS
+
+
+@numba.njit(inline="always")
+def _nanoseconds(width: float, height: float) -> float:
+    count = _operations(width, height)
+    arithmetic = min(_BY_LOOPS * count, _BLAS_CALLS + _BY_BLAS * count)
+    if width <= _WIDEST_UNROLLED:
+        arithmetic = _BY_LOOPS / 2 * count
+    return _NODE + _UPDATE * height * height + _PANEL * width * (width + height) + arithmetic
+
+
+class Supernodes(NamedTuple):
+    # One more ends the lists of rows, entries and panels.
+    nodes: np.ndarray
+    # The variable of each column.
+    order: np.ndarray
+    # The rows below each supernode, and their places among its parent's columns and rows.
+    rows: np.ndarray
+    in_parent: np.ndarray
+    # For each entry below the diagonal: where it and its mirror image are stored, and its place in
+    # its panel. For each column, where its diagonal is stored.
+    sources: np.ndarray
+    mirrors: np.ndarray
+    targets: np.ndarray
+    on_diagonal: np.ndarray
+    # The most numbers that updates, and squares of the inverse, take at once.
+    update_room: int
+    front_room: int
+    work: float
+    nanoseconds: float
+
+    @classmethod
+    def of(cls, graph: Graph, tree: EliminationTree, places: np.ndarray) -> "Supernodes":
+        """`places` says where each entry of `graph` is stored."""
+        width, size = np.ones((2, graph.n), np.int32)
+        top, rank, cursor = np.empty((3, graph.n), np.int32)
+        nanoseconds = _amalgamate(tree.parent, tree.counts, width, size, top, rank, cursor)
+        old = ranks_of(rank)
+        order, tops = tree.order[old], old[top[old] == old]
+        owner = np.repeat(np.arange(tops.size, dtype=np.int32), width[tops])
+
+        nodes = np.zeros(tops.size + 1, NODE)
+        own = nodes[:-1]
+        own["width"], own["height"], own["size"] = width[tops], tree.counts[tops], size[tops]
+        own["first"] = rank[tops] + 1 - own["width"]
+        own["parent"] = np.where(tree.parent[tops] < 0, -1, owner[rank[tree.parent[tops]]])
+        start = rank[tops] - own["size"]
+        own["is_first_child"] = (own["parent"] >= 0) & (start == start[own["parent"]])
+        sides = own["width"].astype(np.int64) + own["height"]
+        nodes["rows"][1:] = np.cumsum(own["height"], dtype=np.int64)
+        nodes["panel"][1:] = np.cumsum(own["width"] * sides)
+
+        ranks = ranks_of(order)
+        columns = ranks[graph.indices]
+        below = owner[columns[columns < ranks[graph.rows]]]
+        nodes["entries"][1:] = np.cumsum(np.bincount(below, minlength=tops.size))
+        rows, in_parent = np.empty((2, nodes["rows"][-1]), np.int32)
+        entries, targets = np.empty((2, below.size), np.int32)
+        diagonal, cursors = np.empty(graph.n, np.int32), np.zeros((tops.size, 3), np.int32)
+        _list_rows(
+            graph.indptr, columns, order, owner, nodes, cursors, rows, entries, targets, diagonal
+        )
+        _relate_to_parents(nodes, rows, in_parent)
+        return cls(
+            nodes,
+            order,
+            rows,
+            in_parent,
+            places[entries],
+            places[mirror(graph)[entries]],
+            targets,
+            places[diagonal],
+            *_stack(own, np.zeros(tops.size, np.int32)),
+            tree.work,
+            nanoseconds,
+        )
+
+
+@host_loop
+def _amalgamate(
+    parent: np.ndarray,
+    counts: np.ndarray,
+    width: np.ndarray,
+    size: np.ndarray,
+    top: np.ndarray,
+    rank: np.ndarray,
+    cursor: np.ndarray,
+) -> float:
+    """A supernode joins its parent's if that saves time, even at the price of some zeros.
+
+    Each is known by its `top` column. `rank` renumbers the columns, subtree by subtree.
+    """
+    total = 0.0
+    for j in range(parent.size):
+        p, top[j], alone = parent[j], j, _nanoseconds(float(width[j]), float(counts[j]))
+        if p >= 0:
+            size[p] += size[j]
+            before, height = float(width[p]), float(counts[p])
+            if _nanoseconds(before + width[j], height) <= alone + _nanoseconds(before, height):
+                top[j] = p
+                width[p] += width[j]
+        total += alone if top[j] == j else 0.0
+    # From the end. For a top, `cursor` is where its next child ends, and `left` its next column.
+    left, roots = np.empty_like(rank), parent.size
+    for j in range(parent.size - 1, -1, -1):
+        if top[j] == j:
+            if parent[j] < 0:
+                end, roots = roots, roots - size[j]
+            else:
+                end = cursor[top[parent[j]]]
+                cursor[top[parent[j]]] -= size[j]
+            left[j], cursor[j] = end, end - width[j]
+        top[j] = top[top[j]]
+        left[top[j]] -= 1
+        rank[j] = left[top[j]]
+    return total
+
+
+@host_loop
+def _list_rows(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    order: np.ndarray,
+    owner: np.ndarray,
+    nodes: np.ndarray,
+    cursors: np.ndarray,
+    rows: np.ndarray,
+    entries: np.ndarray,
+    targets: np.ndarray,
+    diagonal: np.ndarray,
+) -> None:
+    """Each supernode's cursors are its last row plus one, and its rows and entries so far."""
+    for i in range(order.size):
+        for p in range(indptr[order[i]], indptr[order[i] + 1]):
+            j = columns[p]
+            if j == i:
+                diagonal[i] = p
+            if j >= i:
+                continue
+            s = own = owner[j]
+            while s != owner[i] and cursors[s, 0] != i + 1:
+                rows[nodes[s].rows + cursors[s, 1]] = i
+                cursors[s, 0], cursors[s, 1] = i + 1, cursors[s, 1] + 1
+                s = nodes[s].parent
+            node = nodes[own]
+            row = i - node.first if own == owner[i] else node.width + cursors[own, 1] - 1
+            k = node.entries + cursors[own, 2]
+            entries[k], targets[k] = p, row * node.width + j - node.first
+            cursors[own, 2] += 1
+
+
+@host_loop
+def _relate_to_parents(nodes: np.ndarray, rows: np.ndarray, in_parent: np.ndarray) -> None:
+    for s in range(nodes.size - 1):
+        above, low = nodes[nodes[s].parent], 0
+        for k in range(nodes[s].rows, nodes[s + 1].rows):
+            if rows[k] < above.first + above.width:
+                in_parent[k] = rows[k] - above.first
+                continue
+            # A small child of a tall parent must not walk all its rows.
+            high = low if rows[above.rows + low] == rows[k] else above.height - 1
+            while low < high:
+                middle = (low + high) >> 1
+                low, high = (
+                    (middle + 1, high) if rows[above.rows + middle] < rows[k] else (low, middle)
+                )
+            in_parent[k] = above.width + low
+            low += 1
+
+
+@host_loop
+def _stack(nodes: np.ndarray, side: np.ndarray) -> tuple[int, int]:
+    """Places the updates and the squares. Parents and children use two stacks by turns, so that a
+    parent's can be opened while its child's is in use.
+    """
+    tops, most = np.zeros(2, np.int64), np.zeros((2, 2), np.int64)
+    for s in range(nodes.size - 1, -1, -1):
+        node = nodes[s]
+        side[s] = own = 1 - side[node.parent] if node.parent >= 0 else 0
+        node.front = tops[own]
+        tops[own] += np.int64(node.width + node.height) ** 2
+        most[1, own] = max(most[1, own], tops[own])
+        if node.is_first_child:
+            tops[1 - own] = nodes[node.parent].front
+        if node.size == node.width:
+            tops[own] = node.front
+    for s in range(nodes.size):
+        node, own = nodes[s], side[s]
+        if node.size == node.width:
+            node.update = tops[own]
+            most[0, own] = max(most[0, own], tops[own] + np.int64(node.height) ** 2)
+        if node.is_first_child:
+            nodes[node.parent].update = tops[1 - own]
+            tops[1 - own] += np.int64(nodes[node.parent].height) ** 2
+            most[0, 1 - own] = max(most[0, 1 - own], tops[1 - own])
+        tops[own] = node.update
+    for s in range(nodes.size):
+        nodes[s].update += side[s] * most[0, 0]
+        nodes[s].front += side[s] * most[1, 0]
+    return most[0, 0] + most[0, 1], most[1, 0] + most[1, 1]

@@ -1,0 +1,5 @@
+"""Minimizing an objective with its sparse Hessian."""
+
+from .newton import newton
+
+__all__ = ["newton"]

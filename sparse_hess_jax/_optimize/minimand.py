@@ -1,0 +1,104 @@
+"""An objective as the fitting code sees it: a function of one vector, with a Hessian."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+
+from .._base.call import Call
+from .._base.layout import Layout
+from .._base.results import value_and_aux
+from .._base.snapshot import snapshot
+from .._base.varying import axes_of, varying_along
+from .._engine import SparseHessian, prepare_hessian
+from .._engine.access import stored_values, varies_first_argument
+from .._engine.solving import matrix_of
+from .._engine.verdict import AT_A_START
+from .._linalg.low_rank import LowRank
+from .._linalg.matrix import Matrix
+from .dense_terms import DenseTerms
+from .line_search import Iterate
+
+
+class Same:
+    """Compares a function that may not be hashable, such as a model that holds arrays."""
+
+    def __init__(self, function: Any, state: Hashable = None) -> None:
+        self.function, self.state = function, state
+        # Each access to a method makes a new object.
+        self._key = (
+            id(getattr(function, "__self__", None)),
+            id(getattr(function, "__func__", function)),
+            state,
+        )
+
+    @property
+    def is_watched(self) -> bool:
+        return type(self.state) is not object
+
+    def has_changed(self) -> bool:
+        return self != Same.watching(self.function)
+
+    @classmethod
+    def watching(cls, function: Any) -> "Same":
+        try:
+            return cls(function, snapshot(function))
+        except TypeError:
+            # It holds too much to watch, so it equals nothing.
+            return cls(function, object())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
+@dataclass(frozen=True)
+class Minimand:
+    """It is compiled in. The engine and the call, whose first argument varies, are traced."""
+
+    f: Same
+    # If there are any, the engine is that of the sparse part.
+    dense: DenseTerms | None = None
+
+    @classmethod
+    def prepared(
+        cls, f: Callable[..., Any], call: Call, **options: Any
+    ) -> tuple["Minimand", SparseHessian]:
+        dense, options["check"] = None, options.get("check", True) and AT_A_START
+        if options.get("pattern") is None:
+            dense = DenseTerms.of(f, call, options.get("max_entries"))
+        function, (x, *args) = (f, call.args) if dense is None else dense.sparse_part(call)
+        return cls(Same.watching(f), dense), prepare_hessian(function, x, args, **options)
+
+    def check(self, hess: SparseHessian, call: Call) -> None:
+        """Raises if the engine cannot serve `call`."""
+        if self.dense is not None:
+            call = Call(self.dense.sparse_part(call)[1], {})
+        if not varies_first_argument(hess, call):
+            raise ValueError(
+                "newton minimizes over the first argument, so hessian needs argnums=0."
+            )
+
+    def value(self, call: Call, x: jax.Array) -> jax.Array:
+        result = call.with_variable(0, Layout.of(call.args[0]).unravel(x)).apply(self.f.function)
+        return value_and_aux(result, has_aux=False)[0]
+
+    def iterate(self, call: Call, x: jax.Array) -> Iterate:
+        x = self._varying(call, x)
+        return Iterate(x, *jax.value_and_grad(self.value, 1)(call, x))
+
+    def hessian(self, hess: SparseHessian, call: Call, x: jax.Array) -> Matrix:
+        if self.dense is None:
+            like, *args = call.args
+            return matrix_of(hess, stored_values(hess, Layout.of(like).unravel(x), *args))
+        leaves, x = self.dense.leaves_of(call), self._varying(call, x)
+        sums, multipliers, basis, core = self.dense.sums.expansion(x, leaves)
+        matrix = matrix_of(hess, stored_values(hess, x, *leaves, sums, multipliers))
+        return replace(matrix, update=LowRank(basis, core))
+
+    def _varying(self, call: Call, x: jax.Array) -> jax.Array:
+        """Inside `shard_map`, so that each device differentiates only its own value."""
+        return varying_along(axes_of(lambda: self.value(call, x)), x)

@@ -1,0 +1,104 @@
+"""Gradients that run outside JAX."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.call import ArgNums, Call, split
+from .._base.callback import call_host
+from .._base.dtypes import common_dtype
+from .._base.layout import Layout
+from .schemes import EXACT_METHODS
+
+
+def host_gradient(fn: Callable[..., Any], vectorized: bool = False) -> Callable[..., Any]:
+    """Let a NumPy or compiled gradient serve the difference methods, under `jit` too.
+
+    `fn(x, *args, **kwargs)` gets NumPy arrays and returns the gradient alone. With
+    `vectorized=True` it gets all probe points as the columns of one matrix (the last axis of
+    each leaf of `x`), and returns their gradients the same way. It must have no side effects.
+    """
+    if not callable(fn):
+        raise TypeError(f"host_gradient takes a function, but got {type(fn).__name__}.")
+    return HostGradient(fn, vectorized)
+
+
+@dataclass(frozen=True)
+class HostGradient:
+    fn: Callable[..., Any]
+    vectorized: bool
+    argnums: ArgNums = 0
+
+    def serving(self, method: str, argnums: ArgNums, has_aux: bool) -> "HostGradient":
+        """This gradient for an engine with those options."""
+        if method in EXACT_METHODS:
+            raise ValueError(
+                f"JAX cannot differentiate a host_gradient, so method={method!r} does not apply. "
+                "Choose method='forward', 'centered' or 'complex_step'."
+            )
+        if has_aux:
+            raise ValueError("A host_gradient returns the gradient alone. Drop has_aux.")
+        return replace(self, argnums=argnums)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        call = Call(args, kwargs)
+        x = call.variable(self.argnums)
+        layout = Layout.of(jax.tree.map(jnp.real, x))
+        vector = layout.ravel(x, common_dtype(*jax.tree.leaves(x)))
+        signature, others = split(call.without_variable(self.argnums))
+        was_python = [jax.typeof(other).weak_type and not np.ndim(other) for other in others]
+
+        def on_host(points: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+            # Each enclosing vmap has added a leading axis, of size 1 where it does not map.
+            depth = points.ndim - 1
+            cases = np.broadcast_shapes((1,) * depth, *(a.shape[:depth] for a in arrays))
+            points = np.broadcast_to(points, np.broadcast_shapes((*cases, 1), points.shape))
+            result = np.empty(points.shape, points.dtype)
+            for case in np.ndindex(cases):
+                own = [np.broadcast_to(a, cases + a.shape[depth:])[case] for a in arrays]
+                own = [a.item() if p else a.copy() for a, p in zip(own, was_python, strict=True)]
+                where = tuple(k if n > 1 else slice(None) for k, n in zip(case, cases, strict=True))
+                rows = points[where].reshape(-1, layout.size)
+                gradients = self._gradients(rows, signature.join(own), layout)
+                result[where] = gradients.reshape(points[where].shape)
+            return result
+
+        like = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
+        gradient = call_host(on_host, like, vector, *others, vmap_method="expand_dims")
+        return layout.unravel(gradient)
+
+    def _gradients(self, rows: np.ndarray, call: Call, layout: Layout) -> np.ndarray:
+        if self.vectorized:
+            return self._evaluate(rows.T, call, layout).T
+        return np.stack([self._evaluate(row, call, layout) for row in rows])
+
+    def _evaluate(self, points: np.ndarray, call: Call, layout: Layout) -> np.ndarray:
+        columns = points.shape[1:]
+        shapes = tuple(shape + columns for shape in layout.shapes)
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in layout.shapes])[:-1]
+        pieces = [p.reshape(s).copy() for p, s in zip(np.split(points, ends), shapes, strict=True)]
+        args, kwargs = call.with_variable(self.argnums, layout.tree.unflatten(pieces))
+        result = self.fn(*args, **kwargs)
+        if layout.tree.num_nodes == 1:
+            result = np.asarray(result)
+        if not (columns and getattr(result, "shape", None) == points.shape):
+            if columns and np.ndim(jax.tree.leaves(result)[0]) != len(shapes[0]):
+                raise ValueError(
+                    f"With vectorized=True the gradient gets points of shape {shapes[0]}, one in "
+                    "each column, and must return that shape. Mend it, or drop vectorized."
+                )
+            layout._replace(shapes=shapes).check_gradient(result)
+        leaves = [np.reshape(leaf, (-1, *columns)) for leaf in jax.tree.leaves(result)]
+        gradients = np.concatenate(leaves)
+        if not np.can_cast(points.dtype, gradients.dtype) or (
+            np.iscomplexobj(gradients) != np.iscomplexobj(points)
+        ):
+            raise TypeError(
+                f"The gradient returned {gradients.dtype} for {points.dtype} points, which loses "
+                "the step. Keep the dtype of x; complex_step needs a gradient that takes complex x."
+            )
+        return gradients

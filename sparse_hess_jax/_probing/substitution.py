@@ -1,0 +1,183 @@
+"""Recovery by substitution, in a logarithmic number of parallel steps.
+
+For each pair of colors the entries form trees. A node is a sum in the compressed matrix and an
+edge is an entry, so the edge above a node is that node's sum less the edges below it. Tree
+contraction (Miller and Reif 1985) turns this into rounds of independent updates
+`sums[target] += sign * sums[source]`. No update joins two trees, so neither does rounding error
+or NaN. Afterwards each node holds the edge above it, and recovery ends as the direct one does.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.host_loop import host_loop
+from .._base.xla import Array, take
+from .._coloring import BY_SUBSTITUTION, Coloring
+from .._coloring.groups import color_groups
+from .._pattern.graph import Graph, graph_of, mirror
+from .direct import direct_sources
+
+# Steps of a quarter of the mean round waste at most a quarter on padding.
+_STEPS_PER_ROUND = 4
+
+
+class Substitution(NamedTuple):
+    """One row for each step. Rows have one width, so a single compiled loop body runs them all."""
+
+    target: Array
+    source: Array
+    sign: Array
+
+
+def plan_sources(coloring: Coloring) -> tuple[Substitution | None, np.ndarray]:
+    """The steps to apply, if any, and then where to read each entry of the full pattern."""
+    graph, colors = graph_of(coloring.pattern), coloring._colors
+    if coloring.kind not in BY_SUBSTITUTION:
+        return None, direct_sources(graph, colors)
+    return _plan(graph, colors, coloring.num_colors)
+
+
+def substitute(sums: jax.Array, steps: Substitution | None) -> jax.Array:
+    if steps is None:
+        return sums
+
+    def apply(sums: jax.Array, step: Substitution) -> tuple[jax.Array, None]:
+        update = take(sums, step.source) * step.sign.astype(sums.dtype)
+        return sums.at[step.target].add(update, mode="drop", wrap_negative_indices=False), None
+
+    return jax.lax.scan(apply, sums, steps)[0]
+
+
+def _plan(
+    graph: Graph, colors: np.ndarray, num_colors: int
+) -> tuple[Substitution | None, np.ndarray]:
+    # A node is named by the first entry of its group.
+    node, _ = color_groups(graph, colors)
+    across = mirror(graph)
+    parent = np.zeros(node.size, np.int32)
+    order = np.empty(node.size, np.int32)
+    degree = np.zeros(node.size, np.int32)
+    order = order[: _root_trees(node, across, degree, parent, order)]
+
+    position = _group_positions(graph, colors)
+    other = node[across]
+    sources = position[np.where(parent[node] == other, node, other)]
+
+    # The sum at a root is never needed, which makes each of its children a root in turn.
+    order = order[parent[parent[order]] >= 0]
+    if not order.size:
+        return None, sources
+    lower = np.zeros(node.size, bool)
+    lower[order] = True
+    parent[~lower] = -1
+    work = np.zeros((node.size, 4), np.int32)
+    work[:, _SIGN] = -1
+    updates = np.empty((2 * order.size, 4), np.int32)
+    updates = updates[: _contract(order, parent, work, updates)]
+    updates[:, :2] = position[updates[:, :2]]
+    return _pack(updates, graph.n * num_colors), sources
+
+
+def _group_positions(graph: Graph, colors: np.ndarray) -> np.ndarray:
+    """For each entry, the position of the sum that it is a term of."""
+    positions = (colors * np.int32(graph.n))[graph.indices]
+    positions += graph.rows
+    return positions
+
+
+@host_loop
+def _root_trees(
+    node: np.ndarray, across: np.ndarray, degree: np.ndarray, parent: np.ndarray, order: np.ndarray
+) -> int:
+    """Strip leaves towards each tree's centre. `order` lists children before their parents."""
+    for p in range(node.size):
+        if across[p] != p:
+            degree[node[p]] += 1
+            # The XOR of a node's neighbours names the last one that is left.
+            parent[node[p]] ^= node[across[p]]
+    queued = 0
+    for u in range(node.size):
+        if degree[u] == 1:
+            order[queued] = u
+            queued += 1
+        elif degree[u] == 0:
+            parent[u] = -1
+    done = kept = 0
+    while done < queued:
+        u = order[done]
+        done += 1
+        if degree[u] == 0:
+            parent[u] = -1
+            continue
+        order[kept] = u
+        kept += 1
+        above = parent[u]
+        parent[above] ^= u
+        degree[above] -= 1
+        if degree[above] == 1:
+            order[queued] = above
+            queued += 1
+    return kept
+
+
+# Per node: its children, their XOR, the sign of its edge in its parent's, and the last round
+# in which it was written to.
+_CHILDREN, _CHILD, _SIGN, _WRITTEN = range(4)
+
+
+@host_loop
+def _contract(active: np.ndarray, parent: np.ndarray, work: np.ndarray, updates: np.ndarray) -> int:
+    """List updates as (target, source, sign, round). Round -r undoes the splices of round r."""
+    for u in active:
+        work[parent[u], _CHILDREN] += 1
+        work[parent[u], _CHILD] ^= u
+    left, count, turn = active.size, 0, 0
+    while left:
+        turn += 1
+        kept = 0
+        for k in range(left):
+            u = active[k]
+            if work[u, _WRITTEN] == turn or work[u, _CHILDREN] > 1:
+                active[kept] = u
+                kept += 1
+                continue
+            above = parent[u]
+            updates[count, 0], updates[count, 1] = above, u
+            updates[count, 2], updates[count, 3] = work[u, _SIGN], turn
+            count += 1
+            work[above, _WRITTEN] = turn
+            work[above, _CHILD] ^= u
+            if work[u, _CHILDREN] == 0:
+                work[above, _CHILDREN] -= 1
+                continue
+            child = work[u, _CHILD]
+            updates[count, 0], updates[count, 1] = u, child
+            updates[count, 2], updates[count, 3] = work[child, _SIGN], -turn
+            count += 1
+            parent[child] = above
+            work[above, _CHILD] ^= child
+            work[child, _SIGN] *= work[u, _SIGN]
+        left = kept
+    return count
+
+
+def _pack(updates: np.ndarray, nowhere: int) -> Substitution:
+    """Cut the rounds into steps of one width. Padding writes to `nowhere` and is dropped."""
+    turn = updates[:, 3]
+    turn = np.where(turn > 0, turn, 2 * turn.max() + 1 + turn).astype(np.int16)
+    sizes = np.bincount(turn)
+    width = -(-turn.size // (_STEPS_PER_ROUND * np.count_nonzero(sizes)))
+    padded = -(-sizes // width) * width
+    shift = (np.cumsum(padded) - padded) - (np.cumsum(sizes) - sizes)
+    in_turn = np.argsort(turn, kind="stable")
+    slots = np.arange(turn.size) + np.repeat(shift, sizes)
+    steps = Substitution(
+        np.full(padded.sum(), nowhere, np.int32),
+        np.zeros(padded.sum(), np.int32),
+        np.zeros(padded.sum(), np.int8),
+    )
+    for column, array in enumerate(steps):
+        array[slots] = updates[in_turn, column]
+    return Substitution(*(array.reshape(-1, width) for array in steps))
