@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._base.checks import check_choice, whole_number
+from .._base.checks import whole_number
 from .._base.layout import Layout
 from .._linalg.analysis import Analysis, analysis_of
-from .._linalg.choice import SOLVERS, differentiable_solve, only_factors
+from .._linalg.choice import SolverChoice
 from .._linalg.gaussian import covariances, draws, log_determinant, variances
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored
@@ -45,11 +45,11 @@ def solve(
             takes `"cg"` on accelerators, and wherever it is the faster. `"indefinite"` factors
             with pivoting, and solves any symmetric matrix that is not singular.
     """
-    check_choice("solver", solver, (*SOLVERS, "indefinite"))
+    choice = SolverChoice.named(solver, needs_definiteness=False)
     b = jnp.asarray(b) if isinstance(b, list) and all(isinstance(v, int | float) for v in b) else b
     # The default is compiled in, so that a warm call moves nothing from the host.
     shift = None if isinstance(shift, int | float) and shift == 0 else shift
-    return _run(_Solve(solver, shift is None), hess, values, b, shift)
+    return _run(_Solve(choice, shift is None), hess, values, b, shift)
 
 
 def logdet(hess: SparseHessian, values: Any) -> jax.Array:
@@ -98,15 +98,16 @@ class _FromFactor:
 
 @dataclass(frozen=True)
 class _Solve:
-    solver: str
+    choice: SolverChoice
     is_unshifted: bool
 
     def factors(self, analysis: Analysis) -> bool:
-        return self.is_unshifted and only_factors(analysis, self.solver)
+        return self.is_unshifted and self.choice.analyse(analysis).proves_definiteness
 
     def __call__(self, make: Callable[..., Matrix], b: Any, shift: jax.Array | None) -> Any:
         matrix = make(0.0 if shift is None else shift, jax.tree.leaves(b))
-        n, solve_one = matrix.analysis.n, partial(differentiable_solve, matrix, solver=self.solver)
+        n, solver = matrix.analysis.n, self.choice.analyse(matrix.analysis)
+        solve_one = partial(solver.differentiable_solve, matrix)
         b = jax.tree.map(lambda leaf: jnp.asarray(leaf, matrix.values.dtype), b)
         layout = Layout.of(b)
         if layout.size == n:

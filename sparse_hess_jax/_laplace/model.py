@@ -16,7 +16,7 @@ from .._base.ownership import with_own_arrays
 from .._base.xla import allowing_nans, is_traced
 from .._coloring import Coloring
 from .._engine.access import structure_of
-from .._optimize.iteration import CONVERGED, MESSAGES
+from .._optimize.driver import CONVERGED, MESSAGES
 from .._optimize.minimand import Minimand, Same
 from .evaluator import Evaluator
 from .fit import LaplaceFit, Precision
@@ -56,13 +56,13 @@ class LaplaceModel:
                 lambda a: jnp.array(a) if type(a) is np.ndarray else with_own_arrays(a), args
             )
         # It is traced again at each first use, and must then be what the engine was prepared for.
-        if not Same.watching(f).is_watched:
+        if not (watched := Same.watching(f)).is_watched:
             raise TypeError(
                 f"f, of type {type(f).__name__}, holds too many objects to watch for changes. Keep "
                 "its data in arrays, or, if it never changes, pass lambda *args: f(*args)."
             )
         call = Call((self._u0, self._theta0, *self._args), {})
-        self._programs = Programs(*Minimand.prepared(f, call, **options))
+        self._programs = Programs(*Minimand.prepared(watched, call, **options))
         self._options = with_own_arrays(options)
         if not isinstance(options.get("pattern"), Coloring | None):
             self._options["pattern"] = self._programs.hess.pattern

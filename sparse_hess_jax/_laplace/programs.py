@@ -16,12 +16,14 @@ from .._base.varying import varying_like
 from .._base.xla import allowing_nans, is_traced
 from .._engine import SparseHessian
 from .._engine.access import lower_compiled, run_compiled
-from .._linalg.choice import with_derivatives
+from .._linalg.choice import FACTORIZATION
 from .._linalg.gaussian import log_determinant, variances
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
+from .._optimize.driver import CONVERGED, STEP_LIMIT, run
 from .._optimize.implicit import as_minimum, without_derivatives
-from .._optimize.iteration import CONVERGED, MOST_STEPS, STEP_LIMIT, Iteration
+from .._optimize.iteration import Newton
+from .._optimize.landscape import Landscape
 from .._optimize.line_search import USUAL_RULE
 from .._optimize.minimand import Minimand
 from .._program.modes import linearizable
@@ -75,25 +77,18 @@ class SureMode(_Program):
 
     def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
         layout, hessian = Layout.of(call.args[0]), partial(self.minimand.hessian, hess, call)
-        iteration = Iteration(
-            evaluate=partial(self.minimand.iterate, call),
-            hessian=hessian,
-            box=None,
-            gtol=None,
-            rule=jax.tree.map(partial(jnp.asarray, dtype=layout.dtype), USUAL_RULE),
-            solver="direct",
-            max_steps=MOST_STEPS,
-            eps=layout.eps,
-            report=lambda *_: None,
-        )
+        landscape = Landscape(partial(self.minimand.iterate, call), hessian)
+        rule = jax.tree.map(partial(jnp.asarray, dtype=layout.dtype), USUAL_RULE)
+        newton = Newton.with_line_search(landscape, FACTORIZATION, rule, layout.eps)
 
         def by_newton() -> Mode:
-            last = iteration.run(self.start(hess, call, guess).u)
+            last = run(newton, self.start(hess, call, guess).u)
+            status = last.progress.status
             precision = factored(hessian(last.point.x))
             # An effect that runs off to infinity comes to rest where its curvature underflows.
             is_held = jnp.min(precision.diagonal()) > float(jnp.finfo(layout.dtype).tiny) ** 0.5
-            u = jnp.where((last.status == CONVERGED) & is_held, last.point.x, jnp.nan)
-            return Mode(u, precision, last.status)
+            u = jnp.where((status == CONVERGED) & is_held, last.point.x, jnp.nan)
+            return Mode(u, precision, status)
 
         quick = QuickMode(self.minimand)(hess, call, guess)
         return without_derivatives(lambda: when(quick.status != CONVERGED, by_newton, quick))
@@ -106,7 +101,7 @@ class Value(_Program):
         mode, held, _ = found
 
         def solve(_: jax.Array, b: jax.Array) -> jax.Array:
-            return with_derivatives(solve_factored, held, b)
+            return FACTORIZATION.differentiable_solve(held, b)
 
         objective, is_found = partial(self.minimand.value, call), ~jnp.isnan(mode[0])
         mode, joint = as_minimum(mode, is_found, objective, lambda x: x, solve)

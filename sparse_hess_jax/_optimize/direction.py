@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._base.control_flow import while_loop
 from .._base.members import when
-from .._linalg.series import Series, for_many_shifts
+from .._linalg.solver import Memory, Solver
 from .damping import Damping, grip
 from .model import Model, least_curvature
 
@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     shift: jax.Array
     side: jax.Array
     vector: jax.Array
-    series: Series
+    memory: Memory
     is_over: jax.Array
 
 
@@ -49,18 +49,18 @@ def find_direction(
     damping: Damping,
     is_stationary: jax.Array,
     is_wanted: jax.Array,
-    series: Series,
-    solver: str,
+    memory: Memory,
+    solver: Solver,
     tolerance: jax.Array,
     eps: float,
-) -> tuple[Direction, Series]:
+) -> tuple[Direction, Memory]:
     """With the first shift that works, or NaN if none does.
 
     At a stationary point the direction has negative curvature, or is zero if none has. Both kinds
     come from one loop, so that the solver is compiled once.
     """
     dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
-    matrix = for_many_shifts(model.matrix, solver)
+    matrix = solver.for_many_shifts(model.matrix)
     braking = jnp.where(is_stationary, 0, damping.brake) * grip(model)
     diagonal = model.diagonal + braking
     fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least)
@@ -72,7 +72,7 @@ def find_direction(
     def attempt(search: _Search) -> _Search:
         tries, passes, shift, side, *_ = search
         shifted = replace(matrix, shift=matrix.shift + braking + shift * model.scales)
-        vector, series = search.series.solve(shifted, side, solver, tolerance)
+        vector, memory = solver.solve_next(shifted, side, tolerance, search.memory)
         works = jnp.all(jnp.isfinite(vector))
 
         def iterated() -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -94,14 +94,14 @@ def find_direction(
             jnp.where(works, shift, larger),
             side,
             vector,
-            series,
+            memory,
             is_over | is_hopeless | (tries >= _MOST_TRIES),
         )
 
     side, none = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
-    start = _Search(none, none, first, side, jnp.zeros_like(side), series, ~is_wanted)
+    start = _Search(none, none, first, side, jnp.zeros_like(side), memory, ~is_wanted)
     last = while_loop(lambda search: ~search.is_over, attempt, start)
-    return Direction(last.vector, last.shift, braking + last.shift * model.scales), last.series
+    return Direction(last.vector, last.shift, braking + last.shift * model.scales), last.memory
 
 
 def _scrambled(model: Model) -> jax.Array:

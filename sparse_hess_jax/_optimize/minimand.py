@@ -1,6 +1,6 @@
 """An objective as the fitting code sees it: a function of one vector, with a Hessian."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,13 +65,14 @@ class Minimand:
 
     @classmethod
     def prepared(
-        cls, f: Callable[..., Any], call: Call, **options: Any
+        cls, watched: Same, call: Call, **options: Any
     ) -> tuple["Minimand", SparseHessian]:
+        f = watched.function
         dense, options["check"] = None, options.get("check", True) and AT_A_START
         if options.get("pattern") is None:
             dense = DenseTerms.of(f, call, options.get("max_entries"))
         function, (x, *args) = (f, call.args) if dense is None else dense.sparse_part(call)
-        return cls(Same.watching(f), dense), prepare_hessian(function, x, args, **options)
+        return cls(watched, dense), prepare_hessian(function, x, args, **options)
 
     def check(self, hess: SparseHessian, call: Call) -> None:
         """Raises if the engine cannot serve `call`."""

@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.call import Call, sample_call
-from .._base.checks import check_choice, whole_number
+from .._base.checks import whole_number
 from .._base.layout import Layout
 from .._base.xla import is_traced
 from .._engine import SparseHessian
-from .._engine.access import run_compiled
-from .._linalg.choice import SOLVERS, differentiable_solve
+from .._engine.access import run_compiled, structure_of
+from .._linalg.analysis import analysis_of
+from .._linalg.choice import SolverChoice
 from .._program.objective import checked_layout
 from .bounds import Box, box_of
+from .driver import CONVERGED, MESSAGES, run
 from .implicit import as_minimum, without_derivatives
-from .iteration import CONVERGED, MESSAGES, MOST_STEPS, Iteration, Trace
+from .iteration import MOST_STEPS, Newton, Trace
+from .landscape import Landscape
 from .line_search import USUAL_RULE, Rule
 from .minimand import Minimand, Same
 from .model import restricted
@@ -80,7 +83,7 @@ def newton(
             `gradient_norm`, `slope`, `step_length` and `shift`.
         progress: Show a progress bar.
     """
-    check_choice("solver", solver, SOLVERS)
+    choice = SolverChoice.named(solver, needs_definiteness=True)
     call = sample_call(x0, args)
     box = box_of(bounds, checked_layout(f, call, 0))
     if gtol is not None:
@@ -90,12 +93,12 @@ def newton(
     _check_range("initial_step", initial_step, "positive and finite", lambda v: 0 < v < jnp.inf)
     max_steps = whole_number("max_steps", max_steps)
     if hessian is None:
-        minimand, hess = Minimand.prepared(f, _inside(call, box))
+        minimand, hess = Minimand.prepared(Same.watching(f), _inside(call, box))
     else:
         minimand, hess = Minimand(Same.watching(f)), hessian
     minimand.check(hess, call)
 
-    task = _Loop(minimand, solver, max_steps, Same(callback), progress)
+    task = _Loop(minimand, choice, max_steps, Same(callback), progress)
     rule = Rule(shrink, sufficient_decrease, initial_step)
     result = run_compiled(hess, task, call, box, gtol, rule)
     if isinstance(result.steps, jax.core.Tracer):
@@ -127,7 +130,7 @@ class _Loop:
     """The compiled part. It lives in the engine's cache, so equal calls compile once."""
 
     minimand: Minimand
-    solver: str
+    choice: SolverChoice
     max_steps: int
     callback: Same
     progress: bool
@@ -142,27 +145,22 @@ class _Loop:
     ) -> NewtonResult:
         x0, minimand = call.args[0], self.minimand
         layout, hessian = Layout.of(x0), partial(minimand.hessian, hess, call)
+        analysis = analysis_of(structure_of(hess)[0])
+        solver = self.choice.analyse(analysis, has_update=minimand.dense is not None)
 
         def report(is_taken: jax.Array, step: NewtonStep) -> None:
             reporter(is_taken, step._replace(x=layout.unravel(step.x)))
 
         reporter = Reporter(self.callback.function, self.progress, self.max_steps)
         gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
-        iteration = Iteration(
-            partial(minimand.iterate, call),
-            hessian,
-            box,
-            gtol,
-            rule,
-            self.solver,
-            self.max_steps,
-            layout.eps,
-            report,
+        landscape = Landscape(partial(minimand.iterate, call), hessian, box)
+        method = Newton.with_line_search(
+            landscape, solver, rule, layout.eps, gtol, self.max_steps, report
         )
-        last = without_derivatives(lambda: iteration.run(layout.ravel(x0)))
-        reporter.finish(last.steps)
-        converged, (x, _, gradient, offset) = last.status == CONVERGED, last.point
-        is_free = ~last.is_ignored
+        last = without_derivatives(lambda: run(method, layout.ravel(x0)))
+        (x, _, gradient, offset), (status, steps, *_) = last.point, last.progress
+        reporter.finish(steps)
+        converged, is_free = status == CONVERGED, ~last.steering.is_ignored
         if box is not None:
             is_held = box.holds(x, gradient)
             is_free &= ~is_held
@@ -174,12 +172,10 @@ class _Loop:
 
         def solve_at(x: jax.Array, b: jax.Array) -> jax.Array:
             matrix = hessian(x) if offset is None else restricted(hessian(x + offset), is_free)
-            matrix = replace(matrix, shift=jnp.where(is_free, 0, last.scales))
-            moved = differentiable_solve(matrix, jnp.where(is_free, b, 0), self.solver)
+            matrix = replace(matrix, shift=jnp.where(is_free, 0, last.steering.scales))
+            moved = solver.differentiable_solve(matrix, jnp.where(is_free, b, 0))
             return jnp.where(is_free, moved, 0)
 
         objective = partial(minimand.value, call)
         x, value = as_minimum(x, converged, objective, pinned, solve_at, offset)
-        return NewtonResult(
-            layout.unravel(x), value, last.steps, converged, last.status, last.trace
-        )
+        return NewtonResult(layout.unravel(x), value, steps, converged, status, last.trace)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from sparse_hess_jax._linalg import analysis, choice
+from sparse_hess_jax._linalg import adaptive, analysis, choice
 from sparse_hess_jax._linalg.cholesky import elimination
 from sparse_hess_jax._native import procedure
 from tests.helpers import (
@@ -293,7 +293,7 @@ def test_auto_iterates_where_the_factor_fills_in(lacking, monkeypatch):
 def test_auto_factors_once_when_iterating_stalls(iterations, factors, factored, monkeypatch):
     monkeypatch.setattr(choice, "_CHEAP_WORK", 0)
     monkeypatch.setattr(choice, "_FEW_ITERATIONS", 0)
-    monkeypatch.setattr(choice, "iterations_worth", lambda _: iterations)
+    monkeypatch.setattr(adaptive, "iterations_worth", lambda _: iterations)
     hess, matrix = engine(), positive_definite()
     values, sides = stored(hess, matrix), np.eye(N)[:, :4]
 

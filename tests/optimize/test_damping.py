@@ -7,7 +7,7 @@ import pytest
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
-from sparse_hess_jax._linalg import choice, series
+from sparse_hess_jax._linalg import adaptive, choice
 from sparse_hess_jax._linalg.cholesky import direct
 from tests.helpers import assert_close, point
 from tests.optimize.objectives import minimizer
@@ -51,7 +51,7 @@ def test_auto_iterates_loosely_or_keeps_one_factor(monkeypatch, iterations, fact
     monkeypatch.setattr(direct.Cholesky, "factor", counted)
     monkeypatch.setattr(choice, "_CHEAP_WORK", 0)
     monkeypatch.setattr(choice, "iterations_worth", lambda *_: 10**6)
-    monkeypatch.setattr(series, "iterations_worth", lambda *_: iterations)
+    monkeypatch.setattr(adaptive, "iterations_worth", lambda *_: iterations)
     result = shj.newton(w.f, w.x, w.args)
     jax.effects_barrier()
     assert result.converged and abs(result.x).max() < 1e-11

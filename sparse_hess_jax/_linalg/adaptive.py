@@ -1,0 +1,126 @@
+"""The solver that iterates for as long as that promises to beat a factorization."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.control_flow import by_platform
+from .._base.members import any_member, updated_if
+from .._native.support import obstacle
+from .analysis import Analysis
+from .cg import conjugate_gradients
+from .matrix import Matrix
+from .preconditioner import block_jacobi
+from .solver import Iterative, Memory, Solver, factor_on_cpu, void_factor, with_derivatives
+
+# Nanoseconds of an iteration: in any case, for each entry, and for each variable.
+_ITERATION, _PER_ENTRY, _PER_VARIABLE = 20_000.0, 0.7, 4.0
+# Laying the rows in a table takes about thirty iterations, which a shorter trial cannot spare.
+_TABLED_FROM = 150
+
+
+@dataclass(frozen=True)
+class Adaptive(Solver):
+    """In a series it keeps its last factor as a preconditioner."""
+
+    def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
+        return _by_the_faster(matrix, b, None)[0]
+
+    def differentiable_solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
+        return _known_solution(
+            matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
+        )
+
+    def start_series(self, matrix: Matrix) -> Memory:
+        # A NaN ends the factorization at once, and leaves its memory untouched.
+        shift = jnp.full(matrix.analysis.n, jnp.nan, matrix.values.dtype)
+        return factor_on_cpu(replace(matrix, shift=shift))
+
+    def solve_next(
+        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: Memory
+    ) -> tuple[jax.Array, Memory]:
+        assert memory is not None
+        return by_platform(
+            lambda: _with_old_factor(matrix, b, tolerance, memory),
+            lambda: Iterative().solve_next(matrix, b, tolerance, memory),
+        )
+
+
+def iterations_worth(analysis: Analysis, extra_nanoseconds: float = 0.0) -> int:
+    """How many take as long as the direct solver."""
+    each = _ITERATION + _PER_ENTRY * analysis.pattern_entries + _PER_VARIABLE * analysis.n
+    return int(analysis.cholesky().nanoseconds / (each + extra_nanoseconds))
+
+
+def _raw_product(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
+    if matrix.values.dtype not in (np.float32, np.float64) or obstacle():
+        return None
+    product = matrix.analysis.product(matrix.values.dtype)
+    return lambda vector: product(matrix.values, vector) + matrix.shift * vector
+
+
+def _by_the_faster(
+    matrix: Matrix, b: jax.Array, earlier: jax.Array | None
+) -> tuple[jax.Array, ...]:
+    """It iterates while that promises to win. Also the factor, which is void if none was needed.
+
+    `earlier` is such a factor.
+    """
+    cholesky = matrix.analysis.cholesky()
+
+    def on_cpu() -> tuple[jax.Array, ...]:
+        known = jnp.full_like(b, jnp.nan) if earlier is None else cholesky.solve(earlier, b)
+        is_known = ~jnp.isnan(known[0])
+        worth = iterations_worth(matrix.analysis)
+        budget = jnp.where(is_known, 0, worth).astype(b.dtype)
+        multiply = _raw_product(matrix) if worth < _TABLED_FROM else None
+        x, positive = conjugate_gradients(matrix, b, budget, multiply)
+        x = jnp.where(is_known, known, x)
+        stalled = positive & jnp.isnan(x[0])
+        # A NaN ends the factorization at once. A branch would have to fill a factor. Many right
+        # sides share one.
+        shift = jnp.where(any_member(stalled), matrix.shift, jnp.nan)
+        factor = replace(matrix, shift=shift).cholesky_factor()
+        return jnp.where(stalled, cholesky.solve(factor, b), x), factor
+
+    return by_platform(on_cpu, lambda: (conjugate_gradients(matrix, b)[0], void_factor(matrix)))
+
+
+@jax.custom_jvp
+def _known_solution(matrix: Matrix, b: jax.Array, x: jax.Array, factor: jax.Array) -> jax.Array:
+    return x
+
+
+@_known_solution.defjvp
+def _known_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    (matrix, _, _, factor), (change, moved, *_) = primals, tangents
+    x = _known_solution(*primals)
+    rest = moved - replace(matrix, values=change.values, shift=change.shift) @ x
+    return x, with_derivatives(lambda *given: _by_the_faster(*given)[0], matrix, rest, factor)
+
+
+def _with_old_factor(
+    matrix: Matrix, b: jax.Array, tolerance: jax.Array, earlier: jax.Array
+) -> tuple[jax.Array, Memory]:
+    analysis, cholesky = matrix.analysis, matrix.analysis.cholesky()
+    is_sound, by_blocks = cholesky.is_sound(earlier), block_jacobi(matrix, matrix.diagonal())
+
+    def precondition(residual: jax.Array) -> jax.Array:
+        # A substitution is the dearer by far, but on a failed factor it ends at once.
+        return jnp.where(is_sound, cholesky.solve(earlier, residual), by_blocks(residual))
+
+    def factor_anew(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        factor = matrix.cholesky_factor()
+        return jnp.where(stalled, cholesky.solve(factor, b), state[0]), factor
+
+    worth = iterations_worth(analysis, cholesky.substitution_nanoseconds)
+    budget = jnp.where(is_sound, worth, iterations_worth(analysis)).astype(b.dtype)
+    x, positive = conjugate_gradients(
+        matrix, b, budget, _raw_product(matrix), precondition, tolerance
+    )
+    stalled = positive & jnp.isnan(x[0])
+    return updated_if(stalled, factor_anew, (x, earlier))

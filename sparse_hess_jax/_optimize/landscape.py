@@ -1,0 +1,53 @@
+"""An objective within its bounds, as a Newton step sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+
+from .._base.members import chosen, when
+from .._linalg.matrix import Matrix
+from .bounds import Box
+from .line_search import Iterate
+from .singular_bounds import with_one_sided_slopes
+
+
+@dataclass(frozen=True)
+class Landscape:
+    evaluate: Callable[[jax.Array], Iterate]
+    hessian: Callable[[jax.Array], Matrix]
+    box: Box | None = None
+    # What an infinite slope on a bound counts as.
+    steepest: jax.Array | float = 1
+
+    def at(self, x: jax.Array) -> Iterate:
+        """At the nearest point within the bounds."""
+        if self.box is None:
+            return self.evaluate(x)
+        return with_one_sided_slopes(self.evaluate, self.box, self.box.project(x), self.steepest)
+
+    def trial(self, start: Iterate, step: jax.Array) -> Iterate:
+        """A step has overshot if it ends on a singular bound from which `f` falls inwards."""
+        point = self.at(start.x + step)
+        if point.offset is None:
+            return point
+        has_overshot = (point.offset * point.gradient < 0) & (point.x != start.x)
+        return point._replace(value=jnp.where(has_overshot.any(), jnp.nan, point.value))
+
+    def with_zeros_if_better(self, point: Iterate, is_zeroed: jax.Array) -> Iterate:
+        def tried() -> Iterate:
+            other = self.trial(point, jnp.where(is_zeroed, -point.x, 0))
+            is_better = (other.value <= point.value) & (self.norm(other) <= self.norm(point))
+            return chosen(is_better, other, point)
+
+        return when(is_zeroed.any(), tried, point)
+
+    def norm(self, point: Iterate) -> jax.Array:
+        """The 2-norm of the gradient, without the slopes that a bound holds."""
+        gradient = point.gradient
+        if self.box is not None:
+            gradient = jnp.where(self.box.holds(point.x, gradient), 0, gradient)
+        # At unit size the squares can neither overflow nor vanish.
+        largest = jnp.maximum(jnp.max(jnp.abs(gradient)), jnp.finfo(gradient.dtype).tiny)
+        return largest * jnp.sqrt(jnp.sum((gradient / largest) ** 2))

@@ -1,0 +1,172 @@
+"""The first part of a step: the direction to search along, and what to learn from the search."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.members import chosen, when
+from .._linalg.solver import Memory, Solver
+from .damping import Damping
+from .direction import Direction, find_direction
+from .landscape import Landscape
+from .line_search import Iterate, Move, Rule
+from .model import Model
+from .stopping import Rounding
+
+# Conjugate gradients first cut the residual to this share, and further as steps do better
+# (Eisenstat and Walker 1996). A small system is solved fully, which costs little.
+_LOOSEST, _LEAST_SOLVED_LOOSELY = 0.1, 1_000
+# The last step need only bring the gradient to this share of `gtol`.
+_GTOL_MARGIN = 0.3
+# A mode of negative curvature starts with about 1 / sqrt(n) of a vector, and must be resolved.
+_MODE_SHARE = 0.01
+
+
+class Phase(NamedTuple):
+    """What a step is for. Neither holds for a member of a batch that has ended."""
+
+    is_newton: jax.Array
+    # At a stationary point, a step looks for negative curvature, by which to leave a saddle.
+    is_leaving: jax.Array
+
+    @property
+    def is_running(self) -> jax.Array:
+        return self.is_newton | self.is_leaving
+
+
+class Steering(NamedTuple):
+    """What the choice of a direction keeps from one step to the next."""
+
+    damping: Damping
+    memory: Memory
+    # Those of the latest model, which at the end is the model at the solution.
+    scales: jax.Array
+    is_ignored: jax.Array
+    # The largest magnitude that each variable has had.
+    reach: jax.Array
+    # The share of the gradient's norm that the last step has left.
+    fall: jax.Array
+
+
+class Proposal(NamedTuple):
+    model: Model
+    rounding: Rounding
+    # The direction for the free variables, and the path for all.
+    direction: Direction
+    path: jax.Array
+    slope: jax.Array
+    # Whether a variable that is not free moves towards its bound.
+    is_arriving: jax.Array
+    # The longest multiple of the path that is worth trying.
+    longest: jax.Array
+    memory: Memory
+
+    @property
+    def decrement(self) -> jax.Array:
+        return -jnp.sum(self.model.gradient * self.direction.vector)
+
+    @property
+    def may_be_noise(self) -> jax.Array:
+        return self.rounding.may_be_noise(self.direction.vector, self.decrement)
+
+
+@dataclass(frozen=True)
+class DampedNewton:
+    """Newton's direction with a damped diagonal, or one of negative curvature."""
+
+    landscape: Landscape
+    solver: Solver
+    rule: Rule
+    gtol: jax.Array | None
+    # The rounding unit of the coarsest variable.
+    eps: float
+
+    def init(self, x: jax.Array) -> Steering:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.landscape.hessian, x))
+        return Steering(
+            damping=Damping.none(x.dtype),
+            memory=self.solver.start_series(blank),
+            scales=jnp.zeros_like(x),
+            is_ignored=jnp.zeros(x.shape, bool),
+            reach=jnp.abs(x),
+            fall=jnp.ones((), x.dtype),
+        )
+
+    def propose(self, state: Steering, start: Iterate, norm: jax.Array, phase: Phase) -> Proposal:
+        """`norm` is that of the gradient at `start`."""
+        matrix = self.landscape.hessian(start.inner)
+        model = Model.at(start, matrix, self.landscape.box, state.scales)
+        rounding = Rounding(model, start, state.reach, self.eps)
+        direction, memory = find_direction(
+            model,
+            state.damping,
+            phase.is_leaving,
+            phase.is_running,
+            state.memory,
+            self.solver,
+            self._tolerance(state, norm, phase),
+            self.eps,
+        )
+        path = self._path(rounding, direction.vector, phase.is_leaving)
+        longest = state.damping.longest_step(direction.shift, self.rule)
+        return Proposal(model, rounding, direction, *path, longest, memory)
+
+    def after(
+        self,
+        state: Steering,
+        proposal: Proposal,
+        move: Move,
+        phase: Phase,
+        fall: jax.Array,
+        is_stuck_in_noise: jax.Array,
+    ) -> Steering:
+        model, (vector, shift, _), kept = proposal.model, proposal.direction, state.damping
+        damping = kept.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
+        if self.gtol is not None:
+            kept = chosen(is_stuck_in_noise, kept.relaxing(), kept)
+        return Steering(
+            damping=chosen(move.is_accepted & phase.is_newton, damping, kept),
+            memory=proposal.memory,
+            scales=model.scales,
+            is_ignored=model.is_ignored,
+            reach=jnp.maximum(state.reach, jnp.abs(move.point.x)),
+            fall=fall,
+        )
+
+    def _path(
+        self, rounding: Rounding, vector: jax.Array, is_leaving: jax.Array
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """For all variables. Also its slope, and whether any moves that the model leaves out."""
+        model, point, box = rounding.model, rounding.point, self.landscape.box
+        is_bent = is_leaving & jnp.any(jnp.abs(vector) > 0)
+        path = when(is_bent, lambda: self._off_the_saddle(rounding, vector), vector)
+        if box is None:
+            return path, jnp.sum(point.gradient * path), jnp.array(False)
+        is_alone = ~model.is_free & ~box.holds(point.x, point.gradient) & ~is_leaving
+        path = jnp.where(is_alone, -point.gradient / model.scales, path)
+        feasible = jnp.where(is_alone, box.project(point.x + path) - point.x, path)
+        return path, jnp.sum(point.gradient * feasible), jnp.any(is_alone & (feasible != 0))
+
+    def _off_the_saddle(self, rounding: Rounding, vector: jax.Array) -> jax.Array:
+        """A direction of negative curvature gets a sign that does not rise, and a length."""
+        model, box = rounding.model, self.landscape.box
+        vector = jnp.where(jnp.sum(model.gradient * vector) > 0, -vector, vector)
+        if box is not None:
+            ways = [jnp.where(box.blocks(rounding.point.x, v), 0, v) for v in (vector, -vector)]
+            ahead, back = map(model.curvature, ways)
+            vector = jnp.where(ahead < 0, ways[0], jnp.where(back < 0, ways[1], 0))
+        # As long as x, or else 1. The line search does the rest.
+        size, own = model.size(rounding.hidden_sizes), model.size(vector)
+        length = jnp.where(size > 0, jnp.sqrt(size / own), 1 / jnp.max(jnp.abs(vector)))
+        return jnp.where(own > 0, length * vector, 0)
+
+    def _tolerance(self, state: Steering, norm: jax.Array, phase: Phase) -> jax.Array:
+        """The share of the residual that conjugate gradients may leave."""
+        n = state.reach.size
+        if n < _LEAST_SOLVED_LOOSELY:
+            return jnp.zeros_like(norm)
+        enough = 0 if self.gtol is None else _GTOL_MARGIN * self.gtol / norm
+        forcing = jnp.minimum(jnp.maximum(state.fall**2, enough), _LOOSEST)
+        return jnp.where(phase.is_leaving, _MODE_SHARE / n**0.5, forcing)

@@ -1,0 +1,128 @@
+"""The last part of a step: whether it is needed at all, and whether the run has then ended."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .drift import Drift
+from .driver import CONVERGED, LINE_SEARCH_FAILED, NON_FINITE, RUNNING, STEP_LIMIT
+from .landscape import Landscape
+from .line_search import Iterate, Move
+from .proposal import Phase, Proposal
+from .stopping import has_stalled
+
+
+class Progress(NamedTuple):
+    status: jax.Array
+    steps: jax.Array
+    # The norm of the gradient, and whether only the curvature remains to be looked at.
+    norm: jax.Array
+    is_stationary: jax.Array
+    # Newton's decrement in the last step. It is infinite if there was no such step, and zero if
+    # the step's search failed.
+    decrement: jax.Array
+    drift: Drift | None
+
+    @property
+    def phase(self) -> Phase:
+        is_running = self.status == RUNNING
+        return Phase(is_running & ~self.is_stationary, is_running & self.is_stationary)
+
+
+class Outlook(NamedTuple):
+    """What a proposal shows before it is tried."""
+
+    # Whether the decrement no longer falls, and may be noise; and whether only rounding is left.
+    is_stalled: jax.Array
+    is_settled: jax.Array
+    # Whether a stationary point has no negative curvature.
+    is_minimum: jax.Array
+    # Whether a step is needed and allowed; and whether one is tried, if only to polish the point.
+    is_needed: jax.Array
+    is_tried: jax.Array
+
+
+@dataclass(frozen=True)
+class Termination:
+    landscape: Landscape
+    # Without it, the run goes on until only rounding is left.
+    gtol: jax.Array | None
+    max_steps: int
+    # Whether a Newton step with no shift proves that the Hessian is positive definite.
+    trusts_the_solver: bool
+
+    def init(self, point: Iterate) -> Progress:
+        norm = self.landscape.norm(point)
+        return Progress(
+            status=jnp.where(point.is_finite, jnp.int32(RUNNING), NON_FINITE),
+            steps=jnp.int32(0),
+            norm=norm,
+            is_stationary=self._passes(norm),
+            decrement=jnp.full((), jnp.inf, point.x.dtype),
+            drift=Drift.none(point.x) if self.gtol is None else None,
+        )
+
+    def before(self, state: Progress, proposal: Proposal) -> Outlook:
+        phase, rounding, path = state.phase, proposal.rounding, proposal.path
+        is_stalled = proposal.may_be_noise & has_stalled(proposal.decrement, state.decrement)
+        is_settled = jnp.array(False)
+        if self.gtol is None:
+            is_wanted = phase.is_newton & ~proposal.is_arriving
+            is_settled = rounding.is_all_that_is_left(
+                proposal.direction, is_stalled, is_wanted, self.landscape.at
+            )
+        is_minimum = phase.is_leaving & jnp.all(path == 0)
+        goes_on = phase.is_running & ~is_settled & ~is_minimum & jnp.isfinite(proposal.slope)
+        polishes = is_settled & (state.steps > 0) & rounding.is_short(path)
+        has_steps = state.steps < self.max_steps
+        return Outlook(
+            is_stalled,
+            is_settled,
+            is_minimum,
+            goes_on & has_steps,
+            (goes_on | polishes) & has_steps,
+        )
+
+    def after(self, state: Progress, proposal: Proposal, outlook: Outlook, move: Move) -> Progress:
+        (is_newton, is_leaving), rounding, is_taken = (
+            state.phase,
+            proposal.rounding,
+            move.is_accepted,
+        )
+        norm, is_stuck = self.landscape.norm(move.point), outlook.is_needed & ~is_taken
+        # Curvature that leads nowhere, to within the tolerance, makes no saddle.
+        is_futile = self._passes(norm) | rounding.is_short(move.point.x - rounding.point.x)
+        is_minimum = outlook.is_minimum | (is_leaving & (is_stuck | (is_taken & is_futile)))
+        if self.trusts_the_solver:
+            is_minimum |= outlook.is_settled & (proposal.direction.shift == 0)
+        is_stationary = outlook.is_settled | self._passes(norm)
+
+        drift, runs_off = state.drift, jnp.array(False)
+        if drift is not None:
+            step = jnp.where(is_newton, rounding.significant(proposal.direction.vector), 0)
+            drift = drift.after(proposal.model, step, is_taken, move.point.gradient)
+            runs_off = (is_minimum | outlook.is_settled) & drift.is_seen
+        # A search that failed is a stall, which may be rounding. One more step finds that out or,
+        # if there is a `gtol` to meet, tries another direction.
+        gets_a_look = is_stuck & (state.decrement > 0)
+        endings = [
+            (runs_off, LINE_SEARCH_FAILED),
+            (is_minimum, CONVERGED),
+            (is_taken | gets_a_look | (is_stationary & is_newton), RUNNING),
+            (~jnp.isfinite(proposal.slope), NON_FINITE),
+            (state.steps < self.max_steps, LINE_SEARCH_FAILED),
+        ]
+        conditions, codes = zip(*endings, strict=True)
+        return Progress(
+            status=jnp.select(conditions, list(map(jnp.int32, codes)), jnp.int32(STEP_LIMIT)),
+            steps=state.steps + is_taken.astype(jnp.int32),
+            norm=norm,
+            is_stationary=is_stationary,
+            decrement=jnp.where(is_taken, jnp.where(is_newton, proposal.decrement, jnp.inf), 0),
+            drift=drift,
+        )
+
+    def _passes(self, norm: jax.Array) -> jax.Array:
+        return norm <= (0 if self.gtol is None else self.gtol)
