@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_choice
+from .._base.log import logger
 from .._base.sharding import place
 from .._coloring import Coloring
 from .._pattern import as_pattern
@@ -33,12 +34,20 @@ def plan_route(problem: Asked, name: str) -> Route[Asked]:
     *optional, last = (own for own in _BY_PREFERENCE[type(problem)] if name in ("auto", own.name))
     for kind in optional:
         try:
-            return place(kind.plan(problem, forced=False), problem.options.mesh)
+            return _taken(kind.plan(problem, forced=False), problem, "it should be the fastest")
         except Declined as declined:
+            reasons = "; ".join(filter(None, [str(declined), declined.note]))
+            logger.info("route %r was declined: %s", kind.name, reasons)
             problem.notes += (declined.note,) if declined.note else ()
             if declined.instead:
-                return place(declined.instead, problem.options.mesh)
-    return place(last.plan(problem, forced=True), problem.options.mesh)
+                return _taken(declined.instead, problem, "it should be the fastest")
+    reason = "no other applies or should be faster" if name == "auto" else "it was asked for"
+    return _taken(last.plan(problem, forced=True), problem, reason)
+
+
+def _taken(route: Route[Asked], problem: Asked, reason: str) -> Route[Asked]:
+    logger.info("route %r was taken, since %s: %s", route.name, reason, route.describe(problem))
+    return place(route, problem.options.mesh)
 
 
 def other_routes(problem: Asked, route: Route[Asked]) -> Iterator[Route[Asked]]:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 from .._base.call import Call, sample_call, split
-from .._base.checks import check_choice
 from .._base.layout import Layout
 from .._base.limits import check_results
 from .._base.results import flat_value_and_aux
@@ -16,15 +16,11 @@ from .._pattern.convert import stored_entries
 from .._pattern.structure import Entries
 from .._probing.schemes import EXACT_METHODS
 from .._program.objective import checked_layout
-from .choice import check_route
 from .engine import Engine
-from .preparation import Preparation
-from .reading import read_objective
+from .preparation import Derivative
 from .routes.options import Options
 from .routes.problems import JacobianProblem
 from .tasks import Evaluate
-
-_OPTIONS = ("method", "argnums", "has_aux", "batch_size", "mesh")
 
 
 def prepare_jacobian(
@@ -53,26 +49,16 @@ def prepare_jacobian(
         **options: `argnums`, `has_aux`, `batch_size` and `mesh`, as for `prepare_hessian`.
             `method="jvp"` keeps the probes to columns, and `"vjp"` to rows.
     """
-    check_route(JacobianProblem, route)
-    for name in options:
-        check_choice("option", name, _OPTIONS)
-    check_choice("method", options.get("method", "jvp"), EXACT_METHODS)
-    checked = Options.checked(**options, native=native)
-    checked = checked._replace(method=options.get("method", "exact"))
-    keywords = options | {"native": native, "max_entries": max_entries}
-
-    sample, flat = sample_call(x, args), functools.partial(_flat, f, checked)
-    preparation = functools.partial(
-        Preparation.of, SparseJacobian, prepare_jacobian, f, flat, route
+    return _JACOBIAN.prepare(
+        f,
+        sample_call(x, args),
+        pattern=pattern,
+        route=route,
+        native=native,
+        max_entries=max_entries,
+        check=check,
+        options=options,
     )
-    if pattern is not None:
-        layout = checked_layout(f, sample, checked.argnums)
-        problem = _with_pattern(pattern, flat, sample, layout, checked)
-        keywords["pattern"] = problem.pattern.marks()
-        return preparation(sample, keywords).with_pattern(problem, sample, check)
-    objective, found = read_objective(JacobianProblem, f, sample, checked, max_entries)
-    problem = JacobianProblem(found.pattern, checked, found)
-    return preparation(sample, keywords).with_detection(objective, problem, sample, check)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -105,9 +91,14 @@ def _flat(f: Callable[..., Any], options: Options, /, *args: Any, **kwargs: Any)
     return flat_value_and_aux(f(*args, **kwargs), options.has_aux, dtype)
 
 
+def _flattened(f: Callable[..., Any], options: Options) -> Callable[..., Any]:
+    return functools.partial(_flat, f, options)
+
+
 def _with_pattern(
-    pattern: Any, flat: Callable[..., Any], sample: Call, layout: Layout, options: Options
-) -> JacobianProblem:
+    pattern: Any, f: Callable[..., Any], sample: Call, options: Options
+) -> tuple[JacobianProblem, sp.csr_array]:
+    layout, flat = checked_layout(f, sample, options.argnums), _flattened(f, options)
     signature, leaves = split(sample.without_variable(options.argnums))
 
     def function(vector: jax.Array, *leaves: jax.Array) -> jax.Array:
@@ -120,4 +111,15 @@ def _with_pattern(
     shape = jax.eval_shape(function, *inputs).size, layout.size
     check_results(shape[0])
     entries = Entries.of(stored_entries(pattern, shape))
-    return JacobianProblem(entries, options, sample=(function, inputs))
+    return JacobianProblem(entries, options, sample=(function, inputs)), entries.marks()
+
+
+_JACOBIAN = Derivative(
+    SparseJacobian,
+    JacobianProblem,
+    ("method", "argnums", "has_aux", "batch_size", "mesh"),
+    EXACT_METHODS,
+    _flattened,
+    _with_pattern,
+    JacobianProblem,
+)

@@ -1,24 +1,28 @@
-"""What `prepare_hessian` and `prepare_jacobian` share: from a problem to a checked engine."""
+"""What `prepare_hessian` and `prepare_jacobian` share: from a function to a checked engine."""
 
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from .._base.call import Call
+from .._base.checks import check_choice
 from .._base.errors import users_level
+from .._base.log import stage
 from .._base.ownership import SampleCall
 from .._base.sharding import place
-from .._detection.detect import detect
+from .._detection.detect import Detection, detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
-from .choice import plan_route
+from .choice import check_route, plan_route
 from .contract import Changes, Contract
 from .engine import Engine
+from .reading import read_objective
 from .routes.coloring import ColoringRoute
 from .routes.interface import Declined
+from .routes.options import Options
 from .routes.pinned import narrowed
 from .routes.problems import Problem
 from .self_check import compiling_meanwhile, faults_near
@@ -32,7 +36,58 @@ _RETRACED_ENGINES_KEPT = 16
 
 
 @dataclass(frozen=True)
-class Preparation(Generic[Prepared]):
+class Derivative(Generic[Prepared]):
+    """All in which the preparation of a Hessian differs from that of a Jacobian."""
+
+    engine: type[Prepared]
+    problem: type[Problem]
+    # The names that `**options` may hold, and the values of its `method`.
+    options: Collection[str]
+    methods: Collection[str]
+    # From `f`: the function whose Jacobian is wanted, with `(value, aux)` as its aux.
+    function: Callable[[Callable[..., Any], Options], Callable[..., Any]]
+    # From a user's pattern, `f` and the sample: the problem, and a copy of the pattern to keep.
+    with_pattern: Callable[[Any, Callable[..., Any], Call, Options], tuple[Problem, Any]]
+    with_detection: Callable[[Any, Options, Detection[Any]], Problem]
+
+    def prepare(
+        self,
+        f: Callable[..., Any],
+        sample: Call,
+        *,
+        pattern: Any,
+        route: str,
+        native: bool,
+        max_entries: int | None,
+        check: object,
+        options: dict[str, Any],
+    ) -> Prepared:
+        """The arguments are those of the public function."""
+        check_route(self.problem, route)
+        for name in options:
+            check_choice("option", name, self.options)
+        check_choice("method", options.get("method", "jvp"), self.methods)
+        checked = Options.checked(**options, native=native)
+        checked = checked._replace(method=options.get("method", "exact"))
+
+        if pattern is None:
+            objective, found = read_objective(self.problem, f, sample, checked, max_entries)
+            problem = self.with_detection(found.pattern, checked, found)
+        else:
+            objective, (problem, pattern) = None, self.with_pattern(pattern, f, sample, checked)
+        keywords = {"pattern": pattern, "native": native, "max_entries": max_entries}
+        again = functools.partial(
+            self.prepare, f, **keywords, check=False, options=checked.as_given(options)
+        )
+        rebuild = functools.partial(_rebuild, again, SampleCall(sample))
+        preparation = _Preparation(self.engine, f, self.function(f, checked), route, rebuild)
+        if not check:
+            return preparation.build(objective, problem, sample)
+        return preparation.build_and_check(objective, problem, sample, check)
+
+
+@dataclass(frozen=True)
+class _Preparation(Generic[Prepared]):
     """An engine keeps it, so it holds none of the caller's arrays."""
 
     kind: type[Prepared]
@@ -42,62 +97,36 @@ class Preparation(Generic[Prepared]):
     route: str
     rebuild: Callable[[str], Prepared]
 
-    @classmethod
-    def of(
-        cls,
-        kind: type[Prepared],
-        prepare: Callable[..., Prepared],
-        f: Callable[..., Any],
-        grad: Callable[..., Any],
-        route: str,
-        sample: Call,
-        keywords: dict[str, Any],
-    ) -> "Preparation[Prepared]":
-        """`prepare` is the public function that was called, with these `keywords`."""
-        rebuild = functools.partial(_rebuild, prepare, f, SampleCall(sample), keywords)
-        return cls(kind, f, grad, route, rebuild)
-
-    def with_pattern(self, problem: Problem, sample: Call, check: object) -> Prepared:
-        def build(preparation: Preparation[Prepared]) -> Prepared:
+    def build(self, objective: Objective | None, problem: Problem, sample: Call) -> Prepared:
+        """There is no `objective` if the user has given the pattern."""
+        if objective is None:
             static = Static(problem, self.grad, self.rebuild, has_value=True)
-            return self.kind(static, plan_route(problem, preparation.route), problem.indices)
+            return self.kind(static, plan_route(problem, self.route), problem.indices)
+        contract = _contract(objective, problem, sample)
+        engine = self._from_program(objective, contract, problem, self.route)
+        retrace = functools.partial(self._retraced, contract, problem)
+        engine._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
+        return engine
 
-        return self._checked(problem, build, sample, check)
-
-    def with_detection(
-        self, objective: Objective, problem: Problem, sample: Call, check: object
+    def build_and_check(
+        self, objective: Objective | None, problem: Problem, sample: Call, check: object
     ) -> Prepared:
-        def build(preparation: Preparation[Prepared]) -> Prepared:
-            contract = _contract(objective, problem, sample)
-            engine = preparation._from_program(objective, contract, problem, preparation.route)
-            retrace = functools.partial(preparation._retraced, contract, problem)
-            engine._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
-            return engine
-
-        return self._checked(problem, build, sample, check)
-
-    def _checked(
-        self,
-        problem: Problem,
-        build: Callable[["Preparation[Prepared]"], Prepared],
-        sample: Call,
-        check: object,
-    ) -> Prepared:
-        if not check:
-            return build(self)
         reference = Static(problem, self.grad, self.rebuild, has_value=True, runs_once=True)
 
         def verdict_on(engine: Prepared) -> Verdict:
-            return faults_near(lambda c: engine._evaluate(Evaluate(), c).values, reference, sample)
+            with stage("compiling and checking the engine"):
+                return faults_near(
+                    lambda call: engine._evaluate(Evaluate(), call).values, reference, sample
+                )
 
         with compiling_meanwhile(reference, sample):
-            engine = build(self)
+            engine = self.build(objective, problem, sample)
         verdict, route = verdict_on(engine), engine._route.name
         warning = verdict.warning(problem, check)
         if verdict.blames_the_route and self.route == "auto" and route != ColoringRoute.name:
             # Probing may need more colors than the limits allow. The first warning then stands.
             with contextlib.suppress(ValueError):
-                engine = build(replace(self, route=ColoringRoute.name))
+                engine = replace(self, route=ColoringRoute.name).build(objective, problem, sample)
                 problem.notes += (f"the route {route!r} failed the check",)
                 warning = verdict_on(engine).warning(problem, check) or verdict.warning_of_probing(
                     problem, route
@@ -146,15 +175,8 @@ class Preparation(Generic[Prepared]):
             return self._from_program(objective, own, problem, "auto")
 
 
-def _rebuild(
-    prepare: Callable[..., Prepared],
-    f: Callable[..., Any],
-    sample: SampleCall,
-    keywords: dict[str, Any],
-    route: str,
-) -> Prepared:
-    x, *args = sample.call().args
-    return prepare(f, x, args, route=route, check=False, **keywords)
+def _rebuild(prepare: Callable[..., Prepared], sample: SampleCall, route: str) -> Prepared:
+    return prepare(sample.call(), route=route)
 
 
 def _contract(objective: Objective, problem: Problem, sample: Call) -> Contract:

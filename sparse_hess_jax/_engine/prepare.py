@@ -1,6 +1,5 @@
 """The public `detect_pattern` and `prepare_hessian`."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,11 @@ from .._base.call import Call, sample_call
 from .._base.results import value_and_aux
 from .._coloring import Coloring
 from .._pattern import Pattern
-from .choice import check_route, problem_with_pattern
+from .choice import problem_with_pattern
 from .hessian import SparseHessian
-from .preparation import Preparation
+from .preparation import Derivative
 from .reading import read_objective
-from .routes.options import Options
+from .routes.options import METHODS, Options
 from .routes.problems import HessianProblem
 from .tasks import Evaluate
 
@@ -65,24 +64,16 @@ def prepare_hessian(
         **options: Those of `sparse_hessian`. `argnums` counts through `(x, *args)`. With no
             `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
     """
-    check_route(HessianProblem, route)
-    options["native"] = native
-    checked = Options.checked(**options)
-    if "method" not in options:
-        checked = checked._replace(method="exact")
-    keywords = checked.as_given(options) | {"max_entries": max_entries}
-
-    sample, grad = sample_call(x, args), _with_value(f, checked)
-    preparation = functools.partial(
-        Preparation.of, PreparedHessian, prepare_hessian, f, grad, route
+    return _HESSIAN.prepare(
+        f,
+        sample_call(x, args),
+        pattern=pattern,
+        route=route,
+        native=native,
+        max_entries=max_entries,
+        check=check,
+        options=options,
     )
-    if pattern is not None:
-        problem = problem_with_pattern(pattern, checked)
-        keywords["pattern"] = pattern if isinstance(pattern, Coloring) else problem.pattern
-        return preparation(sample, keywords).with_pattern(problem, sample, check)
-    objective, found = read_objective(HessianProblem, f, sample, checked, max_entries)
-    problem = HessianProblem(found.pattern, checked, found)
-    return preparation(sample, keywords).with_detection(objective, problem, sample, check)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -103,3 +94,21 @@ def _with_value(f: Callable[..., Any], options: Options) -> Callable[..., Any]:
         return value, (value, aux)
 
     return jax.grad(scalar, options.argnums, has_aux=True)
+
+
+def _with_pattern(
+    pattern: Any, _f: Callable[..., Any], _sample: Call, options: Options
+) -> tuple[HessianProblem, Coloring | Pattern]:
+    problem = problem_with_pattern(pattern, options)
+    return problem, pattern if isinstance(pattern, Coloring) else problem.pattern
+
+
+_HESSIAN = Derivative(
+    PreparedHessian,
+    HessianProblem,
+    Options._fields,
+    METHODS,
+    _with_value,
+    _with_pattern,
+    HessianProblem,
+)

@@ -13,6 +13,7 @@ from .._base.checks import whole_number
 from .._base.dtypes import with_weak_type
 from .._base.errors import users_level
 from .._base.limits import MAX_ENTRIES
+from .._base.log import stage
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
@@ -38,7 +39,8 @@ def read_objective(
     traced = partial(
         trace_objective, f, argnums=argnums, has_aux=options.has_aux, is_scalar=kind.order == 2
     )
-    objective = traced(sample)
+    with stage("tracing"):
+        objective = traced(sample)
     n, value = objective.layout.size, objective.program.outputs[0]
     rows = value.size if value.shape else n
     limit = entry_limit(max_entries, max(rows, n))
@@ -47,7 +49,8 @@ def read_objective(
         return _closing_advice(objective, sample.without_variable(argnums), limit)
 
     try:
-        program, found = detect(objective.program, objective.integers, limit)
+        with stage("detecting the pattern"):
+            program, found = detect(objective.program, objective.integers, limit)
     except TooDense as error:
         raise TooDense(f"{error}{advice()}") from None
     for op in found.unknown:

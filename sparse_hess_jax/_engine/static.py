@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Generic
+from typing import Any, Generic
 
 import jax
 from jax.tree_util import PyTreeDef
@@ -14,9 +14,6 @@ from .._program.lapack import without_deadlock
 from .contract import Changes, Contract
 from .routes.interface import Asked
 
-if TYPE_CHECKING:
-    from .engine import Engine
-
 
 @dataclass(eq=False)
 class Static(Generic[Asked]):
@@ -26,7 +23,7 @@ class Static(Generic[Asked]):
     # The gradient. For a Jacobian, the function with its result as one vector.
     grad: Callable[..., Any]
     # Builds the engine again, on the route that it is given by name, in another process.
-    rebuild: Callable[[str], "Engine[Asked]"]
+    rebuild: Callable[[str], Any]
     # Whether the aux of `grad` is `(value, aux)`.
     has_value: bool = False
     contract: Contract | None = None
@@ -36,7 +33,7 @@ class Static(Generic[Asked]):
     runs_once: bool = False
     # With a contract: the engine for calls that differ from the prepared one as given, or in
     # whether 64-bit mode is on.
-    retraced: Callable[[Changes, bool], "Engine[Asked]"] | None = None
+    retraced: Callable[[Changes, bool], Any] | None = None
 
     @property
     def argnums(self) -> ArgNums:

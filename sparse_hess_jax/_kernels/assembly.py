@@ -41,9 +41,9 @@ _MUCH_LONGER = 4
 class Assembler(ABC):
     """Builds the summation that gives a structure's entries, as a function of `x`."""
 
-    def __init__(self, places: int, x: Var, is_native: bool) -> None:
+    def __init__(self, places: int, x: Var, sorts_terms: bool) -> None:
         self._x, self._sum_of = x, np.full(places, ZERO, np.int32)
-        self._is_native = is_native
+        self._sorts_terms = sorts_terms
         self._count = FIRST_SUM
         self._summands: list[Summand] = []
 
@@ -89,7 +89,7 @@ class Assembler(ABC):
     def _sorted(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The terms' places and order. Sorting first keeps all later planning in the cache."""
         places = self._ranked(rows)
-        if not self._is_native or (places[1:] >= places[:-1]).all():
+        if not self._sorts_terms or (places[1:] >= places[:-1]).all():
             return places, None
         # One sort of joined keys is stable, and several times as fast as a stable argsort.
         keys = places.astype(np.int64) << 32 | np.arange(places.size)
@@ -119,8 +119,8 @@ class Assembler(ABC):
 
 
 class JacobianAssembler(Assembler):
-    def __init__(self, entries: Entries, x: Var, is_native: bool) -> None:
-        super().__init__(entries.nnz, x, is_native)
+    def __init__(self, entries: Entries, x: Var, sorts_terms: bool) -> None:
+        super().__init__(entries.nnz, x, sorts_terms)
         self._entries = entries
 
     def _leading(self, kernel: Kernel) -> np.ndarray:
@@ -140,11 +140,11 @@ class JacobianAssembler(Assembler):
 class HessianAssembler(Assembler):
     """It is given one of each entry and its mirror image."""
 
-    def __init__(self, structure: Structure, x: Var, is_native: bool) -> None:
-        super().__init__(structure.pattern.nnz, x, is_native)
+    def __init__(self, structure: Structure, x: Var, sorts_terms: bool) -> None:
+        super().__init__(structure.pattern.nnz, x, sorts_terms)
         self._structure, self._graph = structure, graph_of(structure.pattern)
         self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
-        self._ranks = ranks_by_locality(self._graph) if is_native else None
+        self._ranks = ranks_by_locality(self._graph) if sorts_terms else None
         # Whether some term's entry lies outside the pattern.
         self.has_dropped = False
 

@@ -10,7 +10,13 @@ from .._base.results import Gradient
 from .._base.varying import varying_like
 from .._program.complex_step import imaginary_part
 from .._program.footprint import CALLBACKS
-from .._program.modes import is_refusal_of_remat, linearizable
+from .._program.modes import (
+    NoForwardMode,
+    in_forward_mode,
+    is_refusal_of_remat,
+    linearizable,
+    require_forward_mode,
+)
 from .._program.program import MUTATIONS, trace
 from .steps import StepRule
 
@@ -35,10 +41,6 @@ class Prober(NamedTuple):
     has_offset: bool = False
     # A scalar near the size of the steps. Dividing by it keeps their products from underflowing.
     unit: jax.Array | float = 1.0
-
-
-class _NoForwardMode(TypeError):
-    pass
 
 
 def make_prober(
@@ -67,10 +69,10 @@ def single_product(gradient: Gradient, x: jax.Array, direction: jax.Array) -> ja
     """By forward mode, in half the time that a prober takes to trace. None if that cannot enter."""
     product = jax.jit(lambda x, v: jax.jvp(lambda x: gradient(x)[0], (x,), (v,))[1])
     try:
-        is_blocked = trace(product, x, direction).uses({"custom_lin"})
+        require_forward_mode(product, x, direction)
     except (TypeError, ValueError, NotImplementedError):
         return None
-    return None if is_blocked else product(x, direction)
+    return product(x, direction)
 
 
 def _traced_once(gradient: Gradient, x: jax.Array) -> Gradient:
@@ -102,28 +104,21 @@ def _exact_with_remat(method: str, gradient: Gradient, x: jax.Array) -> Prober:
 def _exact(method: str, gradient: Gradient, x: jax.Array) -> Prober:
     try:
         return _vjp(gradient, x) if method == "vjp" else _jvp(gradient, x)
-    except _NoForwardMode:
+    except NoForwardMode:
         if method != "exact":
             raise
         return _vjp(gradient, x)
 
 
 def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
-    refusal = _NoForwardMode(
-        "Forward mode cannot enter this gradient, because it calls a jax.custom_vjp function. "
-        "Use method='vjp'."
-    )
-    try:
-        value, probe, aux = jax.linearize(gradient, x, has_aux=True)
-        blocked = trace(lambda v: probe(varying_like(v, x)), x).uses({"custom_lin"})
-    except (TypeError, NotImplementedError) as error:
-        if "custom_vjp" not in str(error):
-            raise
-        raise refusal from error
-    if blocked:
-        raise refusal
+    with in_forward_mode():
+        value, linear, aux = jax.linearize(gradient, x, has_aux=True)
 
-    return Prober(x, lambda v: probe(varying_like(v, x)), lambda: (value, aux))
+    def probe(direction: jax.Array) -> jax.Array:
+        return linear(varying_like(direction, x))
+
+    require_forward_mode(probe, x)
+    return Prober(x, probe, lambda: (value, aux))
 
 
 def _vjp(gradient: Gradient, x: jax.Array) -> Prober:

@@ -1,6 +1,7 @@
 """Which of JAX's two modes can differentiate a function by its first argument."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -9,6 +10,10 @@ from jax.extend import core
 from .program import flatten, trace
 
 Function = Callable[..., jax.Array]
+_NO_FORWARD_MODE = (
+    "Forward mode cannot enter this gradient, because it calls a jax.custom_vjp function. "
+    "Use method='vjp'."
+)
 
 
 def linearizable(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,15 +41,40 @@ def is_refusal_of_remat(error: Exception) -> bool:
     return any(words in str(error) for words in ("Linearization failed", "remat optimization"))
 
 
+class NoForwardMode(TypeError):
+    """The function calls a `jax.custom_vjp` function, which has no forward derivative."""
+
+
+@contextmanager
+def in_forward_mode() -> Iterator[None]:
+    """Raises `NoForwardMode` in place of the errors that JAX has for it."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        if "custom_vjp" not in str(error):
+            raise
+        raise NoForwardMode(_NO_FORWARD_MODE) from error
+
+
+def require_forward_mode(tangent: Callable[..., Any], *inputs: Any) -> None:
+    """JAX can trace a forward derivative that it would then refuse to run."""
+    with in_forward_mode():
+        is_blocked = trace(tangent, *inputs).uses({"custom_lin"})
+    if is_blocked:
+        raise NoForwardMode(_NO_FORWARD_MODE)
+
+
 def forward_obstacle(function: Function, inputs: Sequence[Any]) -> str:
     def tangent(x: jax.Array, *others: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: function(x, *others), (x,), (x,))[1]
 
-    blocked = "it calls a jax.custom_vjp function"
     try:
-        return blocked if trace(tangent, *inputs).uses({"custom_lin"}) else ""
+        require_forward_mode(tangent, *inputs)
+    except NoForwardMode:
+        return "it calls a jax.custom_vjp function"
     except (TypeError, ValueError, NotImplementedError) as error:
-        return blocked if "custom_vjp" in str(error) else str(error)
+        return str(error)
+    return ""
 
 
 def reverse_obstacle(function: Function, inputs: Sequence[Any]) -> str:

@@ -25,7 +25,7 @@ from ..._probing.schemes import Primal
 from ..._program.program import Program, Var
 from ..._program.settle import settle
 from .interface import Declined, Point, Route
-from .kernels import JacobianKernels, hindrance, jacobian_rest
+from .kernels import JacobianKernels, backend_for, jacobian_rest
 from .pinned import any_differs, narrowed
 from .problems import HessianProblem
 
@@ -67,8 +67,8 @@ class GradientKernels(Route[HessianProblem]):
         program = settle(program, pinned) if pinned else program
         unrolled = unroll_function(program, pinned, options.method == "vjp", _lower_triangle)
         x = unrolled.data.inputs[0]
-        is_native = not hindrance(options, x.dtype)
-        price = Price.of(unrolled, program, is_native)
+        backend = backend_for(options, program)
+        price = Price.of(unrolled, program, backend)
         declined = Declined(note=f"kernels were passed over, for {unrolled.reason}")
         if unrolled.rest is not None and not price.beats_probing(1, problem.rough_probes):
             raise declined
@@ -78,8 +78,10 @@ class GradientKernels(Route[HessianProblem]):
             rest = jacobian_rest(unrolled, pinned, limit, True, options._replace(method="exact"))
         except TooDense:
             raise declined from None
-        assembler = HessianAssembler(problem.structure, x, is_native)
-        kernels = JacobianKernels.assembled(unrolled, assembler, rest, options, True, price)
+        assembler = HessianAssembler(problem.structure, x, backend.wants_sorted_terms)
+        kernels = JacobianKernels.assembled(
+            unrolled, assembler, rest, options, True, backend, price
+        )
         sample = _Sample(
             gradient.layout,
             gradient.signature,

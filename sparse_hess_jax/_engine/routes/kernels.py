@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.limits import MAX_ENTRIES
+from ..._base.log import stage
 from ..._base.strict import is_strict
-from ..._base.xla import STATIC, platform
+from ..._base.xla import STATIC
 from ..._detection.detect import Detection, read_jacobian, read_pattern
 from ..._kernels.assembly import Assembler, HessianAssembler, JacobianAssembler
-from ..._kernels.backends.in_jax import JaxSummation
-from ..._kernels.backends.llvm.primitive import NativeSummation
-from ..._kernels.backends.price import FEW_PROBES, Price, is_mostly_assembly
-from ..._kernels.graph.summation import Summation
+from ..._kernels.backends.backend import Backend, Emitted
+from ..._kernels.backends.choice import choose_backend, emit
+from ..._kernels.backends.price import Price
 from ..._kernels.unroll.kernel import Unrolled, unroll_objective
 from ..._kernels.unroll.vector import unroll_function
-from ..._native.support import obstacle
 from ..._probing.schedule import Schedule
 from ..._probing.schemes import Primal
 from ..._program.program import Program, Var
@@ -33,6 +32,8 @@ from .two_sided import TwoSidedRoute
 
 # The estimates have been off by up to about three times.
 _CERTAIN_GAIN = 4
+# Terms with this few probes cost about their arithmetic.
+_FEW_PROBES = 2
 
 
 class Rest(NamedTuple):
@@ -48,6 +49,7 @@ class _Code:
     # Whether the programs read x once more, after the arguments.
     holds_x: bool
     description: str
+    backend: Backend
     price: Price
     # The terms that are probed, the input for their entries, and why they are.
     rest: Problem | None
@@ -60,7 +62,7 @@ class KernelRoute(Route[Asked], Generic[Asked]):
     name = "kernels"
 
     code: _Code = field(metadata=STATIC)
-    summation: JaxSummation | NativeSummation
+    summation: Emitted
     rest_route: Route[Any] | None
 
     @classmethod
@@ -71,11 +73,13 @@ class KernelRoute(Route[Asked], Generic[Asked]):
         rest: Rest | None,
         options: Options,
         holds_x: bool,
+        backend: Backend,
         price: Price,
     ) -> Self:
         x = unrolled.data.inputs[0]
-        for kernel in unrolled.kernels:
-            assembler.add_kernel(kernel)
+        with stage("planning the assembly"):
+            for kernel in unrolled.kernels:
+                assembler.add_kernel(kernel)
         inputs, rest_values = [x, *unrolled.data.outputs], None
         if rest is not None and rest.problem.structure.nnz:
             rest_values = Var((rest.problem.structure.nnz,), x.dtype)
@@ -83,13 +87,15 @@ class KernelRoute(Route[Asked], Generic[Asked]):
             inputs.append(rest_values)
         else:
             rest = None
-        summation, how = _emitted(assembler.summation(inputs), options)
+        with stage("emitting the kernels"):
+            backend, summation = emit(backend, assembler.summation(inputs))
         counts = " + ".join(f"{kernel.terms:,}" for kernel in unrolled.kernels)
-        description = f"kernels for {counts or 0} terms, {how}"
+        description = f"kernels for {counts or 0} terms, {backend.description}"
         code = _Code(
             unrolled.data,
             holds_x,
             description,
+            backend,
             price,
             rest and rest.problem,
             rest_values,
@@ -104,8 +110,8 @@ class KernelRoute(Route[Asked], Generic[Asked]):
         )
 
     def is_unrivalled(self, problem: Asked) -> bool:
-        is_native = isinstance(self.summation, NativeSummation)
-        return is_native and self.code.price.beats_probing(_CERTAIN_GAIN, problem.rough_probes)
+        price, is_reliable = self.code.price, self.code.backend.has_reliable_prices
+        return is_reliable and price.beats_probing(_CERTAIN_GAIN, problem.rough_probes)
 
     def evaluate(self, problem: Asked, point: Point) -> tuple[jax.Array, Primal]:
         code, variable = self.code, self.code.data.inputs[0]
@@ -145,11 +151,10 @@ class HessianKernels(KernelRoute[HessianProblem]):
     def plan(cls, problem: HessianProblem, forced: bool) -> Self:
         found = exact_detection(problem, cls.name)
         x, rest = found.program.inputs[0], None
-        unrolled, price = _worth_unrolling(unroll_objective, problem, found, forced)
-        is_native = not hindrance(problem.options, x.dtype)
-        is_assembly = not (is_native or forced) and is_mostly_assembly(unrolled)
+        unrolled, backend, price = _worth_unrolling(unroll_objective, problem, found, forced)
+        is_assembly = not forced and backend.is_mostly_assembly(unrolled.kernels)
         if is_assembly and (terms := _with_few_probes(problem)):
-            raise Declined(instead=terms)
+            raise Declined("a few probes of each term should be faster", instead=terms)
         if unrolled.rest is not None:
             own = read_pattern(unrolled.rest, found.pinned, MAX_ENTRIES, found.reads_amounts)
             part = problem.part(own._replace(pinned=found.pinned))
@@ -157,8 +162,8 @@ class HessianKernels(KernelRoute[HessianProblem]):
                 rest = Rest(part, TermRoute.plan(part, forced=False))
             except Declined:
                 rest = Rest(part, ColoringRoute.plan(part, forced=True))
-        assembler = HessianAssembler(problem.structure, x, is_native)
-        return cls.assembled(unrolled, assembler, rest, problem.options, False, price)
+        assembler = HessianAssembler(problem.structure, x, backend.wants_sorted_terms)
+        return cls.assembled(unrolled, assembler, rest, problem.options, False, backend, price)
 
 
 @jax.tree_util.register_dataclass
@@ -167,11 +172,11 @@ class JacobianKernels(KernelRoute[Problem]):
     @classmethod
     def plan(cls, problem: Problem, forced: bool) -> Self:
         found, options = exact_detection(problem, cls.name), problem.options
-        unrolled, price = _worth_unrolling(unroll_function, problem, found, forced)
+        unrolled, backend, price = _worth_unrolling(unroll_function, problem, found, forced)
         x = unrolled.data.inputs[0]
-        assembler = JacobianAssembler(problem.structure, x, not hindrance(options, x.dtype))
+        assembler = JacobianAssembler(problem.structure, x, backend.wants_sorted_terms)
         rest = jacobian_rest(unrolled, found.pinned, MAX_ENTRIES, found.reads_amounts, options)
-        return cls.assembled(unrolled, assembler, rest, options, True, price)
+        return cls.assembled(unrolled, assembler, rest, options, True, backend, price)
 
 
 def jacobian_rest(
@@ -188,15 +193,8 @@ def jacobian_rest(
     return Rest(part, TwoSidedRoute.plan(part, forced=True))
 
 
-def hindrance(options: Options, dtype: np.dtype) -> str:
-    """Why kernels cannot be machine code, or nothing."""
-    if not options.native:
-        return "native=False"
-    if options.mesh is not None:
-        return "a mesh shares the terms"
-    if platform() != "cpu":
-        return f"the device is a {platform().upper()}"
-    return obstacle() if dtype in (np.float32, np.float64) else f"x is {dtype}"
+def backend_for(options: Options, program: Program) -> Backend:
+    return choose_backend(program.inputs[0].dtype, options.native, options.mesh)
 
 
 def _worth_unrolling(
@@ -204,34 +202,21 @@ def _worth_unrolling(
     problem: Problem,
     found: Detection[Any],
     forced: bool,
-) -> tuple[Unrolled, Price]:
+) -> tuple[Unrolled, Backend, Price]:
     try:
-        unrolled = unroll(found.program, found.pinned, problem.product_method == "vjp")
+        with stage("unrolling and differentiating the terms"):
+            unrolled = unroll(found.program, found.pinned, problem.product_method == "vjp")
     except Exception as error:
         # Another route can serve any program, so nobody who did not ask for this one fails.
         if forced or is_strict():
             raise
         raise Declined(note=f"kernels were passed over, for {error!r}") from error
-    is_native = not hindrance(problem.options, found.program.inputs[0].dtype)
-    price = Price.of(unrolled, found.program, is_native)
+    backend = backend_for(problem.options, found.program)
+    price = Price.of(unrolled, found.program, backend)
     if not (forced or price.beats_probing(LEAST_GAIN, problem.rough_probes)):
-        raise Declined(note=unrolled.reason and f"kernels were passed over, for {unrolled.reason}")
-    return unrolled, price
-
-
-def _emitted(summation: Summation, options: Options) -> tuple[JaxSummation | NativeSummation, str]:
-    why = hindrance(options, summation.dtype) if summation.sources.size else "it has no entries"
-    if not why:
-        native = NativeSummation(summation)
-        try:
-            native.compile()
-        except Exception as error:
-            if is_strict():
-                raise
-            why = f"generating native code failed with {error!r}"
-        else:
-            return native, "native"
-    return JaxSummation.of(summation, options.mesh), f"in JAX as {why}"
+        note = unrolled.reason and f"kernels were passed over, for {unrolled.reason}"
+        raise Declined("the cost model expects probing to be about as fast", note)
+    return unrolled, backend, price
 
 
 def _with_few_probes(problem: HessianProblem) -> Route[HessianProblem] | None:
@@ -239,4 +224,4 @@ def _with_few_probes(problem: HessianProblem) -> Route[HessianProblem] | None:
         route = TermRoute.plan(problem, forced=False)
     except Declined:
         return None
-    return route if max(route.probes) <= FEW_PROBES else None
+    return route if max(route.probes) <= _FEW_PROBES else None

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, cast
 import jax
 import numpy as np
 
+from ..._base.log import stage
 from ..._base.sharding import place
 from ..._coloring import Coloring, color, quietly_color
 from ..._coloring.two_sided import TwoSidedColoring, color_sides
@@ -92,7 +93,8 @@ class HessianProblem(Problem):
     def coloring(self) -> Coloring:
         """Of the whole pattern. It is searched for on first use, unless one was assigned."""
         find = color if self._warns else quietly_color
-        return find(self.pattern, self.options.coloring, ordering=self.options.ordering)
+        with stage("coloring"):
+            return find(self.pattern, self.options.coloring, ordering=self.options.ordering)
 
     def rough_probes(self) -> int:
         if "coloring" in vars(self):
@@ -131,7 +133,8 @@ class JacobianProblem(Problem):
             reasons = "; ".join(f"not by {m}, as {why}" for m, why in obstacles.items() if why)
             remedy = "Drop method=." if usable else "Give that part a jax.custom_jvp rule."
             raise TypeError(f"JAX cannot differentiate f: {reasons.rstrip('.')}. {remedy}")
-        return color_sides(self.pattern, "jvp" in allowed, "vjp" in allowed)
+        with stage("coloring"):
+            return color_sides(self.pattern, "jvp" in allowed, "vjp" in allowed)
 
     def rough_probes(self) -> int:
         return self.coloring.cost

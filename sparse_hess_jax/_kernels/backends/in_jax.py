@@ -13,7 +13,10 @@ from ..._base.control_flow import fold
 from ..._base.sharding import own_share
 from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
 from ..._program.program import Var
+from ..._program.work import ONE_AT_A_TIME
 from ..graph.summation import Summation, with_data
+from ..unroll.kernel import Kernel
+from .backend import Backend, Rates
 from .emit_jax import JaxKernel
 
 # On a CPU, terms whose vectors would need fresh pages on every call run in blocks of this size.
@@ -21,6 +24,35 @@ from .emit_jax import JaxKernel
 _BLOCK_BYTES = 8 * 2**20
 # Each scatter is compiled apart, so short ones are joined up to this length.
 _SHORTEST_SCATTER = 8_192
+# A term with more entries than this would need more than a few probes.
+_MOST_ENTRIES_FOR_FEW_PROBES = 10
+
+
+@dataclass(frozen=True)
+class JaxBackend(Backend):
+    mesh: Mesh | None
+    # Why no other back end was taken.
+    reason: str
+
+    rates = Rates(0.3, 1.0, 3.0, 0.5, 50.0, ONE_AT_A_TIME)
+
+    def obstacle(self, dtype: np.dtype) -> str:
+        return ""
+
+    def emit(self, summation: Summation) -> "JaxSummation":
+        return JaxSummation.of(summation, self.mesh)
+
+    @property
+    def description(self) -> str:
+        return f"in JAX as {self.reason}"
+
+    def is_mostly_assembly(self, kernels: Sequence[Kernel]) -> bool:
+        """A scatter-add runs on one core, where the sums of probes use all."""
+        return all(
+            self.rates.operation * kernel.operations < self.rates.scattered * len(kernel.entries)
+            and len(kernel.entries) <= _MOST_ENTRIES_FOR_FEW_PROBES
+            for kernel in kernels
+        )
 
 
 @jax.tree_util.register_dataclass

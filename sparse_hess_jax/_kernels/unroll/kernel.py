@@ -1,5 +1,6 @@
 """From an objective to its kernels: which terms go together, and which cannot be unrolled."""
 
+import logging
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.log import logger
 from ..._program.program import Program, Var
 from ..graph.differentiate import Entries, hessian, variables_of
+from ..graph.listing import listing
 from ..graph.nodes import (
     DATA,
     TANGENT,
@@ -140,6 +143,10 @@ def unroll_terms(
             refused |= {v: str(refusal(arrays.producer[v], str(error))) for v in groups[terms]}
             continue
         room -= kernel.operations
+        if logger.isEnabledFor(logging.DEBUG):
+            logger.debug(
+                "the kernel of %s terms:\n%s", terms, listing(kernel.nodes, kernel.entries)
+            )
         kernels += [kernel] if kernel.entries else []
 
     read = (node.detail[0] for kernel in kernels for node in kernel.nodes if node.name == DATA)

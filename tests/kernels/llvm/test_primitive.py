@@ -11,8 +11,7 @@ import pytest
 from jax.scipy import stats
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._engine.routes import kernels as route
-from sparse_hess_jax._kernels.backends.llvm import plan
+from sparse_hess_jax._kernels.backends.llvm import backend, plan
 from sparse_hess_jax._native.bridge import TARGET
 from tests.helpers import assert_close, chain, needs_native, point, run_python
 
@@ -121,7 +120,7 @@ def test_jax_kernels_run_on_any_doubt(monkeypatch):
     engine = shj.prepare_hessian(chain, X, route="kernels")
     assert "in JAX as generating native code failed with NameError" in repr(engine)
     assert_close(engine(X), expected)
-    monkeypatch.setattr(route, "obstacle", lambda: "there is some doubt")
+    monkeypatch.setattr(backend, "obstacle", lambda: "there is some doubt")
     assert "in JAX as there is some doubt" in repr(shj.prepare_hessian(chain, X, route="kernels"))
 
 

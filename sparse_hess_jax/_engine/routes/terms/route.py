@@ -45,7 +45,7 @@ class TermRoute(Route[HessianProblem]):
 
         chosen = CutPlanner(found, problem.coloring, color).plan(forced)
         if chosen is None:
-            raise Declined(_NO_CUT)
+            raise Declined(_NO_CUT if forced else "no cut into terms should beat plain coloring")
         objective, cuts = chosen
         colorings = [color(cut.found.pattern, 1 / len(cuts)) for cut in cuts]
         starts = np.cumsum([0] + [c.pattern.n * c.num_colors for c in colorings]).tolist()

@@ -1,0 +1,32 @@
+"""Choosing a back end. Nothing outside this folder asks which platform kernels run on."""
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..._base.strict import is_strict
+from ..graph.summation import Summation
+from .backend import Backend, Emitted
+from .in_jax import JaxBackend
+from .llvm.backend import LlvmBackend
+
+
+def choose_backend(dtype: np.dtype, native: bool, mesh: Mesh | None) -> Backend:
+    """Machine code where that applies. Plain JAX applies everywhere."""
+    preferred = LlvmBackend(native, mesh)
+    obstacle = preferred.obstacle(dtype)
+    return JaxBackend(mesh, obstacle) if obstacle else preferred
+
+
+def emit(backend: Backend, summation: Summation) -> tuple[Backend, Emitted]:
+    """The code, and the back end that made it: plain JAX, should the chosen one fail."""
+    if isinstance(backend, JaxBackend):
+        return backend, backend.emit(summation)
+    reason = "it has no entries"
+    if summation.sources.size:
+        try:
+            return backend, backend.emit(summation)
+        except Exception as error:
+            if is_strict():
+                raise
+            reason = f"generating {backend.description} code failed with {error!r}"
+    return emit(JaxBackend(None, reason), summation)

@@ -1,0 +1,40 @@
+"""The back end that compiles kernels to machine code for this processor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ...._base.xla import platform
+from ...._native.support import obstacle
+from ...graph.summation import Summation
+from ..backend import Backend, Rates
+from .primitive import NativeSummation
+
+
+@dataclass(frozen=True)
+class LlvmBackend(Backend):
+    # The user's `native=` and `mesh=`.
+    is_allowed: bool
+    mesh: Mesh | None
+
+    rates = Rates(0.07, 0.5, 0.9, 0.07, 0.5, {})
+    wants_sorted_terms = has_reliable_prices = True
+
+    def obstacle(self, dtype: np.dtype) -> str:
+        if not self.is_allowed:
+            return "native=False"
+        if self.mesh is not None:
+            return "a mesh shares the terms"
+        if platform() != "cpu":
+            return f"the device is a {platform().upper()}"
+        return obstacle() if dtype in (np.float32, np.float64) else f"x is {dtype}"
+
+    def emit(self, summation: Summation) -> NativeSummation:
+        native = NativeSummation(summation)
+        native.compile()
+        return native
+
+    @property
+    def description(self) -> str:
+        return "native"

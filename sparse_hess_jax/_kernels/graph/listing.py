@@ -1,0 +1,38 @@
+"""Scalar code as text, for the log."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .nodes import CONSTANT, DATA, TABLE, VARIABLE, Lanes, Node
+
+# A leaf shows its positions or values for this many terms.
+_TERMS_SHOWN = 3
+
+
+def listing(nodes: Sequence[Node], entries: Sequence[tuple[Lanes, Lanes, Node]]) -> str:
+    """One line for each of the `nodes`, which come after their operands, and for each entry."""
+    names = {node: f"v{k}" for k, node in enumerate(nodes)}
+    lines = [f"{names[node]} = {_expression(node, names)}" for node in nodes]
+    for row, col, node in entries:
+        lines.append(f"entry[{_some(row.positions)}; {_some(col.positions)}] += {names[node]}")
+    return "\n".join(lines)
+
+
+def _expression(node: Node, names: dict[Node, str]) -> str:
+    if node.name == CONSTANT:
+        return str(node.detail)
+    if node.name == VARIABLE:
+        return f"x[{_some(node.detail.positions)}]"
+    if node.name == DATA:
+        source, lanes = node.detail
+        return f"data{list(source.shape)}[{_some(lanes.positions)}]"
+    if node.name == TABLE:
+        return f"table({_some(node.detail)})"
+    operands = [names[operand] for operand in node.operands if operand in names]
+    settings = getattr(node.detail, "settings", {})
+    return f"{node.name}({', '.join(operands + [f'{k}={v}' for k, v in settings.items()])})"
+
+
+def _some(by_term: np.ndarray) -> str:
+    return ", ".join(map(str, by_term[:_TERMS_SHOWN])) + ", ..." * (by_term.size > _TERMS_SHOWN)
