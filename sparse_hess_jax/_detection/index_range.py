@@ -11,13 +11,16 @@ def describe_bad_indices(op: Op, indices: list[np.ndarray]) -> str:
     """What is wrong with the index operands of an operation, or nothing.
 
     Plain indexing promises that its indices are in range. The other modes are also how padding is
-    written on purpose, so they are reported only for indices that run from 1 to the length.
+    written on purpose, so they are reported only for indices that run from 1 to the length. A read
+    that asks for zeros is never reported.
     """
     if op.name == "dynamic_slice":
         shapes = zip(indices, op.inputs[0].shape, op.outputs[0].shape, strict=True)
         # A longer window is often meant to stop at the edge.
         columns = [(index, length) for index, length, size in shapes if size == 1]
         is_promised = True
+    elif op.params.get("fill_value") == 0 or _is_counting(op):
+        return ""
     else:
         windows = Windows.of(op)
         columns = [
@@ -36,6 +39,11 @@ def describe_bad_indices(op: Op, indices: list[np.ndarray]) -> str:
         if is_promised or counts_from_one:
             return _message(op, high if high >= length else low - length, length, counts_from_one)
     return ""
+
+
+def _is_counting(op: Op) -> bool:
+    """JAX's own `nonzero` and `repeat` count into integer bins, and drop the last on purpose."""
+    return op.name.startswith("scatter") and np.issubdtype(op.outputs[0].dtype, np.integer)
 
 
 def _message(op: Op, index: int, length: int, counts_from_one: bool) -> str:

@@ -1,9 +1,12 @@
 """A known index that is out of range gives a warning, unless it is padding on purpose."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO, BCSR
 
 import sparse_hess_jax as shj
 
@@ -52,3 +55,37 @@ def test_padding_and_guarded_reads_are_not_reported():
         return sum(jnp.sum(own**2) for own in reads)
 
     assert shj.detect_pattern(f, X).n == 10
+
+
+@pytest.mark.parametrize("kind", [BCOO, BCSR])
+def test_a_padded_sparse_matrix_with_an_empty_first_row_is_not_reported(kind):
+    dense = np.diag(np.arange(10.0))
+    matrix = kind.fromdense(dense, nse=14)
+    jac = shj.prepare_jacobian(lambda x: matrix @ x, X)
+    np.testing.assert_array_equal(jac(X).todense(), dense)
+
+
+KEYS = np.array([3.0, 1, 4, 1, 5, 9, 2, 6, 5, 3])
+OF_JAX = {
+    "triu_indices": lambda x: jnp.outer(x, x)[jnp.triu_indices(10)],
+    "nonzero": lambda x: x[jnp.nonzero(KEYS > 0, size=10)],
+    "repeat": lambda x: jnp.repeat(x, jnp.ones(10, int), total_repeat_length=10),
+    "unique": lambda x: x[jnp.unique(KEYS, return_index=True, size=10)[1]],
+    "compress": lambda x: jnp.compress(KEYS > 1, x, size=10),
+    "interp": lambda x: jnp.interp(KEYS + 1, jnp.arange(10.0), x),
+    "searchsorted": lambda x: x * jnp.searchsorted(jnp.arange(10.0), KEYS + 1),
+    "insert": lambda x: jnp.insert(x, np.array([1, 10]), 0.0),
+    "delete": lambda x: jnp.delete(x, jnp.arange(2), assume_unique_indices=True),
+    "place": lambda x: jnp.place(x, KEYS > 1, x[:3], inplace=False),
+    "quantile": lambda x: x * jnp.quantile(KEYS, 1.0),
+    "setdiff1d": lambda x: x * jnp.setdiff1d(KEYS, KEYS[:2], size=10),
+    "bincount": lambda x: jnp.bincount(KEYS.astype(int), x, length=10),
+}
+
+
+@pytest.mark.parametrize("name", OF_JAX)
+def test_the_indices_inside_jax_functions_are_not_reported(name):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        shj.detect_pattern(lambda x: jnp.sum(OF_JAX[name](x) ** 2), X)
+    assert not caught
