@@ -38,6 +38,9 @@ class Matrix:
     # Of this very matrix, if it is at hand. It has no derivative. With an update, it has two parts.
     factor: jax.Array | None = None
     correction: Correction | None = None
+    # Whether to factor it even if it may be singular to within rounding. That suits a Newton step,
+    # which only has to lead downhill.
+    is_lenient: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(
@@ -105,7 +108,7 @@ class Matrix:
         if self.factor is not None:
             return self.factor
         values, shift = jax.lax.stop_gradient((self.values, self.shift))
-        return self.analysis.cholesky().factor(values, shift, self.eps)
+        return self.analysis.cholesky().factor(values, shift, self.eps, self.is_lenient)
 
     @staticmethod
     def _sum_into(start: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:

@@ -27,7 +27,9 @@ def factored(matrix: Matrix) -> Matrix:
     held = jax.lax.stop_gradient(matrix)
     assert held.update is not None
     (basis, core), cholesky = held.update, matrix.analysis.cholesky()
-    factor, anchors, weights = _anchored(replace(held, update=None), basis[: len(basis) // 2])
+    # The anchors are there for a singular sparse part, which must therefore be recognised.
+    sparse = replace(held, update=None, is_lenient=False)
+    factor, anchors, weights = _anchored(sparse, basis[: len(basis) // 2])
     rows = jnp.concatenate([basis, jax.nn.one_hot(anchors, matrix.analysis.n, dtype=basis.dtype)])
     whitened = jax.vmap(partial(cholesky.whiten, factor))(rows)
     correction = Correction.of(whitened, block_diag(core, -jnp.diag(weights)), matrix.eps)

@@ -60,7 +60,7 @@ def find_direction(
     come from one loop, so that the solver is compiled once.
     """
     dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
-    matrix = solver.for_many_shifts(model.matrix)
+    matrix = solver.for_many_shifts(replace(model.matrix, is_lenient=True))
     braking = jnp.where(is_stationary, 0, damping.brake) * grip(model)
     diagonal = model.diagonal + braking
     fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least)

@@ -108,11 +108,21 @@ class Rounding(NamedTuple):
             share = jnp.where(is_short, self.eps**_SHORT_POWER, _GRADIENT_UNITS * self.eps)
             most = share * (model.matrix.absolute() @ self.magnitudes)
             is_rounded = jnp.all((jnp.abs(model.gradient) <= most) & jnp.isfinite(most))
-            return is_rounded | (is_undamped & self._is_noise(step, evaluate))
+            is_useless = self._is_blocked(step) | self._is_noise(step, evaluate)
+            return is_rounded | (is_undamped & is_useless)
 
         is_plain = is_short & is_undamped
         is_suspect = is_wanted & ~is_plain & (is_short | is_stalled_at_noise)
         return when(is_suspect, is_rounded_or_noise, no) | (is_wanted & is_plain)
+
+    def _is_blocked(self, step: jax.Array) -> jax.Array:
+        """Whether the part of the step that can be taken gains nothing without the rest.
+
+        Variables near zero can follow a step far too short to move the others that it is meant for.
+        """
+        part = self.significant(step)
+        gain, curvature = -jnp.sum(self.model.gradient * part), self.model.curvature(part)
+        return (curvature > 0) & (2 * gain <= curvature)
 
     def _is_noise(self, step: jax.Array, evaluate: Callable[[jax.Array], Iterate]) -> jax.Array:
         """Slow progress stalls too, but its gradient is smooth."""

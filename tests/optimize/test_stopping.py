@@ -219,3 +219,32 @@ def test_flat_minima_and_far_minima_have_converged(dtype):
         return flat + jnp.exp(-x[4]) + 1e-12 * x[4] ** 2
 
     assert shj.newton(f, jnp.ones(5, dtype)).converged
+
+
+def test_zeros_beside_variables_that_rounding_keeps_from_their_minimum():
+    """No float is a multiple of pi, and the steps towards one pull at the variables near zero."""
+    n = 200
+    terms = (np.outer([1, 2, 3, 5, 7, 11], np.arange(1, n + 1)) - 1) % n
+
+    def f(x):
+        return jnp.sum(np.arange(1, n + 1) * (jnp.sin(x)[terms].sum(0) + 6 * jnp.sin(x)) ** 2)
+
+    minimum = np.where(np.arange(n) % 7 == 0, np.pi, 0)
+    result = shj.newton(f, minimum + 0.01 * point(n))
+    assert result.converged, result.message
+    np.testing.assert_allclose(result.x, minimum, atol=1e-11)
+
+
+def test_a_hessian_that_is_singular_to_within_rounding_still_gives_full_steps():
+    # The condition number of a beam grows as the fourth power of its length.
+    n = 7_000
+    wanted = np.linspace(0, 1, n) ** 2
+
+    def f(x):
+        return jnp.sum(jnp.diff(x - wanted, 2, prepend=jnp.zeros(2)) ** 2)
+
+    hess = shj.prepare_hessian(f, wanted)
+    assert jnp.isnan(shj.logdet(hess, hess(wanted)))
+    result = shj.newton(f, np.zeros(n), hessian=hess)
+    assert result.converged, result.message
+    np.testing.assert_allclose(result.x, wanted, atol=1e-9)

@@ -47,11 +47,16 @@ class Cholesky:
         self.nanoseconds = plan.nanoseconds + self.substitution_nanoseconds
         self._procedures: dict[Hashable, Procedure] = {}
 
-    def factor(self, values: jax.Array, shift: jax.Array, eps: float) -> jax.Array:
-        """`eps` is the rounding unit of the values, to which the matrix must not be singular."""
+    def factor(
+        self, values: jax.Array, shift: jax.Array, eps: float, is_lenient: bool = False
+    ) -> jax.Array:
+        """`eps` is the rounding unit of the values, to which the matrix must not be singular.
+
+        A lenient factorization judges each pivot by its own diagonal entry alone.
+        """
         operands = [_widened(values), _widened(shift)]
         room = self._n + self._fields["tallest"] + self._fields["widest"] + self._plan.update_room
-        return self._run(factorize, shift.ndim, operands, self.factor_type, room, eps)
+        return self._run(factorize, shift.ndim, operands, self.factor_type, room, eps, is_lenient)
 
     def is_sound(self, factor: jax.Array) -> jax.Array:
         """Whether its matrix was positive definite. The first number is zero if not."""
@@ -99,13 +104,15 @@ class Cholesky:
         result: jax.ShapeDtypeStruct,
         room: int,
         eps: float = 0.0,
+        is_lenient: bool = False,
     ) -> jax.Array:
         is_single = operands[1].dtype == np.float32
-        key = f"{function.__name__} {variant} {is_single} {eps}"
+        key = f"{function.__name__} {variant} {is_single} {eps} {is_lenient}"
         if key not in self._procedures:
             own = {
                 "variant": variant,
                 "is_single": is_single,
+                "is_lenient": is_lenient,
                 "result_size": math.prod(result.shape),
             }
             data = filled(PLAN, **self._fields, **blas_fields(), **own)

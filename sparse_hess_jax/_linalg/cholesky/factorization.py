@@ -57,7 +57,9 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
     for s in range(plan.count):
         if not _eliminate(plan, at, s):
             return 0
-    if is_only_rounding(plan, values, shift, at.panels, scratch, at.suspect):
+    if not plan.is_lenient and is_only_rounding(
+        plan, values, shift, at.panels, scratch, at.suspect
+    ):
         return 0
     # Mirror images that agree in half their digits differ by rounding alone.
     if at.gap > math.sqrt(plan.eps) * at.largest:

@@ -20,7 +20,8 @@ LISTS = ("nodes", "order", "rows", "in_parent", "sources", "mirrors", "targets",
 # `widest`, `tallest` and `largest` are of any panel. `is_single` is for float32, and `eps` is the
 # rounding unit of the values. `variant` tells apart the operations that share a function.
 PLAN = abi.struct(
-    "n count widest tallest largest result_size is_single eps:f8 variant letters scalars "
+    "n count widest tallest largest result_size is_single eps:f8 is_lenient variant "
+    + "letters scalars "
     + " ".join(name for names in (LISTS, *_ROUTINES.values()) for name in names)
 )
 
