@@ -29,10 +29,12 @@ class Drift(NamedTuple):
     step: jax.Array
     # The share of the slope that the latest steps in a row have left.
     share: jax.Array
+    # The size of the diagonal entry, at the last point that had a slope.
+    curvature: jax.Array
 
     @classmethod
     def none(cls, x: jax.Array) -> "Drift":
-        return cls(jnp.zeros_like(x), jnp.ones_like(x))
+        return cls(jnp.zeros_like(x), jnp.ones_like(x), jnp.zeros_like(x))
 
     @property
     def is_seen(self) -> jax.Array:
@@ -51,9 +53,13 @@ class Drift(NamedTuple):
         # Once the slope or the curvature has underflowed, the steps say nothing more.
         is_tiny = jnp.abs(model.diagonal) <= float(jnp.finfo(step.dtype).tiny) ** 0.5
         has_underflowed = is_tiny & ((model.gradient == 0) | (model.diagonal == 0))
-        is_lost = has_underflowed & (model.is_free | model.is_ignored)
+        # A slope such as `1 - tanh(x)**2` cancels to zero much sooner, while the curvature fades.
+        curvature = jnp.abs(model.diagonal)
+        has_cancelled = (model.gradient == 0) & (curvature < _UNSHRUNK * self.curvature)
+        is_lost = (has_underflowed | has_cancelled) & (model.is_free | model.is_ignored)
         drifts = (self.share <= _FADED) & (is_lost | (length > _ARRIVED * before))
         return Drift(
             jnp.where(drifts & (before > length), self.step, step),
             jnp.where(drifts, self.share, share),
+            jnp.where(model.gradient == 0, self.curvature, curvature),
         )
