@@ -84,5 +84,5 @@ def _scatter(terms: jax.Array, at: list[Any], shape: Any) -> jax.Array:
     # A sparse matrix pads with the length of each axis. If its first row is empty, that would look
     # like indices counted from 1, so the padding is moved further out.
     at = [own.astype(common_dtype(own, jnp.int32)) for own in at]
-    at = [own + (own == length) for own, length in zip(at, shape, strict=False)]
+    at = [jnp.where(own == length, own + 1, own) for own, length in zip(at, shape, strict=False)]
     return jnp.zeros(shape, terms.dtype).at[tuple(at)].add(terms, mode="drop")

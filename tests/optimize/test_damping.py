@@ -44,9 +44,9 @@ def test_steps_lengthen_towards_a_degenerate_minimum_unless_short_ones_are_asked
 def test_auto_iterates_loosely_or_keeps_one_factor(monkeypatch, iterations, factorizations):
     w, shifts, factor = workloads.solid(7), [], direct.Cholesky.factor
 
-    def counted(self, values, shift, eps):
+    def counted(self, values, shift, *rest):
         jax.debug.callback(shifts.append, shift[0])
-        return factor(self, values, shift, eps)
+        return factor(self, values, shift, *rest)
 
     monkeypatch.setattr(direct.Cholesky, "factor", counted)
     monkeypatch.setattr(choice, "_CHEAP_WORK", 0)
