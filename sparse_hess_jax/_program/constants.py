@@ -114,7 +114,8 @@ def evaluate(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
         if (result := _if_numpy_agrees(op, operands)) is not None:
             return [result]
     with jax.ensure_compile_time_eval(), allowing_nans():
-        return list(map(to_host, op.outputs, op.bind(*map(from_host, op.inputs, operands))))
+        results = op.bind_as_given(*map(from_host, op.inputs, operands))
+        return list(map(to_host, op.outputs, results))
 
 
 def to_host(var: Var, value: ArrayLike) -> np.ndarray:

@@ -81,7 +81,7 @@ class Op:
 
     def bind(self, *operands: Any) -> list[Any]:
         if not is_inside_shard_map():
-            return self._bind(*operands)
+            return self.bind_as_given(*operands)
         if self.name == "pvary":
             return varying_along(frozenset(self.params["axes"]), list(operands))
         # The operands may vary along other axes of the mesh than those that it was traced with.
@@ -91,9 +91,14 @@ class Op:
             for kind, operand in zip(traced, operands, strict=False)
         )
         further = axes_of_types(list(map(jax.typeof, operands))) - axes_of_types(traced)
-        return on_each_device(self._bind, operands, further) if further else self._bind(*operands)
+        return (
+            on_each_device(self.bind_as_given, operands, further)
+            if further
+            else self.bind_as_given(*operands)
+        )
 
-    def _bind(self, *operands: Any) -> list[Any]:
+    def bind_as_given(self, *operands: Any) -> list[Any]:
+        """It does not make the operands vary inside `shard_map`, which constants cannot."""
         primitive = self.eqn.primitive
         # Its own context may name the mesh that it was traced under, which need not be today's.
         mesh = jax.sharding.get_abstract_mesh()

@@ -105,7 +105,7 @@ def test_subnormal_numbers_are_left_to_jax():
 def test_an_unknown_parameter_sends_the_operation_to_jax(function, monkeypatch):
     values = np.arange(3.0)
     (op,) = trace(function, values).ops
-    monkeypatch.setattr(Op, "bind", lambda *_: [jax.numpy.full(3, 7.0)])
+    monkeypatch.setattr(Op, "bind_as_given", lambda *_: [jax.numpy.full(3, 7.0)])
     np.testing.assert_array_equal(constants.evaluate(op, [values])[0], function(values))
     op.eqn = op.eqn.replace(params=op.params | {"saturates": True})
     np.testing.assert_array_equal(constants.evaluate(op, [values])[0], [7, 7, 7])

@@ -1,12 +1,14 @@
 """The linear tail of an objective: it is a weighted sum of the elements of a few arrays."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base.varying import axes_of, varying_along
 from ..._program.linearity import is_linear
 from ..._program.program import Op, Program, Var, trace
 
@@ -41,7 +43,10 @@ class Tail(NamedTuple):
     def transposed(self, cotangents: Sequence[Any], inputs: Sequence[jax.Array]) -> list[jax.Array]:
         """The weight of each term, from those of the program's results."""
         zeros = [jnp.zeros(var.shape, var.dtype) for var in self.terms]
-        return jax.vjp(lambda terms: self.rest(*terms, *inputs), zeros)[1](list(cotangents))[0]
+        # Inside `shard_map`, each device has weights of its own if it has results of its own.
+        vary = partial(varying_along, axes_of(lambda: self.rest(*zeros, *inputs)))
+        _, pull_back = jax.vjp(lambda terms: vary(self.rest(*terms, *inputs)), vary(zeros))
+        return pull_back(vary(list(cotangents)))[0]
 
     def only(self, kept: Collection[Var]) -> Program:
         """The program with all other terms at zero."""
