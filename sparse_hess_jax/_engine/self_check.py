@@ -90,6 +90,9 @@ def faults_near(
         try:
             with allowing_nans():
                 found = _confirmed_faults(evaluate, reference, points, is_near, rng)
+                is_spoiled = found is not None and found.not_finite and moves_arguments
+                if is_spoiled and not _has_finite_value(reference, points()):
+                    break
         except _Refused as refusal:
             if _closes_over_tracers(reference, sample):
                 return Verdict()
@@ -106,7 +109,18 @@ def faults_near(
             # a value differently, and the derivative of `max` compares them for equality.
             careful = replace(reference, runs_once=False)
             return faults_near(evaluate, careful, sample, moves_arguments, distances)
+    if moves_arguments:
+        # Moving the other arguments off their zeros may be what has left the domain.
+        return faults_near(evaluate, reference, sample, False, distances)
     return Verdict(obstacle=obstacle)
+
+
+def _has_finite_value(reference: Static[Any], call: Call) -> bool:
+    """Where an objective has overflowed, its derivatives are finite only by luck."""
+    if not reference.has_value or reference.problem.order == 1:
+        return True
+    _, (value, _) = call.apply(reference.grad)
+    return bool(np.isfinite(value))
 
 
 def _confirmed_faults(

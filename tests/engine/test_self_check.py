@@ -192,3 +192,15 @@ def test_a_fault_of_the_hastily_compiled_product_is_not_blamed_on_the_kernels():
         print(shj.prepare_hessian(f, x, (np.float32(1.3),)))
     """
     assert "kernels for" in run_python(code, XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
+
+
+def test_arguments_that_overflow_once_moved_give_no_false_warning():
+    def f(x, logs):
+        scales = jnp.exp(1e5 * logs)
+        covariance = jnp.outer(scales, scales) * jnp.array([[1, 0.5], [0.5, 1]])
+        prior = jax.scipy.stats.multivariate_normal.logpdf(x, jnp.zeros(2), covariance)
+        return jnp.sum(x**2) - prior.sum()
+
+    x, logs = point(20).reshape(10, 2), np.zeros(2)
+    hess = shj.prepare_hessian(f, x, (logs,), route="kernels")
+    assert_close(hess(x, logs).todense(), jax.hessian(f)(x, logs).reshape(20, 20))
