@@ -102,13 +102,14 @@ def faults_near(
             if is_strict():
                 raise
             return Verdict(obstacle=f"the comparison failed with {error!r}")
-        if found is not None and (found.is_clean or not reference.runs_once):
+        if found is None:
+            continue
+        if found.is_clean or not reference.runs_once:
             return found
-        if found is not None:
-            # Compiled in haste, the products can be wrong themselves: XLA may round two copies of
-            # a value differently, and the derivative of `max` compares them for equality.
-            careful = replace(reference, runs_once=False)
-            return faults_near(evaluate, careful, sample, moves_arguments, distances)
+        # Compiled in haste, the products can be wrong themselves: XLA may round two copies of a
+        # value differently, and the derivative of `max` compares them for equality.
+        careful = replace(reference, runs_once=False)
+        return faults_near(evaluate, careful, sample, moves_arguments, distances)
     if moves_arguments:
         # Moving the other arguments off their zeros may be what has left the domain.
         return faults_near(evaluate, reference, sample, False, distances)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._base.dtypes import common_dtype
-from .._base.xla import opaque, take
+from .._base.xla import STATIC, opaque, take
 from .analysis import Analysis
 from .low_rank import Correction, LowRank
 
@@ -30,9 +30,9 @@ class Matrix:
     shift: jax.Array
     rows: jax.Array
     cols: jax.Array
-    analysis: Analysis = field(metadata={"static": True})
+    analysis: Analysis = field(metadata=STATIC)
     # The rounding unit of the values as they were given, which a cast does not improve.
-    eps: float = field(metadata={"static": True})
+    eps: float = field(metadata=STATIC)
     table: "_Table | None" = None
     update: LowRank | None = None
     # Of this very matrix, if it is at hand. It has no derivative. With an update, it has two parts.
@@ -40,7 +40,7 @@ class Matrix:
     correction: Correction | None = None
     # Whether to factor it even if it may be singular to within rounding. That suits a Newton step,
     # which only has to lead downhill.
-    is_lenient: bool = field(default=False, metadata={"static": True})
+    is_lenient: bool = field(default=False, metadata=STATIC)
 
     @classmethod
     def of(

@@ -51,10 +51,10 @@ class Drift(NamedTuple):
         share = jnp.where(fades, self.share * left, 1)
 
         # Once the slope or the curvature has underflowed, the steps say nothing more.
-        is_tiny = jnp.abs(model.diagonal) <= float(jnp.finfo(step.dtype).tiny) ** 0.5
+        curvature = jnp.abs(model.diagonal)
+        is_tiny = curvature <= float(jnp.finfo(step.dtype).tiny) ** 0.5
         has_underflowed = is_tiny & ((model.gradient == 0) | (model.diagonal == 0))
         # A slope such as `1 - tanh(x)**2` cancels to zero much sooner, while the curvature fades.
-        curvature = jnp.abs(model.diagonal)
         has_cancelled = (model.gradient == 0) & (curvature < _UNSHRUNK * self.curvature)
         is_lost = (has_underflowed | has_cancelled) & (model.is_free | model.is_ignored)
         drifts = (self.share <= _FADED) & (is_lost | (length > _ARRIVED * before))

@@ -41,13 +41,8 @@ def without_deadlock(compute: Callable[[], Tree]) -> Tree:
 def _calls_lapack(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name in _MATRIX_CALLS:
         return math.prod(getattr(eqn.invars[-1].aval, "shape", ())[:-2]) > 1
-    held = jax.tree.leaves(list(eqn.params.values()), is_leaf=_is_no_tuple_or_list)
-    bodies: list[Any] = [getattr(own, "jaxpr", own) for own in held if _is_jaxpr(own)]
+    bodies = core.jaxprs_in_params(eqn.params)
     return any(_calls_lapack(inner) for body in bodies for inner in body.eqns)
-
-
-def _is_no_tuple_or_list(parameter: Any) -> bool:
-    return not isinstance(parameter, tuple | list)
 
 
 def _is_jaxpr(parameter: Any) -> bool:

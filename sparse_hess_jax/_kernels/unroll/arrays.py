@@ -1,6 +1,6 @@
 """What is known about each array of a program that is being unrolled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Arrays:
         self.multipliers: Var | None = None
         # For each custom function or solve, the arrays of what was inlined for it.
         self.inlined: dict[Op, Sequence[Var]] = {}
-        self.bodies: dict[Op, Sequence[Var]] = {}
+        self._bodies: dict[Op, Sequence[Var]] = {}
         self._values = {program.inputs[k]: array for k, array in pinned.items()}
         self._unknown = set(program.inputs) - set(self._values)
         # Every element that is no copy has a label: its array's first, plus its position.
@@ -67,11 +67,13 @@ class Arrays:
         self._add(applied, order)
         return applied.outputs
 
-    def body_of(self, op: Op, order: int) -> Sequence[Var]:
+    def body_of(
+        self, op: Op, order: int, read_body: Callable[[Op], Program] = custom_body
+    ) -> Sequence[Var]:
         """The results of a custom function's own code."""
-        if op not in self.bodies:
-            self.bodies[op] = self.inline(custom_body(op), op.inputs, op, order)
-        return self.bodies[op]
+        if op not in self._bodies:
+            self._bodies[op] = self.inline(read_body(op), op.inputs, op, order)
+        return self._bodies[op]
 
     def new_tangent(self, like: Var, of: Var | None) -> Var:
         var = Var(like.shape, like.dtype)

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from ...._program.control import name_in_jax
+from ...._program.control import custom_body, name_in_jax
 from ...._program.derivatives import tangent_program, transposed_cotangent_program
 from ...._program.foreign import implementation
-from ...._program.program import Op, Var
+from ...._program.program import Op, Program, Var
 from ...._program.rewrites import HIGH_LEVEL_CALL
 from ...graph.nodes import Lanes
 from ..arrays import Arrays
@@ -17,10 +17,8 @@ from .linalg import DETERMINANTS, determinant
 def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     arrays, order = unroller.arrays, unroller.arrays.order[op]
     if var in arrays.tangents:
-        if op.name == HIGH_LEVEL_CALL:
-            return (yield _high_level_body(arrays, op)[op.outputs.index(var)], lanes)
         # Reverse mode transposes the body of a function that it meets on a tangent.
-        return (yield arrays.body_of(op, order)[op.outputs.index(var)], lanes)
+        return (yield arrays.body_of(op, order, _body)[op.outputs.index(var)], lanes)
     # The last value comes from the function itself, whose rule then serves any third derivative.
     if not order or not var.inexact:
         return (yield from unroller.data_with_shortcut(var, lanes))
@@ -37,12 +35,11 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     return unroller.graph.with_rule(value, change, reverse_only=order == 2)
 
 
-def _high_level_body(arrays: Arrays, op: Op) -> Sequence[Var]:
-    if op not in arrays.bodies:
-        if (body := implementation(op)) is None:
-            raise refusal(op, "it has no scalar form")
-        arrays.bodies[op] = arrays.inline(body, op.inputs, op, arrays.order[op])
-    return arrays.bodies[op]
+def _body(op: Op) -> Program:
+    body = implementation(op) if op.name == HIGH_LEVEL_CALL else custom_body(op)
+    if body is None:
+        raise refusal(op, "it has no scalar form")
+    return body
 
 
 def _inline_rule(arrays: Arrays, op: Op) -> Sequence[Var]:
