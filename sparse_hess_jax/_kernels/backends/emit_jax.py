@@ -67,7 +67,7 @@ class JaxKernel:
         self._added_zeros = {operand.number for operand in added if operand.equals(0)}
         self._results = [node.number for node in summand.results]
         # About how many numbers a term holds at once.
-        self.width = len(self._reads) + len(self._results)
+        self.width = len(self._reads) + len(set(self._results))
 
     def run(
         self, arrays: Mapping[Var, jax.Array], held: Sequence[Array], chosen: jax.Array | None

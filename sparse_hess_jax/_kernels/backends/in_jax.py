@@ -1,7 +1,7 @@
 """A summation as JAX code: vector operations, scatter-adds and one gather, for any device."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax
@@ -60,6 +60,8 @@ class JaxBackend(Backend):
 class JaxSummation:
     inputs: tuple[Var, ...] = field(metadata=STATIC)
     kernels: tuple[JaxKernel, ...] = field(metadata=STATIC)
+    # A result with a minus sign is computed without it and is subtracted, which saves a vector.
+    is_negated: tuple[tuple[bool, ...], ...] = field(metadata=STATIC)
     count: int = field(metadata=STATIC)
     dtype: np.dtype = field(metadata=STATIC)
     # With a mesh, each device takes a share of the terms.
@@ -72,10 +74,15 @@ class JaxSummation:
     @classmethod
     def of(cls, summation: Summation, mesh: Mesh | None = None) -> Self:
         held: list[np.ndarray] = []
-        kernels = tuple(JaxKernel(with_data(summand), held) for summand in summation.summands)
+        kernels, is_negated = [], []
+        for summand in map(with_data, summation.summands):
+            unsigned = [n.operands[0] if n.name == "neg" else n for n in summand.results]
+            kernels.append(JaxKernel(replace(summand, results=unsigned), held))
+            is_negated.append(tuple(node.name == "neg" for node in summand.results))
         return cls(
             tuple(summation.inputs),
-            kernels,
+            tuple(kernels),
+            tuple(is_negated),
             summation.count,
             summation.dtype,
             mesh,
@@ -87,23 +94,21 @@ class JaxSummation:
     def __call__(self, *operands: jax.Array) -> jax.Array:
         arrays = dict(zip(self.inputs, operands, strict=True))
         total = jnp.zeros(self.count, self.dtype)
-        for kernel, sums in zip(self.kernels, self.sums, strict=True):
-            total = self._add_kernel(total, kernel, sums, arrays)
+        for k in range(len(self.kernels)):
+            total = self._add_kernel(total, k, arrays)
         if self.mesh is not None:
             total = jax.lax.psum(total, self.mesh.axis_names)
         return unfused(take, total, self.sources)
 
-    def _add_kernel(
-        self,
-        total: jax.Array,
-        kernel: JaxKernel,
-        sums: Sequence[Array],
-        arrays: Mapping[Var, jax.Array],
-    ) -> jax.Array:
+    def _add_kernel(self, total: jax.Array, k: int, arrays: Mapping[Var, jax.Array]) -> jax.Array:
+        kernel = self.kernels[k]
+
         def add(total: jax.Array, chosen: jax.Array | None) -> jax.Array:
             within = None if chosen is None else jnp.minimum(chosen, kernel.terms - 1)
             results = kernel.run(arrays, self.held, within)
-            return _add_terms(total, results, sums, kernel.terms, chosen)
+            return _add_terms(
+                total, results, self.is_negated[k], self.sums[k], kernel.terms, chosen
+            )
 
         if self.mesh is not None:
             return add(total, own_share(kernel.terms, self.mesh))
@@ -122,6 +127,7 @@ class JaxSummation:
 def _add_terms(
     total: jax.Array,
     results: Sequence[jax.Array],
+    is_negated: Sequence[bool],
     targets: Sequence[Array],
     terms: int,
     chosen: jax.Array | None,
@@ -140,9 +146,13 @@ def _add_terms(
         if chosen is not None:
             value = jnp.where(chosen < terms, value, 0)
         places.append(own(sums) if sums.ndim else jnp.reshape(sums, 1))
+        # The first result of a scatter decides whether it adds or subtracts.
+        subtracts = is_negated[k - len(values)]
+        value = value if is_negated[k] == subtracts else -value
         values.append(value if sums.ndim else value.sum(keepdims=True))
         if k == len(results) - 1 or sum(map(len, values)) >= _SHORTEST_SCATTER:
-            total = total.at[jnp.concatenate(places)].add(
+            at = total.at[jnp.concatenate(places)]
+            total = (at.subtract if subtracts else at.add)(
                 jnp.concatenate(values), mode="promise_in_bounds", wrap_negative_indices=False
             )
             places, values = [], []

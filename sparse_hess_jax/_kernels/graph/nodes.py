@@ -175,7 +175,7 @@ class Graph:
         if operands[-1].dtype == dtype and is_understood(op):
             drops_zeros |= dtype.kind in "biu" or any(operand.is_tangent for operand in operands)
             simpler = self._without_zeros(name, *operands) if drops_zeros else None
-            if simpler := simpler or self._simplified(op, *operands):
+            if simpler := simpler or self._simplified(op, drops_zeros, *operands):
                 return simpler
         if name in ("add", "mul"):
             operands = sorted(operands, key=lambda operand: operand.number)
@@ -194,9 +194,12 @@ class Graph:
             return a
         return b if name == "add" else self.lax("neg", b)
 
-    def _simplified(self, op: Op, a: Node, *rest: Node) -> Node | None:
-        """Only what changes no bit of any number."""
-        name, b, exact = op.name, rest[0] if rest else a, partial(self.lax, drops_zeros=False)
+    def _simplified(self, op: Op, drops_zeros: bool, a: Node, *rest: Node) -> Node | None:
+        """Only what changes no bit of any number, or with `drops_zeros`, just a zero's sign.
+
+        Minus signs move outwards, so that entries which differ only in sign share their work.
+        """
+        name, b, lax = op.name, rest[0] if rest else a, partial(self.lax, drops_zeros=drops_zeros)
         if name == "convert_element_type" or (name == "integer_pow" and op.params["y"] == 1):
             return a
         if name == "stop_gradient" and a.is_tangent:
@@ -210,18 +213,22 @@ class Graph:
         if name == "sub":
             if b.equals(0) and not b.is_negative:
                 return a
-            return exact("add", a, b.operands[0]) if b.name == "neg" else None
+            if drops_zeros and (opposite := self._nodes.get((name, a.dtype, (), b, a))):
+                return opposite if a is b else lax("neg", opposite)
+            return lax("add", a, b.operands[0]) if b.name == "neg" else None
         if name == "div" and b.equals(1):
             return a
+        if name == "div" and a.name == "neg":
+            return lax("neg", lax("div", a.operands[0], b))
         for one, other in ((a, b), (b, a)) if name in ("add", "mul") else ():
             if name == "add" and one.equals(0) and one.is_negative:
                 return other
             if name == "add" and one.name == "neg":
-                return exact("sub", other, one.operands[0])
+                return lax("sub", other, one.operands[0])
             if name == "mul" and (one.equals(1) or one.equals(-1)):
-                return other if one.equals(1) else exact("neg", other)
-            if name == "mul" and one.name == "neg":
-                return exact("neg", exact("mul", one.operands[0], other))
+                return other if one.equals(1) else lax("neg", other)
+            if name == "mul" and (one.name == "neg" or (one.is_negative and a.dtype.kind == "f")):
+                return lax("neg", lax("mul", lax("neg", one), other))
         return None
 
 
