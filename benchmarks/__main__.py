@@ -19,7 +19,6 @@ SECTIONS = (
     "native",
     "small",
     "beside_casadi",
-    "assembly",
     "colors",
     "scaling",
     "accuracy",

@@ -13,10 +13,8 @@ _ENTRIES_AT_ONCE = 20_000_000
 _MOST_GROUPS = 0.6
 
 
-def union_of_blocks(
-    sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int
-) -> tuple[Pattern, np.ndarray] | None:
-    """Of set `a[k]` times set `b[k]`, and which diagonal entries it holds. None past `limit`.
+def union_of_blocks(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int) -> Pattern | None:
+    """The union of set `a[k]` times set `b[k]`, or None past `limit`.
 
     `sets` has a row for each, and its first n are the single variables. Twins are consecutive
     variables that lie in the same blocks, such as a node's unknowns. They are taken as one.
@@ -28,7 +26,6 @@ def union_of_blocks(
     a, b = a[differs], b[differs]
     is_factor[a] = is_factor[b] = True
     # The square of one variable adds only to the diagonal, and so parts no twins.
-    diagonal = is_squared[:n].copy()
     is_squared[:n] = False
     firsts = _first_twins(sets.indptr, sets.indices, is_squared, is_factor, n)
     widths = np.diff(firsts, append=n)
@@ -41,10 +38,10 @@ def union_of_blocks(
         return None
     pattern, limit = Pattern(union), max(limit, n)
     if not is_merged:
-        return (pattern, diagonal | union.diagonal()) if pattern.nnz <= limit else None
+        return pattern if pattern.nnz <= limit else None
     if widths @ (pattern.to_scipy() @ widths) > limit:
         return None
-    return pattern._with_twins(widths), diagonal | np.repeat(union.diagonal(), widths)
+    return pattern._with_twins(widths)
 
 
 def _union(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int) -> sp.csr_array | None:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._pattern import Pattern
 from .._pattern.structure import Entries
-from .._program.program import Op, Program, unflatten
+from .._program.program import Op, Program
 from .._program.settle import settle
 from . import rules  # noqa: F401
 from .sparsity import TooDense, hessian_pattern, jacobian_entries
@@ -22,7 +22,6 @@ Found = TypeVar("Found", Pattern, Entries)
 class Detection(NamedTuple, Generic[Found]):
     program: Program
     pattern: Found
-    diagonal: np.ndarray
     # The inputs that must keep their values for the pattern to hold.
     pinned: dict[int, np.ndarray]
     # Whether it rests on a value that compiled code may round another way.
@@ -47,7 +46,7 @@ def detect(
         program = settle(program, found.pinned)
     if not found.is_unsteady:
         return program, found._replace(program=program.first_result())
-    again = _reader(program)(program.first_result(), found.pinned, limit, found.reads_amounts)
+    again = read_pattern(program.first_result(), found.pinned, limit, found.reads_amounts)
     return program, again._replace(pinned=found.pinned)
 
 
@@ -63,7 +62,7 @@ def helpful_constants(
     if not data:
         return []
     try:
-        found = _reader(program)(
+        found = read_pattern(
             program.first_result(), {**integers, **data}, limit, True, doubts_rounding=False
         )
     except TooDense:
@@ -71,15 +70,11 @@ def helpful_constants(
     return [] if found.is_dense else [k for k in found.pinned if k in data]
 
 
-def _reader(program: Program) -> Callable[..., Detection[Any]]:
-    return read_jacobian if program.outputs[0].shape else read_pattern
-
-
 def _with_fewest_pinned(
     program: Program, integers: Mapping[int, np.ndarray], limit: int
 ) -> Detection[Any]:
     """Only those `integers` that make the pattern smaller are pinned."""
-    read = partial(_reader(program), program, doubts_rounding=False)
+    read = partial(read_pattern, program, doubts_rounding=False)
     try:
         found = read(integers, limit)
     except TooDense:
@@ -105,43 +100,19 @@ def read_pattern(
     integers: Mapping[int, np.ndarray],
     limit: int,
     reads_amounts: bool = False,
-    varying: int = 1,
     doubts_rounding: bool = True,
-) -> Detection[Pattern]:
-    """The Hessian pattern of any sum of the results, by the first `varying` inputs."""
-    return _read(2, program, integers, limit, reads_amounts, varying, doubts_rounding)
-
-
-def read_jacobian(
-    program: Program,
-    integers: Mapping[int, np.ndarray],
-    limit: int,
-    reads_amounts: bool = False,
-    doubts_rounding: bool = True,
-) -> Detection[Entries]:
-    return _read(1, program, integers, limit, reads_amounts, 1, doubts_rounding)
-
-
-def _read(
-    order: int,
-    program: Program,
-    integers: Mapping[int, np.ndarray],
-    limit: int,
-    reads_amounts: bool,
-    varying: int,
-    doubts_rounding: bool,
 ) -> Detection[Any]:
-    variables = program.inputs[:varying]
-    walk = Walk(Tape(sum(var.size for var in variables)), limit, reads_amounts, order)
+    """The pattern of a scalar's Hessian, or of the Jacobian of some arrays, by the first input."""
+    x, order = program.inputs[0], 1 if program.outputs[0].shape else 2
+    walk = Walk(Tape(x.size), limit, reads_amounts, order)
     walk.doubts_rounding, reading = doubts_rounding, walk.reading
-    inputs = [Value(var.shape) for var in program.inputs]
-    inputs[:varying] = map(Value.labelled, unflatten(walk.tape.variables(), variables))
+    inputs = [Value.labelled(walk.tape.variables()), *(Value(v.shape) for v in program.inputs[1:])]
     for k, array in integers.items():
         inputs[k] = Value(array.shape, known=Known(array, frozenset([k]), array.dtype != bool))
     results = np.concatenate([walk.labels(value).ravel() for value in walk.run(program, inputs)])
     try:
         find = hessian_pattern if order == 2 else jacobian_entries
-        pattern, diagonal, main_cause = find(walk.tape, results, limit)
+        pattern, main_cause = find(walk.tape, results, limit)
     except TooDense as error:
         notes = [*map(unknown_primitive, reading.unknown.values()), *reading.notes]
         raise TooDense(" ".join([str(error), *notes])) from None
@@ -149,7 +120,6 @@ def _read(
     return Detection(
         program,
         pattern,
-        diagonal,
         pinned,
         reading.is_unsteady,
         list(reading.unknown.values()),

@@ -29,8 +29,6 @@ class TooDense(PatternError):
 
 class Found(NamedTuple):
     pattern: Pattern | Entries
-    # Which diagonal entries can be nonzero.
-    diagonal: np.ndarray
     # Names the operation that adds the most entries.
     main_cause: Callable[[], str]
 
@@ -85,9 +83,7 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
     union = union_of_blocks(graph.matrix(), a, b, limit)
     if union is None:
         raise refusal(worst())
-    return Found(
-        *union, lambda: _cause(graph, *(nodes[worst()] for nodes in (owners, left, right)))
-    )
+    return Found(union, lambda: _cause(graph, *(nodes[worst()] for nodes in (owners, left, right))))
 
 
 def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array | None:
@@ -112,7 +108,7 @@ def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> Found:
             f"The Jacobian is too dense, with more than {limit:,} entries: {main_cause()}. Rewrite "
             "that, say by making the shared value a variable of its own, or raise max_entries."
         )
-    return Found(Entries.of(matrix), matrix.diagonal(), main_cause)
+    return Found(Entries.of(matrix), main_cause)
 
 
 def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | None:

@@ -13,16 +13,15 @@ from .._coloring import Coloring
 from .._pattern import as_pattern
 from .routes.coloring import ColoringRoute
 from .routes.interface import Asked, Declined, Route
-from .routes.kernels import HessianKernels, JacobianKernels
+from .routes.kernels import KernelRoute, TermRoute
 from .routes.options import Options
 from .routes.problems import HessianProblem, JacobianProblem, Problem
-from .routes.terms.route import TermRoute
 from .routes.two_sided import TwoSidedRoute
 
 # `"auto"` takes the first that does not decline. The last never does.
 _BY_PREFERENCE: dict[type[Problem], tuple[type[Route[Any]], ...]] = {
-    HessianProblem: (HessianKernels, TermRoute, ColoringRoute),
-    JacobianProblem: (JacobianKernels, TwoSidedRoute),
+    HessianProblem: (KernelRoute, TermRoute, ColoringRoute),
+    JacobianProblem: (KernelRoute, TwoSidedRoute),
 }
 
 
@@ -39,8 +38,6 @@ def plan_route(problem: Asked, name: str) -> Route[Asked]:
             reasons = "; ".join(filter(None, [str(declined), declined.note]))
             logger.info("route %r was declined: %s", kind.name, reasons)
             problem.notes += (declined.note,) if declined.note else ()
-            if declined.instead:
-                return _taken(declined.instead, problem, "it should be the fastest")
     reason = "no other applies or should be faster" if name == "auto" else "it was asked for"
     return _taken(last.plan(problem, forced=True), problem, reason)
 

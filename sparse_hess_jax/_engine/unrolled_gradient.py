@@ -46,7 +46,7 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
         faults_near, lambda c: unrolled._evaluate(Evaluate(), c).values, reference, call
     )
     near = faults()
-    if cast(GradientKernels, unrolled._route).sample.has_dropped:
+    if cast(GradientKernels, unrolled._route).kernels.code.has_dropped:
         # They may cancel, or be zero for these arguments alone, which a pattern may rest on.
         if (here := faults(moves_arguments=False)).missing:
             raise lacks(here.missing)

@@ -14,7 +14,7 @@ from .._base.host_loop import host_loop
 from .._pattern.graph import find_in_row, graph_of, shared_with_mirror
 from .._pattern.structure import Entries, Structure
 from .._program.program import Var
-from .graph.nodes import VARIABLE, Graph, Lanes, Node
+from .graph.nodes import ABSENT, VARIABLE, Graph, Lanes, Node
 from .graph.summation import (
     DROPPED,
     FIRST_SUM,
@@ -31,8 +31,6 @@ from .graph.summation import (
 from .locality import ranks_by_locality
 from .unroll.kernel import Entry, Kernel
 
-# Stands for a variable that a term does not read.
-_ABSENT = -1
 # The rows of this many terms stay in the cache while all their entries are looked up.
 _TERMS_AT_ONCE = 128
 _MUCH_LONGER = 4
@@ -46,6 +44,8 @@ class Assembler(ABC):
         self._sorts_terms = sorts_terms
         self._count = FIRST_SUM
         self._summands: list[Summand] = []
+        # Whether some term's entry lies outside a Hessian's pattern.
+        self.has_dropped = False
 
     def add_kernel(self, kernel: Kernel) -> None:
         graph = new_graph()
@@ -65,7 +65,7 @@ class Assembler(ABC):
         table = np.empty((len(lines), kernel.terms), np.int32)
         for own, lanes in zip(table, lines, strict=True):
             own[:] = lanes.positions
-            own[~lanes.present] = _ABSENT
+            own[~lanes.present] = ABSENT
             own[:] = listed(own, order)
         number = {lanes: k for k, lanes in enumerate(lines)}
         pairs = np.array([[number[own] for own in entry[:2]] for entry in kernel.entries])
@@ -75,10 +75,14 @@ class Assembler(ABC):
         sums = [next(single if flag else several) for flag in is_shared]
         self._summands.append(Summand(results, sums, places, order))
 
-    def add_entries(self, values: Var, entries: Entries) -> None:
-        places, order = self._sorted(entries.rows)
-        rows = np.where(self._takes(entries), entries.rows, _ABSENT)
-        lines = np.stack([listed(rows, order), listed(entries.cols, order)])
+    def takes(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Which of these entries of a whole matrix are to be passed to `add_entries`."""
+        return (rows != ABSENT) & (cols != ABSENT)
+
+    def add_entries(self, values: Var, rows: np.ndarray, cols: np.ndarray) -> None:
+        """Several may have the same place."""
+        places, order = self._sorted(rows)
+        lines = np.stack([listed(rows, order), listed(cols, order)])
         (sums,) = self._sums_at(lines, np.array([[0, 1]]))
         self._summands.append(copy_of(values, sums, places, self._x.dtype, order))
 
@@ -98,9 +102,6 @@ class Assembler(ABC):
 
     def _added(self, graph: Graph, entry: Entry) -> Node:
         return entry.node
-
-    def _takes(self, places: Entries) -> np.ndarray | bool:
-        return True
 
     def _ranked(self, rows: np.ndarray) -> np.ndarray:
         return rows
@@ -145,8 +146,6 @@ class HessianAssembler(Assembler):
         self._structure, self._graph = structure, graph_of(structure.pattern)
         self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
         self._ranks = ranks_by_locality(self._graph) if sorts_terms else None
-        # Whether some term's entry lies outside the pattern.
-        self.has_dropped = False
 
     def _added(self, graph: Graph, entry: Entry) -> Node:
         row, col, node = entry
@@ -156,8 +155,8 @@ class HessianAssembler(Assembler):
             return node
         return graph.where(graph.table(is_doubled), graph.lax("add", node, node), node)
 
-    def _takes(self, places: Entries) -> np.ndarray:
-        return places.rows >= places.cols
+    def takes(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return super().takes(rows, cols) & (rows >= cols)
 
     def _ranked(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._ranks is None else self._ranks[rows]
@@ -215,7 +214,7 @@ def _number_sums(
             rows, cols = variables[pairs[k, 0]], variables[pairs[k, 1]]
             for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
                 i, j, sums[k, t] = min(rows[t], cols[t]), max(rows[t], cols[t]), DROPPED
-                if i == _ABSENT:
+                if i == ABSENT:
                     continue
                 # Both orders search the same row, which is not a dense one if that can be helped.
                 if indptr[i + 1] - indptr[i] > _MUCH_LONGER * (indptr[j + 1] - indptr[j]):
@@ -257,7 +256,7 @@ def _number_entries(
             rows, cols = lines[pairs[k, 0]], lines[pairs[k, 1]]
             for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
                 i, j, sums[k, t] = rows[t], cols[t], DROPPED
-                p = -1 if min(i, j) == _ABSENT else find_in_row(indptr, indices, i, j)
+                p = -1 if min(i, j) == ABSENT else find_in_row(indptr, indices, i, j)
                 if p < 0:
                     continue
                 if sum_of[p] == ZERO:

@@ -5,7 +5,7 @@ from .program import Op, Program
 
 # For each element, fitted to the benchmarks. Indexed access gets no vector instructions.
 _ELEMENTWISE = 0.25
-_BY_PREFIX = {"gather": 2.0, "scatter": 2.0, "reduce": 0.5, "cum": 1.0, "sort": 10.0}
+_BY_PREFIX = {"gather": 2.0, "scatter": 2.0, "reduce": 0.5, "cum": 1.0, "sort": 10.0, "fft": 5.0}
 _MULTIPLY_ADD = 0.15
 # XLA calls the system for these, element by element.
 ONE_AT_A_TIME = {"sin": 8.0, "cos": 8.0}
@@ -22,15 +22,12 @@ def work(program: Program, varying_inputs: int) -> float:
     return sum(_price(op) for op in program.ops if op.outputs[0] in varying)
 
 
-def probe_work(program: Program, varying_inputs: int) -> float:
-    """That of one Hessian-vector product."""
-    variables = sum(var.size for var in program.inputs[:varying_inputs])
-    return _PASSES * work(program, varying_inputs) + _PER_VARIABLE * variables
-
-
-def tangent_work(program: Program) -> float:
-    """That of one Jacobian-vector product, by the first input."""
-    return work(program, 1) + _PER_VARIABLE * (program.inputs[0].size + program.outputs[0].size)
+def probe_work(program: Program) -> float:
+    """That of one product with a scalar's Hessian or a vector's Jacobian, by the first input."""
+    x, (result,) = program.inputs[0], program.outputs
+    if result.shape:
+        return work(program, 1) + _PER_VARIABLE * (x.size + result.size)
+    return _PASSES * work(program, 1) + _PER_VARIABLE * x.size
 
 
 def _price(op: Op) -> float:

@@ -23,8 +23,6 @@ def test_the_union_is_exact_and_so_is_its_limit(seed, nodes, squares, products):
     dense = sets[a].T @ sets[b]
     expected = Pattern(dense)
 
-    pattern, diagonal = union_of_blocks(sp.csr_array(sets), a, b, expected.nnz)
-    assert pattern == expected
-    np.testing.assert_array_equal(diagonal, dense.diagonal())
+    assert union_of_blocks(sp.csr_array(sets), a, b, expected.nnz) == expected
     if expected.nnz > n:
         assert union_of_blocks(sp.csr_array(sets), a, b, expected.nnz - 1) is None

@@ -305,7 +305,6 @@ def test_a_pytree_is_read_in_ravel_order():
         (lambda: detect_pattern(jnp.dot, ZERO, ZERO), r"args=\(value,\)"),
         (lambda: detect_pattern(ZERO, jnp.sum), "objective function"),
         (lambda: shj.prepare_hessian(jnp.sum, ZERO, colouring="star"), "Did you mean 'coloring'"),
-        (lambda: shj.prepare_hessian(jnp.sum, ZERO, route="terms"), "has none"),
         (lambda: shj.prepare_hessian(jnp.sum, ZERO, route="terms", method="forward"), "exact"),
     ],
 )

@@ -59,7 +59,7 @@ def test_each_operation_is_covered_and_stays_sparse(operation):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed, short_sums):
-    # Every other program starts linearly, which gives the term route something to cut.
+    # Every other program starts linearly, which gives the fallback some terms to set apart.
     f, integers = random_objective(seed, linear_steps=seed % 2 * 2), random_arguments(seed)
     truths = true_hessians(f, *integers)
     # A deliberately wrong derivative rule leaves a pattern to cover, but no Hessian.
@@ -73,10 +73,7 @@ def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed, short_sums)
     if seed % 2 == 0:
         engines.append(prepare(route="kernels", native=False))
     else:
-        try:
-            engines.append(prepare(route="terms"))
-        except ValueError as error:
-            assert "has none" in str(error)
+        engines.append(prepare(route="terms"))
     if is_symmetric:
         probing = shj.sparse_hessian(jax.grad(f), engines[0].pattern, method="vjp")
         engines.append(unrolled_gradient(probing, ZERO, ZERO, *integers))

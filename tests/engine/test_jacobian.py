@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import sparse_hess_jax as shj
 from sparse_hess_jax._base import limits
-from sparse_hess_jax._engine.routes.kernels import JacobianKernels
+from sparse_hess_jax._engine.routes.kernels import KernelRoute
 from tests.helpers import assert_close, dense_jacobian, point, run_python
 
 N = 60
@@ -207,13 +207,13 @@ def test_the_check_names_a_missing_entry(f):
 
 
 def test_the_check_sees_a_wrong_entry(monkeypatch):
-    evaluate = JacobianKernels.evaluate
+    evaluate = KernelRoute.evaluate
 
     def faulty(*args):
         values, primal = evaluate(*args)
         return values.at[4].multiply(1.01), primal
 
-    monkeypatch.setattr(JacobianKernels, "evaluate", faulty)
+    monkeypatch.setattr(KernelRoute, "evaluate", faulty)
     with pytest.warns(UserWarning, match=r"wrong in entries such as \(2, 2\)"):
         shj.prepare_jacobian(arrow, X, route="kernels")
 

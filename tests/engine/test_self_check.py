@@ -12,8 +12,8 @@ from benchmarks import workloads
 from sparse_hess_jax._detection import walk
 from sparse_hess_jax._engine import self_check
 from sparse_hess_jax._engine.routes.kernels import KernelRoute
-from sparse_hess_jax._engine.routes.terms import front
 from sparse_hess_jax._engine.verdict import Verdict
+from sparse_hess_jax._kernels.assembly import Assembler, HessianAssembler
 from tests.helpers import assert_close, chain, dense_hessian, point, run_python
 
 N = 200
@@ -38,7 +38,7 @@ def test_a_broken_detection_rule_is_caught(monkeypatch):
 
 
 def test_a_broken_route_is_caught(monkeypatch):
-    monkeypatch.setitem(front._SIGNS, "sub", (1, 1))
+    monkeypatch.setattr(HessianAssembler, "takes", Assembler.takes)
     with pytest.warns(UserWarning, match="wrong in entries"):
         shj.prepare_hessian(lambda x: jnp.cosh(jnp.diff(x)).sum(), ZERO, route="terms")
 

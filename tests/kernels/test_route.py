@@ -238,7 +238,7 @@ def sorted_rows(x):
 
 @pytest.mark.parametrize(
     ("part", "name", "probes"),
-    [(wide, "reduce_sum", 1), (long_loop, "scan", 3), (sorted_rows, "sort", 4)],
+    [(wide, "reduce_sum", 40), (long_loop, "scan", 3), (sorted_rows, "sort", 4)],
 )
 @BOTH_EMITTERS
 def test_only_what_cannot_be_unrolled_is_probed(part, name, probes, native):
@@ -353,9 +353,11 @@ def test_a_deep_stencil_is_given_up_early(monkeypatch):
     assert len(made) < 60
 
 
-def test_without_native_code_auto_leaves_the_cheapest_terms_to_two_probes():
+def test_entries_that_differ_in_sign_are_computed_once():
     w = workloads.surface(60)
-    assert "term by term, 2 + 1 probes" in repr(shj.prepare_hessian(w.f, w.x, w.args, native=False))
+    hess = shj.prepare_hessian(w.f, w.x, w.args, native=False)
+    # A cell's ten entries come from the Hessian by its two diagonal differences.
+    assert len(set(hess._route.summation.kernels[1]._results)) == 3
 
 
 @pytest.mark.parametrize("spelling", ["shared parameters", "one variable twice", "at"])

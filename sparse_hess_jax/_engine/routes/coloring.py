@@ -49,4 +49,6 @@ class ColoringRoute(Route[HessianProblem]):
         return values, prober.primal
 
     def describe(self, problem: HessianProblem) -> str:
-        return f"{problem.coloring.kind} coloring, {self.describe_probes(problem)}"
+        (count,), method = self.probes, problem.options.method
+        by = "" if method == "exact" else f" by {method}"
+        return f"{problem.coloring.kind} coloring, {count} probe{'s' * (count != 1)}{by}"

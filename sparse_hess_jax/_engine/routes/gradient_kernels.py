@@ -15,8 +15,6 @@ from ..._base.layout import Layout
 from ..._base.replication import alike_on_all_devices
 from ..._base.xla import STATIC, Array
 from ..._detection.sparsity import TooDense
-from ..._kernels.assembly import HessianAssembler
-from ..._kernels.backends.price import Price
 from ..._kernels.graph.differentiate import Entries, jacobian
 from ..._kernels.graph.nodes import Graph, Lanes, Node
 from ..._kernels.unroll.kernel import lanes_of
@@ -25,9 +23,10 @@ from ..._probing.schemes import Primal
 from ..._program.program import Program, Var
 from ..._program.settle import settle
 from .interface import Declined, Point, Route
-from .kernels import JacobianKernels, backend_for, jacobian_rest
+from .kernels import KernelRoute
 from .pinned import any_differs, narrowed
 from .problems import HessianProblem
+from .rest import RestPlanner
 
 # Detection cannot see terms cancel, so the part that is probed may outgrow the pattern somewhat.
 _REST_GROWTH, _SMALL_REST = 4, 10_000
@@ -41,8 +40,6 @@ class _Sample:
     # The traced leaves of the other arguments, and the positions of those that hold indices.
     types: list[tuple[tuple[int, ...], np.dtype]]
     pinned: list[int]
-    # Whether the kernels have entries outside the pattern, which they leave out.
-    has_dropped: bool
     # The trace holds the dtypes of this mode.
     x64: bool
 
@@ -53,7 +50,7 @@ class GradientKernels(Route[HessianProblem]):
     name = "kernels"
 
     sample: _Sample = field(metadata=STATIC)
-    kernels: JacobianKernels
+    kernels: KernelRoute
     pinned: tuple[Array, ...]
     # Without it, only the sample's own indices may be passed.
     probing: Route[HessianProblem] | None
@@ -66,28 +63,19 @@ class GradientKernels(Route[HessianProblem]):
         pinned = {k: gradient.integers[k] for k in _indices(program) if k in gradient.integers}
         program = settle(program, pinned) if pinned else program
         unrolled = unroll_function(program, pinned, options.method == "vjp", _lower_triangle)
-        x = unrolled.data.inputs[0]
-        backend = backend_for(options, program)
-        price = Price.of(unrolled, program, backend)
-        declined = Declined(note=f"kernels were passed over, for {unrolled.reason}")
-        if unrolled.rest is not None and not price.beats_probing(1, problem.rough_probes):
-            raise declined
+        # A Hessian's dense rows need probes from both sides.
+        planner = RestPlanner(program, pinned, True, options._replace(method="exact"))
         limit = max(_REST_GROWTH * problem.pattern.nnz, _SMALL_REST)
         try:
-            # A Hessian's dense rows need probes from both sides.
-            rest = jacobian_rest(unrolled, pinned, limit, True, options._replace(method="exact"))
+            # `tune` will time it, so only a rest that is probed makes an estimate worth asking for.
+            kernels = KernelRoute.of(unrolled, problem, planner, int(bool(unrolled.rest)), limit)
         except TooDense:
-            raise declined from None
-        assembler = HessianAssembler(problem.structure, x, backend.wants_sorted_terms)
-        kernels = JacobianKernels.assembled(
-            unrolled, assembler, rest, options, True, backend, price
-        )
+            raise Declined(note=f"kernels were passed over, for {unrolled.reason}") from None
         sample = _Sample(
             gradient.layout,
             gradient.signature,
             [(var.shape, var.dtype) for var in program.inputs[1:]],
             [k - 1 for k in pinned],
-            assembler.has_dropped,
             jax.enable_x64.value,
         )
         values = tuple(map(narrowed, pinned.values()))
@@ -107,7 +95,7 @@ class GradientKernels(Route[HessianProblem]):
         ):
             return probing.evaluate(problem, point)
 
-        def values(route: Route[HessianProblem] | JacobianKernels, at: Point) -> jax.Array:
+        def values(route: Route[HessianProblem] | KernelRoute, at: Point) -> jax.Array:
             found = route.evaluate(problem, at)[0].astype(at.x.dtype)
             return alike_on_all_devices([found, at.x, *leaves])[0]
 

@@ -55,24 +55,14 @@ class Route(ABC, Generic[Asked]):
         """Whether it is so sure to be the fastest that `tune` need compile no other."""
         return False
 
-    def describe_probes(self, problem: Asked) -> str:
-        method = problem.options.method
-        noun = "probe" if self.probes == (1,) else "probes"
-        by = "" if method == "exact" else f" by {method}"
-        return f"{' + '.join(map(str, self.probes))} {noun}{by}"
-
 
 class Declined(ValueError):
     """A route does not take a problem. The message is for a user who forced it."""
 
-    def __init__(
-        self, message: str = "", note: str = "", instead: Route[Any] | None = None
-    ) -> None:
+    def __init__(self, message: str = "", note: str = "") -> None:
         super().__init__(message)
         # For the `repr` of the engine on another route, if the user could do something about it.
         self.note = note
-        # A faster route, if one was planned for the comparison.
-        self.instead = instead
 
 
 def exact_detection(problem: Problem, route: str) -> Detection[Any]:

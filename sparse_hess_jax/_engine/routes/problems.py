@@ -67,27 +67,21 @@ class HessianProblem(Problem):
     gradient: Objective | None = None
 
     def __init__(
-        self, pattern: Pattern, options: Options, detection: Detection[Pattern] | None = None
+        self,
+        pattern: Pattern,
+        options: Options,
+        detection: Detection[Pattern] | None = None,
+        warns: bool = True,
     ) -> None:
         super().__init__(Structure(pattern, options.triangle), options, detection)
         self.pattern = pattern
         # Detection has a warning of its own for a dense pattern, which names the cause.
-        self._warns = detection is None or not detection.is_dense
+        self._warns = warns and (detection is None or not detection.is_dense)
 
     def with_gradient(self, gradient: Objective) -> "HessianProblem":
         other = copy.copy(self)
         other.gradient = gradient
         return other
-
-    def part(self, detection: Detection[Pattern]) -> "HessianProblem":
-        """The lower triangle for some of the objective's terms."""
-        options = self.options
-        ordering = options.ordering if isinstance(options.ordering, str) else "auto"
-        part = HessianProblem(
-            detection.pattern, options._replace(triangle="lower", ordering=ordering), detection
-        )
-        part._warns = False
-        return part
 
     @cached_property
     def coloring(self) -> Coloring:

@@ -73,7 +73,3 @@ class Backend(ABC):
             for entry in kernel.entries
         )
         return kernel.terms * each + rates.start * kernel.operations
-
-    def is_mostly_assembly(self, kernels: Sequence[Kernel]) -> bool:
-        """Whether adding up the entries is so slow here that a few probes may be faster."""
-        return False

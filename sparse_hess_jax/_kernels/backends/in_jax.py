@@ -15,7 +15,6 @@ from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
 from ..._program.program import Var
 from ..._program.work import ONE_AT_A_TIME
 from ..graph.summation import Summation, with_data
-from ..unroll.kernel import Kernel
 from .backend import Backend, Rates
 from .emit_jax import JaxKernel
 
@@ -24,8 +23,6 @@ from .emit_jax import JaxKernel
 _BLOCK_BYTES = 8 * 2**20
 # Each scatter is compiled apart, so short ones are joined up to this length.
 _SHORTEST_SCATTER = 8_192
-# A term with more entries than this would need more than a few probes.
-_MOST_ENTRIES_FOR_FEW_PROBES = 10
 
 
 @dataclass(frozen=True)
@@ -45,14 +42,6 @@ class JaxBackend(Backend):
     @property
     def description(self) -> str:
         return f"in JAX as {self.reason}"
-
-    def is_mostly_assembly(self, kernels: Sequence[Kernel]) -> bool:
-        """A scatter-add runs on one core, where the sums of probes use all."""
-        return all(
-            self.rates.operation * kernel.operations < self.rates.scattered * len(kernel.entries)
-            and len(kernel.entries) <= _MOST_ENTRIES_FOR_FEW_PROBES
-            for kernel in kernels
-        )
 
 
 @jax.tree_util.register_dataclass

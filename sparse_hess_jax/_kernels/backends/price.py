@@ -1,10 +1,11 @@
 """By how much kernels should beat plain coloring, in the nanoseconds of `work`."""
 
 from collections.abc import Callable
+from math import inf
 from typing import NamedTuple
 
 from ..._program.program import Program
-from ..._program.work import probe_work, tangent_work, work
+from ..._program.work import probe_work, work
 from ..unroll.kernel import Unrolled
 from .backend import Backend
 
@@ -14,12 +15,16 @@ class Price(NamedTuple):
     # Of one probe: of the terms that are left, and of the whole program.
     rest_probe: float
     whole_probe: float
+    # Of all the probes of the terms that are left, if those can be set apart.
+    by_term: float
 
     @classmethod
-    def of(cls, unrolled: Unrolled, program: Program, backend: Backend) -> "Price":
+    def of(
+        cls, unrolled: Unrolled, program: Program, backend: Backend, by_term: float | None
+    ) -> "Price":
         own, data = sum(map(backend.price, unrolled.kernels)), unrolled.data
-        rest = _probe_price(unrolled.rest) if unrolled.rest else 0.0
-        return cls(own + work(data, len(data.inputs)), rest, _probe_price(program))
+        rest = probe_work(unrolled.rest) if unrolled.rest else 0.0
+        return cls(own + work(data, len(data.inputs)), rest, probe_work(program), by_term or inf)
 
     def beats_probing(self, times: float, probes: Callable[[], int]) -> bool:
         if not self.rest_probe and times * self.kernels < self.whole_probe:
@@ -29,9 +34,5 @@ class Price(NamedTuple):
         except ValueError:
             # The whole matrix needs more probes than the limits allow.
             return True
-        return times * (self.kernels + count * self.rest_probe) < count * self.whole_probe
-
-
-def _probe_price(program: Program) -> float:
-    (result,) = program.outputs
-    return tangent_work(program) if result.shape else probe_work(program, 1)
+        rest = min(count * self.rest_probe, self.by_term)
+        return times * (self.kernels + rest) < count * self.whole_probe

@@ -26,6 +26,8 @@ WITH_RULE, TANGENT = "with_rule", "tangent"
 # An element of data, its first operand, which its second computes without the array. Only the first
 # has a derivative.
 SHORTCUT = "shortcut"
+# In a table of rows or columns, it stands for one that a term does not have.
+ABSENT = -1
 
 ELEMENTWISE = frozenset(
     """

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.log import logger
+from ..._base.log import logger, stage
 from ..._program.program import Program, Var
 from ..graph.differentiate import Entries, hessian, variables_of
 from ..graph.listing import listing
@@ -82,6 +82,7 @@ class Unrolled(NamedTuple):
     reason: str
 
 
+@stage("unrolling and differentiating the terms")
 def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray], reverse: bool) -> Unrolled:
     """`reverse` is the mode of the outer derivative."""
     tail = Tail.of(expand(program, program.inputs[:1]))

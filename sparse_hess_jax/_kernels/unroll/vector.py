@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base.log import stage
 from ..._program.moves import MOVES, Windows, summed_length
 from ..._program.program import Op, Program, Var, trace
 from ..graph.differentiate import Entries, jacobian
@@ -33,6 +34,7 @@ _MOST_UPDATES = 2
 _COPIES = ("scatter", "dynamic_slice", "dynamic_update_slice")
 
 
+@stage("unrolling and differentiating the terms")
 def unroll_function(
     program: Program,
     pinned: Mapping[int, np.ndarray],

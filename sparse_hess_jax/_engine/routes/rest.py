@@ -1,0 +1,121 @@
+"""The fallback for terms that cannot be unrolled: JAX probes them, and the kernels add them up."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.limits import MAX_ENTRIES
+from ..._base.varying import varying_like
+from ..._base.xla import STATIC
+from ..._detection.detect import read_pattern
+from ..._kernels.assembly import Assembler
+from ..._kernels.backends.backend import Backend
+from ..._kernels.backends.choice import choose_backend
+from ..._kernels.unroll.separate import Separated, separated
+from ..._probing.schedule import Schedule
+from ..._program.program import Program, Var
+from ..._program.work import probe_work
+from .coloring import ColoringRoute
+from .interface import Point, exact_detection
+from .options import Options
+from .problems import HessianProblem, JacobianProblem, Problem
+from .two_sided import TwoSidedRoute
+
+# Terms with more variables than this, on average, are not small, and are colored as a whole.
+_WIDEST_TERM = 128
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rest:
+    problem: Problem = field(metadata=STATIC)
+    is_by_term: bool = field(metadata=STATIC)
+    # The input of the kernels' summation that takes the probed entries.
+    values: Var = field(metadata=STATIC)
+    route: ColoringRoute | TwoSidedRoute
+
+    def evaluate(self, point: Point, arguments: list[jax.Array], schedule: Schedule) -> jax.Array:
+        program, x = exact_detection(self.problem, "terms").program, point.x
+        if self.is_by_term:
+            arguments = [*arguments, x]
+            x = varying_like(jnp.zeros(program.inputs[0].shape, x.dtype), x)
+
+        def value(x: jax.Array) -> jax.Array:
+            return program(x, *arguments)[0]
+
+        vector = jax.grad(value) if self.problem.order == 2 else value
+        route: Any = replace(self.route, schedule=schedule)
+        at = point._replace(x=x, gradient=lambda x: (vector(x), None))
+        return route.evaluate(self.problem, at)[0]
+
+    def describe(self) -> str:
+        route: Any = self.route
+        return route.describe(self.problem)
+
+
+@dataclass(frozen=True)
+class RestPlan:
+    """One way to probe the rest."""
+
+    problem: Problem
+    terms: Separated | None
+    backend: Backend
+
+    @cached_property
+    def price(self) -> float:
+        """In the nanoseconds of `work`. A Hessian adds up only one triangle."""
+        problem, rates = self.problem, self.backend.rates
+        probing = problem.rough_probes() * probe_work(exact_detection(problem, "terms").program)
+        return probing + problem.pattern.nnz / problem.order * (rates.read + rates.scattered)
+
+    def added_to(self, assembler: Assembler, dtype: np.dtype) -> Rest | None:
+        """None if it has no entries."""
+        problem, rows, cols = self.problem, self.problem.structure.rows, self.problem.structure.cols
+        if self.terms:
+            rows, cols = self.terms.rows[rows], self.terms.cols[cols]
+        kept = assembler.takes(rows, cols)
+        if not kept.any():
+            return None
+        kind: Any = ColoringRoute if problem.order == 2 else TwoSidedRoute
+        route = kind.plan(problem, forced=True)
+        route = replace(route, sources=route.sources[kept])
+        values = Var(route.sources.shape, dtype)
+        assembler.add_entries(values, rows[kept], cols[kept])
+        return Rest(problem, self.terms is not None, values, route)
+
+
+class RestPlanner(NamedTuple):
+    whole: Program
+    pinned: Mapping[int, np.ndarray]
+    reads_amounts: bool
+    options: Options
+
+    @property
+    def backend(self) -> Backend:
+        return choose_backend(self.whole.inputs[0].dtype, self.options.native, self.options.mesh)
+
+    def by_term(self, rest: Program) -> RestPlan | None:
+        """None unless it is a sum of small terms that share variables."""
+        # Its pattern or its probes may pass a limit.
+        with suppress(ValueError):
+            if terms := separated(rest, self.pinned):
+                limit = min(_WIDEST_TERM * max(terms.rows.size, terms.cols.size), MAX_ENTRIES)
+                plan = replace(self.together(terms.program, limit), terms=terms)
+                return plan if plan.price else None
+        return None
+
+    def together(self, rest: Program, limit: int) -> RestPlan:
+        """By one coloring of its pattern. Raises `TooDense` past `limit` entries."""
+        found, options = read_pattern(rest, self.pinned, limit, self.reads_amounts), self.options
+        if rest.outputs[0].shape:
+            return RestPlan(JacobianProblem(found.pattern, options, found), None, self.backend)
+        ordering = options.ordering if isinstance(options.ordering, str) else "auto"
+        options = options._replace(triangle="full", ordering=ordering)
+        problem = HessianProblem(found.pattern, options, found, warns=False)
+        return RestPlan(problem, None, self.backend)

@@ -1,0 +1,140 @@
+"""Setting apart the terms that cannot be unrolled, so that JAX can differentiate them all at once.
+
+Each term gets its own copies of the variables that it reads, and for a Jacobian its own results,
+before they are added into rows. The derivative is then block diagonal, with one small dense block
+for each term. It needs only as many probes as one term has variables, however the terms overlap.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.xla import opaque
+from ..._detection.detect import read_pattern
+from ..._program.control import name_in_jax
+from ..._program.linearity import is_linear
+from ..._program.moves import Windows
+from ..._program.program import Op, Program, Var, trace, unflatten
+from ..graph.nodes import ABSENT, ELEMENTWISE
+from .arrays import Arrays
+from .expand import LONGEST_SUM
+from .tail import Tail
+
+_SLICES = ("slice", "split", "dynamic_slice")
+
+
+class Separated(NamedTuple):
+    # Its first input is a change in each copy, and must be zero. It reads x last of all.
+    program: Program
+    # For each of its results the row that it adds to, and for each copy the variable.
+    rows: np.ndarray
+    cols: np.ndarray
+
+
+def separated(program: Program, pinned: Mapping[int, np.ndarray]) -> Separated | None:
+    """None if no variable would have two copies. Raises `TooDense` if a term reads very many."""
+    variables = _copied_variables(program, pinned)
+    # Arrays that copy the same variables, as when `x[i]` is written twice, change together.
+    keys = {var: own.tobytes() for var, own in variables.items()}
+    distinct = {keys[var]: var for var in variables}
+    cols = np.concatenate([np.zeros(0, np.int32), *(variables[v] for v in distinct.values())])
+    if np.bincount(cols[cols != ABSENT]).max(initial=0) < 2:
+        return None
+    (x, *others), (result,) = program.inputs, program.outputs
+    front = program.between(program.inputs, list(variables))
+    body = program.between([*variables, *others], [result])
+    varying = front.downstream([x])
+    is_curved = not all(is_linear(op, varying) for op in front.ops if op.outputs[0] in varying)
+
+    def of_changes(changes: jax.Array, *inputs: jax.Array) -> list[jax.Array]:
+        *arguments, x = inputs
+
+        def with_slopes(x: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
+            return jax.jvp(lambda x: front(x, *arguments), (x,), (jnp.ones_like(x),))
+
+        # Each element depends on one variable, so one product gives the derivatives of all.
+        (values, slopes), curvatures = with_slopes(x), None
+        if is_curved and not result.shape:
+            curvatures = jax.jvp(with_slopes, (x,), (jnp.ones_like(x),))[1][1]
+        pieces = dict(zip(distinct, unflatten(changes, list(distinct.values())), strict=True))
+        copies = []
+        for k, var in enumerate(variables):
+            step = pieces[keys[var]].reshape(var.shape).astype(var.dtype)
+            change = (slopes[k] + curvatures[k] * step / 2 if curvatures else slopes[k]) * step
+            # Adding a zero would turn a negative zero positive. This keeps its sign.
+            copies.append(values[k] - (opaque(jnp.zeros((), var.dtype)) - change))
+        return body(*copies, *arguments)
+
+    apart = trace(of_changes, Var(cols.shape, x.dtype), *others, x)
+    return Separated(*(_before_sums(apart, pinned) if result.shape else (apart, cols)), cols)
+
+
+def _copied_variables(program: Program, pinned: Mapping[int, np.ndarray]) -> dict[Var, np.ndarray]:
+    """The last arrays that hand variables out to terms, with the variable of each element."""
+    x, arrays = program.inputs[0], Arrays(program, pinned)
+    front, gathered, candidates = {x}, set[Var](), [x]
+    for op in program.ops:
+        moving = arrays.varying.intersection(op.inputs)
+        if not (moving and moving <= front and _may_lead_to_terms(op, arrays)):
+            continue
+        front.update(op.outputs)
+        # After a gather, slices and short gathers only rearrange the variables of one term.
+        is_first = gathered.isdisjoint(moving)
+        if op.name == "gather":
+            length = max((op.inputs[0].shape[k] for k in Windows.of(op).indexed_axes), default=0)
+            candidates += op.outputs if is_first or length > LONGEST_SUM else ()
+        elif op.name in _SLICES and is_first:
+            candidates += op.outputs
+        gathered.update(op.outputs if op.name == "gather" or not is_first else ())
+
+    candidates = [var for var in candidates if var.inexact]
+    sizes = [var.size for var in candidates]
+    reads = program.between(program.inputs, candidates)
+    entries = read_pattern(reads, pinned, LONGEST_SUM * sum(sizes)).pattern
+    counts = np.diff(entries.indptr)
+    columns = np.full(counts.size, ABSENT, np.int32)
+    columns[entries.rows] = entries.cols
+    pieces = zip(candidates, *(unflatten(a, candidates) for a in (columns, counts)), strict=True)
+    single = {var: own.ravel() for var, own, count in pieces if count.max(initial=0) <= 1}
+    body = program.between([*single, *program.inputs[1:]], program.outputs)
+    read = {var for op in body.ops for var in op.inputs}.union(program.outputs)
+    return {var: own for var, own in single.items() if var in read}
+
+
+def _may_lead_to_terms(op: Op, arrays: Arrays) -> bool:
+    """Whether forward mode gives the operation the same derivatives as reverse mode does."""
+    if op.name in ("gather", "scatter"):
+        return arrays.is_copy(op.outputs[0])
+    if op.name == "custom_jvp_call":
+        return name_in_jax(op) is not None
+    return op.name in ELEMENTWISE or is_linear(op, arrays.varying)
+
+
+def _before_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> tuple[Program, np.ndarray]:
+    """A program whose results are what scatters add into the rows of this one, and those rows."""
+    (result,), inputs = program.outputs, program.inputs
+    varying = program.downstream(inputs[:1])
+    scatters = (op.outputs[0] for op in program.ops if op.name in ("scatter-add", "scatter-sub"))
+    summed = program.downstream(varying.intersection(scatters))
+    tail = Tail.of(program, lambda op: op.outputs[0] in summed)
+    terms = Var((sum(var.size for var in tail.terms),), result.dtype)
+
+    def total(flat: jax.Array, *others: jax.Array) -> list[jax.Array]:
+        pieces = zip(unflatten(flat, tail.terms), tail.terms, strict=True)
+        return tail.rest(*(a.astype(var.dtype) for a, var in pieces), others[-1], *others[:-1])
+
+    def weighted(*given: jax.Array) -> jax.Array:
+        weights = tail.transposed([jnp.ones(result.shape, result.dtype)], given)
+        pairs = zip(weights, program.between(inputs, tail.terms)(*given), strict=True)
+        return jnp.concatenate([(a * b).ravel() for a, b in pairs], dtype=result.dtype)
+
+    sums = trace(total, terms, *inputs[1:], inputs[0])
+    entries = read_pattern(sums, pinned, LONGEST_SUM * (terms.size + result.size)).pattern
+    if np.bincount(entries.cols).max(initial=0) != 1:
+        return program, np.arange(result.size, dtype=np.int32)
+    rows = np.full(terms.size, ABSENT, np.int32)
+    rows[entries.cols] = entries.rows
+    return trace(weighted, *inputs), rows
