@@ -21,8 +21,8 @@ _STEPS_TO_SHARED = 20
 class Closure:
     """A tape as CSR, in which every edge leads to an earlier node, and its sets of variables.
 
-    Equal sets are stored once. Set k is `pool[starts[k] : starts[k + 1]]`, and the first n sets
-    are the single variables.
+    Equal sets that are formed here are stored once. Set k is `pool[starts[k] : starts[k + 1]]`,
+    and the first n sets are the single variables.
     """
 
     def __init__(self, tape: Tape) -> None:
@@ -40,6 +40,8 @@ class Closure:
         self._starts = np.arange(self.n + 1, dtype=np.int64)
         self._pool = np.arange(self.n, dtype=np.int32)
         self._sets = self.n
+        for nodes, rows in tape.listed:
+            self._add_sets(self.nodes_of(nodes), rows)
 
     def nodes_of(self, labels: np.ndarray) -> np.ndarray:
         """The nodes behind those of the tape's `labels` that vary."""
@@ -129,6 +131,14 @@ class Closure:
         starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
         parts = (np.ones(starts[-1], bool), self._pool[: starts[-1]], starts)
         return sp.csr_array(parts, shape=(self._sets, self.n))
+
+    def _add_sets(self, nodes: np.ndarray, rows: np.ndarray) -> None:
+        starts = np.arange(0, rows.size + 1, rows.shape[1], dtype=np.int32)
+        sets = sp.csr_array((np.ones(rows.size, bool), rows.ravel(), starts), (len(rows), self.n))
+        sets.sum_duplicates()
+        self.set_of[nodes] = np.arange(self._sets, self._sets + nodes.size, dtype=np.int32)
+        self._starts = np.append(self._starts, self._starts[-1] + sets.indptr[1:])
+        self._pool, self._sets = np.append(self._pool, sets.indices), self._sets + nodes.size
 
     def _form(self, wanted: np.ndarray, largest: int, room: int, curved_limit: int) -> int | None:
         todo = np.flatnonzero(wanted & (self.set_of == UNKNOWN_SET))

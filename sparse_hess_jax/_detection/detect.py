@@ -1,6 +1,6 @@
 """The Hessian or Jacobian pattern of a program, and the arguments that it depends on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -34,14 +34,24 @@ class Detection(NamedTuple, Generic[Found]):
     bad_indices: str
 
 
+class Shortcut(NamedTuple):
+    """A quicker way to walk a program, which holds while some inputs keep their values."""
+
+    pinned: set[int]
+    run: Callable[[Walk, list[Value]], list[Value]]
+
+
 def detect(
-    program: Program, integers: Mapping[int, np.ndarray], limit: int
+    program: Program,
+    integers: Mapping[int, np.ndarray],
+    limit: int,
+    shortcut: Shortcut | None = None,
 ) -> tuple[Program, Detection[Any]]:
     """The pattern of the first result by the first input, and the program that it holds for.
 
     That is the Hessian's for a scalar, and the Jacobian's for a vector.
     """
-    found = _with_fewest_pinned(program.first_result(), integers, limit)
+    found = _with_fewest_pinned(program.first_result(), integers, limit, shortcut)
     if found.pinned:
         program = settle(program, found.pinned)
     if not found.is_unsteady:
@@ -71,10 +81,10 @@ def helpful_constants(
 
 
 def _with_fewest_pinned(
-    program: Program, integers: Mapping[int, np.ndarray], limit: int
+    program: Program, integers: Mapping[int, np.ndarray], limit: int, shortcut: Shortcut | None
 ) -> Detection[Any]:
     """Only those `integers` that make the pattern smaller are pinned."""
-    read = partial(read_pattern, program, doubts_rounding=False)
+    read = partial(read_pattern, program, doubts_rounding=False, shortcut=shortcut)
     try:
         found = read(integers, limit)
     except TooDense:
@@ -88,6 +98,11 @@ def _with_fewest_pinned(
     for k in list(found.pinned):
         others = {position: array for position, array in found.pinned.items() if position != k}
         try:
+            if shortcut and k in shortcut.pinned and (ignored := shortcut.pinned & set(others)):
+                # This gives only a part of the pattern, but quickly, and that mostly shows enough.
+                part = read(others, found.pattern.nnz, found.reads_amounts, ignored=ignored)
+                if (part.pattern | found.pattern).nnz > found.pattern.nnz:
+                    continue
             freed = read(others, found.pattern.nnz, found.reads_amounts)
         except TooDense:
             continue
@@ -101,15 +116,20 @@ def read_pattern(
     limit: int,
     reads_amounts: bool = False,
     doubts_rounding: bool = True,
+    shortcut: Shortcut | None = None,
+    ignored: Set[int] = frozenset(),
 ) -> Detection[Any]:
     """The pattern of a scalar's Hessian, or of the Jacobian of some arrays, by the first input."""
     x, order = program.inputs[0], 1 if program.outputs[0].shape else 2
-    walk = Walk(Tape(x.size), limit, reads_amounts, order)
-    walk.doubts_rounding, reading = doubts_rounding, walk.reading
+    walk = Walk(Tape(x.size), limit, reads_amounts, order, doubts_rounding, ignored)
+    reading, run = walk.reading, partial(walk.run, program)
+    if shortcut and shortcut.pinned.issubset(integers):
+        reading.consulted |= shortcut.pinned
+        run = partial(shortcut.run, walk)
     inputs = [Value.labelled(walk.tape.variables()), *(Value(v.shape) for v in program.inputs[1:])]
     for k, array in integers.items():
         inputs[k] = Value(array.shape, known=Known(array, frozenset([k]), array.dtype != bool))
-    results = np.concatenate([walk.labels(value).ravel() for value in walk.run(program, inputs)])
+    results = np.concatenate([walk.labels(value).ravel() for value in run(inputs)])
     try:
         find = hessian_pattern if order == 2 else jacobian_entries
         pattern, main_cause = find(walk.tape, results, limit)

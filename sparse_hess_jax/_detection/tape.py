@@ -36,6 +36,8 @@ class Tape:
         # Runs of nodes: the first, their kind, and the operation that made them.
         self.runs: list[tuple[int, int, Op | None]] = [(0, LINEAR, None)]
         self.edges: list[Edges] = []
+        # Sums whose variables are listed, one row for each, so that they need no edges.
+        self.listed: list[tuple[np.ndarray, np.ndarray]] = []
         # Nodes that count even if no result depends on them.
         self.roots: list[np.ndarray] = []
         # Whether every edge leads to an earlier node.
@@ -102,6 +104,12 @@ class Tape:
         kept = np.array(shape, int)
         kept[list(axes)] = 1
         return _repeated(result, tuple(kept.tolist()))
+
+    def sum_of_variables(self, rows: np.ndarray) -> np.ndarray:
+        if rows.shape[1] == 1:
+            return rows[:, 0]
+        self.listed.append((self.new_nodes(len(rows)), rows))
+        return self.listed[-1][0]
 
     def sum_by(self, groups: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
         """The same for each of `count` groups. `groups` and `labels` are flat."""

@@ -117,12 +117,14 @@ class Walk:
     reads_amounts: bool = False
     # How many more times what is being run will be differentiated.
     order: int = 2
+    # Whether a value that may have jumped counts as unknown.
+    doubts_rounding: bool = False
+    # Gathers by these arguments give zeros, which leaves a part of the pattern.
+    ignored: Set[int] = frozenset()
     # The arrays that carry a tangent or cotangent, and whether all do. Code is evaluated on those,
     # not differentiated, so a function's value counts as well as its rule.
     tangents: Set[Var] = frozenset()
     on_tangents: bool = False
-    # Whether a value that may have jumped counts as unknown.
-    doubts_rounding: bool = False
     reading: Reading = field(default_factory=Reading)
     # The line to blame while JAX's own code runs, such as a derivative rule.
     blamed: Op | None = None

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 from .._base.call import Call
-from .._base.xla import Array, opaque
+from .._base.xla import Array, is_traced, opaque
 from .._probing.schedule import Schedule
 from .bcoo import stored_entries_of
 from .routes.interface import Asked, Route
@@ -108,6 +108,10 @@ class Engine(Generic[Asked]):
         if contract is None:
             return found
         return found._replace(values=contract.guard(found.values, admitted, engine._pinned))
+
+    def _compile(self, call: Call) -> None:
+        if not is_traced(call):
+            self._static.lower(Evaluate(), self._route, self._admit(call)[1]).compile()
 
     def _stored(self, values: Any) -> Any:
         """The stored entries, from those themselves or from a BCOO."""

@@ -22,6 +22,7 @@ from .engine import Engine
 from .reading import read_objective
 from .routes.coloring import ColoringRoute
 from .routes.interface import Declined
+from .routes.kernels import KernelRoute
 from .routes.options import Options
 from .routes.pinned import narrowed
 from .routes.problems import Problem
@@ -71,8 +72,11 @@ class Derivative(Generic[Prepared]):
         checked = checked._replace(method=options.get("method", "exact"))
 
         if pattern is None:
-            objective, found = read_objective(self.problem, f, sample, checked, max_entries)
+            unrolls = route in ("auto", KernelRoute.name) and checked.is_exact
+            read = read_objective(self.problem, f, sample, checked, max_entries, unrolls)
+            objective, found, unrolled = read
             problem = self.with_detection(found.pattern, checked, found)
+            problem.unrolled = unrolled
         else:
             objective, (problem, pattern) = None, self.with_pattern(pattern, f, sample, checked)
         keywords = {"pattern": pattern, "native": native, "max_entries": max_entries}
@@ -114,13 +118,16 @@ class _Preparation(Generic[Prepared]):
         reference = Static(problem, self.grad, self.rebuild, has_value=True, runs_once=True)
 
         def verdict_on(engine: Prepared) -> Verdict:
-            with stage("compiling and checking the engine"):
+            with stage("checking the engine"):
                 return faults_near(
                     lambda call: engine._evaluate(Evaluate(), call).values, reference, sample
                 )
 
         with compiling_meanwhile(reference, sample):
             engine = self.build(objective, problem, sample)
+            # The check will meet any error again.
+            with contextlib.suppress(Exception), stage("compiling the engine"):
+                engine._compile(sample)
         verdict, route = verdict_on(engine), engine._route.name
         warning = verdict.warning(problem, check)
         if verdict.blames_the_route and self.route == "auto" and route != ColoringRoute.name:

@@ -28,8 +28,9 @@ def detect_pattern(
     A dense result gives a warning that names the operation behind it. Past `max_entries`, by
     default the larger of 2**24 and 1,000 for each variable, that is a `PatternError`.
     """
-    _, found = read_objective(HessianProblem, f, sample_call(x, args), Options(), max_entries)
-    return found.pattern
+    return read_objective(HessianProblem, f, sample_call(x, args), Options(), max_entries)[
+        1
+    ].pattern
 
 
 def prepare_hessian(

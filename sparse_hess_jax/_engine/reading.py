@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,9 +17,12 @@ from .._base.limits import MAX_ENTRIES
 from .._base.log import stage
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
 from .._detection.sparsity import TooDense
+from .._kernels.unroll.kernel import Unrolled, unroll_objective
 from .._program.objective import Objective, trace_objective
+from .._program.settle import settle
 from .contract import argument_name
 from .routes.options import Options
+from .routes.pinned import index_arguments
 from .routes.problems import Problem
 
 # The default `max_entries`: what fits any machine, or else rows far longer than any mesh has.
@@ -34,7 +38,9 @@ def read_objective(
     sample: Call,
     options: Options,
     max_entries: int | None,
-) -> tuple[Objective, Detection[Any]]:
+    unrolls: bool = False,
+) -> tuple[Objective, Detection[Any], Unrolled | None]:
+    """If it `unrolls` a scalar, the pattern comes from the kernels, which it also returns."""
     argnums = options.argnums
     traced = partial(
         trace_objective, f, argnums=argnums, has_aux=options.has_aux, is_scalar=kind.order == 2
@@ -48,9 +54,12 @@ def read_objective(
     def advice() -> str:
         return _closing_advice(objective, sample.without_variable(argnums), limit)
 
+    indices = index_arguments(objective.program.first_result(), objective.integers)
+    unrolled = _unrolled(objective, indices, options) if unrolls and kind.order == 2 else None
+    shortcut = unrolled.shortcut if unrolled else None
     try:
         with stage("detecting the pattern"):
-            program, found = detect(objective.program, objective.integers, limit)
+            program, found = detect(objective.program, objective.integers, limit, shortcut)
     except TooDense as error:
         raise TooDense(f"{error}{advice()}") from None
     for op in found.unknown:
@@ -68,8 +77,22 @@ def read_objective(
     wider = _for_other_integers(traced, sample, limit)
     if wider is not None and not (wider.is_dense and is_large):
         found = found._replace(pattern=found.pattern | wider.pattern)
+    # Kernels hold the values of exactly those arguments that the pattern rests on.
+    unrolled = unrolled if indices.keys() == found.pinned.keys() else None
     # The engine keeps the objective, and must not keep the caller's arrays with it.
-    return objective._replace(program=program, floats={}), found
+    return objective._replace(program=program, floats={}), found, unrolled
+
+
+def _unrolled(
+    objective: Objective, indices: dict[int, np.ndarray], options: Options
+) -> Unrolled | None:
+    program = objective.program.first_result()
+    # Detection or the route will meet any error again, and knows what to do about it.
+    with suppress(Exception):
+        # Indices that hang on rounding can be settled only once the pinned arguments are known.
+        if settle(program, indices) is program:
+            return unroll_objective(program, indices, options.method == "vjp")
+    return None
 
 
 def entry_limit(max_entries: int | None, size: int) -> int:

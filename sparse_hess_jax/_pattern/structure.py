@@ -72,9 +72,9 @@ class Structure(Entries):
         """From one item for each entry of the full pattern to one for each stored entry."""
         return by_entry[self.kept]
 
-    def to_symmetric(self, values: ArrayLike) -> sp.csr_array:
-        """The whole matrix, whichever triangle is stored."""
-        matrix = self.to_scipy(values)
+    def to_symmetric(self, values: np.ndarray) -> sp.csr_array:
+        """The whole matrix, whichever triangle is stored. It may share memory with `values`."""
+        matrix = sp.csr_array((values, self.cols, self.indptr), shape=self.shape)
         if self.triangle == "full":
             return matrix
         return matrix + self.to_scipy(np.where(self.rows == self.cols, 0, values)).T

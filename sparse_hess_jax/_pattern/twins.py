@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.host_loop import host_loop
 from .._base.mixing import scrambled
 from .graph import Graph
 
@@ -27,9 +28,25 @@ class Twins(NamedTuple):
         return ((np.cumsum(widths) - widths)[colors[self.group]] + self.rank).astype(np.int32)
 
 
+def signatures(indptr: np.ndarray, members: np.ndarray, n: int, counts: np.ndarray) -> np.ndarray:
+    """For each variable, a 64-bit hash of the sets that hold it and count. Twins share theirs."""
+    hashes = np.zeros(n, np.uint64)
+    _add_to_members(indptr, members, scrambled(counts.size, 0) * counts, hashes)
+    return hashes
+
+
+@host_loop
+def _add_to_members(
+    indptr: np.ndarray, members: np.ndarray, words: np.ndarray, sums: np.ndarray
+) -> None:
+    for k in range(words.size):
+        for p in range(indptr[k], indptr[k + 1]):
+            sums[members[p]] += words[k]
+
+
 def find_twins(graph: Graph) -> Twins | None:
     """The graph with each group of twins as one vertex, if that is much smaller."""
-    signature = np.add.reduceat(scrambled(graph.n, 0)[graph.indices], graph.indptr[:-1])
+    signature = signatures(*graph, graph.n, np.ones(graph.n, bool))
     by_signature = np.argsort(signature, kind="stable")
     sorted_signature = signature[by_signature]
     opens_group = np.append(True, sorted_signature[1:] != sorted_signature[:-1])

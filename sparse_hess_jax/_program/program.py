@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -56,7 +57,7 @@ class Op:
     # The user's line that called into JAX's own code, whose trace JAX may reuse from elsewhere.
     call_site: core.JaxprEqn | None = None
 
-    @property
+    @cached_property
     def name(self) -> str:
         return self.eqn.primitive.name
 
@@ -64,7 +65,7 @@ class Op:
     def params(self) -> dict[str, Any]:
         return self.eqn.params
 
-    @property
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """The parameters that are set, and can change the values of the result."""
         items = self.params.items()

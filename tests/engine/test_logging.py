@@ -16,7 +16,15 @@ def test_info_shows_each_stage_with_its_time_and_the_route(caplog):
     with caplog.at_level(logging.INFO, "sparse_hess_jax"):
         shj.prepare_hessian(chain, X)
     stages = re.findall(r"(\w+)[\w ]* took \d+\.\d+ s", "\n".join(caplog.messages))
-    assert stages == ["tracing", "detecting", "unrolling", "planning", "emitting", "compiling"]
+    assert stages == [
+        "tracing",
+        "unrolling",
+        "detecting",
+        "planning",
+        "emitting",
+        "compiling",
+        "checking",
+    ]
     assert "route 'kernels' was taken" in caplog.text and "entry[" not in caplog.text
 
 

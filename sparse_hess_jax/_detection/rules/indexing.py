@@ -19,7 +19,9 @@ def rearrange(walk: Walk, op: Op, *operands: Value) -> list[Value] | list[np.nda
     if all(o.labels is None and o.known is None for o in operands) or not is_plain(op.inputs[0]):
         return None
     if op.outputs[0].inexact:
-        return move(op, [walk.labels(operand) for operand in operands])
+        labels = [walk.labels(operand) for operand in operands]
+        joins_alike = len(labels) > 1 and not any(any(own.strides[:1]) for own in labels)
+        return [_as_broadcast(own) if joins_alike else own for own in move(op, labels)]
     if op.outputs[0].dtype.kind != "i":
         return None
     # In `a[arange(n), argmax(b)]` the known column of indices keeps the rows apart.
@@ -28,6 +30,12 @@ def rearrange(walk: Walk, op: Op, *operands: Value) -> list[Value] | list[np.nda
     ]
     results = [computed_from(operands, array, operands) for array in move(op, parts)]
     return [result.noting(has_holes=True) for result in results]
+
+
+def _as_broadcast(labels: np.ndarray) -> np.ndarray:
+    """If all rows are alike, as after a gather by unknown indices, the tape records only one."""
+    is_repeated = labels.ndim and (labels == labels[:1]).all()
+    return np.broadcast_to(labels[:1], labels.shape) if is_repeated else labels
 
 
 def _read_indices(walk: Walk, windows: Windows, value: Value) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -57,15 +65,14 @@ def _blur(
 def gather(walk: Walk, op: Op, operand: Value, index: Value) -> np.ndarray | None:
     if operand.labels is None:
         return None
+    if index.known and index.known.sources & walk.ignored:
+        return np.array(ZERO, np.int32)
     windows = Windows.of(op)
     indices, unknown = _read_indices(walk, windows, index)
     labels = _blur(walk, operand.labels, unknown, operand.shape)
     fill = ZERO if op.params["fill_value"] == 0 else FIXED
     result = read_at(labels, windows.positions(indices), fill)
-    if not unknown:
-        return result
-    is_repeated = result.ndim and (result == result[:1]).all()
-    return np.broadcast_to(np.maximum(result[:1] if is_repeated else result, fill), result.shape)
+    return _as_broadcast(np.maximum(result, fill)) if unknown else result
 
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")

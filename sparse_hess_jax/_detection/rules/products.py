@@ -70,10 +70,10 @@ def _row_products(tape: Tape, left: np.ndarray, right: np.ndarray) -> np.ndarray
         return tape.add(tape.sum(left, (2,)), tape.sum(right, (2,)).swapaxes(1, 2))
 
     nonzeros = int(np.count_nonzero(right != ZERO))
-    if nonzeros == right.size or (
+    if nonzeros in (0, right.size) or (
         nonzeros * shape[1] > max(_TERMS_SPELLED_OUT, left.size * _TERMS_PER_ELEMENT, nonzeros)
     ):
-        return np.broadcast_to(tape.sum(left, (2,)), shape)
+        return np.broadcast_to(tape.sum(left, (2,)) if nonzeros else np.int32(ZERO), shape)
     member, column, k = np.nonzero(right != ZERO)
     results = (member[:, None] * shape[1] + np.arange(shape[1])) * shape[2] + column[:, None]
     return tape.sum_by(results.ravel(), left[member, :, k].ravel(), math.prod(shape)).reshape(shape)

@@ -20,17 +20,15 @@ from ..._kernels.graph.nodes import Graph, Lanes, Node
 from ..._kernels.unroll.kernel import lanes_of
 from ..._kernels.unroll.vector import unroll_function
 from ..._probing.schemes import Primal
-from ..._program.program import Program, Var
 from ..._program.settle import settle
 from .interface import Declined, Point, Route
 from .kernels import KernelRoute
-from .pinned import any_differs, narrowed
+from .pinned import any_differs, index_arguments, narrowed
 from .problems import HessianProblem
 from .rest import RestPlanner
 
 # Detection cannot see terms cancel, so the part that is probed may outgrow the pattern somewhat.
 _REST_GROWTH, _SMALL_REST = 4, 10_000
-_INDEXED = ("gather", "scatter", "dynamic_")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,7 @@ class GradientKernels(Route[HessianProblem]):
         gradient, options = problem.gradient, problem.options
         assert gradient is not None
         program = gradient.program.first_result()
-        pinned = {k: gradient.integers[k] for k in _indices(program) if k in gradient.integers}
+        pinned = index_arguments(program, gradient.integers)
         program = settle(program, pinned) if pinned else program
         unrolled = unroll_function(program, pinned, options.method == "vjp", _lower_triangle)
         # A Hessian's dense rows need probes from both sides.
@@ -113,18 +111,6 @@ class GradientKernels(Route[HessianProblem]):
     def describe(self, problem: HessianProblem) -> str:
         others = f"; for other arguments, {self.probing.describe(problem)}" if self.probing else ""
         return f"{self.kernels.describe(problem)}{others}"
-
-
-def _indices(program: Program) -> list[int]:
-    """The inputs that tell where the elements of some varying array go."""
-    varying = program.downstream(program.inputs[:1])
-    needed: set[Var] = set()
-    for op in reversed(program.ops):
-        if needed.intersection(op.outputs):
-            needed.update(op.inputs)
-        elif op.outputs[0] in varying and (op.bodies or op.name.startswith(_INDEXED)):
-            needed.update(var for var in op.inputs if not (var.inexact or var in varying))
-    return [k for k, var in enumerate(program.inputs) if var in needed]
 
 
 def _lower_triangle(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse: bool) -> Entries:

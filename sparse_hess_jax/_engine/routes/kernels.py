@@ -41,6 +41,10 @@ class _Code:
     has_dropped: bool
 
 
+def _beats_probing(price: Price, times: float, problem: Problem) -> bool:
+    return price.beats_probing(times, problem.least_probes, problem.rough_probes)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class KernelRoute(Route[Problem]):
@@ -54,8 +58,10 @@ class KernelRoute(Route[Problem]):
     def plan(cls, problem: Problem, forced: bool) -> Self:
         found = exact_detection(problem, cls.name)
         unroll = unroll_objective if problem.order == 2 else unroll_function
+        unrolled, problem.unrolled = problem.unrolled, None
         try:
-            unrolled = unroll(found.program, found.pinned, problem.product_method == "vjp")
+            reverse = problem.product_method == "vjp"
+            unrolled = unrolled or unroll(found.program, found.pinned, reverse)
         except Exception as error:
             # Another route can serve any program, so nobody who did not ask for this one fails.
             if forced or is_strict():
@@ -77,7 +83,7 @@ class KernelRoute(Route[Problem]):
         x, backend = unrolled.data.inputs[0], planner.backend
         plan = planner.by_term(unrolled.rest) if unrolled.rest else None
         price = Price.of(unrolled, planner.whole, backend, plan.price if plan else None)
-        if least_gain and not price.beats_probing(least_gain, problem.rough_probes):
+        if least_gain and not _beats_probing(price, least_gain, problem):
             note = unrolled.reason and f"kernels were passed over, for {unrolled.reason}"
             raise Declined("the cost model expects probing to be about as fast", note)
         if unrolled.rest and plan is None:
@@ -108,7 +114,7 @@ class KernelRoute(Route[Problem]):
 
     def is_unrivalled(self, problem: Problem) -> bool:
         price, is_reliable = self.code.price, self.code.backend.has_reliable_prices
-        return is_reliable and price.beats_probing(_CERTAIN_GAIN, problem.rough_probes)
+        return is_reliable and _beats_probing(price, _CERTAIN_GAIN, problem)
 
     def evaluate(self, problem: Problem, point: Point) -> tuple[jax.Array, Primal]:
         data, variable = self.code.data, self.code.data.inputs[0]

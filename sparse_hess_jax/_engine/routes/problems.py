@@ -13,6 +13,7 @@ from ..._base.sharding import place
 from ..._coloring import Coloring, color, quietly_color
 from ..._coloring.two_sided import TwoSidedColoring, color_sides
 from ..._detection.detect import Detection
+from ..._kernels.unroll.kernel import Unrolled
 from ..._pattern import Pattern
 from ..._pattern.structure import Entries, Structure
 from ..._probing.steps import StepRule
@@ -28,6 +29,8 @@ class Problem:
     order: ClassVar[int]
     # All that can be nonzero, of which `structure` may be a triangle.
     pattern: Pattern | Entries
+    # The kernels that gave the pattern. They are large, so the route takes them away.
+    unrolled: Unrolled | None = None
 
     def __init__(
         self, structure: Entries, options: Options, detection: Detection[Any] | None
@@ -47,6 +50,11 @@ class Problem:
     def product_method(self) -> str:
         """How to get a true product with the matrix."""
         return self.options.method
+
+    @property
+    def least_probes(self) -> float:
+        """The probes must give as many numbers as there are distinct entries."""
+        return max(1, self.pattern.nnz / self.order / max(self.structure.shape))
 
     def rough_probes(self) -> int:
         """About what probing the whole matrix would cost."""

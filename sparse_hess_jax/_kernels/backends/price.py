@@ -26,13 +26,15 @@ class Price(NamedTuple):
         rest = probe_work(unrolled.rest) if unrolled.rest else 0.0
         return cls(own + work(data, len(data.inputs)), rest, probe_work(program), by_term or inf)
 
-    def beats_probing(self, times: float, probes: Callable[[], int]) -> bool:
-        if not self.rest_probe and times * self.kernels < self.whole_probe:
-            return True
+    def beats_probing(self, times: float, least_probes: float, probes: Callable[[], int]) -> bool:
+        """Counting the probes takes a coloring, which a lower bound on them often spares."""
+
+        def beats(count: float) -> bool:
+            rest = min(count * self.rest_probe, self.by_term)
+            return times * (self.kernels + rest) < count * self.whole_probe
+
         try:
-            count = probes()
+            return beats(least_probes) or beats(probes())
         except ValueError:
             # The whole matrix needs more probes than the limits allow.
             return True
-        rest = min(count * self.rest_probe, self.by_term)
-        return times * (self.kernels + rest) < count * self.whole_probe

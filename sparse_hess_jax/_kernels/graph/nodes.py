@@ -87,6 +87,8 @@ class Graph:
     def __init__(self, most_nodes: int) -> None:
         self._nodes: dict[Hashable, Node] = {}
         self.most_nodes = most_nodes
+        # Whether constants have cancelled or decided a comparison, which detection does not see.
+        self.has_cancelled = False
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -173,7 +175,10 @@ class Graph:
         if name == "add_any":
             return self.lax("add", *operands, drops_zeros=drops_zeros)
         if all(operand.name == CONSTANT for operand in operands):
-            return self.constant(evaluate(op, [o.detail for o in operands])[0], dtype)
+            folded = self.constant(evaluate(op, [o.detail for o in operands])[0], dtype)
+            was_zero = _is_zero(name, operands, op)
+            self.has_cancelled |= dtype.kind == "b" or (folded.is_zero and not was_zero)
+            return folded
         if operands[-1].dtype == dtype and is_understood(op):
             drops_zeros |= dtype.kind in "biu" or any(operand.is_tangent for operand in operands)
             simpler = self._without_zeros(name, *operands) if drops_zeros else None

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.log import logger, stage
+from ..._detection.detect import Shortcut
 from ..._program.program import Program, Var
 from ..graph.differentiate import Entries, hessian, variables_of
 from ..graph.listing import listing
@@ -28,6 +29,7 @@ from ..graph.nodes import (
 from . import rules  # noqa: F401
 from .arrays import Arrays
 from .expand import MOST_COLUMNS, expand
+from .pattern import TermCode, shortcut
 from .tail import Tail
 from .unroller import TooManyVariables, Unroller, positions_in, refusal
 
@@ -80,6 +82,9 @@ class Unrolled(NamedTuple):
     # The program of the terms that are left to be probed, and why the first was.
     rest: Program | None
     reason: str
+    # The code of each array of terms, and the quick way to an objective's pattern that it gives.
+    code: Mapping[Var, TermCode] = {}
+    shortcut: Shortcut | None = None
 
 
 @stage("unrolling and differentiating the terms")
@@ -90,7 +95,8 @@ def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray], reverse
     weights = tail.weights().applied_to(inputs)
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
     weighted = zip(tail.terms, weights.outputs, strict=True)
-    return unroll_terms(arrays, weighted, partial(hessian, reverse=reverse), tail.only)
+    unrolled = unroll_terms(arrays, weighted, partial(hessian, reverse=reverse), tail.only)
+    return unrolled._replace(shortcut=shortcut(tail, arrays, unrolled.code, set(pinned)))
 
 
 def unroll_terms(
@@ -103,6 +109,7 @@ def unroll_terms(
     unrollers: dict[int, Unroller] = {}
     groups: dict[int, dict[Var, list[tuple[Node, Node]]]] = {}
     refused: dict[Var, str] = {}
+    code: dict[Var, TermCode] = {}
 
     def add(var: Var, weight: Var, table: np.ndarray) -> None:
         terms = table.shape[1]
@@ -124,6 +131,8 @@ def unroll_terms(
         values = pulled(var, "its term reads more than {} variables")
         weights = pulled(weight, "its term reaches more than {} results")
         groups.setdefault(terms, {})[var] = list(zip(values, weights, strict=True))
+        if not unroller.graph.has_cancelled:
+            code[var] = TermCode(values, table)
 
     for var, weight in terms_and_weights:
         for table in _layouts(var.shape) if var.size and var.inexact else ():
@@ -153,7 +162,7 @@ def unroll_terms(
     read = (node.detail[0] for kernel in kernels for node in kernel.nodes if node.name == DATA)
     data = arrays.computing(list(dict.fromkeys(read)))
     rest = only(refused) if refused else None
-    return Unrolled(kernels, data, rest, next(iter(refused.values()), ""))
+    return Unrolled(kernels, data, rest, next(iter(refused.values()), ""), code)
 
 
 def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:

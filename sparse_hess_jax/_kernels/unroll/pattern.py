@@ -1,0 +1,178 @@
+"""The Hessian pattern of the terms that were unrolled, read from their scalar code.
+
+Terms that share their code differ only in their masks and zeros, and so fall into a few kinds.
+Detection's own rules run on one term of each kind, and tell which of its variables interact. That
+holds for all terms of the kind. Detection walks whole arrays only for the other terms, and for the
+linear tail. So the pattern is the same as if it had walked them all.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._detection.detect import Shortcut
+from ..._detection.sparsity import hessian_pattern
+from ..._detection.tape import FIXED, ZERO, Tape
+from ..._detection.walk import Known, Value, Walk
+from ..._pattern import Pattern
+from ..._program.control import name_in_jax
+from ..._program.program import Op, Program, Var
+from ..graph import nodes as kinds
+from ..graph.nodes import Node, in_order, without_shortcuts
+from .arrays import Arrays, flat_take
+from .rules.linalg import DETERMINANTS
+from .tail import Tail
+
+# With fewer terms or more kinds than this, it is quicker to walk the arrays.
+_LEAST_TERMS, _MOST_KINDS = 1_000, 64
+_SUMS = ("dot_general", "cumsum", "reduce_", "scatter-add", "scatter-sub")
+
+
+class TermCode(NamedTuple):
+    """An array of terms: the node of each column, and that column's positions in the array."""
+
+    columns: list[Node]
+    positions: np.ndarray
+
+
+def shortcut(
+    tail: Tail, arrays: Arrays, code: Mapping[Var, TermCode], pinned: set[int]
+) -> Shortcut | None:
+    """Detection's way through the objective, if it can skip some arrays of terms."""
+    program = tail.program
+    varying = (op for op in program.ops if op.outputs[0] in arrays.varying)
+    walked = program.downstream(
+        v for op in varying if not _is_alike(op, arrays) for v in op.outputs
+    )
+    code = {v: own for v, own in code.items() if v not in walked and v.size >= _LEAST_TERMS}
+    return Shortcut(pinned, partial(_run, tail, arrays, code)) if code else None
+
+
+def _run(
+    tail: Tail, arrays: Arrays, code: Mapping[Var, TermCode], walk: Walk, inputs: Sequence[Value]
+) -> list[Value]:
+    program, held = tail.program, [Value(inputs[0].shape), *inputs[1:]]
+    # With x held still, the walk is quick. It finds the zeros in the data, and any bad index.
+    nodes = in_order((node for own in code.values() for node in own.columns), without_shortcuts)
+    read = list(dict.fromkeys(node.detail[0] for node in nodes if node.name == kinds.DATA))
+    ops = arrays.computing([*code, *read]).ops
+    data = dict(zip(read, walk.run(Program(program.inputs, ops, read), held), strict=True))
+
+    terms = {}
+    for var, own in code.items():
+        walk.tape.op = arrays.producer[var]
+        if (labels := _labels(walk, own, data)) is not None:
+            terms[var] = Value.labelled(labels.reshape(var.shape))
+    others = [var for var in tail.terms if var not in terms]
+    terms.update(
+        zip(others, walk.run(program.between(program.inputs, others), inputs), strict=True)
+    )
+    return walk.run(tail.rest, [*(terms[var] for var in tail.terms), *held])
+
+
+def _is_alike(op: Op, arrays: Arrays) -> bool:
+    """Whether detection finds the same in the operation as in its scalar code."""
+    if op.name == "custom_jvp_call":
+        return name_in_jax(op) not in (None, *DETERMINANTS)
+    if op.name == "pow":
+        return op.inputs[1].size == 1 or not arrays.is_known(op.inputs[1])
+    if op.name == "select_n":
+        return op.inputs[0].dtype == bool
+    return (
+        op.name in kinds.ELEMENTWISE or op.name.startswith(_SUMS) or arrays.is_copy(op.outputs[0])
+    )
+
+
+def _labels(walk: Walk, code: TermCode, data: Mapping[Var, Value]) -> np.ndarray | None:
+    """For each element, a node on the walk's tape with the same entries in the Hessian."""
+    nodes = in_order(code.columns, without_shortcuts)
+    masks = {node: mask for node in nodes if (mask := _mask(walk, node, data)) is not None}
+    kind = np.zeros(code.positions.shape[1], np.intp)
+    for mask in (mask for mask in masks.values() if mask.any() and not mask.all()):
+        kind = 2 * kind + mask
+        kind = (np.cumsum(np.bincount(kind) > 0) - 1)[kind]
+        if kind.max() >= _MOST_KINDS:
+            return None
+    members = [np.flatnonzero(kind == k) for k in range(kind.max() + 1)]
+    variables = [node for node in nodes if node.name == kinds.VARIABLE]
+    is_shared = np.array([node.detail.is_shared for node in variables])
+    examples = {node: mask[[own[0] for own in members]] for node, mask in masks.items()}
+    tape, labels = walk.tape, np.full(code.positions.size, FIXED, np.int32)
+
+    @cache
+    def total(k: int, chosen: tuple[int, ...]) -> np.ndarray:
+        terms = members[k][:1] if is_shared[list(chosen)].all() else members[k]
+        places = [variables[j].detail.positions[terms] for j in chosen]
+        return tape.sum_of_variables(np.stack(places, axis=1, dtype=np.int32))
+
+    patterns = _interactions(nodes, code.columns, variables, examples, len(members))
+    for positions, by_kind in zip(code.positions, patterns, strict=False):
+        for k, coupled in enumerate(by_kind):
+            blocks = [
+                tape.curve(total(k, a)) if a == b else tape.multiply(total(k, a), total(k, b))
+                for a, b in _blocks(coupled, is_shared)
+            ]
+            labels[positions[members[k]]] = tape.add(*blocks) if blocks else FIXED
+    return labels
+
+
+def _mask(walk: Walk, node: Node, data: Mapping[Var, Value]) -> np.ndarray | None:
+    """For each term, the value of a known boolean, or whether a number is known to be zero."""
+    if node.name == kinds.TABLE:
+        value = Value(node.detail.shape, known=Known(node.detail))
+    elif node.name == kinds.DATA:
+        value = data[node.detail[0]].map(lambda array: flat_take(array, node.detail[1].positions))
+    else:
+        return None
+    return walk.read(value) if node.dtype == bool else walk.labels(value) == ZERO
+
+
+def _interactions(
+    nodes: list[Node],
+    columns: list[Node],
+    variables: list[Node],
+    masks: Mapping[Node, np.ndarray],
+    count: int,
+) -> Iterator[np.ndarray]:
+    """For each column, a boolean matrix of the variables for each of `count` kinds of term."""
+    width, shape = len(variables), (count,)
+    walk, values = Walk(Tape(count * width), count * width**2), dict[Node, Value]()
+    for node in nodes if width else ():
+        operands = [values[operand] for operand in without_shortcuts(node)]
+        if node.name == kinds.VARIABLE:
+            value = Value(shape, walk.tape.variables()[variables.index(node) :: width])
+        elif node in masks and node.dtype != bool:
+            value = Value(shape, np.where(masks[node], np.int32(ZERO), np.int32(FIXED)))
+        elif node in masks or node.name == kinds.CONSTANT:
+            value = Value(shape, known=Known(np.broadcast_to(masks.get(node, node.detail), shape)))
+        elif node.name == kinds.WITH_RULE:
+            value = Value(shape, np.maximum(walk.tape.add(*map(walk.labels, operands)), FIXED))
+        elif node.name in (kinds.DATA, kinds.SHORTCUT, kinds.TANGENT):
+            value = operands[0] if operands else Value(shape)
+        else:
+            *given, result = (Var(shape, own.dtype) for own in (*node.operands, node))
+            (value,) = walk.apply(Op(node.detail.eqn, given, [result]), operands)
+        # A number is part of an array that varies, even if it does not vary in these terms.
+        is_part = node.dtype != bool and node.name != kinds.CONSTANT
+        values[node] = Value(shape, walk.labels(value), varies=True) if is_part else value
+    for column in columns if width else ():
+        pattern = hessian_pattern(walk.tape, walk.labels(values[column]), walk.limit).pattern
+        rows, cols = cast(Pattern, pattern).to_scipy().nonzero()
+        coupled = np.zeros((count, width, width), bool)
+        coupled[rows // width, rows % width, cols % width] = True
+        yield coupled
+
+
+def _blocks(
+    coupled: np.ndarray, is_shared: np.ndarray
+) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """Pairs of sets of variables, whose products cover a symmetric matrix off its diagonal."""
+    while (counts := coupled.sum(axis=1)).max() > 1:
+        partners = coupled[first := counts.argmax()].copy()
+        # The variables that all terms share stay apart, so that their set is formed only once.
+        twins = (coupled == partners).all(axis=1) & (is_shared == is_shared[first])
+        own, others = (tuple(np.flatnonzero(v).tolist()) for v in (twins, partners & ~twins))
+        yield from [(own, own)] * (len(own) > 1) + [(own, others)] * bool(others)
+        coupled[twins] = coupled[:, twins] = False
