@@ -27,7 +27,7 @@ from .._optimize.landscape import Landscape
 from .._optimize.line_search import USUAL_RULE
 from .._optimize.minimand import Minimand
 from .._program.modes import linearizable
-from .chord import find_mode
+from .._optimize.chord import find_mode
 
 
 class Mode(NamedTuple):

@@ -15,8 +15,8 @@ from .._base.control_flow import while_loop
 from .._base.members import chosen, updated_if
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
-from .._optimize.line_search import USUAL_RULE, Iterate
-from .._optimize.stopping import LEVEL_POWER, has_stalled
+from .line_search import USUAL_RULE, Iterate
+from .stopping import LEVEL_POWER, has_stalled
 
 # Newton's decrement is a squared distance in standard deviations, and so has no units. As powers of
 # eps: what steps aim at, what will do, and what will do once they gain no more.
