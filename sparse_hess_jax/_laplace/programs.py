@@ -20,6 +20,7 @@ from .._linalg.choice import FACTORIZATION
 from .._linalg.gaussian import log_determinant, variances
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
+from .._optimize.chord import chord_method
 from .._optimize.driver import CONVERGED, STEP_LIMIT, run
 from .._optimize.implicit import as_minimum, without_derivatives
 from .._optimize.iteration import Newton
@@ -27,7 +28,6 @@ from .._optimize.landscape import Landscape
 from .._optimize.line_search import USUAL_RULE
 from .._optimize.minimand import Minimand
 from .._program.modes import linearizable
-from .._optimize.chord import find_mode
 
 
 class Mode(NamedTuple):
@@ -65,9 +65,9 @@ class QuickMode(_Program):
             start, eps = self.start(hess, call, guess), Layout.of(call.args[0]).eps
             evaluate = partial(self.minimand.iterate, call)
             hessian = partial(self.minimand.hessian, hess, call)
-            u, precision, is_found = find_mode(evaluate, hessian, start.u, start.precision, eps)
-            status = jnp.where(is_found, jnp.int32(CONVERGED), STEP_LIMIT)
-            return Mode(jnp.where(is_found, u, jnp.nan), precision, status)
+            last = run(chord_method(evaluate, hessian, start.precision, eps), start.u)
+            u = jnp.where(last.progress.status == CONVERGED, last.point.x, jnp.nan)
+            return Mode(u, last.steering, last.progress.status)
 
         return without_derivatives(search)
 

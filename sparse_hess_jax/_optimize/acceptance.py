@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from .landscape import Landscape
 from .line_search import Move, Rule, search_line
 from .proposal import Proposal
+from .termination import Outlook, Progress
 
 
 @dataclass(frozen=True)
@@ -16,21 +17,11 @@ class Backtracking:
 
     landscape: Landscape
     rule: Rule
-    # Whether variables that are on their way to zero are tried at zero.
-    tries_zeros: bool
-
-    def init(self, x: jax.Array) -> jax.Array:
-        return jnp.zeros((), x.dtype)
+    has_gtol: bool
 
     def accept(
-        self,
-        noise: jax.Array,
-        proposal: Proposal,
-        norm: jax.Array,
-        is_wanted: jax.Array,
-        is_at_noise: jax.Array,
+        self, noise: jax.Array, proposal: Proposal, state: Progress, outlook: Outlook
     ) -> tuple[Move, jax.Array]:
-        """At noise, a point is accepted only if its gradient's norm is below `norm`."""
         landscape, rounding, start = self.landscape, proposal.rounding, proposal.rounding.point
         move, level = search_line(
             lambda length: landscape.trial(start, length * proposal.path),
@@ -38,11 +29,13 @@ class Backtracking:
             self.rule,
             rounding.blur(noise),
             proposal.longest,
-            is_wanted,
-            lambda point: landscape.norm(point) < norm,
-            is_at_noise,
+            outlook.is_tried,
+            lambda point: landscape.norm(point) < state.norm,
+            # With a `gtol` to meet, steps go on after a stall, and are judged by the gradient.
+            outlook.is_stalled & state.phase.is_newton & self.has_gtol,
         )
-        if self.tries_zeros:
+        if not self.has_gtol:
+            # Variables that are on their way to zero are tried at zero.
             is_zeroed = rounding.vanishing(move.point.x) & move.is_accepted
             move = move._replace(point=landscape.with_zeros_if_better(move.point, is_zeroed))
         gain = (start.value - move.point.value).astype(level.dtype)

@@ -1,21 +1,23 @@
-"""The mode of a log density that is concave on the way, with few factorizations.
+"""The chord method: Newton's loop with few factorizations, for a function that is convex.
 
-A factor serves for as many steps as it converges quickly, and the last is that of the mode. This
-compiles in under half the time of `newton`, which is left to deal with all else.
+A factor serves for as many steps as it converges quickly, and the last is that of the minimum.
+These parts compile in under half the time of the public `newton`'s, which deal with all else.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._base.control_flow import while_loop
-from .._base.members import chosen, updated_if
+from .._base.members import chosen, updated_if, when
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
-from .line_search import USUAL_RULE, Iterate
+from .driver import CONVERGED, RUNNING, STEP_LIMIT, Step
+from .iteration import Newton
+from .line_search import USUAL_RULE, Iterate, Move
 from .stopping import LEVEL_POWER, has_stalled
 
 # Newton's decrement is a squared distance in standard deviations, and so has no units. As powers of
@@ -30,94 +32,129 @@ _NEAR = 0.1
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
 
 
-class _Run(NamedTuple):
-    """Steps with one factor."""
-
-    point: Iterate
-    step: jax.Array
-    decrement: jax.Array
-    # Of the next trial. It is zero at the end.
-    length: jax.Array
-    # The decrement at the start, and whether any step was taken since.
-    first: jax.Array
-    has_moved: jax.Array
-
-
-class _State(NamedTuple):
-    x: jax.Array
-    matrix: Matrix
-    # At the start of the last run.
-    decrement: jax.Array
+class _Progress(NamedTuple):
+    status: jax.Array
+    # The first step has length zero. It evaluates the start, so that the gradient compiles once.
+    is_first: jax.Array
     factors: jax.Array
-    is_found: jax.Array
-    is_over: jax.Array
+    # The decrement where the Hessian was last factored, and what the next must stay below if the
+    # factor is to be kept.
+    decrement: jax.Array
+    bar: jax.Array
 
 
-def find_mode(
+class _Proposal(NamedTuple):
+    start: Iterate
+    matrix: Matrix
+    # Whether that is the factored Hessian at `start` itself.
+    is_fresh: jax.Array
+    vector: jax.Array
+    decrement: jax.Array
+
+
+def chord_method(
     evaluate: Callable[[jax.Array], Iterate],
     hessian: Callable[[jax.Array], Matrix],
-    x: jax.Array,
     earlier: Matrix,
     eps: float,
-) -> tuple[jax.Array, Matrix, jax.Array]:
-    """Also its factored Hessian, and whether it was found. `earlier` is factored, or all zeros."""
-    no, nan = jnp.array(False), jnp.full((), jnp.nan, x.dtype)
-    value_dtype = jax.eval_shape(evaluate, x).value.dtype
+) -> Newton:
+    """`earlier` is factored, or all zeros. At the end, the steering is the factored Hessian."""
 
-    def with_one_factor(state: _State) -> _State:
-        is_fresh = state.factors > 0
+    def start_at(x: jax.Array) -> Iterate:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x))._replace(x=x)
 
-        def is_enough(decrement: jax.Array) -> jax.Array:
-            is_stalled = has_stalled(decrement, state.decrement) & (decrement <= eps**_AT_WORST)
-            is_creeping = decrement > _CREEPING * state.decrement
-            return is_fresh & (((decrement <= eps**_ENOUGH) & ~is_creeping) | is_stalled)
+    parts = _KeptFactor(hessian, earlier, eps), _ByDecrement(evaluate, eps), _SmallDecrement(eps)
+    return Newton(start_at, *parts)
 
-        def attempt(run: _Run) -> _Run:
-            # The first trial is the start itself, so that the gradient is compiled only once.
-            is_first, trial = jnp.isnan(run.first), evaluate(run.point.x + run.length * run.step)
-            step = -solve_factored(state.matrix, trial.gradient)
-            decrement = jnp.where(jnp.isfinite(trial.value), -jnp.sum(trial.gradient * step), nan)
-            change = (trial.value - run.point.value).astype(x.dtype)
-            rounding = eps**LEVEL_POWER * (1 + jnp.abs(run.point.value).astype(x.dtype))
-            demanded = USUAL_RULE.sufficient_decrease * run.length * run.decrement
-            is_lower = change <= rounding - demanded
-            is_nearer = (run.decrement < _NEAR) & (decrement < _CREEPING * run.decrement)
-            is_taken = is_first | (jnp.isfinite(decrement) & (is_lower | is_nearer))
-            goes_on = jnp.where(is_first, ~is_enough(decrement), decrement < _QUICK * run.decrement)
-            length = (goes_on & (decrement > eps**_AIM)).astype(x.dtype)
-            first = jnp.where(is_first, decrement, run.first)
-            taken = _Run(trial, step, decrement, length, first, ~is_first)
+
+def _newton_step(matrix: Matrix, point: Iterate) -> tuple[jax.Array, jax.Array]:
+    vector = -solve_factored(matrix, point.gradient)
+    return vector, -jnp.sum(point.gradient * vector)
+
+
+@dataclass(frozen=True)
+class _KeptFactor:
+    hessian: Callable[[jax.Array], Matrix]
+    earlier: Matrix
+    eps: float
+
+    def init(self, x: jax.Array) -> Matrix:
+        return self.earlier
+
+    def propose(self, state: Matrix, start: Iterate, progress: _Progress) -> _Proposal:
+        def renewed(kept: tuple) -> tuple:
+            matrix = self.hessian(start.x)
+            new, old = (jax.tree.leaves((own.values, own.update)) for own in (matrix, kept[0]))
+            # A Gaussian model's Hessian is the same at every point.
+            differs = jnp.array([jnp.any(a != b) for a, b in zip(new, old, strict=True)]).any()
+            matrix = replace(matrix, factor=kept[0].factor, correction=kept[0].correction)
+            matrix = updated_if(differs, lambda own: factored(replace(own, factor=None)), matrix)
+            return matrix, *_newton_step(matrix, start)
+
+        none = jnp.zeros_like(start.x), jnp.zeros_like(progress.bar)
+        vector, decrement = when(progress.bar > 0, lambda: _newton_step(state, start), none)
+        is_quick = (decrement < progress.bar) & (decrement > self.eps**_AIM)
+        is_due = (progress.status == RUNNING) & ~progress.is_first & ~is_quick
+        matrix, *step = updated_if(is_due, renewed, (state, vector, decrement))
+        return _Proposal(start, matrix, is_due, *step)
+
+    def after(self, state: Matrix, step: Step) -> Matrix:
+        return step.proposal.matrix
+
+
+@dataclass(frozen=True)
+class _ByDecrement:
+    evaluate: Callable[[jax.Array], Iterate]
+    eps: float
+
+    def accept(
+        self, noise: jax.Array, proposal: _Proposal, state: _Progress, is_enough: jax.Array
+    ) -> tuple[Move, jax.Array]:
+        (start, matrix, is_fresh, vector, decrement), no = proposal, jnp.array(False)
+        rounding = self.eps**LEVEL_POWER * (1 + jnp.abs(start.value).astype(vector.dtype))
+
+        def attempt(move: Move) -> Move:
+            trial = self.evaluate(start.x + move.length * jnp.where(state.is_first, 0, vector))
+            demanded = USUAL_RULE.sufficient_decrease * move.length * decrement
+            change = (trial.value - start.value).astype(vector.dtype)
+            is_lower = state.is_first | (change <= rounding - demanded)
+            is_nearer = when(
+                ~is_lower & (decrement < _NEAR),
+                lambda: _newton_step(matrix, trial)[1] < _CREEPING * decrement,
+                no,
+            )
             # An old factor's direction is not worth a search.
-            shorter = jnp.where(is_fresh, USUAL_RULE.shrink * run.length, 0)
-            return chosen(is_taken, taken, run._replace(length=shorter))
+            shorter = move._replace(length=jnp.where(is_fresh, USUAL_RULE.shrink * move.length, 0))
+            taken = Move(trial, 0 * move.length, ~no, no)
+            return chosen(trial.is_finite & (is_lower | is_nearer), taken, shorter)
 
-        still = jnp.zeros_like(x)
-        point = Iterate(state.x, jnp.zeros((), value_dtype), still)
-        start = _Run(point, still, nan, (~state.is_over).astype(x.dtype), nan, no)
-        run = while_loop(lambda run: run.length > _SHORTEST_STEP, attempt, start)
-        is_over = (is_fresh & ~run.has_moved) | (state.factors >= _MOST_FACTORS)
-        matrix = _factored_unless_known(hessian(run.point.x), state.matrix, ~is_fresh, ~is_over)
-        decrement = jnp.where(is_fresh, run.first, nan)
-        return _State(
-            run.point.x, matrix, decrement, state.factors + 1, is_enough(run.first), is_over
-        )
-
-    start = _State(x, earlier, nan, jnp.int32(0), no, no)
-    last = while_loop(lambda state: ~state.is_over, with_one_factor, start)
-    return last.x, last.matrix, last.is_found
+        is_tried = state.is_first | ((decrement > self.eps**_AIM) & ~is_enough)
+        untried = Move(start, (is_tried & (state.status == RUNNING)).astype(vector.dtype), no, no)
+        return while_loop(lambda move: move.length > _SHORTEST_STEP, attempt, untried), noise
 
 
-def _factored_unless_known(
-    matrix: Matrix, known: Matrix, is_stale: jax.Array, is_wanted: jax.Array
-) -> Matrix:
-    """A Gaussian model's Hessian is the same at every point."""
-    new, old = (jax.tree.leaves((own.values, own.update)) for own in (matrix, known))
-    differs = jnp.array([jnp.any(a != b) for a, b in zip(new, old, strict=True)]).any()
+@dataclass(frozen=True)
+class _SmallDecrement:
+    eps: float
 
-    def anew(_: tuple) -> tuple:
-        done = factored(matrix)
-        return done.factor, done.correction
+    def init(self, point: Iterate) -> _Progress:
+        nan, zero = (jnp.full((), value, point.x.dtype) for value in (jnp.nan, 0))
+        return _Progress(jnp.int32(RUNNING), jnp.array(True), jnp.int32(0), nan, zero)
 
-    is_due = is_wanted & (differs | is_stale)
-    factor, correction = updated_if(is_due, anew, (known.factor, known.correction))
-    return replace(matrix, factor=factor, correction=correction)
+    def before(self, state: _Progress, proposal: _Proposal) -> jax.Array:
+        """Whether the minimum has been reached."""
+        decrement = proposal.decrement
+        is_stalled = has_stalled(decrement, state.decrement) & (decrement <= self.eps**_AT_WORST)
+        is_creeping = decrement > _CREEPING * state.decrement
+        return proposal.is_fresh & (((decrement <= self.eps**_ENOUGH) & ~is_creeping) | is_stalled)
+
+    def after(
+        self, state: _Progress, proposal: _Proposal, is_enough: jax.Array, move: Move
+    ) -> _Progress:
+        is_fresh, factors = proposal.is_fresh, state.factors + proposal.is_fresh.astype(jnp.int32)
+        goes_on = (move.is_accepted | ~(is_fresh | state.is_first)) & (factors < _MOST_FACTORS)
+        status = jnp.where(is_enough, CONVERGED, jnp.where(goes_on, jnp.int32(RUNNING), STEP_LIMIT))
+        bar = jnp.where(move.is_accepted, _QUICK * proposal.decrement, 0)
+        decrement = jnp.where(is_fresh, proposal.decrement, state.decrement)
+        bar = jnp.where(state.is_first, jnp.inf, bar)
+        return _Progress(status, jnp.array(False), factors, decrement, bar)

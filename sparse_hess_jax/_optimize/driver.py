@@ -1,6 +1,6 @@
 """The one loop that runs every iterative method, and the ways in which a run can end."""
 
-from typing import Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 
@@ -10,6 +10,16 @@ CONVERGED, STEP_LIMIT, LINE_SEARCH_FAILED, NON_FINITE, RUNNING = range(5)
 MESSAGES = ("converged", "step limit", "line search failed", "non-finite")
 
 State = TypeVar("State")
+
+
+class Step(NamedTuple):
+    """What the parts of a method have made of one step, with the progress before and after it."""
+
+    before: Any
+    proposal: Any
+    outlook: Any
+    move: Any
+    after: Any
 
 
 class Method(Protocol[State]):

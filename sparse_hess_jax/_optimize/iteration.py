@@ -1,50 +1,62 @@
-"""Newton's method on flat vectors, for the driver: a direction, its acceptance, and a stop."""
+"""The Newton loop, for the driver. Each step joins a direction, its acceptance, and a stop.
+
+The three parts can be exchanged. `with_line_search` has those of the public `newton`, and
+`chord.py` has lighter ones, which keep a factorization for several steps.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from .._linalg.solver import Solver
 from .acceptance import Backtracking
-from .driver import RUNNING
+from .driver import RUNNING, Step
 from .landscape import Landscape
-from .line_search import Iterate, Rule
-from .proposal import DampedNewton, Steering
-from .reporting import NewtonStep
-from .termination import Progress, Termination
+from .line_search import Iterate, Move, Rule
+from .proposal import DampedNewton
+from .reporting import Recorder
+from .termination import Termination
 
 MOST_STEPS = 200
-Report = Callable[[jax.Array, NewtonStep], None]
 
 
-class Trace(NamedTuple):
-    """One number for each step. Under `jit` each has length `max_steps`, padded with NaN."""
+class Direction(Protocol):
+    def init(self, x: jax.Array) -> Any: ...
+    def propose(self, state: Any, start: Iterate, progress: Any) -> Any: ...
+    def after(self, state: Any, step: Step) -> Any: ...
 
-    value: jax.Array
-    slope: jax.Array
-    step_length: jax.Array
+
+class Acceptance(Protocol):
+    def accept(self, noise: Any, proposal: Any, state: Any, outlook: Any) -> tuple[Move, Any]: ...
+
+
+class Stop(Protocol):
+    """Its state is the run's progress, which has a `status`."""
+
+    def init(self, point: Iterate) -> Any: ...
+    def before(self, state: Any, proposal: Any) -> Any: ...
+    def after(self, state: Any, proposal: Any, outlook: Any, move: Move) -> Any: ...
 
 
 class State(NamedTuple):
     point: Iterate
-    # Those of the direction, the acceptance and the termination.
-    steering: Steering
+    # Those of the direction, the acceptance, the stop and the recorder.
+    steering: Any
     noise: jax.Array
-    progress: Progress
-    trace: Trace
+    progress: Any
+    trace: Any
 
 
 @dataclass(frozen=True)
 class Newton:
-    landscape: Landscape
-    direction: DampedNewton
-    acceptance: Backtracking
-    termination: Termination
-    # It gets each step, and whether that was taken.
-    report: Report
+    start_at: Callable[[jax.Array], Iterate]
+    direction: Direction
+    acceptance: Acceptance
+    stop: Stop
+    recorder: Recorder | None = None
 
     @classmethod
     def with_line_search(
@@ -54,51 +66,35 @@ class Newton:
         rule: Rule,
         eps: float,
         gtol: jax.Array | None = None,
-        max_steps: int = MOST_STEPS,
-        report: Report = lambda *_: None,
+        recorder: Recorder | None = None,
     ) -> "Newton":
         """`eps` is the rounding unit of the coarsest variable."""
         if gtol is not None:
             # An infinite slope must not pass for one within the tolerance.
             landscape = replace(landscape, steepest=jnp.maximum(1, 2 * gtol))
+        max_steps = recorder.max_steps if recorder else MOST_STEPS
         return cls(
-            landscape,
+            landscape.start_at,
             DampedNewton(landscape, solver, rule, gtol, eps),
-            Backtracking(landscape, rule, tries_zeros=gtol is None),
+            Backtracking(landscape, rule, has_gtol=gtol is not None),
             Termination(landscape, gtol, max_steps, solver.proves_definiteness),
-            report,
+            recorder,
         )
 
     def init(self, x: jax.Array) -> State:
-        if (box := self.landscape.box) is not None:
-            x = jnp.where(box.lower <= box.upper, box.project(x), jnp.nan)
-        point, length = self.landscape.at(x), max(self.termination.max_steps, 1)
-        trace = Trace(*(jnp.zeros(length, like.dtype) for like in (point.value, x, x)))
-        parts = self.direction.init(x), self.acceptance.init(x), self.termination.init(point)
-        return State(point, *parts, trace)
+        point = self.start_at(x)
+        steering, trace = self.direction.init(point.x), self.recorder and self.recorder.init(point)
+        return State(point, steering, jnp.zeros((), x.dtype), self.stop.init(point), trace)
 
     def step(self, state: State) -> State:
-        """A Newton step or, at a stationary point, one off a saddle. Either may prove needless."""
-        before, phase = state.progress, state.progress.phase
-        proposal = self.direction.propose(state.steering, state.point, before.norm, phase)
-        outlook = self.termination.before(before, proposal)
-        # With a `gtol` to meet, steps go on after a stall, and are judged by the gradient.
-        is_at_noise = outlook.is_stalled & phase.is_newton & (self.termination.gtol is not None)
-        move, noise = self.acceptance.accept(
-            state.noise, proposal, before.norm, outlook.is_tried, is_at_noise
-        )
-        after = self.termination.after(before, proposal, outlook, move)
-        is_stuck_in_noise = outlook.is_needed & outlook.is_stalled & ~move.is_accepted
-        steering = self.direction.after(
-            state.steering, proposal, move, phase, after.norm / before.norm, is_stuck_in_noise
-        )
-
-        point, shift = move.point, jnp.mean(proposal.direction.added)
-        row = point.value, proposal.slope, move.length
-        trace = Trace(*(c.at[before.steps].set(v) for c, v in zip(state.trace, row, strict=True)))
-        step = NewtonStep(after.steps, point.x, point.value, after.norm, *row[1:], shift)
-        self.report(move.is_accepted, step)
-        return State(point, steering, noise, after, trace)
+        before = state.progress
+        proposal = self.direction.propose(state.steering, state.point, before)
+        outlook = self.stop.before(before, proposal)
+        move, noise = self.acceptance.accept(state.noise, proposal, before, outlook)
+        after = self.stop.after(before, proposal, outlook, move)
+        step = Step(before, proposal, outlook, move, after)
+        trace = self.recorder and self.recorder.after(state.trace, step)
+        return State(move.point, self.direction.after(state.steering, step), noise, after, trace)
 
     def terminate(self, state: State) -> jax.Array:
         return state.progress.status != RUNNING

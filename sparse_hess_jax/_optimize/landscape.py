@@ -27,6 +27,11 @@ class Landscape:
             return self.evaluate(x)
         return with_one_sided_slopes(self.evaluate, self.box, self.box.project(x), self.steepest)
 
+    def start_at(self, x: jax.Array) -> Iterate:
+        """Traced bounds that cross give NaN."""
+        box = self.box
+        return self.at(x if box is None else jnp.where(box.lower <= box.upper, x, jnp.nan))
+
     def trial(self, start: Iterate, step: jax.Array) -> Iterate:
         """A step has overshot if it ends on a singular bound from which `f` falls inwards."""
         point = self.at(start.x + step)

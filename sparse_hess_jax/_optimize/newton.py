@@ -21,12 +21,12 @@ from .._program.objective import checked_layout
 from .bounds import Box, box_of
 from .driver import CONVERGED, MESSAGES, run
 from .implicit import as_minimum, without_derivatives
-from .iteration import MOST_STEPS, Newton, Trace
+from .iteration import MOST_STEPS, Newton
 from .landscape import Landscape
 from .line_search import USUAL_RULE, Rule
 from .minimand import Minimand, Same
 from .model import restricted
-from .reporting import NewtonStep, Reporter
+from .reporting import NewtonStep, Recorder, Trace
 
 
 class NewtonResult(NamedTuple):
@@ -147,19 +147,13 @@ class _Loop:
         layout, hessian = Layout.of(x0), partial(minimand.hessian, hess, call)
         analysis = analysis_of(structure_of(hess)[0])
         solver = self.choice.analyse(analysis, has_update=minimand.dense is not None)
-
-        def report(is_taken: jax.Array, step: NewtonStep) -> None:
-            reporter(is_taken, step._replace(x=layout.unravel(step.x)))
-
-        reporter = Reporter(self.callback.function, self.progress, self.max_steps)
+        recorder = Recorder(self.callback.function, self.progress, self.max_steps, layout)
         gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
         landscape = Landscape(partial(minimand.iterate, call), hessian, box)
-        method = Newton.with_line_search(
-            landscape, solver, rule, layout.eps, gtol, self.max_steps, report
-        )
+        method = Newton.with_line_search(landscape, solver, rule, layout.eps, gtol, recorder)
         last = without_derivatives(lambda: run(method, layout.ravel(x0)))
         (x, _, gradient, offset), (status, steps, *_) = last.point, last.progress
-        reporter.finish(steps)
+        recorder.finish(steps)
         converged, is_free = status == CONVERGED, ~last.steering.is_ignored
         if box is not None:
             is_held = box.holds(x, gradient)

@@ -1,7 +1,7 @@
 """The first part of a step: the direction to search along, and what to learn from the search."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from .._base.members import chosen, when
 from .._linalg.solver import Memory, Solver
 from .damping import Damping
 from .direction import Direction, find_direction
+from .driver import Step
 from .landscape import Landscape
-from .line_search import Iterate, Move, Rule
+from .line_search import Iterate, Rule
 from .model import Model
 from .stopping import Rounding
 
@@ -94,9 +95,9 @@ class DampedNewton:
             fall=jnp.ones((), x.dtype),
         )
 
-    def propose(self, state: Steering, start: Iterate, norm: jax.Array, phase: Phase) -> Proposal:
-        """`norm` is that of the gradient at `start`."""
-        matrix = self.landscape.hessian(start.inner)
+    def propose(self, state: Steering, start: Iterate, progress: Any) -> Proposal:
+        """A Newton step or, at a stationary point, one off a saddle."""
+        phase, matrix = progress.phase, self.landscape.hessian(start.inner)
         model = Model.at(start, matrix, self.landscape.box, state.scales)
         rounding = Rounding(model, start, state.reach, self.eps)
         direction, memory = find_direction(
@@ -106,33 +107,27 @@ class DampedNewton:
             phase.is_running,
             state.memory,
             self.solver,
-            self._tolerance(state, norm, phase),
+            self._tolerance(state, progress.norm, phase),
             self.eps,
         )
         path = self._path(rounding, direction.vector, phase.is_leaving)
         longest = state.damping.longest_step(direction.shift, self.rule)
         return Proposal(model, rounding, direction, *path, longest, memory)
 
-    def after(
-        self,
-        state: Steering,
-        proposal: Proposal,
-        move: Move,
-        phase: Phase,
-        fall: jax.Array,
-        is_stuck_in_noise: jax.Array,
-    ) -> Steering:
+    def after(self, state: Steering, step: Step) -> Steering:
+        before, proposal, outlook, move, after = step
         model, (vector, shift, _), kept = proposal.model, proposal.direction, state.damping
         damping = kept.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
         if self.gtol is not None:
+            is_stuck_in_noise = outlook.is_needed & outlook.is_stalled & ~move.is_accepted
             kept = chosen(is_stuck_in_noise, kept.relaxing(), kept)
         return Steering(
-            damping=chosen(move.is_accepted & phase.is_newton, damping, kept),
+            damping=chosen(move.is_accepted & before.phase.is_newton, damping, kept),
             memory=proposal.memory,
             scales=model.scales,
             is_ignored=model.is_ignored,
             reach=jnp.maximum(state.reach, jnp.abs(move.point.x)),
-            fall=fall,
+            fall=after.norm / before.norm,
         )
 
     def _path(

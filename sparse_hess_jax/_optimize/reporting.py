@@ -1,12 +1,17 @@
-"""What a Newton loop tells the host while it runs."""
+"""What a Newton loop records, and tells the host while it runs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from tqdm import tqdm
 
 from .._base.callback import tell_host
+from .._base.layout import Layout
+from .driver import Step
+from .line_search import Iterate
 
 
 class NewtonStep(NamedTuple):
@@ -21,28 +26,47 @@ class NewtonStep(NamedTuple):
     shift: jax.Array
 
 
-class Reporter:
-    """The callback and the progress bar. With neither, the loop never calls the host."""
+class Trace(NamedTuple):
+    """One number for each step. Under `jit` each has length `max_steps`, padded with NaN."""
 
-    def __init__(
-        self, callback: Callable[[NewtonStep], Any] | None, progress: bool, max_steps: int
-    ) -> None:
-        self._callback, self._progress, self._max_steps = callback, progress, max_steps
-        self._bar: tqdm | None = None
+    value: jax.Array
+    slope: jax.Array
+    step_length: jax.Array
 
-    def __call__(self, taken: jax.Array, step: NewtonStep) -> None:
-        if (callback := self._callback) is not None:
-            tell_host(lambda taken, step: taken and callback(step), taken, step)
-        if self._progress:
-            tell_host(self._show, step.step, step.value, step.gradient_norm)
+
+@dataclass
+class Recorder:
+    """With no callback and no progress bar, the loop never calls the host."""
+
+    callback: Callable[[NewtonStep], Any] | None
+    progress: bool
+    max_steps: int
+    layout: Layout
+    _bar: tqdm | None = None
+
+    def init(self, point: Iterate) -> Trace:
+        likes = point.value, point.x, point.x
+        return Trace(*(jnp.zeros(max(self.max_steps, 1), like.dtype) for like in likes))
+
+    def after(self, trace: Trace, step: Step) -> Trace:
+        before, proposal, _, move, after = step
+        value, shift = move.point.value, jnp.mean(proposal.direction.added)
+        row = value, proposal.slope, move.length
+        if (callback := self.callback) is not None:
+            x = self.layout.unravel(move.point.x)
+            told = NewtonStep(after.steps, x, value, after.norm, *row[1:], shift)
+            tell_host(lambda taken, told: taken and callback(told), move.is_accepted, told)
+        if self.progress:
+            tell_host(self._show, after.steps, value, after.norm)
+        return Trace(*(own.at[before.steps].set(v) for own, v in zip(trace, row, strict=True)))
 
     def finish(self, steps: jax.Array) -> None:
-        if self._progress:
+        if self.progress:
             tell_host(self._close, steps)
 
     def _show(self, step: jax.Array, value: jax.Array, norm: jax.Array) -> None:
         if self._bar is None:
-            self._bar = tqdm(total=self._max_steps, desc="Newton", unit="step")
+            self._bar = tqdm(total=self.max_steps, desc="Newton", unit="step")
         self._bar.set_postfix_str(f"f = {float(value):.8g}, |g| = {float(norm):.1e}", refresh=False)
         self._bar.update(int(step) - self._bar.n)
 
