@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO, bcoo_dot_general
 from jax.scipy.special import gammaln
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._native import procedure
+from sparse_hess_jax._native import operation
 from tests.helpers import TOLERANCE, assert_close, chain, dense_hessian, unrolled_gradient
 
 N = 12
@@ -318,7 +318,7 @@ def test_conjugate_gradients_with_blocks():
 @pytest.mark.parametrize("is_native", [True, False])
 def test_all_that_comes_from_a_factor(is_native, monkeypatch):
     if not is_native:
-        monkeypatch.setattr(procedure, "obstacle", lambda: "this is a test")
+        monkeypatch.setattr(operation, "obstacle", lambda: "this is a test")
     (hess, values), inverse = stored_matrix("full"), np.linalg.inv(truth())
 
     def results():

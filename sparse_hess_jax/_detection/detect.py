@@ -131,7 +131,7 @@ def read_pattern(
         inputs[k] = Value(array.shape, known=Known(array, frozenset([k]), array.dtype != bool))
     results = np.concatenate([walk.labels(value).ravel() for value in run(inputs)])
     try:
-        find = hessian_pattern if order == 2 else jacobian_entries
+        find: Any = hessian_pattern if order == 2 else jacobian_entries
         pattern, main_cause = find(walk.tape, results, limit)
     except TooDense as error:
         notes = [*map(unknown_primitive, reading.unknown.values()), *reading.notes]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,13 +26,11 @@ class TooDense(PatternError):
     """The pattern would pass the limit on entries."""
 
 
-class Found(NamedTuple):
-    pattern: Pattern | Entries
-    # Names the operation that adds the most entries.
-    main_cause: Callable[[], str]
+# It names the operation that adds the most entries.
+Cause = Callable[[], str]
 
 
-def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
+def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern, Cause]:
     graph = Closure(tape)
     curved, products = _bends(graph, np.concatenate([result.ravel(), *tape.roots]))
     factors = graph.operands[graph.indptr[products] + np.arange(2)[:, None]]
@@ -83,7 +80,7 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> Found:
     union = union_of_blocks(graph.matrix(), a, b, limit)
     if union is None:
         raise refusal(worst())
-    return Found(union, lambda: _cause(graph, *(nodes[worst()] for nodes in (owners, left, right))))
+    return union, lambda: _cause(graph, *(nodes[worst()] for nodes in (owners, left, right)))
 
 
 def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array | None:
@@ -91,7 +88,7 @@ def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array
     return _rows_of(Closure(tape), labels, limit)
 
 
-def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> Found:
+def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> tuple[Entries, Cause]:
     graph = Closure(tape)
     matrix, nodes = _rows_of(graph, result, limit), graph.nodes_of(result)
 
@@ -108,7 +105,7 @@ def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> Found:
             f"The Jacobian is too dense, with more than {limit:,} entries: {main_cause()}. Rewrite "
             "that, say by making the shared value a variable of its own, or raise max_entries."
         )
-    return Found(Entries.of(matrix), main_cause)
+    return Entries.of(matrix), main_cause
 
 
 def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | None:

@@ -121,5 +121,4 @@ _JACOBIAN = Derivative(
     EXACT_METHODS,
     _flattened,
     _with_pattern,
-    JacobianProblem,
 )

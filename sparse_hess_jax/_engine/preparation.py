@@ -13,7 +13,7 @@ from .._base.errors import users_level
 from .._base.log import stage
 from .._base.ownership import SampleCall
 from .._base.sharding import place
-from .._detection.detect import Detection, detect
+from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
 from .choice import check_route, plan_route
@@ -25,7 +25,7 @@ from .routes.interface import Declined
 from .routes.kernels import KernelRoute
 from .routes.options import Options
 from .routes.pinned import narrowed
-from .routes.problems import Problem
+from .routes.problems import HessianProblem, JacobianProblem, Problem
 from .self_check import compiling_meanwhile, faults_near
 from .static import Static
 from .tasks import Evaluate
@@ -41,7 +41,7 @@ class Derivative(Generic[Prepared]):
     """All in which the preparation of a Hessian differs from that of a Jacobian."""
 
     engine: type[Prepared]
-    problem: type[Problem]
+    problem: type[HessianProblem] | type[JacobianProblem]
     # The names that `**options` may hold, and the values of its `method`.
     options: Collection[str]
     methods: Collection[str]
@@ -49,7 +49,6 @@ class Derivative(Generic[Prepared]):
     function: Callable[[Callable[..., Any], Options], Callable[..., Any]]
     # From a user's pattern, `f` and the sample: the problem, and a copy of the pattern to keep.
     with_pattern: Callable[[Any, Callable[..., Any], Call, Options], tuple[Problem, Any]]
-    with_detection: Callable[[Any, Options, Detection[Any]], Problem]
 
     def prepare(
         self,
@@ -75,7 +74,7 @@ class Derivative(Generic[Prepared]):
             unrolls = route in ("auto", KernelRoute.name) and checked.is_exact
             read = read_objective(self.problem, f, sample, checked, max_entries, unrolls)
             objective, found, unrolled = read
-            problem = self.with_detection(found.pattern, checked, found)
+            problem: Problem = self.problem(found.pattern, checked, found)
             problem.unrolled = unrolled
         else:
             objective, (problem, pattern) = None, self.with_pattern(pattern, f, sample, checked)

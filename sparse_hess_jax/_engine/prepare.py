@@ -53,9 +53,9 @@ def prepare_hessian(
 
     Args:
         pattern: Skips detection, and colors this pattern. Nothing is then fixed by `x` or `args`.
-        route: `"coloring"` colors the whole Hessian. `"terms"` probes the objective's terms apart
-            and sums their Hessians. `"kernels"` writes code for each term's second derivatives,
-            and probes only what it cannot unroll. `"auto"` takes the one that should be fastest.
+        route: `"coloring"` colors the whole Hessian. `"kernels"` writes code for each term's
+            second derivatives. It probes the terms that it cannot unroll apart, and `"terms"` does
+            that for all. `"auto"` takes the route that should be fastest.
         native: On a CPU, kernels run as machine code where that is supported. `False` keeps them
             in pure JAX, as on other devices.
         max_entries: As for `detect_pattern`.
@@ -105,11 +105,5 @@ def _with_pattern(
 
 
 _HESSIAN = Derivative(
-    PreparedHessian,
-    HessianProblem,
-    Options._fields,
-    METHODS,
-    _with_value,
-    _with_pattern,
-    HessianProblem,
+    PreparedHessian, HessianProblem, Options._fields, METHODS, _with_value, _with_pattern
 )

@@ -5,7 +5,6 @@ memory nearly in order. In a Hessian, an entry and its mirror image read one sum
 exactly equal.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,15 +35,17 @@ _TERMS_AT_ONCE = 128
 _MUCH_LONGER = 4
 
 
-class Assembler(ABC):
-    """Builds the summation that gives a structure's entries, as a function of `x`."""
+class Assembler:
+    """Builds the summation that gives a Jacobian's stored entries, as a function of `x`."""
 
-    def __init__(self, places: int, x: Var, sorts_terms: bool) -> None:
-        self._x, self._sum_of = x, np.full(places, ZERO, np.int32)
-        self._sorts_terms = sorts_terms
-        self._count = FIRST_SUM
+    def __init__(self, entries: Entries, x: Var, sorts_terms: bool) -> None:
+        self._x, self._sorts_terms = x, sorts_terms
+        # The whole matrix, row by row. Only a symmetric one lists where its diagonal lies.
+        self._indptr, self._cols = entries.indptr, entries.cols
+        self._diagonal = np.zeros(0, np.int32)
+        self._sum_of, self._count = np.full(entries.nnz, ZERO, np.int32), FIRST_SUM
         self._summands: list[Summand] = []
-        # Whether some term's entry lies outside a Hessian's pattern.
+        # Whether some term's entry lies outside the pattern.
         self.has_dropped = False
 
     def add_kernel(self, kernel: Kernel) -> None:
@@ -106,35 +107,21 @@ class Assembler(ABC):
     def _ranked(self, rows: np.ndarray) -> np.ndarray:
         return rows
 
-    @abstractmethod
     def _leading(self, kernel: Kernel) -> np.ndarray:
         """A row for each term, near which its entries lie."""
-
-    @abstractmethod
-    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        """For each pair of rows of `lines`, the sum of each term."""
-
-    @abstractmethod
-    def _sources(self) -> np.ndarray:
-        """The sum of each stored entry."""
-
-
-class JacobianAssembler(Assembler):
-    def __init__(self, entries: Entries, x: Var, sorts_terms: bool) -> None:
-        super().__init__(entries.nnz, x, sorts_terms)
-        self._entries = entries
-
-    def _leading(self, kernel: Kernel) -> np.ndarray:
         return _places(list(dict.fromkeys(entry.row for entry in kernel.entries)))
 
     def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        sums, entries = np.empty((len(pairs), lines.shape[1]), np.int32), self._entries
-        self._count = _number_entries(
-            entries.indptr, entries.cols, lines, pairs, self._sum_of, self._count, sums
+        """For each pair of rows of `lines`, the sum of each term."""
+        sums = np.empty((len(pairs), lines.shape[1]), np.int32)
+        self._count, has_dropped = _number_sums(
+            self._indptr, self._cols, self._diagonal, lines, pairs, self._sum_of, self._count, sums
         )
+        self.has_dropped |= has_dropped
         return sums
 
     def _sources(self) -> np.ndarray:
+        """The sum of each stored entry."""
         return self._sum_of
 
 
@@ -142,8 +129,8 @@ class HessianAssembler(Assembler):
     """It is given one of each entry and its mirror image."""
 
     def __init__(self, structure: Structure, x: Var, sorts_terms: bool) -> None:
-        super().__init__(structure.pattern.nnz, x, sorts_terms)
         self._structure, self._graph = structure, graph_of(structure.pattern)
+        super().__init__(Entries(structure.shape, *self._graph), x, sorts_terms)
         self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
         self._ranks = ranks_by_locality(self._graph) if sorts_terms else None
 
@@ -163,14 +150,6 @@ class HessianAssembler(Assembler):
 
     def _leading(self, kernel: Kernel) -> np.ndarray:
         return _places(list(dict.fromkeys(own for entry in kernel.entries for own in entry[:2])))
-
-    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        sums = np.empty((len(pairs), lines.shape[1]), np.int32)
-        self._count, has_dropped = _number_sums(
-            *self._graph, self._diagonal, lines, pairs, self._sum_of, self._count, sums
-        )
-        self.has_dropped |= has_dropped
-        return sums
 
     def _sources(self) -> np.ndarray:
         return self._structure.select(shared_with_mirror(self._graph, self._sum_of))
@@ -213,16 +192,18 @@ def _number_sums(
         for k in range(len(pairs)):
             rows, cols = variables[pairs[k, 0]], variables[pairs[k, 1]]
             for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
-                i, j, sums[k, t] = min(rows[t], cols[t]), max(rows[t], cols[t]), DROPPED
-                if i == ABSENT:
+                i, j, sums[k, t] = rows[t], cols[t], DROPPED
+                if min(i, j) == ABSENT or indptr[i] == indptr[i + 1]:
                     continue
                 # Both orders search the same row, which is not a dense one if that can be helped.
-                if indptr[i + 1] - indptr[i] > _MUCH_LONGER * (indptr[j + 1] - indptr[j]):
-                    i, j = j, i
+                if diagonal.size:
+                    i, j = min(i, j), max(i, j)
+                    if indptr[i + 1] - indptr[i] > _MUCH_LONGER * (indptr[j + 1] - indptr[j]):
+                        i, j = j, i
                 # A term's entries lie in runs of columns: about the diagonal, and elsewhere at the
                 # same offset in several rows.
                 first, last = indptr[i], indptr[i + 1] - 1
-                p = max(first, min(diagonal[i] + j - i, last))
+                p = max(first, min(diagonal[i] + j - i, last)) if diagonal.size else first
                 if indices[p] != j:
                     p = min(first + offsets[t - start], last)
                     p = max(first, min(p + j - indices[p], last))
@@ -238,29 +219,3 @@ def _number_sums(
                     count += 1
                 sums[k, t] = sum_of[p]
     return count, has_dropped
-
-
-@host_loop
-def _number_entries(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    lines: np.ndarray,
-    pairs: np.ndarray,
-    sum_of: np.ndarray,
-    count: int,
-    sums: np.ndarray,
-) -> int:
-    """The same for a matrix with no symmetry."""
-    for start in range(0, lines.shape[1], _TERMS_AT_ONCE):
-        for k in range(len(pairs)):
-            rows, cols = lines[pairs[k, 0]], lines[pairs[k, 1]]
-            for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
-                i, j, sums[k, t] = rows[t], cols[t], DROPPED
-                p = -1 if min(i, j) == ABSENT else find_in_row(indptr, indices, i, j)
-                if p < 0:
-                    continue
-                if sum_of[p] == ZERO:
-                    sum_of[p] = count
-                    count += 1
-                sums[k, t] = sum_of[p]
-    return count

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base.sharding import spread
-from .._base.xla import REUSED_BYTES, Array, platform, unfused
+from .._base.xla import REUSED_BYTES, Array, platform, take, unfused
 from .._program.footprint import footprint
 from .._program.program import trace
 from .schemes import Prober
@@ -68,6 +68,11 @@ def compress(
 
     rows = probe_from(0) if mesh is None else spread(probe_from, share, mesh)
     return rows[:num_colors] - rows[num_colors, None] if prober.has_offset else rows[:num_colors]
+
+
+def gathered(sums: jax.Array, sources: Array) -> jax.Array:
+    """The entries, from where they lie in the flat compressed matrix."""
+    return take(sums, sources) if sums.nbytes > REUSED_BYTES else unfused(take, sums, sources)
 
 
 def _batch_and_probe(

@@ -14,7 +14,7 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._linalg import adaptive, analysis, choice
 from sparse_hess_jax._linalg.cholesky import elimination
-from sparse_hess_jax._native import procedure
+from sparse_hess_jax._native import operation, procedure
 from tests.helpers import (
     assert_close,
     dense_hessian,
@@ -166,15 +166,15 @@ def test_a_large_singular_matrix_is_told_from_an_ill_conditioned_one(dtype):
 @pytest.fixture
 def factored(monkeypatch):
     """Takes the callback, as other platforms do, and lists the factors that were not void."""
-    made, on_host = [], procedure.Procedure.on_host
+    made, on_host = [], procedure.Procedure._on_host
 
     def counting(self, members, batched, *operands):
         if repr(self) == "factorize" and not np.isnan(operands[1]).any():
             made.append(members)
         return on_host(self, members, batched, *operands)
 
-    monkeypatch.setattr(procedure, "obstacle", lambda: "this is a test")
-    monkeypatch.setattr(procedure.Procedure, "on_host", counting)
+    monkeypatch.setattr(operation, "obstacle", lambda: "this is a test")
+    monkeypatch.setattr(procedure.Procedure, "_on_host", counting)
     return made
 
 

@@ -6,10 +6,10 @@ from typing import Self
 import jax
 
 from ..._base.xla import Array, take
-from ..._probing.recovery import Recovery, gathered
-from ..._probing.schedule import Schedule
+from ..._probing.schedule import Schedule, compress, gathered, narrow_colors
 from ..._probing.schemes import Primal, make_prober
 from ..._probing.steps import StepRule
+from ..._probing.substitution import Substitution, plan_sources, substitute
 from .interface import Point, Route
 from .problems import HessianProblem
 
@@ -19,8 +19,9 @@ from .problems import HessianProblem
 class ColoringRoute(Route[HessianProblem]):
     name = "coloring"
 
-    recovery: Recovery
-    # Where each stored entry lies in the recovery's result.
+    colors: Array
+    substitution: Substitution | None
+    # Where each stored entry lies in the compressed matrix, after any substitution.
     sources: Array
     step_rule: StepRule
     # Only differences need them, to divide each entry by its steps.
@@ -28,11 +29,12 @@ class ColoringRoute(Route[HessianProblem]):
 
     @classmethod
     def plan(cls, problem: HessianProblem, forced: bool) -> Self:
-        recovery, sources = Recovery.plan(problem.coloring)
+        substitution, sources = plan_sources(problem.coloring)
         return cls(
             (problem.coloring.num_colors,),
             Schedule(problem.options.batch_limit),
-            recovery,
+            narrow_colors(problem.coloring.colors, problem.coloring.num_colors),
+            substitution,
             problem.structure.select(sources),
             problem.step_rule,
             None if problem.options.is_exact else problem.indices,
@@ -41,11 +43,14 @@ class ColoringRoute(Route[HessianProblem]):
     def evaluate(self, problem: HessianProblem, point: Point) -> tuple[jax.Array, Primal]:
         options = problem.options
         prober = make_prober(options.method, point.gradient, point.x, self.step_rule, point.eps)
-        entries = self.recovery.run(prober, self.probes[0], self.schedule, options.mesh)
-        values = gathered(entries, self.sources)
-        if prober.steps is not None and self.indices is not None:
-            scale = prober.steps / prober.unit
-            values /= take(scale, self.indices[:, 0]) * take(scale, self.indices[:, 1])
+        sums = compress(prober, self.colors, self.probes[0], self.schedule, options.mesh)
+        if (steps := prober.steps) is not None:
+            # Row i times step i makes the unknown h_i H_ij h_j, the same from both sides.
+            steps = steps / prober.unit
+            sums = sums / prober.unit * steps[None]
+        values = gathered(substitute(sums.ravel(), self.substitution), self.sources)
+        if steps is not None and self.indices is not None:
+            values /= take(steps, self.indices[:, 0]) * take(steps, self.indices[:, 1])
         return values, prober.primal
 
     def describe(self, problem: HessianProblem) -> str:

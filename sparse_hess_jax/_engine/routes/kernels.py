@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from ..._base.limits import MAX_ENTRIES
 from ..._base.log import stage
 from ..._base.strict import is_strict
 from ..._base.xla import STATIC
-from ..._kernels.assembly import Assembler, HessianAssembler, JacobianAssembler
+from ..._kernels.assembly import Assembler, HessianAssembler
 from ..._kernels.backends.backend import Backend, Emitted
 from ..._kernels.backends.choice import emit
 from ..._kernels.backends.price import Price
@@ -22,7 +22,7 @@ from ..._probing.schemes import Primal
 from ..._program.program import Program
 from ..._program.work import LEAST_GAIN
 from .interface import Declined, Point, Route, exact_detection
-from .problems import HessianProblem, Problem
+from .problems import Problem
 from .rest import Rest, RestPlanner
 
 # The estimates have been off by up to about three times.
@@ -95,11 +95,8 @@ class KernelRoute(Route[Problem]):
                 plan = min(together, plan, key=lambda own: own.price)
 
         with stage("planning the assembly"):
-            assembler: Assembler
-            if isinstance(problem, HessianProblem):
-                assembler = HessianAssembler(problem.structure, x, backend.wants_sorted_terms)
-            else:
-                assembler = JacobianAssembler(problem.structure, x, backend.wants_sorted_terms)
+            kind: Any = HessianAssembler if problem.order == 2 else Assembler
+            assembler = kind(problem.structure, x, backend.wants_sorted_terms)
             for kernel in unrolled.kernels:
                 assembler.add_kernel(kernel)
             rest = plan.added_to(assembler, x.dtype) if plan else None

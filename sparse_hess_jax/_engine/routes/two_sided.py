@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._base.xla import Array
-from ..._probing.recovery import gathered
-from ..._probing.schedule import Schedule, compress, narrow_colors
+from ..._probing.schedule import Schedule, compress, gathered, narrow_colors
 from ..._probing.schemes import Primal, make_prober
 from .interface import Point, Route
 from .problems import JacobianProblem

@@ -8,7 +8,7 @@ linear tail. So the pattern is the same as if it had walked them all.
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from ..._detection.detect import Shortcut
 from ..._detection.sparsity import hessian_pattern
 from ..._detection.tape import FIXED, ZERO, Tape
 from ..._detection.walk import Known, Value, Walk
-from ..._pattern import Pattern
 from ..._program.control import name_in_jax
 from ..._program.program import Op, Program, Var
 from ..graph import nodes as kinds
@@ -158,8 +157,8 @@ def _interactions(
         is_part = node.dtype != bool and node.name != kinds.CONSTANT
         values[node] = Value(shape, walk.labels(value), varies=True) if is_part else value
     for column in columns if width else ():
-        pattern = hessian_pattern(walk.tape, walk.labels(values[column]), walk.limit).pattern
-        rows, cols = cast(Pattern, pattern).to_scipy().nonzero()
+        pattern, _ = hessian_pattern(walk.tape, walk.labels(values[column]), walk.limit)
+        rows, cols = pattern.to_scipy().nonzero()
         coupled = np.zeros((count, width, width), bool)
         coupled[rows // width, rows % width, cols % width] = True
         yield coupled

@@ -1,0 +1,113 @@
+"""Native code as a JAX primitive, which takes a whole batch in one call."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from .._base.replication import alike_on_all_devices
+from .bridge import Routine
+from .support import obstacle
+
+# For each operand, whether it has a leading axis of members. The result has one if any has.
+Batched = tuple[bool, ...]
+
+
+class Operation(ABC):
+    primitive: ClassVar[core.Primitive]
+    # For one member. Each has a shape and a dtype.
+    inputs: Sequence[Any]
+    result: jax.ShapeDtypeStruct
+
+    def __call__(self, *operands: jax.Array, batched: Batched | None = None) -> jax.Array:
+        flags = batched or (False,) * len(operands)
+        return self.primitive.bind(*alike_on_all_devices(operands), operation=self, batched=flags)
+
+    @abstractmethod
+    def natively(self, members: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
+        """The routine, and a function from the operands to the routine's own."""
+
+    @abstractmethod
+    def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
+        """The same result without the bridge: on other devices, and for `jax.export`."""
+
+
+def new_primitive(name: str) -> core.Primitive:
+    """It has no derivative yet."""
+    primitive = core.Primitive(name)
+    primitive.def_abstract_eval(_result_type)
+    primitive.def_impl(partial(_run_alone, primitive))
+    mlir.register_lowering(primitive, _lower_portably)
+    mlir.register_lowering(primitive, _lower_for_cpu, platform="cpu")
+    batching.primitive_batchers[primitive] = _batch
+    return primitive
+
+
+def members_of(operands: Sequence[Any], batched: Batched) -> tuple[int, ...]:
+    return next((o.shape[:1] for o, flag in zip(operands, batched, strict=True) if flag), ())
+
+
+def portably(*operands: jax.Array, operation: Operation, batched: Batched) -> jax.Array:
+    return operation.portably(*operands, batched=batched)
+
+
+_lower_portably = mlir.lower_fun(portably, multiple_results=False)
+
+
+def _result_type(*operands: Any, operation: Operation, batched: Batched) -> Any:
+    members, result = members_of(operands, batched), operation.result
+    for operand, like, flag in zip(operands, operation.inputs, batched, strict=True):
+        if (operand.shape, operand.dtype) != (members * flag + like.shape, like.dtype):
+            raise TypeError(
+                f"The native code {operation} was made for {like.dtype}{list(like.shape)}, but got "
+                f"{operand.str_short()}. Pass native=False, and please report this."
+            )
+    # The result lies whole on the same devices as an operand.
+    whole = operands[0].sharding.update(spec=jax.sharding.PartitionSpec())
+    shape = (*members, *result.shape)
+    return operands[0].update(shape=shape, dtype=result.dtype, weak_type=False, sharding=whole)
+
+
+def _run_alone(primitive: core.Primitive, *operands: jax.Array, **params: Any) -> jax.Array:
+    with jax.disable_jit(False):
+        return jax.jit(partial(primitive.bind, **params))(*operands)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, operation: Operation, batched: Batched) -> Any:
+    module, members = context.module_context, members_of(context.avals_in, batched)
+    if module.lowering_parameters.for_export or members == (0,) or obstacle():
+        return _lower_portably(context, *operands, operation=operation, batched=batched)
+    routine, its_operands = operation.natively(members[0] if members else 1, batched)
+    module.add_keepalive(routine)
+
+    def run(*arrays: jax.Array) -> jax.Array:
+        return routine(*its_operands(*arrays))[0].reshape(context.avals_out[0].shape)
+
+    return mlir.lower_fun(run, multiple_results=False)(context, *operands)
+
+
+def _batch(
+    operands: Sequence[Any], axes: Sequence[Any], *, operation: Operation, batched: Batched
+) -> tuple[jax.Array, int]:
+    """Nested batches become one."""
+    outer = next(o.shape[axis] for o, axis in zip(operands, axes, strict=True) if axis is not None)
+    moved = [
+        o[None] if axis is None else jnp.moveaxis(o, axis, 0)
+        for o, axis in zip(operands, axes, strict=True)
+    ]
+    inner = next((o.shape[1:2] for o, flag in zip(moved, batched, strict=True) if flag), ())
+    flags = tuple(flag or axis is not None for flag, axis in zip(batched, axes, strict=True))
+    joined = []
+    for array, was, flag in zip(moved, batched, flags, strict=True):
+        if flag and inner:
+            shape = array.shape[1 + was :]
+            array = jnp.broadcast_to(array if was else array[:, None], (outer, *inner, *shape))
+            array = array.reshape(outer * inner[0], *shape)
+        joined.append(array if flag else array[0])
+    result = operation(*joined, batched=flags)
+    return result.reshape(outer, *inner, *result.shape[1:]), 0
