@@ -108,9 +108,7 @@ def summary(rows: list[dict[str, Any]]) -> str:
         "Warned of by the check": listed("warned", True),
         "Can go wholly through kernels": len(names("wholly", True)),
     }
-    facts |= {
-        f"`auto` takes `{r}`": len(names("route", r)) for r in ("kernels", "terms", "coloring")
-    }
+    facts |= {f"`auto` takes `{r}`": len(names("route", r)) for r in ("kernels", "coloring")}
     return table(["", ""], facts.items())
 
 

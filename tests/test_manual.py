@@ -15,7 +15,7 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 def blocks(page, language):
     found = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    assert {name for name, _ in found} <= {"python", "sh"}
+    assert {name for name, _ in found} <= {"mermaid", "python", "sh"}
     return [code for name, code in found if name == language]
 
 
