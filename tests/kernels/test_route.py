@@ -353,11 +353,16 @@ def test_a_deep_stencil_is_given_up_early(monkeypatch):
     assert len(made) < 60
 
 
-def test_entries_that_differ_in_sign_are_computed_once():
-    w = workloads.surface(60)
+def test_entries_that_differ_in_sign_are_computed_once_and_gathered():
+    w = workloads.surface(12)
     hess = shj.prepare_hessian(w.f, w.x, w.args, native=False)
     # A cell's ten entries come from the Hessian by its two diagonal differences.
-    assert len(set(hess._route.summation.kernels[1]._results)) == 3
+    assert len(set(hess._route.summation.kernels[1].results)) == 3
+    assert hess._route.summation.gathers
+    assert_right(hess, w.f, w.x, *w.args)
+    slope = jax.grad(lambda x: (hess.values(x, *w.args) ** 2).sum())(w.x)
+    expected = jax.jit(jax.grad(lambda x: (jax.hessian(w.f)(x, *w.args) ** 2).sum()))(w.x)
+    assert_close(slope, expected, 1e-10)
 
 
 @pytest.mark.parametrize("spelling", ["shared parameters", "one variable twice", "at"])

@@ -65,9 +65,9 @@ class JaxKernel:
         # XLA would drop the addition of a zero that it can see, which changes the sign of a zero.
         added = (o for node in summand.nodes if node.name in ("add", "sub") for o in node.operands)
         self._added_zeros = {operand.number for operand in added if operand.equals(0)}
-        self._results = [node.number for node in summand.results]
+        self.results = [node.number for node in summand.results]
         # About how many numbers a term holds at once.
-        self.width = len(self._reads) + len(set(self._results))
+        self.width = len(self._reads) + len(set(self.results))
 
     def run(
         self, arrays: Mapping[Var, jax.Array], held: Sequence[Array], chosen: jax.Array | None
@@ -91,7 +91,7 @@ class JaxKernel:
                 values |= unfused(partial(_computed, steps), given)
             else:
                 values |= _computed(steps, values)
-        return [values[k] for k in self._results]
+        return [values[k] for k in self.results]
 
 
 def _computed(steps: list[_Step], given: Mapping[int, jax.Array]) -> dict[int, jax.Array]:

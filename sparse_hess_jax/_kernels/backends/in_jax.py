@@ -14,7 +14,7 @@ from ..._base.sharding import own_share
 from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
 from ..._program.program import Var
 from ..._program.work import ONE_AT_A_TIME
-from ..graph.summation import Summation, with_data
+from ..graph.summation import DROPPED, Summation, with_data
 from .backend import Backend, Rates
 from .emit_jax import JaxKernel
 
@@ -23,6 +23,10 @@ from .emit_jax import JaxKernel
 _BLOCK_BYTES = 8 * 2**20
 # Each scatter is compiled apart, so short ones are joined up to this length.
 _SHORTEST_SCATTER = 8_192
+# Gathers run on all cores, where a scatter-add runs on one. But they need all values in memory at
+# once, which pays only if each is read this many times, as in a stencil of differences. Each length
+# of sum is compiled apart, so that is limited too.
+_LEAST_READS, _LONGEST_GATHERED = 2, 8
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,8 @@ class JaxSummation:
     held: tuple[Array, ...]
     sums: tuple[tuple[Array, ...], ...]
     sources: Array
+    # In place of `sums`, for each length of sum: the values that each sum adds, and their signs.
+    gathers: tuple[tuple[Array, Array], ...] = ()
 
     @classmethod
     def of(cls, summation: Summation, mesh: Mesh | None = None) -> Self:
@@ -68,7 +74,7 @@ class JaxSummation:
             unsigned = [n.operands[0] if n.name == "neg" else n for n in summand.results]
             kernels.append(JaxKernel(replace(summand, results=unsigned), held))
             is_negated.append(tuple(node.name == "neg" for node in summand.results))
-        return cls(
+        scattering = cls(
             tuple(summation.inputs),
             tuple(kernels),
             tuple(is_negated),
@@ -79,15 +85,53 @@ class JaxSummation:
             tuple(tuple(summand.sums_by_term()) for summand in summation.summands),
             summation.sources,
         )
+        return (mesh is None and scattering._gathering()) or scattering
+
+    def _gathering(self) -> Self | None:
+        firsts, size, parts = dict[tuple[JaxKernel, int], int](), 0, []
+        for kernel, sums, flags in zip(self.kernels, self.sums, self.is_negated, strict=True):
+            for result, own, is_negated in zip(kernel.results, sums, flags, strict=True):
+                first = firsts.setdefault((kernel, result), size)
+                size = max(size, first + kernel.terms)
+                parts.append((np.broadcast_to(own, kernel.terms), first, 1 - 2 * is_negated))
+        if not 0 < _LEAST_READS * size <= sum(own.size for own, *_ in parts):
+            return None
+        targets = np.concatenate([own for own, *_ in parts])
+        lengths = np.bincount(targets, minlength=self.count)
+        starts, lengths[DROPPED] = np.cumsum(lengths) - lengths, 0
+        if lengths.max() > _LONGEST_GATHERED:
+            return None
+        order, by_length = np.argsort(targets, kind="stable"), np.argsort(lengths, kind="stable")
+        values = np.concatenate([np.arange(own.size, dtype=np.int32) + k for own, k, _ in parts])
+        signs = np.concatenate([np.full(own.size, sign, np.int8) for own, _, sign in parts])
+        added = (order[starts[lengths == k] + np.arange(k)[:, None]] for k in np.unique(lengths))
+        sources = np.argsort(by_length).astype(np.int32)[self.sources]
+        gathers = tuple((values[own], signs[own]) for own in added)
+        return replace(self, sums=(), sources=sources, gathers=gathers)
 
     def __call__(self, *operands: jax.Array) -> jax.Array:
         arrays = dict(zip(self.inputs, operands, strict=True))
+        if self.gathers:
+            return unfused(take, self._gathered(arrays), self.sources)
         total = jnp.zeros(self.count, self.dtype)
         for k in range(len(self.kernels)):
             total = self._add_kernel(total, k, arrays)
         if self.mesh is not None:
             total = jax.lax.psum(total, self.mesh.axis_names)
         return unfused(take, total, self.sources)
+
+    def _gathered(self, arrays: Mapping[Var, jax.Array]) -> jax.Array:
+        vectors: list[jax.Array] = []
+        for kernel in self.kernels:
+            distinct = dict(zip(kernel.results, kernel.run(arrays, self.held, None), strict=True))
+            vectors += (jnp.broadcast_to(own, kernel.terms) for own in distinct.values())
+        values, totals = unfused(jnp.concatenate, vectors), []
+        for places, signs in self.gathers:
+            terms = map(
+                jnp.multiply, (take(values, own) for own in places), signs.astype(self.dtype)
+            )
+            totals.append(sum(terms, jnp.zeros(places.shape[1], self.dtype)))
+        return jnp.concatenate(totals)
 
     def _add_kernel(self, total: jax.Array, k: int, arrays: Mapping[Var, jax.Array]) -> jax.Array:
         kernel = self.kernels[k]
