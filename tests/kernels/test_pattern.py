@@ -82,6 +82,12 @@ def test_random_programs(seed, shortcuts):
             ]
             pool.append(choices[r.integers(len(choices))](r, a, b, *extra))
         terms = [jnp.sin(pool[-1]), pool[-1] * pool[-2], pool[-1]][r.integers(3)]
+        if r.integers(2):
+            # A short axis becomes the columns of one kernel, of which only some may count.
+            terms = jnp.tanh(terms.reshape(4, 3)) * r.integers(
+                0, 2, [(1, 3), (4, 1)][r.integers(2)]
+            )
+            return data["weights"][0] * terms[:, : r.integers(1, 4)].sum()
         terms = terms[r.permutation(N)[: r.integers(1, N + 1)]]
         return data["weights"][0] * terms.sum() + jnp.sum(x**4)
 

@@ -132,7 +132,7 @@ def unroll_terms(
         weights = pulled(weight, "its term reaches more than {} results")
         groups.setdefault(terms, {})[var] = list(zip(values, weights, strict=True))
         if not unroller.graph.has_cancelled:
-            code[var] = TermCode(values, table)
+            code[var] = TermCode(values, weights, table)
 
     for var, weight in terms_and_weights:
         for table in _layouts(var.shape) if var.size and var.inexact else ():

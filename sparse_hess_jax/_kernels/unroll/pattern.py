@@ -30,9 +30,10 @@ _SUMS = ("dot_general", "cumsum", "reduce_", "scatter-add", "scatter-sub")
 
 
 class TermCode(NamedTuple):
-    """An array of terms: the node of each column, and that column's positions in the array."""
+    """An array of terms: for each column its node, its weight, and its positions in the array."""
 
     columns: list[Node]
+    weights: list[Node]
     positions: np.ndarray
 
 
@@ -106,14 +107,21 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, Value]) -> np.ndarray
         places = [variables[j].detail.positions[terms] for j in chosen]
         return tape.sum_of_variables(np.stack(places, axis=1, dtype=np.int32))
 
-    patterns = _interactions(nodes, code.columns, variables, examples, len(members))
-    for positions, by_kind in zip(code.positions, patterns, strict=False):
+    # Columns with one weight reach the objective together or not at all, and so count as one.
+    groups: dict[Node | int, list[int]] = {}
+    for j, weight in enumerate(code.weights):
+        groups.setdefault(j if weight.is_zero or weight.name == kinds.TABLE else weight, []).append(
+            j
+        )
+    sums = [[code.columns[j] for j in group] for group in groups.values()]
+    patterns = _interactions(nodes, sums, variables, examples, len(members))
+    for group, by_kind in zip(groups.values(), patterns, strict=False):
         for k, coupled in enumerate(by_kind):
             blocks = [
                 tape.curve(total(k, a)) if a == b else tape.multiply(total(k, a), total(k, b))
                 for a, b in _blocks(coupled, is_shared)
             ]
-            labels[positions[members[k]]] = tape.add(*blocks) if blocks else FIXED
+            labels[code.positions[group][:, members[k]]] = tape.add(*blocks) if blocks else FIXED
     return labels
 
 
@@ -130,12 +138,12 @@ def _mask(walk: Walk, node: Node, data: Mapping[Var, Value]) -> np.ndarray | Non
 
 def _interactions(
     nodes: list[Node],
-    columns: list[Node],
+    sums: list[list[Node]],
     variables: list[Node],
     masks: Mapping[Node, np.ndarray],
     count: int,
 ) -> Iterator[np.ndarray]:
-    """For each column, a boolean matrix of the variables for each of `count` kinds of term."""
+    """For each sum, and each of `count` kinds of term, a boolean matrix of the variables."""
     width, shape = len(variables), (count,)
     walk, values = Walk(Tape(count * width), count * width**2), dict[Node, Value]()
     for node in nodes if width else ():
@@ -156,8 +164,9 @@ def _interactions(
         # A number is part of an array that varies, even if it does not vary in these terms.
         is_part = node.dtype != bool and node.name != kinds.CONSTANT
         values[node] = Value(shape, walk.labels(value), varies=True) if is_part else value
-    for column in columns if width else ():
-        pattern, _ = hessian_pattern(walk.tape, walk.labels(values[column]), walk.limit)
+    for columns in sums if width else ():
+        results = np.concatenate([walk.labels(values[column]) for column in columns])
+        pattern, _ = hessian_pattern(walk.tape, results, walk.limit)
         rows, cols = pattern.to_scipy().nonzero()
         coupled = np.zeros((count, width, width), bool)
         coupled[rows // width, rows % width, cols % width] = True
