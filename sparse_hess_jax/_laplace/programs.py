@@ -24,7 +24,6 @@ from .._optimize.chord import chord_method
 from .._optimize.driver import CONVERGED, STEP_LIMIT, run
 from .._optimize.implicit import as_minimum, without_derivatives
 from .._optimize.iteration import Newton
-from .._optimize.landscape import Landscape
 from .._optimize.line_search import USUAL_RULE
 from .._optimize.minimand import Minimand
 from .._program.modes import linearizable
@@ -63,9 +62,8 @@ class QuickMode(_Program):
     def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
         def search() -> Mode:
             start, eps = self.start(hess, call, guess), Layout.of(call.args[0]).eps
-            evaluate = partial(self.minimand.iterate, call)
-            hessian = partial(self.minimand.hessian, hess, call)
-            last = run(chord_method(evaluate, hessian, start.precision, eps), start.u)
+            landscape = self.minimand.landscape(hess, call)
+            last = run(chord_method(landscape, start.precision, eps), start.u)
             u = jnp.where(last.progress.status == CONVERGED, last.point.x, jnp.nan)
             return Mode(u, last.steering, last.progress.status)
 
@@ -76,15 +74,14 @@ class SureMode(_Program):
     """With `newton` for the case that the quick search gives up."""
 
     def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
-        layout, hessian = Layout.of(call.args[0]), partial(self.minimand.hessian, hess, call)
-        landscape = Landscape(partial(self.minimand.iterate, call), hessian)
+        layout, landscape = Layout.of(call.args[0]), self.minimand.landscape(hess, call)
         rule = jax.tree.map(partial(jnp.asarray, dtype=layout.dtype), USUAL_RULE)
         newton = Newton.with_line_search(landscape, FACTORIZATION, rule, layout.eps)
 
         def by_newton() -> Mode:
             last = run(newton, self.start(hess, call, guess).u)
             status = last.progress.status
-            precision = factored(hessian(last.point.x))
+            precision = factored(landscape.hessian(last.point.x))
             # An effect that runs off to infinity comes to rest where its curvature underflows.
             is_held = jnp.min(precision.diagonal()) > float(jnp.finfo(layout.dtype).tiny) ** 0.5
             u = jnp.where((status == CONVERGED) & is_held, last.point.x, jnp.nan)

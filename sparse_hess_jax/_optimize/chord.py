@@ -17,6 +17,7 @@ from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
 from .driver import CONVERGED, RUNNING, STEP_LIMIT, Step
 from .iteration import Newton
+from .landscape import Landscape
 from .line_search import USUAL_RULE, Iterate, Move
 from .stopping import LEVEL_POWER, has_stalled
 
@@ -52,13 +53,9 @@ class _Proposal(NamedTuple):
     decrement: jax.Array
 
 
-def chord_method(
-    evaluate: Callable[[jax.Array], Iterate],
-    hessian: Callable[[jax.Array], Matrix],
-    earlier: Matrix,
-    eps: float,
-) -> Newton:
+def chord_method(landscape: Landscape, earlier: Matrix, eps: float) -> Newton:
     """`earlier` is factored, or all zeros. At the end, the steering is the factored Hessian."""
+    evaluate, hessian = landscape.evaluate, landscape.hessian
 
     def start_at(x: jax.Array) -> Iterate:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x))._replace(x=x)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,13 +12,16 @@ from .._base.layout import Layout
 from .._base.results import value_and_aux
 from .._base.snapshot import snapshot
 from .._base.varying import axes_of, varying_along
+from .._base.xla import opaque
 from .._engine import SparseHessian, prepare_hessian
-from .._engine.access import stored_values, varies_first_argument
+from .._engine.access import stored_values, structure_of, varies_first_argument
 from .._engine.solving import matrix_of
 from .._engine.verdict import AT_A_START
 from .._linalg.low_rank import LowRank
 from .._linalg.matrix import Matrix
+from .bounds import Box
 from .dense_terms import DenseTerms
+from .landscape import Landscape
 from .line_search import Iterate
 
 
@@ -99,6 +103,15 @@ class Minimand:
         sums, multipliers, basis, core = self.dense.sums.expansion(x, leaves)
         matrix = matrix_of(hess, stored_values(hess, x, *leaves, sums, multipliers))
         return replace(matrix, update=LowRank(basis, core))
+
+    def landscape(self, hess: SparseHessian, call: Call, box: Box | None = None) -> Landscape:
+        """For a loop. Its matrices share their rows and columns, which each step would copy."""
+        rows, cols = opaque(structure_of(hess)[1]).T
+
+        def hessian(x: jax.Array) -> Matrix:
+            return replace(self.hessian(hess, call, x), rows=rows, cols=cols)
+
+        return Landscape(partial(self.iterate, call), hessian, box)
 
     def _varying(self, call: Call, x: jax.Array) -> jax.Array:
         """Inside `shard_map`, so that each device differentiates only its own value."""

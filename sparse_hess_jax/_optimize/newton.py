@@ -22,7 +22,6 @@ from .bounds import Box, box_of
 from .driver import CONVERGED, MESSAGES, run
 from .implicit import as_minimum, without_derivatives
 from .iteration import MOST_STEPS, Newton
-from .landscape import Landscape
 from .line_search import USUAL_RULE, Rule
 from .minimand import Minimand, Same
 from .model import restricted
@@ -149,7 +148,7 @@ class _Loop:
         solver = self.choice.analyse(analysis, has_update=minimand.dense is not None)
         recorder = Recorder(self.callback.function, self.progress, self.max_steps, layout)
         gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
-        landscape = Landscape(partial(minimand.iterate, call), hessian, box)
+        landscape = minimand.landscape(hess, call, box)
         method = Newton.with_line_search(landscape, solver, rule, layout.eps, gtol, recorder)
         last = without_derivatives(lambda: run(method, layout.ravel(x0)))
         (x, _, gradient, offset), (status, steps, *_) = last.point, last.progress
