@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.members import when
 from .model import Model
 
 # Towards the minimum of `x**p`, each step is `1 - 1 / (p - 1)` times as long as the one before.
@@ -45,21 +46,23 @@ class Drift(NamedTuple):
     ) -> "Drift":
         """`step` is Newton's at the point of `model`, and zero where it is too short to matter."""
         length, before = jnp.abs(step), jnp.abs(self.step)
-        goes_on = (jnp.sign(step) * jnp.sign(self.step) > 0) & (length >= _UNSHRUNK * before)
-        left = new_gradient / jnp.where(model.gradient == 0, 1, model.gradient)
-        fades = goes_on & is_taken & (left > _LEAST_LEFT) & (left <= _MOST_LEFT)
-        share = jnp.where(fades, self.share * left, 1)
+        is_alike = ((step > 0) & (self.step > 0)) | ((step < 0) & (self.step < 0))
+        goes_on, curvature = is_alike & (length >= _UNSHRUNK * before), jnp.abs(model.diagonal)
 
-        # Once the slope or the curvature has underflowed, the steps say nothing more.
-        curvature = jnp.abs(model.diagonal)
-        is_tiny = curvature <= float(jnp.finfo(step.dtype).tiny) ** 0.5
-        has_underflowed = is_tiny & ((model.gradient == 0) | (model.diagonal == 0))
-        # A slope such as `1 - tanh(x)**2` cancels to zero much sooner, while the curvature fades.
-        has_cancelled = (model.gradient == 0) & (curvature < _UNSHRUNK * self.curvature)
-        is_lost = (has_underflowed | has_cancelled) & (model.is_free | model.is_ignored)
-        drifts = (self.share <= _FADED) & (is_lost | (length > _ARRIVED * before))
-        return Drift(
-            jnp.where(drifts & (before > length), self.step, step),
-            jnp.where(drifts, self.share, share),
-            jnp.where(model.gradient == 0, self.curvature, curvature),
-        )
+        def watched() -> tuple[jax.Array, jax.Array]:
+            left = new_gradient / jnp.where(model.gradient == 0, 1, model.gradient)
+            fades = goes_on & is_taken & (left > _LEAST_LEFT) & (left <= _MOST_LEFT)
+            share = jnp.where(fades, self.share * left, 1)
+            # Once the slope or the curvature has underflowed, the steps say nothing more.
+            is_tiny = curvature <= float(jnp.finfo(step.dtype).tiny) ** 0.5
+            has_underflowed = is_tiny & ((model.gradient == 0) | (model.diagonal == 0))
+            # A slope such as `1 - tanh(x)**2` cancels to zero sooner, while the curvature fades.
+            has_cancelled = (model.gradient == 0) & (curvature < _UNSHRUNK * self.curvature)
+            is_lost = (has_underflowed | has_cancelled) & (model.is_free | model.is_ignored)
+            drifts = (self.share <= _FADED) & (is_lost | (length > _ARRIVED * before))
+            longest = jnp.where(drifts & (before > length), self.step, step)
+            return longest, jnp.where(drifts, self.share, share)
+
+        # Near a minimum every step shrinks, and nothing needs watching.
+        found = when(jnp.any(goes_on | (self.share < 1)), watched, (step, self.share))
+        return Drift(*found, jnp.where(model.gradient == 0, self.curvature, curvature))

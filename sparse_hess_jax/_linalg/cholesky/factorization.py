@@ -109,7 +109,8 @@ def _eliminate(plan: np.record, at: np.record, s: int) -> bool:
         return False
     if node.parent >= 0:
         _hand_up(plan, node, at.panels, at.updates, 0, height)
-    forward_by_blas(plan, node, at.panels, at.estimates)
+    if not plan.is_lenient:
+        forward_by_blas(plan, node, at.panels, at.estimates)
     return _has_true_pivots(plan, at, node, width)
 
 
@@ -121,7 +122,8 @@ def _in_loops(plan: np.record, at: np.record, s: int, width: int, height: int) -
     _by_loops(panel, width, height)
     if node.parent >= 0:
         _hand_up(plan, node, at.panels, at.updates, width, height)
-    forward_by_loops(plan, node, at.panels, at.estimates, width)
+    if not plan.is_lenient:
+        forward_by_loops(plan, node, at.panels, at.estimates, width)
     return _has_true_pivots(plan, at, node, width)
 
 
@@ -145,7 +147,9 @@ def _assemble(plan: np.record, at: np.record, s: int, width: int, height: int) -
         diagonal[j] = value + read(at.shift, order[j] * plan.variant, single)
         at.largest = max(at.largest, abs(value))
         panel[j * width + j] += diagonal[j]
-        reals(at.estimates, node.first)[j] += random_weight(node.first + j) * np.sqrt(diagonal[j])
+        if not plan.is_lenient:
+            weight = random_weight(node.first + j)
+            reals(at.estimates, node.first)[j] += weight * np.sqrt(diagonal[j])
 
 
 @inlined
