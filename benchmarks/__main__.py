@@ -16,6 +16,7 @@ SECTIONS = (
     "evaluation",
     "floor",
     "jacobians",
+    "fallback",
     "native",
     "small",
     "beside_casadi",

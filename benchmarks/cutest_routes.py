@@ -77,6 +77,7 @@ def _measure(name: str) -> dict[str, Any]:
         if row["route"] != "kernels":
             engines.append(shj.prepare_hessian(f, x0, route="kernels"))
     row["wholly"], row["warned"] = "the rest" not in repr(engines[-1]), bool(caught)
+    row["same"] = all(hess.pattern == pattern for hess in engines)
     row["right"] = all(_product_error(hess, product, x0) <= _RIGHT for hess in engines)
     print(row, engines[-1], *(own.message for own in caught), file=sys.stderr, flush=True)
     return row
@@ -105,6 +106,7 @@ def summary(rows: list[dict[str, Any]]) -> str:
         "Too large to evaluate, but the pattern covers 100 true columns": listed("covers", True),
         "`H @ v` right to 1e-9, by `auto` and by `kernels`": len(names("right", True)),
         "`H @ v` not so": listed("right", False),
+        "Another structure than `detect_pattern` gives": listed("same", False),
         "Warned of by the check": listed("warned", True),
         "Can go wholly through kernels": len(names("wholly", True)),
     }

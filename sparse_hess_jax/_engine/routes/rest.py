@@ -29,6 +29,8 @@ from .two_sided import TwoSidedRoute
 
 # Terms with more variables than this, on average, are not small, and are colored as a whole.
 _WIDEST_TERM = 128
+# Probes that run together share one pass over the matrices that they multiply by.
+_WITH_MATRICES = Schedule(4, colors_last=True, within_budget=True)
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +47,8 @@ class Rest:
         if self.is_by_term:
             arguments = [*arguments, x]
             x = varying_like(jnp.zeros(program.inputs[0].shape, x.dtype), x)
+            if schedule == Schedule() and program.uses({"dot_general"}):
+                schedule = _WITH_MATRICES
 
         def value(x: jax.Array) -> jax.Array:
             return program(x, *arguments)[0]
