@@ -16,8 +16,9 @@ from .._base.sharding import place
 from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
+from .call_spec import Changes, Contract
+from .check_result import Verdict
 from .choice import check_route, plan_route
-from .contract import Changes, Contract
 from .engine import Engine
 from .reading import read_objective
 from .routes.coloring import ColoringRoute
@@ -29,7 +30,6 @@ from .routes.problems import HessianProblem, JacobianProblem, Problem
 from .self_check import compiling_meanwhile, faults_near
 from .static import Static
 from .tasks import Evaluate
-from .verdict import Verdict
 
 Prepared = TypeVar("Prepared", bound=Engine[Any])
 # Each holds a route's arrays, and a loop over Python ints would make them without end.

@@ -20,7 +20,7 @@ from .._detection.sparsity import TooDense
 from .._kernels.unroll.kernel import Unrolled, unroll_objective
 from .._program.objective import Objective, trace_objective
 from .._program.settle import settle
-from .contract import argument_name
+from .call_spec import argument_name
 from .routes.options import Options
 from .routes.pinned import index_arguments
 from .routes.problems import Problem

@@ -29,10 +29,10 @@ from .check import (
     tolerance,
     wrong_entries,
 )
+from .check_result import NOT_FINITE, Verdict
 from .routes.problems import HessianProblem, Problem
 from .static import Static
 from .tasks import true_products
-from .verdict import NOT_FINITE, Verdict
 
 # How far x is moved, relative to its size: off any special point, and then less far if that has
 # left the domain. The last goes the other way, for a domain that ends at x.

@@ -11,7 +11,7 @@ from jax.tree_util import PyTreeDef
 from .._base.call import ArgNums, Call, Signature, split
 from .._base.xla import quickest_to_compile
 from .._program.lapack import without_deadlock
-from .contract import Changes, Contract
+from .call_spec import Changes, Contract
 from .routes.interface import Asked
 
 

@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 from .._base.call import Call
 from .._base.layout import Layout
+from .curvature import Point
 from .programs import Mode, Programs, QuickMode, Spread, ValueAndGradient
-from .survey import Point
 
 
 class Evaluator:

@@ -17,10 +17,10 @@ from .._linalg.low_rank import times
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored
 from .._pattern.structure import Structure
+from .curvature import Point, Shape, Survey
 from .derived import linearized
 from .names import element_names
 from .search import HARMLESS_NOISE, Outcome
-from .survey import Point, Shape, Survey
 
 _MOST_NAMED = 8
 _TROUBLES = {

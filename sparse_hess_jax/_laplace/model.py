@@ -17,7 +17,7 @@ from .._base.xla import allowing_nans, is_traced
 from .._coloring import Coloring
 from .._engine.access import structure_of
 from .._optimize.driver import CONVERGED, MESSAGES
-from .._optimize.minimand import Minimand, Same
+from .._optimize.flat_objective import Minimand, Same
 from .evaluator import Evaluator
 from .fit import LaplaceFit, Precision
 from .programs import Programs, Spread, Value, ValueAndGradient

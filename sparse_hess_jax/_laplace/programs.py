@@ -22,10 +22,10 @@ from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
 from .._optimize.chord import chord_method
 from .._optimize.driver import CONVERGED, STEP_LIMIT, run
+from .._optimize.flat_objective import Minimand
 from .._optimize.implicit import as_minimum, without_derivatives
 from .._optimize.iteration import Newton
 from .._optimize.line_search import USUAL_RULE
-from .._optimize.minimand import Minimand
 from .._program.modes import linearizable
 
 

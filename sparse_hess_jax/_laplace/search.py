@@ -7,7 +7,7 @@ import numpy as np
 # SciPy loads `optimize` on first use, which spares all who fit nothing its time and memory.
 import scipy
 
-from .survey import NOISE_MARGIN, Evaluate, Point, Shape, Survey
+from .curvature import NOISE_MARGIN, Evaluate, Point, Shape, Survey
 
 _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
 # A round ends after this many steps and a few for each parameter, since the units go stale.

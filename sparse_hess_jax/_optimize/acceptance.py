@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from .landscape import Landscape
+from .bounded_objective import Landscape
 from .line_search import Move, Rule, search_line
 from .proposal import Proposal
 from .termination import Outlook, Progress

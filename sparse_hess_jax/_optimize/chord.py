@@ -15,9 +15,9 @@ from .._base.control_flow import while_loop
 from .._base.members import chosen, updated_if, when
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
+from .bounded_objective import Landscape
 from .driver import CONVERGED, RUNNING, STEP_LIMIT, Step
 from .iteration import Newton
-from .landscape import Landscape
 from .line_search import USUAL_RULE, Iterate, Move
 from .stopping import LEVEL_POWER, has_stalled
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from .._linalg.solver import Solver
 from .acceptance import Backtracking
+from .bounded_objective import Landscape
 from .driver import RUNNING, Step
-from .landscape import Landscape
 from .line_search import Iterate, Move, Rule
 from .proposal import DampedNewton
 from .reporting import Recorder

@@ -20,10 +20,10 @@ from .._linalg.choice import SolverChoice
 from .._program.objective import checked_layout
 from .bounds import Box, box_of
 from .driver import CONVERGED, MESSAGES, run
+from .flat_objective import Minimand, Same
 from .implicit import as_minimum, without_derivatives
 from .iteration import MOST_STEPS, Newton
 from .line_search import USUAL_RULE, Rule
-from .minimand import Minimand, Same
 from .model import restricted
 from .reporting import NewtonStep, Recorder, Trace
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from .._base.members import chosen, when
 from .._linalg.solver import Memory, Solver
+from .bounded_objective import Landscape
 from .damping import Damping
 from .direction import Direction, find_direction
 from .driver import Step
-from .landscape import Landscape
 from .line_search import Iterate, Rule
 from .model import Model
 from .stopping import Rounding

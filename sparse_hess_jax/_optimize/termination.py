@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .bounded_objective import Landscape
 from .drift import Drift
 from .driver import CONVERGED, LINE_SEARCH_FAILED, NON_FINITE, RUNNING, STEP_LIMIT
-from .landscape import Landscape
 from .line_search import Iterate, Move
 from .proposal import Phase, Proposal
 from .stopping import has_stalled

@@ -11,8 +11,8 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._detection import walk
 from sparse_hess_jax._engine import self_check
+from sparse_hess_jax._engine.check_result import Verdict
 from sparse_hess_jax._engine.routes.kernels import KernelRoute
-from sparse_hess_jax._engine.verdict import Verdict
 from sparse_hess_jax._kernels.assembly import Assembler, HessianAssembler
 from tests.helpers import assert_close, chain, dense_hessian, point, run_python
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sparse_hess_jax._laplace.curvature import Point, Shape
 from sparse_hess_jax._laplace.search import search
-from sparse_hess_jax._laplace.survey import Point, Shape
 
 EPS = np.finfo(float).eps
 

@@ -8,7 +8,7 @@ import pytest
 import sparse_hess_jax as shj
 from sparse_hess_jax._base.call import Call
 from sparse_hess_jax._optimize.dense_terms import DenseTerms
-from sparse_hess_jax._optimize.minimand import Minimand, Same
+from sparse_hess_jax._optimize.flat_objective import Minimand, Same
 from tests.helpers import assert_close, dense_hessian, point
 from tests.optimize.objectives import bowl
 

@@ -15,13 +15,13 @@ from .._base.varying import axes_of, varying_along
 from .._base.xla import opaque
 from .._engine import SparseHessian, prepare_hessian
 from .._engine.access import stored_values, structure_of, varies_first_argument
+from .._engine.check_result import AT_A_START
 from .._engine.solving import matrix_of
-from .._engine.verdict import AT_A_START
 from .._linalg.low_rank import LowRank
 from .._linalg.matrix import Matrix
+from .bounded_objective import Landscape
 from .bounds import Box
 from .dense_terms import DenseTerms
-from .landscape import Landscape
 from .line_search import Iterate
 
 
