@@ -97,7 +97,7 @@ def assert_prepared_exactly(f, x, *args, **options):
 
 def unrolled_gradient(hess, *args, **kwargs):
     """What `tune` returns if kernels win, with no check and no timing to hide a fault."""
-    with mock.patch.object(price.Price, "beats_probing", return_value=True):
+    with mock.patch.object(price.CostEstimate, "beats_probing", return_value=True):
         return with_fallback(_unrolled(hess, SampleCall(Call(args, kwargs))), hess)
 
 

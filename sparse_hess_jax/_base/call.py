@@ -69,7 +69,7 @@ class Call(NamedTuple):
         return [k % count for k in positions]
 
 
-class Fixed(NamedTuple):
+class StaticLeaf(NamedTuple):
     """A leaf that is compiled in."""
 
     # It keeps 1 and True apart.
@@ -84,7 +84,7 @@ class Signature(NamedTuple):
 
     tree: PyTreeDef
     # None for a traced leaf.
-    fixed: tuple[Fixed | None, ...]
+    fixed: tuple[StaticLeaf | None, ...]
 
     def join(self, traced: Sequence[Any]) -> Call:
         rest = iter(traced)
@@ -103,11 +103,11 @@ def is_whole_number(leaf: object) -> bool:
     return isinstance(leaf, int | np.integer | np.bool_) and not isinstance(leaf, enum.Enum)
 
 
-def as_fixed(leaf: Any) -> Fixed | None:
+def as_fixed(leaf: Any) -> StaticLeaf | None:
     if isinstance(leaf, jax.Array):
         return None
     if is_whole_number(leaf) or isinstance(leaf, enum.Enum | str):
-        return Fixed(type(leaf), leaf)
+        return StaticLeaf(type(leaf), leaf)
     if isinstance(leaf, _TRACED):
         return None
     hashing: object = type(leaf).__hash__
@@ -116,7 +116,7 @@ def as_fixed(leaf: Any) -> Fixed | None:
             f"An argument of type {type(leaf).__name__} can be neither traced nor compared by "
             "value. Convert it to an array, register it as a pytree, or close over it."
         )
-    return Fixed(type(leaf), leaf, snapshot(leaf))
+    return StaticLeaf(type(leaf), leaf, snapshot(leaf))
 
 
 def sample_call(x: Any, args: Any) -> Call:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+HostFunction = TypeVar("HostFunction", bound=Callable[..., Any])
 
 # No loop is passed as a value, and leaving out that wrapper shortens the first compilation.
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
@@ -18,9 +18,9 @@ _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MU
 _SOURCES = {path: path.read_bytes() for path in Path(__file__).parents[1].rglob("*.py")}
 
 
-def host_loop(function: Function) -> Function:
+def host_loop(function: HostFunction) -> HostFunction:
     """Compile on first use."""
-    return cast(Function, with_disk_cache(numba.njit, function, **_OPTIONS))
+    return cast(HostFunction, with_disk_cache(numba.njit, function, **_OPTIONS))
 
 
 def with_disk_cache(

@@ -9,7 +9,7 @@ color, not one for each edge, so a dense row costs its colors and not its length
 import numpy as np
 
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 
 # Per node: the neighbouring color, the parent in the disjoint sets, and the last edge to reach it.
 _COLOR, _PARENT, _VISIT = range(3)
@@ -17,7 +17,7 @@ _COLOR, _PARENT, _VISIT = range(3)
 _FORBIDDEN, _TWICE, _NODE = range(3)
 
 
-def acyclic(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None:
+def acyclic(graph: AdjacencyGraph, order: np.ndarray, words: int) -> np.ndarray | None:
     """Colors for the vertices in `order`, or None if `64 * words` colors are too few."""
     colors = np.full(graph.n, -1, np.int32)
     nodes = np.empty((graph.indices.size, 3), np.int32)

@@ -7,7 +7,7 @@ bound for a subgraph holds for the whole, so large graphs are only sampled.
 import numpy as np
 
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 from .greedy import BY_SUBSTITUTION
 from .orderings import grown_from, smallest_last
 
@@ -20,7 +20,7 @@ _EXHAUSTIVE_STARTS = 6
 _EXHAUSTIVE_TRIALS = 20_000
 
 
-def lower_bound(graph: Graph, kind: str, achieved: int) -> int:
+def lower_bound(graph: AdjacencyGraph, kind: str, achieved: int) -> int:
     """A bound for `kind`. The work stops early if it meets the `achieved` count."""
     longest_row = int(graph.degrees.max()) + 1
     bound = longest_row if kind == "distance_two" else min(longest_row, 2)
@@ -48,7 +48,7 @@ def lower_bound(graph: Graph, kind: str, achieved: int) -> int:
     return bound
 
 
-def _sample(graph: Graph) -> Graph:
+def _sample(graph: AdjacencyGraph) -> AdjacencyGraph:
     """Some dense rows and the surroundings of one ordinary vertex."""
     if graph.indices.size <= _SAMPLE_ENTRIES:
         return graph
@@ -82,7 +82,7 @@ def _forest_bound(edges: np.ndarray) -> int:
     return low
 
 
-def _proven_too_few(patch: Graph, num_colors: int, cycles_only: bool) -> bool:
+def _proven_too_few(patch: AdjacencyGraph, num_colors: int, cycles_only: bool) -> bool:
     if num_colors >= patch.n:
         return False
     bits = np.where(patch.indices != patch.rows, 1 << patch.indices.astype(np.int64), 0)

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._base.checks import check_choice, list_some, whole_number
 from .._pattern import as_pattern
-from .._pattern.graph import Graph, graph_of
+from .._pattern.graph import AdjacencyGraph, graph_of
 from . import orderings, portfolio
 from .bounds import lower_bound
 from .budget import Budget
@@ -84,7 +84,13 @@ def quietly_color(
 
 
 def _search(
-    graph: Graph, kind: str, best: np.ndarray, bound: int, effort: float, seed: int, progress: bool
+    graph: AdjacencyGraph,
+    kind: str,
+    best: np.ndarray,
+    bound: int,
+    effort: float,
+    seed: int,
+    progress: bool,
 ) -> np.ndarray:
     if best.max() < bound:
         return best

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.limits import check_compressed
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 from .acyclic import acyclic
 from .shared_rows import distance_two, restricted_star, triangular
 from .star import star
 
-KERNELS: dict[str, Callable[[Graph, np.ndarray, int], np.ndarray | None]] = {
+KERNELS: dict[str, Callable[[AdjacencyGraph, np.ndarray, int], np.ndarray | None]] = {
     "star": star,
     "restricted_star": restricted_star,
     "distance_two": distance_two,
@@ -25,7 +25,7 @@ BY_SUBSTITUTION = ("acyclic", "triangular")
 _TRAPPED_WORDS = 4
 
 
-def greedy(graph: Graph, kind: str, order: np.ndarray) -> np.ndarray:
+def greedy(graph: AdjacencyGraph, kind: str, order: np.ndarray) -> np.ndarray:
     """Give each vertex of `order` in turn the least color that is valid."""
     words = 1
     if kind == "distance_two":
@@ -40,7 +40,7 @@ def greedy(graph: Graph, kind: str, order: np.ndarray) -> np.ndarray:
     return colors
 
 
-def with_dense_rows_apart(graph: Graph, kind: str, order: np.ndarray) -> np.ndarray:
+def with_dense_rows_apart(graph: AdjacencyGraph, kind: str, order: np.ndarray) -> np.ndarray:
     """A greedy pass in which each dense row has a color to itself."""
     dense = graph.dense_rows()
     if kind == "distance_two" or not dense.any():

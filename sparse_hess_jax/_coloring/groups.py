@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 
 
-def color_groups(graph: Graph, colors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def color_groups(graph: AdjacencyGraph, colors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Group the entries of each row by their column's color: a probe returns each group's sum.
 
     Returns, for each entry, the position of its group's first entry, and whether it is alone.

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 from . import repair_acyclic, repair_star
 from .budget import Budget
 from .coloring import renumber
@@ -28,7 +28,7 @@ _PRICES = {500_000: 1, 4_000_000: 4, math.inf: 5}
 
 
 def descend(
-    graph: Graph, kind: str, colors: np.ndarray, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, colors: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     """Valid colorings with ever fewer colors, until the budget is spent."""
     while (count := int(colors.max())) > 0:
@@ -42,7 +42,7 @@ def descend(
 
 
 def complete(
-    graph: Graph, kind: str, wishes: np.ndarray, num_colors: int, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, wishes: np.ndarray, num_colors: int, budget: Budget, seed: int
 ) -> np.ndarray | None:
     """Extend the valid partial coloring `wishes`, with -1 for no color, to all vertices."""
     cells = graph.n * num_colors

@@ -8,34 +8,34 @@ from .._base.buckets import KEY, empty_buckets, insert, remove
 from .._base.checks import check_choice, list_some, whole_numbers
 from .._base.host_loop import host_loop
 from .._base.mixing import scrambled
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 
 
-def natural(graph: Graph) -> np.ndarray:
+def natural(graph: AdjacencyGraph) -> np.ndarray:
     return np.arange(graph.n, dtype=np.int32)
 
 
-def largest_first(graph: Graph) -> np.ndarray:
+def largest_first(graph: AdjacencyGraph) -> np.ndarray:
     return np.argsort(-graph.degrees, kind="stable").astype(np.int32)
 
 
-def smallest_last(graph: Graph) -> np.ndarray:
+def smallest_last(graph: AdjacencyGraph) -> np.ndarray:
     """Each vertex has the least degree among itself and those before it (Matula and Beck 1983)."""
     degrees = graph.degrees
     return by_priority(graph, degrees.max() - degrees, 1, graph.n)[::-1].copy()
 
 
-def incidence_degree(graph: Graph) -> np.ndarray:
+def incidence_degree(graph: AdjacencyGraph) -> np.ndarray:
     """Next comes the vertex with the most neighbours already placed."""
     return grown_from(graph, int(graph.degrees.argmax()), graph.n)
 
 
-def dynamic_largest_first(graph: Graph) -> np.ndarray:
+def dynamic_largest_first(graph: AdjacencyGraph) -> np.ndarray:
     """Next comes the vertex with the most neighbours not yet placed."""
     return by_priority(graph, graph.degrees, -1, graph.n)
 
 
-def grown_from(graph: Graph, start: int, count: int) -> np.ndarray:
+def grown_from(graph: AdjacencyGraph, start: int, count: int) -> np.ndarray:
     """The first `count` vertices of the incidence-degree order that begins at `start`."""
     priority = np.zeros(graph.n, np.int32)
     priority[start] = 1
@@ -46,7 +46,7 @@ _BY_NAME = {f.__name__: f for f in (natural, largest_first, smallest_last, incid
 ORDERINGS = ("auto", *_BY_NAME, "random")
 
 
-def resolve(graph: Graph, ordering: Any, seed: int) -> np.ndarray:
+def resolve(graph: AdjacencyGraph, ordering: Any, seed: int) -> np.ndarray:
     """The order that a user named or gave as a permutation."""
     if isinstance(ordering, str) or np.ndim(ordering) == 0:
         check_choice("ordering", ordering, ORDERINGS)
@@ -63,7 +63,7 @@ def resolve(graph: Graph, ordering: Any, seed: int) -> np.ndarray:
     return order.astype(np.int32)
 
 
-def by_priority(graph: Graph, priority: np.ndarray, change: int, count: int) -> np.ndarray:
+def by_priority(graph: AdjacencyGraph, priority: np.ndarray, change: int, count: int) -> np.ndarray:
     """Take the vertex of highest priority and add `change` to its neighbours', `count` times."""
     order = np.empty(count, np.int32)
     heads, links = empty_buckets(graph.n, int(graph.degrees.max()) + 3)

@@ -11,7 +11,7 @@ from itertools import islice, product
 import numpy as np
 
 from .._base.mixing import scrambled
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 from .budget import Budget
 from .greedy import greedy
 from .local_search import descend
@@ -44,7 +44,7 @@ _UNITS_PER_SORTED = 2
 
 
 def periodic_colorings(
-    graph: Graph, to_beat: int, budget: Budget, seed: int
+    graph: AdjacencyGraph, to_beat: int, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     """At most one valid coloring, if the graph is a grid that folds to fewer than `to_beat`."""
     lattice = _find_lattice(graph, budget)
@@ -57,7 +57,9 @@ def periodic_colorings(
             break
         offsets = stencil @ multipliers
         indices = np.sort((np.arange(period)[:, None] + offsets) % period).astype(np.int32)
-        folded = Graph(np.arange(period + 1, dtype=np.int32) * len(stencil), indices.ravel())
+        folded = AdjacencyGraph(
+            np.arange(period + 1, dtype=np.int32) * len(stencil), indices.ravel()
+        )
         start = greedy(folded, "star", natural(folded))
         tries = Budget(min(budget.left, _UNITS_PER_FOLDED_ENTRY * indices.size), budget.spend)
         *_, colors = start, *descend(folded, "star", start, tries, seed)
@@ -74,7 +76,7 @@ def periodic_colorings(
         yield unfolded
 
 
-def _find_lattice(graph: Graph, budget: Budget) -> tuple[list[int], np.ndarray] | None:
+def _find_lattice(graph: AdjacencyGraph, budget: Budget) -> tuple[list[int], np.ndarray] | None:
     """The strides of the grid, and its stencil as one row of coordinates for each point."""
     sampled = (scrambled(_SAMPLED_ROWS, 0) % np.uint64(graph.n)).astype(np.int64)
     lengths = np.diff(graph.indptr)[sampled]

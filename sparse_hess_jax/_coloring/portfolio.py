@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 from .._pattern.twins import find_twins
 from . import orderings
 from .budget import Budget
@@ -36,18 +36,18 @@ _STARTS = (
 )
 
 
-def units_for(graph: Graph, effort: float) -> int:
+def units_for(graph: AdjacencyGraph, effort: float) -> int:
     return int(effort * min(_MAX_UNITS, _MIN_UNITS + _UNITS_PER_ENTRY * graph.indices.size))
 
 
-def first_pass(graph: Graph, kind: str) -> np.ndarray:
+def first_pass(graph: AdjacencyGraph, kind: str) -> np.ndarray:
     if kind == "triangular":
         return with_dense_rows_apart(graph, kind, orderings.smallest_last(graph))
     return with_dense_rows_apart(graph, kind, orderings.natural(graph))
 
 
 def improvements(
-    graph: Graph, kind: str, start: np.ndarray, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, start: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     """Valid colorings, each with fewer colors than the last. Stop asking when one will do."""
     best = start
@@ -58,20 +58,20 @@ def improvements(
                 yield best
 
 
-def _pass_units(graph: Graph, kind: str, colors: np.ndarray) -> int:
+def _pass_units(graph: AdjacencyGraph, kind: str, colors: np.ndarray) -> int:
     """About what an ordering and a greedy pass cost, if it needs as many colors as these."""
     # A pass looks at a word of 64 colors at once. An acyclic one looks at each, but seldom.
     words = int(colors.max()) // (_ACYCLIC_COLORS_PER_WORD if kind == "acyclic" else 64) + 1
     return (3 + words) * graph.indices.size + 8 * graph.n + _PASS_OVERHEAD
 
 
-def _twins_units(graph: Graph) -> int:
+def _twins_units(graph: AdjacencyGraph) -> int:
     """About what hashing the rows and sorting the hashes cost."""
     return graph.indices.size + 12 * graph.n
 
 
 def _greedy_starts(
-    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     budget = budget.share(_GREEDY_SHARE if kind in SEARCHABLE else 1)
     has_dense_rows = graph.dense_rows().any()
@@ -84,7 +84,7 @@ def _greedy_starts(
 
 
 def _merged_twins(
-    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     if kind in SEARCHABLE and budget.afford(_twins_units(graph)):
         twins = find_twins(graph)
@@ -95,7 +95,7 @@ def _merged_twins(
 
 
 def _folded_grid(
-    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     # Unfolding is one more greedy pass and can save a quarter of the probes, so it is tried
     # even where the other passes are out of reach.
@@ -106,7 +106,7 @@ def _folded_grid(
 
 
 def _hubs_apart(
-    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     """Color what is left without the dense rows, which may be a grid or have twins."""
     dense = graph.dense_rows()
@@ -117,13 +117,15 @@ def _hubs_apart(
 
 
 def _local_search(
-    graph: Graph, kind: str, best: np.ndarray, budget: Budget, seed: int
+    graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     if kind in SEARCHABLE:
         yield from descend(graph, kind, best, budget, seed)
 
 
-def _from_scratch(graph: Graph, kind: str, budget: Budget, seed: int) -> Iterator[np.ndarray]:
+def _from_scratch(
+    graph: AdjacencyGraph, kind: str, budget: Budget, seed: int
+) -> Iterator[np.ndarray]:
     start = first_pass(graph, kind)
     budget.spend(_pass_units(graph, kind, start))
     yield start

@@ -9,30 +9,35 @@
 import numpy as np
 
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 
 
-def distance_two(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None:
+def distance_two(graph: AdjacencyGraph, order: np.ndarray, words: int) -> np.ndarray | None:
     return _greedy(graph, order, words, False, False)
 
 
 def orthogonal_columns(
-    columns: Graph, rows: int, order: np.ndarray, words: int
+    columns: AdjacencyGraph, rows: int, order: np.ndarray, words: int
 ) -> np.ndarray | None:
     """Distance two for a matrix of any shape, which `columns` lists column by column."""
     return _greedy(columns, order, words, False, False, rows)
 
 
-def restricted_star(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None:
+def restricted_star(graph: AdjacencyGraph, order: np.ndarray, words: int) -> np.ndarray | None:
     return _greedy(graph, order, words, True, False)
 
 
-def triangular(graph: Graph, order: np.ndarray, words: int) -> np.ndarray | None:
+def triangular(graph: AdjacencyGraph, order: np.ndarray, words: int) -> np.ndarray | None:
     return _greedy(graph, order, words, False, True)
 
 
 def _greedy(
-    graph: Graph, order: np.ndarray, words: int, restricted: bool, lower_only: bool, rows: int = 0
+    graph: AdjacencyGraph,
+    order: np.ndarray,
+    words: int,
+    restricted: bool,
+    lower_only: bool,
+    rows: int = 0,
 ) -> np.ndarray | None:
     colors = np.full(graph.n, -1, np.int32)
     in_row, forbidden = np.zeros((rows or graph.n, words), np.int64), np.zeros(words, np.int64)

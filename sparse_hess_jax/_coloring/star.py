@@ -9,7 +9,7 @@ what makes dense rows quadratic.
 import numpy as np
 
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 
 # Per vertex: colors on a neighbour, colors on two neighbours, and colors of neighbours that are
 # the hub of a star in which this vertex is a leaf.
@@ -17,7 +17,7 @@ _SEEN, _TWICE, _HUBS = range(3)
 
 
 def star(
-    graph: Graph, order: np.ndarray, words: int, wishes: np.ndarray | None = None
+    graph: AdjacencyGraph, order: np.ndarray, words: int, wishes: np.ndarray | None = None
 ) -> np.ndarray | None:
     """Colors for the vertices in `order`, or None if `64 * words` colors are too few.
 

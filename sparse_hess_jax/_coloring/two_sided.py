@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.limits import check_probed
-from .._pattern.graph import Graph, from_scipy
+from .._pattern.graph import AdjacencyGraph, from_scipy
 from .._pattern.structure import Entries
 from . import orderings
 from .shared_rows import orthogonal_columns
@@ -124,7 +124,7 @@ def _columns(matrix: sp.sparray) -> Side:
     return Side(np.where(is_used, best, np.int32(count)), count)
 
 
-def _orders(matrix: sp.sparray, columns: Graph, meetings: int) -> Iterator[np.ndarray]:
+def _orders(matrix: sp.sparray, columns: AdjacencyGraph, meetings: int) -> Iterator[np.ndarray]:
     yield orderings.natural(columns)
     yield orderings.largest_first(columns)
     if 0 < meetings <= _MOST_MEETINGS:

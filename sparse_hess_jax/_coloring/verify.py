@@ -4,11 +4,11 @@ import numpy as np
 
 from .._base.checks import list_some
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph, mirror
+from .._pattern.graph import AdjacencyGraph, mirror
 from .groups import color_groups
 
 
-def verify(graph: Graph, colors: np.ndarray, kind: str) -> None:
+def verify(graph: AdjacencyGraph, colors: np.ndarray, kind: str) -> None:
     """Raise a ValueError that names variables, unless `colors` is a valid coloring of `kind`."""
     fault = _find_fault(graph, colors, kind)
     if fault:
@@ -18,7 +18,7 @@ def verify(graph: Graph, colors: np.ndarray, kind: str) -> None:
         )
 
 
-def _find_fault(graph: Graph, colors: np.ndarray, kind: str) -> str | None:
+def _find_fault(graph: AdjacencyGraph, colors: np.ndarray, kind: str) -> str | None:
     first, alone = color_groups(graph, colors)
     if alone.all():
         return None
@@ -76,7 +76,9 @@ def _edge_closing_a_cycle(
     return -1
 
 
-def _rows_that_never_clear(graph: Graph, first: np.ndarray, across: np.ndarray) -> np.ndarray:
+def _rows_that_never_clear(
+    graph: AdjacencyGraph, first: np.ndarray, across: np.ndarray
+) -> np.ndarray:
     """A row with no repeated color can come last. Remove such rows until none is left."""
     sizes = np.bincount(first, minlength=first.size).astype(np.int32)
     repeats = np.add.reduceat(np.maximum(sizes - 1, 0), graph.indptr[:-1]).astype(np.int32)

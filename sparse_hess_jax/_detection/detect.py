@@ -14,7 +14,7 @@ from .._program.settle import settle
 from . import rules  # noqa: F401
 from .sparsity import TooDense, hessian_pattern, jacobian_entries
 from .tape import Tape
-from .walk import Known, Value, Walk
+from .walk import AbstractValue, KnownValue, Walk
 
 Found = TypeVar("Found", Pattern, Entries)
 
@@ -38,7 +38,7 @@ class Shortcut(NamedTuple):
     """A quicker way to walk a program, which holds while some inputs keep their values."""
 
     pinned: set[int]
-    run: Callable[[Walk, list[Value]], list[Value]]
+    run: Callable[[Walk, list[AbstractValue]], list[AbstractValue]]
 
 
 def detect(
@@ -126,9 +126,14 @@ def read_pattern(
     if shortcut and shortcut.pinned.issubset(integers):
         reading.consulted |= shortcut.pinned
         run = partial(shortcut.run, walk)
-    inputs = [Value.labelled(walk.tape.variables()), *(Value(v.shape) for v in program.inputs[1:])]
+    inputs = [
+        AbstractValue.labelled(walk.tape.variables()),
+        *(AbstractValue(v.shape) for v in program.inputs[1:]),
+    ]
     for k, array in integers.items():
-        inputs[k] = Value(array.shape, known=Known(array, frozenset([k]), array.dtype != bool))
+        inputs[k] = AbstractValue(
+            array.shape, known=KnownValue(array, frozenset([k]), array.dtype != bool)
+        )
     results = np.concatenate([walk.labels(value).ravel() for value in run(inputs)])
     try:
         find: Any = hessian_pattern if order == 2 else jacobian_entries

@@ -16,7 +16,7 @@ from .tape import FIXED, ZERO, Tape
 HOLE = np.iinfo(np.int64).min
 
 
-class Known(NamedTuple):
+class KnownValue(NamedTuple):
     """The value of an array that depends on neither x nor a floating argument."""
 
     array: np.ndarray
@@ -30,63 +30,67 @@ class Known(NamedTuple):
     is_unsteady: bool = False
 
 
-class Value(NamedTuple):
+class AbstractValue(NamedTuple):
     """All that is known about an array: its labels, or its value, or only its shape."""
 
     shape: tuple[int, ...]
     labels: np.ndarray | None = None
-    known: Known | None = None
+    known: KnownValue | None = None
     varies: bool = False
 
     @classmethod
-    def labelled(cls, labels: np.ndarray) -> "Value":
+    def labelled(cls, labels: np.ndarray) -> "AbstractValue":
         return cls(labels.shape, labels, varies=bool(labels.max(initial=FIXED) >= 0))
 
     @classmethod
-    def constant(cls, var: Var) -> "Value":
+    def constant(cls, var: Var) -> "AbstractValue":
         array = known_value(var)
-        return cls(var.shape, known=None if array is None else Known(array))
+        return cls(var.shape, known=None if array is None else KnownValue(array))
 
     @property
     def is_known(self) -> bool:
         return self.known is not None and not self.known.has_holes
 
-    def noting(self, **facts: Any) -> "Value":
+    def noting(self, **facts: Any) -> "AbstractValue":
         return self._replace(known=self.known._replace(**facts)) if self.known else self
 
-    def map(self, rearrange: Callable[[np.ndarray], Any]) -> "Value":
+    def map(self, rearrange: Callable[[np.ndarray], Any]) -> "AbstractValue":
         """The same value with its elements rearranged."""
         if self.known is not None:
             array = np.asarray(rearrange(self.known.array))
-            return Value(array.shape, known=self.known._replace(array=array))
+            return AbstractValue(array.shape, known=self.known._replace(array=array))
         if self.labels is not None:
             labels = np.asarray(rearrange(self.labels))
-            return Value(labels.shape, labels, varies=self.varies)
-        return Value(np.shape(rearrange(np.broadcast_to(False, self.shape))))
+            return AbstractValue(labels.shape, labels, varies=self.varies)
+        return AbstractValue(np.shape(rearrange(np.broadcast_to(False, self.shape))))
 
 
-def computed_from(operands: Sequence[Value], array: np.ndarray, data: Sequence[Value]) -> Value:
+def computed_from(
+    operands: Sequence[AbstractValue], array: np.ndarray, data: Sequence[AbstractValue]
+) -> AbstractValue:
     """A known result. `data` are the operands that give its magnitude, unlike indices."""
     known = [operand.known for operand in operands if operand.known]
     sources = frozenset().union(*(k.sources for k in known))
     error = max((k.error for k in known), default=0.0) if array.dtype.kind in "fc" else 0.0
     is_unsteady = any(k.is_unsteady for k in known)
     is_amount = array.dtype != bool and any(o.known and o.known.is_amount for o in data)
-    return Value(array.shape, known=Known(array, sources, is_amount, False, error, is_unsteady))
+    return AbstractValue(
+        array.shape, known=KnownValue(array, sources, is_amount, False, error, is_unsteady)
+    )
 
 
 # From the walk, the operation and its operands to each result's value or labels, or None if it
 # does not vary. A rule with one result need not put it in a list.
-Rule = Callable[..., Any]
-RULES: dict[str, Rule] = {}
+DetectionRule = Callable[..., Any]
+RULES: dict[str, DetectionRule] = {}
 # The name under which the rule for all other primitives is registered.
 ANY_OTHER = "*"
 # Those that also run on operands that do not vary, to pass on zeros and known parts.
 ALWAYS_APPLIED: set[str] = set()
 
 
-def rule(*names: str, always: bool = False) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
+def rule(*names: str, always: bool = False) -> Callable[[DetectionRule], DetectionRule]:
+    def register(function: DetectionRule) -> DetectionRule:
         RULES.update(dict.fromkeys(names, function))
         ALWAYS_APPLIED.update(names if always else ())
         return function
@@ -95,7 +99,7 @@ def rule(*names: str, always: bool = False) -> Callable[[Rule], Rule]:
 
 
 @dataclass
-class Reading:
+class WalkFindings:
     """What a walk, with all that it starts, has relied on or lacked."""
 
     # The arguments whose values were used, and whether any value may have jumped.
@@ -125,19 +129,19 @@ class Walk:
     # not differentiated, so a function's value counts as well as its rule.
     tangents: Set[Var] = frozenset()
     on_tangents: bool = False
-    reading: Reading = field(default_factory=Reading)
+    reading: WalkFindings = field(default_factory=WalkFindings)
     # The line to blame while JAX's own code runs, such as a derivative rule.
     blamed: Op | None = None
     # Whether this is a branch that may not be taken, so that its indices may never be used.
     is_conditional: bool = False
 
-    def run(self, program: Program, inputs: Sequence[Value]) -> list[Value]:
-        return program.interpret(inputs, self.apply, Value.constant)
+    def run(self, program: Program, inputs: Sequence[AbstractValue]) -> list[AbstractValue]:
+        return program.interpret(inputs, self.apply, AbstractValue.constant)
 
     def inside(self, op: Op, **changes: Any) -> "Walk":
         return replace(self, blamed=self.blamed or op, **changes)
 
-    def read(self, value: Value) -> np.ndarray | None:
+    def read(self, value: AbstractValue) -> np.ndarray | None:
         """The value, if it is known. The pattern is then tied to the arguments behind it."""
         if value.known is None:
             return None
@@ -145,7 +149,7 @@ class Walk:
         self.reading.is_unsteady |= value.known.is_unsteady
         return value.known.array
 
-    def labels(self, value: Value) -> np.ndarray:
+    def labels(self, value: AbstractValue) -> np.ndarray:
         if value.labels is not None:
             return value.labels
         known = value.known
@@ -155,7 +159,7 @@ class Walk:
             return np.where(self.read(value) == 0, np.int32(ZERO), np.int32(FIXED))
         return np.broadcast_to(np.int32(FIXED), value.shape)
 
-    def apply(self, op: Op, operands: list[Value]) -> list[Value]:
+    def apply(self, op: Op, operands: list[AbstractValue]) -> list[AbstractValue]:
         refuse_mutation(op)
         self._look_at_indices(op, operands)
         known = [o.known for o in operands if o.known and o.is_known]
@@ -167,7 +171,7 @@ class Walk:
 
         varies = any(o.varies for o in operands) and any(var.inexact for var in op.outputs)
         if not (varies or op.name in ALWAYS_APPLIED):
-            return [Value(var.shape) for var in op.outputs]
+            return [AbstractValue(var.shape) for var in op.outputs]
         self.tape.op = self.blamed or op
         meets_tangents = not self.on_tangents and not self.tangents.isdisjoint(op.inputs)
         walk = replace(self, on_tangents=True) if meets_tangents else self
@@ -175,7 +179,7 @@ class Walk:
         results = results if isinstance(results, list) else [results] * len(op.outputs)
         return [_as_value(var, result) for var, result in zip(op.outputs, results, strict=True)]
 
-    def _look_at_indices(self, op: Op, operands: list[Value]) -> None:
+    def _look_at_indices(self, op: Op, operands: list[AbstractValue]) -> None:
         """It does not `read` them, since the pattern need not rest on their values."""
         is_indexed = op.name in ("gather", "dynamic_slice") or op.name.startswith("scatter")
         if not is_indexed or self.blamed or self.is_conditional or self.reading.bad_indices:
@@ -185,7 +189,9 @@ class Walk:
         if len(indices) == len(given):
             self.reading.bad_indices = describe_bad_indices(op, indices)
 
-    def _evaluated(self, op: Op, operands: list[Value], known: list[Known]) -> list[Value]:
+    def _evaluated(
+        self, op: Op, operands: list[AbstractValue], known: list[KnownValue]
+    ) -> list[AbstractValue]:
         given, errors = [k.array for k in known], [k.error for k in known]
         data = operands[:1] if op.name in ("gather", "dynamic_slice") else operands
         results = []
@@ -199,7 +205,7 @@ class Walk:
         if is_steady(op, given, errors):
             return results
         self.doubt(op)
-        return [Value(var.shape) for var in op.outputs]
+        return [AbstractValue(var.shape) for var in op.outputs]
 
     def doubt(self, op: Op) -> None:
         self.reading.notes.add(
@@ -208,15 +214,15 @@ class Walk:
         )
 
 
-def _as_value(var: Var, result: Any) -> Value:
-    if isinstance(result, Value):
+def _as_value(var: Var, result: Any) -> AbstractValue:
+    if isinstance(result, AbstractValue):
         return result
     if result is None or not var.inexact:
-        return Value(var.shape)
-    return Value.labelled(np.broadcast_to(result, var.shape))
+        return AbstractValue(var.shape)
+    return AbstractValue.labelled(np.broadcast_to(result, var.shape))
 
 
-def couple_everything(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
+def couple_everything(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     """The safe rule: each result is any function of all the operands."""
     walk.reading.unknown.setdefault(op.name, op)
     labels = np.concatenate(

@@ -9,7 +9,7 @@ import jax
 from .._base.call import Call
 from .._pattern.structure import Structure
 from .hessian import SparseHessian
-from .static import Static
+from .static import StaticPart
 from .tasks import Evaluate
 
 
@@ -65,5 +65,5 @@ class _WithEngine:
     kind: type[SparseHessian]
     task: Callable[..., Any]
 
-    def __call__(self, static: Static[Any], children: Any, call: Call, *extra: Any) -> Any:
+    def __call__(self, static: StaticPart[Any], children: Any, call: Call, *extra: Any) -> Any:
         return self.task(self.kind.tree_unflatten(static, children), call, *extra)

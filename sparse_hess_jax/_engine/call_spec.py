@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.call import ArgNums, Call, Fixed, as_fixed, is_whole_number, split
+from .._base.call import ArgNums, Call, StaticLeaf, as_fixed, is_whole_number, split
 from .._base.dtypes import common_dtype, with_weak_type
 from .._base.errors import PatternError
 from .._base.layout import Layout
@@ -19,20 +19,20 @@ from .guard import nan_unless_equal
 
 # The leaves in which a call differs from the prepared one, by position: each as it is now
 # compiled in, or the type in which it is now traced.
-Changes = tuple[tuple[int, Fixed | jax.ShapeDtypeStruct], ...]
+ChangedArguments = tuple[tuple[int, StaticLeaf | jax.ShapeDtypeStruct], ...]
 
 
 class _Slot(NamedTuple):
     """One leaf of the arguments other than x, as it was prepared."""
 
     name: str
-    fixed: Fixed | None
+    fixed: StaticLeaf | None
     # Without `fixed`: its type, and its position among the traced leaves.
     like: jax.ShapeDtypeStruct | None
     position: int
 
 
-class Contract:
+class CallSpec:
     def __init__(
         self,
         objective: Objective,
@@ -59,7 +59,7 @@ class Contract:
             self._slots.append(_Slot(argument_name(path), fixed, like, count))
             count += fixed is None
 
-    def changes(self, call: Call) -> Changes:
+    def changes(self, call: Call) -> ChangedArguments:
         """Where the objective must be traced again for this call. Raises if that cannot help."""
         if not self._layout.is_that_of(x := call.variable(self._argnums)):
             self._check_variable(Layout.of(x))
@@ -72,14 +72,14 @@ class Contract:
         found = map(partial(_change, self._noun), self._slots, leaves)
         return tuple((k, change) for k, change in enumerate(found) if change is not None)
 
-    def sample_with(self, changes: Changes) -> Call:
+    def sample_with(self, changes: ChangedArguments) -> Call:
         """The prepared call with those changes. Only what the pattern may rest on has values."""
         changed, leaves = dict(changes), []
         for k, slot in enumerate(self._slots):
             change = changed.get(k, slot.fixed)
             known = slot.fixed.value if slot.fixed else self.pinned.get(slot.position)
             like = _in_this_mode(slot.like) if change is None else change
-            if isinstance(like, Fixed):
+            if isinstance(like, StaticLeaf):
                 leaves.append(like.value)
             elif like is not None and known is not None and _holds(like.dtype, known):
                 leaves.append(with_weak_type(np.asarray(known, like.dtype), like.weak_type))
@@ -90,7 +90,7 @@ class Contract:
         x = layout.tree.unflatten(map(_in_this_mode, likes))
         return self._tree.unflatten(leaves).with_variable(self._argnums, x)
 
-    def refusal(self, changes: Changes) -> PatternError:
+    def refusal(self, changes: ChangedArguments) -> PatternError:
         names = " and ".join(self._slots[k].name for k, _ in changes) or "jax_enable_x64"
         return PatternError(
             f"{names} was compiled in, and shapes the {self._noun}'s pattern: this call needs "
@@ -146,7 +146,7 @@ def _again(noun: str) -> str:
     return f"Call prepare_{noun.lower()} again with these arguments."
 
 
-def _change(noun: str, slot: _Slot, leaf: Any) -> Fixed | jax.ShapeDtypeStruct | None:
+def _change(noun: str, slot: _Slot, leaf: Any) -> StaticLeaf | jax.ShapeDtypeStruct | None:
     """None if the prepared program means for this leaf what the objective does."""
     # The usual case comes first, since small problems take less time than the rest of this.
     if (
@@ -189,7 +189,7 @@ def _in_this_mode(like: jax.ShapeDtypeStruct | None) -> jax.ShapeDtypeStruct | N
     return like if dtype == like.dtype else like.update(dtype=dtype)
 
 
-def _type_of(leaf: Any, fixed: Fixed | None) -> jax.core.ShapedArray:
+def _type_of(leaf: Any, fixed: StaticLeaf | None) -> jax.core.ShapedArray:
     # A Python int may be too large for any dtype.
     return jax.typeof(fixed.kind(0) if fixed else leaf)
 

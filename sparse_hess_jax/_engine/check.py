@@ -9,7 +9,7 @@ from .._base.checks import list_some
 from .._base.errors import PatternError
 from .._coloring import color
 from .._pattern import Pattern
-from .._pattern.graph import Graph, graph_of
+from .._pattern.graph import AdjacencyGraph, graph_of
 from .._probing.direct import direct_sources
 
 # Products are asked for this many at a time, so that one compiled program serves them all.
@@ -142,7 +142,7 @@ def _seeded(groups: np.ndarray, count: int, products: Products) -> tuple[np.ndar
 def wrong_entries(
     suspects: np.ndarray,
     transpose: sp.csr_array,
-    graph: Graph,
+    graph: AdjacencyGraph,
     products: Products,
     noise: float,
     largest: float,

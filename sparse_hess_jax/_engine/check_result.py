@@ -11,7 +11,7 @@ AT_A_START = "at a start"
 NOT_FINITE = "the true products of f are not finite near x"
 
 
-class Verdict(NamedTuple):
+class CheckResult(NamedTuple):
     # Entries that the pattern lacks, and stored entries with other values than the true ones.
     missing: Places = []  # noqa: RUF012
     wrong: Places = []  # noqa: RUF012

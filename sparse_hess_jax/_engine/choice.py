@@ -12,7 +12,7 @@ from .._base.sharding import place
 from .._coloring import Coloring
 from .._pattern import as_pattern
 from .routes.coloring import ColoringRoute
-from .routes.interface import Asked, Declined, Route
+from .routes.interface import AnyProblem, Route, RouteDeclined
 from .routes.kernels import KernelRoute, TermRoute
 from .routes.options import Options
 from .routes.problems import HessianProblem, JacobianProblem, Problem
@@ -29,12 +29,12 @@ def check_route(kind: type[Problem], name: str) -> None:
     check_choice("route", name, ("auto", *sorted(route.name for route in _BY_PREFERENCE[kind])))
 
 
-def plan_route(problem: Asked, name: str) -> Route[Asked]:
+def plan_route(problem: AnyProblem, name: str) -> Route[AnyProblem]:
     *optional, last = (own for own in _BY_PREFERENCE[type(problem)] if name in ("auto", own.name))
     for kind in optional:
         try:
             return _taken(kind.plan(problem, forced=False), problem, "it should be the fastest")
-        except Declined as declined:
+        except RouteDeclined as declined:
             reasons = "; ".join(filter(None, [str(declined), declined.note]))
             logger.info("route %r was declined: %s", kind.name, reasons)
             problem.notes += (declined.note,) if declined.note else ()
@@ -42,16 +42,16 @@ def plan_route(problem: Asked, name: str) -> Route[Asked]:
     return _taken(last.plan(problem, forced=True), problem, reason)
 
 
-def _taken(route: Route[Asked], problem: Asked, reason: str) -> Route[Asked]:
+def _taken(route: Route[AnyProblem], problem: AnyProblem, reason: str) -> Route[AnyProblem]:
     logger.info("route %r was taken, since %s: %s", route.name, reason, route.describe(problem))
     return place(route, problem.options.mesh)
 
 
-def other_routes(problem: Asked, route: Route[Asked]) -> Iterator[Route[Asked]]:
+def other_routes(problem: AnyProblem, route: Route[AnyProblem]) -> Iterator[Route[AnyProblem]]:
     """Those that can serve too, whatever their estimated speed."""
     for kind in _BY_PREFERENCE[type(problem)]:
         if kind.name != route.name:
-            with suppress(Declined):
+            with suppress(RouteDeclined):
                 yield plan_route(problem, kind.name)
 
 

@@ -15,20 +15,20 @@ from .._base.call import Call
 from .._base.xla import Array, is_traced, opaque
 from .._probing.schedule import Schedule
 from .bcoo import stored_entries_of
-from .routes.interface import Asked, Route
-from .static import Static
-from .tasks import Derivatives, Evaluate
+from .routes.interface import AnyProblem, Route
+from .static import StaticPart
+from .tasks import EngineOutput, Evaluate
 
 Children = tuple[Route[Any], jax.Array, tuple[Array, ...]]
 
 
-class Engine(Generic[Asked]):
+class Engine(Generic[AnyProblem]):
     """Each subclass is registered as a pytree."""
 
     def __init__(
         self,
-        static: Static[Asked],
-        route: Route[Asked],
+        static: StaticPart[AnyProblem],
+        route: Route[AnyProblem],
         indices: jax.Array,
         pinned: tuple[Array, ...] = (),
     ) -> None:
@@ -65,11 +65,11 @@ class Engine(Generic[Asked]):
         """Where each row starts among the stored entries, as in CSR."""
         return self._static.problem.structure.indptr
 
-    def tree_flatten(self) -> tuple[Children, Static[Asked]]:
+    def tree_flatten(self) -> tuple[Children, StaticPart[AnyProblem]]:
         return (self._route, self._indices, self._pinned), self._static
 
     @classmethod
-    def tree_unflatten(cls, static: Static[Asked], children: Children) -> Self:
+    def tree_unflatten(cls, static: StaticPart[AnyProblem], children: Children) -> Self:
         return cls(static, *children)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -92,22 +92,25 @@ class Engine(Generic[Asked]):
         problem = self._static.problem
         return "; ".join([self._route.describe(problem), *problem.notes])
 
-    def _admit(self, call: Call) -> tuple["Engine[Asked]", Call]:
+    def _admit(self, call: Call) -> tuple["Engine[AnyProblem]", Call]:
         """The engine that serves this call, and the call as its programs take it. Or raises."""
-        contract, retraced = self._static.contract, self._static.retraced
-        changes = contract.changes(call) if contract else ()
+        call_spec, retraced = self._static.call_spec, self._static.retraced
+        changes = call_spec.changes(call) if call_spec else ()
         x64 = jax.enable_x64.value
-        is_stale = contract and (changes or x64 != contract.x64)
+        is_stale = call_spec and (changes or x64 != call_spec.x64)
         engine = retraced(changes, x64) if is_stale and retraced else self
-        contract = engine._static.contract
-        return engine, contract.admit(call) if contract else call
+        call_spec = engine._static.call_spec
+        return engine, call_spec.admit(call) if call_spec else call
 
-    def _evaluate(self, task: Evaluate, call: Call) -> Derivatives:
+    def _evaluate(self, task: Evaluate, call: Call) -> EngineOutput:
         engine, admitted = self._admit(call)
-        contract, found = engine._static.contract, engine._static.run(task, engine._route, admitted)
-        if contract is None:
+        call_spec, found = (
+            engine._static.call_spec,
+            engine._static.run(task, engine._route, admitted),
+        )
+        if call_spec is None:
             return found
-        return found._replace(values=contract.guard(found.values, admitted, engine._pinned))
+        return found._replace(values=call_spec.guard(found.values, admitted, engine._pinned))
 
     def _compile(self, call: Call) -> None:
         if not is_traced(call):
@@ -131,7 +134,9 @@ class Engine(Generic[Asked]):
         shape = self._static.problem.structure.shape
         return BCOO((values, indices), shape=shape, indices_sorted=True, unique_indices=True)
 
-    def _on(self, route: Route[Asked], schedule: Schedule | None = None, **changes: Any) -> Self:
+    def _on(
+        self, route: Route[AnyProblem], schedule: Schedule | None = None, **changes: Any
+    ) -> Self:
         """An engine with a cache of its own, so that the programs of those not chosen can go."""
         route = dataclasses.replace(route, schedule=schedule or route.schedule)
         static = dataclasses.replace(self._static, **changes)

@@ -21,7 +21,7 @@ from .choice import plan_route, problem_with_pattern
 from .engine import Engine
 from .routes.options import Options
 from .routes.problems import HessianProblem
-from .static import Static
+from .static import StaticPart
 from .tasks import Evaluate, true_products
 from .tuning import tuned
 
@@ -82,7 +82,7 @@ def sparse_hessian(
     if isinstance(grad, HostGradient):
         grad = grad.serving(method, options.argnums, has_aux)
     problem = problem_with_pattern(pattern, options)
-    static = Static(problem, grad, functools.partial(_rebuild, grad, problem.coloring, options))
+    static = StaticPart(problem, grad, functools.partial(_rebuild, grad, problem.coloring, options))
     return SparseHessian(static, plan_route(problem, "auto"), problem.indices)
 
 

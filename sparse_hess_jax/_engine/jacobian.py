@@ -17,7 +17,7 @@ from .._pattern.structure import Entries
 from .._probing.schemes import EXACT_METHODS
 from .._program.objective import checked_layout
 from .engine import Engine
-from .preparation import Derivative
+from .preparation import MatrixKind
 from .routes.options import Options
 from .routes.problems import JacobianProblem
 from .tasks import Evaluate
@@ -114,7 +114,7 @@ def _with_pattern(
     return JacobianProblem(entries, options, sample=(function, inputs)), entries.marks()
 
 
-_JACOBIAN = Derivative(
+_JACOBIAN = MatrixKind(
     SparseJacobian,
     JacobianProblem,
     ("method", "argnums", "has_aux", "batch_size", "mesh"),

@@ -16,19 +16,19 @@ from .._base.sharding import place
 from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
-from .call_spec import Changes, Contract
-from .check_result import Verdict
+from .call_spec import CallSpec, ChangedArguments
+from .check_result import CheckResult
 from .choice import check_route, plan_route
 from .engine import Engine
 from .reading import read_objective
 from .routes.coloring import ColoringRoute
-from .routes.interface import Declined
+from .routes.interface import RouteDeclined
 from .routes.kernels import KernelRoute
 from .routes.options import Options
 from .routes.pinned import narrowed
 from .routes.problems import HessianProblem, JacobianProblem, Problem
 from .self_check import compiling_meanwhile, faults_near
-from .static import Static
+from .static import StaticPart
 from .tasks import Evaluate
 
 Prepared = TypeVar("Prepared", bound=Engine[Any])
@@ -37,7 +37,7 @@ _RETRACED_ENGINES_KEPT = 16
 
 
 @dataclass(frozen=True)
-class Derivative(Generic[Prepared]):
+class MatrixKind(Generic[Prepared]):
     """All in which the preparation of a Hessian differs from that of a Jacobian."""
 
     engine: type[Prepared]
@@ -95,7 +95,7 @@ class _Preparation(Generic[Prepared]):
 
     kind: type[Prepared]
     f: Callable[..., Any]
-    # As `Static.grad`, from `f` itself and not from its trace.
+    # As `StaticPart.grad`, from `f` itself and not from its trace.
     grad: Callable[..., Any]
     route: str
     rebuild: Callable[[str], Prepared]
@@ -103,20 +103,20 @@ class _Preparation(Generic[Prepared]):
     def build(self, objective: Objective | None, problem: Problem, sample: Call) -> Prepared:
         """There is no `objective` if the user has given the pattern."""
         if objective is None:
-            static = Static(problem, self.grad, self.rebuild, has_value=True)
+            static = StaticPart(problem, self.grad, self.rebuild, has_value=True)
             return self.kind(static, plan_route(problem, self.route), problem.indices)
-        contract = _contract(objective, problem, sample)
-        engine = self._from_program(objective, contract, problem, self.route)
-        retrace = functools.partial(self._retraced, contract, problem)
+        call_spec = _call_spec(objective, problem, sample)
+        engine = self._from_program(objective, call_spec, problem, self.route)
+        retrace = functools.partial(self._retraced, call_spec, problem)
         engine._static.retraced = functools.lru_cache(_RETRACED_ENGINES_KEPT)(retrace)
         return engine
 
     def build_and_check(
         self, objective: Objective | None, problem: Problem, sample: Call, check: object
     ) -> Prepared:
-        reference = Static(problem, self.grad, self.rebuild, has_value=True, runs_once=True)
+        reference = StaticPart(problem, self.grad, self.rebuild, has_value=True, runs_once=True)
 
-        def verdict_on(engine: Prepared) -> Verdict:
+        def outcome_of(engine: Prepared) -> CheckResult:
             with stage("checking the engine"):
                 return faults_near(
                     lambda call: engine._evaluate(Evaluate(), call).values, reference, sample
@@ -127,14 +127,14 @@ class _Preparation(Generic[Prepared]):
             # The check will meet any error again.
             with contextlib.suppress(Exception), stage("compiling the engine"):
                 engine._compile(sample)
-        verdict, route = verdict_on(engine), engine._route.name
-        warning = verdict.warning(problem, check)
-        if verdict.blames_the_route and self.route == "auto" and route != ColoringRoute.name:
+        outcome, route = outcome_of(engine), engine._route.name
+        warning = outcome.warning(problem, check)
+        if outcome.blames_the_route and self.route == "auto" and route != ColoringRoute.name:
             # Probing may need more colors than the limits allow. The first warning then stands.
             with contextlib.suppress(ValueError):
                 engine = replace(self, route=ColoringRoute.name).build(objective, problem, sample)
                 problem.notes += (f"the route {route!r} failed the check",)
-                warning = verdict_on(engine).warning(problem, check) or verdict.warning_of_probing(
+                warning = outcome_of(engine).warning(problem, check) or outcome.warning_of_probing(
                     problem, route
                 )
         if warning:
@@ -142,42 +142,42 @@ class _Preparation(Generic[Prepared]):
         return engine
 
     def _from_program(
-        self, objective: Objective, contract: Contract, problem: Problem, route: str
+        self, objective: Objective, call_spec: CallSpec, problem: Problem, route: str
     ) -> Prepared:
-        static = Static(
+        static = StaticPart(
             problem,
             objective.vector,
             self.rebuild,
             has_value=True,
-            contract=contract,
+            call_spec=call_spec,
             route_is_free=route == "auto",
         )
-        pinned = place(tuple(map(narrowed, contract.pinned.values())), problem.options.mesh)
+        pinned = place(tuple(map(narrowed, call_spec.pinned.values())), problem.options.mesh)
         return self.kind(static, plan_route(problem, route), problem.indices, pinned)
 
     def _retraced(
-        self, contract: Contract, problem: Problem, changes: Changes, x64: bool
+        self, call_spec: CallSpec, problem: Problem, changes: ChangedArguments, x64: bool
     ) -> Prepared:
         """An engine with the same structure, for a call that differs in what was compiled in.
 
         `x64` is the present mode, which keeps the engines of the two apart in the cache.
         """
         options, pattern, is_scalar = problem.options, problem.pattern, problem.order == 2
-        sample = contract.sample_with(changes)
+        sample = call_spec.sample_with(changes)
         objective = trace_objective(self.f, sample, options.argnums, options.has_aux, is_scalar)
         if not is_scalar and objective.program.outputs[0].size != problem.structure.shape[0]:
-            raise contract.refusal(changes)
+            raise call_spec.refusal(changes)
         try:
             program, found = detect(objective.program, objective.integers, pattern.nnz)
         except TooDense:
-            raise contract.refusal(changes) from None
+            raise call_spec.refusal(changes) from None
         if (found.pattern | pattern).nnz > pattern.nnz:
-            raise contract.refusal(changes)
+            raise call_spec.refusal(changes)
         objective, problem = objective._replace(program=program), problem.with_detection(found)
-        own = _contract(objective, problem, sample)
+        own = _call_spec(objective, problem, sample)
         try:
             return self._from_program(objective, own, problem, self.route)
-        except Declined:
+        except RouteDeclined:
             return self._from_program(objective, own, problem, "auto")
 
 
@@ -185,7 +185,7 @@ def _rebuild(prepare: Callable[..., Prepared], sample: SampleCall, route: str) -
     return prepare(sample.call(), route=route)
 
 
-def _contract(objective: Objective, problem: Problem, sample: Call) -> Contract:
+def _call_spec(objective: Objective, problem: Problem, sample: Call) -> CallSpec:
     assert problem.detection is not None
     pinned = problem.detection.pinned
-    return Contract(objective, pinned, sample, problem.options.argnums, problem.noun)
+    return CallSpec(objective, pinned, sample, problem.options.argnums, problem.noun)

@@ -12,7 +12,7 @@ from .._coloring import Coloring
 from .._pattern import Pattern
 from .choice import problem_with_pattern
 from .hessian import SparseHessian
-from .preparation import Derivative
+from .preparation import MatrixKind
 from .reading import read_objective
 from .routes.options import METHODS, Options
 from .routes.problems import HessianProblem
@@ -104,6 +104,6 @@ def _with_pattern(
     return problem, pattern if isinstance(pattern, Coloring) else problem.pattern
 
 
-_HESSIAN = Derivative(
+_HESSIAN = MatrixKind(
     PreparedHessian, HessianProblem, Options._fields, METHODS, _with_value, _with_pattern
 )

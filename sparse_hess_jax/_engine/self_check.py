@@ -17,7 +17,7 @@ from .._base.dtypes import with_weak_type
 from .._base.layout import Layout
 from .._base.strict import is_strict
 from .._base.xla import allowing_nans, is_traced
-from .._pattern.graph import Graph, graph_of
+from .._pattern.graph import AdjacencyGraph, graph_of
 from .._program.program import Program, flatten
 from .check import (
     Places,
@@ -29,9 +29,9 @@ from .check import (
     tolerance,
     wrong_entries,
 )
-from .check_result import NOT_FINITE, Verdict
+from .check_result import NOT_FINITE, CheckResult
 from .routes.problems import HessianProblem, Problem
-from .static import Static
+from .static import StaticPart
 from .tasks import true_products
 
 # How far x is moved, relative to its size: off any special point, and then less far if that has
@@ -50,7 +50,7 @@ _ROWS_HALVED = 3
 # Enough that some are the same at two points, and few enough to keep in a set.
 _MOST_NOT_FINITE = 10_000
 
-Evaluate = Callable[[Call], jax.Array]
+ValuesAt = Callable[[Call], jax.Array]
 
 
 class _Refused(Exception):
@@ -58,7 +58,7 @@ class _Refused(Exception):
 
 
 @contextmanager
-def compiling_meanwhile(reference: Static[Any], sample: Call) -> Iterator[None]:
+def compiling_meanwhile(reference: StaticPart[Any], sample: Call) -> Iterator[None]:
     """XLA compiles the true products on another core. The user's code runs on this thread alone."""
     with ThreadPoolExecutor(1) as pool:
         # The comparison meets any error again.
@@ -74,15 +74,15 @@ def compiling_meanwhile(reference: Static[Any], sample: Call) -> Iterator[None]:
 
 
 def faults_near(
-    evaluate: Evaluate,
-    reference: Static[Any],
+    evaluate: ValuesAt,
+    reference: StaticPart[Any],
     sample: Call,
     moves_arguments: bool = True,
     distances: Sequence[float] = _DISTANCES,
-) -> Verdict:
+) -> CheckResult:
     """Compares `evaluate` with the function in `reference`. Inside a transformation it cannot."""
     if is_traced(sample):
-        return Verdict()
+        return CheckResult()
     rng, obstacle = np.random.default_rng(0), NOT_FINITE
     for distance in distances:
         points = partial(_near, sample, reference, distance, moves_arguments, rng)
@@ -95,13 +95,13 @@ def faults_near(
                     break
         except _Refused as refusal:
             if _closes_over_tracers(reference, sample):
-                return Verdict()
+                return CheckResult()
             obstacle = f"f or its derivative raised {refusal.__cause__!r} near x"
             continue
         except Exception as error:
             if is_strict():
                 raise
-            return Verdict(obstacle=f"the comparison failed with {error!r}")
+            return CheckResult(obstacle=f"the comparison failed with {error!r}")
         if found is None:
             continue
         if found.is_clean or not reference.runs_once:
@@ -113,10 +113,10 @@ def faults_near(
     if moves_arguments:
         # Moving the other arguments off their zeros may be what has left the domain.
         return faults_near(evaluate, reference, sample, False, distances)
-    return Verdict(obstacle=obstacle)
+    return CheckResult(obstacle=obstacle)
 
 
-def _has_finite_value(reference: Static[Any], call: Call) -> bool:
+def _has_finite_value(reference: StaticPart[Any], call: Call) -> bool:
     """Where an objective has overflowed, its derivatives are finite only by luck."""
     if not reference.has_value or reference.problem.order == 1:
         return True
@@ -125,12 +125,12 @@ def _has_finite_value(reference: Static[Any], call: Call) -> bool:
 
 
 def _confirmed_faults(
-    evaluate: Evaluate,
-    reference: Static[Any],
+    evaluate: ValuesAt,
+    reference: StaticPart[Any],
     points: Callable[[], Call],
     accepts_a_part: bool,
     rng: np.random.Generator,
-) -> Verdict | None:
+) -> CheckResult | None:
     """None if the points lie outside the domain: wholly, or partly unless it `accepts_a_part`.
 
     Two programs may put a point on different sides of a kink, but hardly two points.
@@ -149,7 +149,7 @@ def _confirmed_faults(
         except Exception as failure:
             if is_strict():
                 raise
-            return Verdict(error=failure)
+            return CheckResult(error=failure)
         matrix, not_finite = _multiplied(problem, values), _not_finite(problem, values, truth[0])
         error, size = mismatch(matrix, directions, truth)
         finite = np.isfinite(error)
@@ -167,13 +167,13 @@ def _confirmed_faults(
         found.append((*faults, not_finite))
         if not any(found[-1]):
             is_enough = finite.all() or (finite.any() and accepts_a_part) or columns.size
-            return Verdict() if is_enough else None
+            return CheckResult() if is_enough else None
     missing, wrong, spoiled = (sorted(a & b) for a, b in zip(*found, strict=True))
-    return Verdict(missing, wrong, spoiled)
+    return CheckResult(missing, wrong, spoiled)
 
 
 def _entries_off(
-    reference: Static[Any],
+    reference: StaticPart[Any],
     call: Call,
     matrix: sp.csr_array,
     columns: np.ndarray,
@@ -192,7 +192,7 @@ def _entries_off(
         graph, largest = graph_of(problem.pattern), (size / np.abs(directions[0])).max()
     else:
         matrix, largest = matrix.T.tocsr(), size.max()
-        graph = Graph(matrix.indptr, matrix.indices)
+        graph = AdjacencyGraph(matrix.indptr, matrix.indices)
     noise = tolerance(options.method, eps)
     both = wrong_entries(columns, matrix, graph, products, noise, largest, floor)
     missing, wrong = (_as_stored(problem, places) for places in both)
@@ -231,7 +231,7 @@ def _as_stored(problem: Problem, places: Places) -> set[tuple[int, int]]:
     return {(j, i) for i, j in places} if _is_transposed(problem) else set(places)
 
 
-def _products(reference: Static[Any], call: Call) -> Products:
+def _products(reference: StaticPart[Any], call: Call) -> Products:
     def products(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rule = reference.problem.step_rule
         try:
@@ -252,12 +252,12 @@ def _rounding_level(products: Products, directions: np.ndarray, truth: np.ndarra
     return _ROUNDING_MARGIN * float(gaps.max(initial=0, where=np.isfinite(gaps)))
 
 
-def _program_of(reference: Static[Any], call: Call) -> Program:
+def _program_of(reference: StaticPart[Any], call: Call) -> Program:
     signature, traced = split(call)
     return flatten(jax.make_jaxpr(lambda own: signature.join(own).apply(reference.grad))(traced))
 
 
-def _closes_over_tracers(reference: Static[Any], call: Call) -> bool:
+def _closes_over_tracers(reference: StaticPart[Any], call: Call) -> bool:
     """The function then belongs to a transformation, so its products have no values yet."""
     try:
         return is_traced([var.value for var in _program_of(reference, call).constants()])
@@ -266,7 +266,7 @@ def _closes_over_tracers(reference: Static[Any], call: Call) -> bool:
         return False
 
 
-def _coarsest_eps(reference: Static[Any], call: Call) -> float:
+def _coarsest_eps(reference: StaticPart[Any], call: Call) -> float:
     """An objective may compute in less precision than x has."""
     results = (var for op in _program_of(reference, call).all_ops() for var in op.outputs)
     return max((float(jnp.finfo(var.dtype).eps) for var in results if var.inexact), default=0.0)
@@ -274,7 +274,7 @@ def _coarsest_eps(reference: Static[Any], call: Call) -> float:
 
 def _near(
     sample: Call,
-    reference: Static[Any],
+    reference: StaticPart[Any],
     distance: float,
     moves_arguments: bool,
     rng: np.random.Generator,

@@ -25,7 +25,7 @@ from .access import as_stored, structure_of
 from .hessian import SparseHessian
 
 # One cache of compiled programs for each structure, so that they go when it does.
-_PROGRAMS: weakref.WeakKeyDictionary[Structure, "_Programs"] = weakref.WeakKeyDictionary()
+_PROGRAMS: weakref.WeakKeyDictionary[Structure, "_CompiledTasks"] = weakref.WeakKeyDictionary()
 
 
 def solve(
@@ -120,7 +120,7 @@ class _Solve:
         )
 
 
-class _Programs:
+class _CompiledTasks:
     """One structure's compiled tasks, and the factor of the last array that they were given.
 
     Inside a `jit`, XLA finds for itself that two tasks factor the same values.
@@ -156,7 +156,7 @@ def _run(task: _FromFactor | _Solve, hess: SparseHessian, values: Any, *rest: An
     values = jnp.asarray(as_stored(hess, values))
     structure.check_values(values.shape)
     if structure not in _PROGRAMS:
-        _PROGRAMS[structure] = _Programs(analysis_of(structure))
+        _PROGRAMS[structure] = _CompiledTasks(analysis_of(structure))
     return _PROGRAMS[structure].run(task, indices, values, *rest)
 
 

@@ -11,34 +11,34 @@ from jax.tree_util import PyTreeDef
 from .._base.call import ArgNums, Call, Signature, split
 from .._base.xla import quickest_to_compile
 from .._program.lapack import without_deadlock
-from .call_spec import Changes, Contract
-from .routes.interface import Asked
+from .call_spec import CallSpec, ChangedArguments
+from .routes.interface import AnyProblem
 
 
 @dataclass(eq=False)
-class Static(Generic[Asked]):
+class StaticPart(Generic[AnyProblem]):
     """It is compared by identity, so `jit` never hashes a pattern."""
 
-    problem: Asked
+    problem: AnyProblem
     # The gradient. For a Jacobian, the function with its result as one vector.
     grad: Callable[..., Any]
     # Builds the engine again, on the route that it is given by name, in another process.
     rebuild: Callable[[str], Any]
     # Whether the aux of `grad` is `(value, aux)`.
     has_value: bool = False
-    contract: Contract | None = None
+    call_spec: CallSpec | None = None
     # Whether `tune` may change the route.
     route_is_free: bool = False
     # Whether compiling would take longer than all its runs.
     runs_once: bool = False
     # With a contract: the engine for calls that differ from the prepared one as given, or in
     # whether 64-bit mode is on.
-    retraced: Callable[[Changes, bool], Any] | None = None
+    retraced: Callable[[ChangedArguments, bool], Any] | None = None
 
     @property
     def argnums(self) -> ArgNums:
         """Where the compiled programs find x. A contract puts it first."""
-        return 0 if self.contract else self.problem.options.argnums
+        return 0 if self.call_spec else self.problem.options.argnums
 
     @cached_property
     def _programs(self) -> dict[PyTreeDef, jax.stages.Wrapped]:
@@ -72,7 +72,7 @@ class Static(Generic[Asked]):
 
 
 def _run(
-    static: Static[Any],
+    static: StaticPart[Any],
     tree: PyTreeDef,
     task: Callable[..., Any],
     signature: Signature,

@@ -16,12 +16,12 @@ from .._base.xla import opaque
 from .._coloring import BY_SUBSTITUTION
 from .._probing.schemes import make_prober, single_product
 from .._probing.steps import StepRule
-from .routes.interface import Point, Route
+from .routes.interface import EvaluationPoint, Route
 from .routes.problems import HessianProblem, Problem
-from .static import Static
+from .static import StaticPart
 
 
-class Derivatives(NamedTuple):
+class EngineOutput(NamedTuple):
     """The stored entries. The rest are None unless they were asked for."""
 
     values: jax.Array
@@ -35,31 +35,33 @@ class Evaluate:
     gradient: bool = False
     value: bool = False
 
-    def __call__(self, static: Static[Any], route: Route[Any], call: Call) -> Derivatives:
+    def __call__(self, static: StaticPart[Any], route: Route[Any], call: Call) -> EngineOutput:
         mesh = static.problem.options.mesh
         if mesh is None:
             return self._on_one_device(static, route, call)
         signature, traced = split(call)
 
-        def on_one_device(route: Route[Any], traced: list[jax.Array]) -> Derivatives:
+        def on_one_device(route: Route[Any], traced: list[jax.Array]) -> EngineOutput:
             return self._on_one_device(static, route, signature.join(traced))
 
         return on_every_device(on_one_device, mesh, route, traced)
 
-    def _on_one_device(self, static: Static[Any], route: Route[Any], call: Call) -> Derivatives:
+    def _on_one_device(
+        self, static: StaticPart[Any], route: Route[Any], call: Call
+    ) -> EngineOutput:
         layout, point = _point_of(static, call)
         values, primal = opaque(route).evaluate(static.problem, point)
         values = values.astype(point.x.dtype)
         if not (self.gradient or self.value or static.problem.options.has_aux):
-            return Derivatives(values)
+            return EngineOutput(values)
         vector, aux = primal()
         value, aux = aux if static.has_value else (None, aux)
         gradient = layout.unravel(vector) if self.gradient else None
-        return Derivatives(values, gradient, value if self.value else None, aux)
+        return EngineOutput(values, gradient, value if self.value else None, aux)
 
 
 def true_products(
-    static: Static[Any], step_rule: StepRule, call: Call, directions: jax.Array
+    static: StaticPart[Any], step_rule: StepRule, call: Call, directions: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The directions as the method scales them, and the true matrix times those.
 
@@ -82,7 +84,7 @@ def true_products(
     return directions * (prober.steps / prober.unit)[None], rows / prober.unit
 
 
-def _point_of(static: Static[Any], call: Call) -> tuple[Layout, Point]:
+def _point_of(static: StaticPart[Any], call: Call) -> tuple[Layout, EvaluationPoint]:
     problem, options = static.problem, static.problem.options
     variable = call.variable(static.argnums)
     layout = Layout.of(variable)
@@ -103,7 +105,7 @@ def _point_of(static: Static[Any], call: Call) -> tuple[Layout, Point]:
         return vector, aux[0] if static.has_value else None
 
     # Inside `shard_map`, each device with a value of its own gets that value's derivatives.
-    return layout, Point(varying_along(axes_of(results), x), layout.eps, gradient, call)
+    return layout, EvaluationPoint(varying_along(axes_of(results), x), layout.eps, gradient, call)
 
 
 def _warn_of_adding_errors(problem: Problem, layout: Layout) -> None:

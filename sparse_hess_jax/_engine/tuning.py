@@ -41,7 +41,7 @@ def tuned(engine: Tuned, call: Call) -> Tuned:
 def on_each_route(engine: Tuned, call: Call) -> Iterator[Tuned]:
     static, route = engine._static, engine._route
     problem, default = static.problem, Schedule(static.problem.options.batch_limit)
-    if static.contract is None and (unrolled := on_kernels(engine, call)):
+    if static.call_spec is None and (unrolled := on_kernels(engine, call)):
         yield unrolled
         if unrolled._route.is_unrivalled(problem):
             return

@@ -17,7 +17,7 @@ from .._program.objective import trace_objective
 from .check import lacks
 from .engine import Engine
 from .routes.gradient_kernels import GradientKernels
-from .routes.interface import Declined
+from .routes.interface import RouteDeclined
 from .routes.problems import HessianProblem
 from .self_check import compiling_meanwhile, faults_near
 from .tasks import Evaluate
@@ -36,10 +36,10 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
         with compiling_meanwhile(reference, call):
             unrolled = _unrolled(engine, SampleCall(call))
     except Exception as error:
-        if is_strict() and not isinstance(error, Declined | PatternError):
+        if is_strict() and not isinstance(error, RouteDeclined | PatternError):
             raise
         # Probing serves any gradient, and raises any error that is the user's to see.
-        note = error.note if isinstance(error, Declined) else ""
+        note = error.note if isinstance(error, RouteDeclined) else ""
         return _passed_over(engine, note or f"kernels were passed over, for {error!r}")
 
     faults = partial(
@@ -76,7 +76,7 @@ def with_fallback(engine: Hessian, probing: Hessian) -> Hessian:
 def on_probes(engine: Hessian) -> Hessian:
     """A copy without the kernels of an earlier `tune`, and with notes of its own."""
     route, problem = engine._route, copy.copy(engine._static.problem)
-    if engine._static.contract is not None:
+    if engine._static.call_spec is not None:
         return engine
     problem.notes, rebuild = (), engine._static.rebuild
     if isinstance(route, GradientKernels) and isinstance(rebuild, _Rebuild) and route.probing:
@@ -96,7 +96,7 @@ def _unrolled(engine: Hessian, sample: SampleCall) -> Hessian:
     )
     for size in (gradient.layout.size, gradient.program.outputs[0].size):
         if size != static.problem.structure.n:
-            raise Declined
+            raise RouteDeclined
     route = GradientKernels.plan(static.problem.with_gradient(gradient), forced=False)
     return engine._on(place(route, options.mesh), rebuild=_Rebuild(static.rebuild, sample))
 

@@ -13,7 +13,7 @@ from .._base.host_loop import host_loop
 from .._pattern.graph import find_in_row, graph_of, shared_with_mirror
 from .._pattern.structure import Entries, Structure
 from .._program.program import Var
-from .graph.nodes import ABSENT, VARIABLE, Graph, Lanes, Node
+from .graph.nodes import ABSENT, VARIABLE, ExpressionGraph, Lanes, Node
 from .graph.summation import (
     DROPPED,
     FIRST_SUM,
@@ -101,7 +101,7 @@ class Assembler:
         keys.sort()
         return (keys >> 32).astype(np.int32), keys.astype(np.uint32)
 
-    def _added(self, graph: Graph, entry: Entry) -> Node:
+    def _added(self, graph: ExpressionGraph, entry: Entry) -> Node:
         return entry.node
 
     def _ranked(self, rows: np.ndarray) -> np.ndarray:
@@ -134,7 +134,7 @@ class HessianAssembler(Assembler):
         self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
         self._ranks = ranks_by_locality(self._graph) if sorts_terms else None
 
-    def _added(self, graph: Graph, entry: Entry) -> Node:
+    def _added(self, graph: ExpressionGraph, entry: Entry) -> Node:
         row, col, node = entry
         # An entry and its mirror image meet on the diagonal if a term reads a variable twice.
         is_doubled = (row.positions == col.positions) & row.present & col.present

@@ -7,7 +7,7 @@ through those. That finds the compact pieces of a mesh, however its nodes are nu
 import numpy as np
 
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 
 # An order is judged by this many stretches of it, none shorter than what is summed in the cache.
 _STRETCHES, _LEAST_ENTRIES = 8, 60_000
@@ -20,7 +20,7 @@ _HUB = 10
 _AXES, _BITS = 3, 20
 
 
-def ranks_by_locality(graph: Graph) -> np.ndarray | None:
+def ranks_by_locality(graph: AdjacencyGraph) -> np.ndarray | None:
     """Each variable's place in the order, or None if its own number is as good."""
     lengths = np.diff(graph.indptr)
     is_hub = lengths > _HUB * lengths.mean()

@@ -37,7 +37,7 @@ _LEAST_MOVE, _MOVE_IN_NOISE = 1e-3, 0.3
 _TINY = 1e-200
 
 
-class Point(NamedTuple):
+class LikelihoodPoint(NamedTuple):
     theta: np.ndarray
     # Infinite where it could not be computed.
     value: float
@@ -45,10 +45,10 @@ class Point(NamedTuple):
     mode: Any
 
 
-Evaluate = Callable[[np.ndarray], Point]
+Likelihood = Callable[[np.ndarray], LikelihoodPoint]
 
 
-class Shape(enum.Enum):
+class ProfileShape(enum.Enum):
     PARABOLA = enum.auto()
     # It bends downwards.
     HILL = enum.auto()
@@ -58,7 +58,7 @@ class Shape(enum.Enum):
 
 
 class Axis(NamedTuple):
-    shape: Shape
+    shape: ProfileShape
     # One standard error for a parabola. Otherwise about as far as could be looked.
     step: np.ndarray
     # The Hessian times that.
@@ -74,12 +74,12 @@ def _target_curvature(eps: float, noise: float) -> float:
     return max(1e-4, 10 * eps**0.5, min(_CURVATURE_OVER_NOISE * noise, _LARGEST_TARGET))
 
 
-class Survey(NamedTuple):
+class CurvatureEstimate(NamedTuple):
     """One axis for each parameter, which moves that one and some of those before it."""
 
     axes: list[Axis]
     # The lowest point that was met.
-    lowest: Point
+    lowest: LikelihoodPoint
     # The noise in the value that the steps were sized for, and the noise that they showed.
     assumed_noise: float
     noise: float
@@ -87,16 +87,16 @@ class Survey(NamedTuple):
     @classmethod
     def at(
         cls,
-        centre: Point,
-        evaluate: Evaluate,
-        earlier: "Survey | None",
+        centre: LikelihoodPoint,
+        evaluate: Likelihood,
+        earlier: "CurvatureEstimate | None",
         eps: float,
         assumed_noise: float = 0.0,
-    ) -> "Survey":
+    ) -> "CurvatureEstimate":
         """With no `earlier` one it is rough, looks to one side only, and serves for units alone."""
         seen = [centre]
 
-        def watched(theta: np.ndarray) -> Point:
+        def watched(theta: np.ndarray) -> LikelihoodPoint:
             seen.append(evaluate(theta))
             return seen[-1]
 
@@ -105,7 +105,7 @@ class Survey(NamedTuple):
             lengths = _FIRST_STEP * np.maximum(np.abs(centre.theta), 1)
             gauge = _Gauge(centre, watched, (1,), target, target / eps**0.5, eps, assumed_noise)
         else:
-            lengths = target**0.5 * np.abs(np.diag(earlier.steps(*Shape)))
+            lengths = target**0.5 * np.abs(np.diag(earlier.steps(*ProfileShape)))
             window = _WINDOW_IN_NOISE if target > _target_curvature(eps, 0) else _WINDOW
             gauge = _Gauge(centre, watched, (1, -1), target, window, eps, assumed_noise)
         axes: list[Axis] = []
@@ -117,7 +117,7 @@ class Survey(NamedTuple):
         lowest = min(seen, key=lambda point: point.value)
         return cls(axes, lowest, assumed_noise, 0.0 if is_usual else noise)
 
-    def steps(self, *shapes: Shape) -> np.ndarray:
+    def steps(self, *shapes: ProfileShape) -> np.ndarray:
         """As rows. Those of the parabolas are a square root of the inverse Hessian."""
         rows = [axis.step for axis in self.axes if axis.shape in shapes]
         return np.reshape(rows, (len(rows), self.lowest.theta.size))
@@ -131,11 +131,11 @@ class Survey(NamedTuple):
 
     @property
     def is_regular(self) -> bool:
-        return all(axis.shape is Shape.PARABOLA for axis in self.axes)
+        return all(axis.shape is ProfileShape.PARABOLA for axis in self.axes)
 
-    def decrement(self, point: Point) -> float:
+    def decrement(self, point: LikelihoodPoint) -> float:
         """The squared length of Newton's step, in standard errors."""
-        return float(np.sum((self.steps(Shape.PARABOLA) @ point.gradient) ** 2))
+        return float(np.sum((self.steps(ProfileShape.PARABOLA) @ point.gradient) ** 2))
 
 
 class _Changes(NamedTuple):
@@ -154,8 +154,8 @@ class _Changes(NamedTuple):
 
 
 class _Gauge(NamedTuple):
-    centre: Point
-    evaluate: Evaluate
+    centre: LikelihoodPoint
+    evaluate: Likelihood
     signs: tuple[int, ...]
     # The curvature that a step should have, and the factor by which it may miss that.
     target: float
@@ -165,14 +165,14 @@ class _Gauge(NamedTuple):
 
     def next_axis(self, axes: list[Axis], length: float) -> Axis:
         size, target = self.centre.theta.size, self.target
-        parabolas = [(axis.step, axis.bend) for axis in axes if axis.shape is Shape.PARABOLA]
+        parabolas = [(axis.step, axis.bend) for axis in axes if axis.shape is ProfileShape.PARABOLA]
         steps, bends = np.reshape(parabolas, (len(parabolas), 2, size)).swapaxes(0, 1)
         shared = bends[:, len(axes)]
         direction = np.eye(size)[len(axes)] - shared @ steps
         # The parameter's standard error if it had only the curvature that the others explain.
         reach = 1 / max(float(np.linalg.norm(shared)), _TINY**0.5)
         longest = reach * (target / (_COLLINEAR * self.eps)) ** 0.5
-        too_short, too_long, shape, weakest = 0.0, np.inf, Shape.FLAT, 0.0
+        too_short, too_long, shape, weakest = 0.0, np.inf, ProfileShape.FLAT, 0.0
         shortest, noise = np.inf, 0.0
 
         for _ in range(_MOST_TRIES):
@@ -180,7 +180,7 @@ class _Gauge(NamedTuple):
             step = length * direction
             if (changes := self._changes(step)) is None:
                 # Far out on a noisy plateau no mode is found, though the function does not end.
-                shape = Shape.FLAT if self.assumed_noise and too_short else Shape.EDGE
+                shape = ProfileShape.FLAT if self.assumed_noise and too_short else ProfileShape.EDGE
                 too_long, factor = length, _LEAP**-0.5
             else:
                 odd, even = changes[:2]
@@ -203,16 +203,18 @@ class _Gauge(NamedTuple):
                     # Noise in the gradient can look like a hill, but the value then does not fall.
                     falls = changes.even_value - coupling @ coupling / 2 < curvature / 4
                     is_hill = curvature < 0 and (falls or len(self.signs) == 1)
-                    shape = Shape.HILL if is_hill else Shape.FLAT
+                    shape = ProfileShape.HILL if is_hill else ProfileShape.FLAT
                     skew = np.hypot(step @ even / root, np.linalg.norm(steps @ even)) / root
                     if self.assumed_noise and not self._values_confirm(changes, whole):
-                        shape, skew = Shape.FLAT, np.inf
+                        shape, skew = ProfileShape.FLAT, np.inf
                     if is_long:
                         too_long, factor = length, (target / abs(whole)) ** 0.5
                     elif skew < _LOPSIDED:
                         own = (step - coupling @ steps) / root, (odd - coupling @ bends) / root
                         span = root**3 / max(abs(step @ even), _TINY)
-                        return Axis(Shape.PARABOLA if curvature > 0 else shape, *own, span, noise)
+                        return Axis(
+                            ProfileShape.PARABOLA if curvature > 0 else shape, *own, span, noise
+                        )
                     elif root**2 > target / self.window**0.5:
                         # It may yet be a parabola over the shortest step that will do.
                         too_long, factor = length, factor / self.window**0.4

@@ -9,28 +9,30 @@ from tqdm import tqdm
 
 from .._base.call import Call
 from .._base.layout import Layout
-from .curvature import Point
-from .programs import Mode, Programs, QuickMode, Spread, ValueAndGradient
+from .curvature import LikelihoodPoint
+from .programs import Mode, ModeByChord, ModelPrograms, ModeUncertainty, ValueAndGradient
 
 
 class Evaluator:
     """Each evaluation starts from the last mode and its factor."""
 
-    def __init__(self, programs: Programs, call: Call, bar: tqdm) -> None:
+    def __init__(self, programs: ModelPrograms, call: Call, bar: tqdm) -> None:
         self._programs, self._call, self._bar = programs, call, bar
         self._layout = Layout.of(call.args[1])
-        self._best: Point | None = None
+        self._best: LikelihoodPoint | None = None
         # Whether `newton` takes over from the quick search.
         self.insists = True
-        like = jax.eval_shape(partial(QuickMode(programs.minimand).blank, programs.hess, call))
+        like = jax.eval_shape(
+            partial(ModeByChord(programs.flat_objective).blank, programs.hess, call)
+        )
         blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
         self.latest: Mode = blank._replace(u=blank.u + np.nan)
         # XLA compiles on other threads. A call that did not wait for them would compile again.
         with ThreadPoolExecutor(2) as pool:
-            for program in (QuickMode, ValueAndGradient, Spread):
+            for program in (ModeByChord, ValueAndGradient, ModeUncertainty):
                 pool.submit(programs.lower(program, call, self.latest).compile)
 
-    def __call__(self, theta: np.ndarray) -> Point:
+    def __call__(self, theta: np.ndarray) -> LikelihoodPoint:
         guess, best = self.latest, self._best
         point = self._from(guess, theta)
         # The last mode may be that of a wild trial.
@@ -44,13 +46,13 @@ class Evaluator:
         self._bar.update()
         return point
 
-    def _from(self, guess: Mode, theta: np.ndarray) -> Point:
+    def _from(self, guess: Mode, theta: np.ndarray) -> LikelihoodPoint:
         programs, layout = self._programs, self._layout
         call = self._call.with_variable(1, layout.unravel_on_host(theta))
         self.latest = (
-            programs.mode(call, guess) if self.insists else programs.run(QuickMode, call, guess)
+            programs.mode(call, guess) if self.insists else programs.run(ModeByChord, call, guess)
         )
         value, gradient, _ = programs.run(ValueAndGradient, call, self.latest)
         value, gradient = float(value), layout.ravel_on_host(gradient)
         is_finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return Point(theta, value if is_finite else np.inf, gradient, self.latest.u)
+        return LikelihoodPoint(theta, value if is_finite else np.inf, gradient, self.latest.u)

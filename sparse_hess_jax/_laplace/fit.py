@@ -17,19 +17,23 @@ from .._linalg.low_rank import times
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored
 from .._pattern.structure import Structure
-from .curvature import Point, Shape, Survey
+from .curvature import CurvatureEstimate, LikelihoodPoint, ProfileShape
 from .derived import linearized
 from .names import element_names
 from .search import HARMLESS_NOISE, Outcome
 
 _MOST_NAMED = 8
 _TROUBLES = {
-    Shape.FLAT: "the data do not determine {}: the likelihood is flat there, as at a variance of "
-    "zero or a dispersion of infinity, or where only a combination counts. Fix or drop it, or "
-    "start elsewhere",
-    Shape.EDGE: "{} ended at the edge of the domain, as a variance of zero does. Fix it, or put it "
-    "on a scale with no edge, such as the logarithm",
-    Shape.HILL: "the likelihood is at no maximum in {}. Start elsewhere",
+    ProfileShape.FLAT: (
+        "the data do not determine {}: the likelihood is flat there, as at a variance of zero or a "
+        "dispersion of infinity, or where only a combination counts. Fix or drop it, or start "
+        "elsewhere"
+    ),
+    ProfileShape.EDGE: (
+        "{} ended at the edge of the domain, as a variance of zero does. Fix it, or put it on a "
+        "scale with no edge, such as the logarithm"
+    ),
+    ProfileShape.HILL: "the likelihood is at no maximum in {}. Start elsewhere",
 }
 
 
@@ -72,7 +76,7 @@ class LaplaceFit:
         self,
         effects: Layout,
         parameters: Layout,
-        point: Point,
+        point: LikelihoodPoint,
         outcome: Outcome | str,
         precision: Precision,
         variances: jax.Array,
@@ -87,7 +91,7 @@ class LaplaceFit:
         self._least_move = 0.0 if isinstance(outcome, str) else outcome.survey.least_move
         if not isinstance(outcome, str) and outcome.is_settled:
             survey = outcome.survey
-            self._root, self._loose = survey.steps(Shape.PARABOLA), survey.steps(*_TROUBLES)
+            self._root, self._loose = survey.steps(ProfileShape.PARABOLA), survey.steps(*_TROUBLES)
 
         self.theta, self.u = _as_tree(parameters, point.theta), _as_tree(effects, point.mode)
         self.value = point.value if np.isfinite(point.value) else np.nan
@@ -145,8 +149,8 @@ class LaplaceFit:
         is_moved = np.any(np.abs(self._loose @ slopes) > self._least_move * errors, axis=0)
         return np.where(is_moved, np.nan, errors)
 
-    def _troubles(self, survey: Survey, is_settled: bool) -> list[str]:
-        root = survey.steps(Shape.PARABOLA)
+    def _troubles(self, survey: CurvatureEstimate, is_settled: bool) -> list[str]:
+        root = survey.steps(ProfileShape.PARABOLA)
         errors, found = np.linalg.norm(root, axis=0), []
         for shape, text in _TROUBLES.items():
             is_moved = np.any(np.abs(survey.steps(shape)) > self._least_move * errors, axis=0)

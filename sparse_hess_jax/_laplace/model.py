@@ -17,10 +17,10 @@ from .._base.xla import allowing_nans, is_traced
 from .._coloring import Coloring
 from .._engine.access import structure_of
 from .._optimize.driver import CONVERGED, MESSAGES
-from .._optimize.flat_objective import Minimand, Same
+from .._optimize.flat_objective import FlatObjective, FunctionKey
 from .evaluator import Evaluator
 from .fit import LaplaceFit, Precision
-from .programs import Programs, Spread, Value, ValueAndGradient
+from .programs import MarginalValue, ModelPrograms, ModeUncertainty, ValueAndGradient
 from .search import Outcome, search
 
 
@@ -56,13 +56,13 @@ class LaplaceModel:
                 lambda a: jnp.array(a) if type(a) is np.ndarray else with_own_arrays(a), args
             )
         # It is traced again at each first use, and must then be what the engine was prepared for.
-        if not (watched := Same.watching(f)).is_watched:
+        if not (watched := FunctionKey.watching(f)).is_watched:
             raise TypeError(
                 f"f, of type {type(f).__name__}, holds too many objects to watch for changes. Keep "
                 "its data in arrays, or, if it never changes, pass lambda *args: f(*args)."
             )
         call = Call((self._u0, self._theta0, *self._args), {})
-        self._programs = Programs(*Minimand.prepared(watched, call, **options))
+        self._programs = ModelPrograms(*FlatObjective.prepared(watched, call, **options))
         self._options = with_own_arrays(options)
         if not isinstance(options.get("pattern"), Coloring | None):
             self._options["pattern"] = self._programs.hess.pattern
@@ -73,7 +73,7 @@ class LaplaceModel:
         `args` default to the prepared ones.
         """
         call = self._call(theta, args)
-        return self._programs.run(Value, call, self._programs.mode(call, self._u0))
+        return self._programs.run(MarginalValue, call, self._programs.mode(call, self._u0))
 
     def value_and_grad(
         self, theta: Any, /, *args: Any, start: Any = None
@@ -106,12 +106,12 @@ class LaplaceModel:
                 point = outcome.point
             call = call.with_variable(1, layout.unravel_on_host(point.theta))
             mode = self._programs.mode(call, evaluate.latest._replace(u=point.mode))
-            spread = self._programs.run(Spread, call, mode)
+            spread = self._programs.run(ModeUncertainty, call, mode)
             precision = Precision(mode.precision, structure_of(self._programs.hess)[0])
             return LaplaceFit(self._effects, layout, point, outcome, precision, *spread)
 
     def __repr__(self) -> str:
-        dense = self._programs.minimand.dense
+        dense = self._programs.flat_objective.dense
         sums = f", with {dense.sums.size} dense sums" if dense else ""
         sizes = f"{self._effects.size:,} effects, {self._parameters.size:,} parameters"
         return f"LaplaceModel({sizes}{sums}) on {self._programs.hess!r}"
@@ -121,10 +121,10 @@ class LaplaceModel:
         # Plain pickle cannot name a lambda.
         return _restore, (cloudpickle.dumps(given),)
 
-    def _unchanged(self) -> Minimand:
-        if self._programs.minimand.f.has_changed():
+    def _unchanged(self) -> FlatObjective:
+        if self._programs.flat_objective.f.has_changed():
             raise ValueError("f has changed since this model was made. Call laplace again.")
-        return self._programs.minimand
+        return self._programs.flat_objective
 
     def _call(self, theta: Any, args: tuple[Any, ...]) -> Call:
         call = Call((self._u0, _like(self._parameters, "theta", theta), *(args or self._args)), {})

@@ -7,7 +7,7 @@ import numpy as np
 # SciPy loads `optimize` on first use, which spares all who fit nothing its time and memory.
 import scipy
 
-from .curvature import NOISE_MARGIN, Evaluate, Point, Shape, Survey
+from .curvature import NOISE_MARGIN, CurvatureEstimate, Likelihood, LikelihoodPoint, ProfileShape
 
 _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
 # A round ends after this many steps and a few for each parameter, since the units go stale.
@@ -39,26 +39,26 @@ def _tolerance(eps: float, noise: float = 0.0) -> float:
 
 
 class Outcome(NamedTuple):
-    point: Point
-    survey: Survey
+    point: LikelihoodPoint
+    survey: CurvatureEstimate
     # Whether nothing is left to gain.
     is_settled: bool
 
     @property
     def is_hindered(self) -> bool:
         """Whether points that could not be evaluated may have stopped it."""
-        return not self.is_settled or len(self.survey.steps(Shape.EDGE)) > 0
+        return not self.is_settled or len(self.survey.steps(ProfileShape.EDGE)) > 0
 
 
-def search(start: Point, evaluate: Evaluate, eps: float) -> Outcome:
+def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
     """While the other parameters are far off, a variance may fall to zero, where nothing brings it
     back. So those that end undetermined are put back to their start, to see if that leads lower.
     """
-    rough = Survey.at(start, evaluate, None, eps)
+    rough = CurvatureEstimate.at(start, evaluate, None, eps)
     path = _Path(evaluate, start)
     best = _settle(_descend(rough.lowest, rough, path, eps, is_rough=True), rough, path, eps)
     for _ in range(_MOST_RESTARTS):
-        is_lost = np.array([axis.shape is not Shape.PARABOLA for axis in best.survey.axes])
+        is_lost = np.array([axis.shape is not ProfileShape.PARABOLA for axis in best.survey.axes])
         theta = np.where(is_lost, start.theta, best.point.theta)
         if is_lost.all() or np.array_equal(theta, best.point.theta):
             break
@@ -78,20 +78,22 @@ def search(start: Point, evaluate: Evaluate, eps: float) -> Outcome:
 class _Path:
     """It evaluates the function, and remembers each point that was lower than all before."""
 
-    def __init__(self, evaluate: Evaluate, start: Point) -> None:
+    def __init__(self, evaluate: Likelihood, start: LikelihoodPoint) -> None:
         self._evaluate, self._lows = evaluate, [(start.value, start.theta)]
 
-    def __call__(self, theta: np.ndarray) -> Point:
+    def __call__(self, theta: np.ndarray) -> LikelihoodPoint:
         point = self._evaluate(theta)
         if point.value < self._lows[-1][0]:
             self._lows.append((point.value, point.theta))
         return point
 
-    def end_at(self, point: Point) -> None:
+    def end_at(self, point: LikelihoodPoint) -> None:
         self._lows = [low for low in self._lows if low[0] > point.value]
         self._lows.append((point.value, point.theta))
 
-    def quieter_point(self, point: Point, noise: float, units: Survey, eps: float) -> Point | None:
+    def quieter_point(
+        self, point: LikelihoodPoint, noise: float, units: CurvatureEstimate, eps: float
+    ) -> LikelihoodPoint | None:
         """An earlier point with much less noise, at which the path then ends.
 
         Noise often grows along a plateau, as that of `lgamma` does when a dispersion runs off to
@@ -102,7 +104,8 @@ class _Path:
         while True:
             earlier = self._evaluate(self._lows[k][1])
             is_quieter = np.isfinite(earlier.value) and (
-                Survey.at(earlier, self._evaluate, units, eps).noise < noise / NOISE_MARGIN
+                CurvatureEstimate.at(earlier, self._evaluate, units, eps).noise
+                < noise / NOISE_MARGIN
             )
             if is_quieter:
                 self.end_at(earlier)
@@ -112,12 +115,12 @@ class _Path:
             k, stride = max(k - stride, 0), 2 * stride
 
 
-def _negligible(point: Point, eps: float, noise: float) -> float:
+def _negligible(point: LikelihoodPoint, eps: float, noise: float) -> float:
     """As a change in the value."""
     return NOISE_MARGIN * max(_tolerance(eps, noise), eps * abs(point.value))
 
 
-def _settle(better: Point, survey: Survey, path: _Path, eps: float) -> Outcome:
+def _settle(better: LikelihoodPoint, survey: CurvatureEstimate, path: _Path, eps: float) -> Outcome:
     """Rounds of a survey and a step, until the survey finds nothing left to gain."""
     quiet, least_noise, explores = survey, 0.0, True
     for _ in range(_MOST_ROUNDS):
@@ -142,7 +145,13 @@ def _settle(better: Point, survey: Survey, path: _Path, eps: float) -> Outcome:
     return Outcome(point, survey, False)
 
 
-def _is_mere_luck(start: Point, end: Point, survey: Survey, evaluate: Evaluate, eps: float) -> bool:
+def _is_mere_luck(
+    start: LikelihoodPoint,
+    end: LikelihoodPoint,
+    survey: CurvatureEstimate,
+    evaluate: Likelihood,
+    eps: float,
+) -> bool:
     """Whether a step along a plateau has led into more noise, and gained no more than that."""
     if survey.is_regular or end is start:
         return False
@@ -153,8 +162,12 @@ def _is_mere_luck(start: Point, end: Point, survey: Survey, evaluate: Evaluate, 
 
 
 def _next_point(
-    point: Point, survey: Survey, evaluate: Evaluate, eps: float, explores: bool
-) -> Point | None:
+    point: LikelihoodPoint,
+    survey: CurvatureEstimate,
+    evaluate: Likelihood,
+    eps: float,
+    explores: bool,
+) -> LikelihoodPoint | None:
     """None if nothing is left to gain, and `point` itself if no better one was found.
 
     Unless it `explores`, it moves only along the parabolas.
@@ -162,7 +175,9 @@ def _next_point(
     noise, decrement = survey.assumed_noise, survey.decrement(point)
     # The slope alone would make a surveyed point lower, by less than this root.
     least_gain = (
-        0 if len(survey.steps(Shape.HILL)) else _negligible(point, eps, noise) + decrement**0.5
+        0
+        if len(survey.steps(ProfileShape.HILL))
+        else _negligible(point, eps, noise) + decrement**0.5
     )
     if explores and survey.lowest.value < point.value - least_gain:
         return _descend(survey.lowest, survey, evaluate, eps)
@@ -172,34 +187,44 @@ def _next_point(
     if decrement < NOISE_MARGIN * noise:
         return _newton_step(point, survey, evaluate)
     nearer = _newton_step(point, survey, evaluate) if decrement < _NEAR else None
-    axes = [axis for axis in survey.axes if explores or axis.shape is Shape.PARABOLA]
+    axes = [axis for axis in survey.axes if explores or axis.shape is ProfileShape.PARABOLA]
     return nearer or _descend(point, survey._replace(axes=axes), evaluate, eps)
 
 
 def _survey_for_its_noise(
-    point: Point, evaluate: Evaluate, earlier: Survey, eps: float, least_noise: float
-) -> Survey:
+    point: LikelihoodPoint,
+    evaluate: Likelihood,
+    earlier: CurvatureEstimate,
+    eps: float,
+    least_noise: float,
+) -> CurvatureEstimate:
     """With steps that are long enough for the noise that it finds."""
     # One sample of the noise may be small by chance, so those of the last surveys count too.
     expected = max(earlier.noise, earlier.assumed_noise / _TOO_FINE, least_noise)
-    survey = Survey.at(point, evaluate, earlier, eps, expected)
+    survey = CurvatureEstimate.at(point, evaluate, earlier, eps, expected)
     if survey.noise > _TOO_FINE * max(survey.assumed_noise, _tolerance(eps)):
-        survey = Survey.at(point, evaluate, survey, eps, survey.noise)
+        survey = CurvatureEstimate.at(point, evaluate, survey, eps, survey.noise)
     return survey._replace(assumed_noise=max(survey.assumed_noise, survey.noise))
 
 
-def _newton_step(point: Point, survey: Survey, evaluate: Evaluate) -> Point | None:
+def _newton_step(
+    point: LikelihoodPoint, survey: CurvatureEstimate, evaluate: Likelihood
+) -> LikelihoodPoint | None:
     """It is judged by the gradient, since rounding may hide its gain."""
-    steps = survey.steps(Shape.PARABOLA)
+    steps = survey.steps(ProfileShape.PARABOLA)
     trial = evaluate(point.theta - (steps @ point.gradient) @ steps)
     is_better = np.isfinite(trial.value) and survey.decrement(trial) < survey.decrement(point)
     return trial if is_better else None
 
 
 def _descend(
-    start: Point, survey: Survey, evaluate: Evaluate, eps: float, is_rough: bool = False
-) -> Point:
-    shapes = Shape.PARABOLA, Shape.HILL, Shape.FLAT
+    start: LikelihoodPoint,
+    survey: CurvatureEstimate,
+    evaluate: Likelihood,
+    eps: float,
+    is_rough: bool = False,
+) -> LikelihoodPoint:
+    shapes = ProfileShape.PARABOLA, ProfileShape.HILL, ProfileShape.FLAT
     steps, best, reached = survey.steps(*shapes), start, start.value
     spans = [_SPANS * axis.span for axis in survey.axes if axis.shape in shapes]
     z_best, bounds = np.zeros(len(steps)), None if is_rough else [(-span, span) for span in spans]

@@ -15,7 +15,7 @@ from .analysis import Analysis
 from .cg import conjugate_gradients
 from .matrix import Matrix
 from .preconditioner import block_jacobi
-from .solver import Iterative, Memory, Solver, factor_on_cpu, void_factor, with_derivatives
+from .solver import Iterative, Solver, SolverState, factor_on_cpu, void_factor, with_derivatives
 
 # Nanoseconds of an iteration: in any case, for each entry, and for each variable.
 _ITERATION, _PER_ENTRY, _PER_VARIABLE = 20_000.0, 0.7, 4.0
@@ -35,14 +35,14 @@ class Adaptive(Solver):
             matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
         )
 
-    def start_series(self, matrix: Matrix) -> Memory:
+    def start_series(self, matrix: Matrix) -> SolverState:
         # A NaN ends the factorization at once, and leaves its memory untouched.
         shift = jnp.full(matrix.analysis.n, jnp.nan, matrix.values.dtype)
         return factor_on_cpu(replace(matrix, shift=shift))
 
     def solve_next(
-        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: Memory
-    ) -> tuple[jax.Array, Memory]:
+        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: SolverState
+    ) -> tuple[jax.Array, SolverState]:
         assert memory is not None
         return by_platform(
             lambda: _with_old_factor(matrix, b, tolerance, memory),
@@ -105,7 +105,7 @@ def _known_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
 
 def _with_old_factor(
     matrix: Matrix, b: jax.Array, tolerance: jax.Array, earlier: jax.Array
-) -> tuple[jax.Array, Memory]:
+) -> tuple[jax.Array, SolverState]:
     analysis, cholesky = matrix.analysis, matrix.analysis.cholesky()
     is_sound, by_blocks = cholesky.is_sound(earlier), block_jacobi(matrix, matrix.diagonal())
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 from .._pattern.twins import find_twins
 from .cholesky.elimination import ranks_of
 
@@ -21,7 +21,7 @@ class Blocks(NamedTuple):
     places: np.ndarray
 
 
-def find_blocks(graph: Graph, places: Callable[[], np.ndarray]) -> Blocks | None:
+def find_blocks(graph: AdjacencyGraph, places: Callable[[], np.ndarray]) -> Blocks | None:
     """`places()` says where each entry of `graph` is stored."""
     twins = find_twins(graph)
     if twins is None:

@@ -26,7 +26,7 @@ _CURVATURE_NOISE = 4
 _TRIAL_SHARE = 0.15
 
 
-class _State(NamedTuple):
+class _CgState(NamedTuple):
     iterations: jax.Array
     x: jax.Array
     residual: jax.Array
@@ -69,12 +69,12 @@ def conjugate_gradients(
     most = min(_MOST_ITERATIONS, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
     precondition = precondition or block_jacobi(matrix, diagonal)
 
-    def unfinished(state: _State) -> jax.Array:
+    def unfinished(state: _CgState) -> jax.Array:
         return (
             state.positive & state.is_promising & (state.left > target) & (state.iterations < most)
         )
 
-    def judged(state: _State) -> _State:
+    def judged(state: _CgState) -> _CgState:
         if budget is None:
             return state
         count, left = state.iterations.astype(b.dtype), state.left
@@ -85,7 +85,7 @@ def conjugate_gradients(
             judged=jnp.where(is_due, left, state.judged), is_promising=is_quick | ~is_due
         )
 
-    def step(state: _State) -> _State:
+    def step(state: _CgState) -> _CgState:
         count, x, residual, direction, energy, *_ = state
         product = multiply(direction)
         curvature = _dot(direction, product)
@@ -94,12 +94,12 @@ def conjugate_gradients(
         scaled = precondition(residual)
         new, left = _dot(residual, scaled), weighed(residual)
         direction = scaled + new / energy * direction
-        return judged(_State(count + 1, x, residual, direction, new, left, positive, *state[-2:]))
+        return judged(_CgState(count + 1, x, residual, direction, new, left, positive, *state[-2:]))
 
     scaled = precondition(b)
     positive = jnp.all(diagonal > 0) & jnp.all(jnp.isfinite(scaled))
     may_start = jnp.array(True) if budget is None else budget > 0
-    first = _State(
+    first = _CgState(
         jnp.int32(0), 0 * b, b, scaled, _dot(b, scaled), start, positive, start, may_start
     )
     last = while_loop(unfinished, step, first)

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.callback import call_host
-from .._pattern.graph import Graph, mirror
+from .._pattern.graph import AdjacencyGraph, mirror
 
 _EPS = float(np.finfo(float).eps)
 # Each pass halves the logarithm of a row's distance from 1, so these span the range of float64.
@@ -58,7 +58,7 @@ class _Factor(NamedTuple):
 class Indefinite:
     """One for each structure. It keeps the last factor, which right sides and derivatives share."""
 
-    def __init__(self, graph: Graph, places: np.ndarray) -> None:
+    def __init__(self, graph: AdjacencyGraph, places: np.ndarray) -> None:
         self._graph, self._places, self._mirror = graph, places, mirror(graph)
         self._rows, self._lock = graph.rows, threading.Lock()
         self._factored: tuple[Any, Any, Any] | None = None

@@ -19,7 +19,7 @@ from .matrix import Matrix
 from .woodbury import factored, solve_factored
 
 # What a solver keeps from one solve of a series to the next.
-Memory = jax.Array | None
+SolverState = jax.Array | None
 
 
 class Solver(ABC):
@@ -42,13 +42,13 @@ class Solver(ABC):
         """The matrix, with what the solves of its shifted copies can share."""
         return matrix
 
-    def start_series(self, matrix: Matrix) -> Memory:
+    def start_series(self, matrix: Matrix) -> SolverState:
         """A series is one of solves with matrices that each resemble the last, as Newton's do."""
         return None
 
     def solve_next(
-        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: Memory
-    ) -> tuple[jax.Array, Memory]:
+        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: SolverState
+    ) -> tuple[jax.Array, SolverState]:
         """A solve of a series, which may leave the share `tolerance` of the residual."""
         return self.solve(matrix, b), memory
 
@@ -64,8 +64,8 @@ class Iterative(Solver):
         return matrix.for_many_products()
 
     def solve_next(
-        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: Memory
-    ) -> tuple[jax.Array, Memory]:
+        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: SolverState
+    ) -> tuple[jax.Array, SolverState]:
         return conjugate_gradients(matrix, b, tolerance=tolerance)[0], memory
 
 
@@ -97,8 +97,8 @@ class DirectOnCpu(Solver):
         return by_platform(lambda: Direct().solve(matrix, b), lambda: Iterative().solve(matrix, b))
 
     def solve_next(
-        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: Memory
-    ) -> tuple[jax.Array, Memory]:
+        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: SolverState
+    ) -> tuple[jax.Array, SolverState]:
         return by_platform(
             lambda: Direct().solve_next(matrix, b, tolerance, memory),
             lambda: Iterative().solve_next(matrix, b, tolerance, memory),

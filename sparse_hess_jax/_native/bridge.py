@@ -35,7 +35,7 @@ def _for_good(thing: Any) -> Any:
 
 
 @dataclass(eq=False)
-class _Memory:
+class _OwnedMemory:
     """A routine's header, and all that the header points to."""
 
     header: np.ndarray
@@ -44,8 +44,8 @@ class _Memory:
 
 # The memory of every routine that XLA can find. That of a routine which Python has dropped is also
 # retired, and goes once no compiled program calls the routine.
-_listed: set[_Memory] = _for_good(set())
-_retired: set[_Memory] = set()
+_listed: set[_OwnedMemory] = _for_good(set())
+_retired: set[_OwnedMemory] = set()
 
 
 class Stage(NamedTuple):
@@ -94,7 +94,7 @@ class Routine:
             workers=workers,
             helper=_compiled(handler.help_with).address,
         )
-        memory = _Memory(self.header, (letters, buffers, listed, data, kept))
+        memory = _OwnedMemory(self.header, (letters, buffers, listed, data, kept))
         # A finalizer may run inside Numba, and must then find this compiled.
         _compiled(registry.delist)
         _listed.add(memory)
@@ -111,7 +111,7 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0))
 
 
-def _retire(memory: _Memory) -> None:
+def _retire(memory: _OwnedMemory) -> None:
     _retired.add(memory)
     _free_unused()
 

@@ -14,23 +14,23 @@ from numba.extending import intrinsic
 
 from .._base.host_loop import with_disk_cache
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+RawFunction = TypeVar("RawFunction", bound=Callable[..., Any])
 
 WORD_BYTES = 8
 _WORD = ir.IntType(64)
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
-def raw(function: Function) -> Function:
+def raw(function: RawFunction) -> RawFunction:
     """For a function that only other raw code calls."""
     options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(RawFunction, numba.njit(**options)(function))
 
 
-def inlined(function: Function) -> Function:
+def inlined(function: RawFunction) -> RawFunction:
     """Raw code that is copied into each caller, where constant arguments unroll its loops."""
     options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(RawFunction, numba.njit(**options)(function))
 
 
 def entry_point(function: Callable[..., int]) -> Any:

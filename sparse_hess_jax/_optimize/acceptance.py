@@ -5,38 +5,38 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from .bounded_objective import Landscape
-from .line_search import Move, Rule, search_line
+from .bounded_objective import BoundedObjective
+from .line_search import LineSearchOptions, LineSearchResult, search_line
 from .proposal import Proposal
-from .termination import Outlook, Progress
+from .termination import Assessment, Progress
 
 
 @dataclass(frozen=True)
 class Backtracking:
     """Its state is the rounding noise seen in `f`, which a larger decrease resets."""
 
-    landscape: Landscape
-    rule: Rule
+    objective: BoundedObjective
+    rule: LineSearchOptions
     has_gtol: bool
 
     def accept(
-        self, noise: jax.Array, proposal: Proposal, state: Progress, outlook: Outlook
-    ) -> tuple[Move, jax.Array]:
-        landscape, rounding, start = self.landscape, proposal.rounding, proposal.rounding.point
+        self, noise: jax.Array, proposal: Proposal, state: Progress, assessment: Assessment
+    ) -> tuple[LineSearchResult, jax.Array]:
+        objective, rounding, start = self.objective, proposal.rounding, proposal.rounding.point
         move, level = search_line(
-            lambda length: landscape.trial(start, length * proposal.path),
+            lambda length: objective.trial(start, length * proposal.path),
             start,
             self.rule,
-            rounding.blur(noise),
+            rounding.noise_levels(noise),
             proposal.longest,
-            outlook.is_tried,
-            lambda point: landscape.norm(point) < state.norm,
+            assessment.is_tried,
+            lambda point: objective.norm(point) < state.norm,
             # With a `gtol` to meet, steps go on after a stall, and are judged by the gradient.
-            outlook.is_stalled & state.phase.is_newton & self.has_gtol,
+            assessment.is_stalled & state.phase.is_newton & self.has_gtol,
         )
         if not self.has_gtol:
             # Variables that are on their way to zero are tried at zero.
             is_zeroed = rounding.vanishing(move.point.x) & move.is_accepted
-            move = move._replace(point=landscape.with_zeros_if_better(move.point, is_zeroed))
+            move = move._replace(point=objective.with_zeros_if_better(move.point, is_zeroed))
         gain = (start.value - move.point.value).astype(level.dtype)
         return move, jnp.where((gain <= level) & (level > rounding.level), level, 0)

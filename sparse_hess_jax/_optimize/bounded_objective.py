@@ -14,7 +14,7 @@ from .singular_bounds import with_one_sided_slopes
 
 
 @dataclass(frozen=True)
-class Landscape:
+class BoundedObjective:
     evaluate: Callable[[jax.Array], Iterate]
     hessian: Callable[[jax.Array], Matrix]
     box: Box | None = None

@@ -15,10 +15,10 @@ from .._base.control_flow import while_loop
 from .._base.members import chosen, updated_if, when
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
-from .bounded_objective import Landscape
-from .driver import CONVERGED, RUNNING, STEP_LIMIT, Step
+from .bounded_objective import BoundedObjective
+from .driver import CONVERGED, RUNNING, STEP_LIMIT, StepRecord
 from .iteration import Newton
-from .line_search import USUAL_RULE, Iterate, Move
+from .line_search import DEFAULT_LINE_SEARCH, Iterate, LineSearchResult
 from .stopping import LEVEL_POWER, has_stalled
 
 # Newton's decrement is a squared distance in standard deviations, and so has no units. As powers of
@@ -33,7 +33,7 @@ _NEAR = 0.1
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
 
 
-class _Progress(NamedTuple):
+class _ChordProgress(NamedTuple):
     status: jax.Array
     # The first step has length zero. It evaluates the start, so that the gradient compiles once.
     is_first: jax.Array
@@ -44,7 +44,7 @@ class _Progress(NamedTuple):
     bar: jax.Array
 
 
-class _Proposal(NamedTuple):
+class _ChordProposal(NamedTuple):
     start: Iterate
     matrix: Matrix
     # Whether that is the factored Hessian at `start` itself.
@@ -53,9 +53,9 @@ class _Proposal(NamedTuple):
     decrement: jax.Array
 
 
-def chord_method(landscape: Landscape, earlier: Matrix, eps: float) -> Newton:
+def chord_method(objective: BoundedObjective, earlier: Matrix, eps: float) -> Newton:
     """`earlier` is factored, or all zeros. At the end, the steering is the factored Hessian."""
-    evaluate, hessian = landscape.evaluate, landscape.hessian
+    evaluate, hessian = objective.evaluate, objective.hessian
 
     def start_at(x: jax.Array) -> Iterate:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x))._replace(x=x)
@@ -78,7 +78,7 @@ class _KeptFactor:
     def init(self, x: jax.Array) -> Matrix:
         return self.earlier
 
-    def propose(self, state: Matrix, start: Iterate, progress: _Progress) -> _Proposal:
+    def propose(self, state: Matrix, start: Iterate, progress: _ChordProgress) -> _ChordProposal:
         def renewed(kept: tuple) -> tuple:
             matrix = self.hessian(start.x)
             new, old = (jax.tree.leaves((own.values, own.update)) for own in (matrix, kept[0]))
@@ -93,9 +93,9 @@ class _KeptFactor:
         is_quick = (decrement < progress.bar) & (decrement > self.eps**_AIM)
         is_due = (progress.status == RUNNING) & ~progress.is_first & ~is_quick
         matrix, *step = updated_if(is_due, renewed, (state, vector, decrement))
-        return _Proposal(start, matrix, is_due, *step)
+        return _ChordProposal(start, matrix, is_due, *step)
 
-    def after(self, state: Matrix, step: Step) -> Matrix:
+    def after(self, state: Matrix, step: StepRecord) -> Matrix:
         return step.proposal.matrix
 
 
@@ -105,14 +105,18 @@ class _ByDecrement:
     eps: float
 
     def accept(
-        self, noise: jax.Array, proposal: _Proposal, state: _Progress, is_enough: jax.Array
-    ) -> tuple[Move, jax.Array]:
+        self,
+        noise: jax.Array,
+        proposal: _ChordProposal,
+        state: _ChordProgress,
+        is_enough: jax.Array,
+    ) -> tuple[LineSearchResult, jax.Array]:
         (start, matrix, is_fresh, vector, decrement), no = proposal, jnp.array(False)
         rounding = self.eps**LEVEL_POWER * (1 + jnp.abs(start.value).astype(vector.dtype))
 
-        def attempt(move: Move) -> Move:
+        def attempt(move: LineSearchResult) -> LineSearchResult:
             trial = self.evaluate(start.x + move.length * jnp.where(state.is_first, 0, vector))
-            demanded = USUAL_RULE.sufficient_decrease * move.length * decrement
+            demanded = DEFAULT_LINE_SEARCH.sufficient_decrease * move.length * decrement
             change = (trial.value - start.value).astype(vector.dtype)
             is_lower = state.is_first | (change <= rounding - demanded)
             is_nearer = when(
@@ -121,12 +125,16 @@ class _ByDecrement:
                 no,
             )
             # An old factor's direction is not worth a search.
-            shorter = move._replace(length=jnp.where(is_fresh, USUAL_RULE.shrink * move.length, 0))
-            taken = Move(trial, 0 * move.length, ~no, no)
+            shorter = move._replace(
+                length=jnp.where(is_fresh, DEFAULT_LINE_SEARCH.shrink * move.length, 0)
+            )
+            taken = LineSearchResult(trial, 0 * move.length, ~no, no)
             return chosen(trial.is_finite & (is_lower | is_nearer), taken, shorter)
 
         is_tried = state.is_first | ((decrement > self.eps**_AIM) & ~is_enough)
-        untried = Move(start, (is_tried & (state.status == RUNNING)).astype(vector.dtype), no, no)
+        untried = LineSearchResult(
+            start, (is_tried & (state.status == RUNNING)).astype(vector.dtype), no, no
+        )
         return while_loop(lambda move: move.length > _SHORTEST_STEP, attempt, untried), noise
 
 
@@ -134,11 +142,11 @@ class _ByDecrement:
 class _SmallDecrement:
     eps: float
 
-    def init(self, point: Iterate) -> _Progress:
+    def init(self, point: Iterate) -> _ChordProgress:
         nan, zero = (jnp.full((), value, point.x.dtype) for value in (jnp.nan, 0))
-        return _Progress(jnp.int32(RUNNING), jnp.array(True), jnp.int32(0), nan, zero)
+        return _ChordProgress(jnp.int32(RUNNING), jnp.array(True), jnp.int32(0), nan, zero)
 
-    def before(self, state: _Progress, proposal: _Proposal) -> jax.Array:
+    def before(self, state: _ChordProgress, proposal: _ChordProposal) -> jax.Array:
         """Whether the minimum has been reached."""
         decrement = proposal.decrement
         is_stalled = has_stalled(decrement, state.decrement) & (decrement <= self.eps**_AT_WORST)
@@ -146,12 +154,16 @@ class _SmallDecrement:
         return proposal.is_fresh & (((decrement <= self.eps**_ENOUGH) & ~is_creeping) | is_stalled)
 
     def after(
-        self, state: _Progress, proposal: _Proposal, is_enough: jax.Array, move: Move
-    ) -> _Progress:
+        self,
+        state: _ChordProgress,
+        proposal: _ChordProposal,
+        is_enough: jax.Array,
+        move: LineSearchResult,
+    ) -> _ChordProgress:
         is_fresh, factors = proposal.is_fresh, state.factors + proposal.is_fresh.astype(jnp.int32)
         goes_on = (move.is_accepted | ~(is_fresh | state.is_first)) & (factors < _MOST_FACTORS)
         status = jnp.where(is_enough, CONVERGED, jnp.where(goes_on, jnp.int32(RUNNING), STEP_LIMIT))
         bar = jnp.where(move.is_accepted, _QUICK * proposal.decrement, 0)
         decrement = jnp.where(is_fresh, proposal.decrement, state.decrement)
         bar = jnp.where(state.is_first, jnp.inf, bar)
-        return _Progress(status, jnp.array(False), factors, decrement, bar)
+        return _ChordProgress(status, jnp.array(False), factors, decrement, bar)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .line_search import Move, Rule
-from .model import Model
+from .line_search import LineSearchOptions, LineSearchResult
+from .model import QuadraticModel
 
 # It hardly bends the step, and the search grows it quickly.
 _FIRST_SHIFT = 1e-3
@@ -30,7 +30,7 @@ _STEEP_ENDS_BEFORE_LENGTHENING = 3
 _LONGEST_PLAIN, _LONGEST_SHIFTED = 4, 64
 
 
-def grip(model: Model) -> jax.Array:
+def grip(model: QuadraticModel) -> jax.Array:
     """What a unit of brake adds. With the slope to the power 1 or 2, denoising takes longer."""
     slopes = jnp.abs(model.gradient)
     return slopes * jnp.sqrt(slopes / jnp.maximum(jnp.mean(slopes), jnp.finfo(slopes.dtype).tiny))
@@ -55,7 +55,7 @@ class Damping(NamedTuple):
         """For a step much like Jacobi's, which rounds fewer variables anew than Newton's does."""
         return self._replace(shift=jnp.maximum(self.shift, _RELAXING_SHIFT))
 
-    def longest_step(self, shift: jax.Array, rule: Rule) -> jax.Array:
+    def longest_step(self, shift: jax.Array, rule: LineSearchOptions) -> jax.Array:
         is_degenerate = self.steep >= _STEEP_ENDS_BEFORE_LENGTHENING
         longest = jnp.where(
             shift > 0, _LONGEST_SHIFTED, jnp.where(is_degenerate, _LONGEST_PLAIN, 0)
@@ -65,11 +65,11 @@ class Damping(NamedTuple):
 
     def after(
         self,
-        model: Model,
+        model: QuadraticModel,
         direction: jax.Array,
         shift: jax.Array,
-        move: Move,
-        rule: Rule,
+        move: LineSearchResult,
+        rule: LineSearchOptions,
         may_brake: jax.Array,
     ) -> "Damping":
         share, decrement = move.length / rule.initial_step, -jnp.sum(model.gradient * direction)

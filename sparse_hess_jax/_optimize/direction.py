@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from .._base.control_flow import while_loop
 from .._base.members import when
-from .._linalg.solver import Memory, Solver
+from .._linalg.solver import Solver, SolverState
 from .damping import Damping, grip
-from .model import Model, least_curvature
+from .model import QuadraticModel, least_curvature
 
 # Each try costs a factorization, so shifts grow quickly, and faster after every few tries. The last
 # spans any range of scales met in practice.
@@ -27,33 +27,33 @@ def negligible_shift(eps: float) -> float:
     return float(eps**_NEGLIGIBLE_POWER)
 
 
-class Direction(NamedTuple):
+class SearchDirection(NamedTuple):
     vector: jax.Array
     shift: jax.Array
     # All that was added to the diagonal.
     added: jax.Array
 
 
-class _Search(NamedTuple):
+class _ShiftSearch(NamedTuple):
     tries: jax.Array
     passes: jax.Array
     shift: jax.Array
     side: jax.Array
     vector: jax.Array
-    memory: Memory
+    memory: SolverState
     is_over: jax.Array
 
 
 def find_direction(
-    model: Model,
+    model: QuadraticModel,
     damping: Damping,
     is_stationary: jax.Array,
     is_wanted: jax.Array,
-    memory: Memory,
+    memory: SolverState,
     solver: Solver,
     tolerance: jax.Array,
     eps: float,
-) -> tuple[Direction, Memory]:
+) -> tuple[SearchDirection, SolverState]:
     """With the first shift that works, or NaN if none does.
 
     At a stationary point the direction has negative curvature, or is zero if none has. Both kinds
@@ -69,7 +69,7 @@ def find_direction(
     is_singular = jnp.any(diagonal < least_curvature(model.gradient))
     first = jnp.where(first > 0, jnp.maximum(first, least), jnp.where(is_singular, fallback, 0))
 
-    def attempt(search: _Search) -> _Search:
+    def attempt(search: _ShiftSearch) -> _ShiftSearch:
         tries, passes, shift, side, *_ = search
         shifted = replace(matrix, shift=matrix.shift + braking + shift * model.scales)
         vector, memory = solver.solve_next(shifted, side, tolerance, search.memory)
@@ -88,7 +88,7 @@ def find_direction(
         # Inverse iteration needs a shift close to the least that works.
         haste = jnp.where(is_stationary, 1, 1 + tries // _TRIES_AT_ONE_RATE).astype(dtype)
         larger = jnp.maximum(shift * _SHIFT_GROWTH**haste, fallback)
-        return _Search(
+        return _ShiftSearch(
             jnp.where(works, tries, tries + 1),
             jnp.where(works, passes + 1, passes),
             jnp.where(works, shift, larger),
@@ -99,12 +99,14 @@ def find_direction(
         )
 
     side, none = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
-    start = _Search(none, none, first, side, jnp.zeros_like(side), memory, ~is_wanted)
+    start = _ShiftSearch(none, none, first, side, jnp.zeros_like(side), memory, ~is_wanted)
     last = while_loop(lambda search: ~search.is_over, attempt, start)
-    return Direction(last.vector, last.shift, braking + last.shift * model.scales), last.memory
+    return SearchDirection(
+        last.vector, last.shift, braking + last.shift * model.scales
+    ), last.memory
 
 
-def _scrambled(model: Model) -> jax.Array:
+def _scrambled(model: QuadraticModel) -> jax.Array:
     """No symmetry of a problem makes it orthogonal to a mode."""
     # Knuth's multiplicative hash, folded and applied again.
     bits = jnp.arange(1, model.scales.size + 1, dtype=jnp.uint32) * jnp.uint32(2_654_435_761)

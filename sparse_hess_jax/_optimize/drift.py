@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.members import when
-from .model import Model
+from .model import QuadraticModel
 
 # Towards the minimum of `x**p`, each step is `1 - 1 / (p - 1)` times as long as the one before.
 _UNSHRUNK = 0.9
@@ -42,7 +42,7 @@ class Drift(NamedTuple):
         return jnp.any(self.share <= _FADED)
 
     def after(
-        self, model: Model, step: jax.Array, is_taken: jax.Array, new_gradient: jax.Array
+        self, model: QuadraticModel, step: jax.Array, is_taken: jax.Array, new_gradient: jax.Array
     ) -> "Drift":
         """`step` is Newton's at the point of `model`, and zero where it is too short to matter."""
         length, before = jnp.abs(step), jnp.abs(self.step)

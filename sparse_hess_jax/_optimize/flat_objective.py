@@ -19,13 +19,13 @@ from .._engine.check_result import AT_A_START
 from .._engine.solving import matrix_of
 from .._linalg.low_rank import LowRank
 from .._linalg.matrix import Matrix
-from .bounded_objective import Landscape
+from .bounded_objective import BoundedObjective
 from .bounds import Box
 from .dense_terms import DenseTerms
 from .line_search import Iterate
 
 
-class Same:
+class FunctionKey:
     """Compares a function that may not be hashable, such as a model that holds arrays."""
 
     def __init__(self, function: Any, state: Hashable = None) -> None:
@@ -42,10 +42,10 @@ class Same:
         return type(self.state) is not object
 
     def has_changed(self) -> bool:
-        return self != Same.watching(self.function)
+        return self != FunctionKey.watching(self.function)
 
     @classmethod
-    def watching(cls, function: Any) -> "Same":
+    def watching(cls, function: Any) -> "FunctionKey":
         try:
             return cls(function, snapshot(function))
         except TypeError:
@@ -53,24 +53,24 @@ class Same:
             return cls(function, object())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and self._key == other._key
+        return isinstance(other, FunctionKey) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
 
 
 @dataclass(frozen=True)
-class Minimand:
+class FlatObjective:
     """It is compiled in. The engine and the call, whose first argument varies, are traced."""
 
-    f: Same
+    f: FunctionKey
     # If there are any, the engine is that of the sparse part.
     dense: DenseTerms | None = None
 
     @classmethod
     def prepared(
-        cls, watched: Same, call: Call, **options: Any
-    ) -> tuple["Minimand", SparseHessian]:
+        cls, watched: FunctionKey, call: Call, **options: Any
+    ) -> tuple["FlatObjective", SparseHessian]:
         f = watched.function
         dense, options["check"] = None, options.get("check", True) and AT_A_START
         if options.get("pattern") is None:
@@ -104,14 +104,14 @@ class Minimand:
         matrix = matrix_of(hess, stored_values(hess, x, *leaves, sums, multipliers))
         return replace(matrix, update=LowRank(basis, core))
 
-    def landscape(self, hess: SparseHessian, call: Call, box: Box | None = None) -> Landscape:
+    def bounded(self, hess: SparseHessian, call: Call, box: Box | None = None) -> BoundedObjective:
         """For a loop. Its matrices share their rows and columns, which each step would copy."""
         rows, cols = opaque(structure_of(hess)[1]).T
 
         def hessian(x: jax.Array) -> Matrix:
             return replace(self.hessian(hess, call, x), rows=rows, cols=cols)
 
-        return Landscape(partial(self.iterate, call), hessian, box)
+        return BoundedObjective(partial(self.iterate, call), hessian, box)
 
     def _varying(self, call: Call, x: jax.Array) -> jax.Array:
         """Inside `shard_map`, so that each device differentiates only its own value."""

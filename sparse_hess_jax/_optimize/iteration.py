@@ -13,9 +13,9 @@ import jax.numpy as jnp
 
 from .._linalg.solver import Solver
 from .acceptance import Backtracking
-from .bounded_objective import Landscape
-from .driver import RUNNING, Step
-from .line_search import Iterate, Move, Rule
+from .bounded_objective import BoundedObjective
+from .driver import RUNNING, StepRecord
+from .line_search import Iterate, LineSearchOptions, LineSearchResult
 from .proposal import DampedNewton
 from .reporting import Recorder
 from .termination import Termination
@@ -23,28 +23,30 @@ from .termination import Termination
 MOST_STEPS = 200
 
 
-class Direction(Protocol):
+class DirectionPart(Protocol):
     def init(self, x: jax.Array) -> Any: ...
     def propose(self, state: Any, start: Iterate, progress: Any) -> Any: ...
-    def after(self, state: Any, step: Step) -> Any: ...
+    def after(self, state: Any, step: StepRecord) -> Any: ...
 
 
-class Acceptance(Protocol):
-    def accept(self, noise: Any, proposal: Any, state: Any, outlook: Any) -> tuple[Move, Any]: ...
+class AcceptancePart(Protocol):
+    def accept(
+        self, noise: Any, proposal: Any, state: Any, assessment: Any
+    ) -> tuple[LineSearchResult, Any]: ...
 
 
-class Stop(Protocol):
+class StoppingPart(Protocol):
     """Its state is the run's progress, which has a `status`."""
 
     def init(self, point: Iterate) -> Any: ...
     def before(self, state: Any, proposal: Any) -> Any: ...
-    def after(self, state: Any, proposal: Any, outlook: Any, move: Move) -> Any: ...
+    def after(self, state: Any, proposal: Any, assessment: Any, move: LineSearchResult) -> Any: ...
 
 
-class State(NamedTuple):
+class NewtonState(NamedTuple):
     point: Iterate
     # Those of the direction, the acceptance, the stop and the recorder.
-    steering: Any
+    direction_state: Any
     noise: jax.Array
     progress: Any
     trace: Any
@@ -53,17 +55,17 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class Newton:
     start_at: Callable[[jax.Array], Iterate]
-    direction: Direction
-    acceptance: Acceptance
-    stop: Stop
+    direction: DirectionPart
+    acceptance: AcceptancePart
+    stop: StoppingPart
     recorder: Recorder | None = None
 
     @classmethod
     def with_line_search(
         cls,
-        landscape: Landscape,
+        objective: BoundedObjective,
         solver: Solver,
-        rule: Rule,
+        rule: LineSearchOptions,
         eps: float,
         gtol: jax.Array | None = None,
         recorder: Recorder | None = None,
@@ -71,30 +73,37 @@ class Newton:
         """`eps` is the rounding unit of the coarsest variable."""
         if gtol is not None:
             # An infinite slope must not pass for one within the tolerance.
-            landscape = replace(landscape, steepest=jnp.maximum(1, 2 * gtol))
+            objective = replace(objective, steepest=jnp.maximum(1, 2 * gtol))
         max_steps = recorder.max_steps if recorder else MOST_STEPS
         return cls(
-            landscape.start_at,
-            DampedNewton(landscape, solver, rule, gtol, eps),
-            Backtracking(landscape, rule, has_gtol=gtol is not None),
-            Termination(landscape, gtol, max_steps, solver.proves_definiteness),
+            objective.start_at,
+            DampedNewton(objective, solver, rule, gtol, eps),
+            Backtracking(objective, rule, has_gtol=gtol is not None),
+            Termination(objective, gtol, max_steps, solver.proves_definiteness),
             recorder,
         )
 
-    def init(self, x: jax.Array) -> State:
+    def init(self, x: jax.Array) -> NewtonState:
         point = self.start_at(x)
-        steering, trace = self.direction.init(point.x), self.recorder and self.recorder.init(point)
-        return State(point, steering, jnp.zeros((), x.dtype), self.stop.init(point), trace)
+        direction_state, trace = (
+            self.direction.init(point.x),
+            self.recorder and self.recorder.init(point),
+        )
+        return NewtonState(
+            point, direction_state, jnp.zeros((), x.dtype), self.stop.init(point), trace
+        )
 
-    def step(self, state: State) -> State:
+    def step(self, state: NewtonState) -> NewtonState:
         before = state.progress
-        proposal = self.direction.propose(state.steering, state.point, before)
-        outlook = self.stop.before(before, proposal)
-        move, noise = self.acceptance.accept(state.noise, proposal, before, outlook)
-        after = self.stop.after(before, proposal, outlook, move)
-        step = Step(before, proposal, outlook, move, after)
+        proposal = self.direction.propose(state.direction_state, state.point, before)
+        assessment = self.stop.before(before, proposal)
+        move, noise = self.acceptance.accept(state.noise, proposal, before, assessment)
+        after = self.stop.after(before, proposal, assessment, move)
+        step = StepRecord(before, proposal, assessment, move, after)
         trace = self.recorder and self.recorder.after(state.trace, step)
-        return State(move.point, self.direction.after(state.steering, step), noise, after, trace)
+        return NewtonState(
+            move.point, self.direction.after(state.direction_state, step), noise, after, trace
+        )
 
-    def terminate(self, state: State) -> jax.Array:
+    def terminate(self, state: NewtonState) -> jax.Array:
         return state.progress.status != RUNNING

@@ -41,16 +41,16 @@ class Iterate(NamedTuple):
         return jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.gradient))
 
 
-class Rule(NamedTuple):
+class LineSearchOptions(NamedTuple):
     shrink: Any
     sufficient_decrease: Any
     initial_step: Any
 
 
-USUAL_RULE = Rule(0.5, 0.1, 1.0)
+DEFAULT_LINE_SEARCH = LineSearchOptions(0.5, 0.1, 1.0)
 
 
-class Blur(NamedTuple):
+class NoiseLevels(NamedTuple):
     """What may be rounding."""
 
     # A change in the value; and the most that can be, since a steep wall looks just like noise.
@@ -60,7 +60,7 @@ class Blur(NamedTuple):
     resolution: jax.Array
 
 
-class Move(NamedTuple):
+class LineSearchResult(NamedTuple):
     point: Iterate
     length: jax.Array
     is_accepted: jax.Array
@@ -68,7 +68,7 @@ class Move(NamedTuple):
     fell_short: jax.Array
 
 
-class _Chord(NamedTuple):
+class _Secant(NamedTuple):
     """Along a step: the change in the value, and the slopes at its ends."""
 
     change: jax.Array
@@ -76,7 +76,7 @@ class _Chord(NamedTuple):
     after: jax.Array
 
     @classmethod
-    def between(cls, start: Iterate, end: Iterate) -> "_Chord":
+    def between(cls, start: Iterate, end: Iterate) -> "_Secant":
         step = end.x - start.x
         slopes = (jnp.sum(own.gradient * step) for own in (start, end))
         return cls((end.value - start.value).astype(step.dtype), *slopes)
@@ -95,8 +95,8 @@ class _Chord(NamedTuple):
         return self.is_straight & (least < jnp.abs(self.change)) & (jnp.abs(self.change) < most)
 
 
-class _Search(NamedTuple):
-    best: Move
+class _LineSearchState(NamedTuple):
+    best: LineSearchResult
     length: jax.Array
     # Slopes that the value has contradicted, where it could, are not believed where it cannot.
     is_refuted: jax.Array
@@ -107,13 +107,13 @@ class _Search(NamedTuple):
 def search_line(
     along: Callable[[jax.Array], Iterate],
     start: Iterate,
-    rule: Rule,
-    blur: Blur,
+    rule: LineSearchOptions,
+    noise_levels: NoiseLevels,
     longest: jax.Array,
     is_wanted: jax.Array,
     is_flatter: Callable[[Iterate], jax.Array],
     is_at_noise: jax.Array,
-) -> tuple[Move, jax.Array]:
+) -> tuple[LineSearchResult, jax.Array]:
     """The first acceptable point `along` a path, or one up to `longest` while it still falls.
 
     If the slopes may be noise, a point is taken only if it `is_flatter`. Also the level of
@@ -125,11 +125,11 @@ def search_line(
         has_turned = (start.gradient * step < 0) & (point.gradient * step > 0)
         return (slope < 0) & (jnp.count_nonzero(has_turned) <= int(_OVERSHOT * step.size))
 
-    def attempt(search: _Search) -> _Search:
+    def attempt(search: _LineSearchState) -> _LineSearchState:
         best, length, is_refuted, level, _ = search
         point = along(length)
         step = point.x - best.point.x
-        chord = _Chord.between(best.point, point)
+        chord = _Secant.between(best.point, point)
         change, before, after = chord
         demanded = rule.sufficient_decrease * jnp.minimum(before, 0)
         descends, should = ((own < 0) & (own <= demanded) for own in (change, chord.estimate))
@@ -144,24 +144,28 @@ def search_line(
         is_better &= when(is_level, lambda: is_flatter(point), is_lower)
         is_better &= when(best.is_accepted & is_better, lambda: falls_on(point, step, after), ~no)
 
-        is_noise = chord.shows_noise(level / _BEYOND_REASON, blur.ceiling)
+        is_noise = chord.shows_noise(level / _BEYOND_REASON, noise_levels.ceiling)
         level = jnp.where(is_noise, _NOISE_MARGIN * jnp.abs(change), level)
         is_refuted = jnp.where(is_hidden | is_lucky, is_refuted, should & (change > 0))
         is_steep = is_better & (length == rule.initial_step) & (after < _STEEP * before)
-        best = chosen(is_better, Move(point, length, is_better, best.fell_short | is_steep), best)
+        best = chosen(
+            is_better, LineSearchResult(point, length, is_better, best.fell_short | is_steep), best
+        )
 
         goes_further = is_better & best.fell_short & (2 * length <= longest)
         # A step from zero never rounds away.
         is_spent = length < jnp.finfo(dtype).tiny
-        is_spent |= jnp.all(jnp.abs(step) <= blur.resolution)
+        is_spent |= jnp.all(jnp.abs(step) <= noise_levels.resolution)
         is_spent |= is_refuted & is_hidden & (length < _SHORTEST_LOOK)
         length *= jnp.where(goes_further, 2, rule.shrink)
         is_over = jnp.where(best.is_accepted, ~goes_further, is_spent)
-        starts_again = _Search(best, rule.initial_step, no, level, no)
-        goes_on = _Search(best, length, is_refuted, level, is_over)
+        starts_again = _LineSearchState(best, rule.initial_step, no, level, no)
+        goes_on = _LineSearchState(best, length, is_refuted, level, is_over)
         return chosen(is_noise & ~best.is_accepted, starts_again, goes_on)
 
     first = rule.initial_step
-    untried = _Search(Move(start, first, no, no), first, no, blur.level, ~is_wanted)
+    untried = _LineSearchState(
+        LineSearchResult(start, first, no, no), first, no, noise_levels.level, ~is_wanted
+    )
     last = while_loop(lambda search: ~search.is_over, attempt, untried)
     return last.best, last.level

@@ -18,7 +18,7 @@ _MEMORY = 0.5
 _STALE = 100.0
 
 
-class Model(NamedTuple):
+class QuadraticModel(NamedTuple):
     """Variables that are not free are cut from the matrix, and have their scales as its shift."""
 
     matrix: Matrix
@@ -31,7 +31,9 @@ class Model(NamedTuple):
     is_ignored: jax.Array
 
     @classmethod
-    def at(cls, point: Iterate, matrix: Matrix, box: Box | None, earlier: jax.Array) -> "Model":
+    def at(
+        cls, point: Iterate, matrix: Matrix, box: Box | None, earlier: jax.Array
+    ) -> "QuadraticModel":
         """`earlier` holds the scales of the step before."""
         diagonal, gradient = matrix.diagonal(), point.gradient
         if point.offset is not None:

@@ -20,10 +20,10 @@ from .._linalg.choice import SolverChoice
 from .._program.objective import checked_layout
 from .bounds import Box, box_of
 from .driver import CONVERGED, MESSAGES, run
-from .flat_objective import Minimand, Same
+from .flat_objective import FlatObjective, FunctionKey
 from .implicit import as_minimum, without_derivatives
 from .iteration import MOST_STEPS, Newton
-from .line_search import USUAL_RULE, Rule
+from .line_search import DEFAULT_LINE_SEARCH, LineSearchOptions
 from .model import restricted
 from .reporting import NewtonStep, Recorder, Trace
 
@@ -54,9 +54,9 @@ def newton(
     solver: str = "auto",
     gtol: Any = None,
     max_steps: int = MOST_STEPS,
-    shrink: Any = USUAL_RULE.shrink,
-    sufficient_decrease: Any = USUAL_RULE.sufficient_decrease,
-    initial_step: Any = USUAL_RULE.initial_step,
+    shrink: Any = DEFAULT_LINE_SEARCH.shrink,
+    sufficient_decrease: Any = DEFAULT_LINE_SEARCH.sufficient_decrease,
+    initial_step: Any = DEFAULT_LINE_SEARCH.initial_step,
     callback: Callable[[NewtonStep], Any] | None = None,
     progress: bool = False,
 ) -> NewtonResult:
@@ -92,13 +92,13 @@ def newton(
     _check_range("initial_step", initial_step, "positive and finite", lambda v: 0 < v < jnp.inf)
     max_steps = whole_number("max_steps", max_steps)
     if hessian is None:
-        minimand, hess = Minimand.prepared(Same.watching(f), _inside(call, box))
+        flat_objective, hess = FlatObjective.prepared(FunctionKey.watching(f), _inside(call, box))
     else:
-        minimand, hess = Minimand(Same.watching(f)), hessian
-    minimand.check(hess, call)
+        flat_objective, hess = FlatObjective(FunctionKey.watching(f)), hessian
+    flat_objective.check(hess, call)
 
-    task = _Loop(minimand, choice, max_steps, Same(callback), progress)
-    rule = Rule(shrink, sufficient_decrease, initial_step)
+    task = _CompiledNewton(flat_objective, choice, max_steps, FunctionKey(callback), progress)
+    rule = LineSearchOptions(shrink, sufficient_decrease, initial_step)
     result = run_compiled(hess, task, call, box, gtol, rule)
     if isinstance(result.steps, jax.core.Tracer):
         is_taken = jnp.arange(max(max_steps, 1), dtype=result.steps.dtype) < result.steps
@@ -125,13 +125,13 @@ def _check_range(name: str, value: Any, wanted: str, holds: Callable[[float], bo
 
 
 @dataclass(frozen=True)
-class _Loop:
+class _CompiledNewton:
     """The compiled part. It lives in the engine's cache, so equal calls compile once."""
 
-    minimand: Minimand
+    flat_objective: FlatObjective
     choice: SolverChoice
     max_steps: int
-    callback: Same
+    callback: FunctionKey
     progress: bool
 
     def __call__(
@@ -140,20 +140,20 @@ class _Loop:
         call: Call,
         box: Box | None,
         gtol: jax.Array | None,
-        rule: Rule,
+        rule: LineSearchOptions,
     ) -> NewtonResult:
-        x0, minimand = call.args[0], self.minimand
-        layout, hessian = Layout.of(x0), partial(minimand.hessian, hess, call)
+        x0, flat_objective = call.args[0], self.flat_objective
+        layout, hessian = Layout.of(x0), partial(flat_objective.hessian, hess, call)
         analysis = analysis_of(structure_of(hess)[0])
-        solver = self.choice.analyse(analysis, has_update=minimand.dense is not None)
+        solver = self.choice.analyse(analysis, has_update=flat_objective.dense is not None)
         recorder = Recorder(self.callback.function, self.progress, self.max_steps, layout)
         gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
-        landscape = minimand.landscape(hess, call, box)
-        method = Newton.with_line_search(landscape, solver, rule, layout.eps, gtol, recorder)
+        bounded = flat_objective.bounded(hess, call, box)
+        method = Newton.with_line_search(bounded, solver, rule, layout.eps, gtol, recorder)
         last = without_derivatives(lambda: run(method, layout.ravel(x0)))
         (x, _, gradient, offset), (status, steps, *_) = last.point, last.progress
         recorder.finish(steps)
-        converged, is_free = status == CONVERGED, ~last.steering.is_ignored
+        converged, is_free = status == CONVERGED, ~last.direction_state.is_ignored
         if box is not None:
             is_held = box.holds(x, gradient)
             is_free &= ~is_held
@@ -165,10 +165,10 @@ class _Loop:
 
         def solve_at(x: jax.Array, b: jax.Array) -> jax.Array:
             matrix = hessian(x) if offset is None else restricted(hessian(x + offset), is_free)
-            matrix = replace(matrix, shift=jnp.where(is_free, 0, last.steering.scales))
+            matrix = replace(matrix, shift=jnp.where(is_free, 0, last.direction_state.scales))
             moved = solver.differentiable_solve(matrix, jnp.where(is_free, b, 0))
             return jnp.where(is_free, moved, 0)
 
-        objective = partial(minimand.value, call)
+        objective = partial(flat_objective.value, call)
         x, value = as_minimum(x, converged, objective, pinned, solve_at, offset)
         return NewtonResult(layout.unravel(x), value, steps, converged, status, last.trace)

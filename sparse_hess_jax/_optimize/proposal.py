@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from .._base.members import chosen, when
-from .._linalg.solver import Memory, Solver
-from .bounded_objective import Landscape
+from .._linalg.solver import Solver, SolverState
+from .bounded_objective import BoundedObjective
 from .damping import Damping
-from .direction import Direction, find_direction
-from .driver import Step
-from .line_search import Iterate, Rule
-from .model import Model
-from .stopping import Rounding
+from .direction import SearchDirection, find_direction
+from .driver import StepRecord
+from .line_search import Iterate, LineSearchOptions
+from .model import QuadraticModel
+from .stopping import RoundingLevels
 
 # Conjugate gradients first cut the residual to this share, and further as steps do better
 # (Eisenstat and Walker 1996). A small system is solved fully, which costs little.
@@ -37,11 +37,11 @@ class Phase(NamedTuple):
         return self.is_newton | self.is_leaving
 
 
-class Steering(NamedTuple):
+class DirectionState(NamedTuple):
     """What the choice of a direction keeps from one step to the next."""
 
     damping: Damping
-    memory: Memory
+    memory: SolverState
     # Those of the latest model, which at the end is the model at the solution.
     scales: jax.Array
     is_ignored: jax.Array
@@ -52,17 +52,17 @@ class Steering(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    model: Model
-    rounding: Rounding
+    model: QuadraticModel
+    rounding: RoundingLevels
     # The direction for the free variables, and the path for all.
-    direction: Direction
+    direction: SearchDirection
     path: jax.Array
     slope: jax.Array
     # Whether a variable that is not free moves towards its bound.
     is_arriving: jax.Array
     # The longest multiple of the path that is worth trying.
     longest: jax.Array
-    memory: Memory
+    memory: SolverState
 
     @property
     def decrement(self) -> jax.Array:
@@ -77,16 +77,16 @@ class Proposal(NamedTuple):
 class DampedNewton:
     """Newton's direction with a damped diagonal, or one of negative curvature."""
 
-    landscape: Landscape
+    objective: BoundedObjective
     solver: Solver
-    rule: Rule
+    rule: LineSearchOptions
     gtol: jax.Array | None
     # The rounding unit of the coarsest variable.
     eps: float
 
-    def init(self, x: jax.Array) -> Steering:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.landscape.hessian, x))
-        return Steering(
+    def init(self, x: jax.Array) -> DirectionState:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.objective.hessian, x))
+        return DirectionState(
             damping=Damping.none(x.dtype),
             memory=self.solver.start_series(blank),
             scales=jnp.zeros_like(x),
@@ -95,11 +95,11 @@ class DampedNewton:
             fall=jnp.ones((), x.dtype),
         )
 
-    def propose(self, state: Steering, start: Iterate, progress: Any) -> Proposal:
+    def propose(self, state: DirectionState, start: Iterate, progress: Any) -> Proposal:
         """A Newton step or, at a stationary point, one off a saddle."""
-        phase, matrix = progress.phase, self.landscape.hessian(start.inner)
-        model = Model.at(start, matrix, self.landscape.box, state.scales)
-        rounding = Rounding(model, start, state.reach, self.eps)
+        phase, matrix = progress.phase, self.objective.hessian(start.inner)
+        model = QuadraticModel.at(start, matrix, self.objective.box, state.scales)
+        rounding = RoundingLevels(model, start, state.reach, self.eps)
         direction, memory = find_direction(
             model,
             state.damping,
@@ -114,14 +114,14 @@ class DampedNewton:
         longest = state.damping.longest_step(direction.shift, self.rule)
         return Proposal(model, rounding, direction, *path, longest, memory)
 
-    def after(self, state: Steering, step: Step) -> Steering:
-        before, proposal, outlook, move, after = step
+    def after(self, state: DirectionState, step: StepRecord) -> DirectionState:
+        before, proposal, assessment, move, after = step
         model, (vector, shift, _), kept = proposal.model, proposal.direction, state.damping
         damping = kept.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
         if self.gtol is not None:
-            is_stuck_in_noise = outlook.is_needed & outlook.is_stalled & ~move.is_accepted
+            is_stuck_in_noise = assessment.is_needed & assessment.is_stalled & ~move.is_accepted
             kept = chosen(is_stuck_in_noise, kept.relaxing(), kept)
-        return Steering(
+        return DirectionState(
             damping=chosen(move.is_accepted & before.phase.is_newton, damping, kept),
             memory=proposal.memory,
             scales=model.scales,
@@ -131,10 +131,10 @@ class DampedNewton:
         )
 
     def _path(
-        self, rounding: Rounding, vector: jax.Array, is_leaving: jax.Array
+        self, rounding: RoundingLevels, vector: jax.Array, is_leaving: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """For all variables. Also its slope, and whether any moves that the model leaves out."""
-        model, point, box = rounding.model, rounding.point, self.landscape.box
+        model, point, box = rounding.model, rounding.point, self.objective.box
         is_bent = is_leaving & jnp.any(jnp.abs(vector) > 0)
         path = when(is_bent, lambda: self._off_the_saddle(rounding, vector), vector)
         if box is None:
@@ -144,9 +144,9 @@ class DampedNewton:
         feasible = jnp.where(is_alone, box.project(point.x + path) - point.x, path)
         return path, jnp.sum(point.gradient * feasible), jnp.any(is_alone & (feasible != 0))
 
-    def _off_the_saddle(self, rounding: Rounding, vector: jax.Array) -> jax.Array:
+    def _off_the_saddle(self, rounding: RoundingLevels, vector: jax.Array) -> jax.Array:
         """A direction of negative curvature gets a sign that does not rise, and a length."""
-        model, box = rounding.model, self.landscape.box
+        model, box = rounding.model, self.objective.box
         vector = jnp.where(jnp.sum(model.gradient * vector) > 0, -vector, vector)
         if box is not None:
             ways = [jnp.where(box.blocks(rounding.point.x, v), 0, v) for v in (vector, -vector)]
@@ -157,7 +157,7 @@ class DampedNewton:
         length = jnp.where(size > 0, jnp.sqrt(size / own), 1 / jnp.max(jnp.abs(vector)))
         return jnp.where(own > 0, length * vector, 0)
 
-    def _tolerance(self, state: Steering, norm: jax.Array, phase: Phase) -> jax.Array:
+    def _tolerance(self, state: DirectionState, norm: jax.Array, phase: Phase) -> jax.Array:
         """The share of the residual that conjugate gradients may leave."""
         n = state.reach.size
         if n < _LEAST_SOLVED_LOOSELY:

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from .._base.callback import tell_host
 from .._base.layout import Layout
-from .driver import Step
+from .driver import StepRecord
 from .line_search import Iterate
 
 
@@ -48,7 +48,7 @@ class Recorder:
         likes = point.value, point.x, point.x
         return Trace(*(jnp.zeros(max(self.max_steps, 1), like.dtype) for like in likes))
 
-    def after(self, trace: Trace, step: Step) -> Trace:
+    def after(self, trace: Trace, step: StepRecord) -> Trace:
         before, proposal, _, move, after = step
         value, shift = move.point.value, jnp.mean(proposal.direction.added)
         row = value, proposal.slope, move.length

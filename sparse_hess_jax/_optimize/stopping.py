@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from .._base.members import when
-from .direction import Direction, negligible_shift
-from .line_search import Blur, Iterate
-from .model import Model
+from .direction import SearchDirection, negligible_shift
+from .line_search import Iterate, NoiseLevels
+from .model import QuadraticModel
 
 # A step below this power of eps, relative to its variable, changes nothing. It is near 1, since at
 # a degenerate minimum only this tells a slow approach from an end.
@@ -33,10 +33,10 @@ _NOISIEST = 1e-12
 _PROBE = 2.0**-10
 
 
-class Rounding(NamedTuple):
+class RoundingLevels(NamedTuple):
     """What rounding can hide at a point."""
 
-    model: Model
+    model: QuadraticModel
     point: Iterate
     # The largest magnitude that each variable has had.
     reach: jax.Array
@@ -61,11 +61,11 @@ class Rounding(NamedTuple):
         terms = jnp.sum(jnp.abs(self.model.diagonal) * self.hidden_sizes * self.hidden_sizes)
         return self._in_value(LEVEL_POWER) + self.eps * terms
 
-    def blur(self, known_noise: jax.Array) -> Blur:
+    def noise_levels(self, known_noise: jax.Array) -> NoiseLevels:
         hidden = self.eps**LEVEL_POWER * self.model.size(jnp.maximum(self.magnitudes, 1))
         ceiling = self._in_value(1 / 2) + hidden
         sizes = jnp.where(self.magnitudes > 0, self.magnitudes, self.eps * self.hidden_sizes)
-        return Blur(jnp.maximum(self.level, known_noise), ceiling, self.eps * sizes)
+        return NoiseLevels(jnp.maximum(self.level, known_noise), ceiling, self.eps * sizes)
 
     def significant(self, step: jax.Array) -> jax.Array:
         """The step, with zeros where it is too short to change its variable."""
@@ -92,7 +92,7 @@ class Rounding(NamedTuple):
 
     def is_all_that_is_left(
         self,
-        direction: Direction,
+        direction: SearchDirection,
         is_stalled_at_noise: jax.Array,
         is_wanted: jax.Array,
         evaluate: Callable[[jax.Array], Iterate],

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .bounded_objective import Landscape
+from .bounded_objective import BoundedObjective
 from .drift import Drift
 from .driver import CONVERGED, LINE_SEARCH_FAILED, NON_FINITE, RUNNING, STEP_LIMIT
-from .line_search import Iterate, Move
+from .line_search import Iterate, LineSearchResult
 from .proposal import Phase, Proposal
 from .stopping import has_stalled
 
@@ -31,7 +31,7 @@ class Progress(NamedTuple):
         return Phase(is_running & ~self.is_stationary, is_running & self.is_stationary)
 
 
-class Outlook(NamedTuple):
+class Assessment(NamedTuple):
     """What a proposal shows before it is tried."""
 
     # Whether the decrement no longer falls, and may be noise; and whether only rounding is left.
@@ -46,7 +46,7 @@ class Outlook(NamedTuple):
 
 @dataclass(frozen=True)
 class Termination:
-    landscape: Landscape
+    objective: BoundedObjective
     # Without it, the run goes on until only rounding is left.
     gtol: jax.Array | None
     max_steps: int
@@ -54,7 +54,7 @@ class Termination:
     trusts_the_solver: bool
 
     def init(self, point: Iterate) -> Progress:
-        norm = self.landscape.norm(point)
+        norm = self.objective.norm(point)
         return Progress(
             status=jnp.where(point.is_finite, jnp.int32(RUNNING), NON_FINITE),
             steps=jnp.int32(0),
@@ -64,20 +64,20 @@ class Termination:
             drift=Drift.none(point.x) if self.gtol is None else None,
         )
 
-    def before(self, state: Progress, proposal: Proposal) -> Outlook:
+    def before(self, state: Progress, proposal: Proposal) -> Assessment:
         phase, rounding, path = state.phase, proposal.rounding, proposal.path
         is_stalled = proposal.may_be_noise & has_stalled(proposal.decrement, state.decrement)
         is_settled = jnp.array(False)
         if self.gtol is None:
             is_wanted = phase.is_newton & ~proposal.is_arriving
             is_settled = rounding.is_all_that_is_left(
-                proposal.direction, is_stalled, is_wanted, self.landscape.at
+                proposal.direction, is_stalled, is_wanted, self.objective.at
             )
         is_minimum = phase.is_leaving & jnp.all(path == 0)
         goes_on = phase.is_running & ~is_settled & ~is_minimum & jnp.isfinite(proposal.slope)
         polishes = is_settled & (state.steps > 0) & rounding.is_short(path)
         has_steps = state.steps < self.max_steps
-        return Outlook(
+        return Assessment(
             is_stalled,
             is_settled,
             is_minimum,
@@ -85,25 +85,27 @@ class Termination:
             (goes_on | polishes) & has_steps,
         )
 
-    def after(self, state: Progress, proposal: Proposal, outlook: Outlook, move: Move) -> Progress:
+    def after(
+        self, state: Progress, proposal: Proposal, assessment: Assessment, move: LineSearchResult
+    ) -> Progress:
         (is_newton, is_leaving), rounding, is_taken = (
             state.phase,
             proposal.rounding,
             move.is_accepted,
         )
-        norm, is_stuck = self.landscape.norm(move.point), outlook.is_needed & ~is_taken
+        norm, is_stuck = self.objective.norm(move.point), assessment.is_needed & ~is_taken
         # Curvature that leads nowhere, to within the tolerance, makes no saddle.
         is_futile = self._passes(norm) | rounding.is_short(move.point.x - rounding.point.x)
-        is_minimum = outlook.is_minimum | (is_leaving & (is_stuck | (is_taken & is_futile)))
+        is_minimum = assessment.is_minimum | (is_leaving & (is_stuck | (is_taken & is_futile)))
         if self.trusts_the_solver:
-            is_minimum |= outlook.is_settled & (proposal.direction.shift == 0)
-        is_stationary = outlook.is_settled | self._passes(norm)
+            is_minimum |= assessment.is_settled & (proposal.direction.shift == 0)
+        is_stationary = assessment.is_settled | self._passes(norm)
 
         drift, runs_off = state.drift, jnp.array(False)
         if drift is not None:
             step = jnp.where(is_newton, rounding.significant(proposal.direction.vector), 0)
             drift = drift.after(proposal.model, step, is_taken, move.point.gradient)
-            runs_off = (is_minimum | outlook.is_settled) & drift.is_seen
+            runs_off = (is_minimum | assessment.is_settled) & drift.is_seen
         # A search that failed is a stall, which may be rounding. One more step finds that out or,
         # if there is a `gtol` to meet, tries another direction.
         gets_a_look = is_stuck & (state.decrement > 0)

@@ -15,7 +15,7 @@ _DENSE_FACTOR = 4
 _LEAST_DENSE_LENGTH = 32
 
 
-class Graph(NamedTuple):
+class AdjacencyGraph(NamedTuple):
     """Sorted int32 CSR in which every vertex also lists itself."""
 
     indptr: np.ndarray
@@ -39,7 +39,7 @@ class Graph(NamedTuple):
         ordinary = max(np.sqrt(self.n), self.indices.size / self.n)
         return self.degrees > max(_LEAST_DENSE_LENGTH, _DENSE_FACTOR * ordinary)
 
-    def induced(self, vertices: np.ndarray) -> "Graph":
+    def induced(self, vertices: np.ndarray) -> "AdjacencyGraph":
         """The subgraph on `vertices`, numbered in that order."""
         number = np.full(self.n, -1, np.int32)
         number[vertices] = np.arange(vertices.size, dtype=np.int32)
@@ -47,7 +47,7 @@ class Graph(NamedTuple):
         _fill_induced(*self, vertices.astype(np.intp, copy=False), number, indptr, indices)
         indices = indices[: indptr[-1]]
         if (vertices[1:] > vertices[:-1]).all():
-            return Graph(indptr, indices)
+            return AdjacencyGraph(indptr, indices)
         parts = (np.ones(indices.size, bool), indices, indptr)
         return from_scipy(sp.csr_array(parts, shape=(vertices.size,) * 2))
 
@@ -70,16 +70,18 @@ def _fill_induced(
         new_indptr[k + 1] = count
 
 
-def graph_of(pattern: Pattern) -> Graph:
-    return Graph(pattern._indptr, pattern._indices)
+def graph_of(pattern: Pattern) -> AdjacencyGraph:
+    return AdjacencyGraph(pattern._indptr, pattern._indices)
 
 
-def from_scipy(matrix: sp.csr_array) -> Graph:
+def from_scipy(matrix: sp.csr_array) -> AdjacencyGraph:
     matrix.sort_indices()
-    return Graph(*(part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)))
+    return AdjacencyGraph(
+        *(part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    )
 
 
-def mirror(graph: Graph) -> np.ndarray:
+def mirror(graph: AdjacencyGraph) -> np.ndarray:
     """For each entry (i, j), the position of (j, i)."""
     positions = np.empty_like(graph.indices)
     _fill_mirror(graph.indices, graph.indptr.copy(), positions)
@@ -93,7 +95,7 @@ def _fill_mirror(indices: np.ndarray, cursor: np.ndarray, positions: np.ndarray)
         cursor[indices[p]] += 1
 
 
-def shared_with_mirror(graph: Graph, by_entry: np.ndarray) -> np.ndarray:
+def shared_with_mirror(graph: AdjacencyGraph, by_entry: np.ndarray) -> np.ndarray:
     """`by_entry` itself, once each entry and its mirror image hold the larger of their numbers."""
     _share_with_mirror(*graph, by_entry)
     return by_entry

@@ -6,14 +6,14 @@ import numpy as np
 
 from .._base.host_loop import host_loop
 from .._base.mixing import scrambled
-from .graph import Graph
+from .graph import AdjacencyGraph
 
 # With more groups than this share of the vertices, a second search would repeat the first.
 _MOST_GROUPS = 0.8
 
 
 class Twins(NamedTuple):
-    merged: Graph
+    merged: AdjacencyGraph
     group: np.ndarray
     rank: np.ndarray
 
@@ -44,7 +44,7 @@ def _add_to_members(
             sums[members[p]] += words[k]
 
 
-def find_twins(graph: Graph) -> Twins | None:
+def find_twins(graph: AdjacencyGraph) -> Twins | None:
     """The graph with each group of twins as one vertex, if that is much smaller."""
     signature = signatures(*graph, graph.n, np.ones(graph.n, bool))
     by_signature = np.argsort(signature, kind="stable")

@@ -6,10 +6,10 @@ Positions count through the compressed matrix, one probe after another: `color *
 import numpy as np
 
 from .._base.host_loop import host_loop
-from .._pattern.graph import Graph
+from .._pattern.graph import AdjacencyGraph
 
 
-def direct_sources(graph: Graph, colors: np.ndarray) -> np.ndarray:
+def direct_sources(graph: AdjacencyGraph, colors: np.ndarray) -> np.ndarray:
     """Where to read each entry. An entry and its mirror image read the same place."""
     sources = np.empty_like(graph.indices)
     counts = np.zeros(int(colors.max()) + 1, np.int32)

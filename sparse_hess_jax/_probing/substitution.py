@@ -16,7 +16,7 @@ from .._base.host_loop import host_loop
 from .._base.xla import Array, take
 from .._coloring import BY_SUBSTITUTION, Coloring
 from .._coloring.groups import color_groups
-from .._pattern.graph import Graph, graph_of, mirror
+from .._pattern.graph import AdjacencyGraph, graph_of, mirror
 from .direct import direct_sources
 
 # Steps of a quarter of the mean round waste at most a quarter on padding.
@@ -51,7 +51,7 @@ def substitute(sums: jax.Array, steps: Substitution | None) -> jax.Array:
 
 
 def _plan(
-    graph: Graph, colors: np.ndarray, num_colors: int
+    graph: AdjacencyGraph, colors: np.ndarray, num_colors: int
 ) -> tuple[Substitution | None, np.ndarray]:
     # A node is named by the first entry of its group.
     node, _ = color_groups(graph, colors)
@@ -80,7 +80,7 @@ def _plan(
     return _pack(updates, graph.n * num_colors), sources
 
 
-def _group_positions(graph: Graph, colors: np.ndarray) -> np.ndarray:
+def _group_positions(graph: AdjacencyGraph, colors: np.ndarray) -> np.ndarray:
     """For each entry, the position of the sum that it is a term of."""
     positions = (colors * np.int32(graph.n))[graph.indices]
     positions += graph.rows

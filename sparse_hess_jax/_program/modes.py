@@ -9,7 +9,7 @@ from jax.extend import core
 
 from .program import flatten, trace
 
-Function = Callable[..., jax.Array]
+ArrayFunction = Callable[..., jax.Array]
 _NO_FORWARD_MODE = (
     "Forward mode cannot enter this gradient, because it calls a jax.custom_vjp function. "
     "Use method='vjp'."
@@ -64,7 +64,7 @@ def require_forward_mode(tangent: Callable[..., Any], *inputs: Any) -> None:
         raise NoForwardMode(_NO_FORWARD_MODE)
 
 
-def forward_obstacle(function: Function, inputs: Sequence[Any]) -> str:
+def forward_obstacle(function: ArrayFunction, inputs: Sequence[Any]) -> str:
     def tangent(x: jax.Array, *others: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: function(x, *others), (x,), (x,))[1]
 
@@ -77,7 +77,7 @@ def forward_obstacle(function: Function, inputs: Sequence[Any]) -> str:
     return ""
 
 
-def reverse_obstacle(function: Function, inputs: Sequence[Any]) -> str:
+def reverse_obstacle(function: ArrayFunction, inputs: Sequence[Any]) -> str:
     def cotangent(x: jax.Array, *others: jax.Array) -> jax.Array:
         value, pull_back = jax.vjp(lambda x: function(x, *others), x)
         return pull_back(value)[0]

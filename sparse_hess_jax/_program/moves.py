@@ -13,7 +13,7 @@ from jax.lax import GatherScatterMode
 
 from .program import Op
 
-Rows = TypeVar("Rows", np.ndarray, jax.Array)
+AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
 
 def _broadcast(op: Op, array: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def move(op: Op, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [np.asarray(array) for array in (result if isinstance(result, list) else [result])]
 
 
-def stack_of_rows(array: Rows, batch: Sequence[int], summed: Sequence[int]) -> Rows:
+def stack_of_rows(array: AnyArray, batch: Sequence[int], summed: Sequence[int]) -> AnyArray:
     """An operand of `dot_general` with three axes: batch, free and summed."""
     free: list[int] = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
     shape = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]

@@ -29,7 +29,7 @@ Partial = Sequence[jax.Array | None]
 def settle(program: Program, given: Mapping[int, np.ndarray]) -> Program:
     """`given` holds the values of some inputs, by position. The result is valid only for them."""
     positions = range(len(program.inputs))
-    stage = _Stage(program, [k in given for k in positions])
+    stage = _PartialEvaluation(program, [k in given for k in positions])
     if not stage.size:
         return program
 
@@ -42,7 +42,7 @@ def settle(program: Program, given: Mapping[int, np.ndarray]) -> Program:
     return trace(lambda *inputs: stage.replay(inputs, arrays), *program.inputs)
 
 
-class _Stage:
+class _PartialEvaluation:
     """A program of which some inputs are known, and the arrays in it that are to be recorded."""
 
     def __init__(self, program: Program, given: Sequence[bool]) -> None:
@@ -105,7 +105,7 @@ class _Scan:
         self._op = op
         body, (consts, carry, xs) = scan_parts(op, given)
         while True:
-            self._body = _Stage(body, [*consts, *carry, *xs])
+            self._body = _PartialEvaluation(body, [*consts, *carry, *xs])
             staying = [a and b for a, b in zip(carry, self._body.known, strict=False)]
             if staying == list(carry):
                 break
@@ -148,7 +148,7 @@ class _Branch:
     """What is known in a branch is recorded whether or not the branch is taken."""
 
     def __init__(self, op: Op, given: Sequence[bool]) -> None:
-        self._stages = [_Stage(program, given[1:]) for program in branches(op)]
+        self._stages = [_PartialEvaluation(program, given[1:]) for program in branches(op)]
         self.known = [False] * len(op.outputs)
         # A branch for each platform must stay one, as each may lower only on its own.
         by_platform = op.params.get("branches_platforms") is not None

@@ -11,7 +11,7 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._detection import walk
 from sparse_hess_jax._engine import self_check
-from sparse_hess_jax._engine.check_result import Verdict
+from sparse_hess_jax._engine.check_result import CheckResult
 from sparse_hess_jax._engine.routes.kernels import KernelRoute
 from sparse_hess_jax._kernels.assembly import Assembler, HessianAssembler
 from tests.helpers import assert_close, chain, dense_hessian, point, run_python
@@ -77,7 +77,7 @@ def test_the_workloads_in_float32_pass(name, method, verdicts):
     with jax.enable_x64(False):
         w = workloads.SMALL[name]()
         shj.prepare_hessian(w.f, w.x, w.args, method=method)
-    assert verdicts == [Verdict()]
+    assert verdicts == [CheckResult()]
 
 
 def in_single(x):
@@ -105,13 +105,13 @@ QUIET = {
 def test_no_false_warning(case, verdicts):
     f, x, options = QUIET[case]
     shj.prepare_hessian(f, x, **options)
-    assert verdicts[-1] == Verdict()
+    assert verdicts[-1] == CheckResult()
 
 
 def test_the_zeros_of_a_matrix_may_be_a_given_pattern(verdicts):
     matrix = BAND.to_scipy().toarray() * 1.0
     shj.prepare_hessian(lambda x, a: x @ a @ x, ZERO, (matrix,), pattern=BAND)
-    assert verdicts == [Verdict()]
+    assert verdicts == [CheckResult()]
 
 
 def test_where_nothing_can_be_compared_it_says_so():

@@ -329,7 +329,7 @@ def test_auto_says_why_it_has_no_kernels():
 
 
 def test_a_failure_to_unroll_costs_only_speed(monkeypatch):
-    monkeypatch.delattr(kernel.Tail, "weights")
+    monkeypatch.delattr(kernel.LinearTail, "weights")
     f = SPELLINGS["roll"][0]
     with pytest.raises(AttributeError):
         shj.prepare_hessian(f, X)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sparse_hess_jax._laplace.curvature import Point, Shape
+from sparse_hess_jax._laplace.curvature import LikelihoodPoint, ProfileShape
 from sparse_hess_jax._laplace.search import search
 
 EPS = np.finfo(float).eps
@@ -18,7 +18,7 @@ def searcher(f):
         def evaluate(theta):
             value, gradient = both(theta / units)
             is_finite = np.isfinite(value) and np.isfinite(gradient).all()
-            return Point(
+            return LikelihoodPoint(
                 theta, float(value) if is_finite else np.inf, np.asarray(gradient) / units, None
             )
 
@@ -45,7 +45,7 @@ def test_a_regression_in_any_units(origin):
         found = run(np.zeros(3), units)
         assert shapes(found) == "PPP"
         assert np.all(abs(found.point.theta / units - expected) < 2e-3 * errors)
-        root = found.survey.steps(Shape.PARABOLA)
+        root = found.survey.steps(ProfileShape.PARABOLA)
         np.testing.assert_allclose(np.linalg.norm(root, axis=0) / units, errors, rtol=2e-3)
 
 

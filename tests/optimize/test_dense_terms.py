@@ -8,7 +8,7 @@ import pytest
 import sparse_hess_jax as shj
 from sparse_hess_jax._base.call import Call
 from sparse_hess_jax._optimize.dense_terms import DenseTerms
-from sparse_hess_jax._optimize.flat_objective import Minimand, Same
+from sparse_hess_jax._optimize.flat_objective import FlatObjective, FunctionKey
 from tests.helpers import assert_close, dense_hessian, point
 from tests.optimize.objectives import bowl
 
@@ -39,9 +39,11 @@ def test_the_parts_add_up_to_the_hessian(name):
         return bowl(x) + term(x, groups)
 
     call, x = Call((jnp.ones(N), GROUPS), {}), point(N)
-    minimand, hess = Minimand.prepared(Same.watching(f), call, check=False)
-    assert minimand.dense.sums.size <= count and hess.rows.size < 5 * N
-    dense = jax.jit(lambda x: jax.vmap(minimand.hessian(hess, call, x).__matmul__)(jnp.eye(N)))
+    flat_objective, hess = FlatObjective.prepared(FunctionKey.watching(f), call, check=False)
+    assert flat_objective.dense.sums.size <= count and hess.rows.size < 5 * N
+    dense = jax.jit(
+        lambda x: jax.vmap(flat_objective.hessian(hess, call, x).__matmul__)(jnp.eye(N))
+    )
     assert_close(dense(x), dense_hessian(f)(x, GROUPS))
 
 

@@ -12,7 +12,7 @@ from ..._program.constants import can_evaluate, from_host, to_host
 from ..._program.control import branches, scan_parts, while_parts
 from ..._program.program import Op, Program, Var, trace
 from ..._program.rounding import jumps, loop_error
-from ..walk import Value, Walk, computed_from, rule
+from ..walk import AbstractValue, Walk, computed_from, rule
 
 # Longer loops are read all at once, unless that makes arrays larger than this.
 _ITERATIONS_IN_TURN = 24
@@ -22,7 +22,7 @@ _GROWTH_AT_ONCE = 64
 
 
 @rule("cond", always=True)
-def branch(walk: Walk, op: Op, index: Value, *operands: Value) -> list[Any]:
+def branch(walk: Walk, op: Op, index: AbstractValue, *operands: AbstractValue) -> list[Any]:
     programs = branches(op)
     chosen = walk.read(index) if index.is_known else None
     if chosen is not None:
@@ -33,18 +33,18 @@ def branch(walk: Walk, op: Op, index: Value, *operands: Value) -> list[Any]:
 
 
 @rule("scan", always=True)
-def scan(walk: Walk, op: Op, *operands: Value) -> list[Any]:
+def scan(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
     body, (consts, carry, xs) = scan_parts(op, operands)
     direction, carried = -1 if op.params["reverse"] else 1, len(carry)
     xs = [value.map(lambda a: a[::direction]) for value in xs]
-    results = _Loop(walk, body, consts, carried).run(carry, xs, op.params["length"])
+    results = _LoopReader(walk, body, consts, carried).run(carry, xs, op.params["length"])
     return results[:carried] + [value.map(lambda a: a[::direction]) for value in results[carried:]]
 
 
 @rule("while", always=True)
-def while_loop(walk: Walk, op: Op, *operands: Value) -> list[Any]:
+def while_loop(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
     condition, body, (bounds, consts, carry) = while_parts(op, operands)
-    loop = _Loop(walk, body, consts, len(carry))
+    loop = _LoopReader(walk, body, consts, len(carry))
     length = loop.count_iterations(condition, bounds, carry)
     if length is not None:
         return loop.run(carry, [], length)
@@ -59,27 +59,31 @@ def while_loop(walk: Walk, op: Op, *operands: Value) -> list[Any]:
     return standing
 
 
-class _Loop:
-    def __init__(self, walk: Walk, body: Program, consts: Sequence[Value], carried: int) -> None:
+class _LoopReader:
+    def __init__(
+        self, walk: Walk, body: Program, consts: Sequence[AbstractValue], carried: int
+    ) -> None:
         self.walk, self.body, self.consts, self.carried = walk, body, consts, carried
         self.carry_vars = body.inputs[len(consts) : len(consts) + carried]
 
-    def run(self, carry: Sequence[Value], xs: Sequence[Value], length: int) -> list[Value]:
+    def run(
+        self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
+    ) -> list[AbstractValue]:
         together = self._vmapped(length) if length > _ITERATIONS_IN_TURN else None
         if together is None:
             return self._in_turn(carry, xs, length)
         return self._at_once(together, carry, xs, length)
 
-    def stand_ins(self, var: Var, *lengths: int) -> Value:
+    def stand_ins(self, var: Var, *lengths: int) -> AbstractValue:
         """Nodes for a carried array, to be connected once the body has been read."""
         shape = (*lengths, *var.shape)
         if not var.inexact:
-            return Value(shape)
+            return AbstractValue(shape)
         self.walk.tape.in_order = False
-        return Value.labelled(self.walk.tape.new_nodes(int(np.prod(shape))).reshape(shape))
+        return AbstractValue.labelled(self.walk.tape.new_nodes(int(np.prod(shape))).reshape(shape))
 
     def count_iterations(
-        self, condition: Program, consts: Sequence[Value], carry: Sequence[Value]
+        self, condition: Program, consts: Sequence[AbstractValue], carry: Sequence[AbstractValue]
     ) -> int | None:
         """The count, if the condition reads only what is known."""
         step, given, known = self._known_part(carry, [])
@@ -112,12 +116,12 @@ class _Loop:
         return [var for op in program.ops if is_doubted(op) for var in op.outputs]
 
     def _known_part(
-        self, carry: Sequence[Value], xs: Sequence[Value]
-    ) -> tuple[Program, list[Value], list[int]]:
+        self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue]
+    ) -> tuple[Program, list[AbstractValue], list[int]]:
         """The program that steps the carries that stay known, its inputs, and those carries."""
         values = dict(zip(self.body.inputs, [*self.consts, *carry, *xs], strict=True))
         unknown = {var for var, value in values.items() if not value.is_known}
-        unknown.update(v for v in self.body.constants() if not Value.constant(v).is_known)
+        unknown.update(v for v in self.body.constants() if not AbstractValue.constant(v).is_known)
         unknown.update(self._doubted(self.body))
         successors = list(zip(self.carry_vars, self.body.outputs, strict=False))
         while True:
@@ -131,7 +135,9 @@ class _Loop:
         step = self.body.between(inputs, [self.body.outputs[k] for k in known])
         return step, [values[var] for var in inputs], known
 
-    def _in_turn(self, carry: Sequence[Value], xs: Sequence[Value], length: int) -> list[Value]:
+    def _in_turn(
+        self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
+    ) -> list[AbstractValue]:
         steps = []
         for t in range(length):
             sliced = [value.map(lambda array, t=t: array[t]) for value in xs]  # type: ignore[misc]
@@ -141,14 +147,14 @@ class _Loop:
         ys = enumerate(self.body.outputs[self.carried :])
         return [*carry, *(self._stack(var, [step[k] for step in steps]) for k, var in ys)]
 
-    def _stack(self, var: Var, values: list[Value]) -> Value:
+    def _stack(self, var: Var, values: list[AbstractValue]) -> AbstractValue:
         if values and all(value.is_known for value in values):
             return computed_from(
                 values, np.stack([v.known.array for v in values if v.known]), values
             )
         if values and var.inexact:
-            return Value.labelled(np.stack([self.walk.labels(value) for value in values]))
-        return Value((len(values), *var.shape))
+            return AbstractValue.labelled(np.stack([self.walk.labels(value) for value in values]))
+        return AbstractValue((len(values), *var.shape))
 
     def _vmapped(self, length: int) -> Program | None:
         """The body for all iterations side by side, unless it is too large."""
@@ -167,8 +173,12 @@ class _Loop:
         return program if fits else None
 
     def _at_once(
-        self, together: Program, carry: Sequence[Value], xs: Sequence[Value], length: int
-    ) -> list[Value]:
+        self,
+        together: Program,
+        carry: Sequence[AbstractValue],
+        xs: Sequence[AbstractValue],
+        length: int,
+    ) -> list[AbstractValue]:
         entering = self._known_carries(carry, xs, length)
         standing = {
             k: self.stand_ins(var, length)
@@ -187,8 +197,8 @@ class _Loop:
         return last + results[self.carried :]
 
     def _known_carries(
-        self, carry: Sequence[Value], xs: Sequence[Value], length: int
-    ) -> dict[int, Value]:
+        self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
+    ) -> dict[int, AbstractValue]:
         """What the counters and their like hold at the start of each iteration."""
         step, given, known = self._known_part(carry, xs)
         if not known:
@@ -215,6 +225,6 @@ class _Loop:
         return entering
 
 
-def _arrays(variables: Sequence[Var], values: Sequence[Value]) -> list[Array]:
+def _arrays(variables: Sequence[Var], values: Sequence[AbstractValue]) -> list[Array]:
     pairs = zip(variables, values, strict=True)
     return [from_host(var, value.known.array) for var, value in pairs if value.known]

@@ -11,11 +11,11 @@ from ..._program.foreign import implementation
 from ..._program.program import Op, Program, unflatten
 from ..sparsity import TooDense, jacobian_pattern
 from ..tape import FIXED, Tape
-from ..walk import ANY_OTHER, Value, Walk, couple_everything, rule
+from ..walk import ANY_OTHER, AbstractValue, Walk, couple_everything, rule
 
 
-def _without_variation(operands: tuple[Value, ...]) -> list[Value]:
-    return [Value(operand.shape) if operand.varies else operand for operand in operands]
+def _without_variation(operands: tuple[AbstractValue, ...]) -> list[AbstractValue]:
+    return [AbstractValue(operand.shape) if operand.varies else operand for operand in operands]
 
 
 def _among_outputs(op: Op, floating: list[np.ndarray]) -> list[np.ndarray | None]:
@@ -24,8 +24,8 @@ def _among_outputs(op: Op, floating: list[np.ndarray]) -> list[np.ndarray | None
 
 
 @rule("custom_jvp_call", "custom_vjp_call", always=True)
-def custom_call(walk: Walk, op: Op, *operands: Value) -> list[Any]:
-    def by_body() -> list[Value]:
+def custom_call(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
+    def by_body() -> list[AbstractValue]:
         return walk.inside(op).run(custom_body(op), operands)
 
     varying = _varying(operands)
@@ -41,7 +41,7 @@ def custom_call(walk: Walk, op: Op, *operands: Value) -> list[Any]:
 
 
 @rule(ANY_OTHER)
-def foreign(walk: Walk, op: Op, *operands: Value) -> Any:
+def foreign(walk: Walk, op: Op, *operands: AbstractValue) -> Any:
     """Another library's primitive is read like a custom function, as far as it can be traced."""
     try:
         rule_program = tangent_program(op, _varying(operands)) if walk.order else None
@@ -71,12 +71,12 @@ def _has_reverse_rule(op: Op, varying: list[int]) -> bool:
     return True
 
 
-def _varying(operands: tuple[Value, ...]) -> list[int]:
+def _varying(operands: tuple[AbstractValue, ...]) -> list[int]:
     return [k for k, operand in enumerate(operands) if operand.varies]
 
 
 def _with_body(
-    walk: Walk, results: list[np.ndarray | None], values: list[Value]
+    walk: Walk, results: list[np.ndarray | None], values: list[AbstractValue]
 ) -> list[np.ndarray | None]:
     return [
         None if labels is None else walk.tape.add(labels, walk.labels(value))
@@ -85,7 +85,7 @@ def _with_body(
 
 
 def _by_tangents(
-    walk: Walk, op: Op, operands: tuple[Value, ...], program: Program
+    walk: Walk, op: Op, operands: tuple[AbstractValue, ...], program: Program
 ) -> list[np.ndarray]:
     """The rule computes J(x) t. With x's labels on t, that has the function's dependence."""
     # For a first derivative alone, how J varies does not matter. That ends a rule's recursion.
@@ -103,7 +103,7 @@ def _by_tangents(
 
 
 def _by_cotangents(
-    walk: Walk, op: Op, operands: tuple[Value, ...], varying: list[int]
+    walk: Walk, op: Op, operands: tuple[AbstractValue, ...], varying: list[int]
 ) -> list[np.ndarray]:
     """The rule computes J(x)' c. Its Jacobian gives J by c, and the Hessian's entries by x."""
     count, outputs = len(operands), [var for var in op.outputs if var.inexact]
@@ -111,10 +111,12 @@ def _by_cotangents(
     labels = np.concatenate([walk.labels(operands[k]).ravel() for k in varying])
     own = Tape(labels.size + sum(var.size for var in outputs))
     pieces = unflatten(own.variables(), [op.inputs[k] for k in varying] + outputs)
-    inputs = _without_variation(operands) + [Value.labelled(p) for p in pieces[len(varying) :]]
+    inputs = _without_variation(operands) + [
+        AbstractValue.labelled(p) for p in pieces[len(varying) :]
+    ]
     if walk.order == 2 or walk.on_tangents:
         for k, piece in zip(varying, pieces, strict=False):
-            inputs[k] = Value.labelled(piece)
+            inputs[k] = AbstractValue.labelled(piece)
     program = cotangent_program(op, varying)
     cotangents = program.downstream(program.inputs[count:])
     results = walk.inside(op, tape=own, order=walk.order - 1, tangents=cotangents).run(

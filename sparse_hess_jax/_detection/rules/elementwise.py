@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._program.program import Op
 from ..tape import FIXED, ZERO
-from ..walk import Value, Walk, rule
+from ..walk import AbstractValue, Walk, rule
 
 # Those that leave a zero at zero are apart, since that zero may later cancel a product.
 _CURVED_THROUGH_ZERO = """
@@ -20,7 +20,7 @@ _CURVED = """
 
 @rule("add", "add_any", "sub", "neg", "max", "min", "clamp", "complex", "real", "imag", "conj")
 @rule("rem", "nextafter", "reduce_precision")
-def piecewise_linear(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
+def piecewise_linear(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     # A constant's zeros matter only where the other operands are zero too.
     dense = any(o.labels is not None and o.labels.min(initial=FIXED) > ZERO for o in operands)
     labelled = [o for o in operands if o.labels is not None or not dense]
@@ -28,37 +28,37 @@ def piecewise_linear(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
 
 
 @rule(*_CURVED.split(), *_CURVED_THROUGH_ZERO.split())
-def curved(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
+def curved(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     labels = walk.tape.add(*(walk.labels(operand) for operand in operands if operand.varies))
     return walk.tape.curve(labels, op.name in _CURVED_THROUGH_ZERO.split())
 
 
 @rule("floor", "ceil", "round", "stop_gradient", "bitcast_convert_type")
-def flat(walk: Walk, op: Op, operand: Value) -> np.ndarray | None:
+def flat(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray | None:
     # A tangent's value passes through, though no derivative does.
     return operand.labels if walk.on_tangents and op.outputs[0].shape == operand.shape else None
 
 
 @rule("abs", "sign")
-def modulus(walk: Walk, op: Op, operand: Value) -> np.ndarray | None:
+def modulus(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray | None:
     if op.inputs[0].dtype.kind == "c":
         return walk.tape.curve(walk.labels(operand))
     return operand.labels if op.name == "abs" or walk.on_tangents else None
 
 
 @rule("convert_element_type", always=True)
-def convert(walk: Walk, op: Op, operand: Value) -> Value | np.ndarray | None:
+def convert(walk: Walk, op: Op, operand: AbstractValue) -> AbstractValue | np.ndarray | None:
     stays_integer = getattr(op.outputs[0].dtype, "kind", None) == "i"
     return operand if operand.known and stays_integer else operand.labels
 
 
 @rule("mul", always=True)
-def multiply(walk: Walk, op: Op, a: Value, b: Value) -> np.ndarray | None:
+def multiply(walk: Walk, op: Op, a: AbstractValue, b: AbstractValue) -> np.ndarray | None:
     return walk.tape.multiply(walk.labels(a), walk.labels(b)) if op.outputs[0].inexact else None
 
 
 @rule("div", always=True)
-def divide(walk: Walk, op: Op, a: Value, b: Value) -> np.ndarray | None:
+def divide(walk: Walk, op: Op, a: AbstractValue, b: AbstractValue) -> np.ndarray | None:
     if not op.outputs[0].inexact:
         return None
     if not b.varies:
@@ -67,12 +67,14 @@ def divide(walk: Walk, op: Op, a: Value, b: Value) -> np.ndarray | None:
 
 
 @rule("fma", "fmuladd")
-def multiply_add(walk: Walk, op: Op, a: Value, b: Value, c: Value) -> np.ndarray:
+def multiply_add(
+    walk: Walk, op: Op, a: AbstractValue, b: AbstractValue, c: AbstractValue
+) -> np.ndarray:
     return walk.tape.add(walk.tape.multiply(walk.labels(a), walk.labels(b)), walk.labels(c))
 
 
 @rule("integer_pow")
-def integer_power(walk: Walk, op: Op, base: Value) -> np.ndarray | None:
+def integer_power(walk: Walk, op: Op, base: AbstractValue) -> np.ndarray | None:
     exponent = op.params["y"]
     if exponent in (0, 1):
         return base.labels if exponent else None
@@ -80,7 +82,7 @@ def integer_power(walk: Walk, op: Op, base: Value) -> np.ndarray | None:
 
 
 @rule("pow")
-def power(walk: Walk, op: Op, base: Value, exponent: Value) -> np.ndarray:
+def power(walk: Walk, op: Op, base: AbstractValue, exponent: AbstractValue) -> np.ndarray:
     bent = curved(walk, op, base, exponent)
     if exponent.known is None or exponent.known.sources:
         return bent
@@ -89,7 +91,7 @@ def power(walk: Walk, op: Op, base: Value, exponent: Value) -> np.ndarray:
 
 
 @rule("select_n", always=True)
-def select(walk: Walk, op: Op, which: Value, *cases: Value) -> np.ndarray | None:
+def select(walk: Walk, op: Op, which: AbstractValue, *cases: AbstractValue) -> np.ndarray | None:
     if not op.outputs[0].inexact:
         return None
     labels = [walk.labels(case) for case in cases]

@@ -9,11 +9,13 @@ from ..._program.constants import is_plain
 from ..._program.moves import MOVES, Windows, box, move, read_at
 from ..._program.program import Op
 from ..tape import FIXED, ZERO
-from ..walk import HOLE, Value, Walk, computed_from, rule
+from ..walk import HOLE, AbstractValue, Walk, computed_from, rule
 
 
 @rule(*MOVES, always=True)
-def rearrange(walk: Walk, op: Op, *operands: Value) -> list[Value] | list[np.ndarray] | None:
+def rearrange(
+    walk: Walk, op: Op, *operands: AbstractValue
+) -> list[AbstractValue] | list[np.ndarray] | None:
     if len(operands) == len(op.outputs) > 1:
         return list(operands)
     if all(o.labels is None and o.known is None for o in operands) or not is_plain(op.inputs[0]):
@@ -38,7 +40,9 @@ def _as_broadcast(labels: np.ndarray) -> np.ndarray:
     return np.broadcast_to(labels[:1], labels.shape) if is_repeated else labels
 
 
-def _read_indices(walk: Walk, windows: Windows, value: Value) -> tuple[np.ndarray, tuple[int, ...]]:
+def _read_indices(
+    walk: Walk, windows: Windows, value: AbstractValue
+) -> tuple[np.ndarray, tuple[int, ...]]:
     """The indices with zeros for the unknown columns, and the axes of those."""
     indices = walk.read(value)
     if indices is None:
@@ -62,7 +66,7 @@ def _blur(
 
 
 @rule("gather", always=True)
-def gather(walk: Walk, op: Op, operand: Value, index: Value) -> np.ndarray | None:
+def gather(walk: Walk, op: Op, operand: AbstractValue, index: AbstractValue) -> np.ndarray | None:
     if operand.labels is None:
         return None
     if index.known and index.known.sources & walk.ignored:
@@ -77,7 +81,9 @@ def gather(walk: Walk, op: Op, operand: Value, index: Value) -> np.ndarray | Non
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 @rule("scatter", "scatter-add", always=True)
-def scatter(walk: Walk, op: Op, operand: Value, index: Value, updates: Value) -> np.ndarray | None:
+def scatter(
+    walk: Walk, op: Op, operand: AbstractValue, index: AbstractValue, updates: AbstractValue
+) -> np.ndarray | None:
     if not op.outputs[0].inexact or not (operand.varies or updates.varies or operand.known):
         return None
     tape, windows, old = walk.tape, Windows.of(op), walk.labels(operand)
@@ -98,14 +104,18 @@ def scatter(walk: Walk, op: Op, operand: Value, index: Value, updates: Value) ->
     return tape.add(old, arriving)
 
 
-def _read_starts(walk: Walk, starts: tuple[Value, ...]) -> tuple[list[int], tuple[int, ...]]:
+def _read_starts(
+    walk: Walk, starts: tuple[AbstractValue, ...]
+) -> tuple[list[int], tuple[int, ...]]:
     read = [walk.read(start) if start.is_known else None for start in starts]
     unknown = tuple(axis for axis, start in enumerate(read) if start is None)
     return [0 if start is None else int(start) for start in read], unknown
 
 
 @rule("dynamic_slice", always=True)
-def dynamic_slice(walk: Walk, op: Op, operand: Value, *starts: Value) -> np.ndarray | None:
+def dynamic_slice(
+    walk: Walk, op: Op, operand: AbstractValue, *starts: AbstractValue
+) -> np.ndarray | None:
     if operand.labels is None:
         return None
     shape = op.outputs[0].shape
@@ -116,7 +126,9 @@ def dynamic_slice(walk: Walk, op: Op, operand: Value, *starts: Value) -> np.ndar
 
 
 @rule("dynamic_update_slice")
-def dynamic_update(walk: Walk, op: Op, operand: Value, update: Value, *starts: Value) -> np.ndarray:
+def dynamic_update(
+    walk: Walk, op: Op, operand: AbstractValue, update: AbstractValue, *starts: AbstractValue
+) -> np.ndarray:
     firsts, unknown = _read_starts(walk, starts)
     unknown = tuple(axis for axis in unknown if update.shape[axis] < operand.shape[axis])
     sizes = tuple(operand.shape[k] if k in unknown else n for k, n in enumerate(update.shape))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._program.control import linear_solve_parts
 from ..._program.program import Op
-from ..walk import Value, Walk, rule
+from ..walk import AbstractValue, Walk, rule
 
 _FACTORIZATIONS = """
     cholesky cholesky_update eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur
@@ -14,21 +14,21 @@ _FACTORIZATIONS = """
 """
 
 
-def _by_member(walk: Walk, operands: tuple[Value, ...], batch: int) -> np.ndarray:
+def _by_member(walk: Walk, operands: tuple[AbstractValue, ...], batch: int) -> np.ndarray:
     """Any function of each batch member's elements."""
     sums = [walk.tape.sum(walk.labels(o), tuple(range(batch, len(o.shape)))) for o in operands]
     return walk.tape.curve(walk.tape.add(*(s.reshape(s.shape[:batch]) for s in sums)))
 
 
 @rule(*_FACTORIZATIONS.split())
-def factorization(walk: Walk, op: Op, *operands: Value) -> list[np.ndarray]:
+def factorization(walk: Walk, op: Op, *operands: AbstractValue) -> list[np.ndarray]:
     batch = len(operands[0].shape) - 2
     labels = _by_member(walk, operands, batch)
     return [labels.reshape(labels.shape + (1,) * (len(v.shape) - batch)) for v in op.outputs]
 
 
 @rule("triangular_solve", "tridiagonal_solve")
-def solve(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
+def solve(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     *matrix, rhs = operands
     inverse = _by_member(walk, tuple(matrix), len(rhs.shape) - 2)[..., None, None]
     mixed = walk.tape.sum(walk.labels(rhs), (-2 if op.params.get("left_side", True) else -1,))
@@ -36,17 +36,21 @@ def solve(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
 
 
 @rule("custom_linear_solve")
-def implicit_solve(walk: Walk, op: Op, *operands: Value) -> list[Any]:
+def implicit_solve(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
     """For A x = b, a derivative of x is a solve with those of b and of A times lower ones of x."""
     multiply, solver, (of_matrix, of_solver, rhs) = linear_solve_parts(op, operands)
     inner = walk.inside(op)
     # JAX runs the solver on tangents. It differentiates neither that nor its constants.
     solving = walk.inside(op, order=0, on_tangents=True)
-    of_solver = tuple(value if value.is_known else Value(value.shape) for value in of_solver)
+    of_solver = tuple(
+        value if value.is_known else AbstractValue(value.shape) for value in of_solver
+    )
     results = solving.run(solver, [*of_solver, *rhs])
     for _ in range(2 if any(value.varies for value in of_matrix) else 0):
         products = inner.run(multiply, [*of_matrix, *results[: len(rhs)]])
         pairs = zip(products, rhs, strict=True)
-        sums = [Value.labelled(walk.tape.add(walk.labels(p), walk.labels(b))) for p, b in pairs]
+        sums = [
+            AbstractValue.labelled(walk.tape.add(walk.labels(p), walk.labels(b))) for p, b in pairs
+        ]
         results = solving.run(solver, [*of_solver, *sums])
     return [result.labels for result in results]

@@ -7,7 +7,7 @@ import numpy as np
 from ..._program.moves import stack_of_rows
 from ..._program.program import Op
 from ..tape import FIXED, ZERO, Tape
-from ..walk import Value, Walk, rule
+from ..walk import AbstractValue, Walk, rule
 from .reductions import windows
 
 # Past this many terms, a product is described by its rows and columns, which can only add entries.
@@ -17,7 +17,7 @@ _TERMS_PER_ELEMENT = 64
 
 
 @rule("dot_general", always=True)
-def dot_general(walk: Walk, op: Op, lhs: Value, rhs: Value) -> np.ndarray | None:
+def dot_general(walk: Walk, op: Op, lhs: AbstractValue, rhs: AbstractValue) -> np.ndarray | None:
     if not op.outputs[0].inexact:
         return None
     (left_summed, right_summed), (left_batch, right_batch) = op.params["dimension_numbers"]
@@ -27,7 +27,7 @@ def dot_general(walk: Walk, op: Op, lhs: Value, rhs: Value) -> np.ndarray | None
 
 
 @rule("conv_general_dilated")
-def convolution(walk: Walk, op: Op, lhs: Value, rhs: Value) -> np.ndarray | None:
+def convolution(walk: Walk, op: Op, lhs: AbstractValue, rhs: AbstractValue) -> np.ndarray | None:
     if not op.outputs[0].size:
         return None
     params = op.params

@@ -9,18 +9,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._program.moves import pad
 from ..._program.program import Op
 from ..tape import FIXED
-from ..walk import Value, Walk, rule
+from ..walk import AbstractValue, Walk, rule
 
 
 @rule("reduce_sum", "reduce_max", "reduce_min")
-def reduce_linearly(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+def reduce_linearly(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
     return walk.tape.sum(walk.labels(operand), tuple(op.params["axes"])).reshape(
         op.outputs[0].shape
     )
 
 
 @rule("reduce_prod")
-def reduce_product(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+def reduce_product(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
     axes = op.params["axes"]
     count = math.prod(operand.shape[axis] for axis in axes)
     factors = np.moveaxis(walk.labels(operand), axes, range(len(axes)))
@@ -33,14 +33,14 @@ def reduce_product(walk: Walk, op: Op, operand: Value) -> np.ndarray:
 
 
 @rule("reduce")
-def reduce_by_any_function(walk: Walk, op: Op, *operands: Value) -> np.ndarray:
+def reduce_by_any_function(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     labels = walk.tape.add(*map(walk.labels, operands))
     summed = walk.tape.sum(labels, tuple(op.params["dimensions"]))
     return walk.tape.curve(summed.reshape(op.outputs[0].shape))
 
 
 @rule("cumsum", "cummax", "cummin", "cumprod", "cumlogsumexp")
-def cumulative(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+def cumulative(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
     axis, direction = op.params["axis"], -1 if op.params["reverse"] else 1
     labels = walk.tape.running_sum(np.moveaxis(walk.labels(operand), axis, -1)[..., ::direction])
     labels = np.moveaxis(labels[..., ::direction], -1, axis)
@@ -48,7 +48,7 @@ def cumulative(walk: Walk, op: Op, operand: Value) -> np.ndarray:
 
 
 @rule("sort")
-def sort(walk: Walk, op: Op, *operands: Value) -> list[np.ndarray]:
+def sort(walk: Walk, op: Op, *operands: AbstractValue) -> list[np.ndarray]:
     axis, keys = op.params["dimension"], operands[: op.params["num_keys"]]
     exact = [key.known.array for key in keys if key.known and key.is_known and not key.known.error]
     if len(exact) < len(keys) or not op.params["is_stable"]:
@@ -61,12 +61,12 @@ def sort(walk: Walk, op: Op, *operands: Value) -> list[np.ndarray]:
 
 
 @rule("top_k")
-def top_k(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+def top_k(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
     return walk.tape.sum(walk.labels(operand), (op.params.get("axis", -1),))
 
 
 @rule("fft")
-def fourier(walk: Walk, op: Op, operand: Value) -> np.ndarray:
+def fourier(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
     return walk.tape.sum(walk.labels(operand), tuple(range(-len(op.params["fft_lengths"]), 0)))
 
 
@@ -88,7 +88,7 @@ def windows(
 
 @rule("reduce_window_sum", "reduce_window_max", "reduce_window_min", "reduce_window")
 @rule("select_and_gather_add")
-def reduce_window(walk: Walk, op: Op, *operands: Value) -> np.ndarray | None:
+def reduce_window(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray | None:
     if not op.outputs[0].size:
         return None
     # The second operand of a pooling derivative only picks the element.
@@ -104,7 +104,7 @@ def reduce_window(walk: Walk, op: Op, *operands: Value) -> np.ndarray | None:
 
 
 @rule("select_and_scatter_add")
-def unpool(walk: Walk, op: Op, source: Value, operand: Value) -> np.ndarray:
+def unpool(walk: Walk, op: Op, source: AbstractValue, operand: AbstractValue) -> np.ndarray:
     """The gradient of a max-pool: each window's value goes to any one element of the window."""
     size, undilated = math.prod(operand.shape), (1,) * len(operand.shape)
     sizes, strides = op.params["window_dimensions"], op.params["window_strides"]

@@ -10,7 +10,7 @@ from ..._probing.schedule import Schedule, compress, gathered, narrow_colors
 from ..._probing.schemes import Primal, make_prober
 from ..._probing.steps import StepRule
 from ..._probing.substitution import Substitution, plan_sources, substitute
-from .interface import Point, Route
+from .interface import EvaluationPoint, Route
 from .problems import HessianProblem
 
 
@@ -40,7 +40,7 @@ class ColoringRoute(Route[HessianProblem]):
             None if problem.options.is_exact else problem.indices,
         )
 
-    def evaluate(self, problem: HessianProblem, point: Point) -> tuple[jax.Array, Primal]:
+    def evaluate(self, problem: HessianProblem, point: EvaluationPoint) -> tuple[jax.Array, Primal]:
         options = problem.options
         prober = make_prober(options.method, point.gradient, point.x, self.step_rule, point.eps)
         sums = compress(prober, self.colors, self.probes[0], self.schedule, options.mesh)

@@ -15,13 +15,13 @@ from ..._base.layout import Layout
 from ..._base.replication import alike_on_all_devices
 from ..._base.xla import STATIC, Array
 from ..._detection.sparsity import TooDense
-from ..._kernels.graph.differentiate import Entries, jacobian
-from ..._kernels.graph.nodes import Graph, Lanes, Node
+from ..._kernels.graph.differentiate import DerivativeNodes, jacobian
+from ..._kernels.graph.nodes import ExpressionGraph, Lanes, Node
 from ..._kernels.unroll.kernel import lanes_of
 from ..._kernels.unroll.vector import unroll_function
 from ..._probing.schemes import Primal
 from ..._program.settle import settle
-from .interface import Declined, Point, Route
+from .interface import EvaluationPoint, Route, RouteDeclined
 from .kernels import KernelRoute
 from .pinned import any_differs, index_arguments, narrowed
 from .problems import HessianProblem
@@ -68,7 +68,7 @@ class GradientKernels(Route[HessianProblem]):
             # `tune` will time it, so only a rest that is probed makes an estimate worth asking for.
             kernels = KernelRoute.of(unrolled, problem, planner, int(bool(unrolled.rest)), limit)
         except TooDense:
-            raise Declined(note=f"kernels were passed over, for {unrolled.reason}") from None
+            raise RouteDeclined(note=f"kernels were passed over, for {unrolled.reason}") from None
         sample = _Sample(
             gradient.layout,
             gradient.signature,
@@ -82,7 +82,7 @@ class GradientKernels(Route[HessianProblem]):
     def is_unrivalled(self, problem: HessianProblem) -> bool:
         return self.kernels.is_unrivalled(problem)
 
-    def evaluate(self, problem: HessianProblem, point: Point) -> tuple[jax.Array, Primal]:
+    def evaluate(self, problem: HessianProblem, point: EvaluationPoint) -> tuple[jax.Array, Primal]:
         sample, probing, argnums = self.sample, self.probing, problem.options.argnums
         signature, leaves = split(point.call.without_variable(argnums))
         if probing and not (
@@ -93,7 +93,7 @@ class GradientKernels(Route[HessianProblem]):
         ):
             return probing.evaluate(problem, point)
 
-        def values(route: Route[HessianProblem] | KernelRoute, at: Point) -> jax.Array:
+        def values(route: Route[HessianProblem] | KernelRoute, at: EvaluationPoint) -> jax.Array:
             found = route.evaluate(problem, at)[0].astype(at.x.dtype)
             return alike_on_all_devices([found, at.x, *leaves])[0]
 
@@ -113,7 +113,9 @@ class GradientKernels(Route[HessianProblem]):
         return f"{self.kernels.describe(problem)}{others}"
 
 
-def _lower_triangle(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse: bool) -> Entries:
+def _lower_triangle(
+    graph: ExpressionGraph, weighted: Sequence[tuple[Node, Node]], reverse: bool
+) -> DerivativeNodes:
     """Each term gives what it adds on and below the diagonal, with no use of its own symmetry.
 
     The gradient's terms need have none, since one term of the objective may lie in several.
@@ -127,7 +129,7 @@ def _lower_triangle(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse
 
     found = jacobian(graph, weighted, reverse, is_wanted)
     waiting = {(lanes_of(row), lanes_of(col)): node for (row, col), node in found.items()}
-    entries: Entries = {}
+    entries: DerivativeNodes = {}
     for place in found:
         row, col = map(lanes_of, place)
         if (node := waiting.pop((row, col), None)) is None:

@@ -14,10 +14,10 @@ from ..._probing.schedule import Schedule
 from ..._probing.schemes import Primal
 from .problems import Problem
 
-Asked = TypeVar("Asked", bound=Problem)
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
-class Point(NamedTuple):
+class EvaluationPoint(NamedTuple):
     """Where the matrix is asked for, inside a trace."""
 
     x: jax.Array
@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Route(ABC, Generic[Asked]):
+class Route(ABC, Generic[AnyProblem]):
     """A way to a problem's stored entries. Each subclass is registered as a pytree."""
 
     # The value of `route=` that forces it.
@@ -40,23 +40,23 @@ class Route(ABC, Generic[Asked]):
 
     @classmethod
     @abstractmethod
-    def plan(cls, problem: Asked, forced: bool) -> Self:
-        """Raises `Declined` if it cannot serve, or, unless `forced`, would not be the fastest."""
+    def plan(cls, problem: AnyProblem, forced: bool) -> Self:
+        """Raises `RouteDeclined` if it cannot serve or, unless `forced`, would be slower."""
 
     @abstractmethod
-    def evaluate(self, problem: Asked, point: Point) -> tuple[jax.Array, Primal]:
+    def evaluate(self, problem: AnyProblem, point: EvaluationPoint) -> tuple[jax.Array, Primal]:
         """The stored entries. A Hessian's are exactly symmetric."""
 
     @abstractmethod
-    def describe(self, problem: Asked) -> str:
+    def describe(self, problem: AnyProblem) -> str:
         """Its part of the engine's `repr`."""
 
-    def is_unrivalled(self, problem: Asked) -> bool:
+    def is_unrivalled(self, problem: AnyProblem) -> bool:
         """Whether it is so sure to be the fastest that `tune` need compile no other."""
         return False
 
 
-class Declined(ValueError):
+class RouteDeclined(ValueError):
     """A route does not take a problem. The message is for a user who forced it."""
 
     def __init__(self, message: str = "", note: str = "") -> None:
@@ -68,7 +68,7 @@ class Declined(ValueError):
 def exact_detection(problem: Problem, route: str) -> Detection[Any]:
     """For the routes that take the function apart."""
     if problem.detection is None or not problem.options.is_exact:
-        raise Declined(
+        raise RouteDeclined(
             f"route={route!r} needs detection and an exact method. Drop pattern= and method=."
         )
     return problem.detection

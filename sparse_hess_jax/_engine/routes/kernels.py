@@ -14,14 +14,14 @@ from ..._base.xla import STATIC
 from ..._kernels.assembly import Assembler, HessianAssembler
 from ..._kernels.backends.backend import Backend, Emitted
 from ..._kernels.backends.choice import emit
-from ..._kernels.backends.price import Price
+from ..._kernels.backends.price import CostEstimate
 from ..._kernels.unroll.kernel import Unrolled, unroll_objective
 from ..._kernels.unroll.vector import unroll_function
 from ..._probing.schedule import Schedule
 from ..._probing.schemes import Primal
 from ..._program.program import Program
 from ..._program.work import LEAST_GAIN
-from .interface import Declined, Point, Route, exact_detection
+from .interface import EvaluationPoint, Route, RouteDeclined, exact_detection
 from .problems import Problem
 from .rest import Rest, RestPlanner
 
@@ -34,14 +34,14 @@ class _Code:
     data: Program
     description: str
     backend: Backend
-    price: Price
+    price: CostEstimate
     # Why the first of the terms that are probed could not be unrolled.
     reason: str
     # Whether some term has an entry outside the pattern, which is left out.
     has_dropped: bool
 
 
-def _beats_probing(price: Price, times: float, problem: Problem) -> bool:
+def _beats_probing(price: CostEstimate, times: float, problem: Problem) -> bool:
     return price.beats_probing(times, problem.least_probes, problem.rough_probes)
 
 
@@ -66,7 +66,7 @@ class KernelRoute(Route[Problem]):
             # Another route can serve any program, so nobody who did not ask for this one fails.
             if forced or is_strict():
                 raise
-            raise Declined(note=f"kernels were passed over, for {error!r}") from error
+            raise RouteDeclined(note=f"kernels were passed over, for {error!r}") from error
         planner = RestPlanner(found.program, found.pinned, found.reads_amounts, problem.options)
         return cls.of(unrolled, problem, planner, 0 if forced else LEAST_GAIN)
 
@@ -79,13 +79,13 @@ class KernelRoute(Route[Problem]):
         least_gain: float,
         rest_limit: int = MAX_ENTRIES,
     ) -> Self:
-        """Raises `Declined` unless it should be `least_gain` times as fast as coloring."""
+        """Raises `RouteDeclined` unless it should be `least_gain` times as fast as coloring."""
         x, backend = unrolled.data.inputs[0], planner.backend
         plan = planner.by_term(unrolled.rest) if unrolled.rest else None
-        price = Price.of(unrolled, planner.whole, backend, plan.price if plan else None)
+        price = CostEstimate.of(unrolled, planner.whole, backend, plan.price if plan else None)
         if least_gain and not _beats_probing(price, least_gain, problem):
             note = unrolled.reason and f"kernels were passed over, for {unrolled.reason}"
-            raise Declined("the cost model expects probing to be about as fast", note)
+            raise RouteDeclined("the cost model expects probing to be about as fast", note)
         if unrolled.rest and plan is None:
             plan = planner.together(unrolled.rest, rest_limit)
         elif unrolled.rest and plan and unrolled.kernels:
@@ -113,7 +113,7 @@ class KernelRoute(Route[Problem]):
         price, is_reliable = self.code.price, self.code.backend.has_reliable_prices
         return is_reliable and _beats_probing(price, _CERTAIN_GAIN, problem)
 
-    def evaluate(self, problem: Problem, point: Point) -> tuple[jax.Array, Primal]:
+    def evaluate(self, problem: Problem, point: EvaluationPoint) -> tuple[jax.Array, Primal]:
         data, variable = self.code.data, self.code.data.inputs[0]
         x = point.x.astype(variable.dtype)
         # The programs of a vector function read x once more, after the arguments.
@@ -142,7 +142,7 @@ class TermRoute(KernelRoute):
     @classmethod
     def plan(cls, problem: Problem, forced: bool) -> Self:
         if not forced:
-            raise Declined("the route 'kernels' includes it")
+            raise RouteDeclined("the route 'kernels' includes it")
         found = exact_detection(problem, cls.name)
         nothing = Unrolled([], Program(found.program.inputs, [], []), found.program, "")
         planner = RestPlanner(found.program, found.pinned, found.reads_amounts, problem.options)

@@ -17,7 +17,7 @@ from ..._kernels.unroll.kernel import Unrolled
 from ..._pattern import Pattern
 from ..._pattern.structure import Entries, Structure
 from ..._probing.steps import StepRule
-from ..._program.modes import Function, forward_obstacle, reverse_obstacle
+from ..._program.modes import ArrayFunction, forward_obstacle, reverse_obstacle
 from ..._program.objective import Objective
 from ..._program.program import Program
 from .options import Options
@@ -115,7 +115,7 @@ class JacobianProblem(Problem):
         pattern: Entries,
         options: Options,
         detection: Detection[Entries] | None = None,
-        sample: tuple[Function, Sequence[Any]] | None = None,
+        sample: tuple[ArrayFunction, Sequence[Any]] | None = None,
     ) -> None:
         """Without detection, `sample` is the function from flat x, and arrays like its inputs."""
         super().__init__(pattern, options, detection)
@@ -156,7 +156,7 @@ class JacobianProblem(Problem):
         return forward_obstacle(*self._function)
 
     @property
-    def _function(self) -> tuple[Function, Sequence[Any]]:
+    def _function(self) -> tuple[ArrayFunction, Sequence[Any]]:
         if self._sample is not None:
             return self._sample
         program: Program = cast(Detection[Entries], self.detection).program

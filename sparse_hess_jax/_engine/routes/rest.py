@@ -22,7 +22,7 @@ from ..._probing.schedule import Schedule
 from ..._program.program import Program, Var
 from ..._program.work import probe_work
 from .coloring import ColoringRoute
-from .interface import Point, exact_detection
+from .interface import EvaluationPoint, exact_detection
 from .options import Options
 from .problems import HessianProblem, JacobianProblem, Problem
 from .two_sided import TwoSidedRoute
@@ -42,7 +42,9 @@ class Rest:
     values: Var = field(metadata=STATIC)
     route: ColoringRoute | TwoSidedRoute
 
-    def evaluate(self, point: Point, arguments: list[jax.Array], schedule: Schedule) -> jax.Array:
+    def evaluate(
+        self, point: EvaluationPoint, arguments: list[jax.Array], schedule: Schedule
+    ) -> jax.Array:
         program, x = exact_detection(self.problem, "terms").program, point.x
         if self.is_by_term:
             arguments = [*arguments, x]

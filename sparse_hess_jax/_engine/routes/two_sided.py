@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..._base.xla import Array
 from ..._probing.schedule import Schedule, compress, gathered, narrow_colors
 from ..._probing.schemes import Primal, make_prober
-from .interface import Point, Route
+from .interface import EvaluationPoint, Route
 from .problems import JacobianProblem
 
 
@@ -33,7 +33,9 @@ class TwoSidedRoute(Route[JacobianProblem]):
             coloring.sources(problem.structure),
         )
 
-    def evaluate(self, problem: JacobianProblem, point: Point) -> tuple[jax.Array, Primal]:
+    def evaluate(
+        self, problem: JacobianProblem, point: EvaluationPoint
+    ) -> tuple[jax.Array, Primal]:
         primal: Primal = lambda: point.gradient(point.x)  # noqa: E731
         results = []
         for method, colors, count in zip(("jvp", "vjp"), self.colors, self.probes, strict=True):

@@ -22,7 +22,7 @@ class Emitted(Protocol):
     def __call__(self, *operands: jax.Array) -> jax.Array: ...
 
 
-class Rates(NamedTuple):
+class UnitCosts(NamedTuple):
     """Nanoseconds, fitted to the benchmarks. All but `start` are for each term."""
 
     operation: float
@@ -37,7 +37,7 @@ class Rates(NamedTuple):
 
 
 class Backend(ABC):
-    rates: ClassVar[Rates]
+    rates: ClassVar[UnitCosts]
     # Whether it runs faster when terms that add to the same sums lie next to each other.
     wants_sorted_terms: ClassVar[bool] = False
     # Whether its prices are close enough that `tune` may skip the routes that are far dearer.

@@ -26,7 +26,7 @@ class _Read(NamedTuple):
     held: int
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     result: int
     op: Op
     operands: list[int]
@@ -40,7 +40,7 @@ class JaxKernel:
         self._reads: dict[int, _Read] = {}
         self._constants: dict[int, np.ndarray] = {}
         # By how many operations that are held in memory come before, and whether they are such.
-        self._stages: dict[tuple[int, bool], list[_Step]] = defaultdict(list)
+        self._stages: dict[tuple[int, bool], list[_Instruction]] = defaultdict(list)
         places: dict[Lanes, int] = {}
         depth: dict[int, int] = defaultdict(int)
         for node in summand.nodes:
@@ -61,7 +61,7 @@ class JaxKernel:
                 operands, is_held = [o.number for o in node.operands], node.name in _HELD_IN_MEMORY
                 before = max(depth[operand] for operand in operands)
                 depth[k] = before + is_held
-                self._stages[before, is_held].append(_Step(k, node.detail, operands))
+                self._stages[before, is_held].append(_Instruction(k, node.detail, operands))
         # XLA would drop the addition of a zero that it can see, which changes the sign of a zero.
         added = (o for node in summand.nodes if node.name in ("add", "sub") for o in node.operands)
         self._added_zeros = {operand.number for operand in added if operand.equals(0)}
@@ -94,7 +94,7 @@ class JaxKernel:
         return [values[k] for k in self.results]
 
 
-def _computed(steps: list[_Step], given: Mapping[int, jax.Array]) -> dict[int, jax.Array]:
+def _computed(steps: list[_Instruction], given: Mapping[int, jax.Array]) -> dict[int, jax.Array]:
     values = dict(given)
     for result, op, numbers in steps:
         operands = [values[k] for k in numbers]

@@ -15,7 +15,7 @@ from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
 from ..._program.program import Var
 from ..._program.work import ONE_AT_A_TIME
 from ..graph.summation import DROPPED, Summation, with_data
-from .backend import Backend, Rates
+from .backend import Backend, UnitCosts
 from .emit_jax import JaxKernel
 
 # On a CPU, terms whose vectors would need fresh pages on every call run in blocks of this size.
@@ -35,7 +35,7 @@ class JaxBackend(Backend):
     # Why no other back end was taken.
     reason: str
 
-    rates = Rates(0.3, 1.0, 3.0, 0.5, 50.0, ONE_AT_A_TIME)
+    rates = UnitCosts(0.3, 1.0, 3.0, 0.5, 50.0, ONE_AT_A_TIME)
 
     def obstacle(self, dtype: np.dtype) -> str:
         return ""

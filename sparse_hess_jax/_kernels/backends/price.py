@@ -10,7 +10,7 @@ from ..unroll.kernel import Unrolled
 from .backend import Backend
 
 
-class Price(NamedTuple):
+class CostEstimate(NamedTuple):
     kernels: float
     # Of one probe: of the terms that are left, and of the whole program.
     rest_probe: float
@@ -21,7 +21,7 @@ class Price(NamedTuple):
     @classmethod
     def of(
         cls, unrolled: Unrolled, program: Program, backend: Backend, by_term: float | None
-    ) -> "Price":
+    ) -> "CostEstimate":
         own, data = sum(map(backend.price, unrolled.kernels)), unrolled.data
         rest = probe_work(unrolled.rest) if unrolled.rest else 0.0
         return cls(own + work(data, len(data.inputs)), rest, probe_work(program), by_term or inf)

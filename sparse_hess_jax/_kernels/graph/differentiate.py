@@ -10,9 +10,18 @@ from operator import or_
 
 from ..._program.derivatives import cotangent_program, tangent_program
 from ..._program.program import Op, Program, Var
-from .nodes import SHORTCUT, TANGENT, VARIABLE, WITH_RULE, Graph, Node, in_order, parameters
+from .nodes import (
+    SHORTCUT,
+    TANGENT,
+    VARIABLE,
+    WITH_RULE,
+    ExpressionGraph,
+    Node,
+    in_order,
+    parameters,
+)
 
-Entries = dict[tuple[Node, Node], Node]
+DerivativeNodes = dict[tuple[Node, Node], Node]
 
 _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
 # Their one active operand's change is their own.
@@ -20,7 +29,9 @@ _PASSING = (WITH_RULE, TANGENT, SHORTCUT)
 _RULES: dict[Hashable, Program] = {}
 
 
-def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse: bool) -> Entries:
+def hessian(
+    graph: ExpressionGraph, weighted: Sequence[tuple[Node, Node]], reverse: bool
+) -> DerivativeNodes:
     """One triangle of the Hessian of a sum of terms times their weights, by pairs of variables.
 
     `reverse` is the mode of the outer derivative. The modes agree where both are finite, but each
@@ -40,11 +51,11 @@ def hessian(graph: Graph, weighted: Sequence[tuple[Node, Node]], reverse: bool) 
 
 
 def jacobian(
-    graph: Graph,
+    graph: ExpressionGraph,
     weighted: Sequence[tuple[Node, Node]],
     reverse: bool,
     is_wanted: Callable[[Node, Node], bool] = lambda row, column: True,
-) -> Entries:
+) -> DerivativeNodes:
     """Each weight is linear in some multipliers. The entries are by one of those and a variable."""
     rows = pull_back(graph, [pair[::-1] for pair in weighted], is_multiplier)
     outer = _by_rows if reverse else _by_columns
@@ -52,12 +63,12 @@ def jacobian(
 
 
 def _by_rows(
-    graph: Graph,
+    graph: ExpressionGraph,
     rows: Mapping[Node, Node],
     variables: Sequence[Node],
     is_wanted: Callable[[Node, Node], bool],
-) -> Entries:
-    entries: Entries = {}
+) -> DerivativeNodes:
+    entries: DerivativeNodes = {}
     for row, node in rows.items():
         columns = {column for column in variables if is_wanted(row, column)}
         seed = node, graph.constant(1, node.dtype)
@@ -67,18 +78,18 @@ def _by_rows(
 
 
 def _by_columns(
-    graph: Graph,
+    graph: ExpressionGraph,
     rows: Mapping[Node, Node],
     variables: Sequence[Node],
     is_wanted: Callable[[Node, Node], bool],
-) -> Entries:
+) -> DerivativeNodes:
     # Bit k says that a node depends on variable k. Many small terms then cost their sum.
     support = {variable: 1 << k for k, variable in enumerate(variables)}
     for node in _reached([*rows.values()], reverse=False):
         support[node] = reduce(
             or_, map(support.__getitem__, _edges(node, False)), support.get(node, 0)
         )
-    entries: Entries = {}
+    entries: DerivativeNodes = {}
     for k, column in enumerate(variables):
 
         def moves(node: Node, k: int = k) -> bool:
@@ -90,8 +101,8 @@ def _by_columns(
     return entries
 
 
-def _symmetric_part(graph: Graph, entries: Entries) -> Entries:
-    triangle: Entries = {}
+def _symmetric_part(graph: ExpressionGraph, entries: DerivativeNodes) -> DerivativeNodes:
+    triangle: DerivativeNodes = {}
     for (row, column), entry in entries.items():
         other = entries.get((column, row)) or graph.constant(0, entry.dtype)
         if (column, row) not in triangle:
@@ -112,7 +123,10 @@ def variables_of(roots: Sequence[Node], reverse: bool) -> list[Node]:
 
 
 def derivatives(
-    graph: Graph, roots: Sequence[Node], leaf: Node, moves: Callable[[Node], bool] | None = None
+    graph: ExpressionGraph,
+    roots: Sequence[Node],
+    leaf: Node,
+    moves: Callable[[Node], bool] | None = None,
 ) -> list[Node]:
     """Forward mode, by one variable, or by one tangent in which the roots are linear."""
     # The coefficient of a tangent is a value like any other, and will be differentiated.
@@ -121,7 +135,7 @@ def derivatives(
 
 
 def push_forward(
-    graph: Graph,
+    graph: ExpressionGraph,
     roots: Sequence[Node],
     seeds: Mapping[Node, Node],
     is_final: bool,
@@ -154,7 +168,7 @@ def is_multiplier(node: Node) -> bool:
 
 
 def pull_back(
-    graph: Graph,
+    graph: ExpressionGraph,
     weighted: Sequence[tuple[Node, Node]],
     is_wanted: Callable[[Node], bool],
     is_outer: bool = False,

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from functools import partial
 
-from .nodes import Graph, Node
+from .nodes import ExpressionGraph, Node
 
-Rows = list[list[Node]]
+NodeMatrix = list[list[Node]]
 
 
-def solve(graph: Graph, matrix: Rows, right_side: Sequence[Node]) -> list[Node]:
+def solve(graph: ExpressionGraph, matrix: NodeMatrix, right_side: Sequence[Node]) -> list[Node]:
     """The solution of `matrix @ x = right_side`.
 
     The derivatives of a quotient hold powers of its divisor. Those of Cramer's rule, or of a plain
@@ -27,12 +27,14 @@ def solve(graph: Graph, matrix: Rows, right_side: Sequence[Node]) -> list[Node]:
     return [element for (element,) in _eliminate(graph, product, sides, pivots=False)]
 
 
-def dot(graph: Graph, left: Sequence[Node], right: Sequence[Node]) -> Node:
+def dot(graph: ExpressionGraph, left: Sequence[Node], right: Sequence[Node]) -> Node:
     products = (graph.lax("mul", a, b) for a, b in zip(left, right, strict=True))
     return graph.sum(products, left[0].dtype)
 
 
-def _eliminate(graph: Graph, matrix: Rows, sides: Rows, pivots: bool) -> Rows:
+def _eliminate(
+    graph: ExpressionGraph, matrix: NodeMatrix, sides: NodeMatrix, pivots: bool
+) -> NodeMatrix:
     """Gaussian elimination for several right sides, with partial pivoting or without."""
     size, rows = len(matrix), [[*a, *b] for a, b in zip(matrix, sides, strict=True)]
 

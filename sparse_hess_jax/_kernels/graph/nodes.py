@@ -83,7 +83,7 @@ class Lanes:
         return bool((self.positions == self.positions[0]).all())
 
 
-class Graph:
+class ExpressionGraph:
     def __init__(self, most_nodes: int) -> None:
         self._nodes: dict[Hashable, Node] = {}
         self.most_nodes = most_nodes

@@ -16,7 +16,7 @@ from .nodes import (
     SHORTCUT,
     TABLE,
     WITH_RULE,
-    Graph,
+    ExpressionGraph,
     Lanes,
     Node,
     in_order,
@@ -71,11 +71,11 @@ class Summation:
     dtype: np.dtype
 
 
-def new_graph() -> Graph:
-    return Graph(_MOST_NODES)
+def new_graph() -> ExpressionGraph:
+    return ExpressionGraph(_MOST_NODES)
 
 
-def element(graph: Graph, var: Var, lanes: Lanes) -> Node:
+def element(graph: ExpressionGraph, var: Var, lanes: Lanes) -> Node:
     return graph.node(DATA, (), var.dtype, (var, lanes), (var, lanes))
 
 
@@ -102,7 +102,7 @@ def copy_of(
 
 def copied(
     nodes: Iterable[Node],
-    graph: Graph,
+    graph: ExpressionGraph,
     substitute: Callable[[Node, Sequence[Node]], Node | None] = lambda *_: None,
 ) -> dict[Node, Node]:
     """In another graph, without custom rules. `substitute` sees each node and its new operands."""

@@ -12,14 +12,14 @@ import numpy as np
 from ..._base.log import logger, stage
 from ..._detection.detect import Shortcut
 from ..._program.program import Program, Var
-from ..graph.differentiate import Entries, hessian, variables_of
+from ..graph.differentiate import DerivativeNodes, hessian, variables_of
 from ..graph.listing import listing
 from ..graph.nodes import (
     DATA,
     TANGENT,
     VARIABLE,
     CannotUnroll,
-    Graph,
+    ExpressionGraph,
     Lanes,
     Node,
     in_order,
@@ -30,7 +30,7 @@ from . import rules  # noqa: F401
 from .arrays import Arrays
 from .expand import MOST_COLUMNS, expand
 from .pattern import TermCode, shortcut
-from .tail import Tail
+from .tail import LinearTail
 from .unroller import TooManyVariables, Unroller, positions_in, refusal
 
 # A term's Hessian grows with the square of its variables, and XLA's time to compile with the
@@ -46,7 +46,7 @@ _GROWTH = 3
 
 
 # From each term and its weight.
-Differentiate = Callable[[Graph, Sequence[tuple[Node, Node]]], Entries]
+Differentiate = Callable[[ExpressionGraph, Sequence[tuple[Node, Node]]], DerivativeNodes]
 
 
 class Entry(NamedTuple):
@@ -90,7 +90,7 @@ class Unrolled(NamedTuple):
 @stage("unrolling and differentiating the terms")
 def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray], reverse: bool) -> Unrolled:
     """`reverse` is the mode of the outer derivative."""
-    tail = Tail.of(expand(program, program.inputs[:1]))
+    tail = LinearTail.of(expand(program, program.inputs[:1]))
     inputs = tail.program.inputs
     weights = tail.weights().applied_to(inputs)
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
@@ -114,7 +114,7 @@ def unroll_terms(
     def add(var: Var, weight: Var, table: np.ndarray) -> None:
         terms = table.shape[1]
         if terms not in unrollers:
-            unrollers[terms] = Unroller(arrays, Graph(_MOST_NODES), terms)
+            unrollers[terms] = Unroller(arrays, ExpressionGraph(_MOST_NODES), terms)
         unroller = unrollers[terms]
         lanes = list(map(unroller.lanes, table))
 
@@ -192,7 +192,7 @@ def lanes_of(leaf: Node) -> Lanes:
     return leaf.detail if leaf.name == VARIABLE else leaf.detail[1]
 
 
-def _kernel(found: Entries, terms: int, room: int) -> Kernel:
+def _kernel(found: DerivativeNodes, terms: int, room: int) -> Kernel:
     entries = [Entry(lanes_of(row), lanes_of(col), node) for (row, col), node in found.items()]
     nodes = in_order((entry.node for entry in entries), without_rules)
     if any(node.name == TANGENT for node in nodes):

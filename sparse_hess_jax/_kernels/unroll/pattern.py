@@ -15,14 +15,14 @@ import numpy as np
 from ..._detection.detect import Shortcut
 from ..._detection.sparsity import hessian_pattern
 from ..._detection.tape import FIXED, ZERO, Tape
-from ..._detection.walk import Known, Value, Walk
+from ..._detection.walk import AbstractValue, KnownValue, Walk
 from ..._program.control import name_in_jax
 from ..._program.program import Op, Program, Var
 from ..graph import nodes as kinds
 from ..graph.nodes import Node, in_order, without_shortcuts
 from .arrays import Arrays, flat_take
 from .rules.linalg import DETERMINANTS
-from .tail import Tail
+from .tail import LinearTail
 
 # With fewer terms or more kinds than this, it is quicker to walk the arrays.
 _LEAST_TERMS, _MOST_KINDS = 1_000, 64
@@ -38,7 +38,7 @@ class TermCode(NamedTuple):
 
 
 def shortcut(
-    tail: Tail, arrays: Arrays, code: Mapping[Var, TermCode], pinned: set[int]
+    tail: LinearTail, arrays: Arrays, code: Mapping[Var, TermCode], pinned: set[int]
 ) -> Shortcut | None:
     """Detection's way through the objective, if it can skip some arrays of terms."""
     program = tail.program
@@ -51,9 +51,13 @@ def shortcut(
 
 
 def _run(
-    tail: Tail, arrays: Arrays, code: Mapping[Var, TermCode], walk: Walk, inputs: Sequence[Value]
-) -> list[Value]:
-    program, held = tail.program, [Value(inputs[0].shape), *inputs[1:]]
+    tail: LinearTail,
+    arrays: Arrays,
+    code: Mapping[Var, TermCode],
+    walk: Walk,
+    inputs: Sequence[AbstractValue],
+) -> list[AbstractValue]:
+    program, held = tail.program, [AbstractValue(inputs[0].shape), *inputs[1:]]
     # With x held still, the walk is quick. It finds the zeros in the data, and any bad index.
     nodes = in_order((node for own in code.values() for node in own.columns), without_shortcuts)
     read = list(dict.fromkeys(node.detail[0] for node in nodes if node.name == kinds.DATA))
@@ -64,7 +68,7 @@ def _run(
     for var, own in code.items():
         walk.tape.op = arrays.producer[var]
         if (labels := _labels(walk, own, data)) is not None:
-            terms[var] = Value.labelled(labels.reshape(var.shape))
+            terms[var] = AbstractValue.labelled(labels.reshape(var.shape))
     others = [var for var in tail.terms if var not in terms]
     terms.update(
         zip(others, walk.run(program.between(program.inputs, others), inputs), strict=True)
@@ -85,7 +89,7 @@ def _is_alike(op: Op, arrays: Arrays) -> bool:
     )
 
 
-def _labels(walk: Walk, code: TermCode, data: Mapping[Var, Value]) -> np.ndarray | None:
+def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np.ndarray | None:
     """For each element, a node on the walk's tape with the same entries in the Hessian."""
     nodes = in_order(code.columns, without_shortcuts)
     masks = {node: mask for node in nodes if (mask := _mask(walk, node, data)) is not None}
@@ -125,10 +129,10 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, Value]) -> np.ndarray
     return labels
 
 
-def _mask(walk: Walk, node: Node, data: Mapping[Var, Value]) -> np.ndarray | None:
+def _mask(walk: Walk, node: Node, data: Mapping[Var, AbstractValue]) -> np.ndarray | None:
     """For each term, the value of a known boolean, or whether a number is known to be zero."""
     if node.name == kinds.TABLE:
-        value = Value(node.detail.shape, known=Known(node.detail))
+        value = AbstractValue(node.detail.shape, known=KnownValue(node.detail))
     elif node.name == kinds.DATA:
         value = data[node.detail[0]].map(lambda array: flat_take(array, node.detail[1].positions))
     else:
@@ -145,25 +149,29 @@ def _interactions(
 ) -> Iterator[np.ndarray]:
     """For each sum, and each of `count` kinds of term, a boolean matrix of the variables."""
     width, shape = len(variables), (count,)
-    walk, values = Walk(Tape(count * width), count * width**2), dict[Node, Value]()
+    walk, values = Walk(Tape(count * width), count * width**2), dict[Node, AbstractValue]()
     for node in nodes if width else ():
         operands = [values[operand] for operand in without_shortcuts(node)]
         if node.name == kinds.VARIABLE:
-            value = Value(shape, walk.tape.variables()[variables.index(node) :: width])
+            value = AbstractValue(shape, walk.tape.variables()[variables.index(node) :: width])
         elif node in masks and node.dtype != bool:
-            value = Value(shape, np.where(masks[node], np.int32(ZERO), np.int32(FIXED)))
+            value = AbstractValue(shape, np.where(masks[node], np.int32(ZERO), np.int32(FIXED)))
         elif node in masks or node.name == kinds.CONSTANT:
-            value = Value(shape, known=Known(np.broadcast_to(masks.get(node, node.detail), shape)))
+            value = AbstractValue(
+                shape, known=KnownValue(np.broadcast_to(masks.get(node, node.detail), shape))
+            )
         elif node.name == kinds.WITH_RULE:
-            value = Value(shape, np.maximum(walk.tape.add(*map(walk.labels, operands)), FIXED))
+            value = AbstractValue(
+                shape, np.maximum(walk.tape.add(*map(walk.labels, operands)), FIXED)
+            )
         elif node.name in (kinds.DATA, kinds.SHORTCUT, kinds.TANGENT):
-            value = operands[0] if operands else Value(shape)
+            value = operands[0] if operands else AbstractValue(shape)
         else:
             *given, result = (Var(shape, own.dtype) for own in (*node.operands, node))
             (value,) = walk.apply(Op(node.detail.eqn, given, [result]), operands)
         # A number is part of an array that varies, even if it does not vary in these terms.
         is_part = node.dtype != bool and node.name != kinds.CONSTANT
-        values[node] = Value(shape, walk.labels(value), varies=True) if is_part else value
+        values[node] = AbstractValue(shape, walk.labels(value), varies=True) if is_part else value
     for columns in sums if width else ():
         results = np.concatenate([walk.labels(values[column]) for column in columns])
         pattern, _ = hessian_pattern(walk.tape, results, walk.limit)

@@ -21,7 +21,7 @@ from ..._program.program import Op, Program, Var, trace, unflatten
 from ..graph.nodes import ABSENT, ELEMENTWISE
 from .arrays import Arrays
 from .expand import LONGEST_SUM
-from .tail import Tail
+from .tail import LinearTail
 
 _SLICES = ("slice", "split", "dynamic_slice")
 
@@ -119,7 +119,7 @@ def _before_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> tuple[Pr
     varying = program.downstream(inputs[:1])
     scatters = (op.outputs[0] for op in program.ops if op.name in ("scatter-add", "scatter-sub"))
     summed = program.downstream(varying.intersection(scatters))
-    tail = Tail.of(program, lambda op: op.outputs[0] in summed)
+    tail = LinearTail.of(program, lambda op: op.outputs[0] in summed)
     terms = Var((sum(var.size for var in tail.terms),), result.dtype)
 
     def total(flat: jax.Array, *others: jax.Array) -> list[jax.Array]:

@@ -13,7 +13,7 @@ from ..._program.linearity import is_linear
 from ..._program.program import Op, Program, Var, trace
 
 
-class Tail(NamedTuple):
+class LinearTail(NamedTuple):
     program: Program
     # The arrays of terms: the first results of curved operations on the way back from the value.
     terms: list[Var]
@@ -21,7 +21,7 @@ class Tail(NamedTuple):
     rest: Program
 
     @classmethod
-    def of(cls, program: Program, passes: Callable[[Op], bool] = lambda _: True) -> "Tail":
+    def of(cls, program: Program, passes: Callable[[Op], bool] = lambda _: True) -> "LinearTail":
         """It goes back through the linear operations that `passes` allows."""
         varying = program.downstream(program.inputs[:1])
         summed, terms = set(program.outputs), []

@@ -16,7 +16,7 @@ from ..graph.nodes import (
     TANGENT,
     VARIABLE,
     CannotUnroll,
-    Graph,
+    ExpressionGraph,
     Lanes,
     Node,
 )
@@ -31,8 +31,8 @@ class TooManyVariables(CannotUnroll):
 # A rule yields what it needs to have pulled, and is sent the node. That keeps Python's stack flat.
 Pull = Generator[tuple[Var, Lanes], Node, Node]
 # From the unroller, the operation, the result that is wanted and its lanes.
-Rule = Callable[["Unroller", Op, Var, Lanes], Pull]
-RULES: dict[str, Rule] = {}
+UnrollRule = Callable[["Unroller", Op, Var, Lanes], Pull]
+RULES: dict[str, UnrollRule] = {}
 
 _POSITIONS_HASHED = 1_000
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -40,8 +40,8 @@ CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _MOST_SHORTCUTS, _LONGEST_BODY = 128, 200
 
 
-def rule(*names: str) -> Callable[[Rule], Rule]:
-    def register(function: Rule) -> Rule:
+def rule(*names: str) -> Callable[[UnrollRule], UnrollRule]:
+    def register(function: UnrollRule) -> UnrollRule:
         RULES.update(dict.fromkeys(names, function))
         return function
 
@@ -51,7 +51,7 @@ def rule(*names: str) -> Callable[[Rule], Rule]:
 class Unroller:
     """For one number of terms."""
 
-    def __init__(self, arrays: Arrays, graph: Graph, terms: int) -> None:
+    def __init__(self, arrays: Arrays, graph: ExpressionGraph, terms: int) -> None:
         self.arrays, self.graph = arrays, graph
         # Every pull holds a position for each term, so a wide term must be given up early.
         self.variables_left = 0

@@ -21,11 +21,11 @@ import numpy as np
 from ..._base.log import stage
 from ..._program.moves import MOVES, Windows, summed_length
 from ..._program.program import Op, Program, Var, trace
-from ..graph.differentiate import Entries, jacobian
+from ..graph.differentiate import DerivativeNodes, jacobian
 from .arrays import Arrays
 from .expand import LONGEST_SUM, expand
 from .kernel import Unrolled, unroll_terms
-from .tail import Tail
+from .tail import LinearTail
 from .unroller import RULES
 
 # Unrolling a scatter-add computes each update again for every reader. Past this many updates to
@@ -39,13 +39,13 @@ def unroll_function(
     program: Program,
     pinned: Mapping[int, np.ndarray],
     reverse: bool,
-    differentiate: Callable[..., Entries] = jacobian,
+    differentiate: Callable[..., DerivativeNodes] = jacobian,
 ) -> Unrolled:
     """`reverse` is the mode of the derivative."""
     program = expand(program, program.inputs[:1])
     chain = _Chain(program, _long_sums(program, pinned))
     cut = chain.cut()
-    tail = Tail.of(cut, _Narrow(cut))
+    tail = LinearTail.of(cut, _Narrow(cut))
 
     def weights(multipliers: jax.Array, *held: jax.Array) -> list[jax.Array]:
         of_sums = chain.pull_back(held, chain.sums)(multipliers)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.host_loop import host_loop
-from ..._pattern.graph import Graph
+from ..._pattern.graph import AdjacencyGraph
 from .minimum_degree import minimum_degree
 
 try:
@@ -60,12 +60,14 @@ def fills_in() -> ValueError:
     )
 
 
-def is_within(graph: Graph, most: float) -> bool:
+def is_within(graph: AdjacencyGraph, most: float) -> bool:
     tree = best_elimination(graph, most, enough=most)
     return tree is not None and tree.fits_in_memory
 
 
-def best_elimination(graph: Graph, most: float, enough: float = 0.0) -> EliminationTree | None:
+def best_elimination(
+    graph: AdjacencyGraph, most: float, enough: float = 0.0
+) -> EliminationTree | None:
     """None past `most` work. The search ends at an order that needs only `enough`."""
     is_dense = graph.dense_rows()
     inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
@@ -87,7 +89,7 @@ def best_elimination(graph: Graph, most: float, enough: float = 0.0) -> Eliminat
     return tree(_nested_dissection(core), best.work if best else most) or best
 
 
-def _nested_dissection(graph: Graph) -> np.ndarray:
+def _nested_dissection(graph: AdjacencyGraph) -> np.ndarray:
     """By METIS (Karypis and Kumar 1998), which takes no edge from a vertex to itself."""
     index = pymetis.zero_copy_dtype()
     starts = graph.indptr.astype(index) - np.arange(graph.n + 1, dtype=index)
@@ -101,7 +103,9 @@ def ranks_of(order: np.ndarray) -> np.ndarray:
     return ranks
 
 
-def _tree(graph: Graph, order: np.ndarray, most: float, entries: float) -> EliminationTree | None:
+def _tree(
+    graph: AdjacencyGraph, order: np.ndarray, most: float, entries: float
+) -> EliminationTree | None:
     parent, counts = np.full(graph.n, -1, np.int32), np.zeros(graph.n, np.int32)
     seen = np.empty(graph.n, np.int32)
     work = _count(*graph, order, ranks_of(order), float(most), float(entries), parent, counts, seen)

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..._base.buckets import empty_buckets, insert, remove
 from ..._base.host_loop import host_loop
-from ..._pattern.graph import Graph
+from ..._pattern.graph import AdjacencyGraph
 
 # Columns grow as elimination goes on. Those still to come are taken to cost at least this share
 # of the latest, so that a hopeless search ends early.
 _LEAST_SHARE_AHEAD = 0.1
 
 
-def minimum_degree(graph: Graph, border: int, most: float) -> tuple[np.ndarray, float]:
+def minimum_degree(graph: AdjacencyGraph, border: int, most: float) -> tuple[np.ndarray, float]:
     """The order, and its work beside `border` dense rows; infinity past `most`."""
     order = np.empty(graph.n, np.int32)
     return order, _eliminate(*graph, *empty_buckets(graph.n, graph.n + 1), border, most, order)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base.host_loop import host_loop
 from ..._native import abi
-from ..._pattern.graph import Graph, mirror
+from ..._pattern.graph import AdjacencyGraph, mirror
 from .elimination import EliminationTree, ranks_of
 
 # `size` counts the columns of its subtree. The last five are offsets: of its rows, its entries of
@@ -69,7 +69,7 @@ class Supernodes(NamedTuple):
     nanoseconds: float
 
     @classmethod
-    def of(cls, graph: Graph, tree: EliminationTree, places: np.ndarray) -> "Supernodes":
+    def of(cls, graph: AdjacencyGraph, tree: EliminationTree, places: np.ndarray) -> "Supernodes":
         """`places` says where each entry of `graph` is stored."""
         width, size = np.ones((2, graph.n), np.int32)
         top, rank, cursor = np.empty((3, graph.n), np.int32)

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from ...._base.xla import platform
 from ...._native.support import obstacle
 from ...graph.summation import Summation
-from ..backend import Backend, Rates
+from ..backend import Backend, UnitCosts
 from .primitive import NativeSummation
 
 
@@ -18,7 +18,7 @@ class LlvmBackend(Backend):
     is_allowed: bool
     mesh: Mesh | None
 
-    rates = Rates(0.07, 0.5, 0.9, 0.07, 0.5, {})
+    rates = UnitCosts(0.07, 0.5, 0.9, 0.07, 0.5, {})
     wants_sorted_terms = has_reliable_prices = True
 
     def obstacle(self, dtype: np.dtype) -> str:

@@ -18,7 +18,7 @@ from ...._native import jit
 from ...._native.raw import WORD_BYTES
 from ...graph.nodes import Node
 from ...graph.summation import Summand, invariant
-from .instructions import Value, Writer, scalar_type
+from .instructions import IrValue, Writer, scalar_type
 
 FUNCTION = "terms"
 # Sums are kept in float64, whatever the terms' dtype.
@@ -30,7 +30,7 @@ _LEAST_PACKS = 8
 _BYTE, _INDEX = np.dtype(np.uint8), np.dtype(np.int32)
 
 
-class Loop(NamedTuple):
+class LoopCode(NamedTuple):
     text: str
     lanes: int
     block: int
@@ -38,7 +38,7 @@ class Loop(NamedTuple):
     own: list[Node]
 
 
-def emit(summand: Summand) -> Loop:
+def emit(summand: Summand) -> LoopCode:
     nodes = summand.nodes
     lanes = jit.vectors().bytes // max(n.dtype.itemsize for n in nodes if n.dtype.kind == "f")
     steady = invariant(nodes)
@@ -64,7 +64,7 @@ def emit(summand: Summand) -> Loop:
             body.value(node)
         for is_summed, k in uses.get(node, ()):
             (body.add_to_total if is_summed else body.store)(node, k)
-    return Loop(body.finish(), lanes, block, shared, own)
+    return LoopCode(body.finish(), lanes, block, shared, own)
 
 
 class _Body(Writer):
@@ -72,9 +72,9 @@ class _Body(Writer):
         super().__init__(lanes)
         self._shared = {node: WORD_BYTES * k for k, node in enumerate(shared)}
         self._own = {node: WORD_BYTES * block * k for k, node in enumerate(own)}
-        self._values: dict[Node, Value] = {}
+        self._values: dict[Node, IrValue] = {}
 
-    def value(self, node: Node) -> Value:
+    def value(self, node: Node) -> IrValue:
         if node not in self._values:
             operands = [self.value(operand) for operand in node.operands]
             self._values[node] = self.apply(node, operands) if operands else self._load(node)
@@ -91,7 +91,7 @@ class _Body(Writer):
             "%remaining = sub i64 %count, %first",
         ]
         remaining = self.splat(self.line("trunc i64 %remaining to i32"), _INDEX)
-        self._is_real = self.compare("lt", Value(f"<{numbers}>", _INDEX), remaining)
+        self._is_real = self.compare("lt", IrValue(f"<{numbers}>", _INDEX), remaining)
 
     def store(self, node: Node, k: int) -> None:
         place = self._at("%stored", k * self.lanes * SUM.itemsize)
@@ -101,8 +101,8 @@ class _Body(Writer):
     def add_to_total(self, node: Node, k: int) -> None:
         place = self._at("%totals", k * self.lanes * SUM.itemsize)
         share = self.convert(self.value(node), SUM)
-        share = self.where(self._is_real, share, Value("zeroinitializer", SUM))
-        total = Value(self.line(f"load {self.type(SUM)}, ptr {place}, align 8"), SUM)
+        share = self.where(self._is_real, share, IrValue("zeroinitializer", SUM))
+        total = IrValue(self.line(f"load {self.type(SUM)}, ptr {place}, align 8"), SUM)
         total = self.binary("fadd", total, share)
         self.lines.append(f"store {self.typed(total)}, ptr {place}, align 8")
 
@@ -126,10 +126,10 @@ class _Body(Writer):
     def _at(self, base: str, offset: int) -> str:
         return self.line(f"getelementptr i8, ptr {base}, i64 {offset}")
 
-    def _load(self, node: Node) -> Value:
+    def _load(self, node: Node) -> IrValue:
         # Other constants are read as data, since they may hold the number of terms.
         if node.equals(0) and not node.is_negative:
-            return Value("zeroinitializer", node.dtype)
+            return IrValue("zeroinitializer", node.dtype)
         stored = _BYTE if node.dtype.kind == "b" else node.dtype
         kind = scalar_type(stored)
         if node in self._shared:
@@ -138,5 +138,5 @@ class _Body(Writer):
         else:
             row = self._at("%own", self._own[node])
             place = self.line(f"getelementptr {kind}, ptr {row}, i64 %first")
-            value = Value(self.line(f"load {self.type(stored)}, ptr {place}, align 1"), stored)
+            value = IrValue(self.line(f"load {self.type(stored)}, ptr {place}, align 1"), stored)
         return self.convert(value, node.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._program.constants import is_understood
 from ...._program.program import Program, Var, trace
-from ...graph.nodes import CONSTANT, WITH_RULE, Graph, Node
+from ...graph.nodes import CONSTANT, WITH_RULE, ExpressionGraph, Node
 
 # From here on, these terms of the asymptotic series reach float64's rounding.
 _LEAST_FOR_SERIES = 10
@@ -18,7 +18,7 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 _PROGRAMS: dict[Hashable, Program] = {}
 
 
-def by_formula(graph: Graph, node: Node, operands: Sequence[Node]) -> Node | None:
+def by_formula(graph: ExpressionGraph, node: Node, operands: Sequence[Node]) -> Node | None:
     """`node` on other operands, in simpler primitives, if there is a formula for it."""
     if not operands or operands[0].dtype not in (np.float32, np.float64):
         return None
@@ -38,7 +38,9 @@ def by_formula(graph: Graph, node: Node, operands: Sequence[Node]) -> Node | Non
     return _run(graph, node.name, parameter, operands)
 
 
-def _run(graph: Graph, name: str, parameter: int | None, operands: Sequence[Node]) -> Node:
+def _run(
+    graph: ExpressionGraph, name: str, parameter: int | None, operands: Sequence[Node]
+) -> Node:
     dtypes = [operand.dtype for operand in operands]
     key = (name, parameter, *dtypes)
     if key not in _PROGRAMS:

@@ -23,7 +23,7 @@ _LIBM = {"rem": "fmod"} | {
 }
 
 
-class Value(NamedTuple):
+class IrValue(NamedTuple):
     name: str
     dtype: np.dtype
 
@@ -75,16 +75,16 @@ class Writer:
     def type(self, dtype: np.dtype) -> str:
         return f"<{self.lanes} x {scalar_type(dtype)}>"
 
-    def typed(self, value: Value) -> str:
+    def typed(self, value: IrValue) -> str:
         return f"{self.type(value.dtype)} {value.name}"
 
-    def splat(self, scalar: str, dtype: np.dtype) -> Value:
+    def splat(self, scalar: str, dtype: np.dtype) -> IrValue:
         vector = self.type(dtype)
         first = self.line(f"insertelement {vector} poison, {scalar_type(dtype)} {scalar}, i64 0")
         mask = f"<{self.lanes} x i32> zeroinitializer"
-        return Value(self.line(f"shufflevector {vector} {first}, {vector} poison, {mask}"), dtype)
+        return IrValue(self.line(f"shufflevector {vector} {first}, {vector} poison, {mask}"), dtype)
 
-    def apply(self, node: Node, operands: list[Value]) -> Value:
+    def apply(self, node: Node, operands: list[IrValue]) -> IrValue:
         name, a, b = node.name, operands[0], operands[-1]
         is_float = a.dtype.kind == "f"
         if name == "convert_element_type":
@@ -110,32 +110,32 @@ class Writer:
         if name == "not":
             return self.binary("xor", a, self.splat("-1", a.dtype))
         if name == "neg" and is_float:
-            return Value(self.line(f"fneg {self.typed(a)}"), a.dtype)
+            return IrValue(self.line(f"fneg {self.typed(a)}"), a.dtype)
         if name == "neg":
-            return self.binary("sub", Value("zeroinitializer", a.dtype), a)
+            return self.binary("sub", IrValue("zeroinitializer", a.dtype), a)
         return self.binary("f" * is_float + name, a, b)
 
-    def binary(self, instruction: str, a: Value, b: Value) -> Value:
-        return Value(self.line(f"{instruction} {self.typed(a)}, {b.name}"), a.dtype)
+    def binary(self, instruction: str, a: IrValue, b: IrValue) -> IrValue:
+        return IrValue(self.line(f"{instruction} {self.typed(a)}, {b.name}"), a.dtype)
 
-    def where(self, condition: Value, chosen: Value, otherwise: Value) -> Value:
+    def where(self, condition: IrValue, chosen: IrValue, otherwise: IrValue) -> IrValue:
         operands = ", ".join(map(self.typed, (condition, chosen, otherwise)))
-        return Value(self.line(f"select {operands}"), chosen.dtype)
+        return IrValue(self.line(f"select {operands}"), chosen.dtype)
 
-    def compare(self, name: str, a: Value, b: Value) -> Value:
+    def compare(self, name: str, a: IrValue, b: IrValue) -> IrValue:
         if a.dtype.kind == "f":
             test = "fcmp une" if name == "ne" else f"fcmp o{name}"
         else:
             sign = "" if name in ("eq", "ne") else "s" if a.dtype.kind == "i" else "u"
             test = f"icmp {sign}{name}"
-        return Value(self.binary(test, a, b).name, np.dtype(bool))
+        return IrValue(self.binary(test, a, b).name, np.dtype(bool))
 
-    def convert(self, a: Value, dtype: np.dtype) -> Value:
+    def convert(self, a: IrValue, dtype: np.dtype) -> IrValue:
         old = a.dtype
         if dtype.kind == "b":
-            return self.compare("ne", a, Value("zeroinitializer", old))
+            return self.compare("ne", a, IrValue("zeroinitializer", old))
         if scalar_type(old) == scalar_type(dtype):
-            return Value(a.name, dtype)
+            return IrValue(a.name, dtype)
         if old.kind == "f" and dtype.kind != "f":
             # XLA saturates, and takes NaN to zero.
             how = f"fpto{'s' if dtype.kind == 'i' else 'u'}i.sat.{self._suffix(dtype)}"
@@ -145,9 +145,9 @@ class Writer:
             how = f"{sign}itofp" if old.kind != "f" else "fpext" if grows else "fptrunc"
         else:
             how = "trunc" if not grows else "sext" if sign == "s" else "zext"
-        return Value(self.line(f"{how} {self.typed(a)} to {self.type(dtype)}"), dtype)
+        return IrValue(self.line(f"{how} {self.typed(a)} to {self.type(dtype)}"), dtype)
 
-    def _choose(self, which: Value, cases: list[Value]) -> Value:
+    def _choose(self, which: IrValue, cases: list[IrValue]) -> IrValue:
         result = cases[0]
         for k, case in enumerate(cases[1:], 1):
             is_reached = which
@@ -159,13 +159,13 @@ class Writer:
     def _suffix(self, dtype: np.dtype) -> str:
         return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
 
-    def _intrinsic(self, name: str, a: Value) -> Value:
+    def _intrinsic(self, name: str, a: IrValue) -> IrValue:
         return self._call(f"llvm.{name}.{self._suffix(a.dtype)}", a.dtype, [a])
 
-    def _call(self, function: str, dtype: np.dtype, operands: list[Value]) -> Value:
+    def _call(self, function: str, dtype: np.dtype, operands: list[IrValue]) -> IrValue:
         kinds = [self.type(operand.dtype) for operand in operands]
         names = [operand.name for operand in operands]
-        return Value(self._call_typed(function, self.type(dtype), kinds, names), dtype)
+        return IrValue(self._call_typed(function, self.type(dtype), kinds, names), dtype)
 
     def _call_typed(self, function: str, result: str, kinds: list[str], names: list[str]) -> str:
         # Without the attribute, a store would have to wait for each call.
@@ -173,7 +173,7 @@ class Writer:
         operands = ", ".join(f"{kind} {name}" for kind, name in zip(kinds, names, strict=True))
         return self.line(f"call {result} @{function}({operands})")
 
-    def _libm(self, name: str, operands: list[Value]) -> Value:
+    def _libm(self, name: str, operands: list[IrValue]) -> IrValue:
         """On the whole vector if the system can, and else lane by lane."""
         dtype, count = operands[0].dtype, len(operands)
         if self.lanes * dtype.itemsize == jit.vectors().bytes and (
@@ -187,4 +187,4 @@ class Writer:
             result = self.line(
                 f"insertelement {self.type(dtype)} {result}, {scalar} {one}, i64 {lane}"
             )
-        return Value(result, dtype)
+        return IrValue(result, dtype)

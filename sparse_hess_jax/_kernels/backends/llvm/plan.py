@@ -17,7 +17,7 @@ from ...graph.summation import Summand, Summation, listed
 from . import driver
 from .chunks import LEAST_WORK, TILE, check_range, cut
 from .driver import CACHE_LINE, NO_OPERAND
-from .emit_llvm import FUNCTION, Loop, emit
+from .emit_llvm import FUNCTION, LoopCode, emit
 
 
 class Plan:
@@ -97,7 +97,9 @@ class Plan:
         kept = (strides, self._kept)
         return Routine(digest.hexdigest(), operands, results, stages, workers, data, kept)
 
-    def _loop(self, summand: Summand, loop: Loop, slots: np.ndarray, start: int) -> tuple[int, ...]:
+    def _loop(
+        self, summand: Summand, loop: LoopCode, slots: np.ndarray, start: int
+    ) -> tuple[int, ...]:
         code = machine_code(loop.text)
         self._kept.append(code)
         first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)

@@ -8,7 +8,7 @@ from ...._program.control import custom_body, linear_solve_parts
 from ...._program.program import Op, Var
 from ...graph.differentiate import derivatives, is_multiplier
 from ...graph.elimination import dot, solve
-from ...graph.nodes import Graph, Lanes, Node, in_order
+from ...graph.nodes import ExpressionGraph, Lanes, Node, in_order
 from ..unroller import Pull, Unroller, refusal, rule
 
 # The code of an elimination grows with the cube of the size, and its Hessian faster still.
@@ -100,7 +100,7 @@ def _unknowns_in(node: Node) -> list[Node]:
     return [n for n in reached if is_multiplier(n)]
 
 
-def _cofactors(graph: Graph, columns: list[list[Node]], k: int) -> list[Node]:
+def _cofactors(graph: ExpressionGraph, columns: list[list[Node]], k: int) -> list[Node]:
     """Those of column k. A determinant is their product with that column."""
     if len(columns) == 1:
         return [graph.constant(1, columns[0][0].dtype)]
