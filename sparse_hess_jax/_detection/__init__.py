@@ -1,1 +1,1 @@
-"""From a program to the pattern of its Hessian."""
+"""Detects the sparsity pattern of a program's Hessian or Jacobian."""

@@ -1,4 +1,8 @@
-"""A pattern as a union of full blocks, each one set of variables times another."""
+"""Forms a pattern as a union of full blocks, each one set of variables times another.
+
+"Twins" are consecutive variables that lie in the same blocks, such as the unknowns of a mesh node.
+Each group of twins can count as one variable while the union is formed.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,20 +18,19 @@ _MOST_GROUPS = 0.6
 
 
 def union_of_blocks(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int) -> Pattern | None:
-    """The union of set `a[k]` times set `b[k]`, or None past `limit`.
+    """Returns the union of the blocks set `a[k]` times set `b[k]`, or None past `limit` entries.
 
-    `sets` has a row for each, and its first n are the single variables. Twins are consecutive
-    variables that lie in the same blocks, such as a node's unknowns. They are taken as one.
+    The matrix `sets` has one row for each set, and its first n rows are the single variables.
     """
     count, n = sets.shape
     is_squared, is_used = np.zeros((2, count), bool)
     differs = a != b
     is_squared[a[~differs]] = True
-    # The square of one variable adds only to the diagonal, and so parts no twins.
+    # The square of one variable adds only to the diagonal, and so separates no twins.
     is_squared[:n] = False
     a, b = a[differs], b[differs]
     is_used[a] = is_used[b] = True
-    # Twins must share a square, since their own block will be full.
+    # Twins must lie together in a set that is squared, since the block among them will be full.
     signature, of_squares = (
         signatures(sets.indptr, sets.indices, n, own) for own in (is_used | is_squared, is_squared)
     )
@@ -49,6 +52,7 @@ def union_of_blocks(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int
 
 
 def _union(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int) -> sp.csr_array | None:
+    """Returns a matrix that holds each block or its transpose, or None past `limit` entries."""
     (count, n), sizes = sets.shape, np.diff(sets.indptr)
     if a.size and (a == b).all():
         partners = members = sets[a]

@@ -1,4 +1,9 @@
-"""From a tape to the variables behind its nodes."""
+"""Finds the variables that the nodes of a tape depend on: a partial transitive closure.
+
+The tape is a program's dependency graph. Each node has an edge to each of its operands, and is a
+"reader" of those operands. The "set" of a node holds all variables that the node depends on. Sets
+can be large, so they are formed only on request.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,20 +14,24 @@ from .._pattern.convert import marks
 from .._program.program import Op
 from .tape import CURVED, LINEAR, Edges, Tape
 
-# Sets up to this size are kept for every shared node. Larger ones are formed only where needed.
+# Sets of up to this many variables are kept for every node with several readers. Larger sets are
+# formed only where needed.
 SMALL_SET = 64
+# Marks a node whose set has not been formed.
 UNKNOWN_SET = -1
 # A sum that this many nodes read gets a set of its own, so that it is walked only once.
 _MANY_READERS = 8
-# How far back a shared set is looked for, through the first and last operand of each node.
+# The most edges that `with_shared_behind` follows back from a node. It follows only the first and
+# last operand of each node.
 _STEPS_TO_SHARED = 20
 
 
 class Closure:
-    """A tape as CSR, in which every edge leads to an earlier node, and its sets of variables.
+    """A tape's graph in CSR form, with the sets of variables that have been formed so far.
 
-    Equal sets that are formed here are stored once. Set k is `pool[starts[k] : starts[k + 1]]`,
-    and the first n sets are the single variables.
+    Every edge leads to an earlier node. `set_of[node]` is the number of a node's set, and set k is
+    `_pool[_starts[k] : _starts[k + 1]]`. The first n sets are the single variables. Equal sets that
+    are formed together are stored once.
     """
 
     def __init__(self, tape: Tape) -> None:
@@ -30,6 +39,7 @@ class Closure:
         self._firsts = np.array([run[0] for run in tape.runs])
         lengths = np.diff(self._firsts, append=tape.count)
         self.kinds = np.repeat(np.array([run[1] for run in tape.runs], np.int8), lengths)
+        # If the nodes had to be reordered, these map the tape's numbers to the new ones, and back.
         self._renumbered: np.ndarray | None = None
         self._original: np.ndarray | None = None
         edges = tape.edges if tape.in_order else [self._put_in_order(tape.edges)]
@@ -44,11 +54,12 @@ class Closure:
             self._add_sets(self.nodes_of(nodes), rows)
 
     def nodes_of(self, labels: np.ndarray) -> np.ndarray:
-        """The nodes behind those of the tape's `labels` that vary."""
+        """Returns the node of each of the tape's `labels`, skipping labels that do not vary."""
         nodes = labels[labels >= 0]
         return nodes if self._renumbered is None else self._renumbered[nodes]
 
     def runs_of(self, nodes: np.ndarray) -> np.ndarray:
+        """Returns each node's index in `Tape.runs`. The nodes of a run come from one operation."""
         original = nodes if self._original is None else self._original[nodes]
         return np.searchsorted(self._firsts, original, side="right") - 1
 
@@ -59,14 +70,14 @@ class Closure:
         return self.operands[self.indptr[node] : self.indptr[node + 1]]
 
     def readers(self, nodes: np.ndarray) -> np.ndarray:
-        """For each node, by how many edges it is read on the way to `nodes`."""
+        """Returns, for each node, how many edges read it in the computation of `nodes`."""
         wanted, counts = np.zeros(self.kinds.size, bool), np.zeros(self.kinds.size, np.int32)
         wanted[nodes] = True
         _count_readers(self.indptr, self.operands, wanted, counts)
         return counts
 
     def add_unions(self, groups: np.ndarray, members: np.ndarray, count: int) -> np.ndarray:
-        """New nodes, one for each group, that read its members."""
+        """Adds and returns `count` linear nodes, of which number `groups[k]` reads `members[k]`."""
         rows = marks(groups, members, (count, self.kinds.size))
         self.indptr = np.append(self.indptr, self.indptr[-1] + rows.indptr[1:])
         self.operands = np.append(self.operands, rows.indices.astype(np.int32))
@@ -75,7 +86,12 @@ class Closure:
         return np.arange(self.kinds.size - count, self.kinds.size, dtype=np.int32)
 
     def form_small_sets(self, nodes: np.ndarray, least_readers: int = 2) -> None:
-        """And those on the way. A node with one reader is walked only once, and so needs none."""
+        """Forms the sets of `nodes` that have at most `SMALL_SET` variables.
+
+        It does the same for each node that they depend on, if that node has `least_readers` readers
+        or more. The default is 2, since a node with one reader is walked only once and needs no
+        set.
+        """
         wanted = self.readers(nodes) >= least_readers
         wanted[nodes] = True
         self._form(wanted, SMALL_SET, np.iinfo(np.int64).max, self.n)
@@ -83,10 +99,11 @@ class Closure:
     def form_sets(
         self, nodes: np.ndarray, room: int, curved_limit: int, among: np.ndarray | None = None
     ) -> int | None:
-        """Form the sets of `nodes`, after `form_small_sets`. They may be a sample `among` more.
+        """Forms the sets of `nodes`, whatever their size. Call `form_small_sets` first.
 
-        Returns the node at which it stopped, if they would fill more than `room`, or if a curved
-        node has more than `curved_limit` variables.
+        If `nodes` is a sample, `among` holds all the nodes that it was drawn from. Returns None on
+        success. Stops and returns the current node if the new sets would hold more than `room`
+        variables in total, or if a curved node has more than `curved_limit` variables.
         """
         nodes = nodes[self.set_of[nodes] == UNKNOWN_SET]
         if not nodes.size:
@@ -99,10 +116,11 @@ class Closure:
         return self._form(wanted, self.n, self._starts[self._sets] + room, curved_limit)
 
     def with_shared_behind(self, sample: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """A sample of nodes, and the nearest large sets behind it that others read too.
+        """Returns `sample`, and the nearest nodes that it depends on which have several readers.
 
-        Once these are formed, they bound the sizes of those others from below. A running sum is
-        such a set, where the sampled nodes each add something of their own to it.
+        `among` holds all the nodes that the sample was drawn from. Once the sets of the shared
+        nodes are formed, they bound the set sizes of their other readers from below. A running sum
+        is such a shared node, where each sampled node adds something of its own to the sum.
         """
         is_shared, found, frontier = self.readers(among) > 1, [sample], sample
         for _ in range(_STEPS_TO_SHARED):
@@ -119,20 +137,21 @@ class Closure:
         return self._starts[sets + 1] - self._starts[sets]
 
     def least_sizes(self) -> np.ndarray:
-        """For each node, a lower bound on its variables, from the sets formed so far."""
+        """Returns a lower bound on the size of each node's set, from the sets formed so far."""
         least = np.where(self.set_of == UNKNOWN_SET, 0, self.sizes(self.set_of))
         _pass_on_largest(self.indptr, self.operands, least)
         return least
 
     def matrix(self) -> sp.csr_array:
-        """One row for each set."""
+        """Returns the sets as a boolean matrix, with one row for each set."""
         starts = self._starts[: self._sets + 1]
-        # SciPy would widen all that follows from it.
+        # With 64-bit starts, SciPy would use 64-bit indices in every matrix derived from this one.
         starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
         parts = (np.ones(starts[-1], bool), self._pool[: starts[-1]], starts)
         return sp.csr_array(parts, shape=(self._sets, self.n))
 
     def _add_sets(self, nodes: np.ndarray, rows: np.ndarray) -> None:
+        """Gives each of `nodes` the set of variables that its row of `rows` lists."""
         starts = np.arange(0, rows.size + 1, rows.shape[1], dtype=np.int32)
         sets = sp.csr_array((np.ones(rows.size, bool), rows.ravel(), starts), (len(rows), self.n))
         sets.sum_duplicates()
@@ -141,6 +160,11 @@ class Closure:
         self._pool, self._sets = np.append(self._pool, sets.indices), self._sets + nodes.size
 
     def _form(self, wanted: np.ndarray, largest: int, room: int, curved_limit: int) -> int | None:
+        """Forms the sets of the nodes in the mask `wanted`, and grows the pool as needed.
+
+        Sets of more than `largest` variables are skipped. Returns the node at which the pool passed
+        `room` or a curved node passed `curved_limit`, and otherwise None.
+        """
         todo = np.flatnonzero(wanted & (self.set_of == UNKNOWN_SET))
         self._starts = np.append(self._starts[: self._sets + 1], np.zeros(todo.size, np.int64))
         table = np.full(1 << (3 * todo.size // 2).bit_length(), -1, np.int32)
@@ -177,7 +201,11 @@ class Closure:
         return None
 
     def _put_in_order(self, edges: list[Edges]) -> Edges:
-        """Loops make edges to later nodes, and cycles. Each cycle becomes one node."""
+        """Renumbers the nodes in topological order, and returns the renumbered edges.
+
+        Loops in the program make edges to later nodes, and cycles. Each strongly connected
+        component becomes one node, which is curved if a cycle passes through a nonlinear node.
+        """
         empty = (np.zeros(0, np.int32),) * 2
         nodes, operands = map(np.concatenate, zip(empty, *edges, strict=True))
         square = (self.kinds.size,) * 2
@@ -201,7 +229,10 @@ class Closure:
 
 
 def _as_rows(edges: list[Edges], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """It joins no arrays first, since fresh memory is most of the cost."""
+    """Returns the edges of `count` nodes in CSR form, as row starts and operands.
+
+    The arrays of edges are not concatenated first, since fresh memory is most of the cost.
+    """
     # Shifted by one place, the starts serve as cursors, and end up as the rows' ends.
     starts = np.zeros(count + 2, np.int64)
     for nodes, _ in edges:
@@ -230,6 +261,10 @@ def _fill_rows(rows: np.ndarray, items: np.ndarray, cursor: np.ndarray, out: np.
 def _take_in_order(
     indptr: np.ndarray, readers: np.ndarray, waiting: np.ndarray, order: np.ndarray, queued: int
 ) -> None:
+    """Completes `order` by topological sorting (Kahn 1962), from its first `queued` nodes.
+
+    `waiting` counts each node's operands that are not yet in the order.
+    """
     for k in range(order.size):
         for p in range(indptr[order[k]], indptr[order[k] + 1]):
             waiting[readers[p]] -= 1
@@ -250,6 +285,7 @@ def _count_readers(
 
 @host_loop
 def _pass_on_largest(indptr: np.ndarray, operands: np.ndarray, sizes: np.ndarray) -> None:
+    """Raises each node's size to the largest size among the nodes that it depends on."""
     for node in range(sizes.size):
         for p in range(indptr[node], indptr[node + 1]):
             sizes[node] = max(sizes[node], sizes[operands[p]])
@@ -274,10 +310,14 @@ def _unite(
     visited: np.ndarray,
     stack: np.ndarray,
 ) -> tuple[int, int]:
-    """Give the nodes in `todo` their sets while the pool has room, skipping any past `largest`.
+    """Forms the sets of the nodes in `todo[done:]`, while the pool has room.
 
-    Returns how many are done, or its complement at a curved node past its limit, and the number
-    of sets.
+    Each set is collected by a depth-first search, which stops at nodes that already have a set.
+    Sets of more than `largest` variables are skipped. `table` is a hash table that finds an equal
+    set to reuse, and `visited` and `stack` are workspaces.
+
+    Returns the new `done` and the new number of sets. At a curved node with more than
+    `curved_limit` variables, it stops and returns `~done` in place of `done`.
     """
     while done < todo.size and starts[sets] + n < pool.size:
         node = todo[done]
@@ -311,7 +351,8 @@ def _unite(
                             visited[variable] = node
                             pool[end] = variable
                             end += 1
-                            # One round leaves runs of variables clustered in the table.
+                            # The hash mixes twice, as one round leaves runs of variables clustered
+                            # in the table.
                             mixed = (variable + 1) * 0x5851F42D4C957F2D
                             mixed = (mixed ^ (mixed >> 31)) * 0x2545F4914F6CDD1D
                             digest += mixed ^ (mixed >> 29)

@@ -1,4 +1,9 @@
-"""The Hessian or Jacobian pattern of a program, and the arguments that it depends on."""
+"""Detects the Hessian or Jacobian pattern of a program, and the arguments that it rests on.
+
+The variables are the program's first input. `integers` maps the positions of integer and boolean
+inputs to their values. Such an input is "pinned" if the pattern rests on its values, so that later
+calls must keep them. `limit` is the most entries that a pattern may have.
+"""
 
 from collections.abc import Callable, Mapping, Set
 from functools import partial
@@ -20,15 +25,21 @@ Found = TypeVar("Found", Pattern, Entries)
 
 
 class Detection(NamedTuple, Generic[Found]):
+    """A detected pattern, with the program and the assumptions for which it holds."""
+
     program: Program
     pattern: Found
     # The inputs that must keep their values for the pattern to hold.
     pinned: dict[int, np.ndarray]
-    # Whether it rests on a value that compiled code may round another way.
+    # Whether the pattern rests on a value that compiled code may round another way.
     is_unsteady: bool
+    # One operation for each primitive that has no rule.
     unknown: list[Op]
+    # Returns a phrase that names the operation that adds the most entries.
     main_cause: Callable[[], str]
+    # Whether zeros in integer counts or weights were taken as zeros for the pattern.
     reads_amounts: bool
+    # Whether the pattern holds more than half of the matrix's entries.
     is_dense: bool
     # The warning for a known index that is out of range, if there is one.
     bad_indices: str
@@ -47,9 +58,11 @@ def detect(
     limit: int,
     shortcut: Shortcut | None = None,
 ) -> tuple[Program, Detection[Any]]:
-    """The pattern of the first result by the first input, and the program that it holds for.
+    """Returns the program to evaluate from now on, and the detection of its first result.
 
-    That is the Hessian's for a scalar, and the Jacobian's for a vector.
+    The pattern is the Hessian's for a scalar result, and the Jacobian's for a vector. If inputs are
+    pinned, the returned program holds as constants the indices and masks that `program` computes
+    from known values in floating point. Detection and evaluation then see the same values.
     """
     found = _with_fewest_pinned(program.first_result(), integers, limit, shortcut)
     if found.pinned:
@@ -66,8 +79,8 @@ def helpful_constants(
     floats: Mapping[int, ArrayLike],
     limit: int,
 ) -> list[int]:
-    """The floating inputs whose values would make a dense pattern sparse, if they were fixed."""
-    # All zeros stand for values yet to come.
+    """Returns the floating inputs whose values, if fixed, would make a dense pattern sparse."""
+    # An array of all zeros is taken as a placeholder for values yet to come.
     data = {k: np.asarray(a, program.inputs[k].dtype) for k, a in floats.items() if np.any(a)}
     if not data:
         return []
@@ -83,7 +96,11 @@ def helpful_constants(
 def _with_fewest_pinned(
     program: Program, integers: Mapping[int, np.ndarray], limit: int, shortcut: Shortcut | None
 ) -> Detection[Any]:
-    """Only those `integers` that make the pattern smaller are pinned."""
+    """Detects the pattern, and pins only those `integers` that make it smaller.
+
+    Each input whose values were used is tried as unknown, and stays pinned if the pattern then
+    grows.
+    """
     read = partial(read_pattern, program, doubts_rounding=False, shortcut=shortcut)
     try:
         found = read(integers, limit)
@@ -92,14 +109,14 @@ def _with_fewest_pinned(
             raise
         found = None
     if found is None or (found.is_dense and integers):
-        # Zeros in integer weights are chance, unless nothing else makes the Hessian sparse.
+        # Zeros in integer weights count as chance, unless nothing else makes the Hessian sparse.
         found = read(integers, limit, reads_amounts=True)
 
     for k in list(found.pinned):
         others = {position: array for position, array in found.pinned.items() if position != k}
         try:
             if shortcut and k in shortcut.pinned and (ignored := shortcut.pinned & set(others)):
-                # This gives only a part of the pattern, but quickly, and that mostly shows enough.
+                # This quickly gives a part of the pattern, which is usually enough to show growth.
                 part = read(others, found.pattern.nnz, found.reads_amounts, ignored=ignored)
                 if (part.pattern | found.pattern).nnz > found.pattern.nnz:
                     continue
@@ -119,7 +136,12 @@ def read_pattern(
     shortcut: Shortcut | None = None,
     ignored: Set[int] = frozenset(),
 ) -> Detection[Any]:
-    """The pattern of a scalar's Hessian, or of the Jacobian of some arrays, by the first input."""
+    """Runs the program once on labels, and returns its pattern by the first input.
+
+    The pattern is the Hessian's if the first result is a scalar, and otherwise the Jacobian's of
+    all results. Every input whose values were used is pinned. `reads_amounts`, `doubts_rounding`
+    and `ignored` are settings of the `Walk`, and are explained there.
+    """
     x, order = program.inputs[0], 1 if program.outputs[0].shape else 2
     walk = Walk(Tape(x.size), limit, reads_amounts, order, doubts_rounding, ignored)
     reading, run = walk.reading, partial(walk.run, program)
@@ -156,6 +178,7 @@ def read_pattern(
 
 
 def unknown_primitive(op: Op) -> str:
+    """Returns the message for a primitive that has no detection rule."""
     return (
         f"Detection has no rule for the primitive {op.name!r} at {op.location}, so it takes all "
         "its operands to interact. If that is too dense, pass pattern=."

@@ -1,4 +1,4 @@
-"""Known indices that lie outside their array, which JAX clamps or drops without a word."""
+"""Warns of known indices that lie outside their array, which JAX silently clamps or drops."""
 
 import numpy as np
 from jax.lax import GatherScatterMode
@@ -8,7 +8,7 @@ from .._program.program import Op
 
 
 def describe_bad_indices(op: Op, indices: list[np.ndarray]) -> str:
-    """What is wrong with the index operands of an operation, or nothing.
+    """Returns a warning if an index of `op` is out of range, and otherwise an empty string.
 
     Plain indexing promises that its indices are in range. The other modes are also how padding is
     written on purpose, so they are reported only for indices that run from 1 to the length. A read
@@ -42,7 +42,11 @@ def describe_bad_indices(op: Op, indices: list[np.ndarray]) -> str:
 
 
 def _is_counting(op: Op) -> bool:
-    """JAX's own `nonzero` and `repeat` count into integer bins, and drop the last on purpose."""
+    """Returns whether `op` scatters into an integer array.
+
+    JAX's own `nonzero` and `repeat` count into integer bins that way, and drop the last bin on
+    purpose.
+    """
     return op.name.startswith("scatter") and np.issubdtype(op.outputs[0].dtype, np.integer)
 
 

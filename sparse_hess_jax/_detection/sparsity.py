@@ -1,4 +1,10 @@
-"""The Hessian and Jacobian patterns of a tape, and the cause when one is too full."""
+"""Computes the Hessian or Jacobian pattern of a tape, and names the cause if it is too dense.
+
+The tape is a program's dependency graph, and a node's "set" holds the variables that the node
+depends on. A Jacobian's rows are the sets of the results. A Hessian's pattern is a union of blocks:
+a curved node adds its set times itself, and a product adds the set of its left factor times the set
+of its right factor.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,11 +20,13 @@ from .blocks import union_of_blocks
 from .closure import SMALL_SET, UNKNOWN_SET, Closure
 from .tape import CURVED, PRODUCT, Tape
 
-# Each share of the large sets is this many times the last, so all the shares cost about one pass.
+# Large sets are formed in samples. Each sample is this many times as large as the last, so that all
+# samples together cost about one pass.
 _SHARE_GROWTH = 8
 # The most variables that the sets of the first sample can hold together: 16 MB.
 _FIRST_SAMPLE_ROOM = 2**22
-# A message is not worth a walk down a whole recurrence.
+# The most nodes that are traced back to find a cause. A message is not worth a walk down a whole
+# recurrence.
 _STEPS_TRACED_BACK = 200
 
 
@@ -26,16 +34,21 @@ class TooDense(PatternError):
     """The pattern would pass the limit on entries."""
 
 
-# It names the operation that adds the most entries.
+# A function that returns a phrase naming the operation that adds the most entries.
 Cause = Callable[[], str]
 
 
 def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern, Cause]:
+    """Returns the Hessian pattern of the sum of the labels in `result`, and its main cause.
+
+    Raises `TooDense` if the pattern has more than `limit` entries.
+    """
     graph = Closure(tape)
     curved, products = _bends(graph, np.concatenate([result.ravel(), *tape.roots]))
     factors = graph.operands[graph.indptr[products] + np.arange(2)[:, None]]
     graph.form_small_sets(np.concatenate([curved, factors.ravel()]))
     products, factors = _merge_large_factors(graph, products, factors)
+    # Block k comes from the node `owners[k]`, and is the set of `left[k]` times that of `right[k]`.
     owners = np.concatenate([curved, products])
     left, right = np.concatenate([np.tile(curved, (2, 1)), factors], axis=1)
 
@@ -70,6 +83,7 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern
     blocks = graph.sizes(a) * graph.sizes(b)
 
     def worst() -> int:
+        """Returns the largest block of the operation whose blocks hold the most entries."""
         distinct = np.unique(a.astype(np.int64) << 32 | b, return_index=True)[1]
         runs = graph.runs_of(owners[distinct])
         in_worst_run = distinct[runs == np.bincount(runs, blocks[distinct]).argmax()]
@@ -84,11 +98,12 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern
 
 
 def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array | None:
-    """One row for each of the flat `labels`, or None past `limit` entries."""
+    """Returns a pattern with a row for each of the flat `labels`, or None past `limit` entries."""
     return _rows_of(Closure(tape), labels, limit)
 
 
 def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> tuple[Entries, Cause]:
+    """Returns the Jacobian's entries and their main cause. Raises `TooDense` past `limit`."""
     graph = Closure(tape)
     matrix, nodes = _rows_of(graph, result, limit), graph.nodes_of(result)
 
@@ -109,9 +124,11 @@ def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> tuple[Entrie
 
 
 def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | None:
+    """Returns a matrix whose rows are the sets of `labels`, or None past `limit` entries."""
     nodes = graph.nodes_of(labels)
     graph.form_small_sets(nodes)
-    # Long rows are formed in ever denser samples, each of which bounds the others from below.
+    # Long rows are formed in ever denser samples. Each sample bounds the lengths of the other rows
+    # from below, so that a dense Jacobian is refused early.
     waiting = nodes[graph.set_of[nodes] == UNKNOWN_SET]
     stride = waiting.size if waiting.size * graph.n > limit else min(waiting.size, 1)
     while stride:
@@ -130,7 +147,7 @@ def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | N
 
 
 def _bends(graph: Closure, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The curved and the product nodes that reach a result and add entries of their own."""
+    """Returns the curved nodes and the products that reach a result and add their own entries."""
     results = graph.nodes_of(results)
     live = graph.readers(results) > 0
     live[results] = True
@@ -143,7 +160,11 @@ def _bends(graph: Closure, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _merge_large_factors(
     graph: Closure, products: np.ndarray, factors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Large factors that meet the same set become one, as in `x[0] * (x - mean(x))`."""
+    """Merges the products that multiply the same set by factors with large sets.
+
+    An example is `x[0] * (x - mean(x))`. The large factors become one node, so only their union is
+    formed. Returns the remaining products and their factors.
+    """
     large = graph.set_of[factors] == UNKNOWN_SET
     merged = large.any(axis=0)
     if not merged.any():
@@ -159,10 +180,10 @@ def _merge_large_factors(
 
 
 def _least_entries(graph: Closure, left: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> int:
-    """A lower bound on the union of the blocks: a row is as long as the widest that crosses it.
+    """Returns a lower bound on the number of entries in the union of the blocks.
 
-    `sizes` bounds the number of each node's variables from below. A block counts once the set of
-    its smaller side has been formed.
+    Each row is at least as long as the widest block that crosses it. `sizes` bounds the size of
+    each node's set from below. A block counts once the set of its smaller side has been formed.
     """
     smaller = graph.set_of[np.where(sizes[left] < sizes[right], left, right)]
     is_formed = smaller != UNKNOWN_SET
@@ -175,6 +196,7 @@ def _least_entries(graph: Closure, left: np.ndarray, right: np.ndarray, sizes: n
 
 
 def _cause(graph: Closure, owner: int, left: int, right: int) -> str:
+    """Returns a phrase that names the operations behind the block of the node `owner`."""
     node, count = _meeting_point(graph, left, right)
     coupler, gatherer = _described(graph, owner), _described(graph, node)
     if count <= 2 or gatherer == coupler:
@@ -183,7 +205,10 @@ def _cause(graph: Closure, owner: int, left: int, right: int) -> str:
 
 
 def _meeting_point(graph: Closure, *nodes: int) -> tuple[int, float]:
-    """Where the variables of the widest of `nodes` first came together, and their number."""
+    """Returns the node at which the largest set among `nodes` came together, and its size.
+
+    The size is infinite if the set is large and has not been formed.
+    """
 
     def size(node: int) -> float:
         known = graph.set_of[node]

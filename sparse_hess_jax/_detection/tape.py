@@ -15,30 +15,35 @@ from .._base.errors import PatternError
 from .._base.limits import MAX_ENTRIES
 from .._program.program import Op
 
-# An element that does not vary with x, and one that is zero besides. Their order matters: the
-# label of a sum of such elements is the largest of theirs.
+# FIXED labels an element that does not vary with x, and ZERO one that is also known to be zero.
+# Their order matters: the label of a sum of such elements is the largest of their labels.
 FIXED, ZERO = -1, -2
 
-# What a node adds to the Hessian: nothing, all pairs of its variables, or the variables of its
-# one operand times those of its other.
+# The kinds of node. A LINEAR node adds nothing to the Hessian, and a CURVED node adds all pairs of
+# its variables. A PRODUCT pairs each variable of one operand with each variable of the other.
 LINEAR, CURVED, PRODUCT = range(3)
 
-# Some nodes, and an operand of each.
+# An array of nodes, and an array of equal length with one operand of each node.
 Edges = tuple[np.ndarray, np.ndarray]
 
 
 class Tape:
-    """Nodes 0 to `n - 1` are the variables."""
+    """The dependency graph of a program. Nodes 0 to `n - 1` are the variables.
+
+    The arithmetic methods take arrays of labels, and return the labels of the result.
+    """
 
     def __init__(self, n: int) -> None:
         self.n = self.count = n
+        # The operation that new nodes are attributed to in messages.
         self.op: Op | None = None
-        # Runs of nodes: the first, their kind, and the operation that made them.
+        # Runs of consecutive nodes, each as its first node, its kind, and the operation that made
+        # it.
         self.runs: list[tuple[int, int, Op | None]] = [(0, LINEAR, None)]
         self.edges: list[Edges] = []
-        # Sums whose variables are listed, one row for each, so that they need no edges.
+        # Nodes that are sums of variables, with one row of variables for each. They need no edges.
         self.listed: list[tuple[np.ndarray, np.ndarray]] = []
-        # Nodes that count even if no result depends on them.
+        # Nodes that add to the Hessian even if no result depends on them.
         self.roots: list[np.ndarray] = []
         # Whether every edge leads to an earlier node.
         self.in_order = True
@@ -58,13 +63,14 @@ class Tape:
         return np.arange(self.count - count, self.count, dtype=np.int32)
 
     def connect(self, nodes: np.ndarray, operands: np.ndarray) -> None:
-        """Make each node depend on its operand, where that varies."""
+        """Makes each node depend on its operand, where the operand varies."""
         varying = operands >= 0
         self.edges.append((np.broadcast_to(nodes, operands.shape)[varying], operands[varying]))
 
     def _combine(
         self, labels: np.ndarray, new: np.ndarray, kind: int, *operands: np.ndarray
     ) -> np.ndarray:
+        """Returns `labels` with a new node, which reads `operands`, wherever `new` is true."""
         labels = np.array(labels, np.int32)
         nodes = self.new_nodes(int(np.count_nonzero(new)), kind)
         if nodes.size:
@@ -73,7 +79,7 @@ class Tape:
         return labels
 
     def add(self, *operands: np.ndarray) -> np.ndarray:
-        """Elementwise, a piecewise linear function of the operands."""
+        """Returns the labels of a sum, or of any piecewise linear elementwise function."""
 
         def add_two(*given: np.ndarray) -> np.ndarray:
             shape, (a, b) = _without_repeats(given)
@@ -89,13 +95,16 @@ class Tape:
         return _repeated(self._combine(labels, low >= 0, PRODUCT, a, b), shape)
 
     def curve(self, a: np.ndarray, keeps_zero: bool = False) -> np.ndarray:
-        """Elementwise, any smooth function."""
+        """Returns the labels of any smooth elementwise function f. `keeps_zero` means f(0) = 0."""
         shape, (a,) = _without_repeats([a])
         labels = a if keeps_zero else np.maximum(a, FIXED)
         return _repeated(self._combine(labels, a >= 0, CURVED, a), shape)
 
     def sum(self, labels: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-        """A piecewise linear function along `axes`, which are kept with length 1."""
+        """Returns the labels of a sum, or any piecewise linear reduction, along `axes`.
+
+        The reduced axes are kept with length 1.
+        """
         shape, (labels,) = _without_repeats([labels])
         top = labels.max(axes, keepdims=True, initial=ZERO)
         several = np.count_nonzero(labels >= 0, axes, keepdims=True) > 1
@@ -106,13 +115,17 @@ class Tape:
         return _repeated(result, tuple(kept.tolist()))
 
     def sum_of_variables(self, rows: np.ndarray) -> np.ndarray:
+        """Returns one node for each row of variables, which stands for the row's sum."""
         if rows.shape[1] == 1:
             return rows[:, 0]
         self.listed.append((self.new_nodes(len(rows)), rows))
         return self.listed[-1][0]
 
     def sum_by(self, groups: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-        """The same for each of `count` groups. `groups` and `labels` are flat."""
+        """Returns the labels of `count` sums, in which `labels[k]` is a term of sum `groups[k]`.
+
+        Both arrays are flat.
+        """
         top = np.full(count, ZERO, np.int32)
         np.maximum.at(top, groups, labels)
         several = np.bincount(groups[labels >= 0], minlength=count) > 1
@@ -121,7 +134,7 @@ class Tape:
         return result
 
     def running_sum(self, labels: np.ndarray) -> np.ndarray:
-        """A chain of nodes along the last axis."""
+        """Returns the labels of a cumulative sum along the last axis, as a chain of nodes."""
         top = np.maximum.accumulate(labels, axis=-1)
         result = self._combine(top, top >= 0, LINEAR)
         self.connect(result, labels)
@@ -130,7 +143,7 @@ class Tape:
 
 
 def _without_repeats(arrays: Sequence[np.ndarray]) -> tuple[tuple[int, ...], list[np.ndarray]]:
-    """Their common shape, and each with its broadcast axes cut to one element.
+    """Returns the arrays' common shape, and each array with its broadcast axes cut to length 1.
 
     After a gather by unknown indices all terms are alike, and one node then serves for all.
     """

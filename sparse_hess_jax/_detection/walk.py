@@ -1,4 +1,12 @@
-"""Running a program on labels in place of numbers, to fill a tape."""
+"""Runs a program on labels in place of numbers, to record its dependency graph on a tape.
+
+Such a run is a "walk". A label is a node of the tape, or FIXED for an element that does not vary
+with the variables x, or ZERO for one that is also known to be zero. Each primitive has a rule, in
+`rules/`, that gives the labels of its results. Arrays that can be computed before the call, such as
+indices and masks, are "known", and the walk evaluates them. A known value "jumps" if it is a
+discrete result of floating numbers, such as `int(t / 0.1)`, which compiled code may round another
+way.
+"""
 
 from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, field, replace
@@ -22,11 +30,14 @@ class KnownValue(NamedTuple):
     array: np.ndarray
     # The integer and boolean arguments that it was computed from, by position.
     sources: frozenset[int] = frozenset()
-    # It grows with an integer argument, as a count or weight does, so its zeros are by chance.
+    # Whether the value grows with an integer argument, as a count or weight does. The zeros of such
+    # an "amount" are there by chance.
     is_amount: bool = False
+    # Whether some elements may be unknown, and hold `HOLE`.
     has_holes: bool = False
-    # How far compiled code may put it from here, and whether it may have jumped for that reason.
+    # How far the value in compiled code may lie from `array`, because of rounding.
     error: float = 0.0
+    # Whether the value may have jumped because of such a rounding error.
     is_unsteady: bool = False
 
 
@@ -36,6 +47,7 @@ class AbstractValue(NamedTuple):
     shape: tuple[int, ...]
     labels: np.ndarray | None = None
     known: KnownValue | None = None
+    # Whether any element depends on x.
     varies: bool = False
 
     @classmethod
@@ -52,10 +64,11 @@ class AbstractValue(NamedTuple):
         return self.known is not None and not self.known.has_holes
 
     def noting(self, **facts: Any) -> "AbstractValue":
+        """Returns a copy with the given fields of `known` replaced, if the value is known."""
         return self._replace(known=self.known._replace(**facts)) if self.known else self
 
     def map(self, rearrange: Callable[[np.ndarray], Any]) -> "AbstractValue":
-        """The same value with its elements rearranged."""
+        """Returns the same value with its elements moved by `rearrange`."""
         if self.known is not None:
             array = np.asarray(rearrange(self.known.array))
             return AbstractValue(array.shape, known=self.known._replace(array=array))
@@ -68,7 +81,10 @@ class AbstractValue(NamedTuple):
 def computed_from(
     operands: Sequence[AbstractValue], array: np.ndarray, data: Sequence[AbstractValue]
 ) -> AbstractValue:
-    """A known result. `data` are the operands that give its magnitude, unlike indices."""
+    """Returns `array` as a known value that inherits the sources and rounding of `operands`.
+
+    `data` holds the operands that give the result its magnitude, which indices do not.
+    """
     known = [operand.known for operand in operands if operand.known]
     sources = frozenset().union(*(k.sources for k in known))
     error = max((k.error for k in known), default=0.0) if array.dtype.kind in "fc" else 0.0
@@ -79,17 +95,20 @@ def computed_from(
     )
 
 
-# From the walk, the operation and its operands to each result's value or labels, or None if it
-# does not vary. A rule with one result need not put it in a list.
+# A rule takes the walk, the operation and its operands. For each result it returns an
+# `AbstractValue`, or labels, or None if the result does not vary. A rule with one result need not
+# put it in a list.
 DetectionRule = Callable[..., Any]
 RULES: dict[str, DetectionRule] = {}
 # The name under which the rule for all other primitives is registered.
 ANY_OTHER = "*"
-# Those that also run on operands that do not vary, to pass on zeros and known parts.
+# The primitives whose rules run even if no operand varies, to pass on zeros and known parts.
 ALWAYS_APPLIED: set[str] = set()
 
 
 def rule(*names: str, always: bool = False) -> Callable[[DetectionRule], DetectionRule]:
+    """Registers a rule for the named primitives. `always` adds them to `ALWAYS_APPLIED`."""
+
     def register(function: DetectionRule) -> DetectionRule:
         RULES.update(dict.fromkeys(names, function))
         ALWAYS_APPLIED.update(names if always else ())
@@ -100,7 +119,7 @@ def rule(*names: str, always: bool = False) -> Callable[[DetectionRule], Detecti
 
 @dataclass
 class WalkFindings:
-    """What a walk, with all that it starts, has relied on or lacked."""
+    """What a walk and its nested walks have relied on or lacked."""
 
     # The arguments whose values were used, and whether any value may have jumped.
     consulted: set[int] = field(default_factory=set)
@@ -115,22 +134,27 @@ class WalkFindings:
 
 @dataclass
 class Walk:
+    """The tape and the settings with which one program is run on labels."""
+
     tape: Tape
     # The most entries that any pattern formed on the way may have.
     limit: int
+    # Whether the zeros of an amount (see `KnownValue`) count as zeros for the pattern.
     reads_amounts: bool = False
-    # How many more times what is being run will be differentiated.
+    # How many more times the code that is being run will be differentiated.
     order: int = 2
     # Whether a value that may have jumped counts as unknown.
     doubts_rounding: bool = False
-    # Gathers by these arguments give zeros, which leaves a part of the pattern.
+    # Gathers whose indices come from these arguments give zeros, so that only a part of the pattern
+    # is found.
     ignored: Set[int] = frozenset()
-    # The arrays that carry a tangent or cotangent, and whether all do. Code is evaluated on those,
-    # not differentiated, so a function's value counts as well as its rule.
+    # The arrays that carry a tangent or cotangent, and whether all arrays count as such. Code is
+    # evaluated on tangents, not differentiated, so a custom function's body counts there as well as
+    # its derivative rule.
     tangents: Set[Var] = frozenset()
     on_tangents: bool = False
     reading: WalkFindings = field(default_factory=WalkFindings)
-    # The line to blame while JAX's own code runs, such as a derivative rule.
+    # The operation that messages name while JAX's own code runs, such as a derivative rule.
     blamed: Op | None = None
     # Whether this is a branch that may not be taken, so that its indices may never be used.
     is_conditional: bool = False
@@ -139,10 +163,11 @@ class Walk:
         return program.interpret(inputs, self.apply, AbstractValue.constant)
 
     def inside(self, op: Op, **changes: Any) -> "Walk":
+        """Returns a walk for code nested in `op`. Its messages name the outermost operation."""
         return replace(self, blamed=self.blamed or op, **changes)
 
     def read(self, value: AbstractValue) -> np.ndarray | None:
-        """The value, if it is known. The pattern is then tied to the arguments behind it."""
+        """Returns the array if it is known, and records that the pattern rests on its sources."""
         if value.known is None:
             return None
         self.reading.consulted |= value.known.sources
@@ -150,6 +175,7 @@ class Walk:
         return value.known.array
 
     def labels(self, value: AbstractValue) -> np.ndarray:
+        """Returns the labels of any value. The zeros of a known array become ZERO if they count."""
         if value.labels is not None:
             return value.labels
         known = value.known
@@ -160,11 +186,12 @@ class Walk:
         return np.broadcast_to(np.int32(FIXED), value.shape)
 
     def apply(self, op: Op, operands: list[AbstractValue]) -> list[AbstractValue]:
+        """Returns the results of `op`: evaluated if its operands are known, or else by its rule."""
         refuse_mutation(op)
         self._look_at_indices(op, operands)
         known = [o.known for o in operands if o.known and o.is_known]
         if len(known) == len(operands) and can_evaluate(op):
-            # A key that comes as an argument is meant to change.
+            # A random key that is made from an argument is meant to change, so it stays unknown.
             makes_key = not all(map(is_plain, op.outputs))
             if not (makes_key and any(k.sources for k in known)):
                 return self._evaluated(op, operands, known)
@@ -180,7 +207,10 @@ class Walk:
         return [_as_value(var, result) for var, result in zip(op.outputs, results, strict=True)]
 
     def _look_at_indices(self, op: Op, operands: list[AbstractValue]) -> None:
-        """It does not `read` them, since the pattern need not rest on their values."""
+        """Records a warning if `op` has a known index that is out of range.
+
+        It does not call `read` on the indices, since the pattern need not rest on their values.
+        """
         is_indexed = op.name in ("gather", "dynamic_slice") or op.name.startswith("scatter")
         if not is_indexed or self.blamed or self.is_conditional or self.reading.bad_indices:
             return
@@ -192,6 +222,11 @@ class Walk:
     def _evaluated(
         self, op: Op, operands: list[AbstractValue], known: list[KnownValue]
     ) -> list[AbstractValue]:
+        """Evaluates `op` on known operands, and tracks the rounding error of its results.
+
+        Results that may have jumped are marked as unsteady. With `doubts_rounding` they become
+        unknown instead, unless they are the same for all operands within the rounding error.
+        """
         given, errors = [k.array for k in known], [k.error for k in known]
         data = operands[:1] if op.name in ("gather", "dynamic_slice") else operands
         results = []
@@ -208,6 +243,7 @@ class Walk:
         return [AbstractValue(var.shape) for var in op.outputs]
 
     def doubt(self, op: Op) -> None:
+        """Adds a hint, for a pattern that is too dense, that rounding left `op` unknown."""
         self.reading.notes.add(
             f"An index or mask at {(self.blamed or op).location} hangs on rounding, inside a "
             "custom rule or a while loop, so any value may be meant. Compute it outside."
@@ -215,6 +251,7 @@ class Walk:
 
 
 def _as_value(var: Var, result: Any) -> AbstractValue:
+    """Converts whatever a rule returned for `var` to an `AbstractValue`."""
     if isinstance(result, AbstractValue):
         return result
     if result is None or not var.inexact:
@@ -223,7 +260,7 @@ def _as_value(var: Var, result: Any) -> AbstractValue:
 
 
 def couple_everything(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
-    """The safe rule: each result is any function of all the operands."""
+    """Applies the safe fallback rule, in which each result is any function of all operands."""
     walk.reading.unknown.setdefault(op.name, op)
     labels = np.concatenate(
         [np.ravel(o.labels) for o in operands if o.varies and o.labels is not None]

@@ -1,4 +1,9 @@
-"""Rules for branches and loops."""
+"""Detection rules for branches and loops.
+
+Their bodies are run on labels: nodes of the dependency graph, or marks for elements that do not
+vary (see `tape.py`). A value is "known" if it can be computed before the call, as a loop counter
+can.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,15 +19,19 @@ from ..._program.program import Op, Program, Var, trace
 from ..._program.rounding import jumps, loop_error
 from ..walk import AbstractValue, Walk, computed_from, rule
 
-# Longer loops are read all at once, unless that makes arrays larger than this.
+# Loops of up to this many iterations are read one iteration at a time. Longer loops are vmapped
+# over their iterations and read at once.
 _ITERATIONS_IN_TURN = 24
+# The most elements that an array of a vmapped body may have. Past this, the loop is read in turn.
 _ELEMENTS_AT_ONCE = 20_000_000
-# Larger ones are still in proportion while they are at most this many times an input.
+# An intermediate array may be larger still, if it is at most this many times the largest input,
+# since it is then in proportion to the loop's data.
 _GROWTH_AT_ONCE = 64
 
 
 @rule("cond", always=True)
 def branch(walk: Walk, op: Op, index: AbstractValue, *operands: AbstractValue) -> list[Any]:
+    """Reads the chosen branch if the index is known, and otherwise joins all branches."""
     programs = branches(op)
     chosen = walk.read(index) if index.is_known else None
     if chosen is not None:
@@ -49,7 +58,8 @@ def while_loop(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
     if length is not None:
         return loop.run(carry, [], length)
 
-    # Each carried element reads its start and its own successor, which covers any count.
+    # The iteration count is unknown. Each carried element depends on its initial value and on its
+    # own next value, and that cycle covers any count.
     standing = [loop.stand_ins(var) for var in op.outputs]
     results = walk.run(loop.body, [*loop.consts, *standing])
     for value, start, result in zip(standing, carry, results, strict=True):
@@ -60,6 +70,12 @@ def while_loop(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
 
 
 class _LoopReader:
+    """Runs the body of a `scan` or `while` loop on labels.
+
+    The body's inputs are `consts`, then `carried` carries, and then one slice of each scanned
+    array.
+    """
+
     def __init__(
         self, walk: Walk, body: Program, consts: Sequence[AbstractValue], carried: int
     ) -> None:
@@ -69,13 +85,14 @@ class _LoopReader:
     def run(
         self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
     ) -> list[AbstractValue]:
+        """Returns the final carries and the stacked outputs after `length` iterations."""
         together = self._vmapped(length) if length > _ITERATIONS_IN_TURN else None
         if together is None:
             return self._in_turn(carry, xs, length)
         return self._at_once(together, carry, xs, length)
 
     def stand_ins(self, var: Var, *lengths: int) -> AbstractValue:
-        """Nodes for a carried array, to be connected once the body has been read."""
+        """Returns placeholder nodes for a carry, to be connected once the body has been read."""
         shape = (*lengths, *var.shape)
         if not var.inexact:
             return AbstractValue(shape)
@@ -85,7 +102,7 @@ class _LoopReader:
     def count_iterations(
         self, condition: Program, consts: Sequence[AbstractValue], carry: Sequence[AbstractValue]
     ) -> int | None:
-        """The count, if the condition reads only what is known."""
+        """Returns a while loop's iteration count, or None if its condition is not known."""
         step, given, known = self._known_part(carry, [])
         kept = [k for k, value in enumerate(consts) if value.is_known]
         readable = [condition.inputs[k] for k in kept + [len(consts) + k for k in known]]
@@ -108,7 +125,7 @@ class _LoopReader:
         return int(count)
 
     def _doubted(self, program: Program) -> list[Var]:
-        """The results that cannot be had by running the loop here, or not to the same values."""
+        """Returns the arrays that cannot be computed here, or that may round another way here."""
 
         def is_doubted(op: Op) -> bool:
             return not can_evaluate(op) or (self.walk.doubts_rounding and jumps(op))
@@ -118,7 +135,11 @@ class _LoopReader:
     def _known_part(
         self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue]
     ) -> tuple[Program, list[AbstractValue], list[int]]:
-        """The program that steps the carries that stay known, its inputs, and those carries."""
+        """Finds the carries that stay known in every iteration.
+
+        Returns the program that advances those carries by one iteration, the values of that
+        program's inputs, and the positions of those carries.
+        """
         values = dict(zip(self.body.inputs, [*self.consts, *carry, *xs], strict=True))
         unknown = {var for var, value in values.items() if not value.is_known}
         unknown.update(v for v in self.body.constants() if not AbstractValue.constant(v).is_known)
@@ -138,6 +159,7 @@ class _LoopReader:
     def _in_turn(
         self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
     ) -> list[AbstractValue]:
+        """Reads the loop one iteration at a time."""
         steps = []
         for t in range(length):
             sliced = [value.map(lambda array, t=t: array[t]) for value in xs]  # type: ignore[misc]
@@ -157,7 +179,7 @@ class _LoopReader:
         return AbstractValue((len(values), *var.shape))
 
     def _vmapped(self, length: int) -> Program | None:
-        """The body for all iterations side by side, unless it is too large."""
+        """Returns the body vmapped over all iterations, or None if that fails or is too large."""
         own = self.body.inputs[len(self.consts) :]
         if length * sum(var.size for var in self.carry_vars) > _ELEMENTS_AT_ONCE:
             return None
@@ -179,6 +201,11 @@ class _LoopReader:
         xs: Sequence[AbstractValue],
         length: int,
     ) -> list[AbstractValue]:
+        """Reads all iterations in one run of `together`, the vmapped body.
+
+        Each unknown carry enters as placeholder nodes, which are then connected to the results of
+        the previous iteration.
+        """
         entering = self._known_carries(carry, xs, length)
         standing = {
             k: self.stand_ins(var, length)
@@ -186,7 +213,7 @@ class _LoopReader:
             if k not in entering
         }
         carries = [(entering | standing)[k] for k in range(self.carried)]
-        # Side by side, every iteration runs both sides of a branch.
+        # In the vmapped body, every iteration runs both sides of a branch.
         walk = replace(self.walk, is_conditional=True) if self.body.uses({"cond"}) else self.walk
         results = walk.run(together, [*self.consts, *carries, *xs])
         for k, value in standing.items():
@@ -199,7 +226,10 @@ class _LoopReader:
     def _known_carries(
         self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
     ) -> dict[int, AbstractValue]:
-        """What the counters and their like hold at the start of each iteration."""
+        """Returns the known carries, such as counters, by position.
+
+        Each has one row for each iteration, which holds its value at the start of that iteration.
+        """
         step, given, known = self._known_part(carry, xs)
         if not known:
             return {}
@@ -226,5 +256,6 @@ class _LoopReader:
 
 
 def _arrays(variables: Sequence[Var], values: Sequence[AbstractValue]) -> list[Array]:
+    """Returns the known `values` as arrays that JAX can compute with."""
     pairs = zip(variables, values, strict=True)
     return [from_host(var, value.known.array) for var, value in pairs if value.known]

@@ -1,4 +1,9 @@
-"""Rules for functions with their own derivative rules, which can differ from their bodies."""
+"""Detection rules for custom derivatives, and for the primitives of other libraries.
+
+A function's own derivative rule can differ from its body, so the pattern is read from that rule.
+The rule is run on labels: nodes of the dependency graph, or marks for elements that do not vary
+(see `tape.py`). Below, J(x) is the function's Jacobian.
+"""
 
 from typing import Any
 
@@ -15,16 +20,20 @@ from ..walk import ANY_OTHER, AbstractValue, Walk, couple_everything, rule
 
 
 def _without_variation(operands: tuple[AbstractValue, ...]) -> list[AbstractValue]:
+    """Returns the operands, with each varying one replaced by an unknown constant."""
     return [AbstractValue(operand.shape) if operand.varies else operand for operand in operands]
 
 
 def _among_outputs(op: Op, floating: list[np.ndarray]) -> list[np.ndarray | None]:
+    """Returns one item for each output: its labels from `floating`, or None if it is discrete."""
     results = iter(floating)
     return [next(results) if var.inexact else None for var in op.outputs]
 
 
 @rule("custom_jvp_call", "custom_vjp_call", always=True)
 def custom_call(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
+    """Reads a custom function from its rule, or from its body if it is not differentiated."""
+
     def by_body() -> list[AbstractValue]:
         return walk.inside(op).run(custom_body(op), operands)
 
@@ -42,11 +51,11 @@ def custom_call(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
 
 @rule(ANY_OTHER)
 def foreign(walk: Walk, op: Op, *operands: AbstractValue) -> Any:
-    """Another library's primitive is read like a custom function, as far as it can be traced."""
+    """Reads another library's primitive like a custom function, as far as it can be traced."""
     try:
         rule_program = tangent_program(op, _varying(operands)) if walk.order else None
     except Exception:
-        # It has no forward rule, or refuses with an error of its own.
+        # The primitive has no forward rule, or refuses with an error of its own.
         rule_program = None
     results = None
     if rule_program is not None:
@@ -78,6 +87,7 @@ def _varying(operands: tuple[AbstractValue, ...]) -> list[int]:
 def _with_body(
     walk: Walk, results: list[np.ndarray | None], values: list[AbstractValue]
 ) -> list[np.ndarray | None]:
+    """Returns labels that join the dependence of the rule's `results` and the body's `values`."""
     return [
         None if labels is None else walk.tape.add(labels, walk.labels(value))
         for labels, value in zip(results, values, strict=True)
@@ -87,9 +97,14 @@ def _with_body(
 def _by_tangents(
     walk: Walk, op: Op, operands: tuple[AbstractValue, ...], program: Program
 ) -> list[np.ndarray]:
-    """The rule computes J(x) t. With x's labels on t, that has the function's dependence."""
-    # For a first derivative alone, how J varies does not matter. That ends a rule's recursion.
-    # An operand that is a tangent already has a first derivative in it.
+    """Returns the labels of the floating results, from the forward rule in `program`.
+
+    The rule computes J(x) t. With the labels of x on the tangent t, that product has the same
+    dependence as the function.
+    """
+    # For a first derivative alone, it does not matter how J varies, so x is held constant. That
+    # ends the recursion of a rule that calls its own function. The exception is an operand that is
+    # a tangent, which already holds a first derivative.
     points = operands if walk.order == 2 or walk.on_tangents else _without_variation(operands)
     inputs = [*points, *(operand for operand in operands if operand.varies)]
     tangents = program.downstream(program.inputs[len(operands) :])
@@ -105,7 +120,11 @@ def _by_tangents(
 def _by_cotangents(
     walk: Walk, op: Op, operands: tuple[AbstractValue, ...], varying: list[int]
 ) -> list[np.ndarray]:
-    """The rule computes J(x)' c. Its Jacobian gives J by c, and the Hessian's entries by x."""
+    """Returns the labels of the floating results, from the reverse rule.
+
+    The rule computes J(x)' c for a cotangent c, and is run on a tape of its own. Its Jacobian by c
+    gives the pattern of J, and its Jacobian by x gives the Hessian's entries.
+    """
     count, outputs = len(operands), [var for var in op.outputs if var.inexact]
 
     labels = np.concatenate([walk.labels(operands[k]).ravel() for k in varying])
@@ -134,6 +153,8 @@ def _by_cotangents(
         rows, cols = relation.nonzero()
         return walk.tape.sum_by(rows, labels[cols], relation.shape[0])
 
+    # The rows of `jacobian` are the m results and then the n cotangents of the operands. Its
+    # columns are the n operand elements and then the m cotangents of the results.
     m, n = own.n - labels.size, labels.size
     walk.tape.roots.append(walk.tape.multiply(labels, sums(jacobian[m:, :n])))
     return unflatten(np.maximum(sums(jacobian[:m, :n] + jacobian[m:, n:].T), FIXED), outputs)

@@ -1,4 +1,9 @@
-"""Rules for operations on each element alone."""
+"""Detection rules for elementwise operations.
+
+Each rule maps the labels of the operands to those of the result, or to None if the result does not
+vary. A label is a node of the dependency graph, or FIXED or ZERO for an element that does not vary
+(see `tape.py`). A function is "curved" if its second derivative can be nonzero.
+"""
 
 import numpy as np
 
@@ -6,7 +11,7 @@ from ..._program.program import Op
 from ..tape import FIXED, ZERO
 from ..walk import AbstractValue, Walk, rule
 
-# Those that leave a zero at zero are apart, since that zero may later cancel a product.
+# Functions with f(0) = 0 are listed separately, since that zero may later cancel a product.
 _CURVED_THROUGH_ZERO = """
     asin asinh asinpi atan atanh atanpi cbrt erf erf_inv exp2m1 expm1 log1p log2p1 sin sinh sinpi
     sqrt square tan tanh tanpi
@@ -35,12 +40,14 @@ def curved(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
 
 @rule("floor", "ceil", "round", "stop_gradient", "bitcast_convert_type")
 def flat(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray | None:
+    """Handles operations whose derivative is zero."""
     # A tangent's value passes through, though no derivative does.
     return operand.labels if walk.on_tangents and op.outputs[0].shape == operand.shape else None
 
 
 @rule("abs", "sign")
 def modulus(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray | None:
+    """Handles `abs` and `sign`, which are curved only for complex numbers."""
     if op.inputs[0].dtype.kind == "c":
         return walk.tape.curve(walk.labels(operand))
     return operand.labels if op.name == "abs" or walk.on_tangents else None
@@ -83,6 +90,7 @@ def integer_power(walk: Walk, op: Op, base: AbstractValue) -> np.ndarray | None:
 
 @rule("pow")
 def power(walk: Walk, op: Op, base: AbstractValue, exponent: AbstractValue) -> np.ndarray:
+    """Treats a power as curved, except where a constant exponent is 0 or 1."""
     bent = curved(walk, op, base, exponent)
     if exponent.known is None or exponent.known.sources:
         return bent
@@ -92,6 +100,7 @@ def power(walk: Walk, op: Op, base: AbstractValue, exponent: AbstractValue) -> n
 
 @rule("select_n", always=True)
 def select(walk: Walk, op: Op, which: AbstractValue, *cases: AbstractValue) -> np.ndarray | None:
+    """Takes the chosen case's labels if the choice is known, and otherwise those of all cases."""
     if not op.outputs[0].inexact:
         return None
     labels = [walk.labels(case) for case in cases]

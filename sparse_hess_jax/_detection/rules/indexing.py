@@ -1,6 +1,8 @@
-"""Rules for operations that move elements.
+"""Detection rules for operations that move elements.
 
-Where an index is unknown, any element along its axis may be meant, so that axis is summed over.
+Moving elements moves their labels. A label is a node of the dependency graph, or FIXED or ZERO for
+an element that does not vary (see `tape.py`). Where an index is unknown, any element along its axis
+may be meant, so that axis is summed over.
 """
 
 import numpy as np
@@ -16,6 +18,7 @@ from ..walk import HOLE, AbstractValue, Walk, computed_from, rule
 def rearrange(
     walk: Walk, op: Op, *operands: AbstractValue
 ) -> list[AbstractValue] | list[np.ndarray] | None:
+    """Moves the operands' labels as `op` moves elements, or the known parts of integer arrays."""
     if len(operands) == len(op.outputs) > 1:
         return list(operands)
     if all(o.labels is None and o.known is None for o in operands) or not is_plain(op.inputs[0]):
@@ -26,7 +29,8 @@ def rearrange(
         return [_as_broadcast(own) if joins_alike else own for own in move(op, labels)]
     if op.outputs[0].dtype.kind != "i":
         return None
-    # In `a[arange(n), argmax(b)]` the known column of indices keeps the rows apart.
+    # Partly known indices are kept, with `HOLE` for each unknown element. In
+    # `a[arange(n), argmax(b)]` the known column of indices keeps the rows apart.
     parts = [
         o.known.array.astype(np.int64) if o.known else np.full(o.shape, HOLE) for o in operands
     ]
@@ -35,7 +39,10 @@ def rearrange(
 
 
 def _as_broadcast(labels: np.ndarray) -> np.ndarray:
-    """If all rows are alike, as after a gather by unknown indices, the tape records only one."""
+    """Returns `labels` as a broadcast of one row if all rows are equal.
+
+    The tape then records only that row. Rows are equal after a gather by unknown indices.
+    """
     is_repeated = labels.ndim and (labels == labels[:1]).all()
     return np.broadcast_to(labels[:1], labels.shape) if is_repeated else labels
 
@@ -43,7 +50,7 @@ def _as_broadcast(labels: np.ndarray) -> np.ndarray:
 def _read_indices(
     walk: Walk, windows: Windows, value: AbstractValue
 ) -> tuple[np.ndarray, tuple[int, ...]]:
-    """The indices with zeros for the unknown columns, and the axes of those."""
+    """Returns the indices with zeros in their unknown columns, and the axes that those index."""
     indices = walk.read(value)
     if indices is None:
         walk.reading.notes.add(
@@ -62,6 +69,7 @@ def _read_indices(
 def _blur(
     walk: Walk, labels: np.ndarray, axes: tuple[int, ...], shape: tuple[int, ...]
 ) -> np.ndarray:
+    """Returns labels of `shape` in which each element depends on all `labels` along `axes`."""
     return np.broadcast_to(walk.tape.sum(labels, axes), shape) if axes else labels
 
 
@@ -107,6 +115,7 @@ def scatter(
 def _read_starts(
     walk: Walk, starts: tuple[AbstractValue, ...]
 ) -> tuple[list[int], tuple[int, ...]]:
+    """Returns a slice's starts, with 0 for each unknown start, and the axes of unknown starts."""
     read = [walk.read(start) if start.is_known else None for start in starts]
     unknown = tuple(axis for axis, start in enumerate(read) if start is None)
     return [0 if start is None else int(start) for start in read], unknown

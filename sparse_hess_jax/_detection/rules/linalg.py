@@ -1,4 +1,8 @@
-"""Rules for factorizations and solves. Each couples only within one member of a batch."""
+"""Detection rules for factorizations and solves. None couples different batch elements.
+
+Each rule maps the labels of the operands to those of the results. A label is a node of the
+dependency graph, or says that an element does not vary (see `tape.py`).
+"""
 
 from typing import Any
 
@@ -15,7 +19,10 @@ _FACTORIZATIONS = """
 
 
 def _by_member(walk: Walk, operands: tuple[AbstractValue, ...], batch: int) -> np.ndarray:
-    """Any function of each batch member's elements."""
+    """Returns one label for each batch element, for any function of all its operands' entries.
+
+    `batch` is the number of leading batch axes.
+    """
     sums = [walk.tape.sum(walk.labels(o), tuple(range(batch, len(o.shape)))) for o in operands]
     return walk.tape.curve(walk.tape.add(*(s.reshape(s.shape[:batch]) for s in sums)))
 
@@ -37,10 +44,15 @@ def solve(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
 
 @rule("custom_linear_solve")
 def implicit_solve(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
-    """For A x = b, a derivative of x is a solve with those of b and of A times lower ones of x."""
+    """Returns the labels of the solution of A x = b, as implicit differentiation sees it.
+
+    Each derivative of x is a solve whose right-hand side holds derivatives of b, and derivatives of
+    A times lower derivatives of x. If A varies, two more solves therefore cover the second
+    derivative.
+    """
     multiply, solver, (of_matrix, of_solver, rhs) = linear_solve_parts(op, operands)
     inner = walk.inside(op)
-    # JAX runs the solver on tangents. It differentiates neither that nor its constants.
+    # JAX runs the solver on tangents. It differentiates neither the solver nor its constants.
     solving = walk.inside(op, order=0, on_tangents=True)
     of_solver = tuple(
         value if value.is_known else AbstractValue(value.shape) for value in of_solver

@@ -1,4 +1,8 @@
-"""Rules for matrix products and convolutions."""
+"""Detection rules for matrix products and convolutions.
+
+Each rule maps the labels of the operands to those of the result. A label is a node of the
+dependency graph, or FIXED or ZERO for an element that does not vary (see `tape.py`).
+"""
 
 import math
 
@@ -10,9 +14,11 @@ from ..tape import FIXED, ZERO, Tape
 from ..walk import AbstractValue, Walk, rule
 from .reductions import windows
 
-# Past this many terms, a product is described by its rows and columns, which can only add entries.
+# The most scalar products that are recorded one by one. Past this, a matrix product is described by
+# its whole rows and columns, which can only add entries to the pattern.
 _TERMS_SPELLED_OUT = 40_000_000
-# More are still in proportion while there are at most this many for each varying element.
+# With one constant factor, more terms are recorded if there are at most this many for each element
+# of the varying factor, since the work then stays in proportion to that factor.
 _TERMS_PER_ELEMENT = 64
 
 
@@ -35,7 +41,7 @@ def convolution(walk: Walk, op: Op, lhs: AbstractValue, rhs: AbstractValue) -> n
     image, kernel = walk.labels(lhs).transpose(image_axes), walk.labels(rhs).transpose(kernel_axes)
     batch_groups, feature_groups = params["batch_group_count"], params["feature_group_count"]
     groups, channels = batch_groups * feature_groups, kernel.shape[1]
-    # To (group, batch, channel, space...). At most one kind of grouping is in use.
+    # The axes become (group, batch, channel, space...). At most one kind of grouping is in use.
     image = image.reshape(batch_groups, -1, feature_groups, channels, *image.shape[2:])
     image = image.swapaxes(1, 2).reshape(groups, -1, *image.shape[3:])
     view = windows(
@@ -57,7 +63,10 @@ def convolution(walk: Walk, op: Op, lhs: AbstractValue, rhs: AbstractValue) -> n
 
 
 def _row_products(tape: Tape, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Each row of `left` times each row of `right`, for each member of the batch."""
+    """Returns the labels of the inner product of each row of `left` with each row of `right`.
+
+    Both operands have the axes (batch, row, summed). The result has (batch, left row, right row).
+    """
     shape = (*left.shape[:2], right.shape[1])
     left_varies, right_varies = (side.max(initial=FIXED) >= 0 for side in (left, right))
     if right_varies and not left_varies:
@@ -66,6 +75,8 @@ def _row_products(tape: Tape, left: np.ndarray, right: np.ndarray) -> np.ndarray
     if right_varies and left.size * shape[2] <= _TERMS_SPELLED_OUT:
         return tape.sum(tape.multiply(left[:, :, None], right[:, None]), (3,))[..., 0]
     if right_varies:
+        # One product for each summed index holds the Hessian's entries. The results then need only
+        # record which variables they depend on.
         tape.roots.append(tape.multiply(tape.sum(left, (1,)), tape.sum(right, (1,))).ravel())
         return tape.add(tape.sum(left, (2,)), tape.sum(right, (2,)).swapaxes(1, 2))
 

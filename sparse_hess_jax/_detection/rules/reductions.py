@@ -1,4 +1,8 @@
-"""Rules for operations along axes and over windows."""
+"""Detection rules for operations along axes and over windows.
+
+Each rule maps the labels of the operands to those of the result. A label is a node of the
+dependency graph, or FIXED or ZERO for an element that does not vary (see `tape.py`).
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,6 +25,7 @@ def reduce_linearly(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
 
 @rule("reduce_prod")
 def reduce_product(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
+    """Multiplies the factors in pairs, so that no factor is coupled with itself."""
     axes = op.params["axes"]
     count = math.prod(operand.shape[axis] for axis in axes)
     factors = np.moveaxis(walk.labels(operand), axes, range(len(axes)))
@@ -49,11 +54,12 @@ def cumulative(walk: Walk, op: Op, operand: AbstractValue) -> np.ndarray:
 
 @rule("sort")
 def sort(walk: Walk, op: Op, *operands: AbstractValue) -> list[np.ndarray]:
+    """Lets each result depend on its whole axis, unless the order is known exactly."""
     axis, keys = op.params["dimension"], operands[: op.params["num_keys"]]
     exact = [key.known.array for key in keys if key.known and key.is_known and not key.known.error]
     if len(exact) < len(keys) or not op.params["is_stable"]:
         return [walk.tape.sum(walk.labels(operand), (axis,)) for operand in operands]
-    # Known keys, as in a shuffle, make it a fixed permutation.
+    # With known keys, as in a shuffle, the sort is a fixed permutation.
     for key in keys:
         walk.read(key)
     order = np.lexsort(exact[::-1], axis)
@@ -79,7 +85,11 @@ def windows(
     base_dilation: Sequence[int],
     window_dilation: Sequence[int],
 ) -> np.ndarray:
-    """A view with the windows' places on its first axes, and their elements on the rest."""
+    """Returns a view of the sliding windows over `labels`, which are padded with `fill`.
+
+    The first half of the view's axes selects a window, and the second half an element of that
+    window.
+    """
     config = [(*sides, gap - 1) for sides, gap in zip(padding, base_dilation, strict=True)]
     spans = [(size - 1) * gap + 1 for size, gap in zip(sizes, window_dilation, strict=True)]
     view = sliding_window_view(pad(labels, fill, config), spans)
@@ -105,7 +115,7 @@ def reduce_window(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray | 
 
 @rule("select_and_scatter_add")
 def unpool(walk: Walk, op: Op, source: AbstractValue, operand: AbstractValue) -> np.ndarray:
-    """The gradient of a max-pool: each window's value goes to any one element of the window."""
+    """Handles the gradient of a max-pool, where a window's value may go to any of its elements."""
     size, undilated = math.prod(operand.shape), (1,) * len(operand.shape)
     sizes, strides = op.params["window_dimensions"], op.params["window_strides"]
     places = np.arange(size).reshape(operand.shape)
