@@ -1,1 +1,1 @@
-"""Probing the gradient once for each color: schemes, schedules and recovery."""
+"""Computes one product with the matrix for each color, and recovers the entries from them."""

@@ -1,6 +1,7 @@
-"""Direct recovery: each entry stands alone somewhere in the probes.
+"""Plans direct recovery, in which each entry is read from one place in the compressed matrix.
 
-Positions count through the compressed matrix, one probe after another: `color * n + row`.
+The compressed matrix holds one Hessian-vector product for each color. A position in it is
+`color * n + row`.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._pattern.graph import AdjacencyGraph
 
 
 def direct_sources(graph: AdjacencyGraph, colors: np.ndarray) -> np.ndarray:
-    """Where to read each entry. An entry and its mirror image read the same place."""
+    """Returns the position to read for each entry. Entries (i, j) and (j, i) read the same one."""
     sources = np.empty_like(graph.indices)
     counts = np.zeros(int(colors.max()) + 1, np.int32)
     _fill_sources(*graph, colors, graph.indptr.copy(), counts, sources)
@@ -26,6 +27,10 @@ def _fill_sources(
     counts: np.ndarray,
     sources: np.ndarray,
 ) -> None:
+    """Fills `sources` row by row. `counts` holds the current row's entries of each color.
+
+    `cursor[j]` is the first entry of row j that has no source yet.
+    """
     n = colors.size
     for i in range(n):
         for p in range(indptr[i], indptr[i + 1]):

@@ -1,4 +1,8 @@
-"""How many probes run at once, and where."""
+"""Runs the probes of a coloring, and decides how many run at once and on which devices.
+
+A probe is one product of the matrix with a seed: a vector that is 1 for the variables of one color,
+and 0 elsewhere.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,37 +19,43 @@ from .._program.footprint import footprint
 from .._program.program import trace
 from .schemes import Prober
 
-# The working memory of one batch, unless the user sets `batch_size`.
+# The most working memory of one batch of probes, in bytes, unless the user sets `batch_size`.
 MEMORY_BUDGET = 2**30
-# Where all probes at once are too much for a CPU, batches pay only while they stay in cache.
+# The bytes that are taken to fit a CPU's cache. Where all probes at once need too much memory,
+# batches pay only while they stay in the cache.
 _CACHE_BYTES = 2 * 2**20
-# Time changes slowly with the batch size, and each candidate of `tune` is compiled.
+# The batch sizes that `tune` tries. They are few, since time changes slowly with the batch size and
+# each candidate must be compiled.
 _BATCH_SIZES_TRIED = (1, 4, 16)
 
 Probe = Callable[[jax.Array], jax.Array]
 
 
 class Schedule(NamedTuple):
-    # None chooses from the traced probe and the back end.
+    """How probes are batched."""
+
+    # The most probes at once. With None, it is chosen from the traced probe and the platform.
     batch_size: int | None = None
+    # Whether a batch's results have the color on their last axis while they are computed.
     colors_last: bool = False
-    # A batch size that a user chose stands. One that `tune` tries must fit the budget.
+    # Whether `batch_size` is capped by `MEMORY_BUDGET`. A size that `tune` tries is capped, but a
+    # size that a user chose is not.
     within_budget: bool = False
 
 
 def narrow_colors(colors: np.ndarray, num_colors: int) -> np.ndarray:
-    """Every probe reads them."""
+    """Returns the colors as bytes if they fit, since every probe reads them all."""
     return colors.astype(np.uint8 if num_colors <= np.iinfo(np.uint8).max else np.int32)
 
 
 def compress(
     prober: Prober, colors: Array, num_colors: int, schedule: Schedule, mesh: Mesh | None
 ) -> jax.Array:
-    """The compressed matrix, with one row for each color."""
+    """Runs all probes, and returns the compressed matrix, with one row for each color."""
     count = num_colors + prober.has_offset
     share = -(-count // (1 if mesh is None else mesh.size))
     limit, probe = _batch_and_probe(schedule, prober, share, mesh)
-    # Equal batches, padded, compile the probe once.
+    # The batches are padded to one size, so that the probe is compiled only once.
     batches = -(-share // limit)
     size = -(-share // batches)
 
@@ -71,14 +81,14 @@ def compress(
 
 
 def gathered(sums: jax.Array, sources: Array) -> jax.Array:
-    """The entries, from where they lie in the flat compressed matrix."""
+    """Returns the entries, read at the positions `sources` of the flat compressed matrix."""
     return take(sums, sources) if sums.nbytes > REUSED_BYTES else unfused(take, sums, sources)
 
 
 def _batch_and_probe(
     schedule: Schedule, prober: Prober, count: int, mesh: Mesh | None
 ) -> tuple[int, Probe]:
-    """The most probes at once, and the way to run each."""
+    """Returns the largest batch size for `count` probes, and the function that runs one probe."""
     if schedule.batch_size and not schedule.within_budget:
         return schedule.batch_size, prober.probe
     needs = footprint(trace(prober.probe, prober.x))
@@ -101,7 +111,10 @@ def _batch_and_probe(
 
 
 def schedules_to_try(num_colors: int, limit: int | None) -> list[Schedule]:
-    """Candidates for `tune` beside the default, by size, with none above the user's `limit`."""
+    """Returns the schedules that `tune` tries beside the default, by increasing batch size.
+
+    No batch size is above `limit`, which is the user's own.
+    """
     if num_colors < 2:
         return []
     most = min(num_colors, limit or num_colors)

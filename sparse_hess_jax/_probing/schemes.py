@@ -1,4 +1,8 @@
-"""The ways to get a Hessian-vector product from a gradient."""
+"""The ways to get a Hessian-vector product, or "probe", from a gradient.
+
+The exact methods differentiate the gradient in forward or reverse mode. The difference methods
+evaluate the gradient at nearby points, with the step `h[i]` for variable i.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +25,8 @@ from .._program.program import MUTATIONS, trace
 from .steps import StepRule
 
 EXACT_METHODS = ("jvp", "vjp")
-# Gives the gradient and its aux, from work that has been done already where that is possible.
+# A function that returns the gradient and its auxiliary output at x. It reuses work that has been
+# done already, where that is possible.
 Primal = Callable[[], tuple[jax.Array, Any]]
 
 _USE_HOST_GRADIENT = (
@@ -31,9 +36,13 @@ _USE_HOST_GRADIENT = (
 
 
 class Prober(NamedTuple):
-    """`probe(v)` is `H @ (steps * v)`, after taking away `probe(0)` if `has_offset`."""
+    """Computes products with the Hessian H at one point.
 
-    # Of the shape and dtype that `probe` takes.
+    `probe(v)` is `H @ (steps * v)`, after subtracting `probe(0)` if `has_offset`. The exact methods
+    have no `steps`, and their `probe(v)` is `H @ v`.
+    """
+
+    # An array of the shape and dtype that `probe` takes.
     x: jax.Array
     probe: Callable[[jax.Array], jax.Array]
     primal: Primal
@@ -46,7 +55,10 @@ class Prober(NamedTuple):
 def make_prober(
     method: str, gradient: Gradient, x: jax.Array, rule: StepRule, eps: float
 ) -> Prober:
-    """`method` may also be `"exact"`: `"jvp"` where that works, and else `"vjp"`."""
+    """Returns the prober of `method` at `x`. `eps` is the machine epsilon for default steps.
+
+    `method` may also be `"exact"`, which means `"jvp"` where that works, and otherwise `"vjp"`.
+    """
     try:
         if method == "exact" or method in EXACT_METHODS:
             return _exact_with_remat(method, gradient, x)
@@ -66,7 +78,10 @@ def make_prober(
 
 
 def single_product(gradient: Gradient, x: jax.Array, direction: jax.Array) -> jax.Array | None:
-    """By forward mode, in half the time that a prober takes to trace. None if that cannot enter."""
+    """Returns one Hessian-vector product by forward mode, or None if that mode does not apply.
+
+    It takes half the time to trace that a prober takes.
+    """
     product = jax.jit(lambda x, v: jax.jvp(lambda x: gradient(x)[0], (x,), (v,))[1])
     try:
         require_forward_mode(product, x, direction)
@@ -76,7 +91,11 @@ def single_product(gradient: Gradient, x: jax.Array, direction: jax.Array) -> ja
 
 
 def _traced_once(gradient: Gradient, x: jax.Array) -> Gradient:
-    """The differences call the gradient in several places. Its errors should come from here."""
+    """Returns the gradient under `jit`, after tracing it once.
+
+    The difference methods call the gradient in several places, and its errors should be raised
+    here. A holomorphic gradient may refuse the real `x`, which is no error.
+    """
     compiled = jax.jit(gradient)
     try:
         compiled.eval_shape(x)
@@ -87,13 +106,18 @@ def _traced_once(gradient: Gradient, x: jax.Array) -> Gradient:
 
 
 def _exact_with_remat(method: str, gradient: Gradient, x: jax.Array) -> Prober:
+    """Returns an exact prober, even if the gradient uses a `custom_vjp` with `optimize_remat`.
+
+    JAX cannot linearize such a gradient as it stands, so a rewritten form is tried next.
+    """
     for form in (gradient, linearizable(gradient)):
         try:
             return _exact(method, form, x)
         except (ValueError, NotImplementedError) as error:
             if not is_refusal_of_remat(error) or (method == "vjp" and form is not gradient):
                 raise
-    # Plain forward mode enters a loop too, but each batch of probes computes the gradient anew.
+    # The rewriting does not reach inside loops. Plain forward mode does, but each batch of probes
+    # then computes the gradient anew.
     return Prober(
         x,
         lambda v: jax.jvp(lambda x: gradient(x)[0], (x,), (varying_like(v, x),))[1],
@@ -127,6 +151,7 @@ def _vjp(gradient: Gradient, x: jax.Array) -> Prober:
 
 
 def _forward(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
+    """Returns a prober by forward differences."""
     # The base point is one more probe, so a vectorized host gradient is called once, and rows
     # that a probe does not move cancel exactly.
     return Prober(x, lambda v: gradient(x + h * v)[0], lambda: gradient(x), h, has_offset=True)
@@ -143,10 +168,11 @@ def _centered(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
 
 
 def _complex_step(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
+    """Returns a prober that takes the imaginary part of the gradient at `x + i h v`."""
     try:
         program = trace(lambda point: gradient(point)[0], x)
     except TypeError:
-        # Made with holomorphic=True, so it takes complex points and no others.
+        # The gradient was made with holomorphic=True, so it takes only complex points.
         program = None
     if program is not None and not program.uses(CALLBACKS + MUTATIONS):
         return Prober(x, lambda v: imaginary_part(program, x, h * v), lambda: gradient(x), h)

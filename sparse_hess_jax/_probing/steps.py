@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A complex step cancels nothing. Its square is far below rounding, and it is far above underflow.
+# The default relative steps of the complex-step method, in double and single precision. That method
+# has no cancellation, so a step only needs a square far below rounding, and to be far above
+# underflow itself.
 _COMPLEX_STEP_DOUBLE = 1e-100
 _COMPLEX_STEP_SINGLE = 1e-15
 _EPS_DOUBLE = float(np.finfo(np.float64).eps)
@@ -23,7 +25,7 @@ class StepRule(NamedTuple):
         return cls(_positive("step", step, n), _positive("typical_x", typical_x, n))
 
     def check_precision(self, method: str, dtype: np.dtype, eps: float) -> None:
-        """Refuse steps that would round to zero. For a rule that is still on the host."""
+        """Raises if a step would round to zero. The rule's arrays must still be on the host."""
         step = np.min(_default_step(method, eps) if self.step is None else self.step)
         typical = 1.0 if self.typical_x is None else np.min(self.typical_x)
         # In a mixed pytree the step must survive in the float32 leaves too.
@@ -37,26 +39,29 @@ class StepRule(NamedTuple):
             )
 
     def sizes(self, method: str, x: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
-        """The step of each variable, and a scalar near their size."""
+        """Returns the step of each variable, and a scalar near the size of the steps."""
         relative = _default_step(method, eps) if self.step is None else self.step
         step = jnp.asarray(relative, x.dtype)
         typical = jnp.asarray(1.0 if self.typical_x is None else self.typical_x, x.dtype)
         x = jax.lax.stop_gradient(x)
         h = step * jnp.maximum(typical, jnp.abs(x)) * jnp.where(x < 0, -1, 1)
         if method != "complex_step":
-            # Without the barrier XLA would simplify this rounding away.
+            # The step is rounded to the distance that x really moves. Without the barrier, XLA
+            # would simplify this rounding away.
             h = jax.lax.optimization_barrier(x + h) - x
         return h, jnp.max(step)
 
 
 def _default_step(method: str, eps: float) -> float:
+    """Returns the default relative step of `method` for the machine epsilon `eps`."""
     if method == "complex_step":
         return _COMPLEX_STEP_DOUBLE if eps == _EPS_DOUBLE else _COMPLEX_STEP_SINGLE
-    # These balance truncation, of first or second order, against cancellation.
+    # These powers balance the truncation error, of first or second order, against cancellation.
     return eps ** (1 / 2 if method == "forward" else 1 / 3)
 
 
 def _positive(name: str, value: Any, n: int) -> np.ndarray | None:
+    """Returns the option `name` as a flat array of 1 or `n` positive numbers, or None if unset."""
     if value is None:
         return None
     leaves = jax.tree.leaves(value)

@@ -19,12 +19,16 @@ from .._coloring.groups import color_groups
 from .._pattern.graph import AdjacencyGraph, graph_of, mirror
 from .direct import direct_sources
 
-# Steps of a quarter of the mean round waste at most a quarter on padding.
+# Each round is cut into steps of a quarter of the mean round's size, so that padding adds at most a
+# quarter to the work.
 _STEPS_PER_ROUND = 4
 
 
 class Substitution(NamedTuple):
-    """One row for each step. Rows have one width, so a single compiled loop body runs them all."""
+    """The updates `sums[target] += sign * sums[source]`, with one row for each step.
+
+    Rows have one width, so a single compiled loop body runs them all.
+    """
 
     target: Array
     source: Array
@@ -32,7 +36,7 @@ class Substitution(NamedTuple):
 
 
 def plan_sources(coloring: Coloring) -> tuple[Substitution | None, np.ndarray]:
-    """The steps to apply, if any, and then where to read each entry of the full pattern."""
+    """Returns the substitution steps, if any, and the sum to read afterwards for each entry."""
     graph, colors = graph_of(coloring.pattern), coloring._colors
     if coloring.kind not in BY_SUBSTITUTION:
         return None, direct_sources(graph, colors)
@@ -40,6 +44,7 @@ def plan_sources(coloring: Coloring) -> tuple[Substitution | None, np.ndarray]:
 
 
 def substitute(sums: jax.Array, steps: Substitution | None) -> jax.Array:
+    """Applies the steps to `sums`, the flat compressed matrix, and returns the result."""
     if steps is None:
         return sums
 
@@ -53,7 +58,8 @@ def substitute(sums: jax.Array, steps: Substitution | None) -> jax.Array:
 def _plan(
     graph: AdjacencyGraph, colors: np.ndarray, num_colors: int
 ) -> tuple[Substitution | None, np.ndarray]:
-    # A node is named by the first entry of its group.
+    """Roots and contracts the trees of a coloring. Returns the same as `plan_sources`."""
+    # A node is the sum of one row's entries of one color, and is named by the first such entry.
     node, _ = color_groups(graph, colors)
     across = mirror(graph)
     parent = np.zeros(node.size, np.int32)
@@ -81,7 +87,7 @@ def _plan(
 
 
 def _group_positions(graph: AdjacencyGraph, colors: np.ndarray) -> np.ndarray:
-    """For each entry, the position of the sum that it is a term of."""
+    """Returns, for each entry, the position in the compressed matrix of the sum that holds it."""
     positions = (colors * np.int32(graph.n))[graph.indices]
     positions += graph.rows
     return positions
@@ -91,7 +97,12 @@ def _group_positions(graph: AdjacencyGraph, colors: np.ndarray) -> np.ndarray:
 def _root_trees(
     node: np.ndarray, across: np.ndarray, degree: np.ndarray, parent: np.ndarray, order: np.ndarray
 ) -> int:
-    """Strip leaves towards each tree's centre. `order` lists children before their parents."""
+    """Roots each tree at its centre by stripping leaves, and fills `parent`, with -1 for a root.
+
+    Entry p is a term of the sum `node[p]`, and `across[p]` is its transposed entry. `order`
+    receives the nodes that have a parent, children before their parents. Returns the number of
+    those nodes.
+    """
     for p in range(node.size):
         if across[p] != p:
             degree[node[p]] += 1
@@ -122,14 +133,20 @@ def _root_trees(
     return kept
 
 
-# Per node: its children, their XOR, the sign of its edge in its parent's, and the last round
-# in which it was written to.
+# The columns of the workspace. For each node they hold the number of its children, the XOR of its
+# children, the sign with which its edge enters its parent's edge, and the last round in which the
+# node was written to.
 _CHILDREN, _CHILD, _SIGN, _WRITTEN = range(4)
 
 
 @host_loop
 def _contract(active: np.ndarray, parent: np.ndarray, work: np.ndarray, updates: np.ndarray) -> int:
-    """List updates as (target, source, sign, round). Round -r undoes the splices of round r."""
+    """Contracts the trees of the `active` nodes, fills `updates`, and returns their number.
+
+    Each update is a row (target, source, sign, round). A round removes leaves, and splices out
+    nodes that have one child. Round -r undoes the splices of round r, which completes the spliced
+    nodes.
+    """
     for u in active:
         work[parent[u], _CHILDREN] += 1
         work[parent[u], _CHILD] ^= u
@@ -164,8 +181,9 @@ def _contract(active: np.ndarray, parent: np.ndarray, work: np.ndarray, updates:
 
 
 def _pack(updates: np.ndarray, nowhere: int) -> Substitution:
-    """Cut the rounds into steps of one width. Padding writes to `nowhere` and is dropped."""
+    """Cuts the rounds into steps of one width. Padding writes to `nowhere` and is dropped."""
     turn = updates[:, 3]
+    # The rounds that undo splices come last, in reverse order.
     turn = np.where(turn > 0, turn, 2 * turn.max() + 1 + turn).astype(np.int16)
     sizes = np.bincount(turn)
     width = -(-turn.size // (_STEPS_PER_ROUND * np.count_nonzero(sizes)))
