@@ -1,4 +1,4 @@
-"""All that the solvers may ask of an engine, beyond its public methods."""
+"""The functions through which the solvers use an engine, beyond its public methods."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,23 +14,26 @@ from .tasks import Evaluate
 
 
 def structure_of(hess: SparseHessian) -> tuple[Structure, jax.Array]:
-    """Where the stored entries lie: on the host, and as rows and columns on the device."""
+    """Returns the structure of the stored entries, and their rows and columns on the device."""
     _check_engine(hess)
     return hess._structure, hess._indices
 
 
 def stored_values(hess: SparseHessian, x: Any, *args: Any) -> jax.Array:
-    """`hess.values`, without any aux."""
+    """Returns `hess.values(x, *args)`, without any aux."""
     return hess._evaluate(Evaluate(), Call((x, *args), {})).values
 
 
 def as_stored(hess: SparseHessian, values: Any) -> Any:
-    """A user's values or BCOO, as the stored entries."""
+    """Returns the stored entries, given a user's BCOO matrix or the entries themselves."""
     return hess._stored(values)
 
 
 def varies_first_argument(hess: SparseHessian, call: Call) -> bool:
-    """Raises if the engine cannot serve `call`."""
+    """Returns whether `hess` differentiates by the first argument of `call`.
+
+    If it does, this raises unless the engine can serve `call`.
+    """
     _check_engine(hess)
     if call.variable(hess._static.problem.options.argnums) is not call.args[0]:
         return False
@@ -39,7 +42,10 @@ def varies_first_argument(hess: SparseHessian, call: Call) -> bool:
 
 
 def run_compiled(hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any) -> Any:
-    """`task(hess, call, *extra)`, compiled in the engine's cache. Equal tasks compile once."""
+    """Returns `task(hess, call, *extra)`, compiled and cached by the engine.
+
+    Tasks that compare equal are compiled only once.
+    """
     children, static = hess.tree_flatten()
     return static.run(_WithEngine(type(hess), task), children, call, *extra)
 
@@ -47,7 +53,7 @@ def run_compiled(hess: SparseHessian, task: Callable[..., Any], call: Call, *ext
 def lower_compiled(
     hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any
 ) -> jax.stages.Lowered:
-    """Once this is compiled, `run_compiled` finds it."""
+    """Lowers the program of `run_compiled`. Compiling the result spares that call the work."""
     children, static = hess.tree_flatten()
     return static.lower(_WithEngine(type(hess), task), children, call, *extra)
 
@@ -62,6 +68,8 @@ def _check_engine(hess: object) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class _WithEngine:
+    """Adapts a task that takes an engine to `StaticPart.run`, which passes the engine's parts."""
+
     kind: type[SparseHessian]
     task: Callable[..., Any]
 

@@ -1,4 +1,4 @@
-"""Reading a BCOO matrix as an engine's stored entries, in whatever order it lists them."""
+"""Reads an engine's stored entries from a BCOO matrix, which may list its entries in any order."""
 
 from functools import partial
 
@@ -15,9 +15,10 @@ from .routes.pinned import any_differs
 
 
 def stored_entries_of(matrix: BCOO, shape: tuple[int, int], indices: jax.Array) -> jax.Array:
-    """The matrix at the places that `indices` lists, with duplicates summed and absent ones zero.
+    """Returns the entries of `matrix` at `indices`, with duplicates summed and absent ones zero.
 
-    A nonzero at any other place is an error or, where that cannot be raised, makes all NaN.
+    A nonzero at any other position raises `ValueError`. Under a trace, where that cannot be raised,
+    it makes all entries NaN.
     """
     if matrix.shape != shape or matrix.n_batch or matrix.n_dense:
         raise ValueError(
@@ -30,7 +31,7 @@ def stored_entries_of(matrix: BCOO, shape: tuple[int, int], indices: jax.Array) 
     if isinstance(differs, jax.core.Tracer):
         reordered = lambda: _reordered(shape, data, given, indices)[0]  # noqa: E731
         return cond(any_member(differs), reordered, lambda: _floating(data))
-    # The very same array lets the solvers find the factor that they have kept.
+    # Returning the same array object lets the solvers find the factor that they have cached for it.
     if not jax.device_get(differs):
         return data
     with allowing_nans():
@@ -57,7 +58,10 @@ def _floating(data: jax.Array) -> jax.Array:
 def _reordered(
     shape: tuple[int, int], data: jax.Array, given: jax.Array, indices: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The stored entries, and which of the given ones have no place among them."""
+    """Returns the stored entries, and a mask of the given nonzeros that lie outside them.
+
+    `data` and `given` are the BCOO's values and indices. `indices` must be in row-major order.
+    """
     data, given, indices = alike_on_all_devices([_floating(data), given, opaque(indices)])
     count, given = len(indices), given.astype(indices.dtype)
     # As in BCOO itself, a negative index counts from the end, and one past the end is padding.

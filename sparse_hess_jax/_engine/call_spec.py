@@ -1,4 +1,9 @@
-"""What the calls of a prepared engine must have in common with the call that prepared it."""
+"""Checks each call of a prepared engine against the sample call that prepared it.
+
+Each leaf of the arguments other than x is either traced, as arrays are, or fixed. A fixed leaf,
+such as a Python int or a string, is compiled in. A traced integer or boolean leaf is pinned if the
+detected pattern depends on its values, so that later calls must keep them.
+"""
 
 import weakref
 from collections.abc import Sequence
@@ -17,8 +22,8 @@ from .._base.xla import Array
 from .._program.objective import Objective
 from .guard import nan_unless_equal
 
-# The leaves in which a call differs from the prepared one, by position: each as it is now
-# compiled in, or the type in which it is now traced.
+# The leaves in which a call differs from the prepared one. Each pair holds a leaf's position, and
+# either its new fixed value or the new type in which it is traced.
 ChangedArguments = tuple[tuple[int, StaticLeaf | jax.ShapeDtypeStruct], ...]
 
 
@@ -27,12 +32,17 @@ class _Slot(NamedTuple):
 
     name: str
     fixed: StaticLeaf | None
-    # Without `fixed`: its type, and its position among the traced leaves.
+    # For a traced leaf, these are its type and its position among the traced leaves.
     like: jax.ShapeDtypeStruct | None
     position: int
 
 
 class CallSpec:
+    """What later calls must share with the sample call: structure, types and pinned values.
+
+    `noun` is "Hessian" or "Jacobian", for the error messages.
+    """
+
     def __init__(
         self,
         objective: Objective,
@@ -43,9 +53,9 @@ class CallSpec:
     ) -> None:
         self._layout, self._tree = objective.layout, objective.signature.tree
         self._argnums, self._noun = argnums, noun
-        # A trace holds the dtypes of the mode that it was made in.
+        # The dtypes in a trace depend on whether 64-bit mode was on when it was made.
         self.x64 = jax.enable_x64.value
-        # By position among the traced leaves.
+        # The keys are positions among the traced leaves. The program's inputs count x as well.
         self.pinned = {k - 1: array for k, array in pinned.items()}
         others = sample.without_variable(argnums)
         self._samples = weakref.WeakValueDictionary(
@@ -60,7 +70,10 @@ class CallSpec:
             count += fixed is None
 
     def changes(self, call: Call) -> ChangedArguments:
-        """Where the objective must be traced again for this call. Raises if that cannot help."""
+        """Returns the leaves of `call` for which the objective must be traced again.
+
+        Raises `PatternError` for a difference that a new trace cannot serve.
+        """
         if not self._layout.is_that_of(x := call.variable(self._argnums)):
             self._check_variable(Layout.of(x))
         leaves, tree = jax.tree.flatten(call.without_variable(self._argnums))
@@ -73,7 +86,11 @@ class CallSpec:
         return tuple((k, change) for k, change in enumerate(found) if change is not None)
 
     def sample_with(self, changes: ChangedArguments) -> Call:
-        """The prepared call with those changes. Only what the pattern may rest on has values."""
+        """Returns the prepared call with `changes` applied, for tracing the objective again.
+
+        Only fixed and pinned leaves have values, as the pattern may depend on them. The other
+        leaves are shapes and dtypes.
+        """
         changed, leaves = dict(changes), []
         for k, slot in enumerate(self._slots):
             change = changed.get(k, slot.fixed)
@@ -91,6 +108,7 @@ class CallSpec:
         return self._tree.unflatten(leaves).with_variable(self._argnums, x)
 
     def refusal(self, changes: ChangedArguments) -> PatternError:
+        """Returns the error for `changes` that need entries outside the prepared pattern."""
         names = " and ".join(self._slots[k].name for k, _ in changes) or "jax_enable_x64"
         return PatternError(
             f"{names} was compiled in, and shapes the {self._noun}'s pattern: this call needs "
@@ -98,7 +116,10 @@ class CallSpec:
         )
 
     def admit(self, call: Call) -> Call:
-        """A call with no changes, as x and then the traced leaves. Raises for other indices."""
+        """Returns `call` as the traced program takes it: x, and then the traced leaves.
+
+        The call must have no `changes`. Raises `PatternError` if a pinned leaf has other values.
+        """
         given = jax.tree.leaves(call.without_variable(self._argnums))
         leaves = []
         for slot, leaf in zip(self._slots, given, strict=True):
@@ -108,9 +129,10 @@ class CallSpec:
         return Call((call.variable(self._argnums), *leaves), {})
 
     def _check_pinned(self, slot: _Slot, leaf: Any) -> None:
+        """Raises if a pinned leaf has other values. A tracer is left for `guard` to compare."""
         if slot.position not in self.pinned or isinstance(leaf, jax.core.Tracer):
             return
-        # A JAX array cannot change, so the very one that was prepared needs no comparing.
+        # A JAX array is immutable, so the sample's own array needs no comparison.
         same_object = leaf is self._samples.get(slot.position)
         if not (same_object or np.array_equal(leaf, self.pinned[slot.position])):
             raise PatternError(
@@ -119,7 +141,10 @@ class CallSpec:
             )
 
     def guard(self, values: jax.Array, admitted: Call, pinned: Sequence[Array]) -> jax.Array:
-        """NaN if a traced argument differs from its pinned value. So are its derivatives."""
+        """Returns `values`, or NaN if a tracer in `admitted` differs from its pinned value.
+
+        The derivatives are then NaN too.
+        """
         leaves = [admitted.args[1 + k] for k in self.pinned]
         pairs = [
             pair
@@ -129,6 +154,7 @@ class CallSpec:
         return nan_unless_equal(values, pairs) if pairs else values
 
     def _check_variable(self, layout: Layout) -> None:
+        """Raises unless x has the prepared structure and shapes, and no wider dtype."""
         prepared = self._layout
         layout.check_size(prepared.size)
         alike = (layout.tree, layout.shapes) == (prepared.tree, prepared.shapes)
@@ -147,8 +173,12 @@ def _again(noun: str) -> str:
 
 
 def _change(noun: str, slot: _Slot, leaf: Any) -> StaticLeaf | jax.ShapeDtypeStruct | None:
-    """None if the prepared program means for this leaf what the objective does."""
-    # The usual case comes first, since small problems take less time than the rest of this.
+    """Returns the new fixed value or traced type of `leaf`, if that needs a new trace.
+
+    Returns None if the prepared program computes for this leaf what the objective would. Raises
+    `PatternError` if the leaf differs too much for a new trace to serve.
+    """
+    # The usual case comes first, since the other tests take longer than evaluating a small problem.
     if (
         slot.like is not None
         and isinstance(leaf, jax.Array)
@@ -171,7 +201,8 @@ def _change(noun: str, slot: _Slot, leaf: Any) -> StaticLeaf | jax.ShapeDtypeStr
             return None
         kinds = _kind(found.dtype) + _kind(wanted.dtype)
         if kinds in ("ii", "bb", "bf") or (kinds == "bi" and now):
-            # In another dtype, whole numbers overflow elsewhere, and truth values do not add.
+            # A new trace is needed: integers of another dtype overflow at other values, and
+            # booleans do not add as numbers do.
             return now or jax.ShapeDtypeStruct(found.shape, found.dtype, weak_type=found.weak_type)
         if kinds == "if" or (kinds in ("ff", "fc", "cc") and _widens(leaf, wanted.dtype)):
             return None
@@ -182,7 +213,7 @@ def _change(noun: str, slot: _Slot, leaf: Any) -> StaticLeaf | jax.ShapeDtypeStr
 
 
 def _in_this_mode(like: jax.ShapeDtypeStruct | None) -> jax.ShapeDtypeStruct | None:
-    """A 64-bit type is narrowed if that mode is now off."""
+    """Returns `like`, with a 64-bit dtype narrowed if 64-bit mode is now off."""
     if like is None:
         return None
     dtype = jax.dtypes.canonicalize_dtype(like.dtype, allow_extended_dtype=True)
@@ -190,7 +221,7 @@ def _in_this_mode(like: jax.ShapeDtypeStruct | None) -> jax.ShapeDtypeStruct | N
 
 
 def _type_of(leaf: Any, fixed: StaticLeaf | None) -> jax.core.ShapedArray:
-    # A Python int may be too large for any dtype.
+    # Zero stands in for a fixed value, since a Python int may be too large for any dtype.
     return jax.typeof(fixed.kind(0) if fixed else leaf)
 
 
@@ -200,10 +231,12 @@ def _kind(dtype: np.dtype) -> str:
 
 
 def _widens(leaf: Any, dtype: np.dtype) -> bool:
+    """Returns whether `leaf` is weakly typed or promotes to `dtype`."""
     return jax.typeof(leaf).weak_type or common_dtype(leaf.dtype, dtype) == dtype
 
 
 def _holds(dtype: np.dtype, values: Any) -> bool:
+    """Returns whether `values` lie in the range of `dtype`. Only integer dtypes are checked."""
     if _kind(dtype) != "i":
         return True
     limits = jnp.iinfo(dtype)
@@ -211,7 +244,7 @@ def _holds(dtype: np.dtype, values: Any) -> bool:
 
 
 def argument_name(path: jax.tree_util.KeyPath) -> str:
-    """From the path of a leaf in a `Call`."""
+    """Returns the name that messages use for a leaf, given the leaf's path in a `Call`."""
     return f"Argument {path[1].idx}{jax.tree_util.keystr(path[2:])} (counted from 0)"
 
 

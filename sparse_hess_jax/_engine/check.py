@@ -1,4 +1,9 @@
-"""Comparing a recovered matrix with true products, to find entries that its pattern lacks."""
+"""Compares a computed matrix with true products, to find entries that its pattern lacks.
+
+A true product is a matrix-vector product taken from the user's function, without the pattern.
+Products with random vectors show which rows are off. A few whole columns are then computed, to name
+the entries at fault. Throughout, `noise` is the relative tolerance that `tolerance` returns.
+"""
 
 from collections.abc import Callable, Iterable
 
@@ -12,36 +17,46 @@ from .._pattern import Pattern
 from .._pattern.graph import AdjacencyGraph, graph_of
 from .._probing.direct import direct_sources
 
-# Products are asked for this many at a time, so that one compiled program serves them all.
+# Products are computed this many at a time, so that one compiled program serves them all.
 BATCH = 4
-# Each column that is looked at costs a product. A few, with a few entries each, show the cause.
+# The most columns to inspect, and the most entries to report from each. Each column costs a
+# product, and a few entries are enough to show the cause.
 _COLUMNS_TRIED = 12
 _ENTRIES_PER_COLUMN = 8
-# Differences err by their order's power of eps, times derivatives of unknown size. These margins
-# keep the workloads clear of false alarms.
+# The error of a finite difference is a power of eps, times derivatives of unknown size. These
+# factors allow for those derivatives, and keep the workloads clear of false alarms.
 _FORWARD_MARGIN = 30
 _CENTERED_MARGIN = 300
-# A row is looked at from this share of the noise, as signs can cancel most of an entry's effect.
+# A row is suspect once its error passes this fraction of the tolerance, since random signs can
+# cancel most of an entry's effect.
 _SUSPECT_SHARE = 0.25
-# Inside the pattern an entry is rounded too, so only a loss of most trusted digits is a fault.
+# The relative tolerance of a stored entry is `noise` to this power. Such an entry has rounding
+# errors of its own, so only a loss of most of the trusted digits is a fault.
 _BEYOND_DOUBT = 1 / 3
 
-# From BATCH directions to the directions as they were scaled, and the Hessian times those.
+# Takes directions as rows. Returns the directions as the method scaled them, and the true matrix
+# times each scaled direction.
 Products = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# The (row, column) positions of entries.
 Places = list[tuple[int, int]]
 
 
 def tolerance(method: str, eps: float) -> float:
-    """The size, relative to its row, below which an entry cannot be told from noise."""
+    """Returns the size, relative to its row, below which an entry cannot be told from noise."""
     if method == "forward":
         return _FORWARD_MARGIN * eps ** (1 / 2)
-    # An exact method gets the same power, which leaves a third of the digits to cancellation.
+    # An exact method gets the same power as centered differences, which allows cancellation to take
+    # a third of the digits.
     return (_CENTERED_MARGIN if method == "centered" else 1) * eps ** (2 / 3)
 
 
 def check(
     matrix: sp.csr_array, pattern: Pattern, substitutes: bool, products: Products, noise: float
 ) -> None:
+    """Raises `PatternError` if the Hessian `matrix` disagrees with the true products.
+
+    `substitutes` says whether the entries were recovered by substitution, and not read directly.
+    """
     n = matrix.shape[0]
     rng = np.random.default_rng(0)
     directions, truth = products(rng.uniform(0.5, 1, (BATCH, n)) * rng.choice([-1, 1], (BATCH, n)))
@@ -61,7 +76,7 @@ def check(
     error, size = mismatch(matrix, directions, truth)
     raise_if_located(error, size)
     if substitutes and (error > noise * size).any():
-        # Substitution carries the damage far from its cause. Direct recovery keeps it close.
+        # Substitution spreads an error far from the missing entry. Direct recovery keeps it close.
         raise_if_located(*mismatch(_read_directly(pattern, products), directions, truth))
     # With no entry to blame, only a loss of half the trusted digits is beyond doubt.
     if error.max() > np.sqrt(noise) * size.max():
@@ -73,6 +88,7 @@ def check(
 
 
 def lacks(missing: Places) -> PatternError:
+    """Returns the error that reports the `missing` entries."""
     return PatternError(
         f"The pattern lacks entries of the Hessian, among them {list_some(missing)}, counted from "
         "0. Entries inside the pattern may be wrong too. Add the missing ones, or let "
@@ -88,7 +104,7 @@ def in_lower_triangle(places: Iterable[tuple[int, int]]) -> Places:
 def mismatch(
     matrix: sp.csr_array, directions: np.ndarray, truth: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the error of its products and the size of their terms."""
+    """Returns, for each row, the largest error of its products and the size of their terms."""
     sizes = sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
     with np.errstate(invalid="ignore", over="ignore"):
         size = sizes @ np.abs(directions).max(axis=0) + np.abs(truth).max(axis=0)
@@ -98,7 +114,11 @@ def mismatch(
 def suspect_rows(
     error: np.ndarray, size: np.ndarray, noise: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Some of the rows that are off: the worst in two senses, and some by chance."""
+    """Returns a few rows whose error is too large.
+
+    If there are many, it takes the worst by absolute error, the worst by relative error, and some
+    at random.
+    """
     off = np.flatnonzero(error > _SUSPECT_SHARE * noise * size)
     if off.size <= _COLUMNS_TRIED:
         return off
@@ -109,7 +129,11 @@ def suspect_rows(
 def columns_behind(
     rows: np.ndarray, matrix: sp.csr_array, direction: np.ndarray, products: Products
 ) -> np.ndarray:
-    """Without symmetry, a row that is off does not name a column. Halving the direction does."""
+    """Returns a column that causes the error in each of `rows`, without duplicates.
+
+    In an unsymmetric matrix, a wrong row does not tell which column to inspect. Bisection finds
+    one, by keeping the half of `direction` that gives the larger error.
+    """
 
     def error(row: int, low: int, high: int) -> float:
         part = np.zeros_like(direction)
@@ -130,7 +154,10 @@ def columns_behind(
 
 
 def _seeded(groups: np.ndarray, count: int, products: Products) -> tuple[np.ndarray, np.ndarray]:
-    """One product for each of the groups 0 to `count - 1`, and the step of each variable."""
+    """Returns a product for each group of variables, and the step that each variable was given.
+
+    `groups` holds each variable's group, from 0 to `count - 1`, or -1 for none.
+    """
     results, steps = [], np.zeros(groups.size)
     for first in range(0, count, BATCH):
         directions, result = products((groups == np.arange(first, first + BATCH)[:, None]) * 1.0)
@@ -148,9 +175,10 @@ def wrong_entries(
     largest: float,
     floor: float = 0.0,
 ) -> tuple[Places, Places]:
-    """In the true columns of `suspects`: entries outside the pattern, and others in it.
+    """Returns the missing entries and the wrong stored entries in the columns `suspects`.
 
-    `graph` lists the pattern column by column.
+    `transpose` is the computed matrix, transposed, and `graph` lists its pattern column by column.
+    `largest` is the scale of the largest entries. Absolute errors up to `floor` are ignored.
     """
     if not suspects.size:
         return [], []
@@ -159,7 +187,8 @@ def wrong_entries(
     columns, steps = _seeded(groups, suspects.size, products)
     missing, wrong = set(), set()
     for j, column in zip(suspects.tolist(), columns / steps[suspects, None], strict=True):
-        # The second term spares a column that holds nothing but cancellation.
+        # `initial` bounds the size from below, so that a column which holds only the rounding
+        # errors of a cancellation is not blamed.
         size = np.abs(column).max(where=np.isfinite(column), initial=np.sqrt(noise) * largest)
         inside = np.zeros(column.size, bool)
         inside[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = True
@@ -177,6 +206,7 @@ def _worst_entries(j: int, error: np.ndarray, threshold: float) -> set[tuple[int
 
 
 def _read_directly(pattern: Pattern, products: Products) -> sp.csr_array:
+    """Returns the Hessian by a star coloring, which reads each entry from a single product."""
     graph = graph_of(pattern)
     star = color(pattern, effort=0)
     sums, steps = _seeded(star.colors, star.num_colors, products)

@@ -1,4 +1,8 @@
-"""What the built-in check has found, and how the user is told."""
+"""The result of the check of a newly prepared engine, and the warnings that report it.
+
+The check compares the engine's matrix with true products: matrix-vector products that are taken
+from the user's function `f` itself.
+"""
 
 from typing import NamedTuple
 
@@ -6,13 +10,16 @@ from .._base.checks import list_some
 from .check import Places
 from .routes.problems import Problem
 
-# The solvers pass it as `check`. They report themselves a start at which `f` is not finite.
+# The solvers pass this as `check`. It silences the `NOT_FINITE` warning, since they make their own
+# report of a starting point at which `f` is not finite.
 AT_A_START = "at a start"
 NOT_FINITE = "the true products of f are not finite near x"
 
 
 class CheckResult(NamedTuple):
-    # Entries that the pattern lacks, and stored entries with other values than the true ones.
+    """The faults that the check found. All fields are empty if it found none."""
+
+    # Entries that the pattern lacks, and stored entries whose values differ from the true ones.
     missing: Places = []  # noqa: RUF012
     wrong: Places = []  # noqa: RUF012
     # Stored entries that are NaN or infinite, where the true ones are finite.
@@ -28,11 +35,11 @@ class CheckResult(NamedTuple):
 
     @property
     def blames_the_route(self) -> bool:
-        """No route can find entries that the pattern lacks."""
+        """Whether another route might avoid the faults. No route can supply missing entries."""
         return bool(self.wrong or self.not_finite or self.error) and not self.missing
 
     def warning(self, problem: Problem, check: object) -> str:
-        """It is empty if there is nothing to tell."""
+        """Returns the warning for the user, or "" if there is nothing to report."""
         noun = problem.noun
         if self.is_clean or (check == AT_A_START and self.obstacle == NOT_FINITE):
             return ""
@@ -47,6 +54,7 @@ class CheckResult(NamedTuple):
         )
 
     def warning_of_probing(self, problem: Problem, route: str) -> str:
+        """Returns the warning that `route` failed the check and was replaced by probing."""
         noun = problem.noun
         return (
             f"On the route {route!r}, the prepared {noun} differs from true {noun}-vector products "

@@ -1,4 +1,4 @@
-"""Choosing a route, and a coloring for the routes that need one."""
+"""Chooses the route, that is, the way in which an engine computes its stored entries."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,7 +18,7 @@ from .routes.options import Options
 from .routes.problems import HessianProblem, JacobianProblem, Problem
 from .routes.two_sided import TwoSidedRoute
 
-# `"auto"` takes the first that does not decline. The last never does.
+# `"auto"` takes the first route that does not decline. The last route never declines.
 _BY_PREFERENCE: dict[type[Problem], tuple[type[Route[Any]], ...]] = {
     HessianProblem: (KernelRoute, TermRoute, ColoringRoute),
     JacobianProblem: (KernelRoute, TwoSidedRoute),
@@ -26,10 +26,12 @@ _BY_PREFERENCE: dict[type[Problem], tuple[type[Route[Any]], ...]] = {
 
 
 def check_route(kind: type[Problem], name: str) -> None:
+    """Raises unless `name` is `"auto"` or names a route for this kind of problem."""
     check_choice("route", name, ("auto", *sorted(route.name for route in _BY_PREFERENCE[kind])))
 
 
 def plan_route(problem: AnyProblem, name: str) -> Route[AnyProblem]:
+    """Plans the route called `name`, or for `"auto"` the first route that does not decline."""
     *optional, last = (own for own in _BY_PREFERENCE[type(problem)] if name in ("auto", own.name))
     for kind in optional:
         try:
@@ -43,12 +45,13 @@ def plan_route(problem: AnyProblem, name: str) -> Route[AnyProblem]:
 
 
 def _taken(route: Route[AnyProblem], problem: AnyProblem, reason: str) -> Route[AnyProblem]:
+    """Logs the choice, and returns the route with its arrays on the device."""
     logger.info("route %r was taken, since %s: %s", route.name, reason, route.describe(problem))
     return place(route, problem.options.mesh)
 
 
 def other_routes(problem: AnyProblem, route: Route[AnyProblem]) -> Iterator[Route[AnyProblem]]:
-    """Those that can serve too, whatever their estimated speed."""
+    """Yields every other route that can serve the problem, whatever its estimated speed."""
     for kind in _BY_PREFERENCE[type(problem)]:
         if kind.name != route.name:
             with suppress(RouteDeclined):
@@ -56,7 +59,7 @@ def other_routes(problem: AnyProblem, route: Route[AnyProblem]) -> Iterator[Rout
 
 
 def problem_with_pattern(pattern: Any, options: Options) -> HessianProblem:
-    """`pattern` is a user's: a `Coloring`, or anything that `Pattern` takes."""
+    """Returns the problem for a user's `pattern`: a `Coloring`, or anything `Pattern` takes."""
     if not isinstance(pattern, Coloring):
         return HessianProblem(as_pattern(pattern), options)
     if options.coloring not in ("star", pattern.kind) or not np.array_equal(

@@ -1,4 +1,7 @@
-"""Inside `jit`, where nothing can raise, other index values than the prepared ones give NaN."""
+"""Makes a result NaN if an index argument differs from the one that it was prepared for.
+
+This takes the place of an exception inside `jit`, where the arguments' values are not known.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +14,7 @@ from .routes.pinned import any_differs
 
 
 def nan_unless_equal(values: jax.Array, pairs: Sequence[tuple[jax.Array, Array]]) -> jax.Array:
-    """The derivatives are NaN too."""
+    """Returns `values`, or NaN with NaN derivatives if the arrays of any pair differ."""
     return _spoiled(*alike_on_all_devices([values, any_differs(pairs)]))
 
 
@@ -21,8 +24,11 @@ def _times_nan(values: jax.Array, differs: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _spoiled(values: jax.Array, differs: jax.Array) -> jax.Array:
+    """Returns `values`, or NaN if `differs` is set."""
+
     def only_if_needed(*state: jax.Array) -> jax.Array:
-        # A product or a branch would copy the result of native code. A loop works in place.
+        # A multiplication or a `cond` would copy the result of native code. This loop, which runs
+        # at most once, works in place.
         return jax.lax.while_loop(lambda s: s[1], lambda s: (_times_nan(*s), ~s[1]), state)[0]
 
     return jax.lax.platform_dependent(values, differs, cpu=only_if_needed, default=_times_nan)

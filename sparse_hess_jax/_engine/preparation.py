@@ -1,4 +1,8 @@
-"""What `prepare_hessian` and `prepare_jacobian` share: from a function to a checked engine."""
+"""The steps from a function to a checked engine, for `prepare_hessian` and `prepare_jacobian`.
+
+The function is traced, its pattern is detected, and a route to its entries is planned. The engine's
+matrix is then compared with products that are taken from the function itself.
+"""
 
 import contextlib
 import functools
@@ -32,22 +36,24 @@ from .static import StaticPart
 from .tasks import Evaluate
 
 Prepared = TypeVar("Prepared", bound=Engine[Any])
-# Each holds a route's arrays, and a loop over Python ints would make them without end.
+# The most engines that are cached for calls which needed a new trace. Each holds a route's arrays,
+# and a loop over a Python int argument would otherwise add engines without end.
 _RETRACED_ENGINES_KEPT = 16
 
 
 @dataclass(frozen=True)
 class MatrixKind(Generic[Prepared]):
-    """All in which the preparation of a Hessian differs from that of a Jacobian."""
+    """The parts of the preparation that differ between a Hessian and a Jacobian."""
 
     engine: type[Prepared]
     problem: type[HessianProblem] | type[JacobianProblem]
-    # The names that `**options` may hold, and the values of its `method`.
+    # The names that `**options` may hold, and the allowed values of the option `method`.
     options: Collection[str]
     methods: Collection[str]
-    # From `f`: the function whose Jacobian is wanted, with `(value, aux)` as its aux.
+    # Takes `f`, and returns the function whose Jacobian is wanted, with `(value, aux)` as its aux.
     function: Callable[[Callable[..., Any], Options], Callable[..., Any]]
-    # From a user's pattern, `f` and the sample: the problem, and a copy of the pattern to keep.
+    # Takes a user's pattern, `f` and the sample call. Returns the problem, and a copy of the
+    # pattern for the engine to keep.
     with_pattern: Callable[[Any, Callable[..., Any], Call, Options], tuple[Problem, Any]]
 
     def prepare(
@@ -62,7 +68,7 @@ class MatrixKind(Generic[Prepared]):
         check: object,
         options: dict[str, Any],
     ) -> Prepared:
-        """The arguments are those of the public function."""
+        """Returns the engine for `f`. The arguments are those of the public function."""
         check_route(self.problem, route)
         for name in options:
             check_choice("option", name, self.options)
@@ -91,17 +97,20 @@ class MatrixKind(Generic[Prepared]):
 
 @dataclass(frozen=True)
 class _Preparation(Generic[Prepared]):
-    """An engine keeps it, so it holds none of the caller's arrays."""
+    """Builds the engines for one function: the first, and those for calls that need a new trace.
+
+    An engine keeps this object, so it must hold none of the caller's arrays.
+    """
 
     kind: type[Prepared]
     f: Callable[..., Any]
-    # As `StaticPart.grad`, from `f` itself and not from its trace.
+    # This is like `StaticPart.grad`, but always calls `f` itself and not its traced program.
     grad: Callable[..., Any]
     route: str
     rebuild: Callable[[str], Prepared]
 
     def build(self, objective: Objective | None, problem: Problem, sample: Call) -> Prepared:
-        """There is no `objective` if the user has given the pattern."""
+        """Returns an unchecked engine. `objective` is None if the user gave the pattern."""
         if objective is None:
             static = StaticPart(problem, self.grad, self.rebuild, has_value=True)
             return self.kind(static, plan_route(problem, self.route), problem.indices)
@@ -114,6 +123,10 @@ class _Preparation(Generic[Prepared]):
     def build_and_check(
         self, objective: Objective | None, problem: Problem, sample: Call, check: object
     ) -> Prepared:
+        """Returns an engine, and warns if it disagrees with true products of `f`.
+
+        If `"auto"` chose a route that fails the check, the coloring route takes its place.
+        """
         reference = StaticPart(problem, self.grad, self.rebuild, has_value=True, runs_once=True)
 
         def outcome_of(engine: Prepared) -> CheckResult:
@@ -144,6 +157,7 @@ class _Preparation(Generic[Prepared]):
     def _from_program(
         self, objective: Objective, call_spec: CallSpec, problem: Problem, route: str
     ) -> Prepared:
+        """Returns an engine that evaluates the traced `objective` on the named route."""
         static = StaticPart(
             problem,
             objective.vector,
@@ -158,9 +172,10 @@ class _Preparation(Generic[Prepared]):
     def _retraced(
         self, call_spec: CallSpec, problem: Problem, changes: ChangedArguments, x64: bool
     ) -> Prepared:
-        """An engine with the same structure, for a call that differs in what was compiled in.
+        """Returns an engine with the same structure, for a call that needs a new trace.
 
-        `x64` is the present mode, which keeps the engines of the two apart in the cache.
+        Raises `PatternError` if the new trace has entries outside the prepared pattern. `x64` says
+        whether 64-bit mode is on, and serves only as a part of the cache's key.
         """
         options, pattern, is_scalar = problem.options, problem.pattern, problem.order == 2
         sample = call_spec.sample_with(changes)

@@ -1,4 +1,4 @@
-"""From a user's objective and sample call to its program and pattern, with the advice due."""
+"""Traces a user's function, detects its pattern, and warns of anything the user should know."""
 
 import warnings
 from collections.abc import Callable
@@ -25,10 +25,12 @@ from .routes.options import Options
 from .routes.pinned import index_arguments
 from .routes.problems import Problem
 
-# The default `max_entries`: what fits any machine, or else rows far longer than any mesh has.
+# The default `max_entries` is the larger of two bounds: a count that fits on any machine, and a
+# count for each variable that is far above the row length of any mesh.
 _ENTRIES_ALWAYS_ALLOWED = 2**24
 _ENTRIES_PER_VARIABLE = 1_000
-# Below this size a dense matrix is cheap, and no surprise.
+# A dense matrix gets a warning from this many rows and columns on. A smaller one is cheap, and no
+# surprise.
 _WARN_FROM = 50
 
 
@@ -40,7 +42,11 @@ def read_objective(
     max_entries: int | None,
     unrolls: bool = False,
 ) -> tuple[Objective, Detection[Any], Unrolled | None]:
-    """If it `unrolls` a scalar, the pattern comes from the kernels, which it also returns."""
+    """Returns the traced function, its detected pattern, and its unrolled kernels or None.
+
+    With `unrolls`, a scalar objective is first unrolled into kernels, which are scalar code for
+    each term. The pattern then comes from that code, and the kernel route can reuse it.
+    """
     argnums = options.argnums
     traced = partial(
         trace_objective, f, argnums=argnums, has_aux=options.has_aux, is_scalar=kind.order == 2
@@ -77,7 +83,8 @@ def read_objective(
     wider = _for_other_integers(traced, sample, limit)
     if wider is not None and not (wider.is_dense and is_large):
         found = found._replace(pattern=found.pattern | wider.pattern)
-    # Kernels hold the values of exactly those arguments that the pattern rests on.
+    # The kernels have the index arguments' values built in. They are kept only if those are exactly
+    # the arguments that the pattern depends on, which later calls must not change.
     unrolled = unrolled if indices.keys() == found.pinned.keys() else None
     # The engine keeps the objective, and must not keep the caller's arrays with it.
     return objective._replace(program=program, floats={}), found, unrolled
@@ -86,22 +93,29 @@ def read_objective(
 def _unrolled(
     objective: Objective, indices: dict[int, np.ndarray], options: Options
 ) -> Unrolled | None:
+    """Returns the objective's kernels, or None if they cannot be made before detection."""
     program = objective.program.first_result()
     # Detection or the route will meet any error again, and knows what to do about it.
     with suppress(Exception):
-        # Indices that hang on rounding can be settled only once the pinned arguments are known.
+        # Indices that depend on rounding can be made constants only after detection has found which
+        # arguments must keep their values.
         if settle(program, indices) is program:
             return unroll_objective(program, indices, options.method == "vjp")
     return None
 
 
 def entry_limit(max_entries: int | None, size: int) -> int:
+    """Returns the most entries allowed in a pattern whose longer side is `size`."""
     default = max(_ENTRIES_ALWAYS_ALLOWED, _ENTRIES_PER_VARIABLE * size)
     limit = default if max_entries is None else whole_number("max_entries", max_entries)
     return min(limit, MAX_ENTRIES)
 
 
 def _closing_advice(objective: Objective, others: Call, limit: int) -> str:
+    """Returns advice to close over floating arguments whose values make the pattern sparse.
+
+    The advice is empty if there are no such arguments. `others` is the call without x.
+    """
     helpful = helpful_constants(objective.program, objective.integers, objective.floats, limit)
     paths = [path for path, leaf in jax.tree.flatten_with_path(others)[0] if not as_fixed(leaf)]
     names = " and ".join(argument_name(paths[k - 1]) for k in helpful)
@@ -114,7 +128,10 @@ def _closing_advice(objective: Objective, others: Call, limit: int) -> str:
 def _for_other_integers(
     trace: Callable[[Call], Objective], sample: Call, limit: int
 ) -> Detection[Any] | None:
-    """The pattern with Python ints taken as arrays, so that a weight of 0 hides no entries."""
+    """Detects the pattern with Python ints traced as arrays, so a weight of 0 hides no entries.
+
+    Returns None if there are no such ints, or if that trace or its detection fails.
+    """
 
     def is_number(leaf: object) -> bool:
         return is_whole_number(leaf) and not isinstance(leaf, bool | np.bool_)
@@ -130,6 +147,6 @@ def _for_other_integers(
         objective = trace(jax.tree.map(as_array, sample))
         _, found = detect(objective.program, objective.integers, limit)
     except Exception:
-        # One of them is a shape or a bound, and the user's code may say so in any way.
+        # One of the ints is a shape or a bound, and the user's code may then raise any error.
         return None
     return found

@@ -1,4 +1,9 @@
-"""The comparison of a newly prepared engine with true products of the user's own objective."""
+"""Compares a newly prepared engine with true products of the user's own function.
+
+A true product is a matrix-vector product that uses neither the pattern nor the engine's route.
+Throughout, `reference` holds the function that gives these products. The comparison is made at
+random points near the sample x, since x itself may be a special point where entries vanish.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -34,34 +39,43 @@ from .routes.problems import HessianProblem, Problem
 from .static import StaticPart
 from .tasks import true_products
 
-# How far x is moved, relative to its size: off any special point, and then less far if that has
-# left the domain. The last goes the other way, for a domain that ends at x.
+# How far x is moved, relative to its size. The first distance leaves any special point. The second
+# is tried if the first has left the domain. The last goes the other way, for a domain that ends at
+# x.
 _DISTANCES = (3e-2, 1e-4, -1e-4)
-# Where a floating argument's zeros go, relative to its other elements.
+# The zeros of a floating argument are raised to at most this fraction of its typical element.
 _OFF_ZERO = 0.1
-# Each costs a product, and any one that is off shows the fault.
+# The most neighbours of a Hessian's worst row whose columns are inspected too. Each costs a
+# product, and any one that is wrong shows the fault.
 _NEIGHBOURS_TRIED = 8
-# No powers of two, which would round alike. Several, as a few roundings can agree by chance.
+# The factors by which a direction is scaled to measure rounding errors. None is a power of two,
+# which would not change the rounding. There are several, as a few roundings can agree by chance.
 _RESCALINGS = (0.3, 0.7, 1.1, 1.3, 1.7, 1.9)
-# Another program's rounding may be this many times the largest that those show.
+# The engine's rounding error may be this many times the largest that the rescalings show.
 _ROUNDING_MARGIN = 30
-# Finding the column behind a row costs a product for each halving.
+# The most rows of a Jacobian for which bisection finds the wrong column. Each halving costs a
+# product.
 _ROWS_HALVED = 3
-# Enough that some are the same at two points, and few enough to keep in a set.
+# The most non-finite entries that are recorded at one point. That is enough for two points to have
+# some in common, and few enough to keep in a set.
 _MOST_NOT_FINITE = 10_000
 
+# Returns the engine's stored entries for a call.
 ValuesAt = Callable[[Call], jax.Array]
 
 
 class _Refused(Exception):
-    """Its cause is what the user's function raised. It may refuse a point outside its domain."""
+    """Wraps an error from the user's function, which may refuse a point outside its domain."""
 
 
 @contextmanager
 def compiling_meanwhile(reference: StaticPart[Any], sample: Call) -> Iterator[None]:
-    """XLA compiles the true products on another core. The user's code runs on this thread alone."""
+    """Compiles the true products in another thread while the `with` block runs.
+
+    Only XLA's compiler runs there. The user's code is traced on the calling thread.
+    """
     with ThreadPoolExecutor(1) as pool:
-        # The comparison meets any error again.
+        # The comparison will meet any error again.
         with suppress(Exception):
             if not is_traced(sample):
                 problem = reference.problem
@@ -80,7 +94,12 @@ def faults_near(
     moves_arguments: bool = True,
     distances: Sequence[float] = _DISTANCES,
 ) -> CheckResult:
-    """Compares `evaluate` with the function in `reference`. Inside a transformation it cannot."""
+    """Returns the faults of `evaluate` near `sample`, found by comparing it with `reference`.
+
+    The `distances` are tried in turn, until one gives points in the function's domain. With
+    `moves_arguments`, the other floating arguments are moved off their zeros too. Inside a JAX
+    transformation nothing can be compared, and the result is clean.
+    """
     if is_traced(sample):
         return CheckResult()
     rng, obstacle = np.random.default_rng(0), NOT_FINITE
@@ -106,8 +125,9 @@ def faults_near(
             continue
         if found.is_clean or not reference.runs_once:
             return found
-        # Compiled in haste, the products can be wrong themselves: XLA may round two copies of a
-        # value differently, and the derivative of `max` compares them for equality.
+        # Products that were compiled without optimization can be wrong themselves: XLA may round
+        # two copies of a value differently, and the derivative of `max` compares them for equality.
+        # So a fault must be confirmed by products that are compiled normally.
         careful = replace(reference, runs_once=False)
         return faults_near(evaluate, careful, sample, moves_arguments, distances)
     if moves_arguments:
@@ -117,7 +137,10 @@ def faults_near(
 
 
 def _has_finite_value(reference: StaticPart[Any], call: Call) -> bool:
-    """Where an objective has overflowed, its derivatives are finite only by luck."""
+    """Returns False if the function is a scalar objective whose value at `call` is not finite.
+
+    Where an objective has overflowed, its derivatives are finite only by luck.
+    """
     if not reference.has_value or reference.problem.order == 1:
         return True
     _, (value, _) = call.apply(reference.grad)
@@ -131,9 +154,14 @@ def _confirmed_faults(
     accepts_a_part: bool,
     rng: np.random.Generator,
 ) -> CheckResult | None:
-    """None if the points lie outside the domain: wholly, or partly unless it `accepts_a_part`.
+    """Returns the faults that show at both of two random points, each drawn by `points`.
 
-    Two programs may put a point on different sides of a kink, but hardly two points.
+    One point is not enough, since two programs may put it on different sides of a kink. That will
+    hardly happen twice.
+
+    Returns None if a point lies outside the domain, so that no row can be compared. A point at
+    which only some rows are finite, and none of them is suspect, also gives None unless
+    `accepts_a_part`.
     """
     problem, columns = reference.problem, None
     options, found = problem.options, []
@@ -158,7 +186,8 @@ def _confirmed_faults(
         if columns is None:
             columns = suspect_rows(error, size, tolerance(options.method, eps), rng)
             if columns.size and isinstance(problem, HessianProblem):
-                # If the products are not symmetric, a row is off where other columns are.
+                # If the products are not symmetric, the cause of a row's error lies in the columns
+                # of its neighbours.
                 columns = np.union1d(columns, matrix[[error.argmax()]].indices[:_NEIGHBOURS_TRIED])
             elif columns.size:
                 worst = columns[np.argsort(-error[columns])[:_ROWS_HALVED]]
@@ -181,7 +210,10 @@ def _entries_off(
     truth: np.ndarray,
     size: np.ndarray,
 ) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
-    """In the true `columns`: entries that the pattern lacks, and stored ones that differ."""
+    """Returns the missing entries and the wrong stored entries in `columns` of `matrix`.
+
+    `truth` holds the true products with `directions`, and `size` the size of each row's terms.
+    """
     if not columns.size:
         return set(), set()
     problem, products = reference.problem, _products(reference, call)
@@ -196,14 +228,14 @@ def _entries_off(
     noise = tolerance(options.method, eps)
     both = wrong_entries(columns, matrix, graph, products, noise, largest, floor)
     missing, wrong = (_as_stored(problem, places) for places in both)
-    # A difference that steps over a kink is no derivative, so only its zeros can be trusted.
+    # A finite difference across a kink is no derivative, so only its zeros can be trusted.
     return missing, wrong if options.is_exact else set()
 
 
 def _not_finite(problem: Problem, values: np.ndarray, product: np.ndarray) -> set[tuple[int, int]]:
-    """Some stored entries that are not finite, though a true product that holds them is."""
+    """Returns stored entries that are not finite, although the true `product` is in their rows."""
     spoiled = np.flatnonzero(~np.isfinite(values))
-    # A difference may step out of the domain where a true product does not.
+    # A finite difference may step out of the domain where a true product does not.
     if not (spoiled.size and problem.options.is_exact):
         return set()
     rows, cols = problem.structure.rows[spoiled], problem.structure.cols[spoiled]
@@ -214,11 +246,12 @@ def _not_finite(problem: Problem, values: np.ndarray, product: np.ndarray) -> se
 
 
 def _is_transposed(problem: Problem) -> bool:
+    """Returns whether the true products are with the transpose, as a Jacobian's are by `"vjp"`."""
     return problem.order == 1 and problem.product_method == "vjp"
 
 
 def _multiplied(problem: Problem, values: np.ndarray) -> sp.csr_array:
-    """The matrix whose true products are at hand."""
+    """Returns the engine's matrix in SciPy, transposed if the true products are."""
     if isinstance(problem, HessianProblem):
         return problem.structure.to_symmetric(values)
     matrix = problem.structure.to_scipy(values)
@@ -226,12 +259,18 @@ def _multiplied(problem: Problem, values: np.ndarray) -> sp.csr_array:
 
 
 def _as_stored(problem: Problem, places: Places) -> set[tuple[int, int]]:
+    """Maps positions in the matrix of `_multiplied` to those reported to the user.
+
+    A Hessian's entries are reported in the lower triangle.
+    """
     if isinstance(problem, HessianProblem):
         return set(in_lower_triangle(places))
     return {(j, i) for i, j in places} if _is_transposed(problem) else set(places)
 
 
 def _products(reference: StaticPart[Any], call: Call) -> Products:
+    """Returns the function that takes true products at `call`. Its errors are `_Refused`."""
+
     def products(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rule = reference.problem.step_rule
         try:
@@ -245,7 +284,11 @@ def _products(reference: StaticPart[Any], call: Call) -> Products:
 
 
 def _rounding_level(products: Products, directions: np.ndarray, truth: np.ndarray) -> float:
-    """Products are linear but for rounding. That shows it even where all else has cancelled."""
+    """Returns the absolute error that rounding can explain in a product.
+
+    A product is linear in its direction except for rounding, so rescaling the direction measures
+    the rounding error. This works even where the terms cancel and leave no size to compare with.
+    """
     factors = np.array(_RESCALINGS)[:, None]
     with np.errstate(invalid="ignore"):
         gaps = np.abs(products(factors * directions)[1] / factors - truth)
@@ -258,7 +301,10 @@ def _program_of(reference: StaticPart[Any], call: Call) -> Program:
 
 
 def _closes_over_tracers(reference: StaticPart[Any], call: Call) -> bool:
-    """The function then belongs to a transformation, so its products have no values yet."""
+    """Returns whether the function closes over tracers of an enclosing transformation.
+
+    Its products then have no values yet.
+    """
     try:
         return is_traced([var.value for var in _program_of(reference, call).constants()])
     except Exception:
@@ -267,7 +313,7 @@ def _closes_over_tracers(reference: StaticPart[Any], call: Call) -> bool:
 
 
 def _coarsest_eps(reference: StaticPart[Any], call: Call) -> float:
-    """An objective may compute in less precision than x has."""
+    """Returns the largest eps of any dtype in the function, which may be coarser than that of x."""
     results = (var for op in _program_of(reference, call).all_ops() for var in op.outputs)
     return max((float(jnp.finfo(var.dtype).eps) for var in results if var.inexact), default=0.0)
 
@@ -279,15 +325,19 @@ def _near(
     moves_arguments: bool,
     rng: np.random.Generator,
 ) -> Call:
+    """Returns `sample` with each element of x moved at random by up to `distance` of its size.
+
+    With `moves_arguments`, the zeros of the other floating arguments are made nonzero.
+    """
     argnums, was_detected = reference.argnums, reference.problem.detection is not None
 
     def moved(array: np.ndarray) -> np.ndarray:
-        # Zeros go up, which is where most domains lie.
+        # A positive distance makes zeros positive, which is where most domains lie.
         reach = np.where(array == 0, _typical(array), array * rng.choice([-1, 1], array.shape))
         return array + distance * reach * rng.uniform(0.5, 1, array.shape)
 
     def off_zeros(array: np.ndarray) -> np.ndarray:
-        # A pattern may rightly be written for the zeros of a matrix that is stored dense.
+        # A user's pattern may rightly rely on the zeros of a matrix that is stored dense.
         if array.all() or (not was_detected and array.ndim > 1 and array.any()):
             return array
         lifted = _OFF_ZERO * _typical(array) * rng.uniform(0.5, 1, array.shape)
@@ -299,12 +349,17 @@ def _near(
 
 
 def _typical(array: np.ndarray) -> float:
+    """Returns the median magnitude of the finite nonzero elements, or 1 if there are none."""
     sizes = np.abs(array[np.isfinite(array) & (array != 0)], dtype=float)
     return float(np.median(sizes)) if sizes.size else 1.0
 
 
 def _map_floats(change: Callable[[np.ndarray], np.ndarray], tree: Any) -> Any:
-    """Each leaf keeps its type, so that the user's first call finds its program compiled."""
+    """Applies `change` to each floating leaf of `tree`.
+
+    Each leaf keeps its type, so that the user's first call reuses the program that the check
+    compiled.
+    """
 
     def changed(leaf: Any) -> Any:
         is_number = isinstance(leaf, float | np.generic | np.ndarray | jax.Array)

@@ -1,4 +1,4 @@
-"""The half of an engine that is compiled in, and the cache of its compiled programs."""
+"""The part of an engine that is compiled in, and the cache of its compiled programs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,51 +17,57 @@ from .routes.interface import AnyProblem
 
 @dataclass(eq=False)
 class StaticPart(Generic[AnyProblem]):
-    """It is compared by identity, so `jit` never hashes a pattern."""
+    """Everything in an engine but its arrays. It is the static data of the engine's pytree.
+
+    It is compared by identity, so `jit` never hashes a pattern.
+    """
 
     problem: AnyProblem
-    # The gradient. For a Jacobian, the function with its result as one vector.
+    # The gradient or, for a Jacobian, the function with its result as one vector.
     grad: Callable[..., Any]
-    # Builds the engine again, on the route that it is given by name, in another process.
+    # Takes the name of a route, and builds the engine again on that route after pickling.
     rebuild: Callable[[str], Any]
     # Whether the aux of `grad` is `(value, aux)`.
     has_value: bool = False
+    # What each call must share with the sample call. It is None unless the pattern was detected.
     call_spec: CallSpec | None = None
     # Whether `tune` may change the route.
     route_is_free: bool = False
-    # Whether compiling would take longer than all its runs.
+    # Whether the programs run so few times that quick compilation matters more than fast code.
     runs_once: bool = False
-    # With a contract: the engine for calls that differ from the prepared one as given, or in
-    # whether 64-bit mode is on.
+    # Set along with `call_spec`. It returns the engine for a call that needs a new trace, given the
+    # changed arguments and whether 64-bit mode is on.
     retraced: Callable[[ChangedArguments, bool], Any] | None = None
 
     @property
     def argnums(self) -> ArgNums:
-        """Where the compiled programs find x. A contract puts it first."""
+        """The position of x in the compiled programs' calls. `CallSpec.admit` puts x first."""
         return 0 if self.call_spec else self.problem.options.argnums
 
     @cached_property
     def _programs(self) -> dict[PyTreeDef, jax.stages.Wrapped]:
-        """One cache for each engine, so that its programs go when it does."""
+        """The jitted programs. Each engine has its own cache, so they are freed with the engine."""
         return {}
 
     def run(self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any) -> Any:
-        """`task(self, arrays, call, *extra)`, compiled. `arrays` and `extra` are pytrees."""
+        """Returns `task(self, arrays, call, *extra)`, jitted. `arrays` and `extra` are pytrees."""
         program, operands = self._applied(task, arrays, call, *extra)
         return program(*operands)
 
     def lower(
         self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any
     ) -> jax.stages.Lowered:
-        """Once this is compiled, `run` finds it."""
+        """Lowers the program of `run`. Compiling the result spares that call the work."""
         program, operands = self._applied(task, arrays, call, *extra)
         return program.lower(*operands)
 
     def _applied(
         self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any
     ) -> tuple[jax.stages.Wrapped, tuple[Any, ...]]:
+        """Returns the jitted program for a task, and the operands to call it with."""
         signature, traced = split(call)
-        # JAX's global caches would keep the tree of an argument, and with it a route's whole plan.
+        # Only the leaves are passed, since JAX's global caches would keep an argument's tree alive,
+        # and with it a route's whole plan.
         leaves, tree = jax.tree.flatten(arrays)
         if (program := self._programs.get(tree)) is None:
             options = quickest_to_compile() if self.runs_once else None
@@ -80,5 +86,6 @@ def _run(
     traced: list[Any],
     *extra: Any,
 ) -> Any:
+    """Reassembles the arrays and the call inside `jit`, and runs the task on them."""
     arrays, call = tree.unflatten(leaves), signature.join(traced)
     return without_deadlock(lambda: task(static, arrays, call, *extra))

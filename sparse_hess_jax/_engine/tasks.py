@@ -1,4 +1,7 @@
-"""The programs that an engine compiles."""
+"""The computations that an engine compiles: its stored entries, and products to check them.
+
+`StaticPart.run` calls each of these tasks inside `jit`.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -22,7 +25,7 @@ from .static import StaticPart
 
 
 class EngineOutput(NamedTuple):
-    """The stored entries. The rest are None unless they were asked for."""
+    """The stored entries of one evaluation. The other fields are None unless asked for."""
 
     values: jax.Array
     gradient: Any = None
@@ -32,6 +35,8 @@ class EngineOutput(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluate:
+    """The task that computes the stored entries and, if asked, the gradient and the value."""
+
     gradient: bool = False
     value: bool = False
 
@@ -63,9 +68,10 @@ class Evaluate:
 def true_products(
     static: StaticPart[Any], step_rule: StepRule, call: Call, directions: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The directions as the method scales them, and the true matrix times those.
+    """Returns the directions as the method scales them, and the true matrix times each.
 
-    By `"vjp"`, that is the matrix's transpose.
+    The products use neither the pattern nor a route. With `"vjp"`, they are products with the
+    matrix's transpose.
     """
     _, point = _point_of(static, call)
     method = static.problem.product_method
@@ -85,6 +91,7 @@ def true_products(
 
 
 def _point_of(static: StaticPart[Any], call: Call) -> tuple[Layout, EvaluationPoint]:
+    """Returns the layout of x, and the call as a route takes it, with x as one flat vector."""
     problem, options = static.problem, static.problem.options
     variable = call.variable(static.argnums)
     layout = Layout.of(variable)
@@ -104,11 +111,13 @@ def _point_of(static: StaticPart[Any], call: Call) -> tuple[Layout, EvaluationPo
         vector, aux = gradient(x)
         return vector, aux[0] if static.has_value else None
 
-    # Inside `shard_map`, each device with a value of its own gets that value's derivatives.
+    # Inside `shard_map`, x is marked as varying wherever the results vary, so that each device gets
+    # the derivatives of its own value.
     return layout, EvaluationPoint(varying_along(axes_of(results), x), layout.eps, gradient, call)
 
 
 def _warn_of_adding_errors(problem: Problem, layout: Layout) -> None:
+    """Warns if substitution would add up the errors of finite differences in low precision."""
     cancels = problem.options.method in ("forward", "centered")
     is_coarse = layout.eps > jnp.finfo(jnp.float64).eps
     if cancels and is_coarse and problem.options.coloring in BY_SUBSTITUTION:

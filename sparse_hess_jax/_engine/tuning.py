@@ -1,4 +1,8 @@
-"""Timing an engine's routes and schedules, and skipping those that cannot win."""
+"""Implements `tune`: times an engine's routes and schedules, and skips those that cannot win.
+
+A route is a way to compute the stored entries. A schedule says how its probes, which are
+Hessian-vector products, are batched.
+"""
 
 import math
 import time
@@ -17,28 +21,32 @@ from .unrolled_gradient import on_kernels, on_probes, with_fallback
 
 Tuned = TypeVar("Tuned", bound=Engine[HessianProblem])
 
-# The least of five timings is steady to within the differences that matter.
+# How often each finalist is timed again. The least of five timings is steady to within the
+# differences that matter.
 _FINAL_ROUNDS = 5
-# One timing can be off by this factor.
+# One timing can be off by this factor, so candidates within it count as tied.
 _NOISE = 1.3
-# No schedule makes up for more than this.
+# A route that is this many times slower than the best gets no other schedules, since no schedule
+# makes up for so much.
 _HOPELESS = 3
 
 
 def tuned(engine: Tuned, call: Call) -> Tuned:
+    """Returns a copy of `engine` with the route and schedule that are fastest for `call`."""
     engine = on_probes(engine)
     times = {candidate: _seconds(candidate, call) for candidate in on_each_route(engine, call)}
     for candidate in list(times):
         if times[candidate] < _HOPELESS * min(times.values()):
             times |= _on_other_schedules(candidate, call)
     finalists = [own for own in times if times[own] <= _NOISE * min(times.values())]
-    # Taking turns spreads the machine's noise over all.
+    # The finalists take turns, so that the machine's noise affects them all alike.
     for _ in range(_FINAL_ROUNDS if len(finalists) > 1 else 0):
         times |= {own: min(times[own], _once(own, call)) for own in finalists}
     return with_fallback(min(finalists, key=times.__getitem__), engine)
 
 
 def on_each_route(engine: Tuned, call: Call) -> Iterator[Tuned]:
+    """Yields a copy of `engine` on each route that is worth timing."""
     static, route = engine._static, engine._route
     problem, default = static.problem, Schedule(static.problem.options.batch_limit)
     if static.call_spec is None and (unrolled := on_kernels(engine, call)):
@@ -51,7 +59,11 @@ def on_each_route(engine: Tuned, call: Call) -> Iterator[Tuned]:
 
 
 def _on_other_schedules(engine: Tuned, call: Call) -> dict[Tuned, float]:
-    """Batches grow until that costs time. The other layout is tried on the best of them."""
+    """Returns copies of `engine` on other schedules, each with its time in seconds.
+
+    The batch size grows until that is clearly slower. The best size is then also tried with the
+    colors on the last axis.
+    """
     route, limit = engine._route, engine._static.problem.options.batch_limit
     schedules = schedules_to_try(max(route.probes, default=0), limit)
     times: dict[Tuned, float] = {}
@@ -73,7 +85,7 @@ def _on_other_schedules(engine: Tuned, call: Call) -> dict[Tuned, float]:
 
 
 def _seconds(engine: Engine[HessianProblem], call: Call) -> float:
-    # The first call compiles.
+    # The first call includes compilation, so the least of several times is taken.
     return min(_once(engine, call) for _ in range(3))
 
 

@@ -1,4 +1,9 @@
-"""For `tune`: an engine that knows only its gradient, on kernels, and checked."""
+"""Lets `tune` try kernels on an engine that was built from a gradient and a pattern.
+
+Such an engine normally probes: it takes one Hessian-vector product for each color. Given a sample
+call, the gradient can instead be unrolled into kernels, which are scalar code for each term's
+derivatives. The kernels are used only if true products of the gradient confirm them.
+"""
 
 import copy
 import warnings
@@ -23,12 +28,16 @@ from .self_check import compiling_meanwhile, faults_near
 from .tasks import Evaluate
 
 Hessian = TypeVar("Hessian", bound=Engine[HessianProblem])
-# Far enough from x, relative to its size, to cross most kinks.
+# The distance from x, relative to its size, of a further check. It is enough to cross most kinks.
 _FAR = (2.0,)
 
 
 def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
-    """It serves calls like this one alone, until `with_fallback`. Raises for missing entries."""
+    """Returns a checked copy of `engine` that runs on kernels, or None if they cannot be used.
+
+    The copy serves only calls like `call`, until it has been passed to `with_fallback`. Raises
+    `PatternError` if the pattern lacks entries that are nonzero for these arguments.
+    """
     if not engine._static.problem.options.is_exact:
         return None
     reference = replace(engine._static, runs_once=True)
@@ -38,7 +47,7 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     except Exception as error:
         if is_strict() and not isinstance(error, RouteDeclined | PatternError):
             raise
-        # Probing serves any gradient, and raises any error that is the user's to see.
+        # Probing serves any gradient, and will raise any error that the user needs to see.
         note = error.note if isinstance(error, RouteDeclined) else ""
         return _passed_over(engine, note or f"kernels were passed over, for {error!r}")
 
@@ -47,7 +56,8 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     )
     near = faults()
     if cast(GradientKernels, unrolled._route).kernels.code.has_dropped:
-        # They may cancel, or be zero for these arguments alone, which a pattern may rest on.
+        # Some terms have entries outside the pattern. That need not be a fault: the entries may
+        # cancel, or the pattern may rely on their being zero for these particular arguments.
         if (here := faults(moves_arguments=False)).missing:
             raise lacks(here.missing)
         elsewhere = near if near.missing else faults(distances=_FAR)
@@ -67,6 +77,7 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
 
 
 def with_fallback(engine: Hessian, probing: Hessian) -> Hessian:
+    """Makes an `engine` on kernels use the route of `probing` for calls unlike its sample."""
     route = engine._route
     if isinstance(route, GradientKernels):
         engine._route = replace(route, probing=probing._route)
@@ -74,7 +85,10 @@ def with_fallback(engine: Hessian, probing: Hessian) -> Hessian:
 
 
 def on_probes(engine: Hessian) -> Hessian:
-    """A copy without the kernels of an earlier `tune`, and with notes of its own."""
+    """Returns a copy of `engine` without the kernels and the notes of an earlier `tune`.
+
+    An engine whose pattern was detected is returned as it is.
+    """
     route, problem = engine._route, copy.copy(engine._static.problem)
     if engine._static.call_spec is not None:
         return engine
@@ -85,10 +99,12 @@ def on_probes(engine: Hessian) -> Hessian:
 
 
 def _passed_over(engine: Engine[HessianProblem], note: str) -> Any:
+    """Records in the engine's `repr` why kernels are not used, and returns None."""
     engine._static.problem.notes = (note,)
 
 
 def _unrolled(engine: Hessian, sample: SampleCall) -> Hessian:
+    """Traces the gradient on `sample`, and returns an unchecked engine on its kernels."""
     static, options = engine._static, engine._static.problem.options
     has_aux = options.has_aux or static.has_value
     gradient = trace_objective(
@@ -102,6 +118,8 @@ def _unrolled(engine: Hessian, sample: SampleCall) -> Hessian:
 
 
 class _Rebuild:
+    """Rebuilds a tuned engine after pickling: first the probing engine, then its kernels."""
+
     def __init__(
         self, probing: Callable[[str], Engine[HessianProblem]], sample: SampleCall
     ) -> None:
