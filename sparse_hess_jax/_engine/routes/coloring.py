@@ -1,4 +1,4 @@
-"""The route that colors the whole Hessian. It serves every problem."""
+"""The route that computes a Hessian by coloring its whole pattern. It serves every Hessian."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -17,14 +17,21 @@ from .problems import HessianProblem
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ColoringRoute(Route[HessianProblem]):
+    """Takes one probe, a Hessian-vector product, for each color and recovers the entries.
+
+    The probes' results are the rows of the compressed matrix.
+    """
+
     name = "coloring"
 
+    # The color of each variable.
     colors: Array
     substitution: Substitution | None
     # Where each stored entry lies in the compressed matrix, after any substitution.
     sources: Array
     step_rule: StepRule
-    # Only differences need them, to divide each entry by its steps.
+    # The row and column of each stored entry. Only finite differences need them, to divide each
+    # entry by its two steps.
     indices: jax.Array | None
 
     @classmethod
@@ -45,7 +52,8 @@ class ColoringRoute(Route[HessianProblem]):
         prober = make_prober(options.method, point.gradient, point.x, self.step_rule, point.eps)
         sums = compress(prober, self.colors, self.probes[0], self.schedule, options.mesh)
         if (steps := prober.steps) is not None:
-            # Row i times step i makes the unknown h_i H_ij h_j, the same from both sides.
+            # With steps h, scaling element i of each product by h_i makes the unknowns h_i H_ij
+            # h_j, which are symmetric in i and j.
             steps = steps / prober.unit
             sums = sums / prober.unit * steps[None]
         values = gathered(substitute(sums.ravel(), self.substitution), self.sources)

@@ -1,6 +1,8 @@
-"""Kernels for a Hessian of which only the gradient is known: it is that function's Jacobian.
+"""The kernel route for a Hessian of which only the gradient is known.
 
-They serve calls like the sample that the gradient was traced on. Any other call is probed.
+The Hessian is computed as the gradient's Jacobian, by kernels: scalar code for each term's
+derivatives. The kernels serve only calls like the sample that the gradient was traced on. Any other
+call is probed, that is, computed from Hessian-vector products by a coloring.
 """
 
 from collections.abc import Sequence
@@ -27,30 +29,37 @@ from .pinned import any_differs, index_arguments, narrowed
 from .problems import HessianProblem
 from .rest import RestPlanner
 
-# Detection cannot see terms cancel, so the part that is probed may outgrow the pattern somewhat.
+# The terms that cannot be unrolled may have `_REST_GROWTH` times the pattern's entries, and always
+# `_SMALL_REST`. They can outgrow the pattern because detection cannot see terms cancel.
 _REST_GROWTH, _SMALL_REST = 4, 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
+    """The properties of the sample call that a later call must share to use the kernels."""
+
     layout: Layout
     signature: Signature
-    # The traced leaves of the other arguments, and the positions of those that hold indices.
+    # The shape and dtype of each traced leaf of the arguments other than x, and the positions of
+    # the leaves that hold indices.
     types: list[tuple[tuple[int, ...], np.dtype]]
     pinned: list[int]
-    # The trace holds the dtypes of this mode.
+    # Whether 64-bit mode was on, which decides the dtypes in the trace.
     x64: bool
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class GradientKernels(Route[HessianProblem]):
+    """Runs the gradient's kernels for calls like the sample, and probes for any other call."""
+
     name = "kernels"
 
     sample: _Sample = field(metadata=STATIC)
     kernels: KernelRoute
+    # The values of the sample's index arguments, which the kernels have built in.
     pinned: tuple[Array, ...]
-    # Without it, only the sample's own indices may be passed.
+    # The route for other calls. While it is None, only the sample's own indices may be passed.
     probing: Route[HessianProblem] | None
 
     @classmethod
@@ -61,11 +70,12 @@ class GradientKernels(Route[HessianProblem]):
         pinned = index_arguments(program, gradient.integers)
         program = settle(program, pinned) if pinned else program
         unrolled = unroll_function(program, pinned, options.method == "vjp", _lower_triangle)
-        # A Hessian's dense rows need probes from both sides.
+        # `"exact"` allows both forward and reverse probes, which a Hessian's dense rows need.
         planner = RestPlanner(program, pinned, True, options._replace(method="exact"))
         limit = max(_REST_GROWTH * problem.pattern.nnz, _SMALL_REST)
         try:
-            # `tune` will time it, so only a rest that is probed makes an estimate worth asking for.
+            # `tune` will time this route, so the cost model may decline it only if some terms must
+            # be probed.
             kernels = KernelRoute.of(unrolled, problem, planner, int(bool(unrolled.rest)), limit)
         except TooDense:
             raise RouteDeclined(note=f"kernels were passed over, for {unrolled.reason}") from None
@@ -116,12 +126,14 @@ class GradientKernels(Route[HessianProblem]):
 def _lower_triangle(
     graph: ExpressionGraph, weighted: Sequence[tuple[Node, Node]], reverse: bool
 ) -> DerivativeNodes:
-    """Each term gives what it adds on and below the diagonal, with no use of its own symmetry.
+    """Differentiates the gradient's terms, and keeps what they add on and below the diagonal.
 
-    The gradient's terms need have none, since one term of the objective may lie in several.
+    A term of the gradient need not have a symmetric Jacobian, since one term of the objective may
+    be spread over several. So no term's own symmetry is used.
     """
 
     def sides(row: Lanes, col: Lanes) -> np.ndarray:
+        """Returns row minus column for each term with this entry: positive below the diagonal."""
         return (row.positions - col.positions)[row.present & col.present]
 
     def is_wanted(row: Node, col: Node) -> bool:
@@ -141,7 +153,7 @@ def _lower_triangle(
             i, j = (graph.table(own.positions.astype(np.int32)) for own in (row, col))
             mean = graph.lax("mul", graph.lax("add", node, mirror), graph.constant(0.5, node.dtype))
             node = graph.where(graph.lax("gt", i, j), node, mirror)
-            # Assembly doubles such an entry where it falls on the diagonal.
+            # The assembler doubles an entry that falls on the diagonal, so it gets the mean there.
             node = node if side.all() else graph.where(graph.lax("eq", i, j), mean, node)
         entries[place] = node
     return entries

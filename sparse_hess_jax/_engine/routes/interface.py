@@ -1,4 +1,8 @@
-"""What a route is called with, and what it must do."""
+"""The base class of the routes, which are the ways to compute a matrix's stored entries.
+
+A route is planned once on the host, and then evaluated inside a trace. A probe is one product with
+the matrix, for one color of a coloring.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -18,55 +22,68 @@ AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
 class EvaluationPoint(NamedTuple):
-    """Where the matrix is asked for, inside a trace."""
+    """The point at which a route evaluates the matrix, inside a trace."""
 
+    # The variables, as one flat vector.
     x: jax.Array
-    # The rounding unit of the coarsest leaf of x.
+    # The machine epsilon of the least precise leaf of x.
     eps: float
+    # Maps a flat x to the flat gradient and its aux. For a Jacobian, it gives the flat result.
     gradient: Gradient
-    # The whole call. With detection, that is x and then the program's other inputs.
+    # The whole call. If the pattern was detected, it holds x and then the program's other inputs.
     call: Call
 
 
 @dataclass(frozen=True, eq=False)
 class Route(ABC, Generic[AnyProblem]):
-    """A way to a problem's stored entries. Each subclass is registered as a pytree."""
+    """One way to compute a problem's stored entries. Each subclass is registered as a pytree."""
 
-    # The value of `route=` that forces it.
+    # The value of `route=` that selects this route.
     name: ClassVar[str]
-    # How many probes each matrix that it finds by coloring takes, and how they are batched.
+    # The number of probes for each coloring that the route uses, and how the probes are batched.
     probes: tuple[int, ...] = field(metadata=STATIC)
     schedule: Schedule = field(metadata=STATIC)
 
     @classmethod
     @abstractmethod
     def plan(cls, problem: AnyProblem, forced: bool) -> Self:
-        """Raises `RouteDeclined` if it cannot serve or, unless `forced`, would be slower."""
+        """Returns the route for `problem`.
+
+        Raises `RouteDeclined` if the route cannot serve it or, unless `forced`, would be slower
+        than another.
+        """
 
     @abstractmethod
     def evaluate(self, problem: AnyProblem, point: EvaluationPoint) -> tuple[jax.Array, Primal]:
-        """The stored entries. A Hessian's are exactly symmetric."""
+        """Returns the stored entries, and a function that gives the gradient and its aux.
+
+        A Hessian's entries must be exactly symmetric.
+        """
 
     @abstractmethod
     def describe(self, problem: AnyProblem) -> str:
-        """Its part of the engine's `repr`."""
+        """Returns the route's part of the engine's `repr`."""
 
     def is_unrivalled(self, problem: AnyProblem) -> bool:
-        """Whether it is so sure to be the fastest that `tune` need compile no other."""
+        """Returns whether the route is so sure to be fastest that `tune` need try no other."""
         return False
 
 
 class RouteDeclined(ValueError):
-    """A route does not take a problem. The message is for a user who forced it."""
+    """Raised when a route does not take a problem. The message is for a user who forced it."""
 
     def __init__(self, message: str = "", note: str = "") -> None:
         super().__init__(message)
-        # For the `repr` of the engine on another route, if the user could do something about it.
+        # The note appears in the `repr` of the engine, which takes another route. It is given only
+        # if the user could act on it.
         self.note = note
 
 
 def exact_detection(problem: Problem, route: str) -> Detection[Any]:
-    """For the routes that take the function apart."""
+    """Returns the problem's detection, for a route that needs the traced program.
+
+    Raises `RouteDeclined` if the pattern was not detected or the method is not exact.
+    """
     if problem.detection is None or not problem.options.is_exact:
         raise RouteDeclined(
             f"route={route!r} needs detection and an exact method. Drop pattern= and method=."

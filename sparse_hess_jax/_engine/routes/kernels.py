@@ -1,4 +1,9 @@
-"""The route that computes each term's derivatives by code of its own."""
+"""The routes that compute a matrix term by term, and add up the terms' derivatives.
+
+A kernel is scalar code for the derivatives of one term, and runs over all the terms of its kind.
+The terms that cannot be unrolled into such code are called the rest. They are probed: their entries
+are recovered from matrix-vector products, by a coloring.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -25,12 +30,16 @@ from .interface import EvaluationPoint, Route, RouteDeclined, exact_detection
 from .problems import Problem
 from .rest import Rest, RestPlanner
 
-# The estimates have been off by up to about three times.
+# The estimated speed-up over coloring from which `tune` tries no other route. The estimates have
+# been off by up to about three times.
 _CERTAIN_GAIN = 4
 
 
 @dataclass(frozen=True, eq=False)
 class _Code:
+    """The static part of a `KernelRoute`."""
+
+    # The program that computes the arrays which the kernels read as data.
     data: Program
     description: str
     backend: Backend
@@ -42,15 +51,19 @@ class _Code:
 
 
 def _beats_probing(price: CostEstimate, times: float, problem: Problem) -> bool:
+    """Returns whether the kernels should be `times` as fast as coloring the whole matrix."""
     return price.beats_probing(times, problem.least_probes, problem.rough_probes)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class KernelRoute(Route[Problem]):
+    """Computes the entries by kernels, and probes only the terms that cannot be unrolled."""
+
     name = "kernels"
 
     code: _Code = field(metadata=STATIC)
+    # The function that runs the kernels, and adds their results and the rest's into the entries.
     summation: Emitted
     rest: Rest | None
 
@@ -63,7 +76,8 @@ class KernelRoute(Route[Problem]):
             reverse = problem.product_method == "vjp"
             unrolled = unrolled or unroll(found.program, found.pinned, reverse)
         except Exception as error:
-            # Another route can serve any program, so nobody who did not ask for this one fails.
+            # Another route can serve any program, so only a user who forced this one gets the
+            # error.
             if forced or is_strict():
                 raise
             raise RouteDeclined(note=f"kernels were passed over, for {error!r}") from error
@@ -79,7 +93,12 @@ class KernelRoute(Route[Problem]):
         least_gain: float,
         rest_limit: int = MAX_ENTRIES,
     ) -> Self:
-        """Raises `RouteDeclined` unless it should be `least_gain` times as fast as coloring."""
+        """Returns the route for terms that have already been unrolled.
+
+        Raises `RouteDeclined` unless the route should be `least_gain` times as fast as coloring. A
+        gain of 0 skips that test. `rest_limit` bounds the entries of the rest, if its terms are
+        colored together.
+        """
         x, backend = unrolled.data.inputs[0], planner.backend
         plan = planner.by_term(unrolled.rest) if unrolled.rest else None
         price = CostEstimate.of(unrolled, planner.whole, backend, plan.price if plan else None)
@@ -89,7 +108,8 @@ class KernelRoute(Route[Problem]):
         if unrolled.rest and plan is None:
             plan = planner.together(unrolled.rest, rest_limit)
         elif unrolled.rest and plan and unrolled.kernels:
-            # Alone, these terms may need few colors. If they need too many, this raises.
+            # Without the unrolled terms, the rest may need few colors, so coloring it together may
+            # be cheaper. If it needs too many, this raises and the plan by term stands.
             with suppress(ValueError):
                 together = planner.together(unrolled.rest, rest_limit)
                 plan = min(together, plan, key=lambda own: own.price)
@@ -135,7 +155,7 @@ class KernelRoute(Route[Problem]):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class TermRoute(KernelRoute):
-    """It unrolls nothing, and so takes the fallback for every term."""
+    """Unrolls nothing, and so probes every term as a part of the rest."""
 
     name = "terms"
 

@@ -1,4 +1,8 @@
-"""Finding the index arguments, and comparing them with the values that a route was planned for."""
+"""Finds the index arguments, and compares them with the values that a route was planned for.
+
+An argument is pinned if the pattern or the route depends on its values, so that later calls must
+keep them.
+"""
 
 import operator
 from collections.abc import Iterable, Mapping
@@ -12,14 +16,15 @@ from ..._base.replication import alike_on_all_devices
 from ..._base.xla import Array, opaque
 from ..._program.program import Program, Var
 
-# XLA's CPU back end reduces one element at a time. So a long comparison is first folded this many
-# times, which it does with vector instructions.
+# XLA's CPU back end reduces one element at a time. So a comparison of `_LONG` elements or more is
+# first cut into `_FOLDS` slices, which XLA combines elementwise with vector instructions.
 _FOLDS, _LONG = 16, 10_000
+# The prefixes of the primitives that take indices.
 _INDEXED = ("gather", "scatter", "dynamic_")
 
 
 def narrowed(pinned: np.ndarray) -> np.ndarray:
-    """In the least dtype that holds it, since each call reads it all."""
+    """Returns `pinned` in the smallest dtype that holds it, since every call reads all of it."""
     if pinned.dtype.kind not in "iu" or not pinned.size:
         return pinned
     dtype = np.promote_types(*map(np.min_scalar_type, (pinned.min(), pinned.max())))
@@ -28,6 +33,7 @@ def narrowed(pinned: np.ndarray) -> np.ndarray:
 
 
 def any_differs(pairs: Iterable[tuple[jax.Array, Array]]) -> jax.Array:
+    """Returns whether the given array differs from the pinned one in any of the pairs."""
     return reduce(operator.or_, (_differs(given, opaque(pinned)) for given, pinned in pairs))
 
 
@@ -42,7 +48,11 @@ def _differs(given: jax.Array, pinned: Array) -> jax.Array:
 
 
 def index_arguments(program: Program, integers: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Those of the `integers` that tell where the elements of some varying array go."""
+    """Returns the `integers` that decide where the elements of an array that depends on x go.
+
+    They reach an indexing or control-flow operation. The keys are positions among the program's
+    inputs, of which x is the first.
+    """
     varying = program.downstream(program.inputs[:1])
     needed: set[Var] = set()
     for op in reversed(program.ops):

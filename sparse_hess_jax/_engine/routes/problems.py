@@ -1,4 +1,8 @@
-"""What a route is planned from. A problem lives on the host, and all routes to it share one."""
+"""The problems from which routes are planned. A route is a way to compute a matrix's entries.
+
+A problem lives on the host, and all the routes for one matrix share it. A probe is one product with
+the matrix, for one color of a coloring.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -24,12 +28,20 @@ from .options import Options
 
 
 class Problem:
+    """A sparse matrix to compute: its pattern, the entries to store, and the user's options.
+
+    `detection` holds the traced program and what was learned from it. It is None if the user gave
+    the pattern.
+    """
+
+    # The matrix's name in messages.
     noun: ClassVar[str]
     # How many times the user's function is differentiated.
     order: ClassVar[int]
-    # All that can be nonzero, of which `structure` may be a triangle.
+    # All the entries that can be nonzero. `structure` may store only one triangle of them.
     pattern: Pattern | Entries
-    # The kernels that gave the pattern. They are large, so the route takes them away.
+    # The kernels from which the pattern was detected. They are large, so the kernel route clears
+    # this field when it takes them.
     unrolled: Unrolled | None = None
 
     def __init__(
@@ -48,30 +60,33 @@ class Problem:
 
     @property
     def product_method(self) -> str:
-        """How to get a true product with the matrix."""
+        """The method that gives a product with the matrix from the user's function."""
         return self.options.method
 
     @property
     def least_probes(self) -> float:
-        """The probes must give as many numbers as there are distinct entries."""
+        """A lower bound on the probes, which must give one number for each distinct entry."""
         return max(1, self.pattern.nnz / self.order / max(self.structure.shape))
 
     def rough_probes(self) -> int:
-        """About what probing the whole matrix would cost."""
+        """Returns about how many probes the whole matrix would take."""
         raise NotImplementedError
 
     def with_detection(self, detection: Detection[Any]) -> Self:
-        """The same structure for another program, whose pattern must lie within it."""
+        """Returns this problem for another program, whose pattern must lie within this one's."""
         other = copy.copy(self)
         other.detection = detection._replace(pattern=self.pattern)
         return other
 
 
 class HessianProblem(Problem):
+    """A Hessian to compute. With `warns=False`, coloring does not warn of a dense pattern."""
+
     noun, order = "Hessian", 2
     structure: Structure
     pattern: Pattern
-    # Without detection: the user's gradient, once `tune` has traced it on sample arguments.
+    # The user's gradient, once `tune` has traced it on sample arguments. It is set only if there is
+    # no detection.
     gradient: Objective | None = None
 
     def __init__(
@@ -93,7 +108,7 @@ class HessianProblem(Problem):
 
     @cached_property
     def coloring(self) -> Coloring:
-        """Of the whole pattern. It is searched for on first use, unless one was assigned."""
+        """The coloring of the whole pattern. It is found on first use, unless one was assigned."""
         find = color if self._warns else quietly_color
         with stage("coloring"):
             return find(self.pattern, self.options.coloring, ordering=self.options.ordering)
@@ -107,6 +122,8 @@ class HessianProblem(Problem):
 
 
 class JacobianProblem(Problem):
+    """A Jacobian to compute, with the modes of differentiation that its function allows."""
+
     noun, order = "Jacobian", 1
     pattern: Entries
 
@@ -117,7 +134,10 @@ class JacobianProblem(Problem):
         detection: Detection[Entries] | None = None,
         sample: tuple[ArrayFunction, Sequence[Any]] | None = None,
     ) -> None:
-        """Without detection, `sample` is the function from flat x, and arrays like its inputs."""
+        """`sample` takes the place of `detection` if the user gave the pattern.
+
+        It holds the function, which takes a flat x first, and the types of its inputs.
+        """
         super().__init__(pattern, options, detection)
         self.pattern, self._sample = pattern, sample
 
@@ -127,6 +147,7 @@ class JacobianProblem(Problem):
 
     @cached_property
     def coloring(self) -> TwoSidedColoring:
+        """The coloring of columns and rows, for the modes that `f` and `method` both allow."""
         method = self.options.method
         obstacles = {"jvp": self._forward_obstacle, "vjp": reverse_obstacle(*self._function)}
         usable = [mode for mode in obstacles if not obstacles[mode]]
@@ -142,7 +163,7 @@ class JacobianProblem(Problem):
         return self.coloring.cost
 
     def with_detection(self, detection: Detection[Any]) -> Self:
-        """The other program may let another mode enter."""
+        """Returns a new problem, not a copy, since the other program may allow other modes."""
         other = type(self)(self.pattern, self.options, detection._replace(pattern=self.pattern))
         other.indices = self.indices
         return other
@@ -153,6 +174,7 @@ class JacobianProblem(Problem):
 
     @cached_property
     def _forward_obstacle(self) -> str:
+        """Why forward mode cannot differentiate the function, or "" if it can."""
         return forward_obstacle(*self._function)
 
     @property

@@ -1,4 +1,10 @@
-"""The fallback for terms that cannot be unrolled: JAX probes them, and the kernels add them up."""
+"""The kernel route's fallback for "the rest": the terms that cannot be unrolled into kernels.
+
+These terms are probed: their entries are recovered from matrix-vector products, by a coloring. The
+entries then enter the same summation as the kernels' results. There are two ways to probe. "By
+term" gives each term its own copies of its variables, which makes the matrix block diagonal.
+"Together" colors the pattern of the terms' sum.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -27,15 +33,19 @@ from .options import Options
 from .problems import HessianProblem, JacobianProblem, Problem
 from .two_sided import TwoSidedRoute
 
-# Terms with more variables than this, on average, are not small, and are colored as a whole.
+# Terms with more variables than this, on average, are too large to probe by term, and are colored
+# together.
 _WIDEST_TERM = 128
-# Probes that run together share one pass over the matrices that they multiply by.
+# The default schedule by term for a program with matrix products. The probes of one batch share one
+# pass over the matrices that they multiply by.
 _WITH_MATRICES = Schedule(4, colors_last=True, within_budget=True)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Rest:
+    """Computes the entries of the rest, by a coloring route on a problem of its own."""
+
     problem: Problem = field(metadata=STATIC)
     is_by_term: bool = field(metadata=STATIC)
     # The input of the kernels' summation that takes the probed entries.
@@ -45,8 +55,10 @@ class Rest:
     def evaluate(
         self, point: EvaluationPoint, arguments: list[jax.Array], schedule: Schedule
     ) -> jax.Array:
+        """Returns the probed entries. `arguments` are the program's inputs other than x."""
         program, x = exact_detection(self.problem, "terms").program, point.x
         if self.is_by_term:
+            # This program takes a change in each copy first, which must be zero, and x last.
             arguments = [*arguments, x]
             x = varying_like(jnp.zeros(program.inputs[0].shape, x.dtype), x)
             if schedule == Schedule() and program.uses({"dot_general"}):
@@ -67,21 +79,28 @@ class Rest:
 
 @dataclass(frozen=True)
 class RestPlan:
-    """One way to probe the rest."""
+    """One way to probe the rest, with its estimated cost."""
 
     problem: Problem
+    # The terms with their own copies of the variables, or None if they are colored together.
     terms: Separated | None
     backend: Backend
 
     @cached_property
     def price(self) -> float:
-        """In the nanoseconds of `work`. A Hessian adds up only one triangle."""
+        """The estimated nanoseconds to probe the entries and add them up.
+
+        A Hessian adds up only one triangle.
+        """
         problem, rates = self.problem, self.backend.rates
         probing = problem.rough_probes() * probe_work(exact_detection(problem, "terms").program)
         return probing + problem.pattern.nnz / problem.order * (rates.read + rates.scattered)
 
     def added_to(self, assembler: Assembler, dtype: np.dtype) -> Rest | None:
-        """None if it has no entries."""
+        """Adds the rest's entries to `assembler`, and returns the `Rest` that computes them.
+
+        Returns None if there are no entries to add.
+        """
         problem, rows, cols = self.problem, self.problem.structure.rows, self.problem.structure.cols
         if self.terms:
             rows, cols = self.terms.rows[rows], self.terms.cols[cols]
@@ -97,8 +116,13 @@ class RestPlan:
 
 
 class RestPlanner(NamedTuple):
+    """Makes the plans for probing the rest, by term or together."""
+
+    # The program of the whole function, with the unrolled terms too.
     whole: Program
+    # The values of the integer inputs that later calls must keep, by position.
     pinned: Mapping[int, np.ndarray]
+    # Whether detection may rely on the zeros in integer weights.
     reads_amounts: bool
     options: Options
 
@@ -107,8 +131,8 @@ class RestPlanner(NamedTuple):
         return choose_backend(self.whole.inputs[0].dtype, self.options.native, self.options.mesh)
 
     def by_term(self, rest: Program) -> RestPlan | None:
-        """None unless it is a sum of small terms that share variables."""
-        # Its pattern or its probes may pass a limit.
+        """Returns the plan by term, or None unless `rest` sums small terms that share variables."""
+        # The pattern of the separated terms, or their number of probes, may exceed a limit.
         with suppress(ValueError):
             if terms := separated(rest, self.pinned):
                 limit = min(_WIDEST_TERM * max(terms.rows.size, terms.cols.size), MAX_ENTRIES)
@@ -117,7 +141,7 @@ class RestPlanner(NamedTuple):
         return None
 
     def together(self, rest: Program, limit: int) -> RestPlan:
-        """By one coloring of its pattern. Raises `TooDense` past `limit` entries."""
+        """Returns the plan that colors all of `rest`. Raises `TooDense` past `limit` entries."""
         found, options = read_pattern(rest, self.pinned, limit, self.reads_amounts), self.options
         if rest.outputs[0].shape:
             return RestPlan(JacobianProblem(found.pattern, options, found), None, self.backend)

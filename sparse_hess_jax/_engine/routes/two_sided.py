@@ -1,4 +1,4 @@
-"""The route that probes a Jacobian by columns, by rows, or by both. It serves every problem."""
+"""The route that computes a Jacobian by coloring its pattern. It serves every Jacobian."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -16,10 +16,16 @@ from .problems import JacobianProblem
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class TwoSidedRoute(Route[JacobianProblem]):
+    """Takes a JVP for each color of the columns and a VJP for each color of the rows.
+
+    Either side may have no colors.
+    """
+
     name = "coloring"
 
-    # Like `probes`: for the columns, and for the rows.
+    # The colors of the columns, and then those of the rows. `probes` has the same order.
     colors: tuple[Array, ...]
+    # Where each stored entry lies in the concatenated results of all the products.
     sources: Array
 
     @classmethod
