@@ -1,1 +1,1 @@
-"""A jaxpr as a flat list of operations. No other folder knows JAX's format."""
+"""A jaxpr as a flat list of operations. No other folder takes a jaxpr apart."""

@@ -1,9 +1,9 @@
-"""A real program continued to points just off the real axis.
+"""Runs a real program at points just off the real axis, for the complex-step derivative.
 
 `jax.grad(f)` refuses complex input, and `abs`, `max` and their like have no analytic complex
-version. So the real program is run again on real and imaginary parts. Arithmetic is done on
-complex numbers. Any other operation carries the imaginary part by its derivative, which is its
-analytic continuation to within the square of the step.
+version. So the real program is run again on real and imaginary parts. Arithmetic is done on complex
+numbers. Any other operation carries the imaginary part by its derivative, which equals its analytic
+continuation to within the square of the step.
 """
 
 from collections.abc import Sequence
@@ -14,22 +14,26 @@ import jax.numpy as jnp
 
 from .program import Op, Program
 
-# Those with no branch cut, where a real NaN would turn into a finite complex number.
+# The primitives that are run on complex numbers. None has a branch cut, where a result that is NaN
+# in real arithmetic would turn into a finite complex number.
 _ARITHMETIC = frozenset({"mul", "div", "square", "integer_pow", "exp", "sin", "cos"})
 
 
 class _Parts(NamedTuple):
+    """A complex array as two real arrays. An imaginary part of None stands for zero."""
+
     real: jax.Array
     imaginary: jax.Array | None = None
 
 
 def imaginary_part(program: Program, real: jax.Array, imaginary: jax.Array) -> jax.Array:
-    """The imaginary part of the program's only output at `real + 1j * imaginary`."""
+    """Returns the imaginary part of the program's only output at `real + 1j * imaginary`."""
     (result,) = program.interpret([_Parts(real, imaginary)], _apply, lambda var: _Parts(var.value))
     return jnp.zeros_like(real) if result.imaginary is None else result.imaginary
 
 
 def _apply(op: Op, operands: list[_Parts]) -> Sequence[_Parts]:
+    """Runs one operation, in complex arithmetic where that is safe and otherwise by its JVP."""
     reals = [operand.real for operand in operands]
     moved = [k for k, operand in enumerate(operands) if operand.imaginary is not None]
     if not moved:

@@ -1,7 +1,8 @@
-"""Evaluating the operations whose operands are all known.
+"""Constant folding: evaluates the operations whose operands are all known.
 
-JAX compiles each operation that it runs alone, which would dwarf the rest of detection. So NumPy
-does the common ones on which both must agree to the last bit, and JAX does the others.
+JAX compiles each operation that it runs alone, which would take far longer than the rest of
+sparsity detection. So NumPy runs the common operations on which it must agree with XLA to the last
+bit, and JAX runs the others.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +20,7 @@ from .program import Op, Var
 
 
 def _maximum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """NumPy returns either of two zeros. XLA takes the negative zero to be the smaller."""
+    """Returns the maximum as XLA does, with -0.0 below 0.0. NumPy may return either zero."""
     result = np.maximum(a, b)
     return np.where((a == 0) & (b == 0), a + b, result) if result.dtype.kind == "f" else result
 
@@ -54,7 +55,8 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "stop_gradient": np.asarray,
     "clamp": lambda low, value, high: _minimum(_maximum(low, value), high),
 }
-# The parameters whose meaning this package knows. Only JAX may run an operation with another.
+# For each primitive, the parameters whose meaning this package knows. An operation that sets any
+# other parameter is left to JAX.
 _UNDERSTOOD = {
     "broadcast_in_dim": {"shape", "broadcast_dimensions"},
     "concatenate": {"dimension"},
@@ -80,34 +82,37 @@ _UNDERSTOOD = {
     "transpose": {"permutation"},
     "unstack": {"axis"},
 }
-# These only place an array, whatever their parameters.
+# These primitives only say how an array lies on the devices, whatever their parameters.
 _PLACING = ("pvary", "reshard", "sharding_constraint")
+# These primitives do no floating-point arithmetic, so they keep subnormal numbers.
 _COPYING = ("iota", "select_n", "dynamic_slice", "gather", "stop_gradient")
 
 
 def is_plain(var: Var) -> bool:
-    """Whether it has a NumPy dtype, as a random key has not."""
+    """Returns whether the array has a NumPy dtype. An array of random keys does not."""
     return isinstance(var.dtype, np.dtype)
 
 
 def known_value(var: Var) -> np.ndarray | None:
-    """A constant's value, unless it is traced."""
+    """Returns a constant's value in NumPy, or None if `var` has no concrete value that fits."""
     if var.value is None or isinstance(var.value, jax.core.Tracer) or not _fits_numpy(var):
         return None
     return to_host(var, var.value)
 
 
 def can_evaluate(op: Op) -> bool:
+    """Returns whether the operation is pure, with defined results and arrays that fit in NumPy."""
     pure = not op.eqn.effects and op.name not in CALLBACKS and not op.name.startswith("empty")
     return pure and all(map(_fits_numpy, op.inputs + op.outputs))
 
 
 def is_understood(op: Op) -> bool:
-    """Whether our own code for the primitive takes account of every parameter that is set."""
+    """Returns whether our own code for the primitive takes account of every parameter set."""
     return op.name in _PLACING or op.settings.keys() <= _UNDERSTOOD.get(op.name, set())
 
 
 def evaluate(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Returns the operation's results on known operands, even inside a trace."""
     if is_understood(op):
         if op.name in MOVES:
             return move(op, operands)
@@ -119,7 +124,11 @@ def evaluate(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def to_host(var: Var, value: ArrayLike) -> np.ndarray:
-    """A random key becomes one record, so that keys can be moved like any other elements."""
+    """Converts a value of `var` to a NumPy array.
+
+    Each random key becomes one structured element, so that keys can be moved like any other
+    elements.
+    """
     if is_plain(var):
         return np.asarray(value, var.dtype)
     with jax.ensure_compile_time_eval():
@@ -130,6 +139,7 @@ def to_host(var: Var, value: ArrayLike) -> np.ndarray:
 
 
 def from_host(var: Var, array: np.ndarray) -> Array:
+    """Undoes `to_host`, so that JAX can take the array as an operand."""
     if is_plain(var):
         return array
     with jax.ensure_compile_time_eval():
@@ -141,6 +151,7 @@ def _fits_numpy(var: Var) -> bool:
 
 
 def _if_numpy_agrees(op: Op, operands: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Returns the result computed by NumPy, or None unless it is sure to equal XLA's."""
     if not all(is_plain(var) and var.dtype.kind in "biuf" for var in op.inputs + op.outputs):
         return None
     with np.errstate(all="ignore"):
@@ -156,12 +167,13 @@ def _if_numpy_agrees(op: Op, operands: Sequence[np.ndarray]) -> np.ndarray | Non
 def _has_subnormals(array: np.ndarray) -> bool:
     if array.dtype.kind != "f":
         return False
-    # A broadcast repeats its elements, and each need be seen only once.
+    # A broadcast array repeats its elements, and each needs to be checked only once.
     distinct = array[tuple(slice(None if stride else 1) for stride in array.strides)]
     return bool(((np.abs(distinct) < np.finfo(array.dtype).tiny) & (distinct != 0)).any())
 
 
 def _in_numpy(op: Op, *operands: np.ndarray) -> Any:
+    """Returns NumPy's result, before the cast to the output dtype, or None for a case it lacks."""
     name, result = op.name, op.outputs[0]
     if name in _UFUNCS:
         return _UFUNCS[name](*operands)
@@ -182,7 +194,7 @@ def _in_numpy(op: Op, *operands: np.ndarray) -> Any:
     if name == "div" and result.inexact:
         return np.divide(*operands)
     if name in ("div", "rem") and operands[1].all():
-        # XLA rounds towards zero.
+        # XLA's integer division rounds towards zero, whereas NumPy's rounds down.
         remainder = np.fmod(*operands)
         return remainder if name == "rem" else (operands[0] - remainder) // operands[1]
     return None

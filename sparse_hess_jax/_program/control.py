@@ -1,4 +1,8 @@
-"""The parts of the operations that hold programs: branches, loops, custom calls and solves."""
+"""Takes apart the operations that hold programs: branches, loops, custom calls and solves.
+
+The `*_parts` functions also split `operands`, which may be any sequence with one item for each
+operand of the operation.
+"""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -10,22 +14,23 @@ Operand = TypeVar("Operand")
 
 
 def branches(op: Op) -> list[Program]:
+    """Returns the program of each branch of a `cond`."""
     return [flatten(jaxpr) for jaxpr in op.params["branches"]]
 
 
 def custom_body(op: Op) -> Program:
-    """What a function with a custom rule computes when nobody differentiates it."""
+    """Returns what a function with a custom derivative rule computes when not differentiated."""
     return flatten(op.params["call_jaxpr"])
 
 
 def name_in_jax(op: Op) -> str | None:
-    """The name of a function with a custom rule, if it is one of JAX's own."""
+    """Returns the name of a function with a custom rule if it is JAX's own, and otherwise None."""
     jaxpr = op.params["call_jaxpr"]
     return jaxpr.jaxpr.debug_info.func_name if is_part_of_jax(jaxpr) else None
 
 
 def scan_parts(op: Op, operands: Sequence[Operand]) -> tuple[Program, list[Sequence[Operand]]]:
-    """The body; and the constants, the carry and the arrays that are scanned over."""
+    """Returns a scan's body, and its operands as [constants, carry, arrays scanned over]."""
     if "num_consts" in op.params:
         lengths = [op.params["num_consts"], op.params["num_carry"]]
     else:
@@ -36,7 +41,10 @@ def scan_parts(op: Op, operands: Sequence[Operand]) -> tuple[Program, list[Seque
 def while_parts(
     op: Op, operands: Sequence[Operand]
 ) -> tuple[Program, Program, list[Sequence[Operand]]]:
-    """The condition and the body; and the constants of each, and the carry."""
+    """Returns a while loop's condition, its body, and its operands in three groups.
+
+    The groups are the condition's constants, the body's constants and the carry.
+    """
     lengths = [op.params["cond_nconsts"], op.params["body_nconsts"]]
     condition, body = flatten(op.params["cond_jaxpr"]), flatten(op.params["body_jaxpr"])
     return condition, body, _runs(operands, lengths)
@@ -45,12 +53,16 @@ def while_parts(
 def linear_solve_parts(
     op: Op, operands: Sequence[Operand]
 ) -> tuple[Program, Program, list[Sequence[Operand]]]:
-    """The product and the solver; and the constants of each, and the right side."""
+    """Returns a `custom_linear_solve`'s matrix-vector product, its solver, and their operands.
+
+    The operands come in three groups: the product's constants, the solver's constants and the
+    right-hand side.
+    """
     of_product, _, of_solver, _, rhs = _runs(operands, op.params["const_lengths"])
     jaxprs = op.params["jaxprs"]
     return flatten(jaxprs.matvec), flatten(jaxprs.solve), [of_product, of_solver, rhs]
 
 
 def _runs(operands: Sequence[Operand], lengths: Sequence[int]) -> list[Sequence[Operand]]:
-    """Runs of those lengths, and then the rest."""
+    """Splits `operands` into consecutive groups of `lengths`, and a last group of what remains."""
     return [operands[a:b] for a, b in pairwise([0, *accumulate(lengths), len(operands)])]

@@ -1,4 +1,8 @@
-"""One operation's derivative rules, as programs."""
+"""Traces the derivative rules of one operation into programs.
+
+`varying` lists the positions of the operands to differentiate by. Each program leaves out the
+results that are not floating-point or complex.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,11 +13,16 @@ import jax
 
 from .program import Op, Program, trace
 
+# The errors by which a reverse rule refuses a set of cotangents.
 _REFUSALS = (ValueError, RuntimeError)
 
 
 def tangent_program(op: Op, varying: list[int]) -> Program:
-    """From the operands and the tangents of some to the floating results and their tangents."""
+    """Returns the operation's JVP as a program.
+
+    The program takes all operands, then the tangents of the varying operands. It returns the
+    results, then their tangents.
+    """
     count = len(op.inputs)
 
     def push_forward(*arrays: Any) -> Any:
@@ -25,7 +34,10 @@ def tangent_program(op: Op, varying: list[int]) -> Program:
 
 
 def transposed_cotangent_program(op: Op, varying: list[int]) -> Program:
-    """The same for a function with a reverse rule only. It raises unless that rule is linear."""
+    """Returns a program like `tangent_program`'s, for a function with only a reverse rule.
+
+    The reverse rule is transposed, which raises an error unless the rule is linear.
+    """
     count = len(op.inputs)
 
     def push_forward(*arrays: jax.Array) -> Any:
@@ -38,7 +50,11 @@ def transposed_cotangent_program(op: Op, varying: list[int]) -> Program:
 
 
 def cotangent_program(op: Op, varying: list[int]) -> Program:
-    """From the operands and the floating results' cotangents to those results and the operands'."""
+    """Returns the operation's VJP as a program.
+
+    The program takes all operands, then the cotangents of the results. It returns the results, then
+    the cotangents of the varying operands.
+    """
     count, outputs = len(op.inputs), [var for var in op.outputs if var.inexact]
 
     def pull_back(groups: list[list[int]], *arrays: jax.Array) -> Any:
@@ -64,7 +80,8 @@ def cotangent_program(op: Op, varying: list[int]) -> Program:
     try:
         return program([list(range(len(outputs)))])
     except _REFUSALS:
-        # A rule may refuse cotangents for some results, or for some at once, as under vmap.
+        # A rule may refuse the cotangents of some results, or of several results at once, as
+        # happens under vmap. So the results are pulled back in groups that the rule accepts.
         groups: list[list[int]] = []
         for k in range(len(outputs)):
             group = next((group for group in groups if is_accepted([*group, k])), None)

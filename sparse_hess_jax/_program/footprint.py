@@ -1,4 +1,4 @@
-"""What one run of a program asks of memory."""
+"""Estimates the memory that one run of a program needs, so that batch sizes can be chosen."""
 
 from typing import NamedTuple
 
@@ -6,19 +6,28 @@ from .program import Program, Var
 
 CALLBACKS = ("pure_callback", "io_callback")
 
-# Operations whose operands or results XLA keeps in memory. The rest fuse into their readers.
+# The operations whose operands or results XLA keeps in memory, by the prefix of their name
+# (`_UNFUSED`) or by their whole name (`_OPAQUE`). XLA fuses all others into their consumers.
 _UNFUSED = ("scatter", "gather", "dot_", "conv_", "reduce_", "cum", "sort", "fft")
 _OPAQUE = ("scan", "while", "cond", "lu", "cholesky", "triangular_solve", "custom_linear_solve")
 
 
 class Footprint(NamedTuple):
+    """The memory use of one run of a program."""
+
+    # The most memory that is live at once, if nothing is fused.
     peak_bytes: int
+    # The total size of the arrays around the operations that XLA does not fuse.
     unfused_bytes: int
+    # Whether the program holds a host callback.
     calls_host: bool
 
 
 def footprint(program: Program) -> Footprint:
-    """Counts only what depends on the inputs: the rest is shared by all probes."""
+    """Returns the memory use of the arrays that depend on the program's inputs.
+
+    The other arrays are not counted, because a whole batch of runs shares them.
+    """
     varying = program.downstream(program.inputs)
     last_use = program.last_uses()
 

@@ -1,4 +1,4 @@
-"""A way into primitives that other libraries define in terms of JAX's own."""
+"""Looks inside the primitives that other libraries define in terms of JAX's own."""
 
 from functools import partial
 
@@ -7,7 +7,11 @@ from .rewrites import HIGH_LEVEL_CALL, high_level_body
 
 
 def implementation(op: Op) -> Program | None:
-    """What the primitive computes when it runs alone, if that can be traced and is not itself."""
+    """Returns the program that the operation's primitive runs when it is evaluated alone.
+
+    Returns None if that code cannot be traced, calls the same primitive again, works on the bits of
+    a number, or gives results of other shapes or dtypes.
+    """
     primitive = op.eqn.primitive
     try:
         is_high_level = op.name == HIGH_LEVEL_CALL
@@ -17,7 +21,7 @@ def implementation(op: Op) -> Program | None:
         program = trace(function, *op.inputs)
         recurs = any(o.eqn.primitive is primitive and o.params == op.params for o in program.ops)
     except Exception:
-        # It is anybody's code, and was not written to be traced.
+        # This is third-party code that was not written to be traced, so it may raise anything.
         return None
     found, wanted = ([(v.shape, v.dtype) for v in vs] for vs in (program.outputs, op.outputs))
     # Code that works on the bits of a number hides how its results depend on that number.

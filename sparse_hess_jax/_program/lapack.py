@@ -1,8 +1,8 @@
-"""Keeping batched LAPACK calls from running side by side, which can deadlock JAX 0.10.
+"""Keeps batched LAPACK calls from running concurrently, which can deadlock JAX 0.10.
 
-There, a batched call hands its matrices to XLA's thread pool and waits for them. XLA starts
-independent calls on threads of the same pool. Once every thread waits, none is left to do the work.
-A derivative has many independent calls, so each is made to depend on the one before.
+In that version, a batched call hands its matrices to XLA's thread pool and waits for them. XLA
+starts independent calls on threads of the same pool. Once every thread waits, none is left to do
+the work. A derivative has many independent calls, so each is made to depend on the one before.
 """
 
 import math
@@ -15,7 +15,7 @@ from jax.extend import core
 
 from .._base.xla import Tree, platform
 
-# The first version that we have seen to be free of the fault.
+# The first version of JAX that we have seen to be free of the deadlock.
 _FIXED_IN = (0, 12)
 _MATRIX_CALLS = frozenset(
     """
@@ -26,19 +26,20 @@ _MATRIX_CALLS = frozenset(
 
 
 def without_deadlock(compute: Callable[[], Tree]) -> Tree:
-    """Inside a trace: `compute()`, with its batched LAPACK calls running one after another."""
+    """Returns `compute()`, with its batched LAPACK calls in sequence. Call it inside a trace."""
     if (
         jax.__version_info__ >= _FIXED_IN
         or platform() != "cpu"
         or jax.config.values["jax_disable_jit"]
     ):
         return compute()
-    # The inner `jit` makes it one equation, so that running the jaxpr takes no second trace.
+    # The inner `jit` makes `compute` one equation, so that running the jaxpr takes no second trace.
     jaxpr, like = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(like), core.jaxpr_as_fun(_in_sequence(jaxpr))())
 
 
 def _calls_lapack(eqn: core.JaxprEqn) -> bool:
+    """Returns whether the equation, or one nested in it, calls LAPACK on several matrices."""
     if eqn.primitive.name in _MATRIX_CALLS:
         return math.prod(getattr(eqn.invars[-1].aval, "shape", ())[:-2]) > 1
     bodies = core.jaxprs_in_params(eqn.params)
@@ -50,7 +51,11 @@ def _is_jaxpr(parameter: Any) -> bool:
 
 
 def _in_sequence(parameter: Any) -> Any:
-    """Rewrites a jaxpr, or a tuple of them. Any other parameter is returned as it is."""
+    """Rewrites a jaxpr so that each batched LAPACK call depends on the one before.
+
+    `parameter` may be any parameter of an equation. A tuple of jaxprs is rewritten too, and
+    anything else is returned as it is.
+    """
     if isinstance(parameter, tuple) and any(map(_is_jaxpr, parameter)):
         return jax.tree.map(_in_sequence, parameter)
     if isinstance(parameter, core.ClosedJaxpr):
@@ -70,12 +75,16 @@ def _in_sequence(parameter: Any) -> Any:
 
 
 def _holds_numbers(atom: Any) -> bool:
+    """Returns whether `atom` is a floating or complex array, and neither a scalar nor dropped."""
     is_array = isinstance(atom.aval, jax.core.ShapedArray) and not isinstance(atom, core.DropVar)
     return is_array and jnp.issubdtype(atom.aval.dtype, jnp.inexact) and atom.aval.ndim > 0
 
 
 def _delayed(operand: Any, earlier: list[core.Var], eqns: list[core.JaxprEqn]) -> Any:
-    """A copy of `operand` that is computed after `earlier`. Its equation is added to `eqns`."""
+    """Returns a copy of `operand` that depends on `earlier`, and adds its equation to `eqns`.
+
+    Where no such copy is needed or possible, the operand itself is returned.
+    """
     if not (earlier and _holds_numbers(operand)):
         return operand
     (eqn,) = jax.make_jaxpr(_copy_after)(*(atom.aval for atom in (operand, *earlier))).eqns
@@ -89,6 +98,8 @@ def _delayed(operand: Any, earlier: list[core.Var], eqns: list[core.JaxprEqn]) -
 
 @jax.jit
 def _copy_after(array: jax.Array, *earlier: jax.Array) -> jax.Array:
-    # XLA drops barriers before it orders its work, but it does not see that this is never true.
+    """Returns `array` unchanged, in a way that XLA can compute only after the `earlier` arrays."""
+    # XLA drops optimization barriers before it schedules its work, but it does not see that this
+    # condition is never true.
     never = jnp.stack([jnp.any((own.real > 0) & (own.real < 0)) for own in earlier]).any()
     return jnp.where(never, 0, array)

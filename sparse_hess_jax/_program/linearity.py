@@ -1,4 +1,4 @@
-"""Which operations are linear in what varies."""
+"""Tells which operations are linear in their varying operands."""
 
 from collections.abc import Collection
 
@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from .moves import MOVES
 from .program import Op, Var
 
+# These primitives are linear in all their operands together.
 _ADDS = (*MOVES, "add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "reduce_window_sum")
-# Linear in any of these operands, while the others do not vary.
+# Each primitive is linear in the operands at these positions, as long as its other operands do not
+# vary.
 _LINEAR_OPERANDS = {
     "convert_element_type": (0,),
     "div": (0,),
@@ -23,6 +25,7 @@ _LINEAR_OPERANDS = {
 
 
 def is_linear(op: Op, varying: Collection[Var]) -> bool:
+    """Returns whether the operation is known to be linear in its operands that are in `varying`."""
     moving = [k for k, var in enumerate(op.inputs) if var in varying]
     if not all(jnp.issubdtype(op.inputs[k].dtype, jnp.floating) for k in moving):
         return False

@@ -1,4 +1,4 @@
-"""Which of JAX's two modes can differentiate a function by its first argument."""
+"""Finds whether forward or reverse mode can differentiate a function by its first argument."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ _NO_FORWARD_MODE = (
 
 
 def linearizable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A gradient in a form that JAX can linearize and transpose.
+    """Returns `function`, a gradient, in a form that JAX can linearize and transpose.
 
     The gradient of a `custom_vjp` function with `optimize_remat=True` holds a primitive for which
     JAX can do neither. Flattening replaces that primitive by its body, but not inside a loop.
@@ -37,7 +37,7 @@ def _has_remat_opt(jaxpr: core.Jaxpr) -> bool:
 
 
 def is_refusal_of_remat(error: Exception) -> bool:
-    """Whether JAX may have raised it for want of `linearizable`."""
+    """Returns whether `error` may be one that wrapping the function in `linearizable` avoids."""
     return any(words in str(error) for words in ("Linearization failed", "remat optimization"))
 
 
@@ -47,7 +47,7 @@ class NoForwardMode(TypeError):
 
 @contextmanager
 def in_forward_mode() -> Iterator[None]:
-    """Raises `NoForwardMode` in place of the errors that JAX has for it."""
+    """Turns JAX's errors about forward mode through a `custom_vjp` into `NoForwardMode`."""
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -57,7 +57,11 @@ def in_forward_mode() -> Iterator[None]:
 
 
 def require_forward_mode(tangent: Callable[..., Any], *inputs: Any) -> None:
-    """JAX can trace a forward derivative that it would then refuse to run."""
+    """Raises `NoForwardMode` unless `tangent`, a forward derivative, can run on `inputs`.
+
+    A successful trace is not enough: JAX can trace a forward derivative that it then refuses to
+    run.
+    """
     with in_forward_mode():
         is_blocked = trace(tangent, *inputs).uses({"custom_lin"})
     if is_blocked:
@@ -65,6 +69,8 @@ def require_forward_mode(tangent: Callable[..., Any], *inputs: Any) -> None:
 
 
 def forward_obstacle(function: ArrayFunction, inputs: Sequence[Any]) -> str:
+    """Returns why forward mode cannot differentiate `function`, or "" if it can."""
+
     def tangent(x: jax.Array, *others: jax.Array) -> jax.Array:
         return jax.jvp(lambda x: function(x, *others), (x,), (x,))[1]
 
@@ -78,6 +84,8 @@ def forward_obstacle(function: ArrayFunction, inputs: Sequence[Any]) -> str:
 
 
 def reverse_obstacle(function: ArrayFunction, inputs: Sequence[Any]) -> str:
+    """Returns why reverse mode cannot differentiate `function`, or "" if it can."""
+
     def cotangent(x: jax.Array, *others: jax.Array) -> jax.Array:
         value, pull_back = jax.vjp(lambda x: function(x, *others), x)
         return pull_back(value)[0]

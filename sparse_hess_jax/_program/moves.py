@@ -1,6 +1,7 @@
-"""Operations that only move elements, in NumPy.
+"""NumPy versions of the operations that only move elements, such as slices and gathers.
 
-Running them on constants gives values. Running them on labels tells where each element came from.
+Running them on constants gives values. Running them on labels, which are integers that stand for
+the operands' elements, tells where each element of the result came from.
 """
 
 import math
@@ -34,7 +35,7 @@ def _slice(op: Op, array: np.ndarray) -> np.ndarray:
 
 
 def pad(array: np.ndarray, fill: Any, config: Sequence[tuple[int, int, int]]) -> np.ndarray:
-    """As `lax.pad`: low, high and interior padding for each axis. Negative padding crops."""
+    """Pads as `lax.pad` does, by (low, high, interior) for each axis. Negative padding crops."""
     shape, inside, kept = [], [], []
     for size, (low, high, interior) in zip(array.shape, config, strict=True):
         span = max(0, size + (size - 1) * interior)
@@ -46,7 +47,8 @@ def pad(array: np.ndarray, fill: Any, config: Sequence[tuple[int, int, int]]) ->
     return padded[tuple(kept)]
 
 
-# Each takes the operation and its operands, and returns one array or a list of them.
+# The primitives whose moves depend on no index operand. Each function takes the operation and its
+# operands, and returns one array or a list of arrays.
 MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
@@ -77,25 +79,26 @@ MOVES |= dict.fromkeys(
 
 
 def move(op: Op, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Returns the list of results of an operation in `MOVES`."""
     result = MOVES[op.name](op, *arrays)
     return [np.asarray(array) for array in (result if isinstance(result, list) else [result])]
 
 
 def stack_of_rows(array: AnyArray, batch: Sequence[int], summed: Sequence[int]) -> AnyArray:
-    """An operand of `dot_general` with three axes: batch, free and summed."""
+    """Reshapes an operand of `dot_general` to three axes: batch, free and summed."""
     free: list[int] = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
     shape = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
     return array.transpose((*batch, *free, *summed)).reshape(shape)
 
 
 def summed_length(op: Op) -> int:
-    """How many products a `dot_general` adds into each element."""
+    """Returns how many products a `dot_general` adds into each element of its result."""
     (summed, _), _ = op.params["dimension_numbers"]
     return math.prod(op.inputs[0].shape[axis] for axis in summed)
 
 
 def box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
-    """The window of a dynamic slice, which is shifted to lie inside the array."""
+    """Returns the window of a dynamic slice, shifted to lie inside an array of `shape`."""
     firsts = [
         min(max(int(s), 0), n - size) for s, size, n in zip(starts, sizes, shape, strict=True)
     ]
@@ -103,14 +106,20 @@ def box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tu
 
 
 class Windows(NamedTuple):
-    """A gather or a scatter, both described as windows into the first operand."""
+    """A gather or a scatter, described as windows into its first operand."""
 
+    # The shape of the operand, and the size of a window along each of its axes.
     shape: tuple[int, ...]
     sizes: tuple[int, ...]
+    # The axes of the gathered result, or of the scattered updates, that run within a window.
     window_axes: tuple[int, ...]
+    # The operand's collapsed and batch axes, which have no counterpart among `window_axes`.
     dropped_axes: tuple[int, ...]
+    # The operand's axis for each component of an index vector.
     indexed_axes: tuple[int, ...]
+    # Pairs of a batch axis of the operand and the matching axis of the indices.
     batch_axes: tuple[tuple[int, int], ...]
+    # Whether a window that is out of bounds is shifted inside. Otherwise it is dropped.
     clamps: bool
 
     @classmethod
@@ -127,14 +136,17 @@ class Windows(NamedTuple):
         return cls(shape, sizes, window_axes, dropped, indexed, pairs, clamps)
 
     def positions(self, indices: np.ndarray) -> np.ndarray:
-        """The flat position of each gathered or scattered element; -1 if it is out of bounds."""
+        """Returns each gathered or scattered element's flat position in the operand.
+
+        The position is -1 if the element's window is out of bounds and is not clamped.
+        """
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
         start = np.zeros(indices.shape[:-1], np.int64)
         outside = np.zeros(start.shape, bool)
         for column, axis in enumerate(self.indexed_axes):
             wanted = indices[..., column]
             if wanted.dtype == np.uint64:
-                # The largest would turn negative.
+                # The largest unsigned indices would turn negative as int64.
                 wanted = np.minimum(wanted, np.iinfo(np.int64).max)
             wanted = wanted.astype(np.int64, copy=False)
             clamped = np.clip(wanted, 0, self.shape[axis] - self.sizes[axis])
@@ -153,6 +165,7 @@ class Windows(NamedTuple):
 
 
 def read_at(array: np.ndarray, positions: np.ndarray, fill: Any) -> np.ndarray:
+    """Returns the elements at the flat `positions`, with `fill` where a position is -1."""
     if not array.size:
         return np.full(positions.shape, fill, array.dtype)
     values = np.asarray(array.ravel()[positions])
@@ -162,7 +175,12 @@ def read_at(array: np.ndarray, positions: np.ndarray, fill: Any) -> np.ndarray:
 
 
 def picked(op: Op, labels: Sequence[np.ndarray], known: Sequence[np.ndarray]) -> np.ndarray:
-    """The operand element that each element of the result is a copy of."""
+    """Returns the label of the operand element that each element of the result is a copy of.
+
+    The operation is a gather, an overwriting scatter, a dynamic slice or update, or a `select_n`.
+    Both sequences have one item for each operand: `labels` is read for the data, and `known` for
+    the values of the indices or the selector. An element that a gather fills in gets the label -1.
+    """
     if op.name == "gather":
         return read_at(labels[0], Windows.of(op).positions(known[1]), -1)
     if op.name == "dynamic_slice":
@@ -181,7 +199,7 @@ def picked(op: Op, labels: Sequence[np.ndarray], known: Sequence[np.ndarray]) ->
 
 
 def is_unambiguous(op: Op, indices: np.ndarray) -> bool:
-    """Whether a gather or an overwriting scatter, and its derivatives, only copy elements."""
+    """Returns whether a gather or a scatter, and its derivatives, only copy definite elements."""
     windows = Windows.of(op)
     if op.name == "scatter":
         # Which of two writes to one place wins is not defined.

@@ -1,4 +1,4 @@
-"""A user's objective or vector function, traced once."""
+"""Traces a user's objective or vector function into a program."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,22 +18,28 @@ from .settle import settle
 
 
 class Objective(NamedTuple):
-    """`program` takes x as one vector, then the traced leaves of the other arguments.
+    """A traced function, with what is needed to call it on the user's arguments.
 
-    It returns the value, a scalar or one vector, then the leaves of the aux.
+    `program` takes x as one vector, then the traced leaves of the other arguments. It returns the
+    value, as a scalar or one vector, then the leaves of the auxiliary output (aux).
     """
 
     program: Program
     layout: Layout
     signature: Signature
     aux_tree: PyTreeDef
-    # The integer and boolean arguments, by position among the program's inputs.
+    # The values of the integer and boolean arguments that are concrete, by position among the
+    # program's inputs.
     integers: dict[int, np.ndarray]
-    # The floating ones, likewise. No pattern rests on them.
+    # The values of the floating arguments, likewise. No sparsity pattern may depend on them.
     floats: dict[int, ArrayLike]
 
     def vector(self, x: Any, *leaves: Any) -> tuple[jax.Array, Any]:
-        """The flat value, or a scalar's flat gradient, with `(value, aux)` as its aux."""
+        """Returns the vector whose Jacobian is wanted, and the pair `(value, aux)`.
+
+        That vector is the flat value of a vector function, or the flat gradient of a scalar one.
+        `leaves` are the traced leaves of the other arguments.
+        """
         if self.program.outputs[0].shape:
             flat, *rest = self.program(self.layout.ravel(x), *self.program.as_arguments(leaves))
             return flat, self.aux_tree.unflatten(rest)
@@ -46,6 +52,7 @@ class Objective(NamedTuple):
 
 
 def checked_layout(f: Callable[..., Any], call: Call, argnums: ArgNums) -> Layout:
+    """Returns the layout of the variable x, after checking `f` and the size of x."""
     if not callable(f):
         raise TypeError(
             f"f must be the function to differentiate, such as the objective function, but it is "
@@ -61,6 +68,7 @@ def checked_layout(f: Callable[..., Any], call: Call, argnums: ArgNums) -> Layou
 def trace_objective(
     f: Callable[..., Any], call: Call, argnums: ArgNums, has_aux: bool, is_scalar: bool = True
 ) -> Objective:
+    """Traces `f` on the arguments of `call`, as a function of the variable at `argnums`."""
     layout = checked_layout(f, call, argnums)
     signature, traced = split(call.without_variable(argnums))
 

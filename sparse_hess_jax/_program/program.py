@@ -25,18 +25,20 @@ _TRANSPARENT_CALLS = (
     *("remat", "remat2", "checkpoint", "remat_opt"),
 )
 _BODY_PARAMETERS = ("jaxpr", "call_jaxpr", "fwd_jaxpr")
-# Parameters that say where a result lies or how it promotes, and not what it is.
+# Parameters that say how a result is sharded or how its type promotes. They do not change its
+# values.
 _PLACEMENT = ("sharding", "out_sharding", "weak_type")
-# Reads of a mutable array. What they return depends on writes that a `Program` does not keep.
+# The primitives that read a mutable array. Their results depend on writes that a `Program` does not
+# keep.
 MUTATIONS = ("get", "swap", "freeze")
 
 
 @dataclass(eq=False)
 class Var:
-    """An array in a program. A constant has a `value`."""
+    """An array in a program, compared by identity. Only a constant has a `value`."""
 
     shape: tuple[int, ...]
-    # Or the dtype of a random key, which is not NumPy's.
+    # For random keys, this is one of JAX's key dtypes and not a NumPy dtype.
     dtype: np.dtype
     value: Any = None
 
@@ -51,10 +53,14 @@ class Var:
 
 @dataclass(eq=False)
 class Op:
+    """One operation of a program: a jaxpr equation, with the arrays that it reads and writes."""
+
     eqn: core.JaxprEqn
     inputs: list[Var]
     outputs: list[Var]
-    # The user's line that called into JAX's own code, whose trace JAX may reuse from elsewhere.
+    # For an operation inside one of JAX's own functions, the equation by which the user's code
+    # called that function. JAX may reuse the function's trace from another call, so `eqn` may point
+    # at the wrong line.
     call_site: core.JaxprEqn | None = None
 
     @cached_property
@@ -67,25 +73,30 @@ class Op:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """The parameters that are set, and can change the values of the result."""
+        """The parameters that are not None and can change the values of the result."""
         items = self.params.items()
         return {name: v for name, v in items if v is not None and name not in _PLACEMENT}
 
     @property
     def location(self) -> str:
-        """The file and line of the user's code."""
+        """The file and line of the user's code that this operation comes from."""
         return source_info_util.summarize((self.call_site or self.eqn).source_info)
 
     def as_its_line(self) -> AbstractContextManager[None]:
-        """What is traced in this context points at the same line of the user's code."""
+        """Returns a context in which new equations get this operation's source location."""
         return source_info_util.user_context((self.call_site or self.eqn).source_info.traceback)
 
     def bind(self, *operands: Any) -> list[Any]:
+        """Applies the primitive to `operands`, and returns the list of its results.
+
+        Inside `shard_map`, the operands are first made to vary along the mesh axes that the
+        primitive expects.
+        """
         if not is_inside_shard_map():
             return self.bind_as_given(*operands)
         if self.name == "pvary":
             return varying_along(frozenset(self.params["axes"]), list(operands))
-        # The operands may vary along other axes of the mesh than those that it was traced with.
+        # The operands may vary along other mesh axes than those that the equation was traced with.
         traced = [atom.aval for atom in (*self.eqn.invars, *self.eqn.outvars)]
         operands = tuple(
             varying_along(axes_of_types([kind]), operand)
@@ -99,9 +110,13 @@ class Op:
         )
 
     def bind_as_given(self, *operands: Any) -> list[Any]:
-        """It does not make the operands vary inside `shard_map`, which constants cannot."""
+        """Applies the primitive like `bind`, but leaves the operands' types as they are.
+
+        This suits the evaluation of constants, which cannot be made to vary inside `shard_map`.
+        """
         primitive = self.eqn.primitive
-        # Its own context may name the mesh that it was traced under, which need not be today's.
+        # The equation's context may name the mesh that it was traced under, which need not be the
+        # current mesh.
         mesh = jax.sharding.get_abstract_mesh()
         with self.eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh), self.as_its_line():
             result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
@@ -110,7 +125,7 @@ class Op:
     def as_function_of(
         self, positions: Sequence[int], operands: Sequence[Any]
     ) -> Callable[..., list[Any]]:
-        """The results as a function of the operands at `positions`, with the others held."""
+        """Returns the operation as a function of the operands at `positions`, the others fixed."""
 
         def function(*values: Any) -> list[Any]:
             replaced = dict(zip(positions, values, strict=True))
@@ -125,6 +140,8 @@ class Op:
 
 
 class Program(NamedTuple):
+    """A list of operations in the order in which they run. Calling a program runs it in JAX."""
+
     inputs: list[Var]
     ops: list[Op]
     outputs: list[Var]
@@ -138,7 +155,11 @@ class Program(NamedTuple):
         apply: Callable[[Op, list[Any]], Sequence[Any]],
         constant: Callable[[Var], Any],
     ) -> list[Any]:
-        """Run the program on any kind of value, dropping each after its last use."""
+        """Runs the program on any kind of value, and returns the values of its outputs.
+
+        `apply` computes an operation's results from its operands, and `constant` gives the value of
+        a constant. Each value is dropped after its last use.
+        """
         values = dict(zip(self.inputs, inputs, strict=True))
         last_use = self.last_uses()
 
@@ -157,10 +178,11 @@ class Program(NamedTuple):
         return [read(var) for var in self.outputs]
 
     def as_arguments(self, leaves: Sequence[Any]) -> list[jax.Array]:
-        """`leaves` in the dtypes of the inputs after the first."""
+        """Converts `leaves` to the dtypes of the program's inputs after the first."""
         return [jnp.asarray(a, var.dtype) for a, var in zip(leaves, self.inputs[1:], strict=True)]
 
     def first_result(self) -> "Program":
+        """Returns the part of the program that computes its first output."""
         return self.between(self.inputs, self.outputs[:1])
 
     def constants(self) -> list[Var]:
@@ -168,11 +190,12 @@ class Program(NamedTuple):
         return [var for var in used if var.value is not None]
 
     def last_uses(self) -> dict[Var, Op | None]:
+        """Maps each array to the last operation that reads it, or to None if it is an output."""
         uses: dict[Var, Op | None] = {var: op for op in self.ops for var in op.inputs}
         return uses | dict.fromkeys(self.outputs)
 
     def between(self, inputs: Sequence[Var], outputs: Sequence[Var]) -> "Program":
-        """Only the operations that lead from `inputs` to `outputs`."""
+        """Returns the program of only those operations that compute `outputs` from `inputs`."""
         given = set(inputs)
         needed, kept = set(outputs) - given, []
         for op in reversed(self.ops):
@@ -182,6 +205,7 @@ class Program(NamedTuple):
         return Program(list(inputs), kept[::-1], list(outputs))
 
     def downstream(self, sources: Iterable[Var]) -> set[Var]:
+        """Returns `sources` and every array that depends on them."""
         reached = set(sources)
         for op in self.ops:
             if reached.intersection(op.inputs):
@@ -189,7 +213,10 @@ class Program(NamedTuple):
         return reached
 
     def applied_to(self, operands: Sequence[Var], site: Op | None = None) -> "Program":
-        """A copy that reads `operands`, to stand in for an operation of another program."""
+        """Returns a copy that reads `operands`, to stand in for an operation of another program.
+
+        `site` is that operation. Copied operations that have no call site take that of `site`.
+        """
         new = dict(zip(self.inputs, operands, strict=True))
         ops = []
         for op in self.ops:
@@ -201,17 +228,19 @@ class Program(NamedTuple):
         return Program(list(operands), ops, [new.get(var, var) for var in self.outputs])
 
     def all_ops(self) -> Iterator[Op]:
-        """The operations, with those inside loops, branches and custom rules."""
+        """Yields the operations, including those inside loops, branches and custom rules."""
         for op in self.ops:
             yield op
             for body in op.bodies:
                 yield from body.all_ops()
 
     def uses(self, names: Collection[str]) -> bool:
+        """Returns whether any operation, at any depth, has one of the primitive `names`."""
         return any(op.name in names for op in self.all_ops())
 
 
 def refuse_mutation(op: Op) -> None:
+    """Raises `PatternError` if the operation reads a mutable array."""
     if op.name in MUTATIONS:
         raise PatternError(
             f"The objective uses a mutable array at {op.location}, which detection cannot "
@@ -220,7 +249,7 @@ def refuse_mutation(op: Op) -> None:
 
 
 def unflatten(vector: Any, arrays: Sequence[Var]) -> list[Any]:
-    """Consecutive pieces of `vector`, in the shapes of `arrays`."""
+    """Splits `vector` into consecutive pieces with the shapes of `arrays`."""
     pieces, start = [], 0
     for var in arrays:
         pieces.append(vector[start : start + var.size].reshape(var.shape))
@@ -229,7 +258,7 @@ def unflatten(vector: Any, arrays: Sequence[Var]) -> list[Any]:
 
 
 def trace(function: Callable[..., Any], *inputs: Any) -> Program:
-    """The program of `function` on arrays like `inputs`, with its results flattened."""
+    """Returns the program of `function` on arrays like `inputs`, with its results flattened."""
     return flatten(jax.make_jaxpr(function)(*map(abstract, inputs)))
 
 
@@ -238,7 +267,7 @@ def abstract(array: Any) -> jax.ShapeDtypeStruct:
 
 
 def flatten(jaxpr: Jaxpr) -> Program:
-    """Inline the calls of a jaxpr, open or closed, and drop what its results do not need."""
+    """Returns the program of an open or closed jaxpr, with calls inlined and dead code dropped."""
     inputs = [_new_var(var) for var in _open(jaxpr)[0].invars]
     ops: list[Op] = []
     outputs = _inline(jaxpr, inputs, ops, None)
@@ -246,10 +275,12 @@ def flatten(jaxpr: Jaxpr) -> Program:
 
 
 def _open(jaxpr: Jaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
+    """Returns the open jaxpr and the values of its constants, if it has any."""
     return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr)), getattr(jaxpr, "consts", ())
 
 
 def is_part_of_jax(jaxpr: Jaxpr) -> bool:
+    """Returns whether the jaxpr was traced from a function in JAX's own source files."""
     return "/jax/" in (_open(jaxpr)[0].debug_info.func_src_info or "").replace("\\", "/")
 
 
@@ -260,6 +291,7 @@ def _new_var(var: core.Var | core.Literal, value: Any = None) -> Var:
 def _inline(
     jaxpr: Jaxpr, inputs: list[Var], ops: list[Op], call_site: core.JaxprEqn | None
 ) -> list[Var]:
+    """Appends the jaxpr's operations on `inputs` to `ops`, and returns its outputs."""
     body, consts = _open(jaxpr)
     known = dict(zip(body.invars, inputs, strict=True))
     known.update((var, _new_var(var, c)) for var, c in zip(body.constvars, consts, strict=False))

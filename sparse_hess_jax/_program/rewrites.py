@@ -1,6 +1,6 @@
-"""Operations that are replaced by plainer ones when a jaxpr becomes a program.
+"""Replaces some operations by plainer ones when a jaxpr is flattened into a program.
 
-Detection and the kernels then need no rules of their own for them.
+Sparsity detection and the kernel compiler then need no rules for the replaced operations.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,17 @@ from .sparse_ops import plain_sparse_version
 # The one primitive behind all of JAX's high-level ("hijax") operations. Each has a derivative rule
 # of its own, and a body in ordinary primitives.
 HIGH_LEVEL_CALL = "call_hi_primitive"
-# No one power of two spans the whole range of a dtype, but a product of this many does.
+# The number of factors by which `_ldexp` scales. No single power of two spans the whole range of a
+# dtype, but a product of this many does.
 _POWERS_IN_LDEXP = 3
 
 
 def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
-    """A function of the same operands with the same derivatives, or None to keep the operation."""
+    """Returns a function to trace in place of the equation, or None to keep the equation.
+
+    The function takes the same operands and has the same derivatives. A primitive can supply its
+    own as the attribute `in_plain_jax`.
+    """
     if own := getattr(eqn.primitive, "in_plain_jax", None):
         return partial(own, **eqn.params)
     if eqn.primitive.name == "mul" and eqn.params.get("out_dtype") is not None:
@@ -34,7 +39,7 @@ def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
 
 
 def high_level_body(eqn: core.JaxprEqn) -> Callable[..., Any]:
-    """What a high-level operation computes when nobody differentiates it."""
+    """Returns the function that a high-level operation computes when not differentiated."""
     return partial(eqn.primitive.to_lojax, **eqn.params)
 
 
@@ -43,6 +48,7 @@ def _product_in(dtype: Any, left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def _ldexp(_: Callable[..., Any], x: jax.Array, exponent: jax.Array) -> jax.Array:
+    """Returns `x * 2**exponent`, by multiplications that show it to be linear in `x`."""
     info = jnp.finfo(x.dtype)
     largest = -info.minexp
     exponent = exponent.astype(jnp.promote_types(exponent.dtype, jnp.int32))
@@ -56,9 +62,11 @@ def _ldexp(_: Callable[..., Any], x: jax.Array, exponent: jax.Array) -> jax.Arra
 
 
 def _frexp(body: Callable[..., Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns the mantissa and exponent of `x`. Only the exponent comes from JAX's own `body`."""
     exponent = body(jax.lax.stop_gradient(x))[1]
     return _ldexp(body, x, -exponent), exponent
 
 
-# The bodies of these two work on the bits of a number, which hides that they are linear in it.
+# Replacements for two high-level operations whose bodies work on the bits of a number, which hides
+# that they are linear in that number.
 _ON_BITS: dict[str, Callable[..., Any]] = {"Ldexp": _ldexp, "Frexp": _frexp}

@@ -1,7 +1,9 @@
-"""Operations whose results can jump when their operands are rounded another way.
+"""Finds the operations whose results can jump when their operands are rounded another way.
 
-Compiled code may multiply by a reciprocal or fuse a product into a sum, so `int(t / 0.1)` has
-no one value. A pattern that was read from such a value holds only if evaluation uses the same.
+Compiled code may multiply by a reciprocal or fuse a product into a sum, so `int(t / 0.1)` has no
+single value. A sparsity pattern that was read from such a value holds only if evaluation uses the
+same value. An "error" here estimates the absolute difference between two compilations of the same
+code.
 """
 
 from collections.abc import Sequence
@@ -13,8 +15,11 @@ from .moves import MOVES
 from .program import Op
 
 _STEP_FUNCTIONS = ("floor", "ceil", "round", "sign", "rem", "reduce_precision")
+# These primitives are taken to be monotone in each operand, so that two extreme cases bound all
+# their results.
 _MONOTONE = ("floor", "ceil", "round", "sign", "convert_element_type", "lt", "le", "gt", "ge")
-# The result is one of the operands, or a whole number.
+# These primitives add no rounding error: each result is an operand's element, up to its sign, or a
+# whole number.
 _ADD_NO_ERROR = (
     *MOVES,
     *("gather", "dynamic_slice", "dynamic_update_slice", "select_n", "stop_gradient", "sort"),
@@ -22,12 +27,13 @@ _ADD_NO_ERROR = (
     *("iota", "floor", "ceil", "round", "sign"),
 )
 _EXACT_ON_WHOLE_NUMBERS = ("add", "add_any", "sub", "mul", "convert_element_type", "reduce_sum")
-# The rounding units by which two ways to compile a few operations may differ.
+# The error allowed for two ways to compile a few operations, in units of machine epsilon times the
+# size of the numbers.
 _UNITS_OF_ERROR = 16
 
 
 def jumps(op: Op) -> bool:
-    """Whether it, or anything that it holds, takes floating numbers to discrete results."""
+    """Returns whether the operation, or one nested in it, maps floats to discrete results."""
     if bodies := op.bodies:
         return any(jumps(inner) for body in bodies for inner in body.ops)
     discrete = op.name in _STEP_FUNCTIONS or not all(var.inexact for var in op.outputs)
@@ -37,7 +43,7 @@ def jumps(op: Op) -> bool:
 def rounding_error(
     op: Op, operands: Sequence[np.ndarray], result: np.ndarray, inherited: float
 ) -> float:
-    """About how far another compilation's `result` may lie, given that of the operands."""
+    """Returns an estimate of the error of `result`. `inherited` is the operands' largest error."""
     if result.dtype.kind not in "fc" or not result.size:
         return 0.0
     if op.name in _ADD_NO_ERROR:
@@ -48,27 +54,30 @@ def rounding_error(
     is_exact = op.name in _EXACT_ON_WHOLE_NUMBERS and not inherited and size * eps < 1
     if is_exact and all(np.array_equal(array, np.round(array)) for array in floats):
         return 0.0
-    # An error grows with the numbers that carry it.
+    # The inherited error is scaled by how much larger the result is than the operands.
     given = max(map(_largest, floats[:-1]), default=size)
     return max(inherited * (size / given if given else 1), _UNITS_OF_ERROR * eps * size)
 
 
 def loop_error(history: np.ndarray) -> float:
-    """The same for a carry, with one row for each iteration."""
+    """Returns an estimate of the error of a loop's carry, given one row of it per iteration."""
     if history.dtype.kind not in "fc":
         return 0.0
     return (_UNITS_OF_ERROR + len(history)) * float(np.finfo(history.dtype).eps) * _largest(history)
 
 
 def is_steady(op: Op, operands: Sequence[np.ndarray], errors: Sequence[float]) -> bool:
-    """Whether an operation that jumps gives the same for all operands within their errors."""
+    """Returns whether an operation that jumps is sure to keep its result despite the `errors`.
+
+    `errors` bounds how far each operand may move.
+    """
     if op.name in ("eq", "ne"):
         return bool((abs(operands[0] - operands[1]) > sum(errors)).all())
     if op.name not in _MONOTONE:
         return False
 
     def moved(sign: int) -> np.ndarray:
-        # The two sides of a comparison move apart.
+        # The two sides of a comparison are shifted in opposite directions.
         shifts = [sign * (-1) ** k * error for k, error in enumerate(errors)]
         return evaluate(op, [a + shift for a, shift in zip(operands, shifts, strict=True)])[0]
 
@@ -76,5 +85,6 @@ def is_steady(op: Op, operands: Sequence[np.ndarray], errors: Sequence[float]) -
 
 
 def _largest(array: np.ndarray) -> float:
+    """Returns the largest finite absolute value in `array`, or 0 if there is none."""
     sizes = np.abs(array)
     return float(sizes.max(initial=0, where=np.isfinite(sizes)))

@@ -1,7 +1,8 @@
-"""Making constants of the indices and masks that a program computes in floating point.
+"""Turns the indices and masks that a program computes in floating point into constants.
 
-They are computed once, by compiled code, and the program is rewritten to read them. A scan reads
-one row for each iteration. Detection and evaluation then see the very same values.
+Such values can depend on how the compiler rounds. To "settle" them, compiled code computes and
+records them once, and the program is replayed so that it reads the record. A scan reads one row of
+the record for each iteration. Sparsity detection and evaluation then see exactly the same values.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,17 +18,22 @@ from .control import branches, scan_parts
 from .program import Op, Program, Var, trace
 from .rounding import jumps
 
-# A loop that would need a longer record than this is left as it is.
+# The most array elements that are recorded for one scan. A scan that would need more is left as it
+# is.
 _MOST_RECORDED = 50_000_000
 
-# What one program or operation needs to be run again: arrays, in nested lists.
+# The recorded arrays that the replay of one program or operation reads, in nested lists.
 Record = list[Any]
-# The arrays that are known, with None for the others.
+# A list of values in which None stands for each array that is not known.
 Partial = Sequence[jax.Array | None]
 
 
 def settle(program: Program, given: Mapping[int, np.ndarray]) -> Program:
-    """`given` holds the values of some inputs, by position. The result is valid only for them."""
+    """Returns the program with its known rounding-dependent values replaced by constants.
+
+    `given` holds the values of some inputs, by position, and the result is valid only for those
+    values. If there is nothing to settle, `program` itself is returned.
+    """
     positions = range(len(program.inputs))
     stage = _PartialEvaluation(program, [k in given for k in positions])
     if not stage.size:
@@ -36,14 +42,19 @@ def settle(program: Program, given: Mapping[int, np.ndarray]) -> Program:
     def record(given: Mapping[int, jax.Array]) -> Record:
         return stage.record([given.get(k) for k in positions])[1]
 
-    # Compiled ahead of time, it runs even inside a trace, and rounds as the user's own jit would.
+    # Code that is compiled ahead of time runs even inside a trace, and rounds as the user's own jit
+    # would.
     with allowing_nans():
         arrays = jax.device_get(jax.jit(record).lower(given).compile()(given))
     return trace(lambda *inputs: stage.replay(inputs, arrays), *program.inputs)
 
 
 class _PartialEvaluation:
-    """A program of which some inputs are known, and the arrays in it that are to be recorded."""
+    """The plan for settling a program of which some inputs, flagged in `given`, are known.
+
+    `known` flags the outputs that can be computed from the known inputs. `size` counts the array
+    elements to record. `_Scan` and `_Branch` have the same interface.
+    """
 
     def __init__(self, program: Program, given: Sequence[bool]) -> None:
         self._program = program
@@ -64,7 +75,7 @@ class _PartialEvaluation:
                 nested = self._nested[op] = (_Scan if op.name == "scan" else _Branch)(op, flags)
                 known.update(v for v, flag in zip(op.outputs, nested.known, strict=True) if flag)
             elif op.bodies and jumps(op):
-                # Its inside cannot be rewritten, but it can be handed exact operands.
+                # This operation's bodies cannot be rewritten, but its operands can be settled.
                 settled += [var for var in op.inputs if var in computed and var.inexact]
         self._settled = list(dict.fromkeys(settled))
         self.known = [var in known for var in program.outputs]
@@ -72,6 +83,7 @@ class _PartialEvaluation:
         self.size += sum(nested.size for nested in self._nested.values())
 
     def record(self, inputs: Partial) -> tuple[Partial, Record]:
+        """Runs what the known inputs allow, and returns the known outputs and the record."""
         arrays: dict[Var, jax.Array] = {}
         records: list[Record] = []
 
@@ -89,6 +101,7 @@ class _PartialEvaluation:
         return outputs, [[arrays[var] for var in self._settled], records]
 
     def replay(self, inputs: Sequence[jax.Array], record: Record) -> list[jax.Array]:
+        """Runs the whole program, with the recorded arrays in place of the computed ones."""
         arrays = dict(zip(self._settled, record[0], strict=True))
         records = dict(zip(self._nested, record[1], strict=True))
 
@@ -101,9 +114,12 @@ class _PartialEvaluation:
 
 
 class _Scan:
+    """The plan for settling a `scan`, whose record has one row for each iteration."""
+
     def __init__(self, op: Op, given: Sequence[bool]) -> None:
         self._op = op
         body, (consts, carry, xs) = scan_parts(op, given)
+        # A carried array is known only if it is known at the start and stays known in the body.
         while True:
             self._body = _PartialEvaluation(body, [*consts, *carry, *xs])
             staying = [a and b for a, b in zip(carry, self._body.known, strict=False)]
@@ -145,12 +161,13 @@ class _Scan:
 
 
 class _Branch:
-    """What is known in a branch is recorded whether or not the branch is taken."""
+    """The plan for settling a `cond`. Each branch is recorded, whether or not it is taken."""
 
     def __init__(self, op: Op, given: Sequence[bool]) -> None:
         self._stages = [_PartialEvaluation(program, given[1:]) for program in branches(op)]
         self.known = [False] * len(op.outputs)
-        # A branch for each platform must stay one, as each may lower only on its own.
+        # A branch by platform must not become an ordinary switch, since each case may lower only on
+        # its own platform.
         by_platform = op.params.get("branches_platforms") is not None
         self.size: int = 0 if by_platform else sum(stage.size for stage in self._stages)
 

@@ -1,4 +1,4 @@
-"""The primitives of `jax.experimental.sparse`, said again in plain JAX."""
+"""Rewrites the primitives of `jax.experimental.sparse` as ordinary gathers and scatters."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +12,10 @@ from .._base.dtypes import common_dtype
 
 
 def plain_sparse_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
-    """A function of the same operands, or None for any other primitive or an unusual layout."""
+    """Returns a function in plain JAX that computes a sparse primitive from the same operands.
+
+    Returns None for any other primitive, or for an unusual sparse layout.
+    """
     function = _in_any_dtype(eqn)
     if function is None:
         return None
@@ -27,6 +30,7 @@ def plain_sparse_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
 
 
 def _in_any_dtype(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
+    """Returns the plain version of the primitive, without the cast to its result's dtype."""
     name, params = eqn.primitive.name, eqn.params
     if not name.startswith(("bcoo_", "bcsr_", "coo_", "csr_")):
         return None
@@ -51,7 +55,7 @@ def _in_any_dtype(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
 
 
 def _bcoo_entries(data: jax.Array, indices: jax.Array, shape: Any) -> tuple[jax.Array, list[Any]]:
-    """The values, and for each axis their indices, with batch axes spelled out."""
+    """Returns a BCOO array's flat values, and their indices along each axis, batch axes too."""
     grid = (*shape[: indices.ndim - 2], indices.shape[-2])
     columns = [*jnp.indices(grid, sparse=True)[:-1], *jnp.unstack(indices, axis=-1)]
     return jnp.broadcast_to(data, grid).ravel(), [
@@ -67,6 +71,11 @@ def _csr_product(
 
 
 def _product(data: jax.Array, at: list[Any], rhs: jax.Array, shape: Any, numbers: Any) -> jax.Array:
+    """Returns the `dot_general` of a sparse array of `shape` and the dense array `rhs`.
+
+    `data` holds the sparse values, `at` their indices along each axis, and `numbers` the dimension
+    numbers.
+    """
     (summed, rhs_summed), (batch, rhs_batch) = numbers
     matched, kept = (*batch, *summed), [*batch]
     kept += [axis for axis in range(len(shape)) if axis not in matched]
@@ -79,10 +88,12 @@ def _product(data: jax.Array, at: list[Any], rhs: jax.Array, shape: Any, numbers
 
 
 def _scatter(terms: jax.Array, at: list[Any], shape: Any) -> jax.Array:
+    """Adds `terms` into zeros of `shape`, at the indices `at` along the leading axes."""
     if not at:
         return terms.sum(axis=0)
-    # A sparse matrix pads with the length of each axis. If its first row is empty, that would look
-    # like indices counted from 1, so the padding is moved further out.
+    # A sparse matrix pads its indices with the length of each axis. If its first row is empty,
+    # sparsity detection would take them for indices counted from 1 by mistake. So the padding is
+    # moved further out of bounds.
     at = [own.astype(common_dtype(own, jnp.int32)) for own in at]
     at = [jnp.where(own == length, own + 1, own) for own, length in zip(at, shape, strict=False)]
     return jnp.zeros(shape, terms.dtype).at[tuple(at)].add(terms, mode="drop")

@@ -1,7 +1,9 @@
-"""Wide sums: small arrays that gather many variables, and then enter something curved.
+"""Splits a Hessian into a sparse part and a low-rank part that comes from its wide sums.
 
-Each makes the Hessian dense. With the sums `s = φ(x, s)` held as inputs, the Lagrangian
-`F(x, s) + λ φ(x, s)` has a sparse Hessian in x, and the rest of the objective's has low rank.
+A wide sum is a small array whose elements each combine many variables, and which then enters a
+nonlinear operation. The number of variables is its width. Each wide sum makes the Hessian dense.
+With the sums `s = φ(x, s)` held as inputs, the Lagrangian `F(x, s) + λ φ(x, s)` has a sparse
+Hessian in x, which differs from the objective's Hessian by a matrix of low rank.
 """
 
 import math
@@ -16,20 +18,26 @@ from .linearity import is_linear
 from .program import Op, Program, Var, is_part_of_jax, trace, unflatten
 
 _SUMS = ("reduce_sum", "reduce_max", "reduce_min", "dot_general", "scatter-add", "scatter-sub")
-# A dense block of fewer variables is cheap.
+# The least width of a wide sum. A dense block of fewer variables is cheap.
 LEAST_WIDTH = 50
-# Each number costs three vectors of memory, and as many solves.
+# The most elements that all wide sums may have together. Each costs three vectors of memory, and as
+# many solves.
 _MOST_NUMBERS = 64
 
 
 class WideSums(NamedTuple):
-    # From x and the other arguments to the objective.
+    """An objective, and the arrays in it that are treated as wide sums."""
+
+    # This program maps x and the other arguments to the objective's value.
     program: Program
     arrays: list[Var]
 
     @classmethod
     def of(cls, program: Program) -> "WideSums":
-        """The widest that fit. Widths are estimates, so some may prove needless."""
+        """Selects the wide sums that fit the size limit: the smallest first, then the widest.
+
+        Widths are estimates, so some of the selected sums may prove needless.
+        """
         program = _with_sums_in_view(program)
         widths = _widths(program)
         curved = _curved(program, widths)
@@ -50,13 +58,19 @@ class WideSums(NamedTuple):
         return self._replace(arrays=[var for var in self.arrays if var is not array])
 
     def lagrangian(self, x: jax.Array, *rest: Any) -> jax.Array:
-        """`rest` is the other arguments, then the sums and their multipliers, each as a vector."""
+        """Returns the Lagrangian, whose Hessian in x is the sparse part.
+
+        `rest` holds the other arguments, then one vector of the sums and one of their multipliers.
+        """
         *leaves, sums, multipliers = rest
         value, computed = self._run(x, leaves, sums, lambda _, held: held)
         return value + jnp.sum(multipliers * computed).astype(value.dtype)
 
     def expansion(self, x: jax.Array, leaves: Sequence[Any]) -> tuple[jax.Array, ...]:
-        """The sums and multipliers at x; and the basis and core of the part of low rank."""
+        """Returns the sums and their multipliers at x, and the low-rank part's basis and core.
+
+        The low-rank part of the Hessian is `basis.T @ core @ basis`.
+        """
         zeros = varying_like(jnp.zeros(self.size, x.dtype), x)
         nudged = jax.grad(lambda nudges: self._run(x, leaves, nudges, jnp.add), has_aux=True)
         multipliers, sums = nudged(zeros)
@@ -74,7 +88,10 @@ class WideSums(NamedTuple):
         given: jax.Array,
         combine: Callable[[jax.Array, jax.Array], jax.Array],
     ) -> tuple[jax.Array, jax.Array]:
-        """The value if each sum is combined with its piece of `given`, and the sums before that."""
+        """Runs the objective with each sum replaced by `combine(sum, its piece of given)`.
+
+        Returns the objective's value, and one vector of the sums as they were before replacement.
+        """
         pieces, computed = dict(zip(self.arrays, unflatten(given, self.arrays), strict=True)), {}
 
         def apply(op: Op, operands: list[Any]) -> list[Any]:
@@ -90,7 +107,10 @@ class WideSums(NamedTuple):
 
 
 def _with_sums_in_view(program: Program) -> Program:
-    """JAX has custom rules for the likes of `logsumexp`, which agree with their bodies."""
+    """Inlines JAX's own custom-rule functions that may hide a wide sum, such as `logsumexp`.
+
+    This keeps the derivatives, because JAX's rules agree with their functions' bodies.
+    """
     bodies = {
         op: body
         for op in program.ops
@@ -108,7 +128,7 @@ def _with_sums_in_view(program: Program) -> Program:
 
 
 def _widths(program: Program) -> dict[Var, float]:
-    """For each array that has a derivative in x: about how many variables reach one element."""
+    """Estimates how many variables reach one element of each array with a derivative in x."""
     x = program.inputs[0]
     widths = {x: 1.0}
     for op in program.ops:
@@ -126,7 +146,7 @@ def _widths(program: Program) -> dict[Var, float]:
 
 
 def _curved(program: Program, varying: dict[Var, float]) -> set[Var]:
-    """The real arrays in which the value is not linear."""
+    """Returns the real arrays among `varying` in which the program's value is not linear."""
     curved: set[Var] = set()
     for op in reversed(program.ops):
         results = [var for var in op.outputs if var in varying]

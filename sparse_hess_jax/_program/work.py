@@ -1,29 +1,41 @@
-"""A rough price for running a program once, in nanoseconds on a CPU. Only ratios are used."""
+"""Estimates the time of one run of a program, in nanoseconds on a CPU.
+
+The estimates are rough, and only their ratios are used. A probe is one product of a Hessian or
+Jacobian with a vector.
+"""
 
 from .moves import MOVES, summed_length
 from .program import Op, Program
 
-# For each element, fitted to the benchmarks. Indexed access gets no vector instructions.
+# The times for one element, fitted to the benchmarks. Indexed access is slow because it gets no
+# vector instructions.
 _ELEMENTWISE = 0.25
 _BY_PREFIX = {"gather": 2.0, "scatter": 2.0, "reduce": 0.5, "cum": 1.0, "sort": 10.0, "fft": 5.0}
 _MULTIPLY_ADD = 0.15
-# XLA calls the system for these, element by element.
+# XLA calls the system's math library for these functions, one element at a time.
 ONE_AT_A_TIME = {"sin": 8.0, "cos": 8.0}
 # A probe passes over the objective forward and back, and writes one value for each variable.
 _PASSES = 2.0
 _PER_VARIABLE = 1.0
-# These estimates are rough, so a route must promise this much before plain coloring is given up.
+# The estimated speed-up that another way to compute the matrix must promise before it replaces
+# plain coloring. The margin allows for the roughness of the estimates.
 LEAST_GAIN = 1.25
 
 
 def work(program: Program, varying_inputs: int) -> float:
-    """The work that depends on the first `varying_inputs` inputs, and so is done by each probe."""
+    """Returns the time of the operations that depend on the first `varying_inputs` inputs.
+
+    These are the operations that each probe has to repeat.
+    """
     varying = program.downstream(program.inputs[:varying_inputs])
     return sum(_price(op) for op in program.ops if op.outputs[0] in varying)
 
 
 def probe_work(program: Program) -> float:
-    """That of one product with a scalar's Hessian or a vector's Jacobian, by the first input."""
+    """Returns the time of one probe of a scalar's Hessian or a vector's Jacobian.
+
+    The derivative is taken by the program's first input.
+    """
     x, (result,) = program.inputs[0], program.outputs
     if result.shape:
         return work(program, 1) + _PER_VARIABLE * (x.size + result.size)
@@ -31,6 +43,7 @@ def probe_work(program: Program) -> float:
 
 
 def _price(op: Op) -> float:
+    """Returns the time of one operation, including the programs that it holds."""
     inner = op.bodies
     if inner and not op.name.startswith("scatter"):
         return op.params.get("length", 1) * sum(work(p, len(p.inputs)) for p in inner)
