@@ -1,6 +1,7 @@
-"""A bucket queue for host loops: one doubly linked list for each whole-number key.
+"""A bucket queue for Numba loops: one doubly linked list of items for each integer key.
 
-`heads[key]` is the first item of a list, or -1. `links` has one row for each item.
+`heads[key]` is the first item of a list, or -1. `links` has one row for each item, which holds the
+item's key, the next item and the previous item.
 """
 
 import numba
@@ -10,6 +11,7 @@ KEY, _NEXT, _PREVIOUS = range(3)
 
 
 def empty_buckets(items: int, keys: int) -> tuple[np.ndarray, np.ndarray]:
+    """Returns `heads` and `links` for an empty queue, given the numbers of items and keys."""
     return np.full(keys, -1, np.int32), np.full((items, 3), -1, np.int32)
 
 

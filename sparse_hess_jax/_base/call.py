@@ -1,4 +1,4 @@
-"""A user's call, split into what is traced and what is not."""
+"""Splits a user's call into the leaves that are traced and the static ones that are compiled in."""
 
 import enum
 from collections.abc import Callable, Hashable, Sequence
@@ -16,6 +16,11 @@ _TRACED = (np.ndarray, np.generic, float, complex, jax.ShapeDtypeStruct)
 
 
 class Call(NamedTuple):
+    """The arguments of one call of a user's function.
+
+    The "variable" is the argument, or the tuple of arguments, that `argnums` selects.
+    """
+
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
@@ -32,14 +37,17 @@ class Call(NamedTuple):
         return Call(tuple(args), self.kwargs)
 
     def without_variable(self, argnums: ArgNums) -> "Call":
+        """Returns the call with None in place of the variable."""
         return self.with_variable(
             argnums, None if isinstance(argnums, int) else [None] * len(argnums)
         )
 
     def apply(self, function: Callable[..., Any]) -> Any:
-        """JAX refuses a Python int past its integers, such as `n**2`, even beside a float array.
+        """Calls `function` with these arguments.
 
-        The call is then made again with ints as floats, the largest first.
+        JAX refuses a Python int that overflows its integer type, such as `n**2`, even beside a
+        float array. The call is then retried with int arguments turned into floats, one by one and
+        the largest first.
         """
         try:
             return function(*self.args, **self.kwargs)
@@ -54,7 +62,7 @@ class Call(NamedTuple):
                 except OverflowError:
                     continue
                 except (TypeError, IndexError):
-                    # It is needed as an int too.
+                    # The function needs this argument as an int, so it is restored.
                     leaves[k] = jax.tree.leaves(self)[k]
             raise
 
@@ -70,28 +78,30 @@ class Call(NamedTuple):
 
 
 class StaticLeaf(NamedTuple):
-    """A leaf that is compiled in."""
+    """A leaf of a call that is compiled in, and not traced."""
 
-    # It keeps 1 and True apart.
+    # The type keeps 1 and True apart, which compare equal.
     kind: type
     value: Any
-    # What it held at the time, if that can change.
+    # A snapshot of the value's contents at the time of the call, if they can change.
     state: Hashable = None
 
 
 class Signature(NamedTuple):
-    """The part of a call that a compiled program depends on: its layout and non-array leaves."""
+    """The part of a call that a compiled program depends on: its tree and its static leaves."""
 
     tree: PyTreeDef
-    # None for a traced leaf.
+    # There is one item for each leaf, which is None if the leaf is traced.
     fixed: tuple[StaticLeaf | None, ...]
 
     def join(self, traced: Sequence[Any]) -> Call:
+        """Rebuilds the call from its traced leaves, undoing `split`."""
         rest = iter(traced)
         return self.tree.unflatten([next(rest) if f is None else f.value for f in self.fixed])
 
 
 def split(call: Call) -> tuple[Signature, list[Any]]:
+    """Returns the call's signature and the leaves that are to be traced."""
     leaves, tree = jax.tree.flatten(call)
     fixed = tuple(map(as_fixed, leaves))
     traced = [leaf for leaf, kept in zip(leaves, fixed, strict=True) if kept is None]
@@ -99,11 +109,16 @@ def split(call: Call) -> tuple[Signature, list[Any]]:
 
 
 def is_whole_number(leaf: object) -> bool:
-    """Traced, it would lose its range, its exact arithmetic, and its use as a shape or a flag."""
+    """Returns whether `leaf` is a Python or NumPy integer or boolean scalar, but not an enum.
+
+    Such a leaf is kept static. Tracing would cost it its range, its exact arithmetic, and its use
+    as a shape or a flag.
+    """
     return isinstance(leaf, int | np.integer | np.bool_) and not isinstance(leaf, enum.Enum)
 
 
 def as_fixed(leaf: Any) -> StaticLeaf | None:
+    """Returns `leaf` as a `StaticLeaf`, or None if it is to be traced."""
     if isinstance(leaf, jax.Array):
         return None
     if is_whole_number(leaf) or isinstance(leaf, enum.Enum | str):
@@ -120,6 +135,7 @@ def as_fixed(leaf: Any) -> StaticLeaf | None:
 
 
 def sample_call(x: Any, args: Any) -> Call:
+    """Returns the call `f(x, *args)`, after checking that `args` is a tuple or a list."""
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"args must be a tuple of the objective's other arguments, but it is "

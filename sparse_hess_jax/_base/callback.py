@@ -1,7 +1,8 @@
-"""Host callbacks that keep to the modes of their caller.
+"""Host callbacks that run with their caller's JAX settings, such as 64-bit mode.
 
-XLA may run one on a thread of its own, which sees the global configuration and no context. If
-64-bit mode is off there, JAX rounds operands and results to 32 bits. So they travel as words.
+XLA may run a callback on a thread of its own, which sees the global configuration but none of the
+caller's context managers. If 64-bit mode is off there, JAX rounds operands and results to 32 bits.
+So 64-bit ("wide") numbers travel as uint32 words.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ def call_host(
     *operands: jax.Array,
     vmap_method: str | None = None,
 ) -> jax.Array:
-    """As `jax.pure_callback`, for a function of NumPy arrays with one result."""
+    """Calls a NumPy function as `jax.pure_callback` does. Its one result has the type `like`."""
     dtypes = [jax.typeof(operand).dtype for operand in operands]
     x64, by_dtype = jax.enable_x64.value, jax.numpy_dtype_promotion.value
     by_rank = jax.numpy_rank_promotion.value
@@ -35,7 +36,8 @@ def call_host(
             result = np.asarray(function(*arrays), like.dtype, order="C")
         return result[..., None].view(np.uint32) if like.dtype in _WIDE else result
 
-    # Words would pass for constants. These empty pieces let JAX refuse a derivative.
+    # JAX would take the integer words for constants, with a zero derivative. These empty slices of
+    # the operands let JAX refuse the derivative instead.
     witnesses = [jnp.ravel(operand)[:0] for operand in operands if _is_wide(operand)]
     packed = list(map(_to_words, operands))
     result = jax.pure_callback(
@@ -45,7 +47,7 @@ def call_host(
 
 
 def tell_host(function: Callable[..., Any], *trees: Any) -> None:
-    """As `jax.debug.callback`."""
+    """Calls `function(*trees)` on the host for its side effects, as `jax.debug.callback` does."""
     leaves, tree = jax.tree.flatten(trees)
     dtypes, x64 = [jax.typeof(leaf).dtype for leaf in leaves], jax.enable_x64.value
 
@@ -66,7 +68,7 @@ def _is_wide(array: jax.Array) -> bool:
 
 
 def _to_words(array: jax.Array) -> jax.Array:
-    """The words of a 64-bit number lie along a new last axis."""
+    """Splits wide numbers into uint32 words along a new last axis. Other arrays are unchanged."""
     if not _is_wide(array):
         return array
     if jnp.iscomplexobj(array):
@@ -75,6 +77,7 @@ def _to_words(array: jax.Array) -> jax.Array:
 
 
 def _from_words(words: jax.Array, dtype: np.dtype) -> jax.Array:
+    """Undoes `_to_words` in JAX."""
     if dtype == np.complex128:
         real, imaginary = (_from_words(w, np.dtype(float)) for w in jnp.split(words, 2, axis=-1))
         return jax.lax.complex(real, imaginary)
@@ -82,4 +85,5 @@ def _from_words(words: jax.Array, dtype: np.dtype) -> jax.Array:
 
 
 def _from_host_words(words: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Undoes `_to_words` in NumPy."""
     return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype in _WIDE else words

@@ -1,4 +1,4 @@
-"""Checks of the options that users type."""
+"""Checks of the options that users pass. `name` is what an error message calls the option."""
 
 import difflib
 import operator
@@ -9,6 +9,7 @@ import numpy as np
 
 
 def check_choice(name: str, value: object, valid: Collection[str]) -> None:
+    """Raises `ValueError`, with a suggestion if one is close, unless `value` is in `valid`."""
     if isinstance(value, str) and value in valid:
         return
     close = difflib.get_close_matches(str(value), valid, n=1)
@@ -17,7 +18,7 @@ def check_choice(name: str, value: object, valid: Collection[str]) -> None:
 
 
 def whole_number(name: str, value: Any, minimum: int = 0) -> int:
-    """`value` as a Python int, which cannot overflow. Floats such as 1e6 are welcome."""
+    """Returns `value` as a Python int, which cannot overflow. Floats such as 1e6 are accepted."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     try:
@@ -30,7 +31,7 @@ def whole_number(name: str, value: Any, minimum: int = 0) -> int:
 
 
 def whole_numbers(name: str, values: Any) -> np.ndarray:
-    """`values` as an array of non-negative whole numbers, in the dtype they came in."""
+    """Returns `values` as an array in their own dtype, if all are non-negative whole numbers."""
     array = np.asarray(values)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold whole numbers, but its dtype is {array.dtype}.")
@@ -56,6 +57,6 @@ def whole_numbers(name: str, values: Any) -> np.ndarray:
 
 
 def list_some(items: Collection[Any], shown: int = 6) -> str:
-    """The first few items, for a message."""
+    """Returns the first few items and a count of the others, as text for a message."""
     head = ", ".join(str(item) for item, _ in zip(items, range(shown), strict=False))
     return head if len(items) <= shown else f"{head} and {len(items) - shown:,} more"

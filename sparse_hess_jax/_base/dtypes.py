@@ -1,4 +1,4 @@
-"""Types that must not depend on the user's rules of promotion."""
+"""Helpers for dtypes that work whether or not the user has turned on strict promotion."""
 
 from typing import Any
 
@@ -8,16 +8,19 @@ import numpy as np
 
 
 def common_dtype(*arrays_or_dtypes: Any) -> np.dtype:
-    """`jnp.result_type`, which strict promotion would refuse for a mixture."""
+    """Returns `jnp.result_type` under standard promotion, as strict promotion refuses mixtures."""
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(*arrays_or_dtypes)
 
 
 def with_weak_type(array: np.ndarray, is_weak: bool) -> Any:
-    """To stand in for a user's argument. Under strict promotion only a weak one may mix."""
+    """Returns `array`, weakly typed if `is_weak`, so that it can stand in for a user's argument.
+
+    Under strict promotion, only a weakly typed array may be mixed with other dtypes.
+    """
     if not is_weak:
         return array
     with jax.ensure_compile_time_eval():
         weak = jnp.full(array.shape, array.dtype.type(0).item())
-        # An update keeps the weak type, as no conversion does.
+        # An indexed update keeps the weak type, which every conversion would lose.
         return weak.at[...].set(array.astype(weak.dtype))

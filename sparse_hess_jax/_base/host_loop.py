@@ -11,26 +11,28 @@ import numba
 
 HostFunction = TypeVar("HostFunction", bound=Callable[..., Any])
 
-# No loop is passed as a value, and leaving out that wrapper shortens the first compilation.
+# No compiled function is passed as a value, so none needs Numba's C wrapper. Leaving it out
+# shortens the first compilation.
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
 _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
-# They are read on import, since an upgrade may replace the files while this process runs.
+# The package's source files are read on import, since an upgrade may replace them while this
+# process runs.
 _SOURCES = {path: path.read_bytes() for path in Path(__file__).parents[1].rglob("*.py")}
 
 
 def host_loop(function: HostFunction) -> HostFunction:
-    """Compile on first use."""
+    """Decorates a function so that Numba compiles it on first use, and caches it on disk."""
     return cast(HostFunction, with_disk_cache(numba.njit, function, **_OPTIONS))
 
 
 def with_disk_cache(
     decorator: Callable[..., Any], function: Callable[..., Any], *signature: Any, **options: Any
 ) -> Any:
-    """Apply one of Numba's decorators, with a cache if some cache folder can be written.
+    """Applies one of Numba's decorators, with a disk cache if some cache folder can be written.
 
-    Numba notices only a change to the function's own file, but it compiles in the helpers and
-    layouts of other files too. It names the cache after the function, so a digest of those files
-    is added to that name.
+    Numba notices only a change to the function's own file, but it also compiles in helpers and data
+    layouts from other files. Numba names the cache after the function, so a digest of all those
+    files is added to the function's name.
     """
     path = Path(function.__code__.co_filename)
     if path in _SOURCES:
@@ -44,7 +46,7 @@ def with_disk_cache(
 
 @cache
 def _digest(path: Path) -> str:
-    """Of a source file and all those that it imports, directly or not."""
+    """Returns a hash of a source file and all package files that it imports, directly or not."""
     reached, waiting = set(), {path}
     while waiting:
         reached.add(file := waiting.pop())
@@ -54,6 +56,7 @@ def _digest(path: Path) -> str:
 
 @cache
 def _imported_by(path: Path) -> frozenset[Path]:
+    """Returns the package's files that `path` imports by top-level relative imports."""
     modules = []
     for dots, module, names in _RELATIVE_IMPORT.findall(_SOURCES[path]):
         origin = path.parents[len(dots) - 1].joinpath(*module.decode().split("."))

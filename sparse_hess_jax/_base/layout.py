@@ -1,4 +1,4 @@
-"""A pytree of real arrays, seen as one vector."""
+"""Converts between a pytree of real arrays and one flat vector."""
 
 import math
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
         return cls(tree, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
 
     def is_that_of(self, x: Any) -> bool:
-        """A quick test, which only JAX's own arrays pass."""
+        """Returns whether `x` has this layout. The test is quick, and only JAX arrays pass it."""
         leaves, tree = jax.tree.flatten(x)
         return tree == self.tree and all(
             isinstance(leaf, jax.Array) and leaf.shape == shape and leaf.dtype == dtype
@@ -48,7 +48,7 @@ class Layout(NamedTuple):
 
     @property
     def eps(self) -> float:
-        """The rounding unit of the coarsest leaf."""
+        """The machine epsilon of the least precise leaf."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
     def check_size(self, n: int) -> None:
@@ -63,6 +63,7 @@ class Layout(NamedTuple):
         return jnp.concatenate(leaves)
 
     def unravel(self, vector: jax.Array) -> Any:
+        """Returns `vector` as a pytree. A complex vector is not cast to the leaves' real dtypes."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         pieces = jnp.split(vector, ends[:-1]) if ends.size > 1 else [vector]
         if not jnp.iscomplexobj(vector):
@@ -70,16 +71,20 @@ class Layout(NamedTuple):
         return self.tree.unflatten([p.reshape(s) for p, s in zip(pieces, self.shapes, strict=True)])
 
     def ravel_on_host(self, x: Any) -> np.ndarray:
-        """In float64, with nothing compiled."""
+        """Returns `x` as one float64 NumPy vector, without compiling anything."""
         return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(x)])
 
     def unravel_on_host(self, vectors: np.ndarray) -> Any:
-        """Along the last axis."""
+        """Splits the last axis of `vectors` into a pytree of NumPy arrays, keeping leading axes."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
         pieces = zip(np.split(vectors, ends, -1), self.shapes, self.dtypes, strict=False)
         return self.tree.unflatten(p.reshape(p.shape[:-1] + s).astype(d) for p, s, d in pieces)
 
     def check_gradient(self, gradient: Any) -> None:
+        """Raises `ValueError` unless `gradient` is shaped like x, or like x as one vector.
+
+        At the top level, a list may stand for a tuple and a tuple for a list.
+        """
         leaves, tree = jax.tree.flatten(gradient)
         shapes = tuple(map(np.shape, leaves))
         alike = tree == self.tree or (
@@ -103,6 +108,8 @@ class Layout(NamedTuple):
 
 
 def _remedy(x: Any) -> str:
+    """Returns advice for an x that holds something other than real floating-point arrays."""
+
     def is_module(node: object) -> bool:
         return any(kind.__module__.startswith("equinox.") for kind in type(node).__mro__)
 

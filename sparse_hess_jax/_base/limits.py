@@ -1,7 +1,11 @@
 """Size limits. They keep every index inside int32, so 64-bit mode is never needed."""
 
+# The most variables, and the most rows of a Jacobian.
 MAX_VARIABLES = 2**28
+# The most entries of a sparsity pattern.
 MAX_ENTRIES = 2**31 - 1
+# The most numbers in a compressed matrix, which holds one matrix-vector product (a probe) for each
+# color.
 MAX_COMPRESSED = 2**31 - 1
 
 
@@ -16,7 +20,7 @@ def check_variables(n: int) -> None:
 
 
 def check_results(count: int) -> None:
-    """The same for the rows of a Jacobian."""
+    """Raises `ValueError` if a Jacobian would have too many rows."""
     if count > MAX_VARIABLES:
         raise ValueError(
             f"f returns {count:,} numbers, past the limit of {MAX_VARIABLES:,}. "
@@ -33,6 +37,7 @@ def check_entries(entries: int) -> None:
 
 
 def check_compressed(n: int, num_colors: int) -> None:
+    """Raises `ValueError` if a compressed Hessian, of `n` by `num_colors`, would be too large."""
     if n * num_colors > MAX_COMPRESSED:
         raise ValueError(
             f"{n:,} variables times at least {num_colors:,} colors is past the limit of "
@@ -42,7 +47,7 @@ def check_compressed(n: int, num_colors: int) -> None:
 
 
 def check_probed(numbers: int) -> None:
-    """The same for a Jacobian's probes."""
+    """Raises `ValueError` if a Jacobian's probes would give too many numbers in all."""
     if numbers > MAX_COMPRESSED:
         raise ValueError(
             f"The Jacobian's probes would give at least {numbers:,} numbers, past the limit of "

@@ -10,7 +10,7 @@ logger = logging.getLogger(__name__.partition(".")[0])
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Logs how long its block took, unless that raises."""
+    """Logs how long the `with` block took, unless the block raises."""
     start = time.perf_counter()
     yield
     logger.info("%s took %.3f s", name, time.perf_counter() - start)

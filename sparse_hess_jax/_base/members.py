@@ -1,4 +1,7 @@
-"""Branches that stay branches under `vmap`, which would otherwise compute both sides."""
+"""Branches that stay branches under `vmap`, which would otherwise compute both sides.
+
+A "member" is one batch element of a `vmap`.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -13,7 +16,7 @@ Tree = TypeVar("Tree")
 
 @jax.custom_batching.custom_vmap
 def any_member(flag: jax.Array) -> jax.Array:
-    """Whether the flag is set for any member of a batch. It is the same for all of them."""
+    """Returns whether `flag` is set for any batch element. The result is not batched."""
     return flag
 
 
@@ -23,15 +26,22 @@ def _over_members(_: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Ar
 
 
 def chosen(flag: jax.Array, first: Tree, second: Tree) -> Tree:
+    """Returns the pytree `first` where `flag` is set, and `second` otherwise."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
 
 
 def when(flag: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` runs only if some member needs it."""
+    """Returns `compute()` where `flag` is set, and `otherwise` elsewhere.
+
+    `compute` runs only if some batch element needs it.
+    """
     return cond(any_member(flag), lambda: chosen(flag, compute(), otherwise), lambda: otherwise)
 
 
 def updated_if(flag: jax.Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """For all members, if any needs it. It loops, as a branch would copy the state it keeps."""
+    """Returns `update(state)` for all batch elements if any has `flag` set, and else `state`.
+
+    This is a loop of at most one step, because a branch would copy the state that it keeps.
+    """
     start, done = (any_member(flag), state), jnp.array(False)
     return while_loop(lambda pair: pair[0], lambda pair: (done, update(pair[1])), start)[1]

@@ -1,6 +1,6 @@
-"""Keeping what a caller has passed, without the caller's arrays.
+"""Keeps what a caller has passed, without holding on to the caller's arrays.
 
-The caller may donate or overwrite those as soon as the call has returned.
+The caller may donate or overwrite its arrays as soon as the call has returned.
 """
 
 from typing import Any
@@ -14,10 +14,10 @@ from .dtypes import with_weak_type
 
 
 class SampleCall:
-    """All that tracing needs of a call.
+    """A record of a call's arguments that is enough to trace the function again.
 
-    Integers and booleans are copied, since a pattern can rest on their values. Of a floating array
-    only the type is kept.
+    Integer and boolean arrays are copied, since a sparsity pattern can depend on their values. Of a
+    floating array, only the shape and type are kept.
     """
 
     def __init__(self, call: Call) -> None:
@@ -26,12 +26,15 @@ class SampleCall:
         self._leaves = list(map(_kept, leaves))
 
     def call(self) -> Call:
-        """With zeros for floating arrays. A user's pytree may insist on holding real arrays."""
+        """Returns the call, with zeros in place of its floating arrays.
+
+        Shapes alone would not do, since a user's pytree class may insist on holding actual arrays.
+        """
         return self._tree.unflatten(map(_as_array, self._leaves))
 
 
 def with_own_arrays(tree: Any) -> Any:
-    """With a copy of each array."""
+    """Returns `tree` with a copy of each concrete array."""
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda leaf: leaf.copy() if _is_concrete_array(leaf) else leaf, tree)
 
@@ -41,6 +44,7 @@ def _is_concrete_array(leaf: Any) -> bool:
 
 
 def _kept(leaf: Any) -> Any:
+    """Returns what `SampleCall` stores for a leaf: a copy, its shape and type, or the leaf."""
     if not isinstance(leaf, jax.Array | np.ndarray):
         return leaf
     kind = jax.typeof(leaf)
@@ -51,6 +55,7 @@ def _kept(leaf: Any) -> Any:
 
 
 def _as_array(leaf: Any) -> Any:
+    """Returns zeros for the stored type of a floating array, and any other leaf as it is."""
     if not isinstance(leaf, jax.ShapeDtypeStruct) or not jax.dtypes.issubdtype(
         leaf.dtype, np.inexact
     ):

@@ -1,4 +1,4 @@
-"""Giving every device of a mesh the whole of an array."""
+"""Gives every device of a mesh the whole of an array."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,15 @@ from .varying import varying_like
 
 
 def alike_on_all_devices(arrays: Sequence[jax.Array]) -> list[jax.Array]:
-    """For a primitive that knows no mesh: each is whole, and varies under the same `shard_map`s."""
+    """Prepares `arrays` as the operands of a primitive that knows nothing of meshes.
+
+    Each array is replicated. Inside `shard_map`, all are made to vary along the same mesh axes.
+    """
     whole = [replicated(jax.typeof(array).sharding.mesh, array) for array in arrays]
     return varying_like(whole, whole)
 
 
 def replicated(mesh: Mesh | AbstractMesh, array: jax.Array) -> jax.Array:
+    """Returns `array` replicated over `mesh` if its type says that it is sharded."""
     is_split = any(jax.typeof(array).sharding.spec)
     return jax.reshard(array, NamedSharding(mesh, PartitionSpec())) if is_split else array

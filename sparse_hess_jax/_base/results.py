@@ -1,4 +1,4 @@
-"""What a user's objective or gradient returns, checked and taken apart."""
+"""Checks what a user's function returns, and splits it into a value and auxiliary data (aux)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +10,14 @@ import numpy as np
 from .call import ArgNums, Call
 from .layout import Layout
 
-# From x as one vector to another vector and an aux. Its Jacobian is wanted: for a Hessian, it is
-# the gradient.
+# A function that maps x, as one vector, to another vector and an aux. Its Jacobian is the wanted
+# matrix, so for a Hessian this function is the gradient.
 Gradient = Callable[[jax.Array], tuple[jax.Array, Any]]
 _REAL = (jnp.floating, jnp.integer, jnp.bool_)
 
 
 def value_and_aux(result: Any, has_aux: bool) -> tuple[jax.Array, Any]:
-    """An objective's result as a real scalar and its aux, if it has one."""
+    """Returns an objective's value, which must be a real scalar, and its aux or None."""
     value, aux = _split_aux(result, "value") if has_aux else (result, None)
     is_array = hasattr(value, "shape") or isinstance(value, float)
     if is_array and not np.shape(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating):
@@ -32,7 +32,7 @@ def value_and_aux(result: Any, has_aux: bool) -> tuple[jax.Array, Any]:
 
 
 def flat_value_and_aux(result: Any, has_aux: bool, dtype: np.dtype) -> tuple[jax.Array, Any]:
-    """A pytree of real arrays as one vector, with the pytree and any aux as its aux."""
+    """Returns a function's value, a pytree of real arrays, as one vector, and `(value, aux)`."""
     value, aux = _split_aux(result, "value") if has_aux else (result, None)
     leaves = jax.tree.leaves(value)
     for leaf in leaves:
@@ -50,7 +50,10 @@ def flat_value_and_aux(result: Any, has_aux: bool, dtype: np.dtype) -> tuple[jax
 def vector_gradient(
     grad: Callable[..., Any], call: Call, argnums: ArgNums, has_aux: bool, layout: Layout
 ) -> Gradient:
-    """`grad` as a function from one vector to one vector and its aux."""
+    """Returns `grad` as a function from flat x to the flat gradient and its aux.
+
+    The other arguments are taken from `call`.
+    """
 
     def gradient(vector: jax.Array) -> tuple[jax.Array, Any]:
         result = call.with_variable(argnums, layout.unravel(vector)).apply(grad)
@@ -74,7 +77,10 @@ def vector_function(
     layout: Layout,
     size: int,
 ) -> Gradient:
-    """The same for a function that returns one vector already, and an aux."""
+    """Returns `flat` as a function of flat x, with the other arguments taken from `call`.
+
+    `flat` must already return one vector, of `size` elements, and an aux.
+    """
 
     def function(vector: jax.Array) -> tuple[jax.Array, Any]:
         result, aux = call.with_variable(argnums, layout.unravel(vector)).apply(flat)

@@ -1,7 +1,8 @@
-"""Probes or terms spread over the devices of a mesh.
+"""Spreads the work of a derivative over the devices of a mesh.
 
-Every device runs the whole program on its own copy of the inputs. They differ only in which
-colors or terms they take, and exchange those results once.
+The work is either probes (one matrix-vector product for each color) or the terms of a sum. Every
+device runs the whole program on its own copy of the inputs. The devices differ only in which colors
+or terms they take, and they exchange their results once.
 """
 
 from collections.abc import Callable
@@ -17,28 +18,35 @@ from .xla import Tree
 
 
 def on_every_device(function: Callable[..., Any], mesh: Mesh, *operands: Any) -> Any:
+    """Runs `function` under `shard_map`, with its operands and results replicated over `mesh`."""
     whole = PartitionSpec()
     mapped = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     return mapped(*jax.tree.map(partial(replicated, mesh), operands))
 
 
 def spread(probe_from: Callable[[jax.Array], jax.Array], share: int, mesh: Mesh) -> jax.Array:
-    """Inside `on_every_device`: each probes its `share` of the colors, and all get every result."""
+    """Lets each device probe `share` colors, and returns all devices' results on every device.
+
+    `probe_from` takes the number of a device's first color. Call this inside `on_every_device`.
+    """
     own = probe_from(jax.lax.axis_index(mesh.axis_names) * share)
     return jax.lax.all_gather(own, mesh.axis_names, tiled=True)
 
 
 def place(arrays: Tree, mesh: Mesh | None) -> Tree:
-    """Move an engine's arrays to where its calls will need them."""
+    """Moves `arrays` to the devices that will use them: those of `mesh`, or the default device."""
     # JAX cannot close over an array that other processes hold a part of.
     local = mesh is not None and not mesh.is_multi_process
     target = NamedSharding(mesh, PartitionSpec()) if mesh is not None and local else None
-    # An engine that is built inside a trace must still hold real arrays.
+    # The caller keeps these arrays, so they must be concrete even if it runs inside a trace.
     with jax.ensure_compile_time_eval():
         return jax.device_put(arrays, target)
 
 
 def own_share(count: int, mesh: Mesh) -> jax.Array:
-    """Inside `on_every_device`: the numbers of this one's items. The last may run past `count`."""
+    """Returns the indices of this device's share of `count` items, inside `on_every_device`.
+
+    All shares have the same length, so the last indices may reach or pass `count`.
+    """
     share = -(-count // mesh.size)
     return jax.lax.axis_index(mesh.axis_names) * share + jnp.arange(share, dtype=jnp.int32)

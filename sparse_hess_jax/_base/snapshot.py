@@ -1,4 +1,4 @@
-"""The state of an object that is compiled in, so that a change to it is noticed."""
+"""Records the state of an object that is compiled in, so that a change to it is noticed."""
 
 import enum
 import functools
@@ -8,7 +8,8 @@ from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 
-# This is done on every call, so an object that leads to a whole application is refused.
+# The most objects that one snapshot may visit. A snapshot is taken on every call, so an argument
+# that refers to a whole application is refused.
 _MOST_OBJECTS = 100_000
 _VALUES = (type(None), int, str, bytes, enum.Enum, np.dtype)
 # As under `jax.jit`, a function is taken to be pure. JAX's arrays and wrappers do not change.
@@ -17,7 +18,7 @@ _UNCHANGING_PACKAGES = ("jax", "jaxlib", "numba", "logging")
 
 
 class _Identity:
-    """It holds its object, whose address could otherwise pass to another."""
+    """Compares an object by identity, and keeps it alive so that no other object gets its `id`."""
 
     def __init__(self, item: object) -> None:
         self.item = item
@@ -30,7 +31,10 @@ class _Identity:
 
 
 def snapshot(root: object) -> Hashable:
-    """Equal for two moments if all that can be reached through attributes is."""
+    """Returns a hashable record of everything that can be reached from `root`.
+
+    Two snapshots are equal if no attribute or container item has changed between them.
+    """
     facts: list[object] = []
     seen: dict[int, tuple[int, object]] = {}
     waiting = [root]
@@ -40,7 +44,7 @@ def snapshot(root: object) -> Hashable:
         if isinstance(item, _VALUES):
             facts.append((kind, item))
         elif isinstance(item, float | complex | np.generic):
-            # NaN is not equal to itself.
+            # The bytes are compared, because NaN is not equal to itself.
             facts.append((kind, np.asarray(item).tobytes()))
         elif isinstance(item, np.ndarray) and not item.dtype.hasobject:
             facts.append((item.dtype, item.shape, hashlib.sha1(item.tobytes()).digest()))
@@ -61,6 +65,7 @@ def snapshot(root: object) -> Hashable:
 
 
 def _contents(item: object) -> Iterator[object]:
+    """Yields the objects that `item` holds, or nothing if it is taken never to change."""
     kind = type(item)
     if isinstance(item, functools.partial):
         yield from (item.func, item.args, item.keywords)
@@ -82,6 +87,7 @@ def _contents(item: object) -> Iterator[object]:
 
 
 def _attributes(item: object) -> Iterator[object]:
+    """Yields the object's instance attributes, its slots, and the data of its classes."""
     for pair in getattr(item, "__dict__", {}).items():
         yield from pair
     for kind in type(item).__mro__:

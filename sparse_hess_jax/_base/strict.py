@@ -1,4 +1,4 @@
-"""Strict mode, in which an internal error is raised where it would only lead to a slower route."""
+"""Strict mode, which raises the internal errors that otherwise lead to a slower fallback."""
 
 import os
 

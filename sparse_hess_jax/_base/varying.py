@@ -1,8 +1,8 @@
-"""The types of arrays inside `shard_map`, which say along which axes of the mesh each varies.
+"""Adjusts the types of arrays inside `shard_map`, which say along which mesh axes each varies.
 
 JAX demands the same axes of all operands of a primitive, before and after a step of a loop, and
-from both sides of a branch. A constant does not vary until it is told to. And a derivative by an
-array that varies less than the result is summed over the devices. Outside `shard_map`, every
+from both sides of a branch. A constant does not vary until it is cast. A derivative by an array
+that varies along fewer axes than the result is summed over the devices. Outside `shard_map`, every
 function here returns its arrays as they are.
 """
 
@@ -22,16 +22,19 @@ def is_inside_shard_map() -> bool:
 
 
 def axes_of_types(types: Sequence[Any]) -> Axes:
+    """Returns the mesh axes along which any of the abstract values `types` varies."""
     arrays = (own for own in types if isinstance(own, jax.core.ShapedArray))
     return Axes().union(*(own.manual_axis_type.varying for own in arrays))
 
 
 def axes_of(compute: Callable[[], Any]) -> Axes:
-    """Those along which any array that `compute()` would return varies."""
+    """Returns the mesh axes along which any result of `compute()` varies, by tracing it."""
     return axes_of_types(jax.make_jaxpr(compute)().out_avals) if is_inside_shard_map() else Axes()
 
 
 def varying_along(axes: Axes, tree: Tree) -> Tree:
+    """Returns `tree` with each array cast to vary along at least `axes`."""
+
     def vary(array: jax.Array) -> jax.Array:
         lacking = tuple(sorted(axes - axes_of_types([jax.typeof(array)])))
         return jax.lax.pcast(array, lacking, to="varying") if lacking else array
@@ -40,7 +43,7 @@ def varying_along(axes: Axes, tree: Tree) -> Tree:
 
 
 def varying_like(tree: Tree, others: Any) -> Tree:
-    """`tree`, varying along every axis that any array of the `others` does."""
+    """Returns `tree`, cast to vary along every axis along which an array in `others` varies."""
     if not is_inside_shard_map():
         return tree
     return varying_along(axes_of_types(list(map(jax.typeof, jax.tree.leaves(others)))), tree)
@@ -49,12 +52,13 @@ def varying_like(tree: Tree, others: Any) -> Tree:
 def on_each_device(
     function: Callable[..., list[Any]], operands: Sequence[Any], axes: Axes
 ) -> list[Any]:
-    """Run code that was traced for arrays which do not vary along `axes` on arrays that do."""
+    """Runs code that was traced for arrays which do not vary along `axes` on arrays that do."""
     local = [_RETYPE.bind(o, axes=axes, varies=False) for o in varying_along(axes, list(operands))]
     return [_RETYPE.bind(result, axes=axes, varies=True) for result in function(*local)]
 
 
 def _retyped(array: Any, *, axes: Axes, varies: bool) -> Any:
+    """Returns the abstract value `array` with `axes` added to its varying axes, or removed."""
     kind = array.manual_axis_type
     varying = kind.varying | axes if varies else kind.varying - axes
     mesh = jax.sharding.get_abstract_mesh()
@@ -63,10 +67,12 @@ def _retyped(array: Any, *, axes: Axes, varies: bool) -> Any:
 
 
 def _retype_back(cotangent: Any, _: Any, *, axes: Axes, varies: bool) -> list[Any]:
+    """Transposes `_RETYPE`, by applying the opposite change of type to the cotangent."""
     return [_RETYPE.bind(ad.instantiate_zeros(cotangent), axes=axes, varies=not varies)]
 
 
-# It changes only the type. Unlike that of `pcast`, its transpose does not sum over the devices.
+# This primitive changes only the axes along which an array is said to vary. Unlike the transpose of
+# `pcast`, its transpose does not sum over the devices.
 _RETYPE = core.Primitive("retype_varying")
 _RETYPE.def_impl(lambda array, **_: array)
 _RETYPE.def_abstract_eval(_retyped)

@@ -1,4 +1,4 @@
-"""Steering XLA: what it may fold and fuse, what it need not check, and where it runs."""
+"""Helpers that steer XLA: what it may fold and fuse, what it need not check, and where it runs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,28 +11,33 @@ import numpy as np
 from jax.sharding import Mesh
 
 Tree = TypeVar("Tree")
-# Planned in NumPy, and then moved to the device.
+# An array that is built in NumPy while planning, and later moved to the device.
 Array = jax.Array | np.ndarray
 
-# Marks a field of a dataclass as compiled in. The others are arrays, and leaves of its pytree.
+# The metadata that marks a field of a dataclass as compiled in. The other fields are arrays, and
+# leaves of the dataclass's pytree.
 STATIC = {"static": True}
 
-# glibc takes larger buffers afresh from the system on every call. Their page faults cost more
-# than most probes, so working memory is kept below this where there is a choice.
+# The size up to which glibc reuses freed buffers. It takes larger ones afresh from the system on
+# every call, and their page faults cost more than most derivative products. So workspaces are kept
+# below this size where there is a choice.
 REUSED_BYTES = 32 * 2**20
 
 
 def opaque(arrays: Tree) -> Tree:
-    """Arrays that a user's `jit` closes over are constants, which XLA would fold at length."""
+    """Returns `arrays` behind an optimization barrier, which keeps XLA from folding them.
+
+    Arrays that a user's `jit` closes over are constants, and XLA would take long to fold those.
+    """
     return jax.lax.optimization_barrier(arrays)
 
 
 def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
-    """`function(*operands)`, with its operands and result held in memory.
+    """Returns `function(*operands)`, with its operands and result held in memory.
 
     XLA fuses a producer into the gather that reads it, and then computes one element at a time,
-    with no vector instructions. Its CPU back end drops barriers before it fuses, but it cannot
-    fuse across a branch.
+    with no vector instructions. Its CPU back end drops barriers before it fuses, but it cannot fuse
+    across a branch.
     """
     like = jax.eval_shape(function, *operands)
 
@@ -47,13 +52,13 @@ def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
 
 
 def take(array: jax.Array, positions: Array) -> jax.Array:
-    """`array[positions]` for planned positions, with no code to wrap or check them."""
+    """Returns `array[positions]`, with no code to wrap or check positions known to be in bounds."""
     return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @cache
 def quickest_to_compile() -> dict[str, Any]:
-    """Compiler options for a program that runs only a few times."""
+    """Returns XLA options for quick compilation, for a program that runs only a few times."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}
     # The older CPU emitters take a third of the time, but newer versions of XLA refuse the option.
     older = options | {"xla_cpu_use_fusion_emitters": False}
@@ -66,18 +71,23 @@ def quickest_to_compile() -> dict[str, Any]:
 
 @contextmanager
 def allowing_nans() -> Iterator[None]:
-    """For values that the user never sees, such as those that a `where` will discard."""
+    """Turns off JAX's checks for NaN and infinity.
+
+    This is for values that the user never sees, such as those that a `where` will discard.
+    """
     with jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
 def is_traced(tree: Any) -> bool:
-    # An operation shows a trace from which no argument comes.
+    """Returns whether `tree` holds a tracer, or the caller runs inside a trace such as `jit`'s."""
+    # The result of a dummy operation reveals an enclosing trace, even if no leaf comes from it.
     leaves = [*jax.tree.leaves(tree), jnp.negative(0)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def platform(mesh: Mesh | None = None) -> str:
+    """Returns the platform, such as "cpu", of `mesh` or else of the default device."""
     if mesh is not None:
         return mesh.devices.flat[0].platform
     device = jax.default_device.value
