@@ -1,4 +1,4 @@
-"""The second part of a step: how far to follow the proposed direction, if at all."""
+"""The second part of a Newton step: how far to follow the proposed direction, if at all."""
 
 from dataclasses import dataclass
 
@@ -13,15 +13,21 @@ from .termination import Assessment, Progress
 
 @dataclass(frozen=True)
 class Backtracking:
-    """Its state is the rounding noise seen in `f`, which a larger decrease resets."""
+    """Chooses the length of a step by a backtracking line search."""
 
     objective: BoundedObjective
     rule: LineSearchOptions
+    # Whether the run stops at a gradient tolerance, instead of when only rounding is left.
     has_gtol: bool
 
     def accept(
         self, noise: jax.Array, proposal: Proposal, state: Progress, assessment: Assessment
     ) -> tuple[LineSearchResult, jax.Array]:
+        """Returns the result of the line search, and the `noise` to pass to the next step.
+
+        `noise` is the rounding noise seen in `f`, or zero if there is no more than expected. It is
+        reset after a decrease that is larger than the noise.
+        """
         objective, rounding, start = self.objective, proposal.rounding, proposal.rounding.point
         move, level = search_line(
             lambda length: objective.trial(start, length * proposal.path),

@@ -1,4 +1,7 @@
-"""An objective within its bounds, as a Newton step sees it."""
+"""An objective within its bounds, as a Newton step sees it.
+
+A bound is *singular* if the objective is finite on it but the slope is not, as for `sqrt` at 0.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,25 +18,30 @@ from .singular_bounds import with_one_sided_slopes
 
 @dataclass(frozen=True)
 class BoundedObjective:
+    """The value, gradient and Hessian of a function of one vector, with optional bounds."""
+
     evaluate: Callable[[jax.Array], Iterate]
     hessian: Callable[[jax.Array], Matrix]
     box: Box | None = None
-    # What an infinite slope on a bound counts as.
+    # The largest magnitude that a slope is given on a singular bound.
     steepest: jax.Array | float = 1
 
     def at(self, x: jax.Array) -> Iterate:
-        """At the nearest point within the bounds."""
+        """Evaluates the objective at the point within the bounds that is nearest to `x`."""
         if self.box is None:
             return self.evaluate(x)
         return with_one_sided_slopes(self.evaluate, self.box, self.box.project(x), self.steepest)
 
     def start_at(self, x: jax.Array) -> Iterate:
-        """Traced bounds that cross give NaN."""
+        """Evaluates the start. It becomes NaN if bounds cross, as unchecked traced ones may."""
         box = self.box
         return self.at(x if box is None else jnp.where(box.lower <= box.upper, x, jnp.nan))
 
     def trial(self, start: Iterate, step: jax.Array) -> Iterate:
-        """A step has overshot if it ends on a singular bound from which `f` falls inwards."""
+        """Evaluates the end of a step, and gives it the value NaN if the step has overshot.
+
+        A step has overshot if it ends on a singular bound from which `f` falls inwards.
+        """
         point = self.at(start.x + step)
         if point.offset is None:
             return point
@@ -41,6 +49,8 @@ class BoundedObjective:
         return point._replace(value=jnp.where(has_overshot.any(), jnp.nan, point.value))
 
     def with_zeros_if_better(self, point: Iterate, is_zeroed: jax.Array) -> Iterate:
+        """Sets the variables `is_zeroed` to zero, unless the value or gradient norm would rise."""
+
         def tried() -> Iterate:
             other = self.trial(point, jnp.where(is_zeroed, -point.x, 0))
             is_better = (other.value <= point.value) & (self.norm(other) <= self.norm(point))
@@ -49,10 +59,10 @@ class BoundedObjective:
         return when(is_zeroed.any(), tried, point)
 
     def norm(self, point: Iterate) -> jax.Array:
-        """The 2-norm of the gradient, without the slopes that a bound holds."""
+        """Returns the 2-norm of the gradient, without the variables that a bound holds."""
         gradient = point.gradient
         if self.box is not None:
             gradient = jnp.where(self.box.holds(point.x, gradient), 0, gradient)
-        # At unit size the squares can neither overflow nor vanish.
+        # Scaling by the largest entry keeps the squares from overflowing or vanishing.
         largest = jnp.maximum(jnp.max(jnp.abs(gradient)), jnp.finfo(gradient.dtype).tiny)
         return largest * jnp.sqrt(jnp.sum((gradient / largest) ** 2))

@@ -1,4 +1,4 @@
-"""Bounds on the variables, and which of those a step leaves to them."""
+"""Bounds on the variables: reading them from the user, and finding which are active."""
 
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from .._base.layout import Layout
 
 
 class Box(NamedTuple):
-    """Flat bounds, infinite where there is none."""
+    """A lower and an upper bound for each variable, infinite where there is none."""
 
     lower: jax.Array
     upper: jax.Array
@@ -20,24 +20,27 @@ class Box(NamedTuple):
         return jnp.clip(x, self.lower, self.upper)
 
     def blocks(self, x: jax.Array, direction: jax.Array) -> jax.Array:
-        """The variables that lie on a bound, and would cross it."""
+        """Marks the variables that lie on a bound, and would cross it along `direction`."""
         return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
 
     def holds(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+        """Marks the variables that the gradient presses on a bound, or that equal bounds fix."""
         return self.blocks(x, -gradient) | (self.lower == self.upper)
 
     def catches(
         self, x: jax.Array, gradient: jax.Array, diagonal: jax.Array, scales: jax.Array
     ) -> jax.Array:
-        """Those that step on their own (Bertsekas 1982): it takes them to a bound, or off one at
-        which their curvature is infinite.
+        """Marks the active set (Bertsekas 1982), whose variables step apart from Newton's system.
+
+        A variable is active if a diagonal Newton step, with the positive curvatures `scales`, would
+        take it to a bound, or if it lies on a bound where its curvature is not finite.
         """
         is_singular = ((x <= self.lower) | (x >= self.upper)) & ~jnp.isfinite(diagonal)
         return self.holds(x - gradient / scales, gradient) | is_singular
 
 
 def box_of(bounds: Any, layout: Layout) -> Box | None:
-    """From a user's `(lower, upper)`. Traced bounds that cross make the start NaN."""
+    """Checks and flattens a user's `(lower, upper)`. Traced bounds may cross without an error."""
     if bounds is None:
         return None
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2) or _may_be_pairs(bounds, layout):
@@ -62,13 +65,14 @@ def box_of(bounds: Any, layout: Layout) -> Box | None:
 
 
 def _may_be_pairs(bounds: Any, layout: Layout) -> bool:
-    """With two variables, `[(0, 1), (2, 3)]` could be read either way."""
+    """Whether `bounds` may be one pair for each of two variables, as in `[(0, 1), (2, 3)]`."""
     return layout.shapes == ((2,),) and all(
         isinstance(side, tuple | list) and len(side) == 2 for side in bounds
     )
 
 
 def _flat(side: Any, missing: float, layout: Layout) -> jax.Array:
+    """Returns one side of the bounds as a vector, with `missing` in place of None."""
     is_whole = side is None or (jax.tree_util.all_leaves([side]) and not np.ndim(side))
     try:
         leaves = [side] * len(layout.shapes) if is_whole else layout.tree.flatten_up_to(side)

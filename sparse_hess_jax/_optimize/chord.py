@@ -1,7 +1,11 @@
 """The chord method: Newton's loop with few factorizations, for a function that is convex.
 
-A factor serves for as many steps as it converges quickly, and the last is that of the minimum.
-These parts compile in under half the time of the public `newton`'s, which deal with all else.
+A factor of the Hessian is reused for as long as the steps converge quickly, and the last factor is
+that at the minimum. The loop's parts in this file compile in under half the time of those of the
+public `newton`, which also handle functions that are not convex.
+
+The *decrement* is `g @ inv(H) @ g`, for the gradient `g` and the factored Hessian `H`. For a
+negative log density it is a squared distance in standard deviations, and so has no units.
 """
 
 from collections.abc import Callable
@@ -21,40 +25,49 @@ from .iteration import Newton
 from .line_search import DEFAULT_LINE_SEARCH, Iterate, LineSearchResult
 from .stopping import LEVEL_POWER, has_stalled
 
-# Newton's decrement is a squared distance in standard deviations, and so has no units. As powers of
-# eps: what steps aim at, what will do, and what will do once they gain no more.
+# Tolerances for the decrement, as powers of eps: the one that steps aim at, the one that counts as
+# converged, and the one that counts as converged once the steps have stalled.
 _AIM, _ENOUGH, _AT_WORST = 1.125, 1.0, 0.5
-# A factor is kept while each step leaves at most this share of the decrement.
+# A factor is kept while each step leaves less than this share of the decrement.
 _QUICK = 0.005
-# Newton's steps that leave this share are chasing an effect off to infinity.
+# Newton steps that leave more than this share of the decrement are following a variable off to
+# infinity.
 _CREEPING = 0.1
 # Below this decrement a step is judged by the gradient too, since noise in `f` may hide its gain.
 _NEAR = 0.1
+# A run gives up at this many fresh Hessians, and a line search at this step length.
 _MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
 
 
 class _ChordProgress(NamedTuple):
+    """The state of the stopping test, which also says when to factor anew."""
+
     status: jax.Array
     # The first step has length zero. It evaluates the start, so that the gradient compiles once.
     is_first: jax.Array
+    # The number of fresh Hessians so far, and the decrement at the point of the last one.
     factors: jax.Array
-    # The decrement where the Hessian was last factored, and what the next must stay below if the
-    # factor is to be kept.
     decrement: jax.Array
+    # The factor is kept only if the next decrement is below this.
     bar: jax.Array
 
 
 class _ChordProposal(NamedTuple):
+    """The step `vector` from `start`, with the factored `matrix` that gave it."""
+
     start: Iterate
     matrix: Matrix
-    # Whether that is the factored Hessian at `start` itself.
+    # Whether `matrix` is the Hessian at `start` itself, and not at an earlier point.
     is_fresh: jax.Array
     vector: jax.Array
     decrement: jax.Array
 
 
 def chord_method(objective: BoundedObjective, earlier: Matrix, eps: float) -> Newton:
-    """`earlier` is factored, or all zeros. At the end, the steering is the factored Hessian."""
+    """Returns the loop of the chord method, whose final `direction_state` is the factored Hessian.
+
+    `earlier` is a factored Hessian to start with, or all zeros. `eps` is the rounding unit.
+    """
     evaluate, hessian = objective.evaluate, objective.hessian
 
     def start_at(x: jax.Array) -> Iterate:
@@ -65,12 +78,15 @@ def chord_method(objective: BoundedObjective, earlier: Matrix, eps: float) -> Ne
 
 
 def _newton_step(matrix: Matrix, point: Iterate) -> tuple[jax.Array, jax.Array]:
+    """Returns the step and the decrement that the factored `matrix` gives at `point`."""
     vector = -solve_factored(matrix, point.gradient)
     return vector, -jnp.sum(point.gradient * vector)
 
 
 @dataclass(frozen=True)
 class _KeptFactor:
+    """Proposes steps with the last factored Hessian, and renews it when convergence slows."""
+
     hessian: Callable[[jax.Array], Matrix]
     earlier: Matrix
     eps: float
@@ -82,7 +98,7 @@ class _KeptFactor:
         def renewed(kept: tuple) -> tuple:
             matrix = self.hessian(start.x)
             new, old = (jax.tree.leaves((own.values, own.update)) for own in (matrix, kept[0]))
-            # A Gaussian model's Hessian is the same at every point.
+            # A Gaussian model's Hessian is the same at every point, and needs no new factor.
             differs = jnp.array([jnp.any(a != b) for a, b in zip(new, old, strict=True)]).any()
             matrix = replace(matrix, factor=kept[0].factor, correction=kept[0].correction)
             matrix = updated_if(differs, lambda own: factored(replace(own, factor=None)), matrix)
@@ -101,6 +117,8 @@ class _KeptFactor:
 
 @dataclass(frozen=True)
 class _ByDecrement:
+    """Accepts a step that lowers the value enough or, near the minimum, the decrement."""
+
     evaluate: Callable[[jax.Array], Iterate]
     eps: float
 
@@ -140,6 +158,8 @@ class _ByDecrement:
 
 @dataclass(frozen=True)
 class _SmallDecrement:
+    """Ends the run when the decrement with a fresh Hessian is small, or its step fails."""
+
     eps: float
 
     def init(self, point: Iterate) -> _ChordProgress:

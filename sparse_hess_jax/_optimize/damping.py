@@ -1,9 +1,12 @@
-"""What is added to the Hessian's diagonal, and how that changes from step to step.
+"""The damping that is added to the Hessian's diagonal, and how it changes from step to step.
 
-The *shift* makes the matrix positive definite. It is a multiple of each variable's scale, so that
-units do not matter (Moré 1978). The *brake* grows with each variable's slope. It keeps a variable
-that has lost its curvature within about 1 / brake, as a trust region would, leaves those that are
-at rest alone, and fades with the gradient.
+The damping has two parts. The *shift* makes the matrix positive definite. It multiplies each
+variable's scale of curvature, so that units do not matter (Moré 1978). The *brake* damps each
+variable more, the steeper its slope. It keeps the step of a variable that has lost its curvature
+within about 1 / brake, as a trust region would, leaves variables at rest alone, and fades with the
+gradient.
+
+A step is *whole* if the line search did not shorten it, and *short* otherwise.
 """
 
 from typing import NamedTuple
@@ -14,34 +17,44 @@ import jax.numpy as jnp
 from .line_search import LineSearchOptions, LineSearchResult
 from .model import QuadraticModel
 
-# It hardly bends the step, and the search grows it quickly.
+# The first shift to try. It hardly bends the step, and grows quickly if it is too small.
 _FIRST_SHIFT = 1e-3
-# With this the diagonal outweighs the rest of most matrices.
+# With this shift, the diagonal outweighs the other entries of most matrices.
 _RELAXING_SHIFT = 10.0
-# A whole step divides the brake by this, and the shift by a power that rises while no try fails.
+# A whole step divides the brake by this. It divides the shift by a power of this, which rises while
+# steps stay whole and need no larger shift.
 _DECAY = 3.0
 # A shift that gives less than this share of the curvature along a step is dropped.
 _IDLE_SHIFT = 1e-3
-# Far from a minimum a few short steps are usual. So many in a row, or one so short, set the brake.
+# The brake comes on after this many short steps in a row, since a few are usual far from a minimum,
+# or after one step that is cut below this share of its length.
 _SHORT_STEPS, _VERY_SHORT = 3, 0.01
-# Steps also fall short for a while on the way to a regular minimum, where Newton's is the best.
+# Unshifted steps are lengthened only after this many in a row have ended on a steep slope. A few do
+# so on the way to a regular minimum too, where Newton's own length is the best.
 _STEEP_ENDS_BEFORE_LENGTHENING = 3
-# The minimum of x**p lies p - 1 Newton steps away. A shifted step has no length of its own.
+# The largest multiples of an unshifted and of a shifted step that are tried. The minimum of x**p
+# lies p - 1 Newton steps away. A shifted step has no natural length.
 _LONGEST_PLAIN, _LONGEST_SHIFTED = 4, 64
 
 
 def grip(model: QuadraticModel) -> jax.Array:
-    """What a unit of brake adds. With the slope to the power 1 or 2, denoising takes longer."""
+    """Returns what one unit of brake adds to each diagonal entry.
+
+    It grows with the slope to the power 1.5. With the power 1 or 2, denoising problems take longer.
+    """
     slopes = jnp.abs(model.gradient)
     return slopes * jnp.sqrt(slopes / jnp.maximum(jnp.mean(slopes), jnp.finfo(slopes.dtype).tiny))
 
 
 class Damping(NamedTuple):
+    """The shift and the brake for the next step, and the counts of steps that adapt them."""
+
     # The shift to try first, and the least to try if that fails.
     shift: jax.Array
     fallback: jax.Array
     brake: jax.Array
-    # How many of the latest steps were so.
+    # How many of the latest steps in a row were whole with no rise in the shift, were short, and
+    # ended on a steep slope.
     whole: jax.Array
     short: jax.Array
     steep: jax.Array
@@ -52,15 +65,19 @@ class Damping(NamedTuple):
         return cls(zero, zero + _FIRST_SHIFT, zero, never, never, never)
 
     def relaxing(self) -> "Damping":
-        """For a step much like Jacobi's, which rounds fewer variables anew than Newton's does."""
+        """Raises the shift, for a step much like Jacobi's.
+
+        Such a step rounds fewer variables anew than Newton's does.
+        """
         return self._replace(shift=jnp.maximum(self.shift, _RELAXING_SHIFT))
 
     def longest_step(self, shift: jax.Array, rule: LineSearchOptions) -> jax.Array:
+        """Returns the largest multiple to which the line search may lengthen a step, or 0."""
         is_degenerate = self.steep >= _STEEP_ENDS_BEFORE_LENGTHENING
         longest = jnp.where(
             shift > 0, _LONGEST_SHIFTED, jnp.where(is_degenerate, _LONGEST_PLAIN, 0)
         )
-        # One who asks for short steps gets no long ones.
+        # A user who asks for short steps gets no long ones.
         return jnp.where(rule.initial_step < 1, 0, longest).astype(shift.dtype)
 
     def after(
@@ -72,6 +89,10 @@ class Damping(NamedTuple):
         rule: LineSearchOptions,
         may_brake: jax.Array,
     ) -> "Damping":
+        """Returns the next damping, after the line search `move` along `direction`.
+
+        `shift` is the one that gave the direction. The brake grows only if `may_brake` is set.
+        """
         share, decrement = move.length / rule.initial_step, -jnp.sum(model.gradient * direction)
         is_whole = share >= 1
         whole = jnp.where(is_whole & (shift <= self.shift), self.whole + 1, 0)
@@ -79,7 +100,7 @@ class Damping(NamedTuple):
 
         less = shift / _DECAY ** jnp.maximum(whole - 1, 1).astype(shift.dtype)
         less = jnp.where(shift * model.size(direction) < _IDLE_SHIFT * decrement, 0, less)
-        # With this much more, the step would have come out as long as it was taken.
+        # With `more` added to the brake, the step would have come out at the accepted length.
         taken = share * direction
         more = (1 - share) * share * decrement / jnp.sum(grip(model) * taken * taken)
         is_crawling = (self.brake > 0) | (short >= _SHORT_STEPS) | (share < _VERY_SHORT)

@@ -1,4 +1,8 @@
-"""Choosing the terms of low rank that are taken out of a Hessian, to leave it sparse."""
+"""Choosing the terms of low rank that are taken out of a Hessian, to leave it sparse.
+
+A *wide sum* gathers many variables and then enters something nonlinear, as in `jnp.sum(x) ** 2`.
+With such sums held fixed, the Hessian has a sparse part, and the remainder has low rank.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,18 +20,21 @@ from .._program.objective import Objective, checked_layout, trace_objective
 from .._program.program import trace
 from .._program.wide_sums import LEAST_WIDTH, WideSums
 
-# A sum stays in the pattern if it adds at most this many entries for each variable, as one does
-# that only a few shared parameters multiply.
+# A sum stays in the sparse part if it adds at most this many entries for each variable. That is the
+# case for a sum that only a few shared parameters multiply.
 _ENTRIES_WORTH_A_RANK = 30
 
 
 @dataclass(frozen=True, eq=False)
 class DenseTerms:
+    """The wide sums that are taken out, and the structure of the arguments they were traced for."""
+
     sums: WideSums
     signature: Signature
 
     @classmethod
     def of(cls, f: Callable[..., Any], call: Call, max_entries: int | None) -> "DenseTerms | None":
+        """Returns the sums that are worth taking out of `f`, or None if there are none."""
         n = checked_layout(f, call, 0).size
         if n < LEAST_WIDTH:
             return None
@@ -43,12 +50,13 @@ class DenseTerms:
         return cls(sums, objective.signature) if sums.arrays else None
 
     def sparse_part(self, call: Call) -> tuple[Callable[..., jax.Array], tuple[Any, ...]]:
-        """A function that has it for its Hessian, and sample arguments."""
+        """Returns a function whose Hessian is the sparse part, and sample arguments for it."""
         x, leaves = self.sums.program.inputs[0], self.leaves_of(call)
         ones = np.ones(self.sums.size, x.dtype)
         return self.sums.lagrangian, (np.broadcast_to(ones[0], x.shape), *leaves, ones, ones)
 
     def leaves_of(self, call: Call) -> list[Any]:
+        """Returns the arrays in the arguments after `x`, and raises if their structure changed."""
         signature, leaves = split(call.without_variable(0))
         if signature != self.signature:
             raise PatternError(
@@ -59,7 +67,7 @@ class DenseTerms:
 
 
 def _entries(objective: Objective, sums: WideSums, most: int) -> int | None:
-    """In the pattern of the sparse part, unless there are more than `most`."""
+    """Returns the number of entries in the sparse part, or None if there are more than `most`."""
     inputs = sums.program.inputs
     vector = jax.ShapeDtypeStruct((sums.size,), inputs[0].dtype)
     try:

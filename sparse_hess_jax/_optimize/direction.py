@@ -1,4 +1,8 @@
-"""The direction of a step: Newton's with a damped diagonal, or one of negative curvature."""
+"""The direction of a step: Newton's with a damped diagonal, or one of negative curvature.
+
+The *shift* is the multiple of the variables' scales of curvature that is added to the diagonal. A
+shift *works* if the solver gives a finite solution, which it does for a positive definite matrix.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,12 +16,15 @@ from .._linalg.solver import Solver, SolverState
 from .damping import Damping, grip
 from .model import QuadraticModel, least_curvature
 
-# Each try costs a factorization, so shifts grow quickly, and faster after every few tries. The last
-# spans any range of scales met in practice.
+# The factor by which a failed shift grows, the number of tries after which the growth speeds up,
+# and the most tries. Each try costs a factorization, so shifts grow quickly. The most tries span
+# any range of scales met in practice.
 _SHIFT_GROWTH, _TRIES_AT_ONE_RATE, _MOST_TRIES = 4.0, 4, 40
-# No shift works that leaves the diagonal negative, or barely positive.
+# The first shift is at least this multiple of the one that cancels a negative diagonal, since no
+# shift works that leaves the diagonal negative or barely positive.
 _PAST_THE_DIAGONAL = 1.1
-# Inverse iteration gains at least a third on each pass, from about 1 / sqrt(n).
+# The most passes of inverse iteration. The share of the wanted eigenvector starts at about 1 /
+# sqrt(n), and grows by at least a third on each pass.
 _MOST_PASSES = 40
 # Curvature below this power of eps, times the scales, is taken for rounding.
 _NEGLIGIBLE_POWER = 0.6
@@ -28,16 +35,22 @@ def negligible_shift(eps: float) -> float:
 
 
 class SearchDirection(NamedTuple):
+    """A direction, with the shift that gave it."""
+
     vector: jax.Array
     shift: jax.Array
-    # All that was added to the diagonal.
+    # All the damping that was added to each diagonal entry.
     added: jax.Array
 
 
 class _ShiftSearch(NamedTuple):
+    """The state of the loop in `find_direction`."""
+
+    # The numbers of solves that have failed, and that have worked.
     tries: jax.Array
     passes: jax.Array
     shift: jax.Array
+    # The right-hand side of the next solve.
     side: jax.Array
     vector: jax.Array
     memory: SolverState
@@ -54,10 +67,12 @@ def find_direction(
     tolerance: jax.Array,
     eps: float,
 ) -> tuple[SearchDirection, SolverState]:
-    """With the first shift that works, or NaN if none does.
+    """Returns the direction for the first shift that works, and the solver's new `memory`.
 
-    At a stationary point the direction has negative curvature, or is zero if none has. Both kinds
-    come from one loop, so that the solver is compiled once.
+    The direction is NaN if no shift works, and zero unless it `is_wanted`. At a stationary point it
+    is a direction of negative curvature, found by inverse iteration, or zero if there is none. Both
+    kinds come from one loop, so that the solver is compiled once. `tolerance` is the share of the
+    residual that an iterative solver may leave.
     """
     dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
     matrix = solver.for_many_shifts(replace(model.matrix, is_lenient=True))
@@ -107,7 +122,10 @@ def find_direction(
 
 
 def _scrambled(model: QuadraticModel) -> jax.Array:
-    """No symmetry of a problem makes it orthogonal to a mode."""
+    """Returns a pseudo-random start for inverse iteration.
+
+    No symmetry of a problem makes this vector orthogonal to an eigenvector.
+    """
     # Knuth's multiplicative hash, folded and applied again.
     bits = jnp.arange(1, model.scales.size + 1, dtype=jnp.uint32) * jnp.uint32(2_654_435_761)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(2_654_435_761)

@@ -12,23 +12,26 @@ import jax.numpy as jnp
 from .._base.members import when
 from .model import QuadraticModel
 
-# Towards the minimum of `x**p`, each step is `1 - 1 / (p - 1)` times as long as the one before.
+# A step has not shrunk if it keeps this share of the length of the one before. Towards the minimum
+# of `x**p`, each step keeps only `1 - 1 / (p - 1)`.
 _UNSHRUNK = 0.9
-# A drifting step leaves a share of the slope in this range. One that leaves less has met a minimum,
-# or is rounding noise.
+# A drifting step leaves a share of the slope in this range. A step that leaves less has met a
+# minimum, or is rounding noise.
 _LEAST_LEFT, _MOST_LEFT = 1e-3, 0.99
-# A variable drifts once such steps in a row have left this share of its slope, which noise cannot.
+# A variable drifts once an unbroken run of such steps has cut its slope to this share, which noise
+# cannot do.
 _FADED = 1e-4
-# It has come to a minimum after all once its step falls to this share of the longest since.
+# A drifting variable has reached a minimum after all once its step falls to this share of its
+# longest step during the drift.
 _ARRIVED = 0.1
 
 
 class Drift(NamedTuple):
-    """Each field has one element for each variable."""
+    """The evidence that variables run off to infinity, with one element for each variable."""
 
     # The last Newton step or, once the variable drifts, the longest.
     step: jax.Array
-    # The share of the slope that the latest steps in a row have left.
+    # The share of the slope that is left after the latest run of drifting steps.
     share: jax.Array
     # The size of the diagonal entry, at the last point that had a slope.
     curvature: jax.Array
@@ -39,12 +42,16 @@ class Drift(NamedTuple):
 
     @property
     def is_seen(self) -> jax.Array:
+        """Whether any variable drifts."""
         return jnp.any(self.share <= _FADED)
 
     def after(
         self, model: QuadraticModel, step: jax.Array, is_taken: jax.Array, new_gradient: jax.Array
     ) -> "Drift":
-        """`step` is Newton's at the point of `model`, and zero where it is too short to matter."""
+        """Returns the evidence after one more step, which ended at the gradient `new_gradient`.
+
+        `step` is Newton's step at the point of `model`, with zeros where it is too short to matter.
+        """
         length, before = jnp.abs(step), jnp.abs(self.step)
         is_alike = ((step > 0) & (self.step > 0)) | ((step < 0) & (self.step < 0))
         goes_on, curvature = is_alike & (length >= _UNSHRUNK * before), jnp.abs(model.diagonal)

@@ -13,9 +13,10 @@ MethodState = TypeVar("MethodState")
 
 
 class StepRecord(NamedTuple):
-    """What the parts of a method have made of one step, with the progress before and after it."""
+    """The results of each part of one step, with the run's progress before and after it."""
 
     before: Any
+    # The proposed direction, the stopping test's view of it, and the result of the line search.
     proposal: Any
     assessment: Any
     move: Any
@@ -23,12 +24,12 @@ class StepRecord(NamedTuple):
 
 
 class Method(Protocol[MethodState]):
-    """Its state is a pytree of arrays, whose shapes do not change."""
+    """An iterative method. Its state is a pytree of arrays, whose shapes do not change."""
 
     def init(self, x: jax.Array) -> MethodState: ...
 
     def step(self, state: MethodState) -> MethodState:
-        """Under `vmap` it also gets states that have ended, and should do little for them."""
+        """Returns the next state. Under `vmap` it should do little for states that have ended."""
         ...
 
     def terminate(self, state: MethodState) -> jax.Array:
@@ -37,4 +38,5 @@ class Method(Protocol[MethodState]):
 
 
 def run(method: Method[MethodState], x: jax.Array) -> MethodState:
+    """Runs `method` from `x` until it ends, and returns its last state."""
     return while_loop(lambda state: ~method.terminate(state), method.step, method.init(x))

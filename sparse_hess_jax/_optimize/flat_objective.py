@@ -1,4 +1,8 @@
-"""An objective as the fitting code sees it: a function of one vector, with a Hessian."""
+"""An objective as the fitting code sees it: a function of one vector, with a Hessian.
+
+A `call` holds the objective's arguments, of which the first is the variable. The *engine* is the
+`SparseHessian` that computes the Hessian's entries.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -26,7 +30,10 @@ from .line_search import Iterate
 
 
 class FunctionKey:
-    """Compares a function that may not be hashable, such as a model that holds arrays."""
+    """A hashable key for a function that may not be hashable, such as a model that holds arrays.
+
+    Two keys are equal if they hold the same function and an equal `state`.
+    """
 
     def __init__(self, function: Any, state: Hashable = None) -> None:
         self.function, self.state = function, state
@@ -39,6 +46,7 @@ class FunctionKey:
 
     @property
     def is_watched(self) -> bool:
+        """Whether the function was small enough for a snapshot of what it holds."""
         return type(self.state) is not object
 
     def has_changed(self) -> bool:
@@ -46,10 +54,11 @@ class FunctionKey:
 
     @classmethod
     def watching(cls, function: Any) -> "FunctionKey":
+        """Returns a key whose state is a snapshot of the function's attributes, to show changes."""
         try:
             return cls(function, snapshot(function))
         except TypeError:
-            # It holds too much to watch, so it equals nothing.
+            # The function holds too much for a snapshot, so its key equals no other.
             return cls(function, object())
 
     def __eq__(self, other: object) -> bool:
@@ -61,16 +70,20 @@ class FunctionKey:
 
 @dataclass(frozen=True)
 class FlatObjective:
-    """It is compiled in. The engine and the call, whose first argument varies, are traced."""
+    """Evaluates the user's `f`, its gradient and its Hessian at a flat vector.
+
+    This object is static under `jit`. The engine and the call are traced, so they are arguments.
+    """
 
     f: FunctionKey
-    # If there are any, the engine is that of the sparse part.
+    # The terms of low rank. If there are any, the engine computes only the Hessian's sparse part.
     dense: DenseTerms | None = None
 
     @classmethod
     def prepared(
         cls, watched: FunctionKey, call: Call, **options: Any
     ) -> tuple["FlatObjective", SparseHessian]:
+        """Returns the objective and a new engine for it. `options` go to `prepare_hessian`."""
         f = watched.function
         dense, options["check"] = None, options.get("check", True) and AT_A_START
         if options.get("pattern") is None:
@@ -92,6 +105,7 @@ class FlatObjective:
         return value_and_aux(result, has_aux=False)[0]
 
     def iterate(self, call: Call, x: jax.Array) -> Iterate:
+        """Returns the point `x` with its value and gradient."""
         x = self._varying(call, x)
         return Iterate(x, *jax.value_and_grad(self.value, 1)(call, x))
 
@@ -105,7 +119,10 @@ class FlatObjective:
         return replace(matrix, update=LowRank(basis, core))
 
     def bounded(self, hess: SparseHessian, call: Call, box: Box | None = None) -> BoundedObjective:
-        """For a loop. Its matrices share their rows and columns, which each step would copy."""
+        """Returns the objective for a loop, with the engine, the arguments and the bounds fixed.
+
+        Its Hessians share one pair of row and column arrays, which each step would otherwise copy.
+        """
         rows, cols = opaque(structure_of(hess)[1]).T
 
         def hessian(x: jax.Array) -> Matrix:
@@ -114,5 +131,8 @@ class FlatObjective:
         return BoundedObjective(partial(self.iterate, call), hessian, box)
 
     def _varying(self, call: Call, x: jax.Array) -> jax.Array:
-        """Inside `shard_map`, so that each device differentiates only its own value."""
+        """Marks `x` as varying along the same axes of a `shard_map` as the value.
+
+        Each device then differentiates only its own value.
+        """
         return varying_along(axes_of(lambda: self.value(call, x)), x)

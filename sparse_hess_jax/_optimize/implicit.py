@@ -15,7 +15,7 @@ from .._program.modes import linearizable
 
 
 def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """The function with what it closes over as its first argument, and those arrays."""
+    """Returns `function` with its closed-over arrays as a first argument, and those arrays."""
     closed, like = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, tree = closed.jaxpr, jax.tree.structure(like)
 
@@ -26,6 +26,7 @@ def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any
 
 
 def without_derivatives(function: Callable[[], Any]) -> Any:
+    """Returns `function()`, with no derivative in anything that the function closes over."""
     opened, consts = _opened(function)
     return opened(jax.lax.stop_gradient(consts))
 
@@ -38,11 +39,12 @@ def as_minimum(
     solve_at: Callable[[jax.Array, jax.Array], jax.Array],
     offset: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """`x` and its value, moving so that the gradient by the free variables stays zero.
+    """Returns the minimizer `x` and its value, with derivatives in what the functions close over.
 
-    `pinned(x)` puts the others on their bounds. `solve_at(x, b)` solves with the free part of the
-    Hessian. The gradient is taken at `x + offset`, off any bound on which it is not finite.
-    Unless `is_found`, a derivative is NaN, but zero where nothing depends on it.
+    The derivative of `x` keeps the gradient in the free variables at zero. `pinned(x)` puts the
+    other variables on their bounds. `solve_at(x, b)` solves with the free part of the Hessian. The
+    gradient is taken at `x + offset`, off any bound on which it is not finite. Unless `is_found`, a
+    derivative is NaN, but a tangent or cotangent of zero still gives zero.
     """
 
     def conditions(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -70,7 +72,8 @@ def as_minimum(
         def conditions_at(changed: dict[int, Any]) -> tuple[jax.Array, ...]:
             return open_conditions([changed.get(k, p) for k, p in enumerate(parameters)], x)
 
-        # What a failed run computes is cut off on both sides, so that no NaN of it gets out.
+        # A failed run is masked both before and after the solve, so that its NaNs escape in neither
+        # forward nor reverse mode.
         sound = jax.tree.map(lambda change: jnp.where(is_found, change, 0), moved)
         _, (dragged, gain, drift) = jax.jvp(
             conditions_at, ({k: parameters[k] for k in moved},), (sound,)
@@ -88,16 +91,20 @@ def as_minimum(
 
 
 def _weights(like: jax.Array) -> jax.Array:
-    """No usual tangent or cotangent cancels against them."""
+    """Returns irregular weights, against which no usual tangent or cotangent sums to zero."""
     return 2 + jnp.sin(jnp.arange(like.size, dtype=jnp.real(like).dtype) ** 1.5).reshape(like.shape)
 
 
 def _mixed(change: jax.Array) -> jax.Array:
+    """Reduces a tangent to a scalar, which in practice is zero only if the whole tangent is."""
     return jnp.sum(jnp.real(change) * _weights(change))
 
 
 def _nan_unless_zero(change: Any) -> jax.Array:
-    """Forward and in reverse. Posing as a solve lets JAX transpose what is not linear."""
+    """Maps zero to zero and all else to NaN, in forward and in reverse mode.
+
+    The map is not linear, so it poses as a linear solve, which JAX can transpose.
+    """
     return jax.lax.custom_linear_solve(
         lambda v: v, change, lambda _, v: jnp.where(v == 0, v, jnp.nan), symmetric=True
     )

@@ -1,6 +1,6 @@
-"""The Newton loop, for the driver. Each step joins a direction, its acceptance, and a stop.
+"""The Newton loop. Each step joins three parts: a direction, its acceptance and a stopping test.
 
-The three parts can be exchanged. `with_line_search` has those of the public `newton`, and
+The parts can be exchanged. `Newton.with_line_search` builds those of the public `newton`, and
 `chord.py` has lighter ones, which keep a factorization for several steps.
 """
 
@@ -20,23 +20,31 @@ from .proposal import DampedNewton
 from .reporting import Recorder
 from .termination import Termination
 
+# The default limit on the number of steps.
 MOST_STEPS = 200
 
 
 class DirectionPart(Protocol):
+    """Proposes a direction from `start`, and updates its own state `after` each step."""
+
     def init(self, x: jax.Array) -> Any: ...
     def propose(self, state: Any, start: Iterate, progress: Any) -> Any: ...
     def after(self, state: Any, step: StepRecord) -> Any: ...
 
 
 class AcceptancePart(Protocol):
+    """Decides how far to follow a proposal, and updates the rounding `noise` seen in the value."""
+
     def accept(
         self, noise: Any, proposal: Any, state: Any, assessment: Any
     ) -> tuple[LineSearchResult, Any]: ...
 
 
 class StoppingPart(Protocol):
-    """Its state is the run's progress, which has a `status`."""
+    """Assesses a proposal `before` it is tried, and decides `after` the step whether to go on.
+
+    Its state is the run's progress, which has a `status`.
+    """
 
     def init(self, point: Iterate) -> Any: ...
     def before(self, state: Any, proposal: Any) -> Any: ...
@@ -44,8 +52,10 @@ class StoppingPart(Protocol):
 
 
 class NewtonState(NamedTuple):
+    """The current point, and what each part of the loop carries from step to step."""
+
     point: Iterate
-    # Those of the direction, the acceptance, the stop and the recorder.
+    # The states of the direction, the acceptance, the stopping test and the recorder, in order.
     direction_state: Any
     noise: jax.Array
     progress: Any
@@ -54,6 +64,8 @@ class NewtonState(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton:
+    """Newton's method, put together from its parts, as a `Method` that `driver.run` runs."""
+
     start_at: Callable[[jax.Array], Iterate]
     direction: DirectionPart
     acceptance: AcceptancePart
@@ -70,7 +82,11 @@ class Newton:
         gtol: jax.Array | None = None,
         recorder: Recorder | None = None,
     ) -> "Newton":
-        """`eps` is the rounding unit of the coarsest variable."""
+        """Returns the damped Newton method with a backtracking line search.
+
+        `eps` is the rounding unit of the coarsest variable. `gtol` is the tolerance for the
+        gradient's norm. Without it, the run goes on until only rounding is left.
+        """
         if gtol is not None:
             # An infinite slope must not pass for one within the tolerance.
             objective = replace(objective, steepest=jnp.maximum(1, 2 * gtol))

@@ -1,4 +1,4 @@
-"""How far to follow a direction."""
+"""A backtracking line search, which goes by the slopes where rounding hides a change in value."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,31 +9,36 @@ import jax.numpy as jnp
 from .._base.control_flow import while_loop
 from .._base.members import chosen, when
 
-# At a degenerate minimum a Newton step leaves 0.3 to 0.37 of the slope, and at a regular one none.
+# A step ends steeply if it leaves more than this share of the slope. A Newton step leaves 0.3 to
+# 0.37 at a degenerate minimum, and none at a regular one.
 _STEEP = 0.25
-# A longer step may carry this share of the variables past their own minima. The largest terms would
-# hide the harm done to more.
+# A lengthened step may carry at most this share of the variables past their own minima. The
+# objective's largest terms would hide the harm done to more variables.
 _OVERSHOT = 0.01
-# Where the slope has kept to within the first share, a change so many times its promise is noise.
+# A step is straight if the slope changes by less than this share. Along a straight step, a change
+# in the value is noise if it is this many times what the slopes predict.
 _STRAIGHT, _BEYOND_REASON = 0.1, 10
 # Noise can be this many times as large as the sample of it that was seen.
 _NOISE_MARGIN = 100
-# A search that the value has refuted looks for noise down to this length.
+# Once the value has contradicted the slopes, the search looks for noise down to this step length.
 _SHORTEST_LOOK = 1e-3
-# Once the value is in doubt, a fall of this many times what the slopes allow is taken for luck.
+# After such a contradiction, a fall of this many times what the slopes allow is taken for luck.
 _LUCKY = 2
 
 
 class Iterate(NamedTuple):
+    """A point, with the objective's value and gradient."""
+
     x: jax.Array
     value: jax.Array
     gradient: jax.Array
-    # With bounds: zero, but for a tiny step off those on which the derivatives are not finite.
+    # A tiny step inwards from each bound on which the derivatives are not finite, and zero for the
+    # other variables. It is None if there are no bounds.
     offset: jax.Array | None = None
 
     @property
     def inner(self) -> jax.Array:
-        """Where the derivatives are taken."""
+        """The point at which the derivatives are taken."""
         return self.x if self.offset is None else self.x + self.offset
 
     @property
@@ -42,6 +47,8 @@ class Iterate(NamedTuple):
 
 
 class LineSearchOptions(NamedTuple):
+    """The factor that shortens a rejected step, Armijo's constant, and the first length to try."""
+
     shrink: Any
     sufficient_decrease: Any
     initial_step: Any
@@ -51,16 +58,20 @@ DEFAULT_LINE_SEARCH = LineSearchOptions(0.5, 0.1, 1.0)
 
 
 class NoiseLevels(NamedTuple):
-    """What may be rounding."""
+    """The sizes below which a change may be rounding alone."""
 
-    # A change in the value; and the most that can be, since a steep wall looks just like noise.
+    # The size of the noise in the value.
     level: jax.Array
+    # The largest change in the value that may be taken for noise. A limit is needed, since a steep
+    # wall looks just like noise.
     ceiling: jax.Array
-    # A step, for each variable.
+    # For each variable, the size of a step that is lost in rounding.
     resolution: jax.Array
 
 
 class LineSearchResult(NamedTuple):
+    """The accepted point and its step length. If none was accepted, the point is the start."""
+
     point: Iterate
     length: jax.Array
     is_accepted: jax.Array
@@ -69,7 +80,7 @@ class LineSearchResult(NamedTuple):
 
 
 class _Secant(NamedTuple):
-    """Along a step: the change in the value, and the slopes at its ends."""
+    """The change in the value along a step, and the slopes at the step's start and end."""
 
     change: jax.Array
     before: jax.Array
@@ -83,7 +94,7 @@ class _Secant(NamedTuple):
 
     @property
     def estimate(self) -> jax.Array:
-        """It tells the change where rounding hides that (Hager and Zhang 2005)."""
+        """The change that the slopes predict, which rounding cannot hide (Hager and Zhang 2005)."""
         return (self.before + self.after) / 2
 
     @property
@@ -91,6 +102,7 @@ class _Secant(NamedTuple):
         return jnp.abs(self.after - self.before) < _STRAIGHT * jnp.abs(self.before)
 
     def shows_noise(self, least: jax.Array, most: jax.Array) -> jax.Array:
+        """Whether the slopes cannot explain the change, and its size is between the two limits."""
         least = jnp.maximum(least, _BEYOND_REASON * jnp.abs(self.estimate))
         return self.is_straight & (least < jnp.abs(self.change)) & (jnp.abs(self.change) < most)
 
@@ -98,7 +110,8 @@ class _Secant(NamedTuple):
 class _LineSearchState(NamedTuple):
     best: LineSearchResult
     length: jax.Array
-    # Slopes that the value has contradicted, where it could, are not believed where it cannot.
+    # Whether the value rose where the slopes predicted a fall. The slopes are then not believed on
+    # shorter steps either, where rounding hides the change in the value.
     is_refuted: jax.Array
     level: jax.Array
     is_over: jax.Array
@@ -114,14 +127,19 @@ def search_line(
     is_flatter: Callable[[Iterate], jax.Array],
     is_at_noise: jax.Array,
 ) -> tuple[LineSearchResult, jax.Array]:
-    """The first acceptable point `along` a path, or one up to `longest` while it still falls.
+    """Returns the first acceptable point on a path, and the level of rounding noise in the value.
 
-    If the slopes may be noise, a point is taken only if it `is_flatter`. Also the level of
-    rounding, which rises if the value proves noisier.
+    `along(length)` evaluates the path. A first step that ends steeply is doubled while the path
+    still falls, up to the length `longest`. The noise level rises if the value proves noisier than
+    `noise_levels` says. Nothing is tried unless a step `is_wanted`.
+
+    `is_at_noise` says that the slopes may be noise too. A point whose value is within the noise is
+    then accepted only if `is_flatter(point)`, which compares the gradient's norm with the start's.
     """
     dtype, no = start.x.dtype, jnp.array(False)
 
     def falls_on(point: Iterate, step: jax.Array, slope: jax.Array) -> jax.Array:
+        """Whether the path still falls at `point`, with few variables past their own minima."""
         has_turned = (start.gradient * step < 0) & (point.gradient * step > 0)
         return (slope < 0) & (jnp.count_nonzero(has_turned) <= int(_OVERSHOT * step.size))
 
@@ -139,7 +157,7 @@ def search_line(
         # A slope that lasts through a whole step is no noise.
         is_lasting = chord.is_straight & (length >= rule.initial_step)
         is_level = is_at_noise & (jnp.abs(change) <= level) & ~is_lasting
-        # A gradient that is not finite leaves `after` so.
+        # If the gradient is not finite, neither is `after`.
         is_better = jnp.isfinite(change) & jnp.isfinite(after)
         is_better &= when(is_level, lambda: is_flatter(point), is_lower)
         is_better &= when(best.is_accepted & is_better, lambda: falls_on(point, step, after), ~no)
@@ -153,7 +171,7 @@ def search_line(
         )
 
         goes_further = is_better & best.fell_short & (2 * length <= longest)
-        # A step from zero never rounds away.
+        # A step from zero is never lost in rounding, so the length needs a limit of its own.
         is_spent = length < jnp.finfo(dtype).tiny
         is_spent |= jnp.all(jnp.abs(step) <= noise_levels.resolution)
         is_spent |= is_refuted & is_hidden & (length < _SHORTEST_LOOK)

@@ -12,32 +12,37 @@ from .._linalg.matrix import Matrix
 from .bounds import Box
 from .line_search import Iterate
 
-# A scale keeps this share of itself for a step, since a diagonal may be passing through zero.
+# A scale keeps at least this share of its last value, since a diagonal entry may be passing through
+# zero.
 _MEMORY = 0.5
-# Past this multiple of the diagonal it is stale, and would freeze its variable.
+# A scale is at most this multiple of its diagonal entry. A larger one would freeze its variable.
 _STALE = 100.0
 
 
 class QuadraticModel(NamedTuple):
-    """Variables that are not free are cut from the matrix, and have their scales as its shift."""
+    """The gradient and the Hessian in the free variables, which are neither active nor ignored.
+
+    A variable is active if it steps to or from a bound on its own. Variables that are not free have
+    zeros in `gradient` and `diagonal`. In `matrix` they have only their scales, on the diagonal.
+    """
 
     matrix: Matrix
     gradient: jax.Array
     diagonal: jax.Array
-    # Each variable's size of curvature, which is positive. They stand in for its units.
+    # A positive size of curvature for each variable, which stands in for the variable's units.
     scales: jax.Array
     is_free: jax.Array
-    # Those whose slope, and whole row of the Hessian, are zero.
+    # The variables whose slope, and whole row of the Hessian, are zero.
     is_ignored: jax.Array
 
     @classmethod
     def at(
         cls, point: Iterate, matrix: Matrix, box: Box | None, earlier: jax.Array
     ) -> "QuadraticModel":
-        """`earlier` holds the scales of the step before."""
+        """Returns the model at `point`, whose Hessian is `matrix`. `earlier` is the last scales."""
         diagonal, gradient = matrix.diagonal(), point.gradient
         if point.offset is not None:
-            # The curvature beside a singular bound says nothing about a step of any length.
+            # Beside a bound with no finite slope, the curvature says nothing about a real step.
             diagonal = jnp.where(point.offset != 0, jnp.inf, diagonal)
         scales = _scales(diagonal, gradient, earlier)
         is_ignored = _is_ignored(matrix, diagonal, gradient)
@@ -50,7 +55,7 @@ class QuadraticModel(NamedTuple):
         return cls(matrix, gradient, diagonal, scales, is_free, is_ignored)
 
     def size(self, vector: jax.Array) -> jax.Array:
-        """Its square, in the units of the objective."""
+        """Returns the squared norm of `vector`, weighted by the scales to have the units of `f`."""
         return jnp.sum(self.scales * vector * vector)
 
     def curvature(self, vector: jax.Array) -> jax.Array:
@@ -58,7 +63,10 @@ class QuadraticModel(NamedTuple):
 
 
 def restricted(matrix: Matrix, is_free: jax.Array) -> Matrix:
-    """With zeros in the other rows and columns, where a bound may have made it infinite."""
+    """Returns `matrix` with zeros in the rows and columns of the variables that are not free.
+
+    A bound may have made those entries infinite.
+    """
     is_kept = take(is_free, matrix.rows) & take(is_free, matrix.cols)
     update = matrix.update
     if update is not None:
@@ -67,17 +75,18 @@ def restricted(matrix: Matrix, is_free: jax.Array) -> Matrix:
 
 
 def least_curvature(gradient: jax.Array) -> jax.Array:
-    """Less would give a step whose square overflows."""
+    """Returns, for each variable, the curvature below which its squared step would overflow."""
     return float(jnp.finfo(gradient.dtype).tiny) ** 0.5 * jnp.abs(gradient)
 
 
 def _scales(diagonal: jax.Array, gradient: jax.Array, earlier: jax.Array) -> jax.Array:
+    """Returns a positive scale for each variable, from the diagonal and the `earlier` scales."""
     size, kept = jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), _MEMORY * earlier
     scales = jnp.where(size > 0, jnp.clip(kept, size, _STALE * size), kept)
     is_curved = scales > least_curvature(gradient)
 
     def filled() -> jax.Array:
-        # A zero Hessian has no scale of its own, so the gradient lends it one.
+        # A variable with no curvature gets the mean scale or, if none has any, the steepest slope.
         mean, steepest = jnp.mean(jnp.where(is_curved, scales, 0)), jnp.max(jnp.abs(gradient))
         lent = jnp.where(mean > 0, mean, jnp.where(steepest > 0, steepest, 1))
         return jnp.where(is_curved, scales, lent)

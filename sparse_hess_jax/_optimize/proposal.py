@@ -1,4 +1,8 @@
-"""The first part of a step: the direction to search along, and what to learn from the search."""
+"""The first part of a Newton step: the direction to search along, and the state that adapts it.
+
+Newton's system is solved for the *free* variables. The others are in the active set of the bounds,
+where each takes a diagonal step of its own, or are ignored by the objective.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,17 +20,19 @@ from .line_search import Iterate, LineSearchOptions
 from .model import QuadraticModel
 from .stopping import RoundingLevels
 
-# Conjugate gradients first cut the residual to this share, and further as steps do better
-# (Eisenstat and Walker 1996). A small system is solved fully, which costs little.
+# Conjugate gradients may leave at most this share of the residual, and less as the steps do better
+# (Eisenstat and Walker 1996). A system of fewer than this many variables is solved fully, which
+# costs little.
 _LOOSEST, _LEAST_SOLVED_LOOSELY = 0.1, 1_000
 # The last step need only bring the gradient to this share of `gtol`.
 _GTOL_MARGIN = 0.3
-# A mode of negative curvature starts with about 1 / sqrt(n) of a vector, and must be resolved.
+# The tolerance in a search for negative curvature, as a share of 1 / sqrt(n). The wanted
+# eigenvector makes up about 1 / sqrt(n) of the starting vector, and the solve must resolve it.
 _MODE_SHARE = 0.01
 
 
 class Phase(NamedTuple):
-    """What a step is for. Neither holds for a member of a batch that has ended."""
+    """What a step is for. Both flags are false for a batch element whose run has ended."""
 
     is_newton: jax.Array
     # At a stationary point, a step looks for negative curvature, by which to leave a saddle.
@@ -42,7 +48,7 @@ class DirectionState(NamedTuple):
 
     damping: Damping
     memory: SolverState
-    # Those of the latest model, which at the end is the model at the solution.
+    # The latest model's scales and ignored variables. At the end they are those at the solution.
     scales: jax.Array
     is_ignored: jax.Array
     # The largest magnitude that each variable has had.
@@ -52,9 +58,12 @@ class DirectionState(NamedTuple):
 
 
 class Proposal(NamedTuple):
+    """A direction to search along, with what the line search and the stopping test need to know."""
+
     model: QuadraticModel
     rounding: RoundingLevels
-    # The direction for the free variables, and the path for all.
+    # `direction` moves the free variables, and `path` moves all. `slope` is that of `f` along
+    # `path`.
     direction: SearchDirection
     path: jax.Array
     slope: jax.Array
@@ -66,6 +75,7 @@ class Proposal(NamedTuple):
 
     @property
     def decrement(self) -> jax.Array:
+        """Newton's decrement: the fall in `f` that the gradient predicts for the free variables."""
         return -jnp.sum(self.model.gradient * self.direction.vector)
 
     @property
@@ -75,7 +85,7 @@ class Proposal(NamedTuple):
 
 @dataclass(frozen=True)
 class DampedNewton:
-    """Newton's direction with a damped diagonal, or one of negative curvature."""
+    """Proposes Newton's direction with a damped diagonal, or one of negative curvature."""
 
     objective: BoundedObjective
     solver: Solver
@@ -96,7 +106,7 @@ class DampedNewton:
         )
 
     def propose(self, state: DirectionState, start: Iterate, progress: Any) -> Proposal:
-        """A Newton step or, at a stationary point, one off a saddle."""
+        """Returns a Newton step or, at a stationary point, a step off the saddle."""
         phase, matrix = progress.phase, self.objective.hessian(start.inner)
         model = QuadraticModel.at(start, matrix, self.objective.box, state.scales)
         rounding = RoundingLevels(model, start, state.reach, self.eps)
@@ -115,6 +125,7 @@ class DampedNewton:
         return Proposal(model, rounding, direction, *path, longest, memory)
 
     def after(self, state: DirectionState, step: StepRecord) -> DirectionState:
+        """Returns the state for the next step, with the damping adapted to the line search."""
         before, proposal, assessment, move, after = step
         model, (vector, shift, _), kept = proposal.model, proposal.direction, state.damping
         damping = kept.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
@@ -133,7 +144,7 @@ class DampedNewton:
     def _path(
         self, rounding: RoundingLevels, vector: jax.Array, is_leaving: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """For all variables. Also its slope, and whether any moves that the model leaves out."""
+        """Returns a proposal's `path`, `slope` and `is_arriving`, from the free variables' step."""
         model, point, box = rounding.model, rounding.point, self.objective.box
         is_bent = is_leaving & jnp.any(jnp.abs(vector) > 0)
         path = when(is_bent, lambda: self._off_the_saddle(rounding, vector), vector)
@@ -145,20 +156,23 @@ class DampedNewton:
         return path, jnp.sum(point.gradient * feasible), jnp.any(is_alone & (feasible != 0))
 
     def _off_the_saddle(self, rounding: RoundingLevels, vector: jax.Array) -> jax.Array:
-        """A direction of negative curvature gets a sign that does not rise, and a length."""
+        """Gives a direction of negative curvature a length, and a sign that the bounds allow.
+
+        Where either sign would do, it takes one along which `f` does not rise.
+        """
         model, box = rounding.model, self.objective.box
         vector = jnp.where(jnp.sum(model.gradient * vector) > 0, -vector, vector)
         if box is not None:
             ways = [jnp.where(box.blocks(rounding.point.x, v), 0, v) for v in (vector, -vector)]
             ahead, back = map(model.curvature, ways)
             vector = jnp.where(ahead < 0, ways[0], jnp.where(back < 0, ways[1], 0))
-        # As long as x, or else 1. The line search does the rest.
+        # The step is as long as x or, if x is zero, has length 1. The line search adjusts it.
         size, own = model.size(rounding.hidden_sizes), model.size(vector)
         length = jnp.where(size > 0, jnp.sqrt(size / own), 1 / jnp.max(jnp.abs(vector)))
         return jnp.where(own > 0, length * vector, 0)
 
     def _tolerance(self, state: DirectionState, norm: jax.Array, phase: Phase) -> jax.Array:
-        """The share of the residual that conjugate gradients may leave."""
+        """Returns the share of the residual that conjugate gradients may leave."""
         n = state.reach.size
         if n < _LEAST_SOLVED_LOOSELY:
             return jnp.zeros_like(norm)

@@ -11,16 +11,16 @@ from .bounds import Box
 from .line_search import Iterate
 
 # Beside a bound of zero, slopes are taken at this power of the smallest normal number. Even the
-# inverse cube of that is finite.
+# inverse cube of that distance is finite.
 _BESIDE_ZERO_POWER = 0.25
-# The point so far, whether it is the first pass, and whether another is needed.
+# The loop's state: the point so far, whether this is the first pass, and whether a pass is due.
 _State = tuple[Iterate, jax.Array, jax.Array]
 
 
 def with_one_sided_slopes(
     evaluate: Callable[[jax.Array], Iterate], box: Box, x: jax.Array, steepest: jax.Array | float
 ) -> Iterate:
-    """`evaluate(x)`, but a slope that a bound makes infinite or NaN is taken just inside the box.
+    """Returns `evaluate(x)`, with each slope that is not finite on a bound taken just inside it.
 
     The sign of that slope tells whether the bound holds the variable. Its size is limited to
     `steepest`, since no step could gain what a nearly infinite slope promises.
@@ -48,7 +48,7 @@ def with_one_sided_slopes(
 
 
 def _offset(box: Box, point: Iterate) -> jax.Array:
-    """The shortest useful step into the box, for the variables whose slopes need one."""
+    """Returns the shortest useful step into the box, for each variable with no finite slope."""
     x, info = point.x, jnp.finfo(point.x.dtype)
     length = jnp.maximum(float(info.eps) * jnp.abs(x), float(info.tiny) ** _BESIDE_ZERO_POWER)
     length = jnp.minimum(length, (box.upper - box.lower) / 2)

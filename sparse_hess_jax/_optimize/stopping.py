@@ -1,7 +1,8 @@
-"""The default stop: x is as close to stationary as rounding lets it come.
+"""The default stopping test: x is as close to stationary as rounding lets it come.
 
-Each test compares like with like, so no scale of f or of a variable enters, and a constant added to
-f cannot pass one alone. The tests look at the last point: a start that lay far off loosens none.
+Each test compares quantities of the same units, so no scale of f or of a variable enters, and
+adding a constant to f is not enough to pass one. The tests look at the last point, so a start that
+lay far off loosens none. The *decrement* is the fall in f that the gradient predicts for a step.
 """
 
 from collections.abc import Callable
@@ -15,11 +16,11 @@ from .direction import SearchDirection, negligible_shift
 from .line_search import Iterate, NoiseLevels
 from .model import QuadraticModel
 
-# A step below this power of eps, relative to its variable, changes nothing. It is near 1, since at
-# a degenerate minimum only this tells a slow approach from an end.
+# A step below this power of eps, relative to its variable, is *short*: it changes nothing. The
+# power is near 1, since at a degenerate minimum only this test tells a slow approach from an end.
 _SHORT_POWER = 0.8
-# A variable that has fallen to eps of the most that it has been, and at least to this share, may be
-# on its way to zero.
+# A variable may be on its way to zero once it has fallen to eps times its largest magnitude, or to
+# this share if that is smaller.
 _VANISHED = 1e-9
 # A change in a long sum below this power of eps may be rounding alone.
 LEVEL_POWER = 2 / 3
@@ -29,12 +30,13 @@ _GRADIENT_UNITS = 4
 _STALLED = 0.5
 # The squared relative step that noise may cause, in an objective that keeps only six digits.
 _NOISIEST = 1e-12
-# Over this share of a step, a gradient that is not noise follows the Hessian to within a half.
+# The share of a step over which the gradient is tested for noise. Over so short a distance, a
+# smooth gradient follows the Hessian to within a half.
 _PROBE = 2.0**-10
 
 
 class RoundingLevels(NamedTuple):
-    """What rounding can hide at a point."""
+    """Estimates what rounding can hide at a point, in the variables, value and gradient."""
 
     model: QuadraticModel
     point: Iterate
@@ -50,31 +52,32 @@ class RoundingLevels(NamedTuple):
     def hidden_sizes(self) -> jax.Array:
         """How large the numbers may be that `f` adds to each variable.
 
-        A displacement from rest is added to positions that x does not show. They are taken to be
-        at most 1, and no larger than the variable has ever been.
+        For example, `f` may add a displacement to a position at rest, which x does not show. Such
+        numbers are taken to be at most 1, and no larger than the variable has ever been.
         """
         return jnp.maximum(self.magnitudes, jnp.minimum(self.reach, 1))
 
     @property
     def level(self) -> jax.Array:
-        """In the value, whose terms may also have cancelled."""
+        """The rounding error to expect in the value, whose terms may also have cancelled."""
         terms = jnp.sum(jnp.abs(self.model.diagonal) * self.hidden_sizes * self.hidden_sizes)
         return self._in_value(LEVEL_POWER) + self.eps * terms
 
     def noise_levels(self, known_noise: jax.Array) -> NoiseLevels:
+        """Returns the levels for a line search. `known_noise` was seen in the value earlier."""
         hidden = self.eps**LEVEL_POWER * self.model.size(jnp.maximum(self.magnitudes, 1))
         ceiling = self._in_value(1 / 2) + hidden
         sizes = jnp.where(self.magnitudes > 0, self.magnitudes, self.eps * self.hidden_sizes)
         return NoiseLevels(jnp.maximum(self.level, known_noise), ceiling, self.eps * sizes)
 
     def significant(self, step: jax.Array) -> jax.Array:
-        """The step, with zeros where it is too short to change its variable."""
+        """Returns the step, with zeros where it is too short to change its variable."""
         return jnp.where(jnp.abs(step) <= self.eps**_SHORT_POWER * self.magnitudes, 0, step)
 
     def vanishing(self, x: jax.Array) -> jax.Array:
-        """Of the next point `x`: the variables that near zero, once no others move.
+        """Marks the variables of the next point `x` that are nearly zero, once no others move.
 
-        Beside its own variable, no step towards zero is ever short. So zero itself must be tried.
+        A step towards zero is never short relative to its variable, so zero itself must be tried.
         """
         is_small = jnp.abs(x) <= min(self.eps, _VANISHED) * self.reach
         is_at_rest = self.significant(x - self.point.x) == 0
@@ -84,9 +87,10 @@ class RoundingLevels(NamedTuple):
         return jnp.all(self.significant(step) == 0)
 
     def may_be_noise(self, step: jax.Array, decrement: jax.Array) -> jax.Array:
+        """Whether the step or its decrement is so small that noise could have caused it."""
         most = max(self.eps, _NOISIEST) * self.model.size(self.hidden_sizes)
         is_small = self.model.size(step) <= most
-        # At a start of zeros, with a value of zero, only the numbers near 1 are left to go by.
+        # If the start and the value are zero, they give no scale, so the step is compared with 1.
         is_small |= jnp.max(jnp.abs(step)) <= self.eps**_SHORT_POWER
         return is_small | (decrement <= self._in_value(1))
 
@@ -97,9 +101,15 @@ class RoundingLevels(NamedTuple):
         is_wanted: jax.Array,
         evaluate: Callable[[jax.Array], Iterate],
     ) -> jax.Array:
+        """Whether only rounding is left, so that no further step can improve the point.
+
+        That holds if a lightly damped step is short. A damped step that is short, or any step that
+        has stalled, needs more evidence: the gradient is within its rounding error, or the step is
+        lightly damped and useless. The result is false unless the test `is_wanted`.
+        """
         model, step, no = self.model, direction.vector, jnp.array(False)
         is_short = self.is_short(step)
-        # A heavily damped step is short, and stalls, anywhere.
+        # A heavily damped step is short, and stalls, at any point, so it proves nothing.
         excess = direction.added - 2 * negligible_shift(self.eps) * jnp.abs(model.diagonal)
         is_undamped = 2 * jnp.sum(excess * step * step) <= -jnp.sum(model.gradient * step)
 
@@ -116,16 +126,20 @@ class RoundingLevels(NamedTuple):
         return when(is_suspect, is_rounded_or_noise, no) | (is_wanted & is_plain)
 
     def _is_blocked(self, step: jax.Array) -> jax.Array:
-        """Whether the part of the step that can be taken gains nothing without the rest.
+        """Whether the step gains nothing without its components that are lost in rounding.
 
-        Variables near zero can follow a step far too short to move the others that it is meant for.
+        Variables near zero can follow a step that is far too short to move the larger variables,
+        for which it is meant.
         """
         part = self.significant(step)
         gain, curvature = -jnp.sum(self.model.gradient * part), self.model.curvature(part)
         return (curvature > 0) & (2 * gain <= curvature)
 
     def _is_noise(self, step: jax.Array, evaluate: Callable[[jax.Array], Iterate]) -> jax.Array:
-        """Slow progress stalls too, but its gradient is smooth."""
+        """Whether the gradient fails to follow the Hessian over a small part of the step.
+
+        This tells noise from slow progress, which stalls too but has a smooth gradient.
+        """
         model, point = self.model, self.point
         near = evaluate(point.x + _PROBE * step)
         moved = near.x - point.x
@@ -138,6 +152,7 @@ class RoundingLevels(NamedTuple):
         return jnp.isfinite(surprise) & ((surprise >= expected) | jnp.all(moved == 0))
 
     def _in_value(self, power: float) -> jax.Array:
+        """Returns the value's magnitude, times the coarsest rounding unit to this `power`."""
         eps = max(self.eps, float(jnp.finfo(self.point.value.dtype).eps))
         return eps**power * jnp.abs(self.point.value).astype(self.reach.dtype)
 

@@ -1,4 +1,8 @@
-"""The last part of a step: whether it is needed at all, and whether the run has then ended."""
+"""The last part of a Newton step: whether it is needed at all, and whether the run has ended.
+
+A run that reaches a stationary point goes on to look for negative curvature, and has converged if
+there is none.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,14 +19,17 @@ from .stopping import has_stalled
 
 
 class Progress(NamedTuple):
+    """How far a run has come. It is the state of the stopping test."""
+
     status: jax.Array
     steps: jax.Array
     # The norm of the gradient, and whether only the curvature remains to be looked at.
     norm: jax.Array
     is_stationary: jax.Array
-    # Newton's decrement in the last step. It is infinite if there was no such step, and zero if
-    # the step's search failed.
+    # Newton's decrement in the last step. It is infinite if the last step was no Newton step, and
+    # zero if its line search failed.
     decrement: jax.Array
+    # The evidence that variables run off to infinity. It is kept only if there is no `gtol`.
     drift: Drift | None
 
     @property
@@ -34,20 +41,25 @@ class Progress(NamedTuple):
 class Assessment(NamedTuple):
     """What a proposal shows before it is tried."""
 
-    # Whether the decrement no longer falls, and may be noise; and whether only rounding is left.
+    # Whether the decrement no longer falls, and may be noise.
     is_stalled: jax.Array
+    # Whether only rounding is left.
     is_settled: jax.Array
     # Whether a stationary point has no negative curvature.
     is_minimum: jax.Array
-    # Whether a step is needed and allowed; and whether one is tried, if only to polish the point.
+    # Whether a step is needed, and within the limit on steps.
     is_needed: jax.Array
+    # Whether a step is tried, if only to polish the point.
     is_tried: jax.Array
 
 
 @dataclass(frozen=True)
 class Termination:
+    """Decides before each step whether to try it, and afterwards whether the run has ended."""
+
     objective: BoundedObjective
-    # Without it, the run goes on until only rounding is left.
+    # The tolerance for the gradient's norm. Without it, the run goes on until only rounding is
+    # left.
     gtol: jax.Array | None
     max_steps: int
     # Whether a Newton step with no shift proves that the Hessian is positive definite.
@@ -88,13 +100,14 @@ class Termination:
     def after(
         self, state: Progress, proposal: Proposal, assessment: Assessment, move: LineSearchResult
     ) -> Progress:
+        """Returns the progress after the line search `move`, with the run's new status."""
         (is_newton, is_leaving), rounding, is_taken = (
             state.phase,
             proposal.rounding,
             move.is_accepted,
         )
         norm, is_stuck = self.objective.norm(move.point), assessment.is_needed & ~is_taken
-        # Curvature that leads nowhere, to within the tolerance, makes no saddle.
+        # A point is no saddle if its negative curvature leads nowhere, to within the tolerance.
         is_futile = self._passes(norm) | rounding.is_short(move.point.x - rounding.point.x)
         is_minimum = assessment.is_minimum | (is_leaving & (is_stuck | (is_taken & is_futile)))
         if self.trusts_the_solver:
@@ -106,9 +119,10 @@ class Termination:
             step = jnp.where(is_newton, rounding.significant(proposal.direction.vector), 0)
             drift = drift.after(proposal.model, step, is_taken, move.point.gradient)
             runs_off = (is_minimum | assessment.is_settled) & drift.is_seen
-        # A search that failed is a stall, which may be rounding. One more step finds that out or,
-        # if there is a `gtol` to meet, tries another direction.
+        # A failed line search is a stall, whose cause may be rounding. One more step finds that out
+        # or, if there is a `gtol` to meet, tries another direction.
         gets_a_look = is_stuck & (state.decrement > 0)
+        # The first condition that holds gives the status.
         endings = [
             (runs_off, LINE_SEARCH_FAILED),
             (is_minimum, CONVERGED),
@@ -127,4 +141,5 @@ class Termination:
         )
 
     def _passes(self, norm: jax.Array) -> jax.Array:
+        """Whether the gradient's norm is within `gtol`, or is zero if there is no `gtol`."""
         return norm <= (0 if self.gtol is None else self.gtol)
