@@ -1,8 +1,10 @@
 """The Hessian of a function of a few parameters, by differences of its exact gradient.
 
-Each parameter's direction is made conjugate to those before, and its step is sized to a small share
-of a standard error. So neither units nor correlations cost digits, and a direction in which the
-function is not a parabola shows as such.
+The function is a negative log likelihood, so a step along which the curvature is 1 is one standard
+error long. A *survey* measures one direction, or *axis*, for each parameter, and gives a
+`CurvatureEstimate`. Each direction is made conjugate to the earlier ones, and its step is sized to
+a small share of a standard error. So neither units nor correlations cost digits, and a direction in
+which the function is not a parabola shows as such.
 
 The same evaluations measure the function's rounding noise: the part of a change in the value that
 the gradients do not explain. Noise makes the steps of the next survey longer.
@@ -14,32 +16,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# The first step, beside the parameter or 1.
+# The first step, as a share of the parameter's magnitude or of 1, whichever is larger.
 _FIRST_STEP = 1e-3
-# A step's curvature may miss its target by this factor. Noise leaves less room for a short step.
+# The factor by which a step's curvature may miss its target, without noise and with it. Noise
+# leaves less room for a short step.
 _WINDOW, _WINDOW_IN_NOISE = 10.0, 3.0
-# The most by which one try changes a step; the most tries; and a bracket too narrow to matter.
+# The largest factor by which one try changes a step's length; the most tries for an axis; and the
+# ratio of too long to too short a step below which the search for a length ends.
 _LEAP, _MOST_TRIES, _NARROW = 1e3, 12, 1.5
-# In a parabola the gradient changes equally on both sides. This share may differ.
+# In a parabola the gradient changes equally on both sides. The sides may differ by this share.
 _LOPSIDED = 0.2
-# Curvature within this many rounding units of what other parameters explain is rounding.
+# A parameter's own curvature is taken for rounding if it is within this many rounding units of the
+# curvature that the other parameters explain.
 _COLLINEAR = 1e3
-# Noise within this many rounding units of the value is allowed for already.
+# Noise within this many rounding units of the value is allowed for already, and is reported as 0.
 _USUAL_NOISE = 100
 # Noise can be this many times as large as the sample of it that was seen.
 NOISE_MARGIN = 10
 # A step's curvature should be this many times the noise, since a gradient is noisier than its
-# value. But a step of more than a third of a standard error would not measure a local curvature.
+# value. The second number caps that target, since a step of more than a third of a standard error
+# would not measure a local curvature.
 _CURVATURE_OVER_NOISE, _LARGEST_TARGET = 300, 0.1
-# Without noise, and at most with it. Noise tilts a direction, so that it seems to move everything.
+# The range of `least_move`, from no noise to much. Noise tilts a direction, so that it seems to
+# move every parameter.
 _LEAST_MOVE, _MOVE_IN_NOISE = 1e-3, 0.3
-# It stands in for zero as a divisor, with room for the quotient.
+# This stands in for zero as a divisor, and is large enough that the quotient does not overflow.
 _TINY = 1e-200
 
 
 class LikelihoodPoint(NamedTuple):
+    """The negative log likelihood and its gradient at `theta`, with the random effects' mode."""
+
     theta: np.ndarray
-    # Infinite where it could not be computed.
+    # The value is infinite where it could not be computed.
     value: float
     gradient: np.ndarray
     mode: Any
@@ -49,36 +58,45 @@ Likelihood = Callable[[np.ndarray], LikelihoodPoint]
 
 
 class ProfileShape(enum.Enum):
+    """The shape of the function along one axis."""
+
     PARABOLA = enum.auto()
-    # It bends downwards.
+    # The function bends downwards.
     HILL = enum.auto()
+    # No steady curvature could be measured.
     FLAT = enum.auto()
-    # The function ends close by.
+    # The function's domain ends close by.
     EDGE = enum.auto()
 
 
 class Axis(NamedTuple):
+    """What a survey found along one direction."""
+
     shape: ProfileShape
-    # One standard error for a parabola. Otherwise about as far as could be looked.
+    # For a parabola, the step is one standard error long. Otherwise it is about as long as the
+    # survey could look.
     step: np.ndarray
-    # The Hessian times that.
+    # The Hessian times `step`.
     bend: np.ndarray
-    # For about how many such steps the curvature holds.
+    # The curvature holds for about this many such steps.
     span: float
-    # In the value, as the shortest step showed it.
+    # The rounding noise in the value, as the shortest trial step showed it.
     noise: float
 
 
 def _target_curvature(eps: float, noise: float) -> float:
-    """For steps of a hundredth of a standard error, or more where the gradient is coarse."""
+    """Returns the curvature `step @ H @ step` that a difference step should have.
+
+    That gives steps of a hundredth of a standard error, or longer ones if the gradient is coarse.
+    """
     return max(1e-4, 10 * eps**0.5, min(_CURVATURE_OVER_NOISE * noise, _LARGEST_TARGET))
 
 
 class CurvatureEstimate(NamedTuple):
-    """One axis for each parameter, which moves that one and some of those before it."""
+    """The result of a survey. Axis k moves parameter k, and some of the parameters before it."""
 
     axes: list[Axis]
-    # The lowest point that was met.
+    # The lowest point that the survey evaluated.
     lowest: LikelihoodPoint
     # The noise in the value that the steps were sized for, and the noise that they showed.
     assumed_noise: float
@@ -93,7 +111,11 @@ class CurvatureEstimate(NamedTuple):
         eps: float,
         assumed_noise: float = 0.0,
     ) -> "CurvatureEstimate":
-        """With no `earlier` one it is rough, looks to one side only, and serves for units alone."""
+        """Surveys the function around `centre`, starting from the step lengths of `earlier`.
+
+        With no `earlier` estimate the survey is rough: it looks to one side only, and serves only
+        to find the parameters' units. `eps` is the rounding unit.
+        """
         seen = [centre]
 
         def watched(theta: np.ndarray) -> LikelihoodPoint:
@@ -118,7 +140,10 @@ class CurvatureEstimate(NamedTuple):
         return cls(axes, lowest, assumed_noise, 0.0 if is_usual else noise)
 
     def steps(self, *shapes: ProfileShape) -> np.ndarray:
-        """As rows. Those of the parabolas are a square root of the inverse Hessian."""
+        """Returns the steps of the axes that have one of these shapes, as rows.
+
+        The rows of the parabolas are a square root of the inverse Hessian.
+        """
         rows = [axis.step for axis in self.axes if axis.shape in shapes]
         return np.reshape(rows, (len(rows), self.lowest.theta.size))
 
@@ -134,28 +159,35 @@ class CurvatureEstimate(NamedTuple):
         return all(axis.shape is ProfileShape.PARABOLA for axis in self.axes)
 
     def decrement(self, point: LikelihoodPoint) -> float:
-        """The squared length of Newton's step, in standard errors."""
+        """Returns the squared length of Newton's step from `point`, in standard errors."""
         return float(np.sum((self.steps(ProfileShape.PARABOLA) @ point.gradient) ** 2))
 
 
 class _Changes(NamedTuple):
-    """What a step to either side changes, split into the parts that are odd and even in it."""
+    """The changes over a step to either side, split into their odd and even parts."""
 
+    # The parts of the change in the gradient. The odd part estimates the Hessian times the step.
     odd: np.ndarray
     even: np.ndarray
-    # The same for the value, beyond what the slope at the centre gives.
+    # The parts of the change in the value, beyond what the slope at the centre gives.
     odd_value: float
     even_value: float
 
     def noise(self, step: np.ndarray) -> float:
-        """Simpson's rule gives the odd part of the value, to well within the term that it adds."""
+        """Returns how much of the odd change in the value the gradients do not explain.
+
+        Simpson's rule predicts that change as `lopsided / 3`, with an error well within `lopsided`.
+        """
         lopsided = float(step @ self.even)
         return max(abs(self.odd_value - lopsided / 3) - abs(lopsided), 0.0)
 
 
 class _Gauge(NamedTuple):
+    """Measures the axes of one survey, one after another."""
+
     centre: LikelihoodPoint
     evaluate: Likelihood
+    # The sides of the centre on which each step is taken.
     signs: tuple[int, ...]
     # The curvature that a step should have, and the factor by which it may miss that.
     target: float
@@ -164,6 +196,11 @@ class _Gauge(NamedTuple):
     assumed_noise: float
 
     def next_axis(self, axes: list[Axis], length: float) -> Axis:
+        """Returns the axis of the parameter that follows those of `axes`.
+
+        It tries step lengths, starting at `length`, until the curvature is near the target or no
+        length is left to try.
+        """
         size, target = self.centre.theta.size, self.target
         parabolas = [(axis.step, axis.bend) for axis in axes if axis.shape is ProfileShape.PARABOLA]
         steps, bends = np.reshape(parabolas, (len(parabolas), 2, size)).swapaxes(0, 1)
@@ -192,11 +229,12 @@ class _Gauge(NamedTuple):
                 factor = target**0.5 / root
                 is_long = abs(whole) > target * self.window
                 if root**2 < target / self.window and not is_long:
-                    # Where the effect has levelled off, a longer step would find only rounding.
+                    # Where the function has levelled off, a longer step would find only rounding.
                     if len(self.signs) > 1 and root < weakest and np.isinf(too_long):
                         break
                     too_short, weakest = length, root
-                    # A smaller coupling may be noise, and would spoil the direction.
+                    # A smaller coupling to the earlier axes may be noise, and would spoil the
+                    # direction.
                     if np.linalg.norm(coupling) > root:
                         direction = direction - coupling @ steps / length
                 else:
@@ -216,7 +254,7 @@ class _Gauge(NamedTuple):
                             ProfileShape.PARABOLA if curvature > 0 else shape, *own, span, noise
                         )
                     elif root**2 > target / self.window**0.5:
-                        # It may yet be a parabola over the shortest step that will do.
+                        # The function may yet be a parabola over the shortest step that will do.
                         too_long, factor = length, factor / self.window**0.4
                     else:
                         too_short = too_long = length
@@ -228,11 +266,15 @@ class _Gauge(NamedTuple):
         return Axis(shape, min(too_short or length, reach) * direction, 0 * direction, 1.0, noise)
 
     def _values_confirm(self, changes: _Changes, curvature: float) -> bool:
-        """Noisy gradients can look like a parabola by chance, but the values then disagree."""
+        """Whether the changes in the value agree with the `curvature` that the gradients gave.
+
+        Noisy gradients can look like a parabola by chance, but the values then disagree.
+        """
         mismatch = abs(changes.odd_value) + abs(changes.even_value - curvature / 2)
         return mismatch < _LOPSIDED * abs(curvature) + NOISE_MARGIN * self.assumed_noise
 
     def _changes(self, step: np.ndarray) -> _Changes | None:
+        """Returns the changes over `step`, or None if the function is not finite on a side."""
         centre, slopes, values = self.centre, [], []
         for sign in self.signs:
             side = self.evaluate(centre.theta + sign * step)

@@ -1,4 +1,8 @@
-"""The delta method for any number of quantities, with no dense matrix in the effects."""
+"""The delta method for any number of quantities, with no dense matrix in the random effects.
+
+The quantities are functions of the effects `u` and the parameters `theta`. The *precision* is the
+factored Hessian in `u` at the mode, whose inverse is the covariance of `u` at a known `theta`.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,16 +22,18 @@ from .._linalg.woodbury import solve_factored
 
 # Up to this many quantities or effects, a solve for each quantity is quicker than more compiling.
 _FEW = 200
-# The pairs in a longer row of the Jacobian are not looked up.
+# A quantity that depends on more effects than this gets a solve, in place of a look-up of the
+# covariance of each pair of its effects.
 _LONGEST_ROW = 16
 
 
 def linearized(
     fn: Callable[[Any, Any], Any], u: Any, theta: Any, precision: Matrix, moves: np.ndarray
 ) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The value, its flat variances at a known theta, and a row of derivatives for each theta.
+    """Returns `fn(u, theta)`, its flat variances at a known theta, and its derivatives in theta.
 
-    `moves` holds such rows for the mode.
+    The derivatives have a row for each parameter, and include the movement of the mode `u`. `moves`
+    holds the mode's own derivatives, in the same form.
     """
     value = jax.tree.map(jnp.asarray, fn(u, theta))
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(value)):
@@ -69,7 +75,10 @@ def linearized(
 
 
 def _by_neighbours(jacobian: sp.csr_array, precision: Matrix) -> np.ndarray:
-    """From the inverse on the pattern. NaN for a row that needs more of it."""
+    """Returns the variance for each row of `jacobian`, from the inverse on the precision's pattern.
+
+    The variance is NaN for a row that is too long, or that needs a covariance outside the pattern.
+    """
     n, lengths = precision.analysis.n, np.diff(jacobian.indptr)
     places = np.asarray(precision.rows, np.int64) * n + np.asarray(precision.cols)
     known = np.asarray(jax.jit(covariances)(precision))

@@ -1,4 +1,4 @@
-"""A model as the search sees it: a function of flat parameters on the host."""
+"""A mixed model as the search for its parameters sees it: a function of a vector on the host."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -14,20 +14,25 @@ from .programs import Mode, ModeByChord, ModelPrograms, ModeUncertainty, ValueAn
 
 
 class Evaluator:
-    """Each evaluation starts from the last mode and its factor."""
+    """Evaluates the negative log marginal likelihood and its gradient at flat parameters.
+
+    Each evaluation searches for the mode of the random effects, starting from the last mode and its
+    factored Hessian. The value is infinite if that fails.
+    """
 
     def __init__(self, programs: ModelPrograms, call: Call, bar: tqdm) -> None:
         self._programs, self._call, self._bar = programs, call, bar
         self._layout = Layout.of(call.args[1])
         self._best: LikelihoodPoint | None = None
-        # Whether `newton` takes over from the quick search.
+        # Whether the full Newton method takes over where the quicker chord method finds no mode.
         self.insists = True
         like = jax.eval_shape(
             partial(ModeByChord(programs.flat_objective).blank, programs.hess, call)
         )
         blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
         self.latest: Mode = blank._replace(u=blank.u + np.nan)
-        # XLA compiles on other threads. A call that did not wait for them would compile again.
+        # The programs compile on other threads. A call that did not wait for them would compile
+        # again.
         with ThreadPoolExecutor(2) as pool:
             for program in (ModeByChord, ValueAndGradient, ModeUncertainty):
                 pool.submit(programs.lower(program, call, self.latest).compile)
@@ -35,7 +40,7 @@ class Evaluator:
     def __call__(self, theta: np.ndarray) -> LikelihoodPoint:
         guess, best = self.latest, self._best
         point = self._from(guess, theta)
-        # The last mode may be that of a wild trial.
+        # The last mode may belong to a wild trial, so the best point's mode gets a try too.
         if np.isinf(point.value) and best is not None and best.mode is not guess.u:
             point = self._from(self.latest._replace(u=best.mode), theta)
         if np.isfinite(point.value) and (best is None or point.value < best.value):
@@ -47,6 +52,7 @@ class Evaluator:
         return point
 
     def _from(self, guess: Mode, theta: np.ndarray) -> LikelihoodPoint:
+        """Evaluates at `theta`, with the search for the mode starting from `guess`."""
         programs, layout = self._programs, self._layout
         call = self._call.with_variable(1, layout.unravel_on_host(theta))
         self.latest = (

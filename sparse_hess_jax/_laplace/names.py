@@ -7,7 +7,11 @@ import numpy as np
 
 
 def element_names(tree: Any, root: str) -> list[str]:
-    """In `ravel_pytree` order. The root is left out where a key names the element."""
+    """Returns a name for each element of `tree`, such as `sd` or `beta[2]`, in raveled order.
+
+    The order is that of `ravel_pytree`. A name begins with `root` unless a key gives it a
+    beginning.
+    """
     names = []
     for path, leaf in jax.tree.flatten_with_path(tree)[0]:
         keys = [jax.tree_util.keystr((key,), simple=True) for key in path]

@@ -1,4 +1,8 @@
-"""The compiled parts of a model. Each takes the engine and a call `(u0, theta, *args)`."""
+"""The compiled parts of a mixed model: the mode, the marginal likelihood and their derivatives.
+
+Each program takes the engine, which computes the sparse Hessian in the random effects `u`, and a
+call that holds the arguments `(u0, theta, *args)` of the negative log joint density.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,25 +34,34 @@ from .._program.modes import linearizable
 
 
 class Mode(NamedTuple):
-    # Flat, and NaN unless it was found.
+    """The result of a search for the mode of the effects."""
+
+    # The mode as a flat vector, which is NaN if none was found.
     u: jax.Array
+    # The factored Hessian at the mode.
     precision: Matrix
-    # As `newton`'s.
+    # How the search ended, in the codes of `newton`.
     status: jax.Array
 
 
 @dataclass(frozen=True)
 class _ModelProgram:
+    """The base of the programs. Equal programs share their compiled code."""
+
     flat_objective: FlatObjective
 
     def blank(self, hess: SparseHessian, call: Call) -> Mode:
-        """A mode that is of no help to the next search."""
+        """Returns a `Mode` at `u0` with a precision of zeros, to start a first search from."""
         u = Layout.of(call.args[0]).ravel(call.args[0])
         like = jax.eval_shape(lambda: factored(self.flat_objective.hessian(hess, call, u)))
         return Mode(u, jax.tree.map(jnp.zeros_like, like), jnp.int32(STEP_LIMIT))
 
     def start(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
-        """`guess` is an earlier mode, or a pytree like `u0`. One that is not finite is ignored."""
+        """Returns the `Mode` from which a search starts.
+
+        `guess` is an earlier mode, or a pytree like `u0`. If it is not finite, `u0` takes its
+        place.
+        """
         layout = Layout.of(call.args[0])
         if not isinstance(guess, Mode):
             guess = self.blank(hess, call)._replace(u=layout.ravel(guess))
@@ -57,7 +70,7 @@ class _ModelProgram:
 
 
 class ModeByChord(_ModelProgram):
-    """It gives up where the density is not concave."""
+    """Finds the mode by the chord method, which gives up where the log density is not concave."""
 
     def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
         def search() -> Mode:
@@ -71,7 +84,7 @@ class ModeByChord(_ModelProgram):
 
 
 class ModeByNewton(_ModelProgram):
-    """With `newton` for the case that the quick search gives up."""
+    """Finds the mode by the chord method and, where that gives up, by the full Newton method."""
 
     def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
         layout, bounded = Layout.of(call.args[0]), self.flat_objective.bounded(hess, call)
@@ -92,7 +105,10 @@ class ModeByNewton(_ModelProgram):
 
 
 class MarginalValue(_ModelProgram):
-    """The mode's factor serves the determinant, its derivative and that of the mode."""
+    """Computes the Laplace approximation of the negative log marginal likelihood, from a mode.
+
+    The one factor at the mode serves the determinant, its derivative and the mode's derivative.
+    """
 
     def __call__(self, hess: SparseHessian, call: Call, found: Mode) -> jax.Array:
         mode, held, _ = found
@@ -103,7 +119,8 @@ class MarginalValue(_ModelProgram):
         objective, is_found = partial(self.flat_objective.value, call), ~jnp.isnan(mode[0])
         mode, joint = as_minimum(mode, is_found, objective, lambda x: x, solve)
         # The slope in u is zero but for rounding. The slope in theta carries the same rounding,
-        # which this term cancels. That matters where a small variance magnifies it.
+        # which the term `change` cancels. That matters where a small variance magnifies the
+        # rounding.
         slope = without_derivatives(lambda: self.flat_objective.iterate(call, found.u).gradient)
         change = jnp.where(is_found, slope, 0) * (mode - jax.lax.stop_gradient(mode))
         joint += jnp.sum(change).astype(joint.dtype)
@@ -114,20 +131,23 @@ class MarginalValue(_ModelProgram):
 
 
 class ValueAndGradient(_ModelProgram):
-    """And the mode as a pytree."""
+    """Returns the marginal value, its gradient in theta, and the mode as a pytree like `u0`."""
 
     def __call__(self, hess: SparseHessian, call: Call, mode: Mode) -> tuple[Any, ...]:
         def value_at(theta: Any) -> jax.Array:
             return MarginalValue(self.flat_objective)(hess, call.with_variable(1, theta), mode)
 
         value, gradient = jax.value_and_grad(value_at)(varying_like(call.args[1], mode))
-        # A NaN has a finite gradient wherever it does not depend on theta.
+        # A value of NaN would have a finite gradient wherever the NaN does not depend on theta.
         gradient = jax.tree.map(lambda own: jnp.where(jnp.isnan(value), jnp.nan, own), gradient)
         return value, gradient, Layout.of(call.args[0]).unravel(mode.u)
 
 
 class ModeUncertainty(_ModelProgram):
-    """The variances at a known theta, and the mode's derivatives with a row for each theta."""
+    """Returns the effects' variances at a known theta, and the mode's derivatives in theta.
+
+    The derivatives have a row for each parameter.
+    """
 
     def __call__(self, hess: SparseHessian, call: Call, found: Mode) -> tuple[Any, ...]:
         layout, (mode, matrix, _) = Layout.of(call.args[1]), found
@@ -138,7 +158,7 @@ class ModeUncertainty(_ModelProgram):
 
         theta = layout.ravel(call.args[1])
         pull = jax.vjp(linearizable(slope), theta)[1]
-        # Reverse mode twice, since `f` may have no forward derivative.
+        # Transposing reverse mode stands in for forward mode, which `f` may not support.
         push = jax.linear_transpose(lambda weights: pull(weights)[0], mode)
         units = jnp.eye(theta.size, dtype=theta.dtype)
         moves = jax.lax.map(lambda unit: -solve_factored(matrix, push(unit)[0]), units)
@@ -146,7 +166,7 @@ class ModeUncertainty(_ModelProgram):
 
 
 class ModelPrograms(NamedTuple):
-    """Runs those above, each compiled in the engine's cache."""
+    """Runs the programs of this file for one model, each compiled in the engine's cache."""
 
     flat_objective: FlatObjective
     hess: SparseHessian
@@ -160,7 +180,7 @@ class ModelPrograms(NamedTuple):
         return lower_compiled(self.hess, program(self.flat_objective), call, mode)
 
     def mode(self, call: Call, guess: Any) -> Mode:
-        """Outside a trace, `newton` is compiled only once it is needed."""
+        """Finds the mode. Outside a trace, the full Newton method is compiled only if needed."""
         if not is_traced((call, guess)):
             with allowing_nans():
                 mode = self.run(ModeByChord, call, guess)

@@ -1,44 +1,58 @@
-"""Minimizing over the parameters: SciPy's L-BFGS-B, in the units that a survey finds."""
+"""Minimizing a negative log likelihood over its parameters, by SciPy's L-BFGS-B.
+
+The search goes in *rounds*. Each starts with a *survey*, a `CurvatureEstimate` that measures the
+function's shape along one axis for each parameter, and the rounding *noise* in its value. The round
+then descends along those axes, in units of standard errors. The *decrement* is the squared length
+of Newton's step in those units. A parameter is *undetermined* if its axis is no parabola.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-# SciPy loads `optimize` on first use, which spares all who fit nothing its time and memory.
+# SciPy loads `optimize` on first use, which saves time and memory for users who fit nothing.
 import scipy
 
 from .curvature import NOISE_MARGIN, CurvatureEstimate, Likelihood, LikelihoodPoint, ProfileShape
 
+# The most rounds from one start, and the most restarts of undetermined parameters.
 _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
 # A round ends after this many steps and a few for each parameter, since the units go stale.
 _STEPS, _STEPS_PER_PARAMETER = 20, 3
-# Within this squared distance in standard errors, Newton's own step is safe.
+# Below this decrement, Newton's own step is safe.
 _NEAR = 0.01
-# Far off, Newton's step is too bold, so the search starts with this share of it.
+# Far from the minimum, Newton's step is too bold, so the search starts with this share of it.
 _FIRST_SHARE = 0.25
-# A round stays within this many spans. A bolder one would run far out on a plateau, and be lost.
+# A round stays within this many spans, the distances over which each axis's curvature holds. A
+# bolder round would run far out on a plateau, and be lost.
 _SPANS = 2
-# Steps, by L-BFGS-B. Its own work grows with their square.
+# The most steps that L-BFGS-B remembers. Its own work grows with the square of their number.
 _MOST_REMEMBERED = 50
-# The search goes back from more noise than this in the value, and then gives up smaller gains.
+# With more noise than this in the value, the search goes back to a quieter point, and from then on
+# gives up gains that are smaller than this.
 HARMLESS_NOISE = 1e-4
-# The noise at the end of a step is sampled at these shares of the step before the end. Each rounds
-# anew, and is too close for the curvature to show.
+# The noise at the end of a step is sampled at these shares of the step before the end. Each sample
+# is rounded differently, and is too close to the end for the curvature to show.
 _JITTERS = (1e-5, 2e-5, 3e-5)
 # While the decrement is this many times the noise, the noise cannot mislead the search.
 _FAR_ABOVE_NOISE = 1e4
-# A survey is repeated if it finds this many times the noise that it was made for.
+# A survey is repeated if it finds this many times the noise that its steps were sized for.
 _TOO_FINE = 3
 # With more noise than this in the value, no standard error can be measured.
 _HOPELESS_NOISE = 0.1
 
 
 def _tolerance(eps: float, noise: float = 0.0) -> float:
-    """For the decrement: a thousandth of a standard error, or more where the gradient is coarse."""
+    """Returns the decrement, or the gain in value, that is small enough to stop at.
+
+    It stands for a thousandth of a standard error, or more if the gradient is coarse or noisy.
+    """
     return max(1e-6, eps**0.5, noise)
 
 
 class Outcome(NamedTuple):
+    """The point at which a search ended, and the survey there."""
+
     point: LikelihoodPoint
     survey: CurvatureEstimate
     # Whether nothing is left to gain.
@@ -46,13 +60,16 @@ class Outcome(NamedTuple):
 
     @property
     def is_hindered(self) -> bool:
-        """Whether points that could not be evaluated may have stopped it."""
+        """Whether points that could not be evaluated may have stopped the search."""
         return not self.is_settled or len(self.survey.steps(ProfileShape.EDGE)) > 0
 
 
 def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
-    """While the other parameters are far off, a variance may fall to zero, where nothing brings it
-    back. So those that end undetermined are put back to their start, to see if that leads lower.
+    """Minimizes the function `evaluate` from `start`. `eps` is the rounding unit.
+
+    While the other parameters are far off, a variance may fall to zero, where nothing brings it
+    back. So parameters that end undetermined are put back to their start, to see if that leads
+    lower.
     """
     rough = CurvatureEstimate.at(start, evaluate, None, eps)
     path = _Path(evaluate, start)
@@ -66,7 +83,8 @@ def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
             break
         other = _settle(point, rough, _Path(evaluate, point), eps)
         noise = max(own.survey.assumed_noise for own in (best, other))
-        # Noise can hide a parabola from one survey, so in a tie the one that found all wins.
+        # Noise can hide a parabola from one survey, so a tie goes to the restart if that has
+        # determined every parameter.
         wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.survey.is_regular
         margin = _negligible(best.point, eps, noise) * (-1 if wins_a_tie else 1)
         if other.point.value > best.point.value - margin:
@@ -76,7 +94,7 @@ def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
 
 
 class _Path:
-    """It evaluates the function, and remembers each point that was lower than all before."""
+    """Evaluates the function, and remembers each point that was lower than all before it."""
 
     def __init__(self, evaluate: Likelihood, start: LikelihoodPoint) -> None:
         self._evaluate, self._lows = evaluate, [(start.value, start.theta)]
@@ -88,16 +106,18 @@ class _Path:
         return point
 
     def end_at(self, point: LikelihoodPoint) -> None:
+        """Makes `point` the end of the path, and forgets the points that were at least as low."""
         self._lows = [low for low in self._lows if low[0] > point.value]
         self._lows.append((point.value, point.theta))
 
     def quieter_point(
         self, point: LikelihoodPoint, noise: float, units: CurvatureEstimate, eps: float
     ) -> LikelihoodPoint | None:
-        """An earlier point with much less noise, at which the path then ends.
+        """Returns an earlier point with much less noise, and ends the path there; or returns None.
 
         Noise often grows along a plateau, as that of `lgamma` does when a dispersion runs off to
-        infinity. The first candidate is the earliest point that may be as low as `point`.
+        infinity. The first candidate is the earliest point that may be as low as `point`. `units`
+        gives the step lengths for surveying the candidates.
         """
         level = point.value + NOISE_MARGIN * noise
         k, stride = sum(value > level for value, _ in self._lows[:-1]), 1
@@ -116,12 +136,12 @@ class _Path:
 
 
 def _negligible(point: LikelihoodPoint, eps: float, noise: float) -> float:
-    """As a change in the value."""
+    """Returns the largest change in the value that does not count as a gain."""
     return NOISE_MARGIN * max(_tolerance(eps, noise), eps * abs(point.value))
 
 
 def _settle(better: LikelihoodPoint, survey: CurvatureEstimate, path: _Path, eps: float) -> Outcome:
-    """Rounds of a survey and a step, until the survey finds nothing left to gain."""
+    """Runs rounds from the point `better`, until a survey finds nothing left to gain."""
     quiet, least_noise, explores = survey, 0.0, True
     for _ in range(_MOST_ROUNDS):
         point, survey = better, _survey_for_its_noise(better, path, survey, eps, least_noise)
@@ -152,7 +172,7 @@ def _is_mere_luck(
     evaluate: Likelihood,
     eps: float,
 ) -> bool:
-    """Whether a step along a plateau has led into more noise, and gained no more than that."""
+    """Whether a step along a plateau has led into more noise, and gained no more than the noise."""
     if survey.is_regular or end is start:
         return False
     steps = [share * (start.theta - end.theta) for share in _JITTERS]
@@ -168,12 +188,13 @@ def _next_point(
     eps: float,
     explores: bool,
 ) -> LikelihoodPoint | None:
-    """None if nothing is left to gain, and `point` itself if no better one was found.
+    """Returns a better point than `point`, which is the centre of `survey`.
 
-    Unless it `explores`, it moves only along the parabolas.
+    The result is None if nothing is left to gain, and `point` itself if no better point was found.
+    Unless `explores` is set, the step moves only along the axes that are parabolas.
     """
     noise, decrement = survey.assumed_noise, survey.decrement(point)
-    # The slope alone would make a surveyed point lower, by less than this root.
+    # The slope alone can make a surveyed point lower, by less than the root of the decrement.
     least_gain = (
         0
         if len(survey.steps(ProfileShape.HILL))
@@ -198,8 +219,8 @@ def _survey_for_its_noise(
     eps: float,
     least_noise: float,
 ) -> CurvatureEstimate:
-    """With steps that are long enough for the noise that it finds."""
-    # One sample of the noise may be small by chance, so those of the last surveys count too.
+    """Returns a survey at `point` whose steps are long enough for the noise that it finds."""
+    # One sample of the noise may be small by chance, so the last surveys' samples count too.
     expected = max(earlier.noise, earlier.assumed_noise / _TOO_FINE, least_noise)
     survey = CurvatureEstimate.at(point, evaluate, earlier, eps, expected)
     if survey.noise > _TOO_FINE * max(survey.assumed_noise, _tolerance(eps)):
@@ -210,7 +231,10 @@ def _survey_for_its_noise(
 def _newton_step(
     point: LikelihoodPoint, survey: CurvatureEstimate, evaluate: Likelihood
 ) -> LikelihoodPoint | None:
-    """It is judged by the gradient, since rounding may hide its gain."""
+    """Returns the end of Newton's step if the decrement is smaller there, and otherwise None.
+
+    The step is judged by the gradient, since rounding may hide its gain in the value.
+    """
     steps = survey.steps(ProfileShape.PARABOLA)
     trial = evaluate(point.theta - (steps @ point.gradient) @ steps)
     is_better = np.isfinite(trial.value) and survey.decrement(trial) < survey.decrement(point)
@@ -224,6 +248,11 @@ def _descend(
     eps: float,
     is_rough: bool = False,
 ) -> LikelihoodPoint:
+    """Runs L-BFGS-B along the survey's axes, and returns the lowest point that it evaluated.
+
+    Axes that meet the edge of the domain are left out. The spans bound the descent, unless the
+    survey `is_rough`.
+    """
     shapes = ProfileShape.PARABOLA, ProfileShape.HILL, ProfileShape.FLAT
     steps, best, reached = survey.steps(*shapes), start, start.value
     spans = [_SPANS * axis.span for axis in survey.axes if axis.shape in shapes]
@@ -239,7 +268,8 @@ def _descend(
             best, z_best = point, z.copy()
         if np.isfinite(point.value):
             return point.value, steps @ point.gradient
-        # A line search cannot use an infinite value. It backs off to a quarter from this parabola.
+        # A line search cannot use an infinite value. It gets the value and slope of a parabola
+        # instead, which make it back off to a quarter of the step.
         slopes = steps @ best.gradient
         return best.value + abs(slopes @ (z - z_best)), -3 * slopes
 
