@@ -1,1 +1,5 @@
-"""Solves, log-determinants and inverses of a matrix with a fixed structure. It knows no engine."""
+"""Solves, log-determinants and inverses for symmetric matrices with a fixed sparsity structure.
+
+This package works on a structure and its stored values, and does not depend on how the values were
+computed.
+"""

@@ -1,4 +1,11 @@
-"""The solver that iterates for as long as that promises to beat a factorization."""
+"""A solver that runs conjugate gradients while they promise to beat a factorization.
+
+The iteration gets a budget of as many steps as take the time of one direct solve. If it stalls,
+that is, gives up although all curvature was positive, then the matrix is factored.
+
+A NaN shift makes a factorization fail at once, without touching the factor's memory. This file uses
+that to skip a factorization, since a branch would have to fill an array of the factor's size.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,15 +24,19 @@ from .matrix import Matrix
 from .preconditioner import block_jacobi
 from .solver import Iterative, Solver, SolverState, factor_on_cpu, void_factor, with_derivatives
 
-# Nanoseconds of an iteration: in any case, for each entry, and for each variable.
+# The time of one iteration in nanoseconds: a fixed part, a part per entry and a part per variable.
 _ITERATION, _PER_ENTRY, _PER_VARIABLE = 20_000.0, 0.7, 4.0
-# Laying the rows in a table takes about thirty iterations, which a shorter trial cannot spare.
+# The least budget at which products use the table of `Matrix.for_many_products`. Building that
+# table takes about thirty iterations, which a shorter trial cannot spare.
 _TABLED_FROM = 150
 
 
 @dataclass(frozen=True)
 class Adaptive(Solver):
-    """In a series it keeps its last factor as a preconditioner."""
+    """Iterates first, and factors if the iteration stalls.
+
+    In a series of similar systems, it keeps its last factor as the preconditioner.
+    """
 
     def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
         return _by_the_faster(matrix, b, None)[0]
@@ -36,7 +47,7 @@ class Adaptive(Solver):
         )
 
     def start_series(self, matrix: Matrix) -> SolverState:
-        # A NaN ends the factorization at once, and leaves its memory untouched.
+        # The series starts with a failed factor, which a NaN shift gives at no cost.
         shift = jnp.full(matrix.analysis.n, jnp.nan, matrix.values.dtype)
         return factor_on_cpu(replace(matrix, shift=shift))
 
@@ -51,12 +62,16 @@ class Adaptive(Solver):
 
 
 def iterations_worth(analysis: Analysis, extra_nanoseconds: float = 0.0) -> int:
-    """How many take as long as the direct solver."""
+    """Returns how many iterations take as long as one direct solve.
+
+    `extra_nanoseconds` is added to the time of each iteration, as for a costly preconditioner.
+    """
     each = _ITERATION + _PER_ENTRY * analysis.pattern_entries + _PER_VARIABLE * analysis.n
     return int(analysis.cholesky().nanoseconds / (each + extra_nanoseconds))
 
 
 def _raw_product(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
+    """Returns a native function for `matrix @ vector`, or None where native code cannot be used."""
     if matrix.values.dtype not in (np.float32, np.float64) or obstacle():
         return None
     product = matrix.analysis.product(matrix.values.dtype)
@@ -66,9 +81,10 @@ def _raw_product(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
 def _by_the_faster(
     matrix: Matrix, b: jax.Array, earlier: jax.Array | None
 ) -> tuple[jax.Array, ...]:
-    """It iterates while that promises to win. Also the factor, which is void if none was needed.
+    """Returns the solution and a factor, which is a failed one unless the iteration stalled.
 
-    `earlier` is such a factor.
+    `earlier` is the factor that a previous call returned for the same matrix. If it is valid, it
+    gives the solution and no iteration runs.
     """
     cholesky = matrix.analysis.cholesky()
 
@@ -81,8 +97,8 @@ def _by_the_faster(
         x, positive = conjugate_gradients(matrix, b, budget, multiply)
         x = jnp.where(is_known, known, x)
         stalled = positive & jnp.isnan(x[0])
-        # A NaN ends the factorization at once. A branch would have to fill a factor. Many right
-        # sides share one.
+        # Under `vmap` the test covers the whole batch, so that many right-hand sides share one
+        # factor.
         shift = jnp.where(any_member(stalled), matrix.shift, jnp.nan)
         factor = replace(matrix, shift=shift).cholesky_factor()
         return jnp.where(stalled, cholesky.solve(factor, b), x), factor
@@ -92,6 +108,7 @@ def _by_the_faster(
 
 @jax.custom_jvp
 def _known_solution(matrix: Matrix, b: jax.Array, x: jax.Array, factor: jax.Array) -> jax.Array:
+    """Returns the solution `x` of `matrix @ x = b`, with a derivative that can reuse `factor`."""
     return x
 
 
@@ -106,11 +123,17 @@ def _known_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
 def _with_old_factor(
     matrix: Matrix, b: jax.Array, tolerance: jax.Array, earlier: jax.Array
 ) -> tuple[jax.Array, SolverState]:
+    """Solves by conjugate gradients, preconditioned by the factor of an `earlier` matrix.
+
+    Block Jacobi stands in if that factor is a failed one. If the iteration stalls, the matrix is
+    factored anew. Returns the solution and the latest factor.
+    """
     analysis, cholesky = matrix.analysis, matrix.analysis.cholesky()
     is_sound, by_blocks = cholesky.is_sound(earlier), block_jacobi(matrix, matrix.diagonal())
 
     def precondition(residual: jax.Array) -> jax.Array:
-        # A substitution is the dearer by far, but on a failed factor it ends at once.
+        # Computing both is cheap: the substitution costs far more than block Jacobi, but on a
+        # failed factor it returns at once.
         return jnp.where(is_sound, cholesky.solve(earlier, residual), by_blocks(residual))
 
     def factor_anew(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -1,4 +1,4 @@
-"""What the solvers work out about a structure once, and keep for as long as it lives."""
+"""The symbolic analysis of a sparsity structure, which is cached for as long as it lives."""
 
 import threading
 from functools import cache, cached_property, partial
@@ -16,14 +16,18 @@ from .cholesky.supernodes import Supernodes
 from .indefinite import Indefinite
 from .product import product_with
 
-# A table's columns are unrolled, so their number bounds the time to compile.
+# The most columns in a `RowTable`. The loop over them is unrolled, so this bounds compile time.
 _WIDEST_TABLE = 64
 # A scattered term costs about as much as this many gathered ones.
 _SCATTER_PRICE = 3
 
 
 class RowTable(NamedTuple):
-    """The first `width` entries of each row lie in a table. `rest` lists the others."""
+    """The plan of a table that holds the first `width` entries of each row, for fast products.
+
+    `starts` and `lengths` locate each row in the stored values. `rest` indexes the entries that do
+    not fit in the table.
+    """
 
     width: int
     starts: np.ndarray
@@ -32,24 +36,34 @@ class RowTable(NamedTuple):
 
 
 class Analysis:
-    """It holds no reference to the structure, which would keep both alive for ever."""
+    """All that the solvers derive from one structure. Each part is computed on first use.
+
+    An analysis must not refer to its structure, which is its weak key in the cache. Otherwise
+    neither would ever be freed.
+    """
 
     def __init__(self, structure: Structure) -> None:
         self.n, self.is_triangle = structure.n, structure.triangle != "full"
         self._graph, self._stored = graph_of(structure.pattern), structure.kept
         self._indptr, self._lock = structure.indptr, threading.Lock()
         self._cholesky: Cholesky | None = None
+        # The largest limit on work under which a factorization has been sought.
         self._tried_up_to = 0.0
+        # Maps a dtype to the native matrix-vector product.
         self.product = cache(
             partial(product_with, structure.indptr, structure.cols, self.is_triangle)
         )
 
     @property
     def pattern_entries(self) -> int:
+        """The number of entries in the whole pattern, counting both triangles."""
         return self._graph.indices.size
 
     def affordable_cholesky(self, most: float) -> Cholesky | None:
-        """None if it would take more than `most` multiplications, or not fit in memory."""
+        """Returns the planned factorization, or None if it is too costly.
+
+        It may take at most `most` multiplications, and must fit in memory.
+        """
         with self._lock:
             if self._cholesky is None and most > self._tried_up_to:
                 tree, self._tried_up_to = best_elimination(self._graph, most), most
@@ -58,6 +72,7 @@ class Analysis:
         return self._cholesky if self._cholesky and self._cholesky.work <= most else None
 
     def cholesky(self) -> Cholesky:
+        """Returns the planned factorization, or raises ValueError if it fills in too much."""
         if found := self.affordable_cholesky(HOPELESS_WORK):
             return found
         raise fills_in()
@@ -69,7 +84,10 @@ class Analysis:
         return Indefinite(self._graph, self.places())
 
     def places(self) -> np.ndarray:
-        """Where each entry of the whole pattern is stored, or else its mirror image."""
+        """Returns the index in the stored values of each entry of the whole pattern.
+
+        An entry (i, j) that is not stored gets the index of (j, i).
+        """
         places = np.arange(self.pattern_entries, dtype=np.int32)
         if isinstance(self._stored, slice):
             return places
@@ -78,6 +96,7 @@ class Analysis:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
+        """The index in the stored values of each diagonal entry."""
         is_diagonal = (self._graph.rows == self._graph.indices)[self._stored]
         return np.flatnonzero(is_diagonal).astype(np.int32)
 
@@ -87,9 +106,10 @@ class Analysis:
 
     @cached_property
     def row_table(self) -> RowTable:
-        # Planned on the host, since a running sum can lower to a loop as long as the data.
+        # The table is planned on the host, since JAX can lower a cumulative sum to a loop as long
+        # as the data.
         starts, lengths = self._indptr[:-1], np.diff(self._indptr)
-        # One more column pays while enough rows reach it.
+        # One more column pays off while at least one row in `_SCATTER_PRICE` has an entry in it.
         width = int(min(np.quantile(lengths, 1 - 1 / _SCATTER_PRICE), _WIDEST_TABLE))
         beyond = np.arange(self._indptr[-1]) - np.repeat(starts, lengths) >= width
         return RowTable(width, starts, lengths, np.flatnonzero(beyond).astype(np.int32))
@@ -99,6 +119,7 @@ _ANALYSES: WeakKeyDictionary[Structure, Analysis] = WeakKeyDictionary()
 
 
 def analysis_of(structure: Structure) -> Analysis:
+    """Returns the one cached analysis of a structure."""
     if structure not in _ANALYSES:
         _ANALYSES.setdefault(structure, Analysis(structure))
     return _ANALYSES[structure]

@@ -1,4 +1,8 @@
-"""Small groups of variables with the same neighbours, such as the unknowns of one mesh node."""
+"""Finds the diagonal blocks for the block Jacobi preconditioner.
+
+A block is a small group of *twins*: variables with the same neighbours, such as the unknowns of one
+mesh node.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,20 +13,26 @@ from .._pattern.graph import AdjacencyGraph
 from .._pattern.twins import find_twins
 from .cholesky.elimination import ranks_of
 
-# Inverting a block is unrolled, and so is each size of block.
+# Larger groups are split, because the code that inverts a block is unrolled, once for each size.
 _LARGEST_BLOCK = 8
 
 
 class Blocks(NamedTuple):
+    """A partition of the variables into diagonal blocks, grouped by size."""
+
     # For each size k, where the blocks' entries are stored, with shape (k, k, blocks).
     entries: list[np.ndarray]
-    # The variables, size by size as in (k, blocks), and each one's place in that list.
+    # All variables: for each size k, a flattened array of shape (k, blocks).
     members: np.ndarray
+    # The position of each variable in `members`.
     places: np.ndarray
 
 
 def find_blocks(graph: AdjacencyGraph, places: Callable[[], np.ndarray]) -> Blocks | None:
-    """`places()` says where each entry of `graph` is stored."""
+    """Returns the blocks, or None if few variables have twins.
+
+    `places()` gives the index in the stored values of each entry of `graph`.
+    """
     twins = find_twins(graph)
     if twins is None:
         return None
@@ -33,7 +43,7 @@ def find_blocks(graph: AdjacencyGraph, places: Callable[[], np.ndarray]) -> Bloc
     entries, members = [], []
     for size in np.unique(sizes):
         own = order[starts[sizes == size] + np.arange(size)[:, None]]
-        # Twins are neighbours, since each is its own.
+        # Every entry of a block exists: each variable is its own neighbour, and so also its twins'.
         entries.append(stored[np.searchsorted(keys, own[:, None] * np.int64(graph.n) + own)])
         members.append(own.ravel())
     return Blocks(entries, np.concatenate(members), ranks_of(np.concatenate(members)))

@@ -11,18 +11,21 @@ from .._base.control_flow import while_loop
 from .matrix import Matrix
 from .preconditioner import block_jacobi
 
-# n iterations would do without rounding. Far past that, or past minutes, more will not help.
+# These three set the iteration limit. Without rounding, n iterations would suffice. Far beyond that
+# number, or after minutes of work, more iterations will not help.
 _ITERATIONS_PER_VARIABLE = 10
 _SPARE_ITERATIONS = 100
 _MOST_ITERATIONS = 50_000
-# Powers of eps for the squared residual. Iterating ends with three quarters of the digits, as the
-# last ones may never come. The true residual must then confirm half of those.
+# Tolerances on the squared relative residual, as powers of eps. The iteration stops at three
+# quarters of the digits, since it may never reach the last ones. The recomputed residual must then
+# confirm half of the digits that were aimed for.
 _TARGET_POWER = 1.5
 _CONFIRMED_POWER = 0.75
-# Curvature below this many rounding units of the diagonal's cannot be told from zero.
+# The curvature along a direction cannot be told from zero if it is below this many rounding units
+# of the curvature that the diagonal alone gives.
 _CURVATURE_NOISE = 4
-# The rate of convergence is judged each time that this share of a budget has been spent. It falls
-# after the first few iterations, so only the latest count.
+# The convergence rate is checked each time that this fraction of the budget has been spent. The
+# rate falls after the first few iterations, so each check uses only those since the last check.
 _TRIAL_SHARE = 0.15
 
 
@@ -31,11 +34,14 @@ class _CgState(NamedTuple):
     x: jax.Array
     residual: jax.Array
     direction: jax.Array
-    # The squared residual, weighted by the preconditioner and by the inverse diagonal.
+    # The squared norm of the residual, weighted by the preconditioner.
     energy: jax.Array
+    # The squared norm of the residual, weighted by the inverse diagonal. It decides convergence.
     left: jax.Array
+    # Whether all curvature so far was positive.
     positive: jax.Array
-    # `left` when the rate was last judged, and the verdict.
+    # The value of `left` at the last check of the rate, and whether the iteration passed that
+    # check.
     judged: jax.Array
     is_promising: jax.Array
 
@@ -48,10 +54,12 @@ def conjugate_gradients(
     precondition: Callable[[jax.Array], jax.Array] | None = None,
     tolerance: ArrayLike = 0.0,
 ) -> tuple[jax.Array, jax.Array]:
-    """The solution or NaN, and whether all curvature met on the way was positive.
+    """Returns the solution or NaN, and whether all curvature met on the way was positive.
 
-    With a `budget`, it gives up once it expects to need more iterations than that to finish. A
-    `tolerance` is the share of the residual that may be left.
+    With a `budget`, the iteration gives up once it expects to need more than that many further
+    steps, or at the first check after twice that many. `tolerance` is the relative residual at
+    which it may stop. `multiply` replaces the matrix's own product, and `precondition` replaces
+    block Jacobi.
     """
     eps = float(jnp.finfo(b.dtype).eps)
     diagonal, multiply = matrix.diagonal(), multiply or matrix.for_many_products().__matmul__
@@ -60,8 +68,9 @@ def conjugate_gradients(
     def weighed(residual: jax.Array) -> jax.Array:
         return jnp.sum(jnp.square(residual * root))
 
-    # At unit size the squares can neither overflow nor vanish. This multiplies, since XLA would
-    # join a division with the next one by multiplying the two divisors, which can overflow.
+    # `b` is scaled to unit size, so that squares neither overflow nor underflow. The scaling is a
+    # product, since XLA would merge a division with the next one by multiplying the two divisors,
+    # which can overflow.
     size = _power_of_two_below(jnp.max(jnp.abs(b) * root))
     b = b * _power_of_two_below(1 / size)
     start = weighed(b)
@@ -75,6 +84,7 @@ def conjugate_gradients(
         )
 
     def judged(state: _CgState) -> _CgState:
+        """Checks, when a check is due, whether the recent convergence rate meets the budget."""
         if budget is None:
             return state
         count, left = state.iterations.astype(b.dtype), state.left
@@ -112,7 +122,10 @@ def conjugate_gradients(
 
 
 def _power_of_two_below(size: jax.Array) -> jax.Array:
-    """Both it and its inverse are normal numbers, and scaling by either rounds nothing."""
+    """Rounds `size` down to a power of two, so that scaling by the result is exact.
+
+    The result is clipped so that both it and its inverse are normal numbers.
+    """
     info = jnp.finfo(size.dtype)
     size = jnp.clip(size, info.tiny, 1 / info.tiny)
     bits = jax.lax.bitcast_convert_type(size, f"int{info.bits}")

@@ -1,4 +1,4 @@
-"""From a user's `solver=` and a structure to the solver that serves them."""
+"""Chooses the linear solver from the user's `solver=` option and the matrix's structure."""
 
 from dataclasses import dataclass
 
@@ -15,36 +15,41 @@ _FOR_DEFINITE_MATRICES: dict[str, Solver | None] = {
 }
 _FOR_ANY_MATRIX = _FOR_DEFINITE_MATRICES | {"indefinite": Pivoting()}
 
-# In operations. Up to the first it always factors, which also finds every matrix that is not
-# positive definite. Past the second, ordering a factor and finding room are not begun unasked.
+# Bounds on the operations of a factorization, for `solver="auto"`. Up to the first bound the matrix
+# is always factored, which also detects every matrix that is not positive definite. Past the
+# second, no factor is planned or allocated unless the user asks for one.
 _CHEAP_WORK, _AFFORDABLE_WORK = 3e7, 2e11
-# Few matrices converge in fewer, and setting up takes as long as several.
+# Conjugate gradients are tried only if a factorization takes as long as this many iterations. Few
+# matrices converge in fewer, and the set-up alone takes as long as several.
 _FEW_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
 class SolverChoice:
-    # None leaves it to the analysis.
+    """The user's `solver=` option, checked but not yet applied to a structure."""
+
+    # The solver that the user named, or None for "auto".
     fixed: Solver | None
 
     @classmethod
     def named(cls, name: str, needs_definiteness: bool) -> "SolverChoice":
+        """Parses the option. With `needs_definiteness`, the name "indefinite" is refused."""
         solvers = _FOR_DEFINITE_MATRICES if needs_definiteness else _FOR_ANY_MATRIX
         check_choice("solver", name, solvers)
         return cls(solvers[name])
 
     def analyse(self, analysis: Analysis, has_update: bool = False) -> Solver:
-        """`has_update` is for a matrix with a part of low rank."""
+        """Returns the solver for a structure. `has_update` says that a low-rank term is added."""
         if self.fixed is not None:
             return self.fixed
         if platform() != "cpu" or not analysis.affordable_cholesky(_AFFORDABLE_WORK):
             return Iterative()
         is_cheap = analysis.cholesky().work <= _CHEAP_WORK
-        # The model of an iteration's cost knows no update.
+        # The cost model for an iteration does not cover a low-rank update.
         if has_update or is_cheap or iterations_worth(analysis) < _FEW_ITERATIONS:
             return DirectOnCpu()
         return Adaptive()
 
 
-# For callers that need the factor itself, as for a determinant.
+# The solver for callers that need the factor itself, as for a determinant.
 FACTORIZATION = Direct()

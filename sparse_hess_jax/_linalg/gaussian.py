@@ -1,4 +1,8 @@
-"""What a Gaussian needs of its factored precision matrix, with the derivatives that there are."""
+"""The log-determinant, covariances and draws of a Gaussian, from its factored precision matrix.
+
+The log-determinant can be differentiated once, and the other results not at all. A matrix with a
+low-rank update must already carry its `correction`, which `woodbury.factored` computes.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,6 +26,7 @@ def log_determinant(matrix: Matrix) -> jax.Array:
 
 @log_determinant.defjvp
 def _log_determinant_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
+    """Computes `trace(inv(A) dA)`, whose sparse part needs `inv(A)` only at the stored entries."""
     (matrix,), (change,) = primals, tangents
     weights = covariances(matrix)
     if matrix.analysis.is_triangle:
@@ -36,14 +41,18 @@ def _log_determinant_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tup
 
 
 def variances(matrix: Matrix) -> jax.Array:
+    """Returns the diagonal of the inverse."""
     return _without_derivative(partial(_inverse, only_diagonal=True), matrix)
 
 
 def covariances(matrix: Matrix) -> jax.Array:
+    """Returns the entries of the inverse at the positions that the matrix stores."""
     return _without_derivative(partial(_inverse, only_diagonal=False), matrix)
 
 
 def draws(matrix: Matrix, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Returns normal draws of shape `(*shape, n)`, with mean zero and `matrix` as precision."""
+
     def correlated(matrix: Matrix, white: jax.Array) -> jax.Array:
         if matrix.correction is not None:
             white = jax.vmap(matrix.correction.correlate)(white)
@@ -55,10 +64,12 @@ def draws(matrix: Matrix, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def _correlated(matrix: Matrix, rows: jax.Array) -> jax.Array:
+    """Applies `inv(L.T)` to each of `rows`, for the Cholesky factor `L` of the sparse part."""
     return jax.vmap(partial(matrix.analysis.cholesky().correlate, matrix.cholesky_factor()))(rows)
 
 
 def _inverse(matrix: Matrix, only_diagonal: bool) -> jax.Array:
+    """Returns the inverse's diagonal or stored entries, with the effect of any low-rank update."""
     cholesky, correction = matrix.analysis.cholesky(), matrix.correction
     sparse = cholesky.inverse(matrix.cholesky_factor(), matrix.values.dtype, only_diagonal)
     if correction is None:
@@ -75,7 +86,7 @@ def _inverse(matrix: Matrix, only_diagonal: bool) -> jax.Array:
 
 
 def _inverse_on_basis(matrix: Matrix) -> tuple[jax.Array, jax.Array]:
-    """The inverse applied to each row of the update's basis, and between each two."""
+    """Returns `B @ inv(A)` and `B @ inv(A) @ B.T`, for the matrix `A` with update basis `B`."""
     assert matrix.update is not None and matrix.correction is not None
     correction = matrix.correction
     coordinates = correction.r[:, : len(matrix.update.basis)]
@@ -85,6 +96,7 @@ def _inverse_on_basis(matrix: Matrix) -> tuple[jax.Array, jax.Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _without_derivative(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+    """Returns `function(*operands)`, and raises a clear error if JAX differentiates the call."""
     return function(*operands)
 
 

@@ -1,8 +1,9 @@
-"""Symmetric matrices that need not be positive definite, by `rslab`, in a host callback.
+"""Solves with symmetric matrices that may be indefinite, by `rslab` in a host callback.
 
-Its LDL' pivots only inside a supernode, so it can refuse a regular matrix with a zero block, or
-lose digits. Its LU, which first matches rows to columns, then stands in. Neither says for sure that
-a matrix is singular, so each factor is tried on a random right side.
+The library's LDL' pivots only inside a supernode, so it can refuse a nonsingular matrix with a zero
+block, or lose digits. The fallback is the library's LU, which first matches rows to columns.
+Neither factorization reliably reports a singular matrix, so each factor is tested on a random
+right-hand side.
 """
 
 import threading
@@ -19,24 +20,28 @@ from .._base.callback import call_host
 from .._pattern.graph import AdjacencyGraph, mirror
 
 _EPS = float(np.finfo(float).eps)
-# Each pass halves the logarithm of a row's distance from 1, so these span the range of float64.
+# The most passes of equilibration. Each pass halves the logarithm of a row's largest entry, so this
+# many cover the range of float64.
 _SCALING_PASSES = 12
-# Refinement must bring the residual down to this share of the terms of the product.
+# Iterative refinement must bring the residual down to this fraction of `|A| |x| + |b|`, within this
+# many steps.
 _BACKWARD_ERROR, _MOST_REFINEMENTS = 8 * _EPS, 10
-# A product within this many rounding units of its terms may stand for zero.
+# A product `A x` that is within this many rounding units of `|A| |x|` may be a rounded zero.
 _SINGULAR_MARGIN = 4
 
 
 class _Factor(NamedTuple):
-    """Of the matrix with its rows and columns multiplied by `scale`."""
+    """A factorization of the equilibrated matrix, whose rows and columns are scaled by `scale`."""
 
     scale: np.ndarray
     matrix: sp.csr_array
+    # The absolute values of `matrix`.
     sizes: sp.csr_array
+    # Solves with the factors, without refinement.
     substitute: Callable[[np.ndarray], np.ndarray]
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        """Of the scaled system, or NaN."""
+        """Solves the scaled system with iterative refinement. Returns NaN if that fails."""
         x = self.substitute(b)
         for _ in range(_MOST_REFINEMENTS):
             residual = b - self.matrix @ x
@@ -46,7 +51,10 @@ class _Factor(NamedTuple):
         return np.full_like(b, np.nan)
 
     def is_regular(self, eps: float) -> bool:
-        """Two steps of inverse iteration find the direction that the matrix shrinks most."""
+        """Returns whether the matrix is nonsingular, given that its values are rounded to `eps`.
+
+        Two steps of inverse iteration find the direction that the matrix shrinks most.
+        """
         x = np.random.default_rng(0).normal(size=self.scale.size)
         for _ in range(2):
             b = x / np.linalg.norm(x)
@@ -56,7 +64,11 @@ class _Factor(NamedTuple):
 
 
 class Indefinite:
-    """One for each structure. It keeps the last factor, which right sides and derivatives share."""
+    """The indefinite solver for one structure.
+
+    It keeps its last factor, so that several right-hand sides and derivatives share one
+    factorization. `places` gives the index in the stored values of each entry of `graph`.
+    """
 
     def __init__(self, graph: AdjacencyGraph, places: np.ndarray) -> None:
         self._graph, self._places, self._mirror = graph, places, mirror(graph)
@@ -65,6 +77,10 @@ class Indefinite:
         self._factor: _Factor | None = None
 
     def solve(self, values: jax.Array, shift: jax.Array, eps: float, b: jax.Array) -> jax.Array:
+        """Solves with `shift` added to the diagonal. `eps` is the rounding unit of `values`.
+
+        The result is NaN if the matrix is singular, not symmetric or not finite.
+        """
         dtype = b.dtype
 
         def on_host(*operands: np.ndarray) -> np.ndarray:
@@ -78,6 +94,7 @@ class Indefinite:
         return call_host(on_host, like, values, shift, b, vmap_method="sequential")
 
     def _factor_of(self, values: np.ndarray, shift: np.ndarray, eps: float) -> _Factor | None:
+        """Returns a usable factor or None, and factors only if the matrix has changed."""
         key: tuple[Any, Any, Any] = values, shift, eps
         with self._lock:
             if not (self._factored and all(map(np.array_equal, self._factored, key))):
@@ -89,11 +106,12 @@ class Indefinite:
     def _trusted_factors(
         self, values: np.ndarray, shift: np.ndarray, eps: float
     ) -> Iterator[_Factor]:
-        # Its library takes several megabytes, and most programs never come here.
+        """Yields the LDL' factor and then the LU factor, each only if it passes `is_regular`."""
+        # The import is late, since rslab takes several megabytes and most programs never need it.
         import rslab
 
         data, (indptr, cols) = values[self._places], self._graph
-        # Mirror images that agree in half their digits differ by rounding alone.
+        # Entries (i, j) and (j, i) that agree in half their digits differ by rounding alone.
         if not abs(data - data[self._mirror]).max() <= np.sqrt(eps) * abs(data).max() < np.inf:
             return
         data = np.where(self._rows < cols, data, data[self._mirror])
@@ -105,14 +123,17 @@ class Indefinite:
         # The upper triangle by rows is the lower one by columns.
         by_ldl = lambda: self._symbolic.factor(data[self._rows <= cols])  # noqa: E731
         for factorize in (by_ldl, lambda: rslab.lu(matrix.T, delayed_pivots=True)):
-            # It raises at a pivot that is zero, and for a pattern that has no full rank.
+            # rslab raises at a zero pivot, and for a pattern that is structurally singular.
             with suppress(RuntimeError, ValueError):
                 factor = _Factor(scale, matrix, abs(matrix), factorize().solve)
                 if factor.is_regular(eps):
                     yield factor
 
     def _equilibrate(self, data: np.ndarray) -> np.ndarray:
-        """In place, by powers of two, until each row's largest is near 1 (Ruiz 2001)."""
+        """Scales `data` in place until each row's largest entry is near 1 (Ruiz 2001).
+
+        Returns the scale of each row and column, which is a power of two.
+        """
         scale = np.ones(self._graph.n)
         for _ in range(_SCALING_PASSES):
             largest = np.maximum.reduceat(abs(data), self._graph.indptr[:-1])
@@ -126,6 +147,7 @@ class Indefinite:
 
     @cached_property
     def _symbolic(self) -> Any:
+        """The symbolic analysis for rslab's LDL', which all factorizations share."""
         import rslab
 
         indptr, cols = self._graph

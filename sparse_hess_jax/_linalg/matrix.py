@@ -1,4 +1,4 @@
-"""A symmetric matrix on the device, stored as an engine stores it."""
+"""A sparse symmetric matrix on the device, in the form that all the linear solvers take."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -15,6 +15,8 @@ from .low_rank import Correction, LowRank
 
 
 class _Table(NamedTuple):
+    """A matrix's rows, padded or cut to one width (the ELLPACK format)."""
+
     values: jax.Array
     cols: jax.Array
     # The rows, columns and values of the entries that did not fit.
@@ -24,7 +26,11 @@ class _Table(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Matrix:
-    """The stored `values`, mirrored if they are one triangle, plus `shift` and any `update`."""
+    """The sum of a sparse symmetric matrix, a diagonal `shift` and an optional low-rank `update`.
+
+    The sparse matrix has `values` at `rows` and `cols`, in row-major order, and is mirrored if only
+    one triangle is stored. `shift` is a scalar or has one number for each variable.
+    """
 
     values: jax.Array
     shift: jax.Array
@@ -33,13 +39,15 @@ class Matrix:
     analysis: Analysis = field(metadata=STATIC)
     # The rounding unit of the values as they were given, which a cast does not improve.
     eps: float = field(metadata=STATIC)
+    # A layout of the values for faster products, set by `for_many_products`.
     table: "_Table | None" = None
     update: LowRank | None = None
-    # Of this very matrix, if it is at hand. It has no derivative. With an update, it has two parts.
+    # The Cholesky factor of exactly this matrix, if it has been computed. It has no derivative.
+    # With an update, `factor` covers only the sparse part, and `correction` covers the update.
     factor: jax.Array | None = None
     correction: Correction | None = None
-    # Whether to factor it even if it may be singular to within rounding. That suits a Newton step,
-    # which only has to lead downhill.
+    # Whether to factor the matrix even if it may be singular to within rounding. That suits a
+    # Newton step, which only has to be a descent direction.
     is_lenient: bool = field(default=False, metadata=STATIC)
 
     @classmethod
@@ -51,7 +59,10 @@ class Matrix:
         shift: ArrayLike = 0.0,
         beside: Sequence[jax.Array] = (),
     ) -> "Matrix":
-        """In a dtype that also holds the arrays `beside`."""
+        """Builds a matrix in a dtype that can also hold the arrays `beside`.
+
+        `indices` has one (row, column) pair for each value.
+        """
         n, dtype = analysis.n, common_dtype(values, *beside, 1.0)
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"values must be real, but they are {dtype}.")
@@ -78,7 +89,10 @@ class Matrix:
         return product if self.update is None else product + self.update @ vector
 
     def for_many_products(self) -> "Matrix":
-        """With the rows laid in a table, so that a product gathers. Any shift can share it."""
+        """Returns the matrix with its rows in a table, so that products gather and rarely scatter.
+
+        The table stays valid when the shift changes.
+        """
         if self.table is not None:
             return self
         plan = self.analysis.row_table
@@ -90,6 +104,7 @@ class Matrix:
         return replace(self, table=_Table(values, take(self.cols, places), beyond))
 
     def _add_mirrored(self, product: jax.Array, vector: jax.Array) -> jax.Array:
+        """Adds the contribution of the triangle that is not stored, if there is one."""
         if not self.analysis.is_triangle:
             return product
         mirrored = jnp.where(self.rows == self.cols, 0, self.values) * take(vector, self.rows)
@@ -100,11 +115,12 @@ class Matrix:
         return diagonal if self.update is None else diagonal + self.update.diagonal()
 
     def absolute(self) -> "Matrix":
-        """At least as large as the magnitude of each entry."""
+        """Returns a matrix whose entries bound the magnitudes of this one's. The shift is kept."""
         values, update = jax.tree.map(jnp.abs, (self.values, self.update))
         return replace(self, values=values, update=update, table=None, factor=None, correction=None)
 
     def cholesky_factor(self) -> jax.Array:
+        """Returns the attached factor, or else factors the shifted values without the update."""
         if self.factor is not None:
             return self.factor
         values, shift = jax.lax.stop_gradient((self.values, self.shift))

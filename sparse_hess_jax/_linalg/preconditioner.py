@@ -1,4 +1,4 @@
-"""The inverse of a matrix's diagonal blocks, in pure JAX."""
+"""The block Jacobi preconditioner: the inverse of a matrix's diagonal blocks, in pure JAX."""
 
 import operator
 from collections.abc import Callable
@@ -12,12 +12,17 @@ from .matrix import Matrix
 
 
 def block_jacobi(matrix: Matrix, diagonal: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    """It gives NaN if a block is not positive definite."""
+    """Returns a function that applies the preconditioner to a residual.
+
+    `diagonal` is `matrix.diagonal()`, which serves alone if the structure has no blocks. A block
+    that is not positive definite gives NaN.
+    """
     if matrix.analysis.blocks is None:
         return lambda residual: residual / diagonal
     entries, members, places = opaque(matrix.analysis.blocks)
 
     def by_size(vector: jax.Array) -> list[jax.Array]:
+        """Splits a vector into one array of shape (k, blocks) for each block size k."""
         listed, start, pieces = take(vector, members), 0, []
         for own in entries:
             pieces.append(listed[start : start + own[0].size].reshape(own.shape[1:]))
@@ -42,7 +47,10 @@ def block_jacobi(matrix: Matrix, diagonal: jax.Array) -> Callable[[jax.Array], j
 
 
 def _inverted(blocks: jax.Array) -> jax.Array:
-    """By the sweep operator (Goodnight 1979), which keeps symmetry, on the first two axes."""
+    """Inverts blocks of shape (k, k, count) by the sweep operator (Goodnight 1979).
+
+    The sweep keeps the blocks symmetric.
+    """
     for k in range(len(blocks)):
         pivot = jnp.where(blocks[k, k] > 0, blocks[k, k], jnp.nan)
         line = (blocks[k] / pivot[None]).at[k].set(-1 / pivot)

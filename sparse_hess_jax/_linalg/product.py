@@ -1,4 +1,7 @@
-"""A product with the stored entries as they lie, in raw code: no set-up, but only one thread."""
+"""A product of a symmetric CSR matrix with a vector, in Numba code on raw addresses.
+
+It reads the entries as they are stored, so it needs no set-up, but it uses only one thread.
+"""
 
 import hashlib
 
@@ -16,7 +19,10 @@ _ROWS = abi.struct("n indptr cols is_triangle is_single")
 def product_with(
     indptr: np.ndarray, cols: np.ndarray, is_triangle: bool, dtype: np.dtype
 ) -> Procedure:
-    """From the values and a vector."""
+    """Returns a JAX operation that maps the stored values and a vector to their product.
+
+    With `is_triangle`, only one triangle is stored, and the product mirrors it.
+    """
     n, digest = indptr.size - 1, hashlib.sha256(indptr.data)
     digest.update(cols.data)
     addresses = {"indptr": abi.address_of(indptr), "cols": abi.address_of(cols)}
@@ -29,6 +35,7 @@ def product_with(
 
 
 def multiply(data: int, values: int, vector: int, result: int, scratch: int) -> int:
+    """Writes the product to `result`. All arguments are addresses, and `data` holds a `_ROWS`."""
     rows = record(data, _ROWS, 0)
     indptr, cols = indices(rows.indptr, 0), indices(rows.cols, 0)
     single = rows.is_single

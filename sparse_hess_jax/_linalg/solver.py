@@ -1,7 +1,9 @@
-"""What every linear solver does, and the plain ones.
+"""The interface of the linear solvers, and its simple implementations.
 
-`choice.py` analyses a structure, which gives a `Solver`. That factors a matrix, and solves with it.
-A solution is all NaN if there is none that the solver can vouch for.
+`choice.py` picks a `Solver` for a structure. The solver factors a matrix and solves with it. A
+solution is all NaN if the solver finds none that it can trust.
+
+A *series* is a sequence of solves in which each matrix resembles the last, as in Newton's method.
 """
 
 from abc import ABC, abstractmethod
@@ -18,38 +20,43 @@ from .cg import conjugate_gradients
 from .matrix import Matrix
 from .woodbury import factored, solve_factored
 
-# What a solver keeps from one solve of a series to the next.
+# What a solver carries from one solve of a series to the next, such as an old factor.
 SolverState = jax.Array | None
 
 
 class Solver(ABC):
+    """A method for solving with a `Matrix`. A subclass needs to define only `solve`."""
+
     # Whether a finite solution proves that the matrix is positive definite.
     proves_definiteness: ClassVar[bool] = False
 
     def factor(self, matrix: Matrix) -> Matrix:
-        """The matrix, with what its solves can share."""
+        """Returns the matrix with any factor attached that several solves can share."""
         return matrix
 
     @abstractmethod
     def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
-        """It factors the matrix unless that was done, and has no derivative."""
+        """Returns the solution, factoring first if necessary. It is not differentiable."""
 
     def differentiable_solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
-        """Its derivatives solve with the same factor."""
+        """Returns the solution, with derivatives that reuse the same factor."""
         return with_derivatives(self.solve, self.factor(matrix), b)
 
     def for_many_shifts(self, matrix: Matrix) -> Matrix:
-        """The matrix, with what the solves of its shifted copies can share."""
+        """Returns the matrix with any set-up attached that stays valid when its shift changes."""
         return matrix
 
     def start_series(self, matrix: Matrix) -> SolverState:
-        """A series is one of solves with matrices that each resemble the last, as Newton's do."""
+        """Returns the initial state for a series of solves with matrices like this one."""
         return None
 
     def solve_next(
         self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: SolverState
     ) -> tuple[jax.Array, SolverState]:
-        """A solve of a series, which may leave the share `tolerance` of the residual."""
+        """Returns the next solution of a series, and the new state.
+
+        `tolerance` is the relative residual at which an iterative solver may stop.
+        """
         return self.solve(matrix, b), memory
 
 
@@ -84,7 +91,7 @@ class Direct(Solver):
 
 @dataclass(frozen=True)
 class DirectOnCpu(Solver):
-    """As `Direct`, but it iterates if its program is lowered for an accelerator after all."""
+    """Acts as `Direct` on a CPU, and as `Iterative` if it is lowered for an accelerator."""
 
     proves_definiteness = True
 
@@ -107,18 +114,19 @@ class DirectOnCpu(Solver):
 
 @dataclass(frozen=True)
 class Pivoting(Solver):
-    """For any symmetric matrix that is not singular."""
+    """A factorization with pivoting, for any symmetric matrix that is not singular."""
 
     def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
         return matrix.analysis.indefinite.solve(matrix.values, matrix.shift, matrix.eps, b)
 
 
 def factor_on_cpu(matrix: Matrix) -> jax.Array:
-    """On an accelerator it is void."""
+    """Returns the Cholesky factor on a CPU, and `void_factor` on an accelerator."""
     return by_platform(matrix.cholesky_factor, lambda: void_factor(matrix))
 
 
 def void_factor(matrix: Matrix) -> jax.Array:
+    """Returns a placeholder with a factor's shape, which reads as a failed factorization."""
     like = matrix.analysis.cholesky().factor_type
     return jnp.zeros(like.shape, like.dtype)
 
@@ -126,9 +134,9 @@ def void_factor(matrix: Matrix) -> jax.Array:
 def with_derivatives(
     solve: Callable[..., jax.Array], matrix: Matrix, b: jax.Array, *others: Any
 ) -> jax.Array:
-    """`solve(matrix, b, *others)`, which JAX differentiates by solving with the matrix again."""
-    # Inside `shard_map`, JAX needs all that a solver closes over to vary along the same axes. The
-    # `jit` keeps the solver's own constants out of that.
+    """Returns `solve(matrix, b, *others)`, which JAX differentiates by solving again."""
+    # Inside `shard_map`, JAX needs all arrays that a solver closes over to vary along the same mesh
+    # axes. The `jit` exempts the solver's own constants from that rule.
     matrix, b, others = varying_like((matrix, b, others), (matrix, b, others))
     solve = jax.jit(solve) if is_inside_shard_map() else solve
     return jax.lax.custom_linear_solve(

@@ -1,7 +1,8 @@
-"""Factoring a matrix that may have an update of low rank.
+"""Factors and solves with a sparse matrix that may have a low-rank update.
 
-The sparse part alone is often singular, as a random walk is without its sum-to-zero term. So a few
-variables are *anchored*: their diagonal is raised, and the update lowers it again.
+The sparse part alone is often singular, as a random walk's precision is without its sum-to-zero
+term. So a few variables are *anchored*: a weight is added to their diagonal entries in the sparse
+part, and the update is extended to subtract that weight again.
 """
 
 from dataclasses import replace
@@ -15,19 +16,22 @@ from .._base.control_flow import cond, while_loop
 from .low_rank import Correction
 from .matrix import Matrix
 
-# With the diagonal raised by this power of eps, a solve is dominated by the null directions.
+# The search for null directions raises the diagonal by this power of eps, relative to its size. The
+# null directions then dominate a solve.
 _REVEALING_POWER = 0.5
+# The stages of `_anchored`: try guessed anchors, search for null directions, try the new anchors.
 _GUESS, _SEARCH, _RETRY, _DONE = range(4)
 _Anchoring = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def factored(matrix: Matrix) -> Matrix:
+    """Returns the matrix with its `factor` attached, and its `correction` if it has an update."""
     if matrix.update is None:
         return replace(matrix, factor=matrix.cholesky_factor())
     held = jax.lax.stop_gradient(matrix)
     assert held.update is not None
     (basis, core), cholesky = held.update, matrix.analysis.cholesky()
-    # The anchors are there for a singular sparse part, which must therefore be recognised.
+    # The anchors must repair a singular sparse part, so the test for singularity cannot be skipped.
     sparse = replace(held, update=None, is_lenient=False)
     factor, anchors, weights = _anchored(sparse, basis[: len(basis) // 2])
     rows = jnp.concatenate([basis, jax.nn.one_hot(anchors, matrix.analysis.n, dtype=basis.dtype)])
@@ -37,6 +41,7 @@ def factored(matrix: Matrix) -> Matrix:
 
 
 def solve_factored(matrix: Matrix, b: jax.Array) -> jax.Array:
+    """Solves with a matrix that `factored` has returned."""
     cholesky, factor, correction = matrix.analysis.cholesky(), matrix.factor, matrix.correction
     assert factor is not None
     if correction is None:
@@ -45,16 +50,19 @@ def solve_factored(matrix: Matrix, b: jax.Array) -> jax.Array:
     def once(b: jax.Array) -> jax.Array:
         return cholesky.correlate(factor, correction.solve(cholesky.whiten(factor, b)))
 
-    # Much of a solution cancels against a stiff update, and refinement restores those digits.
+    # With a large update much of the solution cancels. One step of refinement restores those
+    # digits.
     x = once(b)
     return x + once(b - matrix @ x)
 
 
 def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
-    """A factor, its anchors and their weights. There is one anchor for each row of `reach`.
+    """Returns the factor of the anchored sparse part, the anchors, and their weights.
 
-    The softest variables that the update reaches are tried first. If they will not do, the sparse
-    part's null directions are found, and anchored where they are largest.
+    `reach` holds the rows of the update's basis through which it can add curvature, and there is
+    one anchor for each row. The first guess is the variables in those rows with the smallest
+    diagonal entries. If that factorization fails, the null directions of the sparse part are found,
+    and are anchored at their largest components.
     """
     cholesky, diagonal = sparse.analysis.cholesky(), sparse.diagonal()
     size, typical = jnp.abs(diagonal), jnp.mean(jnp.abs(diagonal))
@@ -62,6 +70,7 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
     weights = 2 * scales
 
     def attempt(state: _Anchoring) -> _Anchoring:
+        """Runs one stage, and returns the next stage, the anchors and the factor."""
         stage, anchors, _ = state
         is_search, raised = stage == _SEARCH, jnp.zeros_like(scales)
         raised = raised.at[anchors].set(weights[anchors])
@@ -72,10 +81,12 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
             lambda: _pivots(jax.vmap(partial(cholesky.solve, factor))(reach), scales),
             lambda: anchors,
         )
+        # The loop ends when anchors give a valid factor, or when even the search cannot factor.
         is_over = cholesky.is_sound(factor) != is_search
         return jnp.where(is_over, _DONE, stage + 1), anchors, factor
 
     softness = 1 / jnp.maximum(diagonal, sparse.eps * scales)
+    # A NaN shift gives a failed factor at no cost, as the loop's initial value.
     unsound = replace(sparse, shift=jnp.full_like(scales, jnp.nan)).cholesky_factor()
     start = jnp.int32(_GUESS), _pivots(reach, softness), unsound
     _, anchors, factor = while_loop(lambda state: state[0] < _DONE, attempt, start)
@@ -83,5 +94,9 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
 
 
 def _pivots(rows: jax.Array, importance: jax.Array) -> jax.Array:
-    """Distinct columns, where the rows are large and independent."""
+    """Returns one distinct column index for each row, chosen by LU with partial pivoting.
+
+    In these columns the rows are large and independent. `importance` weights the squared entries of
+    each column.
+    """
     return jax.lax.linalg.lu((rows * jnp.sqrt(importance)[None]).T)[2][: len(rows)]

@@ -1,1 +1,1 @@
-"""The sparse Cholesky factorization: its ordering, its plan, and the raw code that runs it."""
+"""The sparse Cholesky factorization: its ordering, its symbolic plan and its numeric code."""

@@ -1,6 +1,7 @@
 """A sparse Cholesky factorization on the host, as JAX operations.
 
-The factor is an ordinary array, so it is shared and freed like any other, and nothing is locked.
+The factor is an ordinary JAX array, so it is shared and freed like any other, and needs no lock.
+Below, `L` is the factor with its rows and columns in the variables' own order, so `A = L @ L.T`.
 """
 
 import hashlib
@@ -20,12 +21,15 @@ from .selected_inverse import DIAGONAL, STORED_ENTRIES, invert
 from .substitution import BACK_ONLY, BOTH_WAYS, FORWARD_ONLY, substitute
 from .supernodes import Supernodes
 
-# For each number of a factor, on the way forward and back.
+# The time of a forward and a back substitution, per number in the factor.
 _SUBSTITUTION_NANOSECONDS = 1.5
 
 
 class Cholesky:
-    """One for each structure. All results are NaN unless the matrix was positive definite."""
+    """The factorization and the operations on its factor, for all matrices of one structure.
+
+    If a matrix was not positive definite, every result from its factor is NaN.
+    """
 
     def __init__(self, plan: Supernodes) -> None:
         self._plan, self.work, self._n = plan, plan.work, plan.order.size
@@ -40,7 +44,8 @@ class Cholesky:
             "tallest": int(nodes["height"].max()),
             "largest": int(np.diff(nodes["panel"]).max()),
         }
-        # Its float64 numbers are held as pairs of words, which need no 64-bit mode.
+        # The factor's float64 numbers are held as pairs of uint32, which work without JAX's 64-bit
+        # mode.
         size = HEADER_BYTES + WORD_BYTES * int(nodes["panel"][-1])
         self.factor_type = jax.ShapeDtypeStruct((size // 4,), np.uint32)
         self.substitution_nanoseconds = _SUBSTITUTION_NANOSECONDS * size / WORD_BYTES
@@ -50,34 +55,35 @@ class Cholesky:
     def factor(
         self, values: jax.Array, shift: jax.Array, eps: float, is_lenient: bool = False
     ) -> jax.Array:
-        """`eps` is the rounding unit of the values, to which the matrix must not be singular.
+        """Returns the factor of the matrix with these stored values and `shift` on its diagonal.
 
-        A lenient factorization judges each pivot by its own diagonal entry alone.
+        The factorization fails if the matrix is singular to within `eps`, the rounding unit of the
+        values. A lenient factorization compares each pivot only with its own diagonal entry.
         """
         operands = [_widened(values), _widened(shift)]
         room = self._n + self._fields["tallest"] + self._fields["widest"] + self._plan.update_room
         return self._run(factorize, shift.ndim, operands, self.factor_type, room, eps, is_lenient)
 
     def is_sound(self, factor: jax.Array) -> jax.Array:
-        """Whether its matrix was positive definite. The first number is zero if not."""
+        """Returns whether the factorization succeeded. If not, the first float64 is zero."""
         return (factor[0] | factor[1]) != 0
 
     def solve(self, factor: jax.Array, b: jax.Array) -> jax.Array:
         return self._from_factor(substitute, BOTH_WAYS, factor, b, b.shape, 2 * self._n)
 
     def correlate(self, factor: jax.Array, white: jax.Array) -> jax.Array:
-        """From independent standard normals to a draw whose precision is the matrix."""
+        """Returns `inv(L.T) @ white`, which turns standard normals into a draw of precision `A`."""
         return self._from_factor(substitute, BACK_ONLY, factor, white, white.shape, 2 * self._n)
 
     def whiten(self, factor: jax.Array, b: jax.Array) -> jax.Array:
-        """The transpose of `correlate`, and so the first half of a solve."""
+        """Returns `inv(L) @ b`: the transpose of `correlate`, and the first half of a solve."""
         return self._from_factor(substitute, FORWARD_ONLY, factor, b, b.shape, 2 * self._n)
 
     def log_determinant(self, factor: jax.Array, dtype: np.dtype) -> jax.Array:
         return self._from_factor(log_determinant, 0, factor, jnp.zeros((), dtype), (), 0)
 
     def inverse(self, factor: jax.Array, dtype: np.dtype, only_diagonal: bool) -> jax.Array:
-        """Or all the stored entries."""
+        """Returns the diagonal of the inverse, or else its entries at all the stored positions."""
         variant, size = (DIAGONAL, self._n) if only_diagonal else (STORED_ENTRIES, self._stored)
         room = self._fields["largest"] + self._plan.front_room
         return self._from_factor(invert, variant, factor, jnp.zeros((), dtype), (size,), room)
@@ -91,7 +97,7 @@ class Cholesky:
         shape: tuple[int, ...],
         room: int,
     ) -> jax.Array:
-        """The result has the dtype of `given`."""
+        """Runs `function` on a factor and `given`. The result has the dtype of `given`."""
         wide = _widened(given)
         like = jax.ShapeDtypeStruct(shape, wide.dtype)
         return self._run(function, variant, [factor, wide], like, room).astype(given.dtype)
@@ -106,6 +112,11 @@ class Cholesky:
         eps: float = 0.0,
         is_lenient: bool = False,
     ) -> jax.Array:
+        """Runs the native `function` on two operands, as a JAX operation that is built once.
+
+        `variant` selects among the tasks that share the function, and `room` is the size of its
+        workspace in float64 numbers.
+        """
         is_single = operands[1].dtype == np.float32
         key = f"{function.__name__} {variant} {is_single} {eps} {is_lenient}"
         if key not in self._procedures:
@@ -129,4 +140,5 @@ class Cholesky:
 
 
 def _widened(array: jax.Array) -> jax.Array:
+    """Casts to float32 unless the array is float64, since the native code reads only these two."""
     return array if array.dtype == np.float64 else array.astype(np.float32)

@@ -1,6 +1,7 @@
-"""The order in which to eliminate the variables, and the tree and column counts that it gives.
+"""Chooses a fill-reducing elimination order, and computes its tree and column counts.
 
-Work is the sum of the squared column counts, which is about the operations of a factorization.
+The *work* of an order is the sum of the factor's squared column counts, which is about the number
+of operations in a factorization.
 """
 
 import os
@@ -17,26 +18,31 @@ try:
 except ImportError:
     pymetis = None
 
-# Minutes of work, and a factor of many gigabytes.
+# No factorization is attempted beyond this work, which means minutes and many gigabytes.
 HOPELESS_WORK = 3e12
-# The variables' own order stands if the factor has at most this many times the triangle's entries.
+# The variables' own order is kept if the factor has at most this many times as many entries below
+# the diagonal as the matrix.
 _LITTLE_FILL = 1.3
-# Nested dissection takes as long as some 20,000 operations for each entry. It is tried where a few
-# dozen factorizations could repay that.
+# The work above which nested dissection is tried, per entry of the matrix and in total. The
+# ordering takes as long as some 20,000 operations per entry, so a few dozen factorizations could
+# then repay it.
 _DISSECTED_FROM_EACH, _DISSECTED_FROM = 400, 2e7
-# On meshes in space, it beats minimum degree by up to about this factor.
+# On 3D meshes, nested dissection needs less work than minimum degree by up to about this factor. So
+# minimum degree may exceed the limit on work by this factor before the search is abandoned.
 _DISSECTION_GAIN = 5
-# For each entry of the factor: itself, the zeros that supernodes add, and the fronts.
+# The memory per entry of the factor. It covers the entry, the explicit zeros that supernodes add,
+# and the frontal matrices.
 _BYTES_PER_ENTRY = 16
 
 
 class EliminationTree(NamedTuple):
-    """Columns are numbered as they are eliminated."""
+    """An elimination order with its tree. Columns are numbered in the order of elimination."""
 
+    # The variable of each column.
     order: np.ndarray
-    # -1 for a root.
+    # The parent of each column, or -1 for a root.
     parent: np.ndarray
-    # Of the entries below the diagonal.
+    # The number of entries below the diagonal in each column of the factor.
     counts: np.ndarray
     work: float
 
@@ -46,6 +52,7 @@ class EliminationTree(NamedTuple):
 
 
 def memory_bytes() -> float:
+    """Returns the size of the machine's physical memory, or infinity if it is unknown."""
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):
@@ -53,6 +60,7 @@ def memory_bytes() -> float:
 
 
 def fills_in() -> ValueError:
+    """Returns the error to raise for a pattern whose factor is too costly."""
     return ValueError(
         f"The factor of this pattern fills in: it would take over {HOPELESS_WORK:.0e} operations, "
         "or more memory than there is. solve and newton can use solver='cg'; all else needs a "
@@ -61,6 +69,7 @@ def fills_in() -> ValueError:
 
 
 def is_within(graph: AdjacencyGraph, most: float) -> bool:
+    """Returns whether an order is found that takes at most `most` work and fits in memory."""
     tree = best_elimination(graph, most, enough=most)
     return tree is not None and tree.fits_in_memory
 
@@ -68,7 +77,11 @@ def is_within(graph: AdjacencyGraph, most: float) -> bool:
 def best_elimination(
     graph: AdjacencyGraph, most: float, enough: float = 0.0
 ) -> EliminationTree | None:
-    """None past `most` work. The search ends at an order that needs only `enough`."""
+    """Returns the tree of the best order found, or None if its work would exceed `most`.
+
+    The variables' own order is tried first, then minimum degree, and then nested dissection, unless
+    the work is already at most `enough`. Dense rows always come last.
+    """
     is_dense = graph.dense_rows()
     inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
 
@@ -90,7 +103,7 @@ def best_elimination(
 
 
 def _nested_dissection(graph: AdjacencyGraph) -> np.ndarray:
-    """By METIS (Karypis and Kumar 1998), which takes no edge from a vertex to itself."""
+    """Returns the order from METIS (Karypis and Kumar 1998), which accepts no self-loops."""
     index = pymetis.zero_copy_dtype()
     starts = graph.indptr.astype(index) - np.arange(graph.n + 1, dtype=index)
     edges = graph.indices[graph.indices != graph.rows].astype(index)
@@ -98,6 +111,7 @@ def _nested_dissection(graph: AdjacencyGraph) -> np.ndarray:
 
 
 def ranks_of(order: np.ndarray) -> np.ndarray:
+    """Returns the inverse of the permutation `order`."""
     ranks = np.empty_like(order)
     ranks[order] = np.arange(order.size, dtype=order.dtype)
     return ranks
@@ -106,6 +120,7 @@ def ranks_of(order: np.ndarray) -> np.ndarray:
 def _tree(
     graph: AdjacencyGraph, order: np.ndarray, most: float, entries: float
 ) -> EliminationTree | None:
+    """Returns the tree of `order`, or None if its factor exceeds `most` work or `entries`."""
     parent, counts = np.full(graph.n, -1, np.int32), np.zeros(graph.n, np.int32)
     seen = np.empty(graph.n, np.int32)
     work = _count(*graph, order, ranks_of(order), float(most), float(entries), parent, counts, seen)
@@ -124,7 +139,11 @@ def _count(
     counts: np.ndarray,
     seen: np.ndarray,
 ) -> float:
-    """A row of the factor is the union of the paths up the tree from its entries (Liu 1990)."""
+    """Fills `parent` and `counts`, and returns the work, or infinity once a limit is exceeded.
+
+    A row of the factor is the union of the paths up the tree from the matrix's entries in that row
+    (Liu 1990). `seen` is workspace.
+    """
     work = entries = 0
     for i in range(order.size):
         seen[i] = i

@@ -1,4 +1,12 @@
-"""Raw code for the Cholesky factor, supernode by supernode, and for its log-determinant."""
+"""The numeric multifrontal Cholesky factorization and its log-determinant, in Numba on addresses.
+
+A supernode is `width` consecutive columns of the factor with the same `height` rows below them. Its
+*panel* holds those columns, row by row. Its *update* is the square matrix that its elimination adds
+to the rows below, and is added into its parent's panel and update. A leaf has `size == width`.
+
+Unless the plan is lenient, a forward substitution on random numbers runs alongside. Its results
+estimate how much rounding error reaches each pivot, as `singularity.py` explains.
+"""
 
 import math
 
@@ -27,12 +35,15 @@ from .singularity import is_only_rounding, least_pivot_share, random_weight
 from .substitution import forward_by_blas, forward_by_loops
 from .supernodes import NODE, is_for_blas
 
-# No root of a float64, times a product within these bounds, can leave its range.
+# The running product of the factor's diagonal is moved into a sum of logarithms when it leaves
+# these bounds. Within them, multiplying by the root of any float64 cannot overflow or underflow.
 _LEAST_PRODUCT, _MOST_PRODUCT = 1e-100, 1e100
 
 
-# The addresses that a call works on. `gap` is the widest between an entry and its mirror image, and
-# `largest` is on the diagonal. `suspect` is the column with the `worst` estimate of its rounding.
+# The state of one factorization. The first six fields are addresses. `gap` is the largest
+# difference between entries (i, j) and (j, i), and `largest` is the largest magnitude on the
+# diagonal. `suspect` is the column with the greatest estimate of rounding error, and `worst` is
+# that estimate.
 _CALL = abi.struct(
     "values shift panels estimates own_diagonal updates gap:f8 largest:f8 suspect worst:f8"
 )
@@ -40,9 +51,11 @@ _CALL_WORDS = _CALL.itemsize // WORD_BYTES
 
 
 def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> int:
-    """The variant is 1 for a shift of each variable.
+    """Writes the factor of the shifted matrix, and records in its header whether that succeeded.
 
-    Scratch holds the room of a substitution, then one panel's diagonal, and then the updates.
+    All arguments are addresses, and `data` holds the plan. The plan's `variant` is 1 if each
+    variable has its own shift, and 0 for a scalar shift. `scratch` holds the workspace of a
+    substitution, then one panel's diagonal entries of the matrix, and then the updates.
     """
     plan, at = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
     at.values, at.shift, at.panels, at.estimates = values, shift, factor + HEADER_BYTES, scratch
@@ -50,7 +63,7 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
     at.updates = at.own_diagonal + WORD_BYTES * plan.widest
     at.gap, at.largest, at.suspect, at.worst = 0, 0, 0, 0
     reals(factor, 0)[0] = 0
-    # A NaN is how callers skip a factorization, so it must leave the memory untouched.
+    # Callers skip a factorization by passing a NaN shift, so this case must not touch the panels.
     if np.isnan(read(shift, 0, plan.is_single)):
         return 0
     _clear(reals(scratch, 0), plan.n)
@@ -61,7 +74,8 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
         plan, values, shift, at.panels, scratch, at.suspect
     ):
         return 0
-    # Mirror images that agree in half their digits differ by rounding alone.
+    # The matrix must be symmetric. Entries (i, j) and (j, i) that agree in half their digits differ
+    # by rounding alone.
     if at.gap > math.sqrt(plan.eps) * at.largest:
         # With a shift, the largest value need not lie on the diagonal.
         sources = indices(plan.sources, 0)
@@ -72,6 +86,7 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
 
 
 def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -> int:
+    """Writes the log-determinant of the factored matrix to `result`."""
     plan = record(data, PLAN, 0)
     if has_failed(plan, factor, result):
         return 0
@@ -89,7 +104,10 @@ def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -
 
 @inlined
 def _eliminate(plan: np.record, at: np.record, s: int) -> bool:
-    """False at a pivot that is not positive. Narrow supernodes are most, and get unrolled code."""
+    """Eliminates supernode `s`, and returns False if a pivot is not safely positive.
+
+    Most supernodes are narrow, so small widths are passed as constants, which unrolls their loops.
+    """
     node = record(plan.nodes, NODE, s)
     width, height = node.width, node.height
     if width == 1 and height == 1:
@@ -116,6 +134,7 @@ def _eliminate(plan: np.record, at: np.record, s: int) -> bool:
 
 @inlined
 def _in_loops(plan: np.record, at: np.record, s: int, width: int, height: int) -> bool:
+    """Does the work of `_eliminate` in plain loops, without BLAS."""
     node = record(plan.nodes, NODE, s)
     panel = reals(at.panels, node.panel)
     _assemble(plan, at, s, width, height)
@@ -129,7 +148,10 @@ def _in_loops(plan: np.record, at: np.record, s: int, width: int, height: int) -
 
 @inlined
 def _assemble(plan: np.record, at: np.record, s: int, width: int, height: int) -> None:
-    """Add the matrix's entries to a panel, which holds its children's updates."""
+    """Adds the matrix's entries and shift to a panel, which already holds its children's updates.
+
+    It also tracks the asymmetry, and adds the random right-hand side for the rounding estimates.
+    """
     node, single = record(plan.nodes, NODE, s), plan.is_single
     panel, diagonal = reals(at.panels, node.panel), reals(at.own_diagonal, 0)
     if node.size == width:
@@ -160,7 +182,7 @@ def _clear(array: np.ndarray, count: int) -> None:
 
 @inlined
 def _by_loops(panel: np.ndarray, width: int, height: int) -> None:
-    """A pivot that is not positive leaves NaN or zero."""
+    """Factors a panel in place. A pivot that is not positive leaves NaN or zero on the diagonal."""
     for j in range(width):
         own, pivot = j * width, panel[j * width + j]
         for k in range(j):
@@ -176,7 +198,10 @@ def _by_loops(panel: np.ndarray, width: int, height: int) -> None:
 
 @raw
 def _by_blas(plan: np.record, node: np.record, panels: int, updates: int) -> bool:
-    """It also takes the panel's square from the update."""
+    """Factors a panel in place, and returns False at a pivot that is not positive.
+
+    It also subtracts `B @ B.T` from the update, where `B` is the panel's part below its triangle.
+    """
     width, height, _, _ = by_address(on_stack(4), node.width, node.height)
     top, failure, flag, scalar = (
         panels + WORD_BYTES * node.panel,
@@ -199,7 +224,10 @@ def _by_blas(plan: np.record, node: np.record, panels: int, updates: int) -> boo
 
 @inlined
 def _has_true_pivots(plan: np.record, at: np.record, node: np.record, width: int) -> bool:
-    """Judges each pivot by its own diagonal entry, and notes the suspect for a closer look."""
+    """Returns whether every pivot of a panel is large enough beside its own diagonal entry.
+
+    It also keeps track of the suspect, the pivot that gets an exact test at the end.
+    """
     panel, diagonal = reals(at.panels, node.panel), reals(at.own_diagonal, 0)
     share = least_pivot_share(node.size, plan.eps)
     for j in range(width):
@@ -215,7 +243,11 @@ def _has_true_pivots(plan: np.record, at: np.record, node: np.record, width: int
 def _hand_up(
     plan: np.record, node: np.record, panels: int, updates: int, width: int, height: int
 ) -> None:
-    """Add the update, less the square of `width` columns, to the parent's panel and update."""
+    """Adds a supernode's update, minus `B @ B.T`, into its parent's panel and update.
+
+    `B` is the panel's part below its triangle. `width` is 0 if BLAS has already subtracted that
+    product.
+    """
     above = record(plan.nodes, NODE, node.parent)
     if node.is_first_child:
         _open(above, panels, updates)
@@ -224,6 +256,7 @@ def _hand_up(
     while split < height and places[split] < columns:
         split += 1
     below, update = reals(panels, node.panel + width * width), reals(updates, node.update)
+    # A leaf's update has not been written, unless BLAS wrote it.
     is_empty = width > 0 and node.size == width
     in_panel, in_update = reals(panels, above.panel), reals(updates, above.update)
     for i in range(height):
@@ -240,6 +273,7 @@ def _hand_up(
 
 @raw
 def _open(node: np.record, panels: int, updates: int) -> None:
+    """Zeroes a supernode's panel and update, before its first child adds to them."""
     _clear(reals(panels, node.panel), node.width * (node.width + node.height))
     for i in range(node.height):
         _clear(reals(updates, node.update + i * node.height), i + 1)

@@ -1,7 +1,7 @@
 """An elimination order by approximate minimum degree (Amestoy, Davis and Duff 1996).
 
-The libraries at hand give this order only with a factorization, which cannot be stopped. This one
-is given up as soon as the factor would be too dear.
+The available libraries give this order only together with a factorization, which cannot be stopped.
+This implementation gives up as soon as the factor would be too costly.
 """
 
 import numpy as np
@@ -10,13 +10,18 @@ from ..._base.buckets import empty_buckets, insert, remove
 from ..._base.host_loop import host_loop
 from ..._pattern.graph import AdjacencyGraph
 
-# Columns grow as elimination goes on. Those still to come are taken to cost at least this share
-# of the latest, so that a hopeless search ends early.
+# Columns of the factor grow as elimination goes on. Each remaining column is assumed to cost at
+# least this fraction of the latest one, so that a hopeless search ends early.
 _LEAST_SHARE_AHEAD = 0.1
 
 
 def minimum_degree(graph: AdjacencyGraph, border: int, most: float) -> tuple[np.ndarray, float]:
-    """The order, and its work beside `border` dense rows; infinity past `most`."""
+    """Returns an elimination order and its work, the sum of the factor's squared column counts.
+
+    `border` is the number of dense rows that were left out of `graph`, which lengthen every column.
+    If the work is expected to exceed `most`, it is returned as infinity and the order is
+    incomplete.
+    """
     order = np.empty(graph.n, np.int32)
     return order, _eliminate(*graph, *empty_buckets(graph.n, graph.n + 1), border, most, order)
 
@@ -31,12 +36,20 @@ def _eliminate(
     most: float,
     order: np.ndarray,
 ) -> float:
-    """An eliminated vertex lives on as a clique, and is listed by its neighbours in that role."""
+    """Fills `order`, and returns its work or infinity.
+
+    `heads` and `links` are an empty bucket queue, which is used to hold the vertices by degree. An
+    eliminated vertex stands for the clique of its neighbours (an element of the quotient graph),
+    and stays in their adjacency lists in that role.
+    """
     n = indptr.size - 1
     lists, ends = indices.copy(), indptr[1:].copy()
     pool, used = np.empty(indices.size + n, np.int32), 0
-    # Per vertex. `size` is -1 before its elimination, and 0 once its clique is absorbed.
+    # The clique of vertex v has `size[v]` members, which start at `pool[first[v]]`. The size is -1
+    # before v is eliminated, and 0 once another clique has absorbed its clique.
     first, size = np.zeros(n, np.int64), np.full(n, -1, np.int64)
+    # `met[v]` is the last pivot whose clique took in vertex v. `seen[u]` is the last pivot for
+    # which `outside[u]` was counted.
     outside, met, seen = np.zeros(n, np.int64), np.full(n, -1, np.int64), np.full(n, -1, np.int64)
     degree = np.zeros(n, np.int64)
 
@@ -52,6 +65,7 @@ def _eliminate(
         placed += 1
         if used + n > pool.size:
             pool = np.concatenate((pool, pool))
+        # The new clique is the union of the pivot's neighbours and of the cliques that it absorbs.
         start, met[pivot] = used, pivot
         for p in range(indptr[pivot], ends[pivot]):
             u = lists[p]
@@ -63,7 +77,7 @@ def _eliminate(
             size[u] = min(size[u], 0)
         length, size[pivot] = used - start, 0
 
-        # How many members each other clique has outside the new one.
+        # `outside` counts the members that each other clique has outside the new one.
         for q in range(start, used):
             remove(heads, links, pool[q])
             for p in range(indptr[pool[q]], ends[pool[q]]):
@@ -72,6 +86,7 @@ def _eliminate(
                     outside[u] = (outside[u] if seen[u] == pivot else size[u]) - 1
                     seen[u] = pivot
 
+        # Prune the adjacency list of each member, and bound its degree outside the new clique.
         kept = start
         for q in range(start, used):
             v, beyond = pool[q], 0
@@ -89,7 +104,8 @@ def _eliminate(
                 pool[kept] = v
                 kept += 1
             else:
-                # It has no other neighbour, so it follows the pivot at no further fill.
+                # This vertex has no neighbour outside the clique, so it can follow the pivot with
+                # no further fill.
                 size[v], order[placed] = 0, v
                 placed += 1
         first[pivot], size[pivot] = start, kept - start

@@ -1,8 +1,12 @@
-"""Raw code for entries of an inverse, from its Cholesky factor (Takahashi, Fagan and Chin 1973).
+"""Selected entries of an inverse, from the Cholesky factor (Takahashi, Fagan and Chin 1973).
 
-Let a panel be a triangle T above B, and Y = B inv(T). If Z is the inverse on the rows of B, then
-it is -Z Y beside that, and inv(T T') + Y' Z Y on the panel's own columns. Z is a part of the
-parent's square, so the squares are formed from the roots down. Each is kept by its lower triangle.
+A supernode's *panel*, its columns of the factor, is a triangle T above a rectangle B. Let Y = B
+inv(T), and let Z be the block of the inverse on the rows of B. Then the inverse is -Z Y on those
+rows and the panel's columns, and inv(T T') + Y' Z Y on the panel's columns alone.
+
+These blocks form the supernode's *front*, a square of which only the lower triangle is kept. Z is a
+part of the parent's front, so the fronts are computed from the roots down. The code is compiled by
+Numba and works on raw addresses.
 """
 
 import numpy as np
@@ -28,11 +32,16 @@ from .raw_plan import (
 from .supernodes import NODE, is_for_blas
 
 STORED_ENTRIES, DIAGONAL = range(2)
+# The number of columns that `_by_loops` handles together. Its four sums are written out to match.
 _AT_ONCE = 4
 
 
 def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
-    """Scratch holds room for the largest panel, and then the squares."""
+    """Writes the inverse's diagonal or its stored entries, as the plan's variant selects.
+
+    All arguments are addresses, and `data` holds the plan. `scratch` holds room for the largest
+    panel, and then the fronts.
+    """
     plan = record(data, PLAN, 0)
     if has_failed(plan, factor, result):
         return 0
@@ -66,6 +75,7 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
 
 @inlined
 def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
+    """Copies Z from the parent's front into the lower right block of this supernode's front."""
     above, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
     for i in range(node.height):
         source = reals(fronts, above.front + places[i] * (above.width + above.height))
@@ -76,7 +86,11 @@ def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
 
 @inlined
 def _by_loops(panel: np.ndarray, width: int, side: int, front: np.ndarray) -> None:
-    """One column at a time, after the long sums for a few at once, which then run side by side."""
+    """Computes the first `width` columns of a front with `side` rows, given Z.
+
+    The long sums of a few columns are formed together, so that they run side by side. Those columns
+    are then finished one at a time.
+    """
     for end in range(width, 0, -_AT_ONCE):
         start = max(0, end - _AT_ONCE)
         j0, j1, j2, j3 = start, min(start + 1, end - 1), min(start + 2, end - 1), end - 1
@@ -105,6 +119,7 @@ def _by_loops(panel: np.ndarray, width: int, side: int, front: np.ndarray) -> No
 
 @raw
 def _by_blas(plan: np.record, node: np.record, top: int, front: int, y: int) -> None:
+    """Does the work of `_by_loops` with BLAS. `top` points to the panel, and `y` to room for Y."""
     width, height, flag, scalar = node.width, node.height, plan.letters, plan.scalars
     w, h, side, _ = by_address(on_stack(4), width, height)
     for i in range(width):

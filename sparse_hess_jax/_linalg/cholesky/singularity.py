@@ -1,13 +1,14 @@
-"""Raw code that tells whether a positive pivot may be nothing but rounding.
+"""Tests whether a positive Cholesky pivot may be only rounding error, in Numba code on addresses.
 
-A pivot is `v' A v`, where `v` is the vector of least energy that is 1 at the pivot's variable and 0
-at all later ones. So the rounding of variable `i` reaches it with the weight `v[i]**2 * A[i, i]`.
-The weights do not depend on the units of any variable. They can be far larger than the pivot's own
-diagonal entry, as at the soft end of a chain of stiff springs.
+A pivot equals `v' A v`, where `v` minimizes that form among the vectors that are 1 at the pivot's
+variable and 0 at all later variables. So the rounding error of variable `i` reaches the pivot with
+the weight `v[i]**2 * A[i, i]`. The weights do not depend on the units of any variable. They can be
+far larger than the pivot's own diagonal entry, as at the soft end of a chain of stiff springs.
 
-Finding `v` takes a back substitution, so it is done for one suspect only. The factorization finds
-that suspect by a forward substitution with random numbers, each of the size `sqrt(A[i, i])`. The
-square of each result then estimates the sum of the weights over the pivot.
+Finding `v` takes a back substitution, so it is done for only one pivot, the *suspect*. To choose
+the suspect, the factorization runs a forward substitution on random numbers of the size
+`sqrt(A[i, i])`. The square of each result estimates the sum of that pivot's weights divided by the
+pivot, and the largest result marks the suspect.
 """
 
 import numpy as np
@@ -17,11 +18,11 @@ from .raw_plan import indices, read, reals
 from .substitution import back_step
 from .supernodes import NODE
 
-# A pivot within this many times its rounding error may stand for a zero.
+# A pivot within this many times its rounding error may be a rounded zero.
 _PIVOT_MARGIN = 4
 _EPS = float(np.finfo(float).eps)
-# A suspect is passed over if its estimated error is below this share of its pivot. Fewer than one
-# random estimate in 10,000 falls so far short.
+# The exact test is skipped if the suspect's estimated error is below this fraction of its pivot.
+# Fewer than one random estimate in 10,000 is too low by so large a factor.
 _LEAST_SUSPECTED = 1e-8
 # Odd 64-bit numbers with well mixed bits: the fractional parts of the golden ratio and of sqrt(3).
 _FIRST_MIXER, _SECOND_MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
@@ -30,10 +31,10 @@ _HALF_A_WORD = np.uint64(32)
 
 @inlined
 def least_pivot_share(merged: int, eps: float) -> float:
-    """The share of its diagonal entry that a pivot must keep, after `merged` updates to it.
+    """Returns the fraction of its diagonal entry that a pivot must keep after `merged` updates.
 
-    Our own rounding errors count at their worst, and those that the values came with as a random
-    walk.
+    The factorization's own rounding errors add up as in the worst case. The errors in the given
+    values, whose rounding unit is `eps`, add up as a random walk.
     """
     count = float(merged)
     return _PIVOT_MARGIN * (
@@ -43,7 +44,7 @@ def least_pivot_share(merged: int, eps: float) -> float:
 
 @inlined
 def random_weight(column: int) -> float:
-    """A fixed pseudo-random number for each column, between 0.5 and 1.5 in size."""
+    """Returns a fixed pseudo-random number for a column, of either sign and of size 0.5 to 1.5."""
     bits = np.uint64(column + 1) * _FIRST_MIXER
     bits = (bits ^ (bits >> _HALF_A_WORD)) * _SECOND_MIXER
     uniform = np.int64(bits) * 2.0**-63
@@ -54,14 +55,18 @@ def random_weight(column: int) -> float:
 def is_only_rounding(
     plan: np.record, values: int, shift: int, panels: int, scratch: int, column: int
 ) -> bool:
-    """Judges the pivot of `column`. Scratch holds the estimates, and is overwritten."""
+    """Returns whether the pivot of `column` may be only rounding error.
+
+    `values`, `shift`, `panels` (the factor's numbers) and `scratch` are addresses. On entry,
+    `scratch` holds the results of the random forward substitution, which are overwritten.
+    """
     x, s = reals(scratch, 0), plan.count - 1
     if _PIVOT_MARGIN * plan.eps * x[column] ** 2 < _LEAST_SUSPECTED:
         return False
     while record(plan.nodes, NODE, s).first > column:
         s -= 1
     node = record(plan.nodes, NODE, s)
-    # Only the variables of the pivot's subtree can have a weight.
+    # Only the variables in the pivot's subtree of the elimination tree can have a nonzero weight.
     stop = node.first + node.width
     start = stop - node.size
     for j in range(start, stop):

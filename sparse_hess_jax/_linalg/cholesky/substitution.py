@@ -1,4 +1,8 @@
-"""Raw code that solves with a Cholesky factor, or with one of its two triangles."""
+"""Forward and back substitution with a supernodal Cholesky factor, in Numba on raw addresses.
+
+A supernode is `width` consecutive columns of the factor with the same `height` rows below them. Its
+*panel* holds those columns, row by row. Each step updates the vector at `scratch` in place.
+"""
 
 import numpy as np
 
@@ -22,12 +26,17 @@ from .raw_plan import (
 from .supernodes import NODE
 
 BOTH_WAYS, BACK_ONLY, FORWARD_ONLY = range(3)
-# From a panel of this many numbers on, vector instructions repay the calls.
+# A panel with at least this many numbers goes to BLAS, whose vector instructions then repay the
+# cost of the calls.
 _LEAST_FOR_BLAS = 200
 
 
 def substitute(data: int, factor: int, given: int, result: int, scratch: int) -> int:
-    """Scratch holds the solution in the factor's order, and then its rows below one panel."""
+    """Solves for the right-hand side `given`, with the triangles that the plan's variant selects.
+
+    All arguments are addresses, and `data` holds the plan. `scratch` holds the solution in
+    elimination order, followed by room for the solution's entries at the rows below one supernode.
+    """
     plan = record(data, PLAN, 0)
     if has_failed(plan, factor, result):
         return 0
@@ -45,12 +54,16 @@ def substitute(data: int, factor: int, given: int, result: int, scratch: int) ->
 
 @raw
 def back_step(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    """Runs one supernode's step of the back substitution."""
     _step(plan, node, panels, scratch, False)
 
 
 @inlined
 def _step(plan: np.record, node: np.record, panels: int, scratch: int, is_forward: bool) -> None:
-    """Narrow supernodes are most, and get unrolled code."""
+    """Runs one supernode's step of the forward or the back substitution.
+
+    Most supernodes are narrow, so small widths are passed as constants, which unrolls their loops.
+    """
     if node.width == 1:
         _in_loops(plan, node, panels, scratch, is_forward, 1)
     elif node.width == 2:
@@ -81,6 +94,7 @@ def _in_loops(
 def forward_by_loops(
     plan: np.record, node: np.record, panels: int, scratch: int, width: int
 ) -> None:
+    """Solves for a supernode's variables, and subtracts their contribution from the rows below."""
     x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
     rows = indices(plan.rows, node.rows)
     for i in range(width):
@@ -97,6 +111,7 @@ def forward_by_loops(
 
 @inlined
 def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: int) -> None:
+    """Solves for a supernode's variables in the back substitution, from the rows below."""
     x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
     rows = indices(plan.rows, node.rows)
     for j in range(width - 1, -1, -1):
@@ -110,6 +125,7 @@ def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: in
 
 @raw
 def forward_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    """Does the work of `forward_by_loops` with BLAS."""
     width, height, rows, x = (
         node.width,
         node.height,
@@ -140,6 +156,7 @@ def forward_by_blas(plan: np.record, node: np.record, panels: int, scratch: int)
 
 @raw
 def _back_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    """Does the work of `_back` with BLAS."""
     width, height, rows, x = (
         node.width,
         node.height,

@@ -1,8 +1,10 @@
-"""The plan of a multifrontal Cholesky factorization (Duff and Reid 1983; Liu 1992).
+"""The symbolic plan of a multifrontal Cholesky factorization (Duff and Reid 1983; Liu 1992).
 
-A supernode is `width` consecutive columns of the factor with the same `height` rows below them.
-Its *panel* holds those columns, row by row. Its *update* is the square that it takes from the rows
-below, which it hands to its parent as soon as it is done. Children come before their parents.
+A supernode is `width` consecutive columns of the factor with the same `height` rows below them. Its
+*panel* holds those columns, row by row. Its *update* is the square matrix that its elimination adds
+to the rows below, and is added into its parent as soon as the supernode is done. Its *front* is the
+square block of the inverse on its columns and rows, which only the selected inverse uses. Children
+come before their parents.
 """
 
 from typing import NamedTuple
@@ -15,32 +17,37 @@ from ..._native import abi
 from ..._pattern.graph import AdjacencyGraph, mirror
 from .elimination import EliminationTree, ranks_of
 
-# `size` counts the columns of its subtree. The last five are offsets: of its rows, its entries of
-# the matrix, its panel, its update, and its square of the inverse.
+# The record of one supernode. `first` is its first column, and `size` counts the columns of its
+# subtree, so a leaf has `size == width`. The last five fields are offsets: of its rows, its entries
+# of the matrix, its panel, its update and its front.
 NODE = abi.struct(
     "first:i4 width:i4 height:i4 parent:i4 size:i4 is_first_child:i4 "
     "rows entries panel update front"
 )
 
-# Nanoseconds, fitted to the benchmarks: for a supernode, an element of its update and of its panel,
-# an operation in plain loops, and one in BLAS after the price of the calls.
+# Times in nanoseconds, fitted to the benchmarks: per supernode, per element of an update, per
+# element of a panel, per operation in plain loops, per operation in BLAS, and for the overhead of
+# one supernode's BLAS calls.
 _NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_BLAS, _BLAS_CALLS = 30.0, 0.6, 2.5, 0.3, 0.025, 1_500.0
-# Loops over so few columns are unrolled, and twice as fast.
+# Loops over at most this many columns are unrolled, which makes them twice as fast.
 _WIDEST_UNROLLED = 4
 
 
 @numba.njit(inline="always")
 def _operations(width: float, height: float) -> float:
+    """Returns the approximate number of operations that eliminate one supernode."""
     return width * (height * (height + width) + width * width / 3)
 
 
 @numba.njit(inline="always")
 def is_for_blas(width: int, height: int) -> bool:
+    """Returns whether BLAS is expected to beat plain loops on a supernode of this shape."""
     return (_BY_LOOPS - _BY_BLAS) * _operations(float(width), float(height)) > _BLAS_CALLS
 
 
 @numba.njit(inline="always")
 def _nanoseconds(width: float, height: float) -> float:
+    """Returns the modelled time to eliminate one supernode."""
     count = _operations(width, height)
     arithmetic = min(_BY_LOOPS * count, _BLAS_CALLS + _BY_BLAS * count)
     if width <= _WIDEST_UNROLLED:
@@ -49,28 +56,33 @@ def _nanoseconds(width: float, height: float) -> float:
 
 
 class Supernodes(NamedTuple):
-    # One more ends the lists of rows, entries and panels.
+    """The index arrays and workspace sizes for factoring any matrix of one structure."""
+
+    # One `NODE` for each supernode, and a last one that holds the end offsets of the rows, entries
+    # and panels.
     nodes: np.ndarray
     # The variable of each column.
     order: np.ndarray
-    # The rows below each supernode, and their places among its parent's columns and rows.
+    # The rows below each supernode, and their positions among its parent's columns and rows.
     rows: np.ndarray
     in_parent: np.ndarray
-    # For each entry below the diagonal: where it and its mirror image are stored, and its place in
-    # its panel. For each column, where its diagonal is stored.
+    # For each entry (i, j) below the diagonal: its index in the stored values, the index of (j, i),
+    # and its position in its panel.
     sources: np.ndarray
     mirrors: np.ndarray
     targets: np.ndarray
+    # For each column, the index of its diagonal entry in the stored values.
     on_diagonal: np.ndarray
-    # The most numbers that updates, and squares of the inverse, take at once.
+    # The workspace that the updates need and that the fronts need, in numbers.
     update_room: int
     front_room: int
+    # The approximate operation count and the modelled time of one factorization.
     work: float
     nanoseconds: float
 
     @classmethod
     def of(cls, graph: AdjacencyGraph, tree: EliminationTree, places: np.ndarray) -> "Supernodes":
-        """`places` says where each entry of `graph` is stored."""
+        """Builds the plan. `places` gives the index in the stored values of each graph entry."""
         width, size = np.ones((2, graph.n), np.int32)
         top, rank, cursor = np.empty((3, graph.n), np.int32)
         nanoseconds = _amalgamate(tree.parent, tree.counts, width, size, top, rank, cursor)
@@ -125,9 +137,12 @@ def _amalgamate(
     rank: np.ndarray,
     cursor: np.ndarray,
 ) -> float:
-    """A supernode joins its parent's if that saves time, even at the price of some zeros.
+    """Merges columns into supernodes, and returns the modelled time of the factorization.
 
-    Each is known by its `top` column. `rank` renumbers the columns, subtree by subtree.
+    A supernode joins its parent's if that saves time, even if explicit zeros must then be stored.
+    Each supernode is identified by its last column, its *top*, at which `width` and `size` are
+    filled in. `top` receives the top of each column, and `rank` a new numbering in which every
+    supernode and every subtree is contiguous. `cursor` is workspace.
     """
     total = 0.0
     for j in range(parent.size):
@@ -139,7 +154,8 @@ def _amalgamate(
                 top[j] = p
                 width[p] += width[j]
         total += alone if top[j] == j else 0.0
-    # From the end. For a top, `cursor` is where its next child ends, and `left` its next column.
+    # The numbers are handed out from the end. For a top column, `cursor` is where the subtree of
+    # its next child ends, and `left` is where its columns that have no number yet end.
     left, roots = np.empty_like(rank), parent.size
     for j in range(parent.size - 1, -1, -1):
         if top[j] == j:
@@ -168,7 +184,13 @@ def _list_rows(
     targets: np.ndarray,
     diagonal: np.ndarray,
 ) -> None:
-    """Each supernode's cursors are its last row plus one, and its rows and entries so far."""
+    """Fills in each supernode's `rows`, its matrix `entries` and their `targets` in its panel.
+
+    `columns` holds the factor's column for each entry of the graph, and `owner` the supernode of
+    each column. `entries` and `diagonal` receive positions in the graph. The three `cursors` of a
+    supernode are its last listed row plus one, its number of rows so far, and its number of entries
+    so far.
+    """
     for i in range(order.size):
         for p in range(indptr[order[i]], indptr[order[i] + 1]):
             j = columns[p]
@@ -190,13 +212,14 @@ def _list_rows(
 
 @host_loop
 def _relate_to_parents(nodes: np.ndarray, rows: np.ndarray, in_parent: np.ndarray) -> None:
+    """Fills `in_parent` with the position of each row among the parent's columns and rows."""
     for s in range(nodes.size - 1):
         above, low = nodes[nodes[s].parent], 0
         for k in range(nodes[s].rows, nodes[s + 1].rows):
             if rows[k] < above.first + above.width:
                 in_parent[k] = rows[k] - above.first
                 continue
-            # A small child of a tall parent must not walk all its rows.
+            # Bisection spares a small child from scanning all the rows of a tall parent.
             high = low if rows[above.rows + low] == rows[k] else above.height - 1
             while low < high:
                 middle = (low + high) >> 1
@@ -209,9 +232,12 @@ def _relate_to_parents(nodes: np.ndarray, rows: np.ndarray, in_parent: np.ndarra
 
 @host_loop
 def _stack(nodes: np.ndarray, side: np.ndarray) -> tuple[int, int]:
-    """Places the updates and the squares. Parents and children use two stacks by turns, so that a
-    parent's can be opened while its child's is in use.
+    """Assigns workspace offsets to the updates and the fronts, and returns the size of each space.
+
+    The levels of the tree alternate between two stacks, so that a parent's block can be allocated
+    while its child's is in use. `side` receives the stack of each supernode.
     """
+    # `most[0]` holds the peak size of each stack for updates, and `most[1]` for fronts.
     tops, most = np.zeros(2, np.int64), np.zeros((2, 2), np.int64)
     for s in range(nodes.size - 1, -1, -1):
         node = nodes[s]
