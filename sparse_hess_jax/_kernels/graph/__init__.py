@@ -1,1 +1,1 @@
-"""The second stage: scalar code, simplified and differentiated."""
+"""The kernel compiler's second stage, which simplifies and differentiates scalar code."""

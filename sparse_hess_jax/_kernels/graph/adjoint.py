@@ -1,4 +1,7 @@
-"""The derivatives of a summation, which are summations too."""
+"""Builds the tangent and the transpose of a summation, which are summations too.
+
+A summation runs scalar code for many terms, and adds the results into sums (see `summation.py`).
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -25,14 +28,18 @@ from .summation import (
 
 
 def differentiable(summation: Summation) -> list[int]:
-    """The inputs whose changes reach the result."""
+    """Returns the indices of the inputs that the result has a derivative with respect to."""
     nodes = (node for summand in summation.summands for node in differentiated(summand.results))
     read = {node.detail[0] for node in nodes if node.name == DATA}
     return [k for k, var in enumerate(summation.inputs) if var in read]
 
 
 def tangent(summation: Summation, moving: Sequence[int]) -> Summation:
-    """From the inputs and then the changes in those at `moving`, to the change in the result."""
+    """Returns the summation that computes the tangent of the result.
+
+    Its inputs are the original inputs, followed by tangents for those whose indices are in
+    `moving`.
+    """
     changes = {var: Var(var.shape, var.dtype) for var in (summation.inputs[k] for k in moving)}
     summands = []
     for summand in summation.summands:
@@ -49,9 +56,11 @@ def tangent(summation: Summation, moving: Sequence[int]) -> Summation:
 
 
 def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, Summation]:
-    """Two steps back from the result's cotangent: to the sums', and to the `linear` inputs'.
+    """Returns the transpose in the inputs at the indices `linear`, as two summations.
 
-    The second takes the other inputs and then the first's result. It gives one flat array.
+    The first maps the result's cotangent to the cotangent of the sums. The second takes the other
+    inputs, followed by the result of the first. It gives the cotangents of the `linear` inputs,
+    joined in one flat array.
     """
     dtype, count = summation.dtype, summation.count
     weights, given = Var((count,), dtype), [summation.inputs[k] for k in linear]
@@ -81,20 +90,26 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
 
 
 def _to_sums(summation: Summation) -> Summation:
+    """Returns the summation that maps the result's cotangent to the cotangent of the sums."""
     sources, dtype = summation.sources, summation.dtype
     cotangent, sums = Var(sources.shape, dtype), np.where(sources == ZERO, DROPPED, sources)
     copy = copy_of(cotangent, sums, np.arange(sources.size), dtype)
-    # What was dropped has no weight.
+    # Dropped values never reach the result, so their cotangent is zero.
     order = np.arange(summation.count, dtype=np.int32)
     order[DROPPED] = ZERO
     return Summation([cotangent], [copy], summation.count, order, dtype)
 
 
 def _own_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
+    """Returns the sum that takes each term's cotangent of `leaf`.
+
+    The array that `leaf` reads has one sum for each element, numbered from `start`.
+    """
     return one_if_equal(listed((start + leaf.detail[1].positions).astype(np.int32), summand.order))
 
 
 def _unless_empty(pairs: Iterable[tuple[Node, np.ndarray]], like: Summand) -> list[Summand]:
+    """Returns a copy of `like` with the nonzero (result, sums) `pairs`, or [] if there are none."""
     kept = [(node, sums) for node, sums in pairs if not node.is_zero]
     results, sums = [node for node, _ in kept], [own for _, own in kept]
     return [replace(like, results=results, sums=sums)] if kept else []

@@ -1,7 +1,11 @@
-"""Derivatives of a scalar graph: by default forward over reverse mode, as in `jax.hessian`.
+"""Differentiates a scalar graph, by default forward over reverse mode, as `jax.hessian` does.
 
 Each primitive's derivative is JAX's own rule, traced on scalars and applied to the actual tangent.
-So kinks and `where` guards behave as they do there, and no table of derivatives is kept.
+So kinks and `where` guards behave as they do in JAX, and no table of derivatives is kept.
+
+A Hessian takes two passes. The inner derivative is the gradient, in reverse mode. The outer
+derivative differentiates that gradient, in either mode. In this file, `weighted` is a list of
+(term, weight) pairs, which stands for the sum of each term times its weight.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -21,18 +25,21 @@ from .nodes import (
     parameters,
 )
 
+# The node of each matrix entry, keyed by the leaves that stand for its row and its column.
 DerivativeNodes = dict[tuple[Node, Node], Node]
 
+# Primitives whose derivative is zero.
 _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
-# Their one active operand's change is their own.
+# These nodes pass the derivative of their one active operand on unchanged.
 _PASSING = (WITH_RULE, TANGENT, SHORTCUT)
+# A cache of the derivative rules that have been traced.
 _RULES: dict[Hashable, Program] = {}
 
 
 def hessian(
     graph: ExpressionGraph, weighted: Sequence[tuple[Node, Node]], reverse: bool
 ) -> DerivativeNodes:
-    """One triangle of the Hessian of a sum of terms times their weights, by pairs of variables.
+    """Returns one triangle of the weighted sum's Hessian, keyed by pairs of variables.
 
     `reverse` is the mode of the outer derivative. The modes agree where both are finite, but each
     has places where it multiplies zero by infinity and the other does not.
@@ -40,8 +47,8 @@ def hessian(
     terms, slopes = [term for term, _ in weighted], pull_back(graph, weighted, _is_variable)
     variables = variables_of([*slopes.values()], reverse=False)
     variables = sorted({*variables, *slopes}, key=lambda node: node.number)
-    # A custom rule may credit a change to another term, or to another name for the same element.
-    # Only the sum over all terms is then symmetric, so each term gives its symmetric part.
+    # A custom rule may credit a derivative to another term, or to another node for the same element
+    # of x. Only the sum over all terms is then symmetric, so each term gives its symmetric part.
     has_rules = any(node.name == WITH_RULE for node in _reached(terms, reverse=True))
     place = {variable: k for k, variable in enumerate(variables)}
     rows = {variable: slopes[variable] for variable in variables if variable in slopes}
@@ -56,7 +63,12 @@ def jacobian(
     reverse: bool,
     is_wanted: Callable[[Node, Node], bool] = lambda row, column: True,
 ) -> DerivativeNodes:
-    """Each weight is linear in some multipliers. The entries are by one of those and a variable."""
+    """Returns the entries of a vector function's Jacobian, keyed by (multiplier, variable).
+
+    Each weight is linear in the multipliers, which stand for the rows of the Jacobian. So an entry
+    is the weighted sum's mixed derivative with respect to a multiplier and a variable. `reverse` is
+    the mode of the derivative with respect to the variables.
+    """
     rows = pull_back(graph, [pair[::-1] for pair in weighted], is_multiplier)
     outer = _by_rows if reverse else _by_columns
     return outer(graph, rows, variables_of([*rows.values()], reverse=False), is_wanted)
@@ -68,6 +80,7 @@ def _by_rows(
     variables: Sequence[Node],
     is_wanted: Callable[[Node, Node], bool],
 ) -> DerivativeNodes:
+    """Returns the wanted derivatives of the nodes in `rows`, by one reverse pass for each row."""
     entries: DerivativeNodes = {}
     for row, node in rows.items():
         columns = {column for column in variables if is_wanted(row, column)}
@@ -83,7 +96,9 @@ def _by_columns(
     variables: Sequence[Node],
     is_wanted: Callable[[Node, Node], bool],
 ) -> DerivativeNodes:
-    # Bit k says that a node depends on variable k. Many small terms then cost their sum.
+    """Returns the wanted derivatives of the nodes in `rows`, by one forward pass per variable."""
+    # Bit k says that a node depends on variable k. Each pass visits only the nodes that depend on
+    # its variable, so many small terms in one graph cost no more than they would apart.
     support = {variable: 1 << k for k, variable in enumerate(variables)}
     for node in _reached([*rows.values()], reverse=False):
         support[node] = reduce(
@@ -102,6 +117,7 @@ def _by_columns(
 
 
 def _symmetric_part(graph: ExpressionGraph, entries: DerivativeNodes) -> DerivativeNodes:
+    """Returns one triangle of (A + A.T) / 2, where A is the matrix of the `entries`."""
     triangle: DerivativeNodes = {}
     for (row, column), entry in entries.items():
         other = entries.get((column, row)) or graph.constant(0, entry.dtype)
@@ -114,11 +130,12 @@ def _symmetric_part(graph: ExpressionGraph, entries: DerivativeNodes) -> Derivat
 
 
 def differentiated(roots: Sequence[Node]) -> list[Node]:
-    """The nodes whose changes reach the roots."""
+    """Returns the nodes through which a forward-mode derivative reaches the `roots`."""
     return _reached(roots, reverse=False)
 
 
 def variables_of(roots: Sequence[Node], reverse: bool) -> list[Node]:
+    """Returns the variables from which a derivative in the given mode reaches the `roots`."""
     return [node for node in _reached(roots, reverse) if node.name == VARIABLE]
 
 
@@ -128,7 +145,11 @@ def derivatives(
     leaf: Node,
     moves: Callable[[Node], bool] | None = None,
 ) -> list[Node]:
-    """Forward mode, by one variable, or by one tangent in which the roots are linear."""
+    """Returns the derivative of each root with respect to `leaf`, by forward mode.
+
+    `leaf` is a variable, or a tangent in which the roots are linear. For `moves`, see
+    `push_forward`.
+    """
     # The coefficient of a tangent is a value like any other, and will be differentiated.
     is_final = leaf.name == VARIABLE
     return push_forward(graph, roots, {leaf: graph.constant(1, leaf.dtype)}, is_final, moves)
@@ -141,7 +162,11 @@ def push_forward(
     is_final: bool,
     moves: Callable[[Node], bool] | None = None,
 ) -> list[Node]:
-    """The changes in the roots, from those in some leaves."""
+    """Returns the tangents of the `roots`, given the tangents of some leaves in `seeds`.
+
+    `is_final` says that the results will not be differentiated again. `moves` tells whether a node
+    depends on the seeds, so that the pass can skip the nodes that do not.
+    """
     changes = dict(seeds)
     for node in in_order(roots, lambda node: filter(moves, _edges(node, reverse=False))):
         moving = [k for k in _active(node, reverse=False) if node.operands[k] in changes]
@@ -164,6 +189,7 @@ def _is_variable(node: Node) -> bool:
 
 
 def is_multiplier(node: Node) -> bool:
+    """Returns whether `node` is a multiplier: a leaf that stands for a row of a Jacobian."""
     return node.name == TANGENT and not node.operands
 
 
@@ -173,9 +199,10 @@ def pull_back(
     is_wanted: Callable[[Node], bool],
     is_outer: bool = False,
 ) -> Mapping[Node, Node]:
-    """Reverse mode: the gradient of a sum of terms times their weights, by the wanted leaves.
+    """Returns the weighted sum's gradient with respect to the wanted leaves, by reverse mode.
 
-    An outer derivative is the last one, and meets custom rules as forward mode does.
+    `is_outer` marks the outer derivative, which is not differentiated again, and which treats
+    custom rules as forward mode does.
     """
     nodes = _reached([term for term, _ in weighted], reverse=not is_outer)
     varying: set[Node] = set()
@@ -206,9 +233,10 @@ def pull_back(
 
 
 def _active(node: Node, reverse: bool) -> list[int]:
-    """The operands through which a derivative passes."""
+    """Returns the indices of the operands through which a derivative passes."""
     if node.name == WITH_RULE:
-        # The outer derivative meets the value that the inner one's rule computed.
+        # A reverse-only rule serves the inner derivative. The outer derivative differentiates the
+        # value that this rule computed.
         if node.detail and not reverse:
             return [0]
         return [1] if node.operands[1].is_tangent else []
@@ -222,15 +250,22 @@ def _active(node: Node, reverse: bool) -> list[int]:
 
 
 def _edges(node: Node, reverse: bool) -> list[Node]:
+    """Returns the operands through which a derivative passes."""
     return [node.operands[k] for k in _active(node, reverse)]
 
 
 def _reached(roots: Sequence[Node], reverse: bool) -> list[Node]:
+    """Returns the nodes through which a derivative reaches the `roots`, in topological order."""
     return in_order(roots, partial(_edges, reverse=reverse))
 
 
 def _rule(node: Node, moving: list[int], reverse: bool) -> Program:
-    """From the operands and the given changes to the changes that follow, and no values."""
+    """Returns JAX's derivative rule for the node's primitive, as a program on scalars.
+
+    In forward mode, the program maps the operands and the tangents of those at the indices `moving`
+    to the result's tangent. In reverse mode, it maps the operands and the result's cotangent to the
+    cotangents of the `moving` operands. It does not return the primal result.
+    """
     dtypes = [operand.dtype for operand in node.operands]
     key = (node.name, parameters(node.detail), node.dtype, *dtypes, *moving, reverse)
     if key not in _RULES:

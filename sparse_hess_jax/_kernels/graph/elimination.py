@@ -9,13 +9,13 @@ NodeMatrix = list[list[Node]]
 
 
 def solve(graph: ExpressionGraph, matrix: NodeMatrix, right_side: Sequence[Node]) -> list[Node]:
-    """The solution of `matrix @ x = right_side`.
+    """Returns the nodes of the solution of `matrix @ x = right_side`.
 
-    The derivatives of a quotient hold powers of its divisor. Those of Cramer's rule, or of a plain
-    elimination, therefore overflow long before the solution does, and they magnify the error of a
-    small pivot. So both sides are first multiplied by the inverse matrix, taken as a constant.
-    That changes neither the solution nor any of its derivatives, and it leaves a matrix that is
-    the identity up to rounding, whatever the units of the rows and columns.
+    The derivatives of a quotient hold powers of its divisor. The derivatives of Cramer's rule, or
+    of a plain elimination, therefore overflow long before the solution does, and they magnify the
+    error of a small pivot. So both sides are first multiplied by the inverse matrix, taken as a
+    constant. That changes neither the solution nor any of its derivatives, and it leaves a matrix
+    that is the identity up to rounding, whatever the units of the rows and columns.
     """
     size, dtype = len(matrix), matrix[0][0].dtype
     frozen = [[graph.lax("stop_gradient", entry) for entry in row] for row in matrix]
@@ -35,7 +35,7 @@ def dot(graph: ExpressionGraph, left: Sequence[Node], right: Sequence[Node]) -> 
 def _eliminate(
     graph: ExpressionGraph, matrix: NodeMatrix, sides: NodeMatrix, pivots: bool
 ) -> NodeMatrix:
-    """Gaussian elimination for several right sides, with partial pivoting or without."""
+    """Solves `matrix @ X = sides` by Gaussian elimination, with partial pivoting if `pivots`."""
     size, rows = len(matrix), [[*a, *b] for a, b in zip(matrix, sides, strict=True)]
 
     def subtract(row: list[Node], factor: Node, other: list[Node]) -> list[Node]:

@@ -1,4 +1,4 @@
-"""Scalar code as text, for the log."""
+"""Formats a kernel's scalar code as text, for the log."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,10 @@ _TERMS_SHOWN = 3
 
 
 def listing(nodes: Sequence[Node], entries: Sequence[tuple[Lanes, Lanes, Node]]) -> str:
-    """One line for each of the `nodes`, which come after their operands, and for each entry."""
+    """Returns text with one line for each node, and one for each (row, column, node) entry.
+
+    Each of the `nodes` must come after its operands.
+    """
     names = {node: f"v{k}" for k, node in enumerate(nodes)}
     lines = [f"{names[node]} = {_expression(node, names)}" for node in nodes]
     for row, col, node in entries:
@@ -20,6 +23,7 @@ def listing(nodes: Sequence[Node], entries: Sequence[tuple[Lanes, Lanes, Node]])
 
 
 def _expression(node: Node, names: dict[Node, str]) -> str:
+    """Returns the right-hand side of the node's line."""
     if node.name == CONSTANT:
         return str(node.detail)
     if node.name == VARIABLE:
@@ -35,4 +39,5 @@ def _expression(node: Node, names: dict[Node, str]) -> str:
 
 
 def _some(by_term: np.ndarray) -> str:
+    """Formats the values of the first few terms."""
     return ", ".join(map(str, by_term[:_TERMS_SHOWN])) + ", ..." * (by_term.size > _TERMS_SHOWN)

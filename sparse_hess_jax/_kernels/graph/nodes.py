@@ -1,6 +1,7 @@
-"""Straight-line scalar code for one term, in which equal work appears once.
+"""The expression graph: straight-line scalar code for one term of an objective.
 
-A node is one number for each term of a group. Nothing here knows how it will be emitted.
+A group of terms shares one graph, so a node stands for one number in each term of the group. Equal
+subexpressions are one node. Nothing here depends on the back end that will emit the code.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -17,18 +18,21 @@ from ..._program.derivatives import tangent_program
 from ..._program.moves import MOVES
 from ..._program.program import Op, Program, Var, trace
 
-# The leaves: an element of x, an element of a run-time array, a number for each term that is
-# known now, and one number.
+# The kinds of leaf. `VARIABLE` is an element of x, and `DATA` an element of an array that is known
+# only at run time. `TABLE` has a known number for each term, and `CONSTANT` one for all terms.
 VARIABLE, DATA, TABLE, CONSTANT = "variable", "data", "table", "constant"
-# A custom rule. `WITH_RULE` is its first operand, but has its second as its derivative. That one
-# is linear in `TANGENT` nodes, each of which stands for a change in its own operand.
+# The nodes of a custom derivative rule. A `WITH_RULE` node has the value of its first operand, and
+# its second operand is its derivative. That derivative is linear in `TANGENT` nodes, each of which
+# stands for the tangent of its own operand. A `TANGENT` without an operand is a multiplier, which
+# stands for a row of a Jacobian.
 WITH_RULE, TANGENT = "with_rule", "tangent"
-# An element of data, its first operand, which its second computes without the array. Only the first
-# has a derivative.
+# A `SHORTCUT` offers two ways to one value. Its first operand reads an element of a data array, and
+# its second computes that element without the array. Only the first operand has a derivative.
 SHORTCUT = "shortcut"
-# In a table of rows or columns, it stands for one that a term does not have.
+# In a table of row or column indices, this marks a term that has no such row or column.
 ABSENT = -1
 
+# The primitives that a node may apply.
 ELEMENTWISE = frozenset(
     """
     abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
@@ -42,37 +46,47 @@ ELEMENTWISE = frozenset(
 
 
 class CannotUnroll(Exception):
-    """The message says why, for an engine's `repr`."""
+    """Raised when terms cannot be turned into scalar code. An engine's `repr` shows the message."""
 
 
 @dataclass(eq=False, slots=True)
 class Node:
+    """A leaf or an operation in an `ExpressionGraph`."""
+
     # One of the kinds above, or the name of a primitive.
     name: str
     operands: tuple["Node", ...]
     dtype: np.dtype
-    # A primitive's operation; a leaf's positions or values; whether a rule is for reverse only.
+    # What this holds depends on the kind of node: a primitive's `Op`, a variable's `Lanes`, the
+    # (array, `Lanes`) of data or of a multiplier, the values of a table or a constant, or for
+    # `WITH_RULE` whether the rule serves reverse mode only.
     detail: Any
+    # Nodes are numbered as they are made, so a node's operands have smaller numbers.
     number: int
+    # Whether the node is a `TANGENT`, or its value is computed from one.
     is_tangent: bool
-    # Whether it is zero for all finite operands. Its sign may still depend on them.
+    # Whether the node is zero for all finite operands. The zero's sign may still depend on them.
     is_zero: bool
 
     def equals(self, value: float) -> bool:
+        """Returns whether the node is a constant with this value."""
         return self.name == CONSTANT and bool(self.detail == value)
 
     @property
     def is_negative(self) -> bool:
-        """Whether it is a constant with its sign bit set, as a negative zero is too."""
+        """Whether the node is a constant with its sign bit set, which includes negative zero."""
         return self.name == CONSTANT and bool(np.signbit(float(self.detail)))
 
 
 @dataclass(eq=False)
 class Lanes:
-    """One flat position in an array for each term. Equal ones are one object.
+    """The flat position in an array that each term reads.
 
-    A term that does not read the array, as beside a `pad`, is not `present`. It repeats the
-    position of one that does, so that it computes nothing new, and its derivatives are dropped.
+    Lanes are compared by identity, so equal ones are made one object.
+
+    A term that does not read the array, such as one in the padding of a `pad`, is not `present`. It
+    repeats the position of a term that does, so that it computes nothing new, and its derivatives
+    are dropped.
     """
 
     positions: np.ndarray
@@ -80,14 +94,21 @@ class Lanes:
 
     @cached_property
     def is_shared(self) -> bool:
+        """Whether all terms read the same position."""
         return bool((self.positions == self.positions[0]).all())
 
 
 class ExpressionGraph:
+    """Builds nodes, simplifies them, and reuses any equal node that already exists.
+
+    It raises `CannotUnroll` if it would need more than `most_nodes` nodes.
+    """
+
     def __init__(self, most_nodes: int) -> None:
         self._nodes: dict[Hashable, Node] = {}
         self.most_nodes = most_nodes
-        # Whether constants have cancelled or decided a comparison, which detection does not see.
+        # Whether folded constants have cancelled to zero or decided a comparison. Sparsity
+        # detection sees neither, so the graph may then lack dependencies that detection finds.
         self.has_cancelled = False
 
     def __len__(self) -> int:
@@ -96,7 +117,10 @@ class ExpressionGraph:
     def node(
         self, name: str, operands: Sequence[Node], dtype: np.dtype, detail: Any, key: Hashable
     ) -> Node:
-        """`key` tells apart the nodes that differ only in their `detail`."""
+        """Returns the node with these fields, without simplifying it, and makes it if it is new.
+
+        `key` tells apart the nodes that differ only in their `detail`.
+        """
         key = (name, dtype, key, *operands)
         if key not in self._nodes:
             if len(self) >= self.most_nodes:
@@ -112,6 +136,7 @@ class ExpressionGraph:
         return self.node(CONSTANT, (), array.dtype, array, array.tobytes())
 
     def table(self, values: np.ndarray) -> Node:
+        """Returns a leaf with one known value for each term, or a constant if all are the same."""
         # The bits are compared, since the two zeros are equal as numbers.
         bits = values.view(f"u{values.itemsize}")
         if (bits == bits[0]).all():
@@ -119,15 +144,17 @@ class ExpressionGraph:
         return self.node(TABLE, (), values.dtype, values, values.tobytes())
 
     def with_rule(self, value: Node, derivative: Node, reverse_only: bool) -> Node:
+        """Returns a node that equals `value`, and has `derivative` as its custom derivative."""
         return self.node(WITH_RULE, (value, derivative), value.dtype, reverse_only, reverse_only)
 
     def tangent(self, node: Node) -> Node:
+        """Returns a placeholder for the tangent of `node`, or zero for data and constants."""
         if node.name in (DATA, TABLE, CONSTANT, SHORTCUT):
             return self.constant(0, node.dtype)
         return self.node(TANGENT, (node,), node.dtype, None, None)
 
     def lax(self, name: str, *operands: Node, drops_zeros: bool = True) -> Node:
-        """The function of that name in `jax.lax`."""
+        """Applies the function of that name in `jax.lax`. For `drops_zeros`, see `apply`."""
         prototype = _prototype(name, *(operand.dtype for operand in operands))
         return self.apply(prototype, operands, drops_zeros)
 
@@ -143,7 +170,10 @@ class ExpressionGraph:
     def run(
         self, program: Program, inputs: Sequence[Node], is_final: bool, drops_zeros: bool = True
     ) -> list[Node]:
-        """A primitive's derivative rule on scalars. Unless final, it is differentiated again."""
+        """Adds a scalar program, such as a derivative rule, to the graph, and returns its outputs.
+
+        `is_final` says that the outputs will not be differentiated again.
+        """
 
         def apply(op: Op, operands: list[Node]) -> list[Node]:
             if op.name in (*MOVES, "reduce_sum") and len(operands) == op.outputs[0].size == 1:
@@ -157,6 +187,7 @@ class ExpressionGraph:
         return program.interpret(inputs, apply, lambda var: self.constant(var.value, var.dtype))
 
     def _custom_call(self, op: Op, operands: list[Node], is_final: bool) -> list[Node]:
+        """Inlines a `custom_jvp` call, and keeps its rule if a later derivative needs that."""
         body, rule = _scalar_programs(op)
         if is_final or any(operand.is_tangent for operand in operands):
             return self.run(body, operands, is_final)
@@ -165,11 +196,11 @@ class ExpressionGraph:
         return [self.with_rule(*pair, reverse_only=False) for pair in pairs]
 
     def apply(self, op: Op, operands: Sequence[Node], drops_zeros: bool = True) -> Node:
-        """An elementwise operation, whatever the shapes that it was traced with.
+        """Returns the simplified node for an elementwise `op`, which may be traced with any shapes.
 
         Dropping zeros turns `0 * x` into `0`, and `0 + x` into `x`. That keeps derivatives short,
-        but it can change the sign of a zero, which `atan2` or a division would show. So the
-        user's own values are computed with `drops_zeros=False`.
+        but it can change the sign of a zero, which `atan2` or a division would show. So the user's
+        own values are computed with `drops_zeros=False`.
         """
         name, dtype = op.name, op.outputs[0].dtype
         if name == "add_any":
@@ -189,7 +220,7 @@ class ExpressionGraph:
         return self.node(name, operands, dtype, op, parameters(op))
 
     def _without_zeros(self, name: str, a: Node, *rest: Node) -> Node | None:
-        """The result, if an operand that is zero decides it up to the sign of a zero."""
+        """Returns the result if a zero operand decides it up to a zero's sign, and else None."""
         if name not in ("add", "sub", "mul", "div") or not (a.is_zero or rest[0].is_zero):
             return None
         (b,), zero = rest, self.constant(0, a.dtype)
@@ -202,8 +233,9 @@ class ExpressionGraph:
         return b if name == "add" else self.lax("neg", b)
 
     def _simplified(self, op: Op, drops_zeros: bool, a: Node, *rest: Node) -> Node | None:
-        """Only what changes no bit of any number, or with `drops_zeros`, just a zero's sign.
+        """Returns a simpler node for the operation, or None if no identity applies.
 
+        The identities change no bit of any number, except for a zero's sign with `drops_zeros`.
         Minus signs move outwards, so that entries which differ only in sign share their work.
         """
         name, b, lax = op.name, rest[0] if rest else a, partial(self.lax, drops_zeros=drops_zeros)
@@ -240,12 +272,13 @@ class ExpressionGraph:
 
 
 def parameters(op: Op) -> Hashable:
-    """Those that change what an elementwise operation computes, beside its dtypes."""
+    """Returns a key of the parameters that affect an elementwise operation, apart from dtypes."""
     settings = op.settings.items()
     return tuple((name, repr(value)) for name, value in settings if name != "new_dtype")
 
 
 def _is_zero(name: str, operands: Sequence[Node], detail: Any) -> bool:
+    """Returns whether a node with these fields is zero for all finite operands."""
     if name in (CONSTANT, TABLE):
         return not detail.any()
     if name == "mul":
@@ -257,15 +290,17 @@ def _is_zero(name: str, operands: Sequence[Node], detail: Any) -> bool:
 
 
 def without_shortcuts(node: Node) -> Sequence[Node]:
+    """Returns the node's operands, leaving out the formula of a `SHORTCUT`."""
     return node.operands[:1] if node.name == SHORTCUT else node.operands
 
 
 def without_rules(node: Node) -> Sequence[Node]:
+    """Returns the node's operands, leaving out the derivative of a `WITH_RULE`."""
     return node.operands[:1] if node.name == WITH_RULE else node.operands
 
 
 def in_order(roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]) -> list[Node]:
-    """What `edges(node)` leads to from `roots`, each after its operands."""
+    """Returns the `roots` and all nodes that `edges` leads to from them, in topological order."""
     reached, waiting = set(), list(roots)
     while waiting:
         node = waiting.pop()
@@ -277,17 +312,19 @@ def in_order(roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]) -> 
 
 @cache
 def _prototype(name: str, *dtypes: np.dtype) -> Op:
+    """Returns the `Op` that the `jax.lax` function `name` traces to on scalars of these dtypes."""
     return trace(getattr(jax.lax, name), *(Var((), dtype) for dtype in dtypes)).ops[-1]
 
 
 @cache
 def _conversion(old: np.dtype, new: np.dtype) -> Op:
+    """Returns the `Op` that converts a scalar from the dtype `old` to `new`."""
     return trace(lambda value: jax.lax.convert_element_type(value, new), Var((), old)).ops[-1]
 
 
 @cache
 def _scalar_programs(op: Op) -> tuple[Program, Program]:
-    """The body and the rule of a custom function that one of JAX's own rules calls."""
+    """Returns the body and the JVP rule of a custom function that one of JAX's own rules calls."""
     if not all(var.inexact for var in op.inputs + op.outputs):
         raise CannotUnroll("a derivative rule calls a custom function of integers")
     return custom_body(op), tangent_program(op, list(range(len(op.inputs))))

@@ -1,6 +1,8 @@
-"""What both emitters compute: scalar code for each term, whose results are added into sums.
+"""The summation, which is what every back end computes.
 
-A Hessian is one such summation, and so is each of its derivatives.
+A summation runs scalar code for each of many terms, and adds the results into numbered sums. Each
+element of its output then reads one sum. A Hessian's stored entries are one such summation, and so
+is each of their derivatives.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -24,24 +26,29 @@ from .nodes import (
     without_shortcuts,
 )
 
-# The first two sums: one that stays zero, and one for what is dropped.
+# The first two sums are reserved. `ZERO` stays zero, and `DROPPED` takes the results that are to be
+# discarded.
 ZERO, DROPPED = range(2)
 FIRST_SUM = 2
-# Several orders of derivatives of the largest kernels.
+# This limit on a graph's nodes leaves room for several orders of derivatives of the largest
+# kernels.
 _MOST_NODES = 1_000_000
 
 
 @dataclass(eq=False)
 class Summand:
-    """Terms that share their code. Its leaves are data, tables and constants."""
+    """A group of terms that share their scalar code, and the sums that their results go to.
+
+    The leaves of the code are data, tables and constants. Even x is read as data.
+    """
 
     results: list[Node]
-    # For each result, the sum that each term adds it to; a scalar if they all add to one.
+    # For each result, the sum that each term adds it to, or a scalar if all terms add to one sum.
     sums: list[np.ndarray]
-    # A number for each term, such that terms with close numbers add to the same sums.
+    # A sort key for each term. Terms with close keys tend to add to the same sums.
     places: np.ndarray
-    # `sums` and `places` list the terms in this order, in which machine code takes them too. The
-    # leaves list them in their own, which None stands for.
+    # `sums` and `places` list the terms in this order, and machine code runs them in this order
+    # too. The leaves keep the terms' original order. None means that the two orders are the same.
     order: np.ndarray | None = None
 
     @property
@@ -49,7 +56,7 @@ class Summand:
         return self.places.size
 
     def sums_by_term(self) -> list[np.ndarray]:
-        """In the order of the leaves."""
+        """Returns `sums` with the terms in their original order, which the leaves use."""
         if self.order is None:
             return self.sums
         ranks = np.empty(self.terms, np.intp)
@@ -58,13 +65,17 @@ class Summand:
 
     @cached_property
     def nodes(self) -> list[Node]:
+        """All nodes that the results need, in topological order."""
         return in_order(self.results, lambda node: node.operands)
 
 
 @dataclass(eq=False)
 class Summation:
+    """A function from the `inputs` to a flat array, each element of which reads one sum."""
+
     inputs: list[Var]
     summands: list[Summand]
+    # The number of sums, including the two reserved ones.
     count: int
     # The sum that each element of the result reads.
     sources: np.ndarray
@@ -76,25 +87,29 @@ def new_graph() -> ExpressionGraph:
 
 
 def element(graph: ExpressionGraph, var: Var, lanes: Lanes) -> Node:
+    """Returns the data leaf that reads the array `var` at each term's position in `lanes`."""
     return graph.node(DATA, (), var.dtype, (var, lanes), (var, lanes))
 
 
 def everywhere(positions: np.ndarray, terms: int) -> Lanes:
+    """Returns lanes with these `positions`, in which every term is present."""
     return Lanes(np.broadcast_to(positions, terms), np.broadcast_to(True, terms))
 
 
 def one_if_equal(sums: np.ndarray) -> np.ndarray:
+    """Returns a scalar if all terms add to the same sum, and else `sums` itself."""
     return sums[0] if (sums == sums[0]).all() else sums
 
 
 def listed(by_term: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+    """Returns the terms' values in the given `order`. None keeps the original order."""
     return by_term if order is None else by_term.take(order)
 
 
 def copy_of(
     var: Var, sums: np.ndarray, places: np.ndarray, dtype: np.dtype, order: np.ndarray | None = None
 ) -> Summand:
-    """Each element of `var` is a term."""
+    """Returns a summand whose terms are the elements of `var`, each added to its sum in `sums`."""
     graph = new_graph()
     node = element(graph, var, everywhere(np.arange(var.size), var.size))
     return Summand([graph.convert(node, dtype)], [one_if_equal(sums)], places, order)
@@ -105,7 +120,11 @@ def copied(
     graph: ExpressionGraph,
     substitute: Callable[[Node, Sequence[Node]], Node | None] = lambda *_: None,
 ) -> dict[Node, Node]:
-    """In another graph, without custom rules. `substitute` sees each node and its new operands."""
+    """Copies `nodes` into `graph` without their custom rules, and returns the copy of each.
+
+    `substitute` is called with each node and the copies of its operands. If it returns a node, that
+    node is used in place of a copy.
+    """
     copies: dict[Node, Node] = {}
     for node in nodes:
         operands = [copies[operand] for operand in node.operands if operand in copies]
@@ -126,14 +145,14 @@ def copied(
 
 
 def with_data(summand: Summand) -> Summand:
-    """It takes no shortcut."""
+    """Returns the summand with each `SHORTCUT` replaced by the read of its data array."""
     nodes = in_order(summand.results, without_shortcuts)
     copies = copied(nodes, new_graph(), lambda n, given: given[0] if n.name == SHORTCUT else None)
     return replace(summand, results=[copies[node] for node in summand.results])
 
 
 def invariant(nodes: Iterable[Node]) -> set[Node]:
-    """Those that are the same for all terms."""
+    """Returns the nodes whose value is the same for all terms. Operands must be listed first."""
     found: set[Node] = set()
     for node in nodes:
         if node.name == DATA:
