@@ -1,1 +1,1 @@
-"""The last stage: from scalar code to something that a device can run."""
+"""The kernel compiler's last stage, which turns scalar code into code that a device can run."""

@@ -1,4 +1,8 @@
-"""What a back end must do: say whether it applies, price a kernel, and emit it."""
+"""The interface of a back end, which turns a summation into a function that JAX can call.
+
+A summation runs scalar code for many terms, and adds the results into sums. A kernel is the scalar
+code of one group of terms, and its price is its estimated run time.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -14,7 +18,7 @@ from ..unroll.kernel import Kernel
 
 
 class Emitted(Protocol):
-    """A summation as a function of its inputs. It is a pytree."""
+    """A summation as a function of its inputs. The function is also a pytree."""
 
     @property
     def inputs(self) -> Sequence[Var]: ...
@@ -23,29 +27,37 @@ class Emitted(Protocol):
 
 
 class UnitCosts(NamedTuple):
-    """Nanoseconds, fitted to the benchmarks. All but `start` are for each term."""
+    """A back end's costs in nanoseconds, fitted to the benchmarks.
 
+    All costs but `start` are paid once for each term.
+    """
+
+    # The cost of an ordinary operation, and of reading a leaf.
     operation: float
     read: float
-    # An entry that is added to its own sum, and one that all terms add to the same sum.
+    # The cost of an entry that each term adds to its own sum, and of an entry that all terms add to
+    # the same sum.
     scattered: float
     summed: float
-    # What an operation costs whatever its length. XLA makes a loop of about every tenth.
+    # The fixed cost of an operation, whatever the number of terms. XLA starts a loop for about
+    # every tenth operation.
     start: float
-    # The operations that cost more than most.
+    # The costs of the primitives that are slower than `operation`, by name.
     slow: Mapping[str, float]
 
 
 class Backend(ABC):
+    """A way to run summations. It says whether it applies, prices kernels, and emits code."""
+
     rates: ClassVar[UnitCosts]
-    # Whether it runs faster when terms that add to the same sums lie next to each other.
+    # Whether the code runs faster when terms that add to the same sums lie next to each other.
     wants_sorted_terms: ClassVar[bool] = False
-    # Whether its prices are close enough that `tune` may skip the routes that are far dearer.
+    # Whether the prices are so accurate that `tune` may skip routes that are priced far higher.
     has_reliable_prices: ClassVar[bool] = False
 
     @abstractmethod
     def obstacle(self, dtype: np.dtype) -> str:
-        """Why it does not apply to variables of this dtype, or nothing."""
+        """Returns why the back end does not apply to variables of this dtype, or "" if it does."""
 
     @abstractmethod
     def emit(self, summation: Summation) -> Emitted: ...
@@ -53,10 +65,13 @@ class Backend(ABC):
     @property
     @abstractmethod
     def description(self) -> str:
-        """Its part of an engine's `repr`."""
+        """The words that name this back end in an engine's `repr`."""
 
     def price(self, kernel: Kernel) -> float:
-        """In nanoseconds. What all terms share is computed once, and so is free."""
+        """Returns the kernel's estimated run time in nanoseconds.
+
+        A node that all terms share is computed once, and so adds nothing to the cost per term.
+        """
         rates, each = self.rates, 0.0
         shared: set[Node] = set()
         for node in kernel.plain_nodes:

@@ -1,4 +1,4 @@
-"""Choosing a back end. Nothing outside this folder asks which platform kernels run on."""
+"""Chooses a back end. Nothing outside this folder asks which platform kernels run on."""
 
 import numpy as np
 from jax.sharding import Mesh
@@ -11,14 +11,17 @@ from .llvm.backend import LlvmBackend
 
 
 def choose_backend(dtype: np.dtype, native: bool, mesh: Mesh | None) -> Backend:
-    """Machine code where that applies. Plain JAX applies everywhere."""
+    """Returns the machine-code back end where it applies, and else the one in plain JAX."""
     preferred = LlvmBackend(native, mesh)
     obstacle = preferred.obstacle(dtype)
     return JaxBackend(mesh, obstacle) if obstacle else preferred
 
 
 def emit(backend: Backend, summation: Summation) -> tuple[Backend, Emitted]:
-    """The code, and the back end that made it: plain JAX, should the chosen one fail."""
+    """Emits the summation, and returns the back end that was used and the emitted function.
+
+    If the chosen back end fails, plain JAX is used in its place.
+    """
     if isinstance(backend, JaxBackend):
         return backend, backend.emit(summation)
     reason = "it has no entries"

@@ -1,4 +1,7 @@
-"""A summand as JAX code: each node is an operation on a vector with one element for each term."""
+"""Runs a summand, which is scalar code that a group of terms shares, as JAX code.
+
+Each node of the scalar code becomes an operation on a vector with one element for each term.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -14,12 +17,17 @@ from ..._program.program import Op, Var
 from ..graph.nodes import CONSTANT, DATA, TABLE, Lanes
 from ..graph.summation import Summand
 
-# XLA takes these to be cheap, and would compute them again in every loop that reads them.
+# XLA takes these primitives to be cheap, and would compute them again in every loop that reads
+# them. So their results are kept out of fusion.
 _HELD_IN_MEMORY = ("sin", "cos")
 
 
 class _Read(NamedTuple):
-    """Some elements of `source`: a window, or those at the held positions. Else a held table."""
+    """How to read a leaf's value for each term.
+
+    The leaf is the `window` of the flattened `source`. Without a window, `held` is the index of the
+    held array that lists the positions. Without a source, that held array is the value itself.
+    """
 
     source: Var | None
     window: slice | int | None
@@ -27,19 +35,26 @@ class _Read(NamedTuple):
 
 
 class _Instruction(NamedTuple):
+    """One operation, with its result and its operands given as node numbers."""
+
     result: int
     op: Op
     operands: list[int]
 
 
 class JaxKernel:
-    """It knows nodes by number, and keeps no long array: those it needs are added to `held`."""
+    """Computes a summand's results for all its terms, by vector operations.
+
+    The kernel refers to nodes by number, and keeps no long array. It appends the index arrays and
+    tables that it needs to the list `held`, which the caller passes to `run`.
+    """
 
     def __init__(self, summand: Summand, held: list[np.ndarray]) -> None:
         self.terms = summand.terms
         self._reads: dict[int, _Read] = {}
         self._constants: dict[int, np.ndarray] = {}
-        # By how many operations that are held in memory come before, and whether they are such.
+        # The operations are grouped into stages. A stage's key is the number of `_HELD_IN_MEMORY`
+        # operations on the longest path before it, and whether it consists of such operations.
         self._stages: dict[tuple[int, bool], list[_Instruction]] = defaultdict(list)
         places: dict[Lanes, int] = {}
         depth: dict[int, int] = defaultdict(int)
@@ -66,13 +81,16 @@ class JaxKernel:
         added = (o for node in summand.nodes if node.name in ("add", "sub") for o in node.operands)
         self._added_zeros = {operand.number for operand in added if operand.equals(0)}
         self.results = [node.number for node in summand.results]
-        # About how many numbers a term holds at once.
+        # This estimates how many numbers one term keeps in memory at once.
         self.width = len(self._reads) + len(set(self.results))
 
     def run(
         self, arrays: Mapping[Var, jax.Array], held: Sequence[Array], chosen: jax.Array | None
     ) -> list[jax.Array]:
-        """Each result, for all terms or the `chosen`: a vector, or a scalar if they share it."""
+        """Returns each result as a vector over the terms, or as a scalar if they all share it.
+
+        `chosen` holds the indices of the terms to compute. None means all terms.
+        """
         sources = list(dict.fromkeys(how.source for how in self._reads.values() if how.source))
 
         def read(flat: list[jax.Array]) -> dict[int, jax.Array]:
@@ -95,6 +113,7 @@ class JaxKernel:
 
 
 def _computed(steps: list[_Instruction], given: Mapping[int, jax.Array]) -> dict[int, jax.Array]:
+    """Runs the `steps` on the `given` values, and returns their results by node number."""
     values = dict(given)
     for result, op, numbers in steps:
         operands = [values[k] for k in numbers]
@@ -105,7 +124,7 @@ def _computed(steps: list[_Instruction], given: Mapping[int, jax.Array]) -> dict
 
 
 def _window(lanes: Lanes) -> slice | int | None:
-    """Evenly spaced positions need no index array."""
+    """Returns an int or a slice that selects the positions, or None if they need an index array."""
     first, steps = int(lanes.positions[0]), np.diff(lanes.positions)
     if lanes.is_shared:
         return first
@@ -114,6 +133,7 @@ def _window(lanes: Lanes) -> slice | int | None:
 
 
 def _read(how: _Read, flat: Mapping[Var, jax.Array], held: Sequence[Array]) -> jax.Array:
+    """Returns a leaf's value for each term, from the flattened inputs and the held arrays."""
     if how.source is None:
         return jnp.asarray(held[how.held])
     array, window = flat[how.source], how.window

@@ -1,4 +1,8 @@
-"""A summation as JAX code: vector operations, scatter-adds and one gather, for any device."""
+"""The back end that runs a summation as plain JAX code, on any device.
+
+Vector operations compute the results of all terms, scatter-adds accumulate these into the sums, and
+one gather reads the output from the sums. Short sums may be formed by gathers instead.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,19 +22,21 @@ from ..graph.summation import DROPPED, Summation, with_data
 from .backend import Backend, UnitCosts
 from .emit_jax import JaxKernel
 
-# On a CPU, terms whose vectors would need fresh pages on every call run in blocks of this size.
-# Smaller ones leave cores idle.
+# On a CPU, a kernel whose vectors would need fresh memory pages on every call runs in blocks of
+# this size. Smaller blocks leave cores idle.
 _BLOCK_BYTES = 8 * 2**20
-# Each scatter is compiled apart, so short ones are joined up to this length.
+# Each scatter is compiled separately, so short ones are joined until they reach this length.
 _SHORTEST_SCATTER = 8_192
-# Gathers run on all cores, where a scatter-add runs on one. But they need all values in memory at
-# once, which pays only if each is read this many times, as in a stencil of differences. Each length
-# of sum is compiled apart, so that is limited too.
+# Gathers run on all cores, whereas a scatter-add runs on one. But gathers need all values in memory
+# at once, which pays only if a value is read `_LEAST_READS` times on average, as in a stencil of
+# differences. Each length of sum is compiled separately, so `_LONGEST_GATHERED` limits the length.
 _LEAST_READS, _LONGEST_GATHERED = 2, 8
 
 
 @dataclass(frozen=True)
 class JaxBackend(Backend):
+    """The back end that emits plain JAX code. It always applies."""
+
     mesh: Mesh | None
     # Why no other back end was taken.
     reason: str
@@ -51,19 +57,26 @@ class JaxBackend(Backend):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class JaxSummation:
+    """A summation as a JAX function. Its index arrays and tables are the leaves of a pytree."""
+
     inputs: tuple[Var, ...] = field(metadata=STATIC)
     kernels: tuple[JaxKernel, ...] = field(metadata=STATIC)
-    # A result with a minus sign is computed without it and is subtracted, which saves a vector.
+    # For each kernel, which results are negations. Such a result is computed without its minus sign
+    # and is then subtracted, which saves a vector.
     is_negated: tuple[tuple[bool, ...], ...] = field(metadata=STATIC)
+    # The number of sums.
     count: int = field(metadata=STATIC)
     dtype: np.dtype = field(metadata=STATIC)
     # With a mesh, each device takes a share of the terms.
     mesh: Mesh | None = field(metadata=STATIC)
     # The positions and tables that the kernels read.
     held: tuple[Array, ...]
+    # For each kernel and result, the sum that each term adds to.
     sums: tuple[tuple[Array, ...], ...]
+    # The sum that each element of the output reads.
     sources: Array
-    # In place of `sums`, for each length of sum: the values that each sum adds, and their signs.
+    # If the sums are gathered, this replaces `sums`. For each length of sum, it holds the positions
+    # of the values that each sum adds, and their signs.
     gathers: tuple[tuple[Array, Array], ...] = ()
 
     @classmethod
@@ -88,6 +101,7 @@ class JaxSummation:
         return (mesh is None and scattering._gathering()) or scattering
 
     def _gathering(self) -> Self | None:
+        """Returns a version that forms the sums by gathers, or None if that would not pay."""
         firsts, size, parts = dict[tuple[JaxKernel, int], int](), 0, []
         for kernel, sums, flags in zip(self.kernels, self.sums, self.is_negated, strict=True):
             for result, own, is_negated in zip(kernel.results, sums, flags, strict=True):
@@ -121,6 +135,7 @@ class JaxSummation:
         return unfused(take, total, self.sources)
 
     def _gathered(self, arrays: Mapping[Var, jax.Array]) -> jax.Array:
+        """Returns all sums, formed by gathers and ordered by their length."""
         vectors: list[jax.Array] = []
         for kernel in self.kernels:
             distinct = dict(zip(kernel.results, kernel.run(arrays, self.held, None), strict=True))
@@ -134,6 +149,7 @@ class JaxSummation:
         return jnp.concatenate(totals)
 
     def _add_kernel(self, total: jax.Array, k: int, arrays: Mapping[Var, jax.Array]) -> jax.Array:
+        """Returns the sums in `total` with the results of kernel `k` added."""
         kernel = self.kernels[k]
 
         def add(total: jax.Array, chosen: jax.Array | None) -> jax.Array:
@@ -165,7 +181,11 @@ def _add_terms(
     terms: int,
     chosen: jax.Array | None,
 ) -> jax.Array:
-    """`chosen` numbers the terms that `results` hold, if not all. Those past the last are void."""
+    """Scatter-adds each of a kernel's `results` into `total`, at the sums in its `targets`.
+
+    `chosen` holds the indices of the terms that `results` cover, and None means all terms. An index
+    past the last term is padding, and adds nothing.
+    """
 
     def own(array: Array) -> jax.Array:
         return jnp.asarray(array) if chosen is None else take(jnp.asarray(array), within)

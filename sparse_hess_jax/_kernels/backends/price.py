@@ -1,4 +1,8 @@
-"""By how much kernels should beat plain coloring, in the nanoseconds of `work`."""
+"""Estimates whether kernels are faster than coloring and probing the whole matrix.
+
+A probe is one product with the matrix. "The rest" are the terms that could not be unrolled into
+kernels, and so must be probed in any case.
+"""
 
 from collections.abc import Callable
 from math import inf
@@ -11,11 +15,14 @@ from .backend import Backend
 
 
 class CostEstimate(NamedTuple):
+    """Estimated run times, in nanoseconds as `work` counts them."""
+
+    # The time of all kernels, including the data arrays that they read.
     kernels: float
-    # Of one probe: of the terms that are left, and of the whole program.
+    # The time of one probe of the rest, and of one probe of the whole program.
     rest_probe: float
     whole_probe: float
-    # Of all the probes of the terms that are left, if those can be set apart.
+    # The time to probe the rest term by term. It is infinite if the terms cannot be set apart.
     by_term: float
 
     @classmethod
@@ -27,7 +34,11 @@ class CostEstimate(NamedTuple):
         return cls(own + work(data, len(data.inputs)), rest, probe_work(program), by_term or inf)
 
     def beats_probing(self, times: float, least_probes: float, probes: Callable[[], int]) -> bool:
-        """Counting the probes takes a coloring, which a lower bound on them often spares."""
+        """Returns whether kernels should be more than `times` times as fast as probing alone.
+
+        `probes` counts the probes, which takes a coloring. It is called only if the lower bound
+        `least_probes` does not settle the question.
+        """
 
         def beats(count: float) -> bool:
             rest = min(count * self.rest_probe, self.by_term)

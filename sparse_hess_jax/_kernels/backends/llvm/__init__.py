@@ -1,1 +1,1 @@
-"""A summation as machine code, for a CPU."""
+"""Compiles a summation to machine code for a CPU, through LLVM."""

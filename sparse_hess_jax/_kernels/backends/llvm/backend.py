@@ -14,7 +14,9 @@ from .primitive import NativeSummation
 
 @dataclass(frozen=True)
 class LlvmBackend(Backend):
-    # The user's `native=` and `mesh=`.
+    """Emits machine code, for float32 or float64 on a supported CPU and without a mesh."""
+
+    # These are the user's options `native=` and `mesh=`.
     is_allowed: bool
     mesh: Mesh | None
 

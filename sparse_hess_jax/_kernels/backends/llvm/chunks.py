@@ -1,9 +1,20 @@
-"""Cutting a summation into chunks that threads can take in any order, with the same result.
+"""Cuts a summation into chunks that threads can run in any order, with the same result.
 
-A chunk is some neighbouring terms of all summands. It adds their results into its own sums, which
-stay in the cache, and then writes runs of the output straight from those. A sum that several chunks
-add to, or that lies outside any run, is spilled. A second stage adds the spilled parts in a fixed
-order, and writes these late elements. Nothing here depends on the number of threads.
+A summation adds the results of many terms into sums, and each element of its output reads one sum.
+A summand is a group of terms that share their code. Its results are "scattered" if each term has
+its own target sum, and "summed" if all terms add to one. This file's other terms are:
+
+- A pack is the terms of one summand that fill one SIMD vector, one term in each lane.
+- A chunk is some neighbouring packs of all summands. It adds their results into its own copies of
+  the sums, which stay in the cache. A slot is the index of such a copy.
+- A piece is the packs of one summand in one chunk.
+- A run is a range of the output that a chunk writes straight from its slots.
+- A late element is an output element whose sum several chunks add to, or that no run covers. Chunks
+  spill their shares of such a sum to memory, and each share is called a part.
+- A tile is a group of late elements. A second stage adds up each tile's parts in a fixed order, and
+  writes the elements.
+
+Nothing here depends on the number of threads.
 """
 
 from collections.abc import Sequence
@@ -14,57 +25,70 @@ import numpy as np
 from ...._base.host_loop import host_loop
 from ...graph.summation import DROPPED, FIRST_SUM, ZERO, Summand, Summation
 
-# A chunk may end once its sums fill the first-level cache, if few of them would be cut in two.
+# A chunk may end once it has `_ENOUGH_SUMS` sums, which fill the first-level cache, if at most the
+# fraction `_FEW_OPEN` of them would be shared with other chunks.
 _ENOUGH_SUMS, _FEW_OPEN = 4_096, 1 / 8
-# It must end before they leave the second-level cache, or their numbers leave 16 bits.
+# A chunk must end at this many sums, before they outgrow the second-level cache or 16-bit slots.
 MOST_SUMS = 40_000
-# It also ends after its share of the work, so that threads finish together. Work is counted in
-# operations on one term, and the least is worth a thread's start.
+# A chunk also ends after 1 / `_SHARES` of all the work, so that threads finish together. Work is
+# counted in operations on one term, and `LEAST_WORK` is the least that is worth starting a thread
+# for.
 _SHARES, LEAST_WORK = 16, 200_000
 # Moving a number takes about as long as this many operations.
 MOVE_WORK = 8
-# A run bridges this many late elements, and is worth starting for this many of its own.
+# A run ends at a gap of `_LONGEST_GAP` elements that its chunk does not own. It is worth starting
+# only if the chunk owns at least `_SHORTEST_RUN` of its elements.
 _LONGEST_GAP, _SHORTEST_RUN = 24, 6
-# Late elements are summed this many at a time, in the first-level cache.
+# A tile has this many late elements, so that their sums stay in the first-level cache.
 TILE = 2_048
 
-# What is known of each sum while chunks are cut. Its last chunk is counted from 1.
+# The columns of `state`, which has a row for each sum while chunks are cut: the last chunk that
+# added to the sum (counted from 1), its slot in that chunk, the number of additions still to come,
+# and the number of chunks that add to it.
 _CHUNK, _SLOT, _WAITING, _SHARERS = range(4)
 
 
 class Pieces(NamedTuple):
-    """The packs of one summand in one chunk, chunk by chunk."""
+    """The table of all pieces, ordered by chunk. Each field has one element for each piece."""
 
     chunk: np.ndarray
     summand: np.ndarray
     first_pack: np.ndarray
     stop_pack: np.ndarray
-    # Where the totals of its summed results go among the spilled parts.
+    # The totals of the piece's summed results are the parts from this index on.
     first_total: np.ndarray
 
 
 class Chunks(NamedTuple):
-    # For each summand, pack, scattered result and lane, the chunk's sum that it is added to.
+    """The index tables that say how to run a summation in chunks and tiles."""
+
+    # For each summand, the slot that each value is added to, ordered by pack, scattered result and
+    # lane.
     slots: list[np.ndarray]
     pieces: Pieces
     # How many sums each chunk has.
     sizes: np.ndarray
-    # The chunk, first element and stop of each run, chunk by chunk, and each element's slot.
+    # `runs` has a row (chunk, first element, stop) for each run, ordered by chunk. `picks` holds
+    # the slot that each output element in a run is read from.
     runs: np.ndarray
     picks: np.ndarray
-    # The slots that chunks spill, and where each chunk's start. Part k comes from `spilled[k]`.
+    # Part k comes from the slot `spilled[k]`, and `first_spilled` holds each chunk's first part.
+    # `part_count` also counts the pieces' totals, which follow these parts.
     spilled: np.ndarray
     first_spilled: np.ndarray
     part_count: int
-    # The late elements. For each tile of them, from its first addition on, which part goes where.
+    # `late` holds the output positions of the late elements. Addition k adds the part `parts[k]` to
+    # the element `part_slots[k]` of its tile, and `first_addition` holds each tile's first k.
     late: np.ndarray
     first_addition: np.ndarray
     parts: np.ndarray
     part_slots: np.ndarray
+    # The estimated work of the whole summation, in operations on one term.
     work: int
 
 
 def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
+    """Cuts the summation into chunks. `lanes` holds the number of terms in each summand's packs."""
     summands = summation.summands
     packs = _Packs(summands, lanes)
     summed = [np.array([s for s in each.sums if not s.ndim], np.int32) for each in summands]
@@ -73,6 +97,7 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
         check_range(numbers, summation.count)
 
     state = np.zeros((summation.count, 4), np.int32)
+    # Summed results arrive as parts, so their sums count as shared and are written late.
     state[totals, _SHARERS] = 2
     work = int(packs.work.sum()) + MOVE_WORK * summation.sources.size
     slots, members = np.empty(packs.sums.size, np.uint16), np.empty_like(packs.sums)
@@ -130,16 +155,23 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
 
 
 def check_range(positions: np.ndarray, size: int) -> None:
+    """Raises `IndexError` unless all `positions` lie in `range(size)`, and `size` fits in int32."""
     if size >= 2**31 or (positions.size and not 0 <= positions.min() <= positions.max() < size):
         raise IndexError(f"a planned position lies outside its array of {size:,}, or past 2**31")
 
 
 def _joined(arrays: Sequence[np.ndarray], dtype: type) -> np.ndarray:
+    """Concatenates the `arrays`, of which there may be none."""
     return np.concatenate([np.zeros(0, dtype), *arrays], dtype=dtype)
 
 
 class _Packs:
-    """The terms that one pass of a loop takes, of all summands, in the order of their places."""
+    """The packs of all summands, merged in the order of their terms' sort keys (`places`).
+
+    `sums` lists the target sum of every scattered value, and `bounds` says where each summand
+    starts in that list. The other arrays have an element for each pack: its `summand`, its `number`
+    within the summand, the `start` and `size` of its range in `sums`, and its `work`.
+    """
 
     def __init__(self, summands: Sequence[Summand], lanes: Sequence[int]) -> None:
         scattered = [[sums for sums in summand.sums if sums.ndim] for summand in summands]
@@ -152,13 +184,13 @@ class _Packs:
         for k, summand in enumerate(summands):
             table = self.sums[self.bounds[k] : self.bounds[k + 1]]
             column = np.full(counts[k] * width[k], DROPPED, np.int32)
-            # A pack's sums for one result move as one item, several times as fast.
+            # A pack's sums for one result are copied as one item, which is several times as fast.
             item = np.dtype((np.void, lanes[k] * column.itemsize))
             table = table.view(item).reshape(counts[k], len(scattered[k]))
             for result, sums in enumerate(scattered[k]):
                 column[: summand.terms] = sums
                 table[:, result] = column.view(item)
-            # A piece is a range of packs, so merging must keep each summand's in order.
+            # A piece is a range of packs, so merging must keep each summand's packs in order.
             places.append(np.maximum.accumulate(summand.places[:: lanes[k]]))
         operations = [
             sum(1 if node.operands else MOVE_WORK // 2 for node in summand.nodes)
@@ -172,6 +204,10 @@ class _Packs:
         self.work = (np.array(operations, np.int64) * width + MOVE_WORK * sizes)[self.summand]
 
     def pieces(self, chunk_of: np.ndarray, totals: np.ndarray, first_total: int) -> Pieces:
+        """Groups the packs into pieces, given the chunk of each pack.
+
+        `totals` counts each summand's summed results. Their parts are numbered from `first_total`.
+        """
         pairs = chunk_of * totals.size + self.summand
         _, first, counts = np.unique(pairs, return_index=True, return_counts=True)
         summand, number = self.summand[first], self.number[first]
@@ -192,9 +228,16 @@ def _fill_chunks(
     chunk_of: np.ndarray,
     ends: np.ndarray,
 ) -> int:
-    """Returns the number of chunks. `members` lists each one's sums by slot, up to its end."""
+    """Assigns the packs to chunks in order, and returns the number of chunks.
+
+    `share` is the work after which a chunk ends. The arrays from `state` on are outputs. `slots`
+    gets the slot for each element of `sums`, and `chunk_of` the chunk of each pack.
+    `members[ends[c] : ends[c + 1]]` lists the sums of chunk c, in the order of their slots.
+    """
     for k in range(sums.size):
         state[sums[k], _WAITING] += 1
+    # `is_open` counts the chunk's sums that an earlier chunk added to, or that still await
+    # additions.
     chunk = used = is_open = spent = 0
     for pack in range(starts.size):
         for k in range(starts[pack], starts[pack] + sizes[pack]):
@@ -225,6 +268,10 @@ def _fill_chunks(
 def _find_runs(
     sources: np.ndarray, state: np.ndarray, picks: np.ndarray, is_late: np.ndarray, runs: np.ndarray
 ) -> int:
+    """Fills in `runs`, `picks` and `is_late`, and returns the number of runs.
+
+    A chunk owns an output element if no other chunk adds to that element's sum.
+    """
     owners = np.empty(sources.size, np.int32)
     for p in range(sources.size):
         s = sources[p]
@@ -254,12 +301,17 @@ def _find_runs(
 def _additions(
     late_sums: np.ndarray, part_sums: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each tile's first addition, and each addition's part and slot."""
-    # Each sum's parts as a linked list, in their order.
+    """Lists the second stage's additions, given the sum of each late element and of each part.
+
+    Returns the first addition of each tile, the part that each addition reads, and the element of
+    its tile that it adds to. `count` is the number of sums.
+    """
+    # Each sum's parts form a linked list, in increasing order.
     head, following = np.full(count, -1, np.int32), np.empty(part_sums.size, np.int32)
     for part in range(part_sums.size - 1, -1, -1):
         following[part], head[part_sums[part]] = head[part_sums[part]], part
     firsts, total = np.empty(-(-late_sums.size // TILE) + 1, np.int64), 0
+    # The first pass counts the additions, and the second records them.
     for is_counted in (False, True):
         parts, slots, total = np.empty(total, np.uint32), np.empty(total, np.uint16), 0
         for k in range(late_sums.size):
@@ -278,12 +330,16 @@ def _additions(
 def _spill_in_order(
     parts: np.ndarray, spiller: np.ndarray, cursor: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> None:
-    """Renumber each chunk's parts as they are needed, so that tiles read them as streams."""
+    """Renumbers each chunk's parts in the order of their use, so that tiles read them as streams.
+
+    `spiller` holds the chunk of each part, and `cursor` each chunk's next free part number. `parts`
+    is updated in place, and the spilled slots are copied from `old` to their places in `new`.
+    """
     for k in range(parts.size):
         part = parts[k]
         if part >= spiller.size:
             continue
-        # Once a part has its new number, `spiller` holds the complement of that.
+        # Once a part has its new number, `spiller` holds the bitwise complement of that number.
         chunk = spiller[part]
         if chunk >= 0:
             spiller[part], new[cursor[chunk]] = ~cursor[chunk], old[part]

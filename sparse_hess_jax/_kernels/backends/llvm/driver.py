@@ -1,6 +1,13 @@
-"""The two stages that run a summation: chunks of terms, and then tiles of late elements.
+"""The Numba code that runs a compiled summation, in two stages.
 
-They follow the records of `plan.py`, and trust them. Under `vmap`, each runs for every member.
+In the first stage, each chunk of terms adds its results into sums in scratch memory. It writes runs
+of the output from the sums that are complete, and spills the others as parts. In the second stage,
+each tile adds up the parts of some of the remaining, "late" output elements. `chunks.py` defines
+these words in full.
+
+The code follows the records that `plan.py` builds, and checks no bounds. Under `vmap`, each stage
+runs for every batch element, which is called a member here. `buffers` is the address of a list of
+addresses: first the operands, then the output, the spilled parts, and the workers' scratch memory.
 """
 
 import numpy as np
@@ -9,31 +16,39 @@ from ...._native.abi import struct
 from ...._native.raw import WORD_BYTES, call, numbers, prefetch, raw, record
 from .chunks import TILE
 
-# The results are the output, the spilled parts, and scratch memory for each worker.
+# The record of one whole call. `grain` is the number of chunks or tiles in a work item, `operands`
+# the number of operands, and `size` the length of one member's output. `strides` points to each
+# operand's distance in bytes between members. The tables are addresses, and most are described in
+# `chunks.Chunks`.
 PLAN = struct(
     "members grain operands size itemsize part_count scratch_bytes strides "
     "chunk_count chunks pieces loops reads runs picks spilled "
     "tile_count late_count late first_addition parts part_slots"
 )
+# A chunk has `size` sums. Its pieces, runs and parts end where those of the next record start.
 CHUNK = struct("size first_piece first_run first_spilled")
 PIECE = struct("loop first_term stop_term first_total")
 RUN = struct("chunk first stop")
-# It reads the shared leaves, and then the others. The last four are places in scratch.
+# The compiled loop of one summand (see `emit_llvm.py`). Its `READ` records start at `first_read`:
+# first the leaves that all terms share, and then the others. `scattered` and `summed` count its
+# results of each kind. The last four fields are byte offsets into scratch memory.
 LOOP = struct(
     "function lanes block first_read shared_count own_count scattered summed slots "
     "shared own results totals"
 )
-# Term t reads element `first + step * table[t]`, or with no table `first + step * t`. That is in an
-# operand, or without one at `address`.
+# How to read one leaf. Term t reads element `first + step * table[t]`, or `first + step * t` if
+# there is no table. The array is the operand with the index `operand`, or lies at `address` if that
+# index is `NO_OPERAND`.
 READ = struct("operand address first step table itemsize")
 NO_OPERAND = -1
 CACHE_LINE = 64
-# How many elements ahead memory is asked for, so that it comes about in time: for consecutive
-# elements, and for scattered ones.
+# How many elements ahead to prefetch, so that memory arrives about in time. The first distance is
+# for consecutive elements, and the second for scattered ones.
 _AHEAD_IN_RUN, _AHEAD = 128, 32
 
 
 def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
+    """Runs one work item of the first stage. `address` points to the `PLAN` record."""
     plan = record(address, PLAN, 0)
     scratch = _scratch(plan, buffers, worker)
     for k in range(
@@ -44,6 +59,7 @@ def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
 
 
 def run_tiles(address: int, buffers: int, item: int, worker: int) -> int:
+    """Runs one work item of the second stage. `address` points to the `PLAN` record."""
     plan = record(address, PLAN, 0)
     scratch = _scratch(plan, buffers, worker)
     for k in range(item * plan.grain, min((item + 1) * plan.grain, plan.members * plan.tile_count)):
@@ -53,16 +69,19 @@ def run_tiles(address: int, buffers: int, item: int, worker: int) -> int:
 
 @raw
 def _result(plan: np.record, buffers: int, k: int, offset: int) -> int:
+    """Returns the address that lies `offset` bytes into result buffer `k`."""
     return numbers(buffers, np.int64)[plan.operands + k] + offset
 
 
 @raw
 def _scratch(plan: np.record, buffers: int, worker: int) -> int:
+    """Returns the address of the worker's scratch memory, aligned to a cache line."""
     return (_result(plan, buffers, 2, worker * plan.scratch_bytes) + CACHE_LINE - 1) & -CACHE_LINE
 
 
 @raw
 def _run_chunk(plan: np.record, buffers: int, member: int, number: int, scratch: int) -> None:
+    """Adds up one chunk's terms, writes its runs of the output, and spills its parts."""
     chunk, following = record(plan.chunks, CHUNK, number), record(plan.chunks, CHUNK, number + 1)
     output = _result(plan, buffers, 0, member * plan.size * plan.itemsize)
     parts = _result(plan, buffers, 1, member * plan.part_count * WORD_BYTES)
@@ -83,6 +102,7 @@ def _run_chunk(plan: np.record, buffers: int, member: int, number: int, scratch:
 
 @raw
 def _prefetch_run(plan: np.record, output: int, run: np.record) -> None:
+    """Prefetches the start of a coming run, both in the output and in the table `picks`."""
     count = min(run.stop - run.first, _AHEAD_IN_RUN)
     for address, itemsize in ((output, plan.itemsize), (plan.picks, 2)):
         for offset in range(0, count * itemsize + CACHE_LINE - 1, CACHE_LINE):
@@ -93,6 +113,10 @@ def _prefetch_run(plan: np.record, output: int, run: np.record) -> None:
 def _run_piece(
     plan: np.record, piece: np.record, buffers: int, member: int, scratch: int, parts: int
 ) -> None:
+    """Runs one summand's terms in a chunk, block by block, and adds their results to the sums.
+
+    A result that all terms add to the same sum is totalled separately, and written to `parts`.
+    """
     loop = record(plan.loops, LOOP, piece.loop)
     shared, own = scratch + loop.shared, scratch + loop.own
     results, totals = scratch + loop.results, scratch + loop.totals
@@ -120,6 +144,7 @@ def _run_piece(
 
 @raw
 def _run_tile(plan: np.record, buffers: int, member: int, tile: int, scratch: int) -> None:
+    """Adds up the spilled parts of one tile's late elements, and writes these to the output."""
     output = _result(plan, buffers, 0, member * plan.size * plan.itemsize)
     spilled = numbers(_result(plan, buffers, 1, member * plan.part_count * WORD_BYTES), np.float64)
     count, sums = min(TILE, plan.late_count - tile * TILE), numbers(scratch, np.float64)
@@ -139,12 +164,14 @@ def _run_tile(plan: np.record, buffers: int, member: int, tile: int, scratch: in
 
 @raw
 def _clear(address: int, count: int) -> None:
+    """Sets `count` float64 numbers at `address` to zero."""
     for k in range(count):
         numbers(address, np.float64)[k] = 0.0
 
 
 @raw
 def _pick(target: np.ndarray, sums: np.ndarray, slots: np.ndarray, first: int, stop: int) -> None:
+    """Sets `target[k] = sums[slots[k]]` for each k in `range(first, stop)`."""
     rest = stop - (stop - first) % 4
     for k in range(first, rest, 4):
         prefetch(target, min(k + _AHEAD_IN_RUN, rest))
@@ -156,7 +183,11 @@ def _pick(target: np.ndarray, sums: np.ndarray, slots: np.ndarray, first: int, s
 
 @raw
 def _add(sums: np.ndarray, slots: np.ndarray, values: np.ndarray, count: int) -> None:
-    """Numba unrolls no such loop by itself, and its overhead would be a third of the time."""
+    """Adds `values[k]` to `sums[slots[k]]` for each k below `count`.
+
+    The loop is unrolled by hand. Numba would not unroll it, and the loop's overhead would then be a
+    third of the time.
+    """
     rest = count - count % 4
     for k in range(0, rest, 4):
         a, b, c, d = slots[k], slots[k + 1], slots[k + 2], slots[k + 3]
@@ -170,6 +201,7 @@ def _add(sums: np.ndarray, slots: np.ndarray, values: np.ndarray, count: int) ->
 
 @raw
 def _put(target: np.ndarray, positions: np.ndarray, sums: np.ndarray, count: int) -> None:
+    """Sets `target[positions[k]] = sums[k]` for each k below `count`."""
     for k in range(count):
         prefetch(target, positions[min(k + _AHEAD, count - 1)])
         target[positions[k]] = sums[k]
@@ -177,6 +209,7 @@ def _put(target: np.ndarray, positions: np.ndarray, sums: np.ndarray, count: int
 
 @raw
 def _source(plan: np.record, read: np.record, buffers: int, member: int) -> int:
+    """Returns the address of the element `read.first` in this member's array."""
     start = read.address
     if read.operand != NO_OPERAND:
         start = numbers(buffers, np.int64)[read.operand]
@@ -186,6 +219,7 @@ def _source(plan: np.record, read: np.record, buffers: int, member: int) -> int:
 
 @raw
 def _gather(read: np.record, source: int, row: int, first: int, count: int, padded: int) -> None:
+    """Calls `_copy` on the addresses `source` and `row`, with a type of the leaf's item size."""
     if read.itemsize == 8:
         _copy(read, numbers(source, np.float64), numbers(row, np.float64), first, count, padded)
     elif read.itemsize == 4:
@@ -200,6 +234,7 @@ def _gather(read: np.record, source: int, row: int, first: int, count: int, padd
 def _copy(
     read: np.record, source: np.ndarray, row: np.ndarray, first: int, count: int, padded: int
 ) -> None:
+    """Copies a leaf's values for `count` terms from `first` on into `row`, and pads the row."""
     step = read.step
     if read.table:
         table = numbers(read.table + 4 * first, np.uint32)
@@ -211,6 +246,6 @@ def _copy(
     else:
         for t in range(count):
             row[t] = source[step * (first + t)]
-    # Void lanes repeat a real term, so that they take no slow path in a math function.
+    # Padding lanes repeat a real term, so that they take no slow path in a math function.
     for t in range(count, padded):
         row[t] = row[count - 1]

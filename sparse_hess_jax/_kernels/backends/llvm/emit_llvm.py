@@ -1,13 +1,15 @@
-"""A summand's code as one loop over a block of terms.
+"""Writes a summand, which is scalar code that many terms share, as an LLVM loop over terms.
 
-The code sees no index: the driver gathers its leaves and adds up its results. So it is the same for
-any mesh or neighbour list, and is compiled once for all.
+The loop sees no index, because the driver gathers its leaves and adds up its results. So the code
+is the same for any mesh or neighbour list, and is compiled only once. Its signature is:
 
     terms(shared, own, results, totals, count)
 
-`shared` holds a word for each leaf that all terms share, and `own` a row of `block` words for each
-other leaf. The loop takes a pack of `lanes` terms at a time. It appends a vector to `results` for
-each result that is to be scattered, and adds each other one to its vector in `totals`.
+One call runs a block of `count` terms, at most `block`. `shared` holds an 8-byte word for each leaf
+that all terms share, and `own` holds a row of `block` words for each other leaf. Each iteration
+takes a pack of `lanes` terms, which fills one SIMD vector. A result that each term adds to its own
+sum is "scattered": the loop appends its vector to `results`. A result that all terms add to the
+same sum is "summed": the loop adds its vector to one in `totals`.
 """
 
 from typing import NamedTuple
@@ -25,20 +27,25 @@ FUNCTION = "terms"
 SUM = np.dtype(np.float64)
 # A block's leaves and results fill half of the smallest usual first-level cache.
 _BLOCK_BYTES = 16 * 2**10
-# Enough terms to pay for starting each leaf's gather.
+# A block has at least this many packs, to repay the cost of starting each leaf's gather.
 _LEAST_PACKS = 8
 _BYTE, _INDEX = np.dtype(np.uint8), np.dtype(np.int32)
 
 
 class LoopCode(NamedTuple):
+    """The LLVM text of a loop, and the layout of the buffers that the loop reads."""
+
     text: str
+    # The number of terms in a pack, and in a full block.
     lanes: int
     block: int
+    # The leaves, in the order in which the buffers `shared` and `own` hold them.
     shared: list[Node]
     own: list[Node]
 
 
 def emit(summand: Summand) -> LoopCode:
+    """Returns the summand's loop. Nodes that all terms share are computed before the loop."""
     nodes = summand.nodes
     lanes = jit.vectors().bytes // max(n.dtype.itemsize for n in nodes if n.dtype.kind == "f")
     steady = invariant(nodes)
@@ -68,6 +75,8 @@ def emit(summand: Summand) -> LoopCode:
 
 
 class _Body(Writer):
+    """Writes the function `terms`, and remembers the LLVM value of each node."""
+
     def __init__(self, lanes: int, block: int, shared: list[Node], own: list[Node]) -> None:
         super().__init__(lanes)
         self._shared = {node: WORD_BYTES * k for k, node in enumerate(shared)}
@@ -75,12 +84,14 @@ class _Body(Writer):
         self._values: dict[Node, IrValue] = {}
 
     def value(self, node: Node) -> IrValue:
+        """Returns the node's LLVM value, and writes its instructions on first use."""
         if node not in self._values:
             operands = [self.value(operand) for operand in node.operands]
             self._values[node] = self.apply(node, operands) if operands else self._load(node)
         return self._values[node]
 
     def start_loop(self, scattered: int) -> None:
+        """Writes the loop's header, and the mask of the lanes that hold real terms, not padding."""
         numbers = ", ".join(f"i32 {lane}" for lane in range(self.lanes))
         self.lines += [
             "br label %pack",
@@ -94,11 +105,13 @@ class _Body(Writer):
         self._is_real = self.compare("lt", IrValue(f"<{numbers}>", _INDEX), remaining)
 
     def store(self, node: Node, k: int) -> None:
+        """Stores `node` as the pack's scattered result number `k`."""
         place = self._at("%stored", k * self.lanes * SUM.itemsize)
         value = self.convert(self.value(node), SUM)
         self.lines.append(f"store {self.typed(value)}, ptr {place}, align 8")
 
     def add_to_total(self, node: Node, k: int) -> None:
+        """Adds `node` to the total of the summed result number `k`, except in padding lanes."""
         place = self._at("%totals", k * self.lanes * SUM.itemsize)
         share = self.convert(self.value(node), SUM)
         share = self.where(self._is_real, share, IrValue("zeroinitializer", SUM))
@@ -107,6 +120,7 @@ class _Body(Writer):
         self.lines.append(f"store {self.typed(total)}, ptr {place}, align 8")
 
     def finish(self) -> str:
+        """Closes the loop, and returns the text of the whole LLVM module."""
         buffers = ", ".join(f"ptr noalias %{n}" for n in ("shared", "own", "results", "totals"))
         return "\n".join(
             [
@@ -124,10 +138,13 @@ class _Body(Writer):
         )
 
     def _at(self, base: str, offset: int) -> str:
+        """Returns a pointer that lies `offset` bytes after `base`."""
         return self.line(f"getelementptr i8, ptr {base}, i64 {offset}")
 
     def _load(self, node: Node) -> IrValue:
-        # Other constants are read as data, since they may hold the number of terms.
+        """Returns a leaf's values for the current pack, as a vector."""
+        # Only positive zero is written into the code. Other constants are read as data, since they
+        # may hold the number of terms, on which the code must not depend.
         if node.equals(0) and not node.is_negative:
             return IrValue("zeroinitializer", node.dtype)
         stored = _BYTE if node.dtype.kind == "b" else node.dtype

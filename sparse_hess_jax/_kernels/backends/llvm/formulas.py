@@ -1,4 +1,4 @@
-"""Primitives that have no instruction, said again with those that have."""
+"""Formulas that express primitives without an LLVM instruction by primitives that have one."""
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
@@ -11,15 +11,17 @@ from ...._program.constants import is_understood
 from ...._program.program import Program, Var, trace
 from ...graph.nodes import CONSTANT, WITH_RULE, ExpressionGraph, Node
 
-# From here on, these terms of the asymptotic series reach float64's rounding.
+# For arguments of at least this size, the asymptotic series of the polygamma functions is accurate
+# to float64's rounding when it is cut off after the Bernoulli numbers below (B2 to B16).
 _LEAST_FOR_SERIES = 10
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 
+# A cache of the formulas that have been traced.
 _PROGRAMS: dict[Hashable, Program] = {}
 
 
 def by_formula(graph: ExpressionGraph, node: Node, operands: Sequence[Node]) -> Node | None:
-    """`node` on other operands, in simpler primitives, if there is a formula for it."""
+    """Returns the formula for `node` applied to `operands`, or None if there is no formula."""
     if not operands or operands[0].dtype not in (np.float32, np.float64):
         return None
     if node.name == WITH_RULE or not is_understood(node.detail):
@@ -41,6 +43,7 @@ def by_formula(graph: ExpressionGraph, node: Node, operands: Sequence[Node]) -> 
 def _run(
     graph: ExpressionGraph, name: str, parameter: int | None, operands: Sequence[Node]
 ) -> Node:
+    """Adds the formula `name` to the graph. `parameter` is its exponent or order, if it has one."""
     dtypes = [operand.dtype for operand in operands]
     key = (name, parameter, *dtypes)
     if key not in _PROGRAMS:
@@ -50,6 +53,7 @@ def _run(
 
 
 def _power(exponent: int, x: jax.Array) -> jax.Array:
+    """Returns `x ** exponent`, by repeated squaring."""
     if exponent < 0:
         return 1 / _power(-exponent, x)
     if exponent < 2:
@@ -59,7 +63,10 @@ def _power(exponent: int, x: jax.Array) -> jax.Array:
 
 
 def _polygamma(order: int, x: jax.Array) -> jax.Array:
-    """Orders 0 to 2, by reflection, recurrence and Stirling's series (DLMF 5.5, 5.11 and 5.15)."""
+    """Returns the polygamma function of order 0, 1 or 2.
+
+    It uses reflection, recurrence and Stirling's series (DLMF 5.5, 5.11 and 5.15).
+    """
     is_reflected = x <= 0
     y = jnp.where(is_reflected, 1 - x, x)
     steps = sum(_power(-order - 1, y + k) for k in range(_LEAST_FOR_SERIES))

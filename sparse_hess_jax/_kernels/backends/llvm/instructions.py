@@ -1,4 +1,4 @@
-"""Each primitive in LLVM's text form, on a vector with one lane for each term.
+"""Writes JAX primitives as LLVM instructions, on vectors with one lane for each term.
 
 No instruction carries a fast-math flag, and none can trap.
 """
@@ -16,6 +16,7 @@ _ARITHMETIC = ("add", "sub", "mul")
 _BITWISE = ("and", "or", "xor")
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+# The primitives that call the C math library, with the name of each one's float64 function.
 _LIBM = {"rem": "fmod"} | {
     name: name
     for name in """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1
@@ -24,15 +25,19 @@ _LIBM = {"rem": "fmod"} | {
 
 
 class IrValue(NamedTuple):
+    """A vector in LLVM text: its register name or literal, and the dtype of its elements."""
+
     name: str
     dtype: np.dtype
 
 
 def has_type(dtype: np.dtype) -> bool:
+    """Returns whether machine code supports this dtype."""
     return dtype in _FLOATS or dtype.kind in "biu"
 
 
 def has_instructions(node: Node) -> bool:
+    """Returns whether `Writer.apply` can write the node's operation, given its dtypes."""
     dtypes = [operand.dtype for operand in node.operands]
     if not (is_understood(node.detail) and all(map(has_type, [node.dtype, *dtypes]))):
         return False
@@ -51,15 +56,17 @@ def has_instructions(node: Node) -> bool:
 
 
 def _in_libm(name: str, dtype: np.dtype) -> str:
+    """Returns the name of the C math function for this primitive and dtype."""
     return _LIBM[name] + "f" * (dtype == np.float32)
 
 
 def scalar_type(dtype: np.dtype) -> str:
+    """Returns LLVM's name for the dtype."""
     return "i1" if dtype.kind == "b" else _FLOATS.get(dtype, f"i{8 * dtype.itemsize}")
 
 
 class Writer:
-    """The body of one function."""
+    """Collects the instructions of one LLVM function, and the declarations that they need."""
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
@@ -67,7 +74,7 @@ class Writer:
         self.declarations: dict[str, None] = {}
 
     def line(self, instruction: str) -> str:
-        """Returns the name of its result."""
+        """Appends an instruction, and returns the name of its result."""
         name = f"%v{len(self.lines)}"
         self.lines.append(f"{name} = {instruction}")
         return name
@@ -76,15 +83,18 @@ class Writer:
         return f"<{self.lanes} x {scalar_type(dtype)}>"
 
     def typed(self, value: IrValue) -> str:
+        """Returns the value as LLVM writes an operand, with its type before its name."""
         return f"{self.type(value.dtype)} {value.name}"
 
     def splat(self, scalar: str, dtype: np.dtype) -> IrValue:
+        """Returns a vector with `scalar` in every lane."""
         vector = self.type(dtype)
         first = self.line(f"insertelement {vector} poison, {scalar_type(dtype)} {scalar}, i64 0")
         mask = f"<{self.lanes} x i32> zeroinitializer"
         return IrValue(self.line(f"shufflevector {vector} {first}, {vector} poison, {mask}"), dtype)
 
     def apply(self, node: Node, operands: list[IrValue]) -> IrValue:
+        """Writes the node's operation on `operands`. The node must pass `has_instructions`."""
         name, a, b = node.name, operands[0], operands[-1]
         is_float = a.dtype.kind == "f"
         if name == "convert_element_type":
@@ -96,7 +106,7 @@ class Writer:
         if name in _COMPARISONS:
             return self.compare(name, a, b)
         if name in ("max", "min") and is_float:
-            # As in XLA, NaN wins, and the negative zero is less than the positive one.
+            # As in XLA, a NaN propagates, and negative zero is less than positive zero.
             return self._call(f"llvm.{name}imum.{self._suffix(a.dtype)}", a.dtype, [a, b])
         if name in ("max", "min"):
             return self.where(self.compare("gt" if name == "max" else "lt", a, b), a, b)
@@ -123,6 +133,7 @@ class Writer:
         return IrValue(self.line(f"select {operands}"), chosen.dtype)
 
     def compare(self, name: str, a: IrValue, b: IrValue) -> IrValue:
+        """Writes the comparison `name`, such as "lt". Only "ne" is true if an operand is NaN."""
         if a.dtype.kind == "f":
             test = "fcmp une" if name == "ne" else f"fcmp o{name}"
         else:
@@ -148,6 +159,7 @@ class Writer:
         return IrValue(self.line(f"{how} {self.typed(a)} to {self.type(dtype)}"), dtype)
 
     def _choose(self, which: IrValue, cases: list[IrValue]) -> IrValue:
+        """Writes `select_n`, which takes the case with the index `which` in each lane."""
         result = cases[0]
         for k, case in enumerate(cases[1:], 1):
             is_reached = which
@@ -157,6 +169,7 @@ class Writer:
         return result
 
     def _suffix(self, dtype: np.dtype) -> str:
+        """Returns the suffix that names a vector type in an LLVM intrinsic, such as "v4f64"."""
         return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
 
     def _intrinsic(self, name: str, a: IrValue) -> IrValue:
@@ -168,13 +181,14 @@ class Writer:
         return IrValue(self._call_typed(function, self.type(dtype), kinds, names), dtype)
 
     def _call_typed(self, function: str, result: str, kinds: list[str], names: list[str]) -> str:
-        # Without the attribute, a store would have to wait for each call.
+        """Declares and calls a pure function, given the LLVM types of its result and operands."""
+        # Without `memory(none)`, a store would have to wait for each call.
         self.declarations[f"declare {result} @{function}({', '.join(kinds)}) memory(none)"] = None
         operands = ", ".join(f"{kind} {name}" for kind, name in zip(kinds, names, strict=True))
         return self.line(f"call {result} @{function}({operands})")
 
     def _libm(self, name: str, operands: list[IrValue]) -> IrValue:
-        """On the whole vector if the system can, and else lane by lane."""
+        """Calls a C math function, on the whole vector if the system can, and else lane by lane."""
         dtype, count = operands[0].dtype, len(operands)
         if self.lanes * dtype.itemsize == jit.vectors().bytes and (
             function := jit.vector_function(name, self.lanes, count)

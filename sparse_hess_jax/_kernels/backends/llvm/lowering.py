@@ -1,4 +1,8 @@
-"""Fitting a summation to what machine code can do. XLA computes the rest first, as more data."""
+"""Rewrites a summation so that it uses only operations that machine code has.
+
+An operation without an LLVM instruction is replaced by a formula, if there is one. Otherwise XLA
+computes it beforehand, and the machine code reads the result as one more input.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,14 +19,18 @@ from ..emit_jax import JaxKernel
 from .formulas import by_formula
 from .instructions import has_instructions
 
-# So that one pack's results fit among a chunk's sums.
+# A summand with more results than this is split, so that the results of one SIMD vector of terms
+# fit among the sums of one chunk (see `chunks.py`).
 _MOST_RESULTS = 1_024
 
 
 class Lowered:
+    """Holds the rewritten `summation`, and computes its operands from the original operands."""
+
     def __init__(self, summation: Summation) -> None:
         self._inputs = summation.inputs
         self._held: list[np.ndarray] = []
+        # The kernels that XLA runs beforehand, each with the new inputs that it computes.
         self._first: list[tuple[JaxKernel, list[Var]]] = []
         summands = [
             self._lowered(replace(s, results=s.results[part], sums=s.sums[part]))
@@ -32,17 +40,18 @@ class Lowered:
         ]
         computed = [var for _, results in self._first for var in results]
         read = {node.detail[0] for s in summands for node in s.nodes if node.name == DATA}
-        # XLA does not compute the others. The first stays, so that a batch has some operand.
+        # Inputs that are never read are left out, so that XLA does not compute them. The first
+        # input always stays, so that a batch has some operand.
         inputs = [var for k, var in enumerate((*self._inputs, *computed)) if var in read or not k]
         self.summation = replace(summation, inputs=inputs, summands=summands)
 
     def batched(self, given: Sequence[bool]) -> tuple[bool, ...]:
-        """Which of its operands differ among a batch's members, from which of the old ones do."""
+        """Returns which new operands have a batch axis, given which original operands have one."""
         flags = dict(zip(self._inputs, given, strict=True))
         return tuple(flags.get(var, any(given)) for var in self.summation.inputs)
 
     def operands(self, *given: jax.Array) -> list[jax.Array]:
-        """Those of the new summation, from those of the old."""
+        """Returns the operands of the rewritten summation, given those of the original."""
         arrays, held = dict(zip(self._inputs, given, strict=True)), opaque(self._held)
         for kernel, results in self._first:
             for var, array in zip(results, kernel.run(arrays, held, None), strict=True):
@@ -50,11 +59,14 @@ class Lowered:
         return [arrays[var] for var in self.summation.inputs]
 
     def _lowered(self, summand: Summand) -> Summand:
+        """Returns the rewritten summand, and records a kernel for what XLA must compute."""
         graph = new_graph()
 
         def simplest(node: Node, operands: Sequence[Node]) -> Node | None:
             if node.name != SHORTCUT:
                 return by_formula(graph, node, operands)
+            # A shortcut's formula (operand 1) is used only if machine code can compute all of it.
+            # Otherwise the value is read from its data array (operand 0).
             steps = in_order(operands[1:], lambda step: step.operands)
             return operands[all(has_instructions(step) for step in steps if step.operands)]
 

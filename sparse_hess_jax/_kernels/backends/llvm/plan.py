@@ -1,4 +1,8 @@
-"""A summation's machine code and index tables, checked, as the records that the driver follows."""
+"""Compiles a summation, checks its index tables, and lays both out as records for the driver.
+
+The driver (`driver.py`) defines the records, and follows their raw addresses without any check.
+`chunks.py` explains chunks, pieces, runs and tiles.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -21,7 +25,11 @@ from .emit_llvm import FUNCTION, LoopCode, emit
 
 
 class Plan:
-    """It owns all that its records point to. The summation must be `Lowered`."""
+    """The machine code and the index tables of one summation, which must come from `Lowered`.
+
+    The plan keeps alive all that its records point to. It also keeps a digest of its code and
+    tables, by which a compiled program names the routine.
+    """
 
     def __init__(self, summation: Summation) -> None:
         self._inputs, self._dtype = summation.inputs, summation.dtype
@@ -66,7 +74,10 @@ class Plan:
             self._fields[name] = self._table(getattr(chunks, name))
 
     def routine(self, members: int, batched: Sequence[bool]) -> Routine:
-        """For `members` problems at once. A batched operand has a row for each."""
+        """Returns the routine that XLA calls for a batch of `members` elements.
+
+        An operand that is flagged in `batched` has one row for each batch element.
+        """
         fields = self._fields
         sizes = [var.size * flag for var, flag in zip(self._inputs, batched, strict=True)]
         strides = np.array(
@@ -76,7 +87,7 @@ class Plan:
             jax.ShapeDtypeStruct((members if flag else 1, var.size), var.dtype)
             for var, flag in zip(self._inputs, batched, strict=True)
         ]
-        # Small members are taken several at a time.
+        # If a batch element is little work, one work item takes several chunks or tiles.
         grain = max(1, min(members, LEAST_WORK // max(1, self._work)))
         workers = max(1, min(usable_cores(), members * self._work // LEAST_WORK))
         results = [
@@ -100,6 +111,10 @@ class Plan:
     def _loop(
         self, summand: Summand, loop: LoopCode, slots: np.ndarray, start: int
     ) -> tuple[int, ...]:
+        """Compiles a summand's loop, and returns the fields of its `driver.LOOP` record.
+
+        The loop's buffers lie in scratch memory, from the byte offset `start` on.
+        """
         code = machine_code(loop.text)
         self._kept.append(code)
         first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)
@@ -122,6 +137,7 @@ class Plan:
         )
 
     def _read(self, node: Node, tables: "_Tables") -> tuple[int, ...]:
+        """Returns the fields of a leaf's `driver.READ` record, after checking its positions."""
         itemsize = node.dtype.itemsize
         if node.name != DATA:
             values = tables.in_order(node.detail) if node.name == TABLE else node.detail
@@ -138,20 +154,27 @@ class Plan:
         return self._operand_of[var], 0, first, step, address, itemsize
 
     def _columns(self, *columns: np.ndarray) -> int:
+        """Stores the `columns` as a table of int64 records, and returns its address."""
         return self._table(np.column_stack(columns).astype(np.int64))
 
     def _table(self, array: np.ndarray) -> int:
+        """Adds `array` to the digest, keeps it alive, and returns its address."""
         self._digest.update(repr((array.shape, array.dtype)).encode())
         self._digest.update(array.data)
         return self._keep(array)
 
     def _keep(self, array: np.ndarray) -> int:
+        """Keeps `array` alive, and returns its address."""
         self._kept.append(array)
         return address_of(array)
 
 
 class _Tables:
-    """Where one summand's terms read. Positions that differ by a constant share a table."""
+    """The index tables through which one summand's leaves are read.
+
+    The tables list the terms in the `order` in which they run. Leaves whose positions differ by a
+    constant share a table.
+    """
 
     def __init__(self, terms: int, order: np.ndarray | None) -> None:
         if order is not None:
@@ -160,13 +183,15 @@ class _Tables:
                 raise IndexError("an order does not have one uint32 for each term")
         self.terms, self._order = terms, order
         self._found: dict[bytes, np.ndarray] = {}
+        # For the `id` of each table that the plan has stored, a number for the digest and the
+        # address.
         self.addresses: dict[int, tuple[int, int]] = {}
 
     def in_order(self, values: np.ndarray) -> np.ndarray:
         return listed(values, self._order)
 
     def formula(self, positions: np.ndarray) -> tuple[int, int, np.ndarray | None]:
-        """The first position, the step and any table, as in `driver.READ`."""
+        """Returns the `first`, `step` and `table` of a `driver.READ` that reads these positions."""
         if positions.size != self.terms:
             raise IndexError("a leaf does not have one position for each term")
         steps = np.diff(positions)
@@ -181,9 +206,11 @@ class _Tables:
 
 
 def _aligned(size: int) -> int:
+    """Rounds a size in bytes up to whole cache lines."""
     return -(-int(size) // CACHE_LINE) * CACHE_LINE
 
 
 @cache
 def _stages() -> list[Any]:
+    """Returns the driver's two stages, compiled as C functions."""
     return [entry_point(driver.run_chunks), entry_point(driver.run_tiles)]

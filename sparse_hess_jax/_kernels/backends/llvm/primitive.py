@@ -1,7 +1,7 @@
-"""A summation as one JAX primitive, whose derivatives and batches are machine code too.
+"""Wraps a summation as one JAX primitive, whose derivatives and batches are machine code too.
 
-Its index tables stay on the host, checked, where no transformation can change them. On another
-device, and for `jax.export`, it is lowered to JAX code.
+The index tables are checked and stay on the host, where no JAX transformation can change them. On a
+device other than a CPU, and for `jax.export`, the primitive is lowered to plain JAX code.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +24,8 @@ from .plan import Plan
 
 @jax.tree_util.register_static
 class NativeSummation(Operation):
+    """A summation that runs as machine code. It caches its compiled code and its derivatives."""
+
     primitive = new_primitive("native_summation")
 
     def __init__(self, summation: Summation) -> None:
@@ -38,6 +40,7 @@ class NativeSummation(Operation):
         return f"<{sum(summand.terms for summand in self.summation.summands):,} terms>"
 
     def compile(self) -> tuple[Lowered, Plan]:
+        """Returns the lowered summation and its plan, which are built on the first call."""
         if self._compiled is None:
             lowered = Lowered(self.summation)
             self._compiled = lowered, Plan(lowered.summation)
@@ -45,14 +48,17 @@ class NativeSummation(Operation):
 
     @cached_property
     def differentiable(self) -> list[int]:
+        """The indices of the inputs that the result has a derivative with respect to."""
         return adjoint.differentiable(self.summation)
 
     def tangent(self, moving: tuple[int, ...]) -> "NativeSummation":
+        """Returns the JVP, which takes the inputs and then tangents for the inputs at `moving`."""
         if moving not in self._derived:
             self._derived[moving] = NativeSummation(adjoint.tangent(self.summation, moving))
         return self._derived[moving]
 
     def transpose(self, linear: tuple[int, ...]) -> list["NativeSummation"]:
+        """Returns the two steps of the transpose in the `linear` inputs (`adjoint.transpose`)."""
         if linear not in self._transposed:
             steps = adjoint.transpose(self.summation, linear)
             self._transposed[linear] = [NativeSummation(step) for step in steps]
@@ -71,6 +77,7 @@ class NativeSummation(Operation):
 
 
 def _mapped(function: Callable[..., Any], batched: Batched, **options: Any) -> Callable[..., Any]:
+    """Applies `vmap` over the operands that are flagged in `batched`, if there are any."""
     axes = tuple(0 if flag else None for flag in batched)
     return jax.vmap(function, axes, **options) if any(batched) else function
 
@@ -78,6 +85,7 @@ def _mapped(function: Callable[..., Any], batched: Batched, **options: Any) -> C
 def _jvp(
     primals: Sequence[Any], tangents: Sequence[Any], *, operation: NativeSummation, batched: Batched
 ) -> tuple[Any, Any]:
+    """The primitive's JVP rule. If the tangent has no scalar code, it differentiates JAX code."""
     moving = tuple(k for k in operation.differentiable if not isinstance(tangents[k], ad.Zero))
     changes, result = [tangents[k] for k in moving], operation(*primals, batched=batched)
     if not moving:
@@ -98,6 +106,7 @@ def _jvp(
 def _transpose(
     cotangent: Any, *operands: Any, operation: NativeSummation, batched: Batched
 ) -> list[Any]:
+    """The primitive's transpose rule, which returns the cotangent of each linear operand."""
     shares: list[Any] = [None] * len(operands)
     if isinstance(cotangent, ad.Zero):
         return shares
@@ -115,7 +124,8 @@ def _transpose(
     return shares
 
 
-# Detection and unrolling read this, should an objective hold a Hessian.
+# If an objective itself calls this primitive, sparsity detection and unrolling read this plain JAX
+# version in its place.
 NativeSummation.primitive.in_plain_jax = portably  # type: ignore[attr-defined]
 ad.primitive_jvps[NativeSummation.primitive] = _jvp
 ad.primitive_transposes[NativeSummation.primitive] = _transpose
