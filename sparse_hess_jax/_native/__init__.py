@@ -1,1 +1,1 @@
-"""The one bridge from XLA to compiled host code, and its threads."""
+"""Calls compiled host code from XLA programs, and runs that code on XLA's threads."""

@@ -1,4 +1,9 @@
-"""Calling a routine from a JAX program, and keeping it for as long as any program may call it."""
+"""Calls native routines from JAX programs, through XLA's foreign function interface (FFI).
+
+A routine is a sequence of parallel loops in machine code. XLA finds it by name in the registry, a
+list that the whole process shares. Its memory is kept for as long as any compiled program may call
+it.
+"""
 
 import ctypes
 import os
@@ -29,30 +34,31 @@ _MESSAGES = {
 
 
 def _for_good(thing: Any) -> Any:
-    """XLA may still use it while Python shuts down."""
+    """Returns `thing` with a leaked reference, since XLA may use it while Python shuts down."""
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
     return thing
 
 
 @dataclass(eq=False)
 class _OwnedMemory:
-    """A routine's header, and all that the header points to."""
+    """A routine's header, and all the objects that the header points to."""
 
     header: np.ndarray
     kept: Any
 
 
-# The memory of every routine that XLA can find. That of a routine which Python has dropped is also
-# retired, and goes once no compiled program calls the routine.
+# `_listed` holds the memory of every routine that XLA can find. Once Python drops a routine, its
+# memory is also put in `_retired`, and is freed when no compiled program holds the routine.
 _listed: set[_OwnedMemory] = _for_good(set())
 _retired: set[_OwnedMemory] = set()
 
 
 class Stage(NamedTuple):
-    """`function(data, buffers, item, worker)` runs once for each item, on any thread.
+    """A parallel loop that calls `function(data, buffers, item, worker)` once for each item.
 
-    `buffers` lists the addresses of the operands and then the results. No two calls that run at
-    once have the same `worker`.
+    `function` is the address of a C function, which may run on any thread. `buffers` lists the
+    addresses of the operands and then the results. No two calls that run at once have the same
+    `worker`.
     """
 
     function: int
@@ -60,9 +66,10 @@ class Stage(NamedTuple):
 
 
 class Routine:
-    """Stages that run one after another, on buffers of fixed types, by at most `workers` threads.
+    """Native code that XLA can call: stages that run in order, on buffers of fixed types.
 
-    Routines of one `name` must compute the same. `kept` owns all that `data` points to.
+    At most `workers` threads share each stage. Routines with the same `name` must compute the same
+    results. `data` is passed to each stage, and `kept` must own all that `data` points to.
     """
 
     def __init__(
@@ -95,7 +102,7 @@ class Routine:
             helper=_compiled(handler.help_with).address,
         )
         memory = _OwnedMemory(self.header, (letters, buffers, listed, data, kept))
-        # A finalizer may run inside Numba, and must then find this compiled.
+        # Compile `delist` now, because the finalizer that calls it may run inside Numba.
         _compiled(registry.delist)
         _listed.add(memory)
         weakref.finalize(self, _retire, memory).atexit = False
@@ -103,7 +110,11 @@ class Routine:
         _free_unused()
 
     def __call__(self, *operands: jax.Array) -> Sequence[jax.Array]:
-        """Inside a lowering rule, which must keep this routine until its program is compiled."""
+        """Adds a call of this routine to the program that is being traced.
+
+        Use it inside a lowering rule, which must keep the routine alive until the program is
+        compiled.
+        """
         return jax.ffi.ffi_call(TARGET, self._results)(*operands, routine=self.name)
 
 
@@ -117,7 +128,9 @@ def _retire(memory: _OwnedMemory) -> None:
 
 
 def _free_unused() -> None:
-    # A collection or an interrupt may come between any two steps, so each can be repeated.
+    """Frees the memory of each retired routine that no compiled program holds."""
+    # Garbage collection or an interrupt may come between any two steps, so each step is safe to
+    # repeat.
     for memory in _retired.copy():
         if _compiled(registry.delist).ctypes(address_of(memory.header)):
             _listed.discard(memory)
@@ -126,13 +139,17 @@ def _free_unused() -> None:
 
 @cache
 def _compiled(function: Callable[..., int]) -> Any:
+    """Returns `function` compiled as a C function that is never unloaded."""
     _shared()
     return _for_good(entry_point(function))
 
 
 @cache
 def _shared() -> np.ndarray:
-    """The registry. LLVM must know its address before it loads any code that names it."""
+    """Returns the registry, after giving its address to LLVM.
+
+    LLVM must know that address before it loads any code that refers to the registry.
+    """
     texts = {key: f"sparse_hess_jax: {text}\0".encode() for key, text in _MESSAGES.items()}
     arrays = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
     arrays["type_id"] = np.array([handler.STATE_TYPE], np.int64)
@@ -145,8 +162,12 @@ def _shared() -> np.ndarray:
 
 @cache
 def register() -> None:
-    """Once in a process. XLA refuses the handlers if it no longer speaks their version."""
-    # Before the back end exists, a refusal would come later, and stop it from starting.
+    """Registers the FFI handlers with XLA, once in a process.
+
+    XLA refuses the handlers if it no longer supports their version of the FFI.
+    """
+    # Start the CPU back end first. Otherwise a refusal would come later, and would stop the back
+    # end from starting.
     jax.local_devices(backend="cpu")
     capsule = jax.ffi.pycapsule
     stages = {

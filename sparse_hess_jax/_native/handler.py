@@ -1,4 +1,10 @@
-"""What XLA calls to run a routine: it checks the buffers, and shares each stage among threads."""
+"""The handlers that XLA calls to run a native routine, through its foreign function interface.
+
+A routine is a sequence of stages, and each stage is a parallel loop over work items. The handlers
+check the buffers, and share each stage between the calling thread and helpers from XLA's thread
+pool. All code here is compiled by Numba and runs without Python. Addresses are passed as integers,
+and `frame` is XLA's call frame.
+"""
 
 import numpy as np
 
@@ -7,19 +13,22 @@ from .abi import API, BUFFER, EXPECTED, FRAME, ROUTINE, STAGE
 from .raw import WORD_BYTES, call, fetch_add, from_libc, numbers, on_stack, raw, record
 from .registry import enter_call, leave_call, registry, retain
 
-# The number by which XLA knows our state. Its own count up from 1, so this one is far off.
+# The type id under which XLA stores a program's state, which is the address of its routine. XLA's
+# own ids count up from 1, so this one is chosen far from them.
 STATE_TYPE = int.from_bytes(b"shj-ffi", "big")
 
-# Fresh memory costs a page fault for each 4 KiB, which takes longer than filling it. So large
-# results ask for huge pages, as NumPy's arrays do, and from the same size on.
+# Fresh memory costs a page fault for each 4 KiB, which takes longer than filling the page. So
+# results of at least this many bytes ask for huge pages. NumPy uses the same threshold.
 _HUGE_PAGES_FROM = 4 * 2**20
 _HUGE_PAGE, _MADV_HUGEPAGE = 2 * 2**20, 14
 
-# One stage's items. A helper may start after the call has returned, so the last to leave frees it.
+# The state that the threads of one stage share. It starts with four atomic counters: tickets taken,
+# items done, threads that have joined, and threads that still hold the job. A helper may start
+# after the call has returned, so the last holder frees the job.
 _JOB = abi.struct("taken done joined holders function data buffers items workers")
 _TAKEN, _DONE, _JOINED, _HOLDERS = (WORD_BYTES * k for k in range(4))
 _JOB_BYTES, _API_BYTES = _JOB.itemsize, API.itemsize
-# Room for any of XLA's argument structures.
+# This many 64-bit words hold any of the argument structures that are passed to XLA.
 _ARGS_WORDS = 8
 _STATE_BYTES, _ERROR_BYTES, _DESTROY_BYTES, _SCHEDULE_BYTES, _COUNT_BYTES = (
     kind.itemsize
@@ -37,7 +46,11 @@ _madvise, _yield = from_libc("madvise", 3), from_libc("sched_yield", 0)
 
 
 def instantiate(address: int) -> int:
-    """XLA calls it for each program that it compiles or loads, which then holds the routine."""
+    """Finds the routine that a program names, and stores it as the program's state.
+
+    XLA calls this handler for each program that it compiles or loads, and the program then counts
+    as a user of the routine. `address` is that of the call frame. Returns an XLA error, or zero.
+    """
     frame, shared = record(address, FRAME, 0), registry()
     if frame.extension and _answered_query(frame.extension):
         return 0
@@ -60,7 +73,7 @@ def instantiate(address: int) -> int:
 
 
 def execute(address: int) -> int:
-    """Takes XLA's call frame, and returns its error or zero."""
+    """Runs the routine for the call frame at `address`. Returns an XLA error, or zero."""
     frame = record(address, FRAME, 0)
     if frame.extension and _answered_query(frame.extension):
         return 0
@@ -70,6 +83,7 @@ def execute(address: int) -> int:
 
 
 def help_with(job: int) -> int:
+    """Works on the items of `job`. This is the task that XLA's pool threads run."""
     _take_items(job)
     _leave(job)
     return 0
@@ -77,6 +91,7 @@ def help_with(job: int) -> int:
 
 @raw
 def _run(frame: np.record) -> int:
+    """Checks the buffers and runs the routine's stages. Returns an XLA error, or zero."""
     args = _state_args(frame, on_stack(_ARGS_WORDS))
     error = call(record(frame.api, API, 0).state_get, (args,))
     if error:
@@ -95,6 +110,7 @@ def _run(frame: np.record) -> int:
 
 @raw
 def _state_args(frame: np.record, args: int) -> int:
+    """Fills `args` for a call of XLA's `state_get` or `state_set`, and returns that address."""
     state = record(_new_args(args, _STATE_BYTES), abi.STATE_ARGS, 0)
     state.context, state.type_id = frame.context, registry().type_id
     return args
@@ -102,6 +118,7 @@ def _state_args(frame: np.record, args: int) -> int:
 
 @raw
 def _error(frame: np.record, message: int) -> int:
+    """Returns a new XLA error with the C string at the address `message`."""
     args = _new_args(on_stack(_ARGS_WORDS), _ERROR_BYTES)
     failure = record(args, abi.ERROR_ARGS, 0)
     failure.message, failure.code = message, abi.FAILED_PRECONDITION
@@ -110,6 +127,7 @@ def _error(frame: np.record, message: int) -> int:
 
 @raw
 def _answered_query(address: int) -> bool:
+    """Answers the extension at `address` if it is a query for metadata. Returns whether it was."""
     extension = record(address, abi.EXTENSION, 0)
     if extension.kind != abi.METADATA_EXTENSION:
         return False
@@ -122,6 +140,7 @@ def _answered_query(address: int) -> bool:
 
 @raw
 def _new_args(address: int, size: int) -> int:
+    """Zeroes an argument structure at `address`, sets its `size` field, and returns the address."""
     words = numbers(address, np.int64)
     for k in range(_ARGS_WORDS):
         words[k] = 0
@@ -131,6 +150,10 @@ def _new_args(address: int, size: int) -> int:
 
 @raw
 def _found_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
+    """Returns whether the call's buffers have the sizes and types that the routine expects.
+
+    It also writes their addresses to `buffers`, and asks for huge pages for large results.
+    """
     if frame.args_count + frame.rets_count != routine.buffer_count:
         return False
     for k in range(routine.buffer_count):
@@ -152,6 +175,7 @@ def _found_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
 
 @raw
 def _workers(frame: np.record, most: int) -> int:
+    """Returns how many threads to use: the size of XLA's pool, kept between 1 and `most`."""
     if most == 1:
         return 1
     args, count = _new_args(on_stack(_ARGS_WORDS), _COUNT_BYTES), on_stack(1)
@@ -164,6 +188,7 @@ def _workers(frame: np.record, most: int) -> int:
 
 @raw
 def _succeeds(frame: np.record, function: int, args: int) -> bool:
+    """Calls a `function` of XLA's API, and returns whether it succeeded. Any error is freed."""
     error = call(function, (args,))
     if error:
         discarded = _new_args(on_stack(_ARGS_WORDS), _DESTROY_BYTES)
@@ -176,6 +201,7 @@ def _succeeds(frame: np.record, function: int, args: int) -> bool:
 def _run_stage(
     frame: np.record, routine: np.record, stage: np.record, buffers: int, workers: int
 ) -> None:
+    """Runs all items of `stage` on up to `workers` threads, and returns when they are done."""
     workers = min(workers, stage.items)
     address = _malloc(_JOB_BYTES) if workers > 1 else 0
     if not address:
@@ -192,7 +218,8 @@ def _run_stage(
     for _ in range(workers - 1):
         if not _succeeds(frame, record(frame.api, API, 0).schedule, args):
             _leave(address)
-    # The pool may be busy with this very call, so wait only for items that are being run.
+    # The pool may be busy with this very call, so a helper may not start in time. This thread
+    # therefore takes items too, and waits only for items that another thread is already running.
     _take_items(address)
     while fetch_add(address + _DONE, 0) < stage.items:
         _yield()
@@ -201,6 +228,7 @@ def _run_stage(
 
 @raw
 def _take_items(address: int) -> None:
+    """Claims and runs items of the job at `address` until none is left to claim."""
     job = record(address, _JOB, 0)
     worker, share = fetch_add(address + _JOINED, 1), (job.items + job.workers - 1) // job.workers
     ticket = fetch_add(address + _TAKEN, 1)
@@ -215,5 +243,6 @@ def _take_items(address: int) -> None:
 
 @raw
 def _leave(address: int) -> None:
+    """Drops one hold on the job at `address`, and frees the job if that was the last."""
     if fetch_add(address + _HOLDERS, -1) == 1:
         _free(address)

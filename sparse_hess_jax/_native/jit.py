@@ -1,4 +1,4 @@
-"""From LLVM's text form to machine code for this processor, and the math that it may call."""
+"""Compiles LLVM IR text for this processor, and finds the math functions that it may call."""
 
 import ctypes
 from functools import cache, lru_cache
@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 from llvmlite import binding as llvm
 
-# Enough for the objectives of one program, whose engines come and go as their indices change.
+# The number of compiled modules that are cached. It is enough for the objectives of one program,
+# whose Hessians are prepared anew, with the same code, whenever their indices change.
 _MODULES_KEPT = 64
 
 
 class Vectors(NamedTuple):
+    """A SIMD instruction set: the width of its vectors, and its name in symbols."""
+
     bytes: int
-    # How the vector function ABI names this instruction set.
+    # The letter by which the vector function ABI names this instruction set.
     letter: str
 
 
 class MachineCode:
-    """It is unloaded when this object goes."""
+    """A compiled and loaded LLVM module. The code is unloaded when this object is collected."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -44,6 +47,7 @@ def machine_code(text: str) -> MachineCode:
 
 @cache
 def vectors() -> Vectors:
+    """Returns the widest SIMD instruction set of this processor: AVX-512, AVX2 or SSE."""
     features = llvm.get_host_cpu_features()
     if features.get("avx512f"):
         return Vectors(64, "e")
@@ -51,17 +55,24 @@ def vectors() -> Vectors:
 
 
 def vector_function(name: str, lanes: int, operands: int) -> str | None:
-    """The symbol of libm's `name` for a whole vector, if the system has one."""
+    """Returns the symbol of the vector version of libm's `name`, or None if there is none.
+
+    That function takes `operands` vectors of `lanes` elements each.
+    """
     return _symbol("libmvec.so.1", f"_ZGV{vectors().letter}N{lanes}{'v' * operands}_{name}")
 
 
 def scalar_function(name: str) -> str | None:
+    """Returns the symbol by which LLVM code can call libm's `name`, or None if there is none."""
     return _symbol("libm.so.6", name)
 
 
 @cache
 def _symbol(library: str, name: str) -> str | None:
-    """LLVM aborts on a symbol that it cannot find, so each is looked up and handed to it."""
+    """Registers a function of `library` with LLVM, and returns its symbol, or None if missing.
+
+    LLVM aborts on a symbol that it cannot find, so the lookup is not left to LLVM.
+    """
     try:
         function = getattr(ctypes.CDLL(library), name)
     except (OSError, AttributeError):

@@ -1,4 +1,8 @@
-"""Native code as a JAX primitive, which takes a whole batch in one call."""
+"""Wraps native code as a JAX primitive that handles a whole batch in one call.
+
+The batch elements are called members. On a CPU the primitive is lowered to a `Routine`, which is
+machine code that XLA calls directly. Elsewhere it is lowered to a portable fallback.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -14,13 +18,18 @@ from .._base.replication import alike_on_all_devices
 from .bridge import Routine
 from .support import obstacle
 
-# For each operand, whether it has a leading axis of members. The result has one if any has.
+# For each operand, whether it has a leading batch axis. The result has one if any operand does.
 Batched = tuple[bool, ...]
 
 
 class Operation(ABC):
+    """A computation with one result, which has both a native and a portable implementation.
+
+    Calling the operation binds its class's `primitive`, with the operation as a parameter.
+    """
+
     primitive: ClassVar[core.Primitive]
-    # For one member. Each has a shape and a dtype.
+    # The shapes and dtypes of the operands and of the result, for one batch element.
     inputs: Sequence[Any]
     result: jax.ShapeDtypeStruct
 
@@ -30,15 +39,18 @@ class Operation(ABC):
 
     @abstractmethod
     def natively(self, members: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
-        """The routine, and a function from the operands to the routine's own."""
+        """Returns the routine for a batch of `members` elements, and a function to feed it.
+
+        That function maps the operation's operands to the operands that the routine takes.
+        """
 
     @abstractmethod
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
-        """The same result without the bridge: on other devices, and for `jax.export`."""
+        """Returns the same result without a routine, as other devices and `jax.export` need."""
 
 
 def new_primitive(name: str) -> core.Primitive:
-    """It has no derivative yet."""
+    """Returns a primitive for `Operation`s, with lowering and batching rules but no derivative."""
     primitive = core.Primitive(name)
     primitive.def_abstract_eval(_result_type)
     primitive.def_impl(partial(_run_alone, primitive))
@@ -49,6 +61,7 @@ def new_primitive(name: str) -> core.Primitive:
 
 
 def members_of(operands: Sequence[Any], batched: Batched) -> tuple[int, ...]:
+    """Returns the shape of the batch: `(size,)`, or `()` if no operand is batched."""
     return next((o.shape[:1] for o, flag in zip(operands, batched, strict=True) if flag), ())
 
 
@@ -60,6 +73,7 @@ _lower_portably = mlir.lower_fun(portably, multiple_results=False)
 
 
 def _result_type(*operands: Any, operation: Operation, batched: Batched) -> Any:
+    """Returns the abstract value of the result, after checking the operands' shapes and dtypes."""
     members, result = members_of(operands, batched), operation.result
     for operand, like, flag in zip(operands, operation.inputs, batched, strict=True):
         if (operand.shape, operand.dtype) != (members * flag + like.shape, like.dtype):
@@ -67,18 +81,20 @@ def _result_type(*operands: Any, operation: Operation, batched: Batched) -> Any:
                 f"The native code {operation} was made for {like.dtype}{list(like.shape)}, but got "
                 f"{operand.str_short()}. Pass native=False, and please report this."
             )
-    # The result lies whole on the same devices as an operand.
+    # The result is replicated over the devices of the first operand.
     whole = operands[0].sharding.update(spec=jax.sharding.PartitionSpec())
     shape = (*members, *result.shape)
     return operands[0].update(shape=shape, dtype=result.dtype, weak_type=False, sharding=whole)
 
 
 def _run_alone(primitive: core.Primitive, *operands: jax.Array, **params: Any) -> jax.Array:
+    """Evaluates the primitive eagerly, by compiling a program that holds only this call."""
     with jax.disable_jit(False):
         return jax.jit(partial(primitive.bind, **params))(*operands)
 
 
 def _lower_for_cpu(context: Any, *operands: Any, operation: Operation, batched: Batched) -> Any:
+    """Lowers the operation to a call of its routine, or to the fallback where none can be used."""
     module, members = context.module_context, members_of(context.avals_in, batched)
     if module.lowering_parameters.for_export or members == (0,) or obstacle():
         return _lower_portably(context, *operands, operation=operation, batched=batched)
@@ -94,7 +110,7 @@ def _lower_for_cpu(context: Any, *operands: Any, operation: Operation, batched: 
 def _batch(
     operands: Sequence[Any], axes: Sequence[Any], *, operation: Operation, batched: Batched
 ) -> tuple[jax.Array, int]:
-    """Nested batches become one."""
+    """The batching rule. It merges the new batch axis with any that the operands already have."""
     outer = next(o.shape[axis] for o, axis in zip(operands, axes, strict=True) if axis is not None)
     moved = [
         o[None] if axis is None else jnp.moveaxis(o, axis, 0)

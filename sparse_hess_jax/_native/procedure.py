@@ -1,6 +1,7 @@
-"""A fixed piece of raw code as a JAX operation, with a batching rule and no derivative.
+"""Wraps a Numba function on raw addresses as a JAX operation, with batching but no derivative.
 
-It goes through the bridge where that works. Anywhere else the same code runs in a Python callback.
+XLA calls the compiled function directly where that is supported. Anywhere else the same code runs
+in a Python callback. The elements of a batch are called members.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,16 +18,23 @@ from .bridge import Routine, Stage, usable_cores
 from .operation import Batched, Operation, members_of, new_primitive
 from .raw import call, entry_point, numbers, record
 
-# In nanoseconds: less is not worth a thread's start.
+# The least work, in nanoseconds, that a thread takes at once. Less would not repay its start.
 _LEAST_SHARE = 50_000
 _CACHE_LINE = 64
+# A loop over a batch. `grain` is the number of batch elements in one work item. Each step is the
+# distance in bytes between batch elements, and is zero for an operand that is not batched.
 _LOOP = abi.struct("function data members grain first_step second_step result_step scratch_bytes")
 
 
 class Procedure(Operation):
-    """`function(data, first, second, result, scratch)`, on addresses.
+    """An operation that calls `function(data, first, second, result, scratch)` on addresses.
 
-    Procedures of one `name` must compute the same. `kept` owns all that `data` points to.
+    The function is called once for each batch element. `first` and `second` are the two operands,
+    and `scratch` is a workspace of `scratch_bytes` for the calling thread. `nanoseconds` estimates
+    the time of one call.
+
+    Procedures with the same `name` must compute the same results. `kept` must own all that `data`
+    points to.
     """
 
     primitive = new_primitive("native_procedure")
@@ -77,6 +85,7 @@ class Procedure(Operation):
         return call_host(on_host, _stacked(self.result, *members), *operands)
 
     def _on_host(self, members: tuple[int, ...], batched: Batched, *operands: Any) -> np.ndarray:
+        """Runs the whole batch on NumPy arrays, in the calling thread."""
         count = members[0] if members else 1
         result = np.empty((*members, *self.result.shape), self.result.dtype)
         arrays = [*map(np.ascontiguousarray, operands), result]
@@ -90,6 +99,7 @@ class Procedure(Operation):
         return result
 
     def _loop(self, members: int, batched: Batched) -> np.ndarray:
+        """Returns the record that tells `_run_members` how to walk through the batch."""
         first, second = (
             _bytes(like) * flag for like, flag in zip(self.inputs, batched, strict=True)
         )
@@ -118,6 +128,11 @@ def _stacked(like: jax.ShapeDtypeStruct, *members: int) -> jax.ShapeDtypeStruct:
 
 
 def _run_members(data: int, buffers: int, item: int, worker: int) -> int:
+    """Calls the procedure's function for each batch element of one work `item`.
+
+    `data` points to a `_LOOP`, and `buffers` to the addresses of the two operands, the result and
+    the workspace.
+    """
     loop, at = record(data, _LOOP, 0), numbers(buffers, np.int64)
     for k in range(item * loop.grain, min((item + 1) * loop.grain, loop.members)):
         first, second = at[0] + k * loop.first_step, at[1] + k * loop.second_step

@@ -1,6 +1,7 @@
-"""Numba code on raw addresses, which XLA's threads run without Python.
+"""Tools for raw code: Numba code on bare addresses, which XLA's threads run without Python.
 
-Nothing here checks a bound. Whoever hands over an address has checked all that is read through it.
+A word is a 64-bit integer, and addresses are passed as words. Nothing here checks bounds, so
+whoever passes an address must have checked all that is read through it.
 """
 
 from collections.abc import Callable
@@ -22,30 +23,34 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 
 def raw(function: RawFunction) -> RawFunction:
-    """For a function that only other raw code calls."""
+    """Decorates a function that only other raw code calls, so it needs no wrapper for Python."""
     options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(RawFunction, numba.njit(**options)(function))
 
 
 def inlined(function: RawFunction) -> RawFunction:
-    """Raw code that is copied into each caller, where constant arguments unroll its loops."""
+    """Like `raw`, but inlines the function, so that constant arguments can unroll its loops."""
     options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return cast(RawFunction, numba.njit(**options)(function))
 
 
 def entry_point(function: Callable[..., int]) -> Any:
-    """Compile a C function from 64-bit words to one. It has an `address`, and must be kept."""
+    """Compiles `function` as a C function that takes words and returns a word.
+
+    The result has an `address`, which is valid only while the result is kept alive.
+    """
     signature = types.int64(*[types.int64] * function.__code__.co_argcount)
     return with_disk_cache(numba.cfunc, function, signature, **_OPTIONS)
 
 
 def from_libc(name: str, words: int) -> Any:
+    """Declares the C library's function `name`, which takes `words` arguments, for raw code."""
     return types.ExternalFunction(name, types.int64(*[types.int64] * words))
 
 
 @intrinsic
 def numbers(_: Any, address: Any, dtype: Any) -> Any:
-    """Those that start at `address`, to be indexed."""
+    """Returns `address` as a pointer to numbers of `dtype`, which can be indexed."""
     result = types.CPointer(dtype.dtype)
 
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
@@ -56,7 +61,7 @@ def numbers(_: Any, address: Any, dtype: Any) -> Any:
 
 @intrinsic
 def record(_: Any, address: Any, dtype: Any, index: Any) -> Any:
-    """One of the records of a structured `dtype` that start at `address`."""
+    """Returns element `index` of the array of a structured `dtype` that starts at `address`."""
 
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
         start = builder.add(operands[0], builder.mul(operands[2], _WORD(dtype.dtype.size)))
@@ -67,7 +72,10 @@ def record(_: Any, address: Any, dtype: Any, index: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def on_stack(_: Any, words: Any) -> Any:
-    """The address of a constant number of words, which last until the function returns."""
+    """Returns the address of `words` words on the stack, which last until the caller returns.
+
+    `words` must be a compile-time constant.
+    """
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
         return builder.ptrtoint(cgutils.alloca_once(builder, _WORD, words.literal_value), _WORD)
@@ -77,7 +85,10 @@ def on_stack(_: Any, words: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def symbol(_: Any, name: Any) -> Any:
-    """The address that LLVM was given for a name. Unlike an address, a name can be cached."""
+    """Returns the address that was registered with LLVM under `name`.
+
+    Code that refers to a name can be cached on disk, unlike code that holds an address.
+    """
 
     def emit(context: Any, builder: Any, *_: Any) -> Any:
         module, text = builder.module, name.literal_value
@@ -90,7 +101,7 @@ def symbol(_: Any, name: Any) -> Any:
 
 @intrinsic
 def call(_: Any, address: Any, words: Any) -> Any:
-    """Call the C function at `address` with a tuple of words."""
+    """Calls the C function at `address` with a tuple of words, and returns its result."""
 
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
         kind = ir.FunctionType(_WORD, [_WORD] * words.count)
@@ -102,7 +113,7 @@ def call(_: Any, address: Any, words: Any) -> Any:
 
 @intrinsic
 def fetch_add(_: Any, address: Any, amount: Any) -> Any:
-    """Add to the word at `address` atomically, and return what it was."""
+    """Adds `amount` to the word at `address` atomically, and returns the word's old value."""
 
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
         word = builder.inttoptr(operands[0], _WORD.as_pointer())
@@ -113,14 +124,14 @@ def fetch_add(_: Any, address: Any, amount: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to load an element into the cache. Any index is harmless."""
+    """Starts to load `array[index]` into the cache. An index out of range is harmless."""
 
     def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
         flag, pointer = ir.IntType(32), cgutils.voidptr_t
         kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         element = builder.bitcast(builder.gep(operands[0], [operands[1]]), pointer)
-        # For reading, into all levels of the data cache.
+        # The flags ask for a read, into all levels of the data cache.
         builder.call(function, [element, flag(0), flag(3), flag(1)])
         return context.get_dummy_value()
 

@@ -1,7 +1,11 @@
-"""Raw code for the list of routines, and for the count of the calls that are running.
+"""The registry: the process's list of native routines, and its count of running calls.
 
-XLA looks routines up from inside its compiler. Python code must not run there: Ctrl-C would raise
-in it, and XLA would read the missing result as a pointer.
+A routine is passed as the address of its header. The header's first word counts the routine's
+users, which are the compiled programs that hold it.
+
+All code here is compiled by Numba, because XLA looks routines up from inside its compiler. Python
+must not run there: Ctrl-C would raise an exception, and XLA would read the missing result as a
+pointer.
 """
 
 import numpy as np
@@ -18,13 +22,14 @@ _yield, _getpid = from_libc("sched_yield", 0), from_libc("getpid", 0)
 
 
 def enlist(routine: int) -> int:
+    """Adds `routine` to the front of the list."""
     shared = _locked()
     record(routine, ROUTINE, 0).next, shared.first = shared.first, routine
     return _unlock()
 
 
 def delist(routine: int) -> int:
-    """Returns 1 if it is now off the list, and 0 if a compiled program still holds it."""
+    """Removes `routine` from the list and returns 1, or returns 0 if it still has users."""
     _locked()
     is_unused = fetch_add(routine, 0) == 0
     link = numbers(symbol(REGISTRY_SYMBOL) + _FIRST, np.int64)
@@ -38,12 +43,15 @@ def delist(routine: int) -> int:
 
 
 def release(routine: int) -> int:
-    """XLA calls it when a compiled program goes, from any thread."""
+    """Drops one user of `routine`. XLA calls this, from any thread, when it frees a program."""
     return fetch_add(routine, -1)
 
 
 def finish() -> int:
-    """Runs after Python has ended, and before BLAS and the other libraries are torn down."""
+    """Stops new calls from starting, and waits for the running calls to end.
+
+    This runs after Python has ended, and before BLAS and the other libraries are torn down.
+    """
     fetch_add(symbol(REGISTRY_SYMBOL) + _HAS_ENDED, 1)
     # A forked child inherits the count, but not the threads that would lower it.
     is_own = np.int32(_getpid()) == registry().process
@@ -59,7 +67,10 @@ def registry() -> np.record:
 
 @raw
 def retain(name: int, length: int) -> int:
-    """The newest routine of that name, with one more user; or zero if there is none."""
+    """Adds a user to the newest routine called `name`. Returns that routine, or zero if none.
+
+    `name` is the address of a string of `length` bytes.
+    """
     address = _locked().first
     while address and not _has_name(record(address, ROUTINE, 0), name, length):
         address = record(address, ROUTINE, 0).next
@@ -71,7 +82,10 @@ def retain(name: int, length: int) -> int:
 
 @raw
 def enter_call() -> bool:
-    """Whether the call may run. In either case `leave_call` must follow."""
+    """Counts a call as running, and returns whether it may run: not once Python has ended.
+
+    `leave_call` must follow in either case.
+    """
     fetch_add(symbol(REGISTRY_SYMBOL) + _RUNNING, 1)
     return fetch_add(symbol(REGISTRY_SYMBOL) + _HAS_ENDED, 0) == 0
 
@@ -94,6 +108,7 @@ def _has_name(routine: np.record, name: int, length: int) -> bool:
 
 @raw
 def _locked() -> np.record:
+    """Takes the spin lock that guards the list, and returns the registry."""
     while fetch_add(symbol(REGISTRY_SYMBOL) + _LOCK, 1):
         _unlock()
         _yield()

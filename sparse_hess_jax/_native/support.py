@@ -1,4 +1,4 @@
-"""Whether native code can be trusted in this process."""
+"""Decides whether native code can be trusted in this process, from the platform and self-tests."""
 
 import ctypes
 import platform
@@ -15,7 +15,8 @@ from .jit import MachineCode, vector_function, vectors
 
 _PLATFORMS = (("linux", "x86_64"),)
 _TEST_ITEMS = 64
-# A stage that adds its data to one element of the operand, and stores that in the result.
+# A test stage: it adds the integer at `data` to one element of the operand, and stores the sum in
+# the result.
 _TEST = """
 define i64 @add(ptr %data, ptr %buffers, i64 %item, i64 %worker) {
   %operand = load ptr, ptr %buffers
@@ -44,7 +45,10 @@ _lock = threading.Lock()
 
 
 def obstacle() -> str:
-    """Why native code is not to be used, or nothing. The first call tests the bridge."""
+    """Returns the reason why native code cannot be used, or "" if it can.
+
+    The first call runs the self-tests.
+    """
     with _lock:
         return _obstacle()
 
@@ -65,12 +69,13 @@ def _obstacle() -> str:
 
 
 def _test_bridge() -> None:
+    """Raises an error unless XLA can hold a small native routine and run it correctly."""
     code, given = MachineCode(_TEST), np.arange(_TEST_ITEMS, dtype=np.int32)
     like, stage = jax.ShapeDtypeStruct(given.shape, given.dtype), code.address("add")
     stages = [bridge.Stage(stage, _TEST_ITEMS)]
     routine = bridge.Routine("test", [like], [like], stages, 2, given[7:], code)
     operand = jax.device_put(given, jax.local_devices(backend="cpu")[0])
-    # Compiled ahead of time, it runs even inside a trace.
+    # A program that is compiled ahead of time runs even if this test is called inside a trace.
     program = jax.jit(routine).lower(operand).compile()
     if routine.header["users"][0] < 1:
         raise RuntimeError("a compiled program does not hold its code")
@@ -79,7 +84,7 @@ def _test_bridge() -> None:
 
 
 def _test_vector_math() -> None:
-    """The library and our code must agree on the registers that hold a vector."""
+    """Raises an error unless libmvec and the generated code pass vectors in the same registers."""
     numbers = np.arange(vectors().bytes // 8, dtype=np.float64)
     if exp := vector_function("exp", numbers.size, 1):
         code = MachineCode(_MATH_TEST.format(vector=f"<{numbers.size} x double>", exp=exp))
