@@ -1,4 +1,4 @@
-"""What is nonzero. Host code on NumPy and SciPy."""
+"""Sparsity patterns: which entries of a matrix may be nonzero. Host code on NumPy and SciPy."""
 
 from .pattern import Pattern, as_pattern
 

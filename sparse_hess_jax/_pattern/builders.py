@@ -1,4 +1,7 @@
-"""Structures that are described rather than listed. Each checks its size before it allocates."""
+"""Builds patterns from short descriptions: a list of elements, a band, or a block arrow.
+
+Each builder checks the pattern's size against the limits before it allocates the pattern.
+"""
 
 from typing import Any
 
@@ -10,10 +13,12 @@ from .convert import marks, variable_indices
 
 
 def elements(members: Any, n: int, index_base: int) -> sp.csr_array:
+    """Returns the pattern in which the variables of each element (a row of `members`) interact."""
     widths, listed = _flatten_members(members)
     (variables,) = variable_indices(n, index_base, members=listed)
     incidence = marks(np.repeat(np.arange(widths.size), widths), variables, (widths.size, n))
-    # A row is at least as long as the widest element that holds its variable.
+    # A row is at least as long as the widest element that holds its variable. That gives a lower
+    # bound on the pattern's size before the product is formed.
     distinct = np.diff(incidence.indptr).astype(np.int64)
     widest = np.zeros(n, np.int64)
     np.maximum.at(widest, incidence.indices, np.repeat(distinct, distinct))
@@ -22,6 +27,7 @@ def elements(members: Any, n: int, index_base: int) -> sp.csr_array:
 
 
 def band(n: int, bandwidth: int) -> sp.csr_array:
+    """Returns the lower triangle of a band with `bandwidth` diagonals below the main one."""
     check_variables(n)
     bandwidth = min(bandwidth, n - 1)
     check_entries(n * (2 * bandwidth + 1) - bandwidth * (bandwidth + 1))
@@ -30,6 +36,7 @@ def band(n: int, bandwidth: int) -> sp.csr_array:
 
 
 def block_arrow(blocks: int, size: int, border: int) -> sp.csr_array:
+    """Returns the lower triangle of `blocks` diagonal blocks followed by `border` dense rows."""
     inner = blocks * size
     check_variables(inner + border)
     check_entries(inner * size + 2 * inner * border + border**2)
@@ -38,7 +45,7 @@ def block_arrow(blocks: int, size: int, border: int) -> sp.csr_array:
 
 
 def _runs(first: np.ndarray, stop: np.ndarray) -> sp.csr_array:
-    """The matrix whose row i holds the columns `first[i]` to `stop[i] - 1`."""
+    """Returns the square matrix whose row i holds the columns `first[i]` to `stop[i] - 1`."""
     lengths = stop - first
     indptr = np.zeros(first.size + 1, np.int32)
     np.cumsum(lengths, out=indptr[1:])
@@ -48,7 +55,7 @@ def _runs(first: np.ndarray, stop: np.ndarray) -> sp.csr_array:
 
 
 def _flatten_members(members: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The width of each element, and all the members in a row."""
+    """Returns the number of variables in each element, and all their indices in one flat array."""
     problem = "members must have one row of variable indices for each element"
     if hasattr(members, "ndim") and members.dtype != object:
         if members.ndim != 2:

@@ -1,4 +1,4 @@
-"""From the matrices and index lists that users have to one canonical structure."""
+"""Checks users' matrices and index lists, and converts them to boolean CSR matrices."""
 
 import os
 from typing import Any
@@ -11,14 +11,14 @@ from .._base.limits import check_entries, check_variables
 
 
 def marks(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
-    """A boolean matrix that is true at the given places."""
+    """Returns a boolean matrix that is true at each `(rows[k], cols[k])`."""
     places = (rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False))
     return sp.csr_array((np.ones(rows.size, bool), places), shape=shape)
 
 
 def symmetric_closure(stored: sp.csr_array) -> sp.csr_array:
-    """The union of a boolean matrix, its transpose and the diagonal, sorted and unique."""
-    # Transposing sorts, in one pass.
+    """Returns the union of a boolean matrix, its transpose and the diagonal, sorted and unique."""
+    # Converting the transpose to CSR sorts the indices in one pass.
     closure = stored.T.tocsr()
     closure.sum_duplicates()
     mirrored = closure.T.tocsr()
@@ -34,9 +34,10 @@ def symmetric_closure(stored: sp.csr_array) -> sp.csr_array:
 
 
 def stored_entries(matrix: Any, shape: tuple[int, int] | None = None) -> sp.csr_array:
-    """Where `matrix` stores something; for a dense array, where it is not zero.
+    """Returns a boolean matrix of the entries that `matrix` stores, or of a dense one's nonzeros.
 
-    It is a Hessian's, and square, unless a Jacobian's `shape` is given.
+    `matrix` is taken as a Hessian's pattern, and must be square, unless a Jacobian's `shape` is
+    given.
     """
     if isinstance(matrix, str | os.PathLike):
         raise TypeError("Pattern takes a matrix. To load a file, call Pattern.read(path).")
@@ -58,7 +59,7 @@ def stored_entries(matrix: Any, shape: tuple[int, int] | None = None) -> sp.csr_
 
 
 def variable_indices(n: int, index_base: int, **named: Any) -> list[np.ndarray]:
-    """The named index arrays, checked against `n` and counted from zero."""
+    """Returns the `named` index arrays as zero-based int32, after checking them against `n`."""
     if index_base not in (0, 1):
         raise ValueError(f"index_base must be 0 or 1, but it is {index_base!r}.")
     arrays = {name: whole_numbers(name, values) for name, values in named.items()}
@@ -80,6 +81,7 @@ def variable_indices(n: int, index_base: int, **named: Any) -> list[np.ndarray]:
 
 
 def _checked_shape(shape: tuple[int, ...], wanted: tuple[int, int] | None) -> tuple[int, int]:
+    """Returns `shape` after checking that it equals `wanted`, or is square if `wanted` is None."""
     if wanted is not None:
         if tuple(shape) != wanted:
             raise ValueError(
@@ -99,7 +101,7 @@ def _checked_shape(shape: tuple[int, ...], wanted: tuple[int, int] | None) -> tu
 def _scipy_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
     check_entries(matrix.nnz)
     if matrix.format == "dia":
-        # Converting this format drops its stored zeros.
+        # Converting from the DIA format drops stored zeros, so the values are replaced by ones.
         matrix = sp.dia_array((np.ones(matrix.data.shape, bool), matrix.offsets), shape=shape)
     if matrix.format in ("csr", "csc"):
         parts = (np.ones(matrix.indices.size, bool), matrix.indices.copy(), matrix.indptr.copy())
@@ -111,6 +113,7 @@ def _scipy_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
 
 
 def _jax_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
+    """Returns a boolean matrix of the entries that a BCOO or BCSR matrix stores."""
     if hasattr(matrix, "to_bcoo"):
         matrix = matrix.to_bcoo()
     if matrix.n_batch or matrix.n_dense:

@@ -1,4 +1,4 @@
-"""A pattern seen as a graph: variables are vertices, off-diagonal entries are edges."""
+"""A symmetric pattern as a graph: variables are vertices, and off-diagonal entries are edges."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,15 @@ import scipy.sparse as sp
 from .._base.host_loop import host_loop
 from .pattern import Pattern
 
-# A dense row is this many times as long as the mean row, and as the square root of n, which is
-# the width of a plane mesh. Below the least length a row does no harm to any algorithm.
+# A row is dense if it is this many times as long as both the mean row and the square root of n,
+# which is the width of a plane mesh.
 _DENSE_FACTOR = 4
+# A row with at most this many neighbours is never dense, since it does no harm to any algorithm.
 _LEAST_DENSE_LENGTH = 32
 
 
 class AdjacencyGraph(NamedTuple):
-    """Sorted int32 CSR in which every vertex also lists itself."""
+    """A graph in sorted int32 CSR form, in which every vertex also lists itself."""
 
     indptr: np.ndarray
     indices: np.ndarray
@@ -35,12 +36,12 @@ class AdjacencyGraph(NamedTuple):
         return np.repeat(np.arange(self.n, dtype=np.int32), np.diff(self.indptr))
 
     def dense_rows(self) -> np.ndarray:
-        """A mask of the rows that are long both for this size and beside the typical row."""
+        """Returns a mask of the rows that are long compared with both sqrt(n) and the mean row."""
         ordinary = max(np.sqrt(self.n), self.indices.size / self.n)
         return self.degrees > max(_LEAST_DENSE_LENGTH, _DENSE_FACTOR * ordinary)
 
     def induced(self, vertices: np.ndarray) -> "AdjacencyGraph":
-        """The subgraph on `vertices`, numbered in that order."""
+        """Returns the subgraph on `vertices`, numbered in that order."""
         number = np.full(self.n, -1, np.int32)
         number[vertices] = np.arange(vertices.size, dtype=np.int32)
         indptr, indices = np.zeros(vertices.size + 1, np.int32), np.empty_like(self.indices)
@@ -48,6 +49,7 @@ class AdjacencyGraph(NamedTuple):
         indices = indices[: indptr[-1]]
         if (vertices[1:] > vertices[:-1]).all():
             return AdjacencyGraph(indptr, indices)
+        # The renumbering has left the rows unsorted.
         parts = (np.ones(indices.size, bool), indices, indptr)
         return from_scipy(sp.csr_array(parts, shape=(vertices.size,) * 2))
 
@@ -61,6 +63,7 @@ def _fill_induced(
     new_indptr: np.ndarray,
     new_indices: np.ndarray,
 ) -> None:
+    """Writes the subgraph's CSR arrays. `number` is each vertex's new number, or -1 if dropped."""
     count = 0
     for k in range(vertices.size):
         for p in range(indptr[vertices[k]], indptr[vertices[k] + 1]):
@@ -75,6 +78,7 @@ def graph_of(pattern: Pattern) -> AdjacencyGraph:
 
 
 def from_scipy(matrix: sp.csr_array) -> AdjacencyGraph:
+    """Returns the index arrays of `matrix` as a graph. The matrix is sorted in place."""
     matrix.sort_indices()
     return AdjacencyGraph(
         *(part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
@@ -82,7 +86,7 @@ def from_scipy(matrix: sp.csr_array) -> AdjacencyGraph:
 
 
 def mirror(graph: AdjacencyGraph) -> np.ndarray:
-    """For each entry (i, j), the position of (j, i)."""
+    """Returns, for each entry (i, j), the position of the entry (j, i)."""
     positions = np.empty_like(graph.indices)
     _fill_mirror(graph.indices, graph.indptr.copy(), positions)
     return positions
@@ -96,7 +100,10 @@ def _fill_mirror(indices: np.ndarray, cursor: np.ndarray, positions: np.ndarray)
 
 
 def shared_with_mirror(graph: AdjacencyGraph, by_entry: np.ndarray) -> np.ndarray:
-    """`by_entry` itself, once each entry and its mirror image hold the larger of their numbers."""
+    """Sets the items of `by_entry` for (i, j) and (j, i) to the larger of the two.
+
+    `by_entry` holds one number for each entry. It is changed in place, and returned.
+    """
     _share_with_mirror(*graph, by_entry)
     return by_entry
 
@@ -114,7 +121,7 @@ def _share_with_mirror(indptr: np.ndarray, indices: np.ndarray, by_entry: np.nda
 
 @numba.njit(inline="always")
 def find_in_row(indptr: np.ndarray, indices: np.ndarray, i: int, j: int) -> int:
-    """For host loops: the position of the entry (i, j), or -1."""
+    """Returns the position of the entry (i, j), or -1. It is inlined into Numba loops."""
     low, high = indptr[i], indptr[i + 1] - 1
     while low < high:
         middle = (low + high) >> 1

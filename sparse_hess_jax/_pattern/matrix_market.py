@@ -1,7 +1,8 @@
-"""Matrix Market files as people have them.
+"""Reads the pattern of a Matrix Market file, in the many variants that other programs write.
 
-SciPy parses the numbers. It wants one spelling, allocates what the header claims, and skips
-what it does not understand at the end of a line, so the text is tidied and checked first.
+SciPy parses the numbers. But SciPy accepts only one spelling, allocates whatever the header claims,
+and skips what it does not understand at the end of a line. So the text is normalized and checked
+first.
 """
 
 import codecs
@@ -31,16 +32,20 @@ _NUMBERS_PER_VALUE = {
 }
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|inf(?:inity)?|nan?)"
+# Matches a run of blank lines and comment lines.
 _SKIPPED_LINES = re.compile(rb"\n(?:[ \t]*(?:%[^\n]*)?\n)+")
 
 
 class _Header(NamedTuple):
+    """The last three words of a file's first line, such as "coordinate real symmetric"."""
+
     storage: str
     field: str
     symmetry: str
 
 
 def read(path: str | os.PathLike[str]) -> sp.csr_array:
+    """Returns a boolean matrix of the file's entries, which may cover only one triangle."""
     raw = Path(path).expanduser().read_bytes()
     try:
         return _parse(_plain_text(raw))
@@ -49,7 +54,7 @@ def read(path: str | os.PathLike[str]) -> sp.csr_array:
 
 
 def _plain_text(raw: bytes) -> bytes:
-    """Uncompressed lower-case text, one byte for each ASCII character, with Unix line ends."""
+    """Returns the file as uncompressed, lower-case, ASCII-compatible text with Unix line ends."""
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = gzip.decompress(raw)
@@ -100,6 +105,7 @@ def _parse_banner(banner: bytes) -> _Header:
 
 
 def _coordinates(header: _Header, n: int, entries: int, body: bytes) -> sp.csr_array:
+    """Returns the entries that a `body` in coordinate format lists, whatever their values."""
     check_entries(entries)
     _check_lines(body, entries, 2, _NUMBERS_PER_VALUE[header.field])
     # Values and symmetry cannot change the pattern, so SciPy is told to read neither.
@@ -118,6 +124,7 @@ def _coordinates(header: _Header, n: int, entries: int, body: bytes) -> sp.csr_a
 
 
 def _array(header: _Header, n: int, body: bytes) -> sp.csr_array:
+    """Returns the nonzero entries of a `body` in the dense array format."""
     if header.field == "pattern":
         raise ValueError("The array format needs values, but the header says 'pattern'.")
     triangle = n * (n - 1) // 2
@@ -133,6 +140,7 @@ def _array(header: _Header, n: int, body: bytes) -> sp.csr_array:
 
 
 def _check_lines(body: bytes, entries: int, indices: int, values: int) -> None:
+    """Checks that `body` has `entries` lines, each with `indices` indices and `values` numbers."""
     found = body.count(b"\n")
     if found != entries:
         cause = "The file is truncated" if found < entries else "The file has too many lines"

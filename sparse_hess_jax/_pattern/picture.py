@@ -1,13 +1,17 @@
-"""Coarse pictures of a structure, made without a dense copy."""
+"""Draws coarse pictures of a sparsity pattern, without making a dense copy."""
 
 import numpy as np
 
-# Eight lines of text, so that a repr stays short.
+# The most cells along a side of a text picture. They make eight lines, so a repr stays short.
 _TEXT_CELLS = 16
 
 
 def raster(indptr: np.ndarray, indices: np.ndarray, side: int, shade: np.ndarray) -> np.ndarray:
-    """A square image: each cell has the `shade` of a column with an entry there, or -1."""
+    """Returns a `side` by `side` image of a square CSR pattern.
+
+    `shade` has one value for each column. A cell takes the shade of one column that has an entry in
+    the cell, or -1 if the cell is empty.
+    """
     n = indptr.size - 1
     image = np.full((side, side), -1, np.int32)
     first_rows = -(-np.arange(side + 1) * n // side)
@@ -18,6 +22,7 @@ def raster(indptr: np.ndarray, indices: np.ndarray, side: int, shade: np.ndarray
 
 
 def text_picture(indptr: np.ndarray, indices: np.ndarray) -> str:
+    """Returns a small picture of a square CSR pattern, in Unicode block characters."""
     n = indptr.size - 1
     side = min(n, _TEXT_CELLS)
     filled = raster(indptr, indices, side, np.zeros(n, np.int8)) >= 0

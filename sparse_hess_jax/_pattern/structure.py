@@ -1,4 +1,4 @@
-"""The entries that an engine stores."""
+"""The positions of the entries that a sparse Hessian or Jacobian stores."""
 
 from functools import cached_property
 
@@ -14,13 +14,14 @@ TRIANGLES = ("full", "lower", "upper")
 
 
 class Entries:
-    """The places of a matrix of any shape, sorted and unique, in row-major order."""
+    """The positions of the entries of a matrix of any shape, unique and in row-major order."""
 
     def __init__(self, shape: tuple[int, int], indptr: np.ndarray, cols: np.ndarray) -> None:
         self.shape, self.indptr, self.cols = shape, _read_only(indptr), _read_only(cols)
 
     @staticmethod
     def of(stored: sp.csr_array) -> "Entries":
+        """Returns the positions of the entries of `stored`, after summing its duplicates."""
         stored.sum_duplicates()
         check_entries(stored.nnz)
         return Entries(stored.shape, *from_scipy(stored))
@@ -38,6 +39,7 @@ class Entries:
         return Entries.of(self.marks() + other.marks())
 
     def marks(self) -> sp.csr_array:
+        """Returns a boolean matrix that is true at each entry."""
         return self.to_scipy(np.ones(self.nnz, bool))
 
     def check_values(self, shape: tuple[int, ...]) -> None:
@@ -54,12 +56,12 @@ class Entries:
 
 
 class Structure(Entries):
-    """A symmetric pattern, or one triangle of it."""
+    """The stored entries of a symmetric pattern: all of them, or those of one triangle."""
 
     def __init__(self, pattern: Pattern, triangle: str) -> None:
         self.pattern, self.triangle, self.n = pattern, triangle, pattern.n
         graph = graph_of(pattern)
-        # Which entries of the whole pattern are stored.
+        # `kept` selects the stored entries from those of the whole pattern.
         self.kept: slice | np.ndarray = slice(None)
         indptr = graph.indptr
         if triangle != "full":
@@ -69,11 +71,11 @@ class Structure(Entries):
         super().__init__((self.n, self.n), indptr, self.select(graph.indices))
 
     def select(self, by_entry: np.ndarray) -> np.ndarray:
-        """From one item for each entry of the full pattern to one for each stored entry."""
+        """Returns the stored entries' items, given one item for each entry of the whole pattern."""
         return by_entry[self.kept]
 
     def to_symmetric(self, values: np.ndarray) -> sp.csr_array:
-        """The whole matrix, whichever triangle is stored. It may share memory with `values`."""
+        """Returns the whole matrix, whichever triangle is stored. It may share `values`' memory."""
         matrix = sp.csr_array((values, self.cols, self.indptr), shape=self.shape)
         if self.triangle == "full":
             return matrix

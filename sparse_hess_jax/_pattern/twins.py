@@ -1,4 +1,7 @@
-"""Variables with identical neighbourhoods, such as the unknowns of one mesh node."""
+"""Finds twins: variables with identical rows in a pattern, such as the unknowns of a mesh node.
+
+A coloring can be searched for on the smaller graph in which each group of twins is one vertex.
+"""
 
 from typing import NamedTuple
 
@@ -8,20 +11,28 @@ from .._base.host_loop import host_loop
 from .._base.mixing import scrambled
 from .graph import AdjacencyGraph
 
-# With more groups than this share of the vertices, a second search would repeat the first.
+# Twins are merged only if that leaves at most this share of the vertices. Otherwise a search on the
+# merged graph would repeat the search on the original.
 _MOST_GROUPS = 0.8
 
 
 class Twins(NamedTuple):
+    """A graph's groups of twins, and the `merged` graph that has one vertex for each group.
+
+    For each original vertex, `group` is its vertex in `merged`, and `rank` is its position within
+    that group.
+    """
+
     merged: AdjacencyGraph
     group: np.ndarray
     rank: np.ndarray
 
     def expand(self, colors: np.ndarray) -> np.ndarray:
-        """One color for each merged color and rank in a group.
+        """Returns colors for the original graph, given the `colors` of the merged graph.
 
-        Two such colors meet in a subgraph of what their merged colors span, so stars stay stars
-        and forests stay forests.
+        Each pair of a merged color and a rank becomes one color. The vertices of two such colors
+        induce a subgraph of what their merged colors induce, so star colorings and acyclic
+        colorings stay valid.
         """
         widths = np.zeros(int(colors.max()) + 1, np.int32)
         np.maximum.at(widths, colors[self.group], self.rank + 1)
@@ -29,7 +40,11 @@ class Twins(NamedTuple):
 
 
 def signatures(indptr: np.ndarray, members: np.ndarray, n: int, counts: np.ndarray) -> np.ndarray:
-    """For each variable, a 64-bit hash of the sets that hold it and count. Twins share theirs."""
+    """Returns, for each of `n` variables, a 64-bit hash of the sets that hold it.
+
+    `indptr` and `members` list the sets in CSR form, and the mask `counts` says which sets enter
+    the hash. Twins get equal hashes.
+    """
     hashes = np.zeros(n, np.uint64)
     _add_to_members(indptr, members, scrambled(counts.size, 0) * counts, hashes)
     return hashes
@@ -39,13 +54,14 @@ def signatures(indptr: np.ndarray, members: np.ndarray, n: int, counts: np.ndarr
 def _add_to_members(
     indptr: np.ndarray, members: np.ndarray, words: np.ndarray, sums: np.ndarray
 ) -> None:
+    """Adds `words[k]` to the sum of each member of set k."""
     for k in range(words.size):
         for p in range(indptr[k], indptr[k + 1]):
             sums[members[p]] += words[k]
 
 
 def find_twins(graph: AdjacencyGraph) -> Twins | None:
-    """The graph with each group of twins as one vertex, if that is much smaller."""
+    """Returns the groups of twins, or None if merging them would not shrink the graph much."""
     signature = signatures(*graph, graph.n, np.ones(graph.n, bool))
     by_signature = np.argsort(signature, kind="stable")
     sorted_signature = signature[by_signature]
