@@ -1,4 +1,7 @@
-"""Which variables can share a probe. Host code on Numba, with no JAX."""
+"""Graph colorings, which say which variables can share a probe (one product with the matrix).
+
+This is host code on Numba, with no JAX.
+"""
 
 from .color import color, quietly_color
 from .coloring import Coloring

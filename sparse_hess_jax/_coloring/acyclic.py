@@ -1,9 +1,12 @@
 """Greedy acyclic coloring.
 
-An acyclic coloring gives neighbours different colors and leaves no cycle in two colors, so the
-entries of each pair of colors form a forest that substitution can solve (Gebremedhin, Tarafdar,
-Manne and Pothen 2007). The disjoint sets here hold one node for each vertex and neighbouring
-color, not one for each edge, so a dense row costs its colors and not its length.
+An acyclic coloring gives neighbours different colors and leaves no cycle in two colors. So the
+edges of each pair of colors form a forest, whose matrix entries substitution can recover
+(Gebremedhin, Tarafdar, Manne and Pothen 2007).
+
+The two-colored trees are tracked as disjoint sets (union-find). A node of these sets stands for a
+vertex and one color among its neighbours, not for an edge. So the cost of a dense row grows with
+its number of colors, and not with its length.
 """
 
 import numpy as np
@@ -11,14 +14,16 @@ import numpy as np
 from .._base.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
-# Per node: the neighbouring color, the parent in the disjoint sets, and the last edge to reach it.
+# The columns of `nodes`: the neighbouring color, the parent in the disjoint sets, and, for a root,
+# the last edge through which its tree was reached.
 _COLOR, _PARENT, _VISIT = range(3)
-# Per color: the last vertex that may not take it, that saw it twice, and that vertex's node.
+# The columns of `by_color`: the last vertex that may not take the color, the last vertex that had
+# two neighbours of the color, and the current vertex's node for the color.
 _FORBIDDEN, _TWICE, _NODE = range(3)
 
 
 def acyclic(graph: AdjacencyGraph, order: np.ndarray, words: int) -> np.ndarray | None:
-    """Colors for the vertices in `order`, or None if `64 * words` colors are too few."""
+    """Colors the vertices in `order`. Returns the colors, or None if `64 * words` are too few."""
     colors = np.full(graph.n, -1, np.int32)
     nodes = np.empty((graph.indices.size, 3), np.int32)
     by_color = np.full((64 * words + 1, 3), -1, np.int32)
@@ -36,7 +41,10 @@ def _visit(
     nodes: np.ndarray,
     by_color: np.ndarray,
 ) -> bool:
-    """The nodes of vertex v are `indptr[v]` to `end[v] - 1`."""
+    """Fills `colors` greedily, and returns False if it runs out of colors.
+
+    The nodes of vertex v are the rows `indptr[v]` to `end[v] - 1` of `nodes`.
+    """
 
     def root(node: int) -> int:
         while nodes[node, _PARENT] != node:

@@ -1,7 +1,8 @@
 """Proven lower bounds on the number of colors.
 
-Every kind of coloring is acyclic, and the kinds that are read directly are star colorings. A
-bound for a subgraph holds for the whole, so large graphs are only sampled.
+Every kind of coloring is acyclic, and the kinds whose entries are read without substitution are
+also star colorings. So bounds for acyclic and star colorings carry over to the other kinds. A bound
+for a subgraph holds for the whole graph, so large graphs are only sampled.
 """
 
 import numpy as np
@@ -11,17 +12,23 @@ from .._pattern.graph import AdjacencyGraph
 from .greedy import BY_SUBSTITUTION
 from .orderings import grown_from, smallest_last
 
-# A sample this large takes milliseconds, and holds what bounds a mesh or a hierarchy.
+# Graphs with more entries than this are sampled. A sample this large takes milliseconds, and holds
+# the subgraphs that determine the bound for a mesh or a hierarchical model.
 _SAMPLE_ENTRIES = 400_000
-# The vertices of an exhaustive search are the bits of one signed word.
+# The most vertices in a patch, which is a subgraph that is searched exhaustively. A set of its
+# vertices must fit in the bits of one signed 64-bit integer.
 _EXHAUSTIVE_VERTICES = 62
-# Patches searched, and colorings tried in each. They keep the bound far cheaper than the search.
+# The most patches that are searched, and the most color assignments tried in one search. These
+# limits keep the bound far cheaper than the search for a good coloring.
 _EXHAUSTIVE_STARTS = 6
 _EXHAUSTIVE_TRIALS = 20_000
 
 
 def lower_bound(graph: AdjacencyGraph, kind: str, achieved: int) -> int:
-    """A bound for `kind`. The work stops early if it meets the `achieved` count."""
+    """Returns a number of colors that every coloring of `kind` needs.
+
+    `achieved` is the number of colors in a known coloring. The work stops if the bound reaches it.
+    """
     longest_row = int(graph.degrees.max()) + 1
     bound = longest_row if kind == "distance_two" else min(longest_row, 2)
     if bound >= achieved:
@@ -49,7 +56,10 @@ def lower_bound(graph: AdjacencyGraph, kind: str, achieved: int) -> int:
 
 
 def _sample(graph: AdjacencyGraph) -> AdjacencyGraph:
-    """Some dense rows and the surroundings of one ordinary vertex."""
+    """Returns `graph` if it is small, or else the subgraph of its dense rows and one region.
+
+    The region is grown breadth first from the vertex of highest degree that is not dense.
+    """
     if graph.indices.size <= _SAMPLE_ENTRIES:
         return graph
     dense = graph.dense_rows()
@@ -69,8 +79,11 @@ def _sample(graph: AdjacencyGraph) -> AdjacencyGraph:
 
 
 def _forest_bound(edges: np.ndarray) -> int:
-    """With k colors each pair of them spans a forest, so n vertices have at most
-    (k - 1) n - k (k - 1) / 2 edges. `edges[i]` counts those among the first i + 1 vertices."""
+    """Returns the fewest colors with which an acyclic coloring can hold the given edge counts.
+
+    `edges[i]` counts the edges among the first i + 1 vertices. With k colors, each pair of colors
+    induces a forest, so n vertices have at most (k - 1) n - k (k - 1) / 2 edges.
+    """
     n = np.arange(1, edges.size + 1)
     low, high = 1, edges.size
     while low < high:
@@ -83,6 +96,10 @@ def _forest_bound(edges: np.ndarray) -> int:
 
 
 def _proven_too_few(patch: AdjacencyGraph, num_colors: int, cycles_only: bool) -> bool:
+    """Returns whether an exhaustive search proves that `patch` needs more than `num_colors`.
+
+    The search is for an acyclic coloring if `cycles_only`, and for a star coloring otherwise.
+    """
     if num_colors >= patch.n:
         return False
     bits = np.where(patch.indices != patch.rows, 1 << patch.indices.astype(np.int64), 0)
@@ -95,9 +112,14 @@ def _proven_too_few(patch: AdjacencyGraph, num_colors: int, cycles_only: bool) -
 def _exhaust(
     neighbours: np.ndarray, cycles_only: bool, trials: int, colors: np.ndarray, classes: np.ndarray
 ) -> bool:
-    """Whether backtracking rules out every coloring within `trials`. All sets are bit masks."""
+    """Returns whether backtracking rules out every coloring within `trials` color assignments.
+
+    Sets of vertices are bit masks: `neighbours[v]` holds the neighbours of v, and `classes[c]` the
+    vertices of color c.
+    """
 
     def around(members: int, count: int) -> int:
+        """Returns the neighbours of those `members` that are among the first `count` vertices."""
         reached = 0
         for u in range(count):
             reached |= neighbours[u] & -(members >> u & 1)
@@ -126,7 +148,7 @@ def _exhaust(
             left = neighbours[v] & classes[other]
             several = left & (left - 1)
             while valid and left and (several or not cycles_only):
-                # Walk from one neighbour through the two colors, without v.
+                # Grow the two-colored component of one neighbour, leaving out v.
                 piece, grown = 0, left & -left
                 left ^= grown
                 while grown != piece:

@@ -1,4 +1,8 @@
-"""One greedy pass of any kind, with room for its colors and a guard against dense rows."""
+"""Runs one greedy pass for any kind of coloring, with a guard against dense rows.
+
+A pass has room for a fixed number of colors, which is counted in words of 64 colors. A pass that
+runs out of colors is repeated with twice as many words.
+"""
 
 from collections.abc import Callable
 
@@ -18,15 +22,17 @@ KERNELS: dict[str, Callable[[AdjacencyGraph, np.ndarray, int], np.ndarray | None
     "triangular": triangular,
 }
 KINDS = tuple(KERNELS)
+# The kinds whose matrix entries are recovered by substitution, and not read directly.
 BY_SUBSTITUTION = ("acyclic", "triangular")
 
-# Two dense rows of one color force all their neighbours apart. Past this many words of colors,
-# an order is taken to have fallen into that trap.
+# Two dense rows of one color force all their neighbours to take different colors. If this many
+# words of colors are too few, that is taken to have happened, and each dense row gets its own
+# color.
 _TRAPPED_WORDS = 4
 
 
 def greedy(graph: AdjacencyGraph, kind: str, order: np.ndarray) -> np.ndarray:
-    """Give each vertex of `order` in turn the least color that is valid."""
+    """Returns the colors found by giving each vertex of `order` in turn the least valid color."""
     words = 1
     if kind == "distance_two":
         longest_row = int(graph.degrees.max()) + 1
@@ -41,7 +47,7 @@ def greedy(graph: AdjacencyGraph, kind: str, order: np.ndarray) -> np.ndarray:
 
 
 def with_dense_rows_apart(graph: AdjacencyGraph, kind: str, order: np.ndarray) -> np.ndarray:
-    """A greedy pass in which each dense row has a color to itself."""
+    """Returns the colors of a greedy pass in which each dense row has a color to itself."""
     dense = graph.dense_rows()
     if kind == "distance_two" or not dense.any():
         return greedy(graph, kind, order)
@@ -51,7 +57,11 @@ def with_dense_rows_apart(graph: AdjacencyGraph, kind: str, order: np.ndarray) -
 
 
 def add_own_colors(colors_of_rest: np.ndarray, apart: np.ndarray) -> np.ndarray:
-    """Colors for all vertices. Those `apart` get the lowest, as restricted star needs."""
+    """Returns colors for all vertices, with a color of its own for each in the mask `apart`.
+
+    `colors_of_rest` colors the other vertices. The vertices in `apart` get the lowest colors, as a
+    restricted star coloring needs.
+    """
     count = int(apart.sum())
     colors = np.empty(apart.size, np.int32)
     colors[apart] = np.arange(count)

@@ -1,9 +1,9 @@
-"""Fewer colors by local search.
+"""Reduces the number of colors by local search.
 
-The smallest color class is uncolored and queued. Each queued vertex takes the color whose
-conflicts weigh least, and the vertices in conflict are queued in turn, so what is colored is
-always valid. A vertex gets heavier each time that it moves, which steers the search away from
-the places where it has been stuck.
+The vertices of the smallest color class are uncolored and queued. Each queued vertex takes the
+color whose conflicts weigh least. The vertices in conflict are uncolored and queued in turn, so the
+partial coloring is always valid. A vertex gets heavier each time that it moves, which steers the
+search away from the places where it has been stuck.
 """
 
 import math
@@ -19,18 +19,19 @@ from .coloring import renumber
 _MOVES = {"star": repair_star, "acyclic": repair_acyclic}
 SEARCHABLE = tuple(_MOVES)
 
-# Python regains control after this much work, to show progress and to notice an interrupt.
+# Python regains control after this many units of work, to show progress and notice an interrupt.
 _SLICE = 20_000_000
-# What the Python around one attempt costs, in units of work.
+# The cost of the Python code around one call of `complete`, in units of work.
 _CALL_OVERHEAD = 20_000
-# The price of a step by the most cells in its table: a large table misses the processor's caches.
+# Maps the most cells (vertices times colors) in the search's table to the units of work charged for
+# one step. Steps in a large table cost more, because they miss the processor's caches.
 _PRICES = {500_000: 1, 4_000_000: 4, math.inf: 5}
 
 
 def descend(
     graph: AdjacencyGraph, kind: str, colors: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    """Valid colorings with ever fewer colors, until the budget is spent."""
+    """Yields valid colorings with ever fewer colors than `colors`, until the budget is spent."""
     while (count := int(colors.max())) > 0:
         smallest = np.bincount(colors).argmin()
         wishes = np.where(colors == smallest, -1, colors - (colors > smallest))
@@ -44,13 +45,18 @@ def descend(
 def complete(
     graph: AdjacencyGraph, kind: str, wishes: np.ndarray, num_colors: int, budget: Budget, seed: int
 ) -> np.ndarray | None:
-    """Extend the valid partial coloring `wishes`, with -1 for no color, to all vertices."""
+    """Returns a coloring with at most `num_colors` colors, or None if the budget runs out.
+
+    The search starts from `wishes`, a valid partial coloring with -1 for each uncolored vertex.
+    """
     cells = graph.n * num_colors
     price = next(price for most, price in _PRICES.items() if cells <= most)
     if budget.left < price * 2 * graph.indices.size or not budget.afford(cells + _CALL_OVERHEAD):
         return None
+    # The queue is a ring buffer whose size is a power of two. Vertices with a wish come first.
     queue = np.empty(1 << graph.n.bit_length(), np.int32)
     queue[: graph.n] = np.argsort(wishes < 0, kind="stable")
+    # The state holds the queue's head and tail, and the state of the random number generator.
     state = np.array([0, graph.n, seed % 2**31], np.int64)
     colors = np.full(graph.n, -1, np.int32)
     weight = np.ones(graph.n, np.int32)

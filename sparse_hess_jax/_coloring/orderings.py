@@ -20,23 +20,26 @@ def largest_first(graph: AdjacencyGraph) -> np.ndarray:
 
 
 def smallest_last(graph: AdjacencyGraph) -> np.ndarray:
-    """Each vertex has the least degree among itself and those before it (Matula and Beck 1983)."""
+    """Returns the smallest-last order (Matula and Beck 1983).
+
+    Each vertex has the least degree in the subgraph of itself and the vertices before it.
+    """
     degrees = graph.degrees
     return by_priority(graph, degrees.max() - degrees, 1, graph.n)[::-1].copy()
 
 
 def incidence_degree(graph: AdjacencyGraph) -> np.ndarray:
-    """Next comes the vertex with the most neighbours already placed."""
+    """Returns the order in which the next vertex has the most neighbours already placed."""
     return grown_from(graph, int(graph.degrees.argmax()), graph.n)
 
 
 def dynamic_largest_first(graph: AdjacencyGraph) -> np.ndarray:
-    """Next comes the vertex with the most neighbours not yet placed."""
+    """Returns the order in which the next vertex has the most neighbours not yet placed."""
     return by_priority(graph, graph.degrees, -1, graph.n)
 
 
 def grown_from(graph: AdjacencyGraph, start: int, count: int) -> np.ndarray:
-    """The first `count` vertices of the incidence-degree order that begins at `start`."""
+    """Returns the first `count` vertices of the incidence-degree order that begins at `start`."""
     priority = np.zeros(graph.n, np.int32)
     priority[start] = 1
     return by_priority(graph, priority, 1, count)
@@ -47,7 +50,7 @@ ORDERINGS = ("auto", *_BY_NAME, "random")
 
 
 def resolve(graph: AdjacencyGraph, ordering: Any, seed: int) -> np.ndarray:
-    """The order that a user named or gave as a permutation."""
+    """Returns the order that a user named or gave as a permutation, after checking it."""
     if isinstance(ordering, str) or np.ndim(ordering) == 0:
         check_choice("ordering", ordering, ORDERINGS)
         if ordering == "random":
@@ -64,7 +67,10 @@ def resolve(graph: AdjacencyGraph, ordering: Any, seed: int) -> np.ndarray:
 
 
 def by_priority(graph: AdjacencyGraph, priority: np.ndarray, change: int, count: int) -> np.ndarray:
-    """Take the vertex of highest priority and add `change` to its neighbours', `count` times."""
+    """Returns `count` vertices, taking the remaining vertex of highest `priority` each time.
+
+    Taking a vertex adds `change` to the priority of each of its neighbours.
+    """
     order = np.empty(count, np.int32)
     heads, links = empty_buckets(graph.n, int(graph.degrees.max()) + 3)
     links[:, KEY] = priority
@@ -81,6 +87,7 @@ def _drain_buckets(
     links: np.ndarray,
     order: np.ndarray,
 ) -> None:
+    """Fills `order` from a bucket queue, which has one linked list of vertices per priority."""
     for v in range(indptr.size - 2, -1, -1):
         insert(heads, links, v, links[v, KEY])
     top = heads.size - 1

@@ -1,8 +1,12 @@
-"""Periodic star colorings of regular grids, which greedy passes miss.
+"""Finds periodic star colorings of regular grids, which greedy passes miss.
 
-The grid's strides are read from the pattern. A linear map of the coordinates folds the grid onto
-a short cycle of residues. If it keeps the points of a stencil apart, any star coloring of that
-small graph unfolds to one of the grid.
+The grid is read from the pattern. An entry's offset is its column minus its row, a stride is the
+offset of one step along an axis, and the stencil is the set of steps from a vertex to itself and
+its neighbours. An edge wraps if its offset carries it past the end of an axis.
+
+A fold maps each vertex to the residue `coordinates @ multipliers % period`, which turns the grid
+into a small graph on the residues. If the fold gives the points of the stencil different residues,
+any star coloring of that small graph unfolds to a star coloring of the grid.
 """
 
 from collections.abc import Iterator
@@ -18,35 +22,44 @@ from .local_search import descend
 from .orderings import natural
 from .star import star
 
-# Enough rows to tell a grid's offsets from chance, at a cost that does not grow with n.
+# This many rows tell a grid's offsets from chance, at a cost that does not grow with n.
 _SAMPLED_ROWS = 2_000
-# A 5 by 5 by 5 stencil fits. Four dimensions are space and the unknowns of a node.
+# The most points in a stencil. A 5 by 5 by 5 stencil fits.
 _MAX_STENCIL = 130
+# The most axes of a grid: three for space, and one for the unknowns of a node.
 _MAX_DIMENSIONS = 4
-# An offset is common if this share of the rows has it, and a grid has few entries at any other.
+# An offset is common if at least this share of the sampled rows has it.
 _COMMON_OFFSET = 0.2
+# A graph counts as a grid only if at least this share of its entries lies at common offsets.
 _LEAST_COMMON_ENTRIES = 0.9
-# Edges that wrap or meet a boundary split an offset's count, so a point needs a smaller share.
+# A step is in the stencil if this share of the sampled rows has it. The share is smaller than for
+# an offset, because edges that wrap or meet a boundary split an offset's count among steps.
 _STENCIL_POINT = 0.1
-# A true stride is crossed only by the edges at one face of the grid.
+# A stride is rejected if this share of the edges wraps around it. For a true stride, only the edges
+# at one face of the grid wrap.
 _MOST_WRAPPED = 0.05
-# Rarer offsets than this share of the commonest come from edges that wrap.
+# An offset is tried as a stride only if its count is at least this share of the commonest offset's.
+# Rarer offsets come from edges that wrap.
 _LEAST_STRIDE_SHARE = 0.02
-# The best folds have short periods: up to this many times the stencil, a few of each length.
+# The best folds have short periods, so periods stay below this many times the stencil's size.
 _LONGEST_PERIOD = 6
+# For each period, the most folds that are colored, and the most multiplier vectors tested.
 _FOLDS_PER_PERIOD = 6
 _MULTIPLIERS_TRIED = 4_096
-# Units of work for the Python around one fold, and for the search on each of its entries.
+# Units of work: the cost of the Python code around one fold, the local search's allowance for each
+# entry of a folded graph, and the cost of sorting one sampled edge.
 _FOLD_OVERHEAD = 30_000
 _UNITS_PER_FOLDED_ENTRY = 150
-# And for sorting one sampled edge.
 _UNITS_PER_SORTED = 2
 
 
 def periodic_colorings(
     graph: AdjacencyGraph, to_beat: int, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    """At most one valid coloring, if the graph is a grid that folds to fewer than `to_beat`."""
+    """Yields one star coloring if the graph is a grid that folds to fewer than `to_beat` colors.
+
+    Otherwise it yields nothing. The coloring is valid, but irregular rows may add colors to it.
+    """
     lattice = _find_lattice(graph, budget)
     if lattice is None:
         return
@@ -70,14 +83,18 @@ def periodic_colorings(
     multipliers, colors = best
     wishes = colors[_coordinates(np.arange(graph.n), strides) @ multipliers % colors.size]
     budget.spend(graph.indices.size)
-    # Rows off the stencil, at a wrapped edge say, lose their wish and are colored greedily.
+    # Where a row departs from the stencil, as at a wrapped edge, the periodic color may be invalid.
+    # Such vertices are colored greedily.
     unfolded = star(graph, natural(graph), to_beat // 64 + 2, wishes)
     if unfolded is not None:
         yield unfolded
 
 
 def _find_lattice(graph: AdjacencyGraph, budget: Budget) -> tuple[list[int], np.ndarray] | None:
-    """The strides of the grid, and its stencil as one row of coordinates for each point."""
+    """Returns the grid's strides and stencil, or None if no grid is found within the budget.
+
+    The stencil has one row of coordinates for each point.
+    """
     sampled = (scrambled(_SAMPLED_ROWS, 0) % np.uint64(graph.n)).astype(np.int64)
     lengths = np.diff(graph.indptr)[sampled]
     if lengths.mean() > _MAX_STENCIL or not budget.afford(_UNITS_PER_SORTED * int(lengths.sum())):
@@ -103,13 +120,15 @@ def _find_lattice(graph: AdjacencyGraph, budget: Budget) -> tuple[list[int], np.
 def _strides(
     rows: np.ndarray, cols: np.ndarray, n: int, splits: int, budget: Budget
 ) -> list[int] | None:
-    """Split at the offset that fewest edges wrap around, then look at both halves.
+    """Returns the ascending strides of the grid of `n` vertices with the edges `(rows, cols)`.
 
-    None if that takes more than `splits`, or more than the budget.
+    The vertex numbers are split at the stride that the fewest edges wrap around, and the quotients
+    and the remainders are then split in the same way. Returns None if that takes more than `splits`
+    splits, or more than the budget.
     """
     if not budget.afford(_UNITS_PER_SORTED * rows.size):
         return None
-    # Within a half, many of the sampled edges coincide.
+    # After a split, many of the sampled edges coincide.
     edges, repeats = np.unique(rows * n + cols, return_counts=True)
     starts, ends = np.divmod(edges, n)
     offsets, nth = np.unique(ends - starts, return_inverse=True)
@@ -137,12 +156,16 @@ def _strides(
 
 
 def _coordinates(vertices: np.ndarray, strides: list[int]) -> np.ndarray:
+    """Returns one row of grid coordinates for each of the `vertices`."""
     tops = [vertices % stride for stride in strides[1:]] + [vertices]
     return np.column_stack([top // stride for top, stride in zip(tops, strides, strict=True)])
 
 
 def _folds(stencil: np.ndarray, budget: Budget) -> Iterator[tuple[np.ndarray, int]]:
-    """Multipliers and periods that keep the stencil's points apart, shortest period first."""
+    """Yields the multipliers and period of folds that keep the stencil's points apart.
+
+    The shortest periods come first.
+    """
     points, dimensions = stencil.shape
     for period in range(points, _LONGEST_PERIOD * points):
         rest = islice(product(range(1, period // 2 + 1), repeat=dimensions - 1), _MULTIPLIERS_TRIED)

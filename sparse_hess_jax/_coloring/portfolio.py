@@ -1,4 +1,7 @@
-"""The `"auto"` ordering: several starts, then local search from the best."""
+"""The search behind `ordering="auto"`: several starting colorings, then local search on the best.
+
+All stages draw on one budget of work, whose unit is about one step of an inner loop.
+"""
 
 from collections.abc import Iterator
 
@@ -12,19 +15,21 @@ from .greedy import add_own_colors, greedy, with_dense_rows_apart
 from .local_search import SEARCHABLE, descend
 from .periodic import periodic_colorings
 
-# The default budget grows with the pattern, from a few milliseconds to about two seconds.
+# The default budget grows with the pattern's entries, from a few milliseconds to about two seconds.
 _UNITS_PER_ENTRY = 1_000
 _MIN_UNITS = 300_000
 _MAX_UNITS = 120_000_000
-# What the Python around one greedy pass costs.
+# The cost of the Python code around one greedy pass, in units of work.
 _PASS_OVERHEAD = 5_000
-# An acyclic pass slows about as much for this many more colors as the others do for a word.
+# This many more colors slow an acyclic pass about as much as 64 more slow a pass of another kind.
 _ACYCLIC_COLORS_PER_WORD = 32
-# The shares of what is left that the early stages may use. Local search gains most, and is last.
+# The shares of the remaining budget that the early stages may use. Local search gains the most, and
+# comes last, so it gets all that they leave.
 _GREEDY_SHARE = 0.35
 _SUBGRAPH_SHARE = 0.5
 _FOLDING_SHARE = 0.2
-# On fewer vertices a grid is mostly boundary, and local search does as well as folding.
+# The fewest vertices for which a periodic coloring is tried. A smaller grid is mostly boundary, and
+# local search does as well on it.
 _LEAST_GRID = 200
 
 _STARTS = (
@@ -37,10 +42,12 @@ _STARTS = (
 
 
 def units_for(graph: AdjacencyGraph, effort: float) -> int:
+    """Returns the budget for a search on `graph`, scaled by `effort`."""
     return int(effort * min(_MAX_UNITS, _MIN_UNITS + _UNITS_PER_ENTRY * graph.indices.size))
 
 
 def first_pass(graph: AdjacencyGraph, kind: str) -> np.ndarray:
+    """Returns the coloring of one greedy pass, from which the search starts."""
     if kind == "triangular":
         return with_dense_rows_apart(graph, kind, orderings.smallest_last(graph))
     return with_dense_rows_apart(graph, kind, orderings.natural(graph))
@@ -49,7 +56,10 @@ def first_pass(graph: AdjacencyGraph, kind: str) -> np.ndarray:
 def improvements(
     graph: AdjacencyGraph, kind: str, start: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    """Valid colorings, each with fewer colors than the last. Stop asking when one will do."""
+    """Yields valid colorings, each with fewer colors than `start` and than the one before.
+
+    The work is done lazily, so the caller can stop as soon as a coloring is good enough.
+    """
     best = start
     for stage in (_greedy_starts, _merged_twins, _folded_grid, _hubs_apart, _local_search):
         for colors in stage(graph, kind, best, budget, seed):
@@ -59,20 +69,21 @@ def improvements(
 
 
 def _pass_units(graph: AdjacencyGraph, kind: str, colors: np.ndarray) -> int:
-    """About what an ordering and a greedy pass cost, if it needs as many colors as these."""
-    # A pass looks at a word of 64 colors at once. An acyclic one looks at each, but seldom.
+    """Estimates the cost of an ordering and a greedy pass that needs as many colors as `colors`."""
+    # Most passes test a word of 64 colors at once. An acyclic pass tests colors singly, but seldom.
     words = int(colors.max()) // (_ACYCLIC_COLORS_PER_WORD if kind == "acyclic" else 64) + 1
     return (3 + words) * graph.indices.size + 8 * graph.n + _PASS_OVERHEAD
 
 
 def _twins_units(graph: AdjacencyGraph) -> int:
-    """About what hashing the rows and sorting the hashes cost."""
+    """Estimates the cost of finding twins, which hashes the rows and sorts the hashes."""
     return graph.indices.size + 12 * graph.n
 
 
 def _greedy_starts(
     graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
+    """Yields greedy colorings in each of the standard orders that the budget allows."""
     budget = budget.share(_GREEDY_SHARE if kind in SEARCHABLE else 1)
     has_dense_rows = graph.dense_rows().any()
     for ordering in _STARTS:
@@ -86,6 +97,7 @@ def _greedy_starts(
 def _merged_twins(
     graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
+    """Yields colorings found on the graph in which twins, vertices with equal rows, are merged."""
     if kind in SEARCHABLE and budget.afford(_twins_units(graph)):
         twins = find_twins(graph)
         if twins is not None:
@@ -97,8 +109,9 @@ def _merged_twins(
 def _folded_grid(
     graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    # Unfolding is one more greedy pass and can save a quarter of the probes, so it is tried
-    # even where the other passes are out of reach.
+    """Yields a periodic star coloring, if the graph is a regular grid that has a good one."""
+    # Extending a periodic coloring to the grid takes one greedy pass and can save a quarter of the
+    # colors, so it is tried even if the budget is too small for the other passes.
     if kind == "star" and graph.n >= _LEAST_GRID and budget.left >= 2 * graph.indices.size:
         yield from periodic_colorings(
             graph, int(best.max()) + 1, budget.share(_FOLDING_SHARE), seed
@@ -108,7 +121,10 @@ def _folded_grid(
 def _hubs_apart(
     graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    """Color what is left without the dense rows, which may be a grid or have twins."""
+    """Yields colorings in which each dense row has its own color.
+
+    The graph without the dense rows is searched afresh, since it may be a grid or have twins.
+    """
     dense = graph.dense_rows()
     if kind in SEARCHABLE and dense.any() and budget.afford(_pass_units(graph, kind, best)):
         rest = graph.induced(np.flatnonzero(~dense))
@@ -126,6 +142,7 @@ def _local_search(
 def _from_scratch(
     graph: AdjacencyGraph, kind: str, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
+    """Yields a first greedy coloring of `graph`, and then the improvements of a whole search."""
     start = first_pass(graph, kind)
     budget.spend(_pass_units(graph, kind, start))
     yield start

@@ -1,16 +1,21 @@
-"""The moves of the local search for acyclic colorings."""
+"""The inner loop of the local search for acyclic colorings.
+
+In an acyclic coloring, the vertices of any two colors induce a forest. Each such forest is stored
+as parent pointers, so a cycle is found by walking towards the roots.
+"""
 
 import numpy as np
 
 from .._base.host_loop import host_loop
 
-# Per vertex and other color: its parent in the forest of the two colors, the last trial that
-# walked through it, and the lightest vertex that this walk had met.
+# The fields of `table[v, c]`, for the forest of color c and the color of v: the parent of v, the
+# last trial of a color that walked through v, and the lightest vertex which that walk had met.
 _PARENT, _TRIAL, _LIGHTEST = range(3)
 
 
 def empty_table(n: int, num_colors: int) -> np.ndarray:
-    # The extra row counts the colors around the vertex in hand.
+    # The extra row holds the count and the total weight of the current vertex's neighbours, by
+    # color.
     return np.full((n + 1, num_colors, 3), -1, np.int32)
 
 
@@ -26,7 +31,15 @@ def repair(
     state: np.ndarray,
     allowed: int,
 ) -> int:
-    """Color queued vertices until none is left or `allowed` work is done. Returns the work."""
+    """Colors queued vertices until none is left or `allowed` work is done. Returns the work done.
+
+    A vertex takes its color from `wishes`, once, if that is not -1. Otherwise it takes the color
+    whose conflicts have the least `weight`. The lightest vertex of each conflict is uncolored and
+    queued.
+
+    `queue` is a ring buffer. `state` holds its head, its tail and the state of the random number
+    generator, so that another call can resume the search.
+    """
     num_colors = table.shape[1]
     head, tail, noise = state[0], state[1], state[2]
     mask = queue.size - 1
@@ -73,7 +86,8 @@ def repair(
                     chosen, least = color, int(cost)
             weight[v] += 1
 
-        # Hang each neighbour's tree under v. One that is already there would close a cycle.
+        # Hang each neighbour's tree under v. A neighbour that is already in the tree of v would
+        # close a cycle, so the lightest vertex on its path to v is uncolored first.
         colors[v] = chosen
         for p in range(start, stop):
             w = indices[p]
@@ -95,6 +109,7 @@ def repair(
                 colors[victim] = -1
                 queue[tail & mask] = victim
                 tail += 1
+            # Reversing the path from w to its root makes w the root, with v as its parent.
             u, other, child = w if colors[w] >= 0 else -1, chosen, v
             while u >= 0:
                 parent = table[u, other, _PARENT]

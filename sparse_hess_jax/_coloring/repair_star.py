@@ -1,11 +1,14 @@
-"""The moves of the local search for star colorings."""
+"""The inner loop of the local search for star colorings.
+
+In a star coloring, neighbours differ in color and no path of four vertices has only two colors.
+"""
 
 import numpy as np
 
 from .._base.host_loop import host_loop
 
-# Per vertex and color: how many neighbours have it, and the XOR of their numbers, which names
-# the neighbour when there is one and the other when there are two.
+# The fields of `table[v, c]`: how many neighbours of v have color c, and the XOR of their indices.
+# If there is one such neighbour, the XOR is its index. If there are two, either gives the other.
 _COUNT, _XOR = range(2)
 
 
@@ -25,13 +28,24 @@ def repair(
     state: np.ndarray,
     allowed: int,
 ) -> int:
-    """Color queued vertices until none is left or `allowed` work is done. Returns the work."""
+    """Colors queued vertices until none is left or `allowed` work is done. Returns the work done.
+
+    A vertex takes its color from `wishes`, once, if that is not -1. Otherwise it takes the color
+    whose conflicts have the least `weight`. The lightest vertex of each conflict is uncolored and
+    queued.
+
+    `queue` is a ring buffer. `state` holds its head, its tail and the state of the random number
+    generator, so that another call can resume the search.
+    """
     num_colors = table.shape[1]
     head, tail, noise = state[0], state[1], state[2]
     mask = queue.size - 1
 
     def victim_at(v: int, w: int, color: int) -> int:
-        """The lightest vertex whose removal mends the edge from v, in `color`, to w; or -1."""
+        """Returns the lightest vertex to uncolor so that v can take `color` next to w.
+
+        Returns -1 if the edge from v to w causes no conflict.
+        """
         other = colors[w]
         victim = w if other == color else -1
         if other >= 0 and other != color and table[w, color, _COUNT] > 0:
@@ -46,6 +60,7 @@ def repair(
         return victim
 
     def tell_neighbours(v: int, change: int) -> int:
+        """Adds v to its neighbours' tables (`change` 1) or removes it (-1). Returns the work."""
         for q in range(indptr[v], indptr[v + 1]):
             table[indices[q], colors[v], _COUNT] += change
             table[indices[q], colors[v], _XOR] ^= v

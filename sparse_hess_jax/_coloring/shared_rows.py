@@ -1,9 +1,12 @@
 """Greedy colorings in which columns of one color share no row, or only certain rows.
 
-- Distance two: they share no row at all (Curtis, Powell and Reid 1974).
-- Restricted star: they share only rows of a lower color (Powell and Toint 1979).
-- Triangular: they share no row of the lower triangle, once rows and columns are put in the
+- Distance two: the columns share no row at all (Curtis, Powell and Reid 1974).
+- Restricted star: the columns share only rows of a lower color (Powell and Toint 1979).
+- Triangular: the columns share no row of the lower triangle, once rows and columns are put in the
   visiting order (Powell and Toint 1979; Coleman and Moré 1984).
+
+Each coloring function visits the columns in `order` and returns their colors, or None if `64 *
+words` colors are too few.
 """
 
 import numpy as np
@@ -19,7 +22,10 @@ def distance_two(graph: AdjacencyGraph, order: np.ndarray, words: int) -> np.nda
 def orthogonal_columns(
     columns: AdjacencyGraph, rows: int, order: np.ndarray, words: int
 ) -> np.ndarray | None:
-    """Distance two for a matrix of any shape, which `columns` lists column by column."""
+    """Returns a distance-two coloring of the columns of a matrix of any shape.
+
+    The matrix has `rows` rows, and `columns` lists the rows of each column.
+    """
     return _greedy(columns, order, words, False, False, rows)
 
 
@@ -39,6 +45,7 @@ def _greedy(
     lower_only: bool,
     rows: int = 0,
 ) -> np.ndarray | None:
+    """Runs one pass: distance two, or restricted star or triangular if their flag is set."""
     colors = np.full(graph.n, -1, np.int32)
     in_row, forbidden = np.zeros((rows or graph.n, words), np.int64), np.zeros(words, np.int64)
     fitted = _visit(*graph, order, restricted, lower_only, colors, in_row, forbidden)
@@ -56,7 +63,10 @@ def _visit(
     in_row: np.ndarray,
     forbidden: np.ndarray,
 ) -> bool:
-    """`in_row[w]` is the bit set of the colors that row w holds so far."""
+    """Fills `colors` greedily, and returns False if it runs out of colors.
+
+    `in_row[w]` is the bit set of the colors that row w holds so far.
+    """
     words = forbidden.size
     for v in order:
         for word in range(words):

@@ -1,9 +1,12 @@
 """Greedy star coloring.
 
-A star coloring gives neighbours different colors and leaves no path of four vertices in two
-colors, so every entry stands alone in one probe (Gebremedhin, Tarafdar, Manne and Pothen 2007).
-Each vertex keeps bit sets of the colors around it. No step then looks two edges away, which is
-what makes dense rows quadratic.
+A star coloring gives neighbours different colors and leaves no path of four vertices in two colors.
+So each matrix entry can be read directly from the product with one color's indicator vector
+(Gebremedhin, Tarafdar, Manne and Pothen 2007). Any two colors induce a set of stars, each with a
+hub at its centre and leaves around the hub.
+
+Each vertex keeps bit sets of the colors around it. So no step has to look two edges away, which
+would take quadratic time on dense rows.
 """
 
 import numpy as np
@@ -11,18 +14,18 @@ import numpy as np
 from .._base.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
-# Per vertex: colors on a neighbour, colors on two neighbours, and colors of neighbours that are
-# the hub of a star in which this vertex is a leaf.
+# The bit sets of each vertex: the colors on at least one neighbour, the colors on at least two, and
+# the colors of neighbours that are the hub of a star in which this vertex is a leaf.
 _SEEN, _TWICE, _HUBS = range(3)
 
 
 def star(
     graph: AdjacencyGraph, order: np.ndarray, words: int, wishes: np.ndarray | None = None
 ) -> np.ndarray | None:
-    """Colors for the vertices in `order`, or None if `64 * words` colors are too few.
+    """Colors the vertices in `order`. Returns the colors, or None if `64 * words` are too few.
 
-    With `wishes`, each vertex takes the color it wishes for where that is valid, and the others
-    are colored last.
+    `wishes` may give a preferred color for each vertex. A vertex takes that color if it is valid,
+    and the other vertices are colored last.
     """
     colors = np.full(graph.n, -1, np.int32)
     sets = np.zeros((graph.n, words, 3), np.int64)
@@ -44,6 +47,10 @@ def _visit(
     sets: np.ndarray,
     forbidden: np.ndarray,
 ) -> bool:
+    """Fills `colors` greedily, and returns False if it runs out of colors.
+
+    Unless `wishes` is empty, each vertex either takes its wished color or stays uncolored.
+    """
     words = forbidden.size
     for v in order:
         for word in range(words):
@@ -76,7 +83,7 @@ def _visit(
                 if repeated:
                     sets[v, other >> 6, _HUBS] |= other_bit
                     if not sets[w, word, _TWICE] & bit:
-                        # w becomes a hub, and its one earlier leaf must hear of it.
+                        # w becomes a hub, which must be recorded at its one earlier leaf too.
                         q = indptr[w]
                         while colors[indices[q]] != color:
                             q += 1

@@ -1,7 +1,7 @@
-"""The file that `Coloring.save` writes.
+"""Writes and reads the files of `Coloring.save` and `Coloring.load`.
 
-Version 1 is a compressed `.npz` with no pickle. It holds `format`, `version`, `kind`, `colors`,
-and the full pattern as CSR in `indptr` and `indices`. Every released version must stay readable.
+Version 1 is a compressed `.npz` with no pickle. It holds `format`, `version`, `kind`, `colors`, and
+the full pattern as CSR in `indptr` and `indices`. Every released version must stay readable.
 """
 
 import os
@@ -23,7 +23,8 @@ def write(path: str | os.PathLike[str], pattern: Pattern, colors: np.ndarray, ki
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: create the folder {target.parent} first.")
-    # A reader sees the old file or the whole new one, whenever the writer is stopped.
+    # The draft is renamed only once it is complete. So a reader sees the old file or the whole new
+    # one, even if the writer is interrupted.
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
@@ -44,6 +45,7 @@ def write(path: str | os.PathLike[str], pattern: Pattern, colors: np.ndarray, ki
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Pattern, np.ndarray, str]:
+    """Returns the pattern, colors and kind in a file. The colors are not verified here."""
     foreign = f"{path} is not a coloring file. Load only what Coloring.save wrote."
     damaged = f"{path} is truncated or damaged. Copy it again, or color the pattern anew."
     with Path(path).expanduser().open("rb") as file:
@@ -68,6 +70,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Pattern, np.ndarray, str]:
     )
 
 
+# The errors that reading a damaged archive may raise.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,

@@ -1,8 +1,12 @@
 """Colorings of a Jacobian: of its columns, of its rows, or of both.
 
-Columns of one color share a forward probe, and rows of one color a reverse probe. A dense row
-keeps all columns apart, and a dense column all rows. With both, the long lines are read from one
-side and all other entries from the other (after Coleman and Verma 1998).
+Columns of one color share a forward probe (a Jacobian-vector product), and rows of one color share
+a reverse probe (a vector-Jacobian product). A line is a row or a column, and a split assigns each
+entry to the forward or the reverse side.
+
+A dense row forces all columns to differ in color, and a dense column does the same to the rows.
+With both sides, the long lines are read from one side and all other entries from the other (after
+Coleman and Verma 1998).
 """
 
 from collections.abc import Iterator
@@ -17,22 +21,30 @@ from .._pattern.structure import Entries
 from . import orderings
 from .shared_rows import orthogonal_columns
 
-# In forward probes. A reverse one reads what the way forward has stored, and its scatters are slow.
+# The cost of a reverse probe, in forward probes. A reverse probe reads what the forward pass has
+# stored, and its scatters are slow.
 _REVERSE_COST = 2
-# A split's bound may be far from what a greedy pass finds, so the best few are colored.
+# The most splits that are colored. A split's lower bound may be far from what a greedy pass finds,
+# so the bound alone cannot choose the best.
 _SPLITS_TRIED = 3
-# The better orders need the graph of the columns that meet, whose size this bounds.
+# The most pairs of entries in a common row for which the column intersection graph is built. The
+# better orderings need that graph, and the number of pairs bounds its size.
 _MOST_MEETINGS = 20_000_000
 
 
 class Side(NamedTuple):
-    """A line that no probe needs has the color after the last."""
+    """The colors of the columns or of the rows, and the number of probes that they take.
+
+    A line that no probe needs has the color `probes`, one past the last.
+    """
 
     colors: np.ndarray
     probes: int
 
 
 class TwoSidedColoring(NamedTuple):
+    """The colorings of a Jacobian's columns and rows, and the side that gives each entry."""
+
     columns: Side
     rows: Side
     # For each entry, whether a forward probe gives it.
@@ -43,7 +55,7 @@ class TwoSidedColoring(NamedTuple):
         return _cost(self.columns.probes, self.rows.probes)
 
     def sources(self, entries: Entries) -> np.ndarray:
-        """Where each entry lies, with the forward probes' results before the reverse ones'."""
+        """Returns each entry's position in the probes' concatenated results, forward ones first."""
         (m, n), rows, cols = entries.shape, entries.rows, entries.cols
         reverse = self.columns.probes * m + self.rows.colors[rows] * np.int64(n) + cols
         forward = self.columns.colors[cols] * np.int64(m) + rows
@@ -51,13 +63,16 @@ class TwoSidedColoring(NamedTuple):
 
 
 class _Split(NamedTuple):
-    # The cost if each side needed no more colors than its longest line has entries.
+    """An assignment of each entry to the forward or the reverse side."""
+
+    # A lower bound on the cost: each side needs as many colors as the most entries that it has in
+    # one row (forward) or one column (reverse).
     bound: int
     is_forward: np.ndarray
 
 
 def color_sides(entries: Entries, forward: bool, reverse: bool) -> TwoSidedColoring:
-    """`forward` and `reverse` say which probes may be used."""
+    """Returns the cheapest coloring found. `forward` and `reverse` say which probes may be used."""
     best = None
     for split in _splits(entries, forward, reverse):
         if best is None or split.bound < best.cost:
@@ -70,12 +85,17 @@ def color_sides(entries: Entries, forward: bool, reverse: bool) -> TwoSidedColor
 
 
 def _cost(forward: int, reverse: int) -> int:
-    # A second side passes over the function once more.
+    """Returns the cost of the given numbers of probes, counted in forward probes."""
+    # Using both sides costs one more pass over the function.
     return forward + _REVERSE_COST * reverse + bool(forward and reverse)
 
 
 def _splits(entries: Entries, forward: bool, reverse: bool) -> list[_Split]:
-    """The most promising, best first."""
+    """Returns the few splits with the lowest bounds, best first.
+
+    The candidates put all entries on one side, or set apart the rows or the columns that are longer
+    than a limit.
+    """
 
     def priced(is_forward: np.ndarray) -> _Split:
         longest = (entries.rows[is_forward], entries.cols[~is_forward])
@@ -88,7 +108,8 @@ def _splits(entries: Entries, forward: bool, reverse: bool) -> list[_Split]:
     splits = best([priced(np.full(entries.nnz, side)) for side in sides])
     for lines, long_go_forward in ((entries.rows, False), (entries.cols, True)):
         lengths = np.bincount(lines)
-        # Each power of two that parts the lengths in a new way.
+        # The limits are the powers of two that each divide the lines into short and long in a new
+        # way.
         limits = 2 ** np.unique(np.ceil(np.log2(lengths[lengths > 0])))[:-1]
         for limit in limits if forward and reverse else ():
             if limit / 2 < splits[0].bound:
@@ -97,7 +118,12 @@ def _splits(entries: Entries, forward: bool, reverse: bool) -> list[_Split]:
 
 
 def _colored(entries: Entries, is_forward: np.ndarray) -> TwoSidedColoring:
-    """A line that is probed has all its entries on that side, or the lines across it have."""
+    """Colors the columns for the forward entries, and the rows for the reverse entries.
+
+    Each side can ignore the other side's entries, because a split moves whole rows or whole
+    columns. So an entry of the other side is either in no probe, or adds only to a result that is
+    not read.
+    """
 
     def part(chosen: np.ndarray) -> sp.csr_array:
         matrix = entries.to_scipy(chosen)
@@ -108,6 +134,7 @@ def _colored(entries: Entries, is_forward: np.ndarray) -> TwoSidedColoring:
 
 
 def _columns(matrix: sp.sparray) -> Side:
+    """Returns the best greedy coloring found in which columns of one color share no row."""
     columns = from_scipy(matrix.T.tocsr())
     lengths = np.bincount(columns.indices).astype(np.int64)
     bound, is_used = int(lengths.max(initial=0)), np.diff(columns.indptr) > 0
@@ -125,6 +152,11 @@ def _columns(matrix: sp.sparray) -> Side:
 
 
 def _orders(matrix: sp.sparray, columns: AdjacencyGraph, meetings: int) -> Iterator[np.ndarray]:
+    """Yields orders in which to color the columns, the cheapest to compute first.
+
+    `meetings` is the sum of the squared row lengths, which bounds the size of the column
+    intersection graph.
+    """
     yield orderings.natural(columns)
     yield orderings.largest_first(columns)
     if 0 < meetings <= _MOST_MEETINGS:

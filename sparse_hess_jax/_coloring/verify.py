@@ -1,4 +1,9 @@
-"""Checks of a color vector against the definition of its kind, in linear time."""
+"""Checks a coloring against the definition of its kind, in linear time.
+
+A group is the set of entries in one row whose columns share a color. As `color_groups` returns
+them, `first[p]` names the group of entry p by its first entry. `across[p]` is the position of the
+entry's mirror image across the diagonal.
+"""
 
 import numpy as np
 
@@ -9,7 +14,7 @@ from .groups import color_groups
 
 
 def verify(graph: AdjacencyGraph, colors: np.ndarray, kind: str) -> None:
-    """Raise a ValueError that names variables, unless `colors` is a valid coloring of `kind`."""
+    """Raises a ValueError that names the variables at fault if `colors` is invalid for `kind`."""
     fault = _find_fault(graph, colors, kind)
     if fault:
         raise ValueError(
@@ -19,16 +24,17 @@ def verify(graph: AdjacencyGraph, colors: np.ndarray, kind: str) -> None:
 
 
 def _find_fault(graph: AdjacencyGraph, colors: np.ndarray, kind: str) -> str | None:
+    """Returns a description of one violation of the rules of `kind`, or None if there is none."""
     first, alone = color_groups(graph, colors)
     if alone.all():
         return None
     cols, across = graph.indices, mirror(graph)
 
     def companion(p: int) -> int:
-        """Another column in the group of entry p."""
+        """Returns another column in the group of entry p."""
         return int(next(cols[q] for q in np.flatnonzero(first == first[p]) if q != p))
 
-    # An entry that shares its group from both sides cannot be read directly.
+    # An entry cannot be read directly if neither it nor its mirror image is alone in its group.
     hidden = np.flatnonzero(~(alone | alone[across]))
     for p in hidden[across[hidden] == hidden][:1]:
         return f"variables {cols[p]} and {companion(p)} interact but share a color"
@@ -61,6 +67,11 @@ def _find_fault(graph: AdjacencyGraph, colors: np.ndarray, kind: str) -> str | N
 def _edge_closing_a_cycle(
     first: np.ndarray, across: np.ndarray, entries: np.ndarray, parent: np.ndarray
 ) -> int:
+    """Returns one of the `entries` that closes a cycle of two colors, or -1.
+
+    Each entry joins its own group to its mirror image's group, in the disjoint sets `parent`.
+    """
+
     def root(group: int) -> int:
         while parent[group] != group:
             parent[group] = parent[parent[group]]
@@ -79,7 +90,11 @@ def _edge_closing_a_cycle(
 def _rows_that_never_clear(
     graph: AdjacencyGraph, first: np.ndarray, across: np.ndarray
 ) -> np.ndarray:
-    """A row with no repeated color can come last. Remove such rows until none is left."""
+    """Returns the rows that no order can place, which is none for a valid triangular coloring.
+
+    A row is clear if it has no repeated color, and can then come last. Clear rows are removed with
+    their columns, which may clear other rows, until no clear row is left.
+    """
     sizes = np.bincount(first, minlength=first.size).astype(np.int32)
     repeats = np.add.reduceat(np.maximum(sizes - 1, 0), graph.indptr[:-1]).astype(np.int32)
     clear = np.flatnonzero(repeats == 0)
@@ -99,6 +114,11 @@ def _clear_rows(
     queue: np.ndarray,
     queued: int,
 ) -> None:
+    """Removes each row in `queue` with its column, and queues the rows that become clear.
+
+    `sizes` counts the entries left in each group, and `repeats` the entries in each row that repeat
+    a color. `group_across[p]` is the group of the mirror image of entry p.
+    """
     done = 0
     while done < queued:
         v = queue[done]
