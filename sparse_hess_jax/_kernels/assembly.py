@@ -1,8 +1,11 @@
-"""Adding the terms' derivatives into sums, from which the stored entries are read.
+"""Plans how the terms' derivatives are added into the stored entries of the sparse matrix.
 
-The sums lie in the order in which the kernels first reach them, so each addition runs through
-memory nearly in order. In a Hessian, an entry and its mirror image read one sum, and so are
-exactly equal.
+Each matrix entry that some term reaches gets an accumulator, called a sum. The sums are numbered in
+the order in which the kernels first reach them, so the additions run through memory nearly in
+order. In a Hessian, an entry and its mirror image read one sum, and so are exactly equal.
+
+A term's place is a number such that terms with close places add to the same sums. Terms can be
+sorted by place, to keep those sums in the cache.
 """
 
 from collections.abc import Sequence
@@ -30,8 +33,10 @@ from .graph.summation import (
 from .locality import ranks_by_locality
 from .unroll.kernel import Entry, Kernel
 
-# The rows of this many terms stay in the cache while all their entries are looked up.
+# Terms are looked up in blocks of this many, so that their matrix rows stay in the cache.
 _TERMS_AT_ONCE = 128
+# An entry of a symmetric matrix is looked up in the earlier of its two rows, unless that row is
+# more than this many times as long as the other.
 _MUCH_LONGER = 4
 
 
@@ -40,15 +45,18 @@ class Assembler:
 
     def __init__(self, entries: Entries, x: Var, sorts_terms: bool) -> None:
         self._x, self._sorts_terms = x, sorts_terms
-        # The whole matrix, row by row. Only a symmetric one lists where its diagonal lies.
+        # The whole pattern in CSR form. `_diagonal` holds the offset of each diagonal entry in it,
+        # and stays empty unless the matrix is symmetric.
         self._indptr, self._cols = entries.indptr, entries.cols
         self._diagonal = np.zeros(0, np.int32)
+        # The sum of each entry, which is `ZERO` until a term reaches it, and the number of sums.
         self._sum_of, self._count = np.full(entries.nnz, ZERO, np.int32), FIRST_SUM
         self._summands: list[Summand] = []
         # Whether some term's entry lies outside the pattern.
         self.has_dropped = False
 
     def add_kernel(self, kernel: Kernel) -> None:
+        """Adds a kernel's code to the summation, with the sum that each term's entries go to."""
         graph = new_graph()
 
         def as_data(node: Node, _: object) -> Node | None:
@@ -70,6 +78,7 @@ class Assembler:
             own[:] = listed(own, order)
         number = {lanes: k for k, lanes in enumerate(lines)}
         pairs = np.array([[number[own] for own in entry[:2]] for entry in kernel.entries])
+        # An entry whose row and column are the same for all terms is looked up only once.
         is_shared = np.array([(own == own[0]).all() for own in table])[pairs].all(axis=1)
         single = iter(self._sums_at(table[:, :1].copy(), pairs[is_shared])[:, 0])
         several = map(one_if_equal, self._sums_at(table, pairs[~is_shared]))
@@ -77,42 +86,54 @@ class Assembler:
         self._summands.append(Summand(results, sums, places, order))
 
     def takes(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """Which of these entries of a whole matrix are to be passed to `add_entries`."""
+        """Returns a mask of the entries of a whole matrix that should go to `add_entries`."""
         return (rows != ABSENT) & (cols != ABSENT)
 
     def add_entries(self, values: Var, rows: np.ndarray, cols: np.ndarray) -> None:
-        """Several may have the same place."""
+        """Adds each element of `values` to the entry at its row and column. These may repeat."""
         places, order = self._sorted(rows)
         lines = np.stack([listed(rows, order), listed(cols, order)])
         (sums,) = self._sums_at(lines, np.array([[0, 1]]))
         self._summands.append(copy_of(values, sums, places, self._x.dtype, order))
 
     def summation(self, inputs: Sequence[Var]) -> Summation:
+        """Returns the finished summation, as a function of the arrays in `inputs`."""
         inputs = list(dict.fromkeys(inputs))
         return Summation(inputs, self._summands, self._count, self._sources(), self._x.dtype)
 
     def _sorted(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The terms' places and order. Sorting first keeps all later planning in the cache."""
+        """Returns the terms' places, and the order that they were sorted into, or None if unsorted.
+
+        `rows` holds a matrix row for each term. Sorting first keeps all later planning in the
+        cache.
+        """
         places = self._ranked(rows)
         if not self._sorts_terms or (places[1:] >= places[:-1]).all():
             return places, None
-        # One sort of joined keys is stable, and several times as fast as a stable argsort.
+        # Sorting keys that join place and index is stable, and several times as fast as a stable
+        # argsort.
         keys = places.astype(np.int64) << 32 | np.arange(places.size)
         keys.sort()
         return (keys >> 32).astype(np.int32), keys.astype(np.uint32)
 
     def _added(self, graph: ExpressionGraph, entry: Entry) -> Node:
+        """Returns the node whose value is added to the sum of `entry`."""
         return entry.node
 
     def _ranked(self, rows: np.ndarray) -> np.ndarray:
+        """Returns the place of each row, which is its rank in the order used for sorting terms."""
         return rows
 
     def _leading(self, kernel: Kernel) -> np.ndarray:
-        """A row for each term, near which its entries lie."""
+        """Returns a row for each term, near which the term's entries lie."""
         return _places(list(dict.fromkeys(entry.row for entry in kernel.entries)))
 
     def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        """For each pair of rows of `lines`, the sum of each term."""
+        """Returns the sum for each pair and term, and numbers the sums that are new.
+
+        Each row of `lines` holds one matrix index for each term. Each of the `pairs` names the two
+        rows of `lines` that give an entry's row and column.
+        """
         sums = np.empty((len(pairs), lines.shape[1]), np.int32)
         self._count, has_dropped = _number_sums(
             self._indptr, self._cols, self._diagonal, lines, pairs, self._sum_of, self._count, sums
@@ -121,12 +142,12 @@ class Assembler:
         return sums
 
     def _sources(self) -> np.ndarray:
-        """The sum of each stored entry."""
+        """Returns the sum that each stored entry reads."""
         return self._sum_of
 
 
 class HessianAssembler(Assembler):
-    """It is given one of each entry and its mirror image."""
+    """Builds the summation for a Hessian. It is given only one of an entry and its mirror image."""
 
     def __init__(self, structure: Structure, x: Var, sorts_terms: bool) -> None:
         self._structure, self._graph = structure, graph_of(structure.pattern)
@@ -156,7 +177,11 @@ class HessianAssembler(Assembler):
 
 
 def _places(variables: Sequence[Lanes]) -> np.ndarray:
-    """The variable that tells the terms apart best, unless one nearly as good is in order."""
+    """Returns the positions of the one variable by which the terms are best sorted.
+
+    That is the variable with the most distinct positions. The count is doubled for a variable whose
+    positions are already in order.
+    """
 
     def merit(places: np.ndarray) -> int:
         if (places[1:] >= places[:-1]).all():
@@ -166,7 +191,7 @@ def _places(variables: Sequence[Lanes]) -> np.ndarray:
         return int(np.count_nonzero(is_taken))
 
     def filled(lanes: Lanes) -> np.ndarray:
-        """A term that lacks the variable stays beside the one before it."""
+        """Returns the positions, where a term that lacks the variable takes the previous term's."""
         positions = lanes.positions.astype(np.int32)
         if lanes.present.all():
             return positions
@@ -186,6 +211,12 @@ def _number_sums(
     count: int,
     sums: np.ndarray,
 ) -> tuple[int, bool]:
+    """Fills `sums[k, t]` with the sum that term `t` adds its entry `k` to.
+
+    That entry's row and column are `variables[pairs[k], t]`, and are looked up in the CSR pattern.
+    An entry that is reached for the first time gets the next free number, `count`, which is
+    recorded in `sum_of`. Returns the new count, and whether any entry lay outside the pattern.
+    """
     has_dropped = False
     for start in range(0, variables.shape[1], _TERMS_AT_ONCE):
         offsets = np.zeros(_TERMS_AT_ONCE, np.int32)
@@ -195,13 +226,14 @@ def _number_sums(
                 i, j, sums[k, t] = rows[t], cols[t], DROPPED
                 if min(i, j) == ABSENT or indptr[i] == indptr[i + 1]:
                     continue
-                # Both orders search the same row, which is not a dense one if that can be helped.
+                # An entry and its mirror image search the same row, and avoid a dense row if they
+                # can.
                 if diagonal.size:
                     i, j = min(i, j), max(i, j)
                     if indptr[i + 1] - indptr[i] > _MUCH_LONGER * (indptr[j + 1] - indptr[j]):
                         i, j = j, i
-                # A term's entries lie in runs of columns: about the diagonal, and elsewhere at the
-                # same offset in several rows.
+                # Two guesses come before the search. A term's entries lie in runs of columns:
+                # around the diagonal, and elsewhere at the same offset in several rows.
                 first, last = indptr[i], indptr[i + 1] - 1
                 p = max(first, min(diagonal[i] + j - i, last)) if diagonal.size else first
                 if indices[p] != j:
@@ -210,7 +242,7 @@ def _number_sums(
                     if indices[p] != j:
                         p = find_in_row(indptr, indices, i, j)
                     offsets[t - start] = max(p - first, 0)
-                # Terms outside the pattern add up to zero, if the pattern is valid.
+                # Entries outside the pattern add up to zero, if the pattern is valid.
                 if p < 0:
                     has_dropped = True
                     continue

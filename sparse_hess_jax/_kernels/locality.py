@@ -1,7 +1,9 @@
-"""An order of the variables in which any stretch has few neighbours outside it.
+"""Orders the variables so that neighbours in the pattern's graph lie close together.
 
-Distances from three far-apart variables serve as coordinates, and the order follows Morton's curve
-through those. That finds the compact pieces of a mesh, however its nodes are numbered.
+An order is cut into stretches of consecutive rows, and is good if few entries join different
+stretches. Graph distances from three far-apart variables serve as coordinates, and the new order
+follows the Z-order curve (Morton 1966) through them. That finds the compact pieces of a mesh,
+however its nodes are numbered.
 """
 
 import numpy as np
@@ -9,19 +11,24 @@ import numpy as np
 from .._base.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
-# An order is judged by this many stretches of it, none shorter than what is summed in the cache.
+# An order is judged by cutting it into this many stretches. A stretch holds at least
+# `_LEAST_ENTRIES` entries, so that it is no shorter than what is summed in the cache.
 _STRETCHES, _LEAST_ENTRIES = 8, 60_000
-# Reordering costs set-up time and sequential reads. So the variables' own order stays, unless this
-# share of the entries leaves its stretch, and the new order keeps less than this part of those.
+# Reordering costs set-up time, and gives up sequential reads. So the variables' own order stays,
+# unless the share `_MANY_LEAVING` of the entries leave their stretch, and the new order brings that
+# share below `_WORTH_IT` times what it was.
 _MANY_LEAVING, _WORTH_IT = 0.5, 0.4
+# The most rows from which that share is estimated.
 _ROWS_SAMPLED = 4_000
-# A row this many times as long as the mean is a shared parameter's, and near to everything.
+# A row more than this many times as long as the mean is a hub. It belongs to a shared parameter,
+# which is near to everything, so hubs are ignored.
 _HUB = 10
+# The number of coordinates, and the bits of each. A Morton code of all of them fits in an int64.
 _AXES, _BITS = 3, 20
 
 
 def ranks_by_locality(graph: AdjacencyGraph) -> np.ndarray | None:
-    """Each variable's place in the order, or None if its own number is as good."""
+    """Returns each variable's rank in the new order, or None if its own order is good enough."""
     lengths = np.diff(graph.indptr)
     is_hub = lengths > _HUB * lengths.mean()
     stretch = max(_LEAST_ENTRIES, 1 + graph.indices.size // _STRETCHES)
@@ -44,6 +51,7 @@ def ranks_by_locality(graph: AdjacencyGraph) -> np.ndarray | None:
 def _share_leaving(
     indptr: np.ndarray, indices: np.ndarray, is_hub: np.ndarray, stretches: np.ndarray
 ) -> float:
+    """Estimates the share of entries whose row and column lie in different stretches."""
     leaving, seen = 0, 1
     for i in range(0, is_hub.size, 1 + is_hub.size // _ROWS_SAMPLED):
         for p in range(indptr[i], indptr[i] if is_hub[i] else indptr[i + 1]):
@@ -63,7 +71,12 @@ def _fill_morton_codes(
     queue: np.ndarray,
     codes: np.ndarray,
 ) -> None:
-    """Each search starts from the variable of its component that is farthest from the others'."""
+    """Fills `codes` with each variable's Morton code, by one breadth-first search for each axis.
+
+    In each connected component, a search starts from the variable that is farthest from the starts
+    of the earlier searches. `codes` must be zero and `starts` must list all variables on entry.
+    `starts`, `nearest`, `distance` and `queue` are used as workspace.
+    """
     n = count = is_hub.size
     # The first search only finds a corner of each component.
     for axis in range(-1, _AXES):

@@ -1,1 +1,1 @@
-"""The first stage: from a program to the scalar code of each of its terms."""
+"""The kernel compiler's first stage, which turns a program into scalar code for its terms."""

@@ -1,4 +1,9 @@
-"""What is known about each array of a program that is being unrolled."""
+"""Keeps track of what is known about each array of a program that is being unrolled.
+
+An array is varying if it depends on `x` or on a tangent. It is known if its values can be computed
+now, from constants and from the pinned arguments, whose values later calls must keep. It is a copy
+if it only rearranges other arrays, called its sources, in a way that is known.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -10,9 +15,10 @@ from ..._program.moves import MOVES, is_unambiguous, move, picked
 from ..._program.program import Op, Program, Var
 from .expand import expand
 
-# Dividing a position into indices takes as long as copying this many elements.
+# Turning a flat position into indices takes as long as copying this many elements.
 _CHEAP_COPY = 4
-# The operands that are copied, for operations that copy by their other operands.
+# For each indexing operation, the operands whose elements it copies. Its other operands choose
+# which elements those are.
 _COPIED = {
     "gather": (0,),
     "scatter": (0, 2),
@@ -23,7 +29,7 @@ _COPIED = {
 
 
 def flat_take(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """It makes no long copy of a table that is a broadcast."""
+    """Returns `table.ravel()[positions]`, without making a large copy of a broadcast table."""
     if table.flags.c_contiguous or table.size <= _CHEAP_COPY * positions.size:
         return table.ravel().take(positions)
     if not any(table.strides):
@@ -32,7 +38,11 @@ def flat_take(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 class Arrays:
-    """It grows, as the rules and bodies of custom functions are inlined."""
+    """The operations of a program, and the facts about its arrays that unrolling needs.
+
+    Operations are added as the rules and bodies of custom functions are inlined. `pinned` maps the
+    index of an input to its values, and `order` is 2 for a Hessian and 1 for a Jacobian.
+    """
 
     def __init__(self, program: Program, pinned: Mapping[int, np.ndarray], order: int = 2) -> None:
         self.inputs, self.x = program.inputs, program.inputs[0]
@@ -41,17 +51,19 @@ class Arrays:
         # How many more times each operation is differentiated.
         self.order: dict[Op, int] = {}
         self.varying = {self.x}
-        # The inputs of rules that stand for a change in another array, and all that they reach.
+        # `tangent_of` maps each tangent input to the array whose change it stands for, or to None
+        # if it is a free unknown. `tangents` holds these inputs and all arrays that depend on them.
         self.tangent_of: dict[Var, Var | None] = {}
         self.tangents: set[Var] = set()
-        # For a Jacobian, the tangent that stands for the weights of its rows.
+        # For a Jacobian, the tangent input that holds one multiplier for each row.
         self.multipliers: Var | None = None
-        # For each custom function or solve, the arrays of what was inlined for it.
+        # For each custom function or solve, the results of the program that was inlined for it.
         self.inlined: dict[Op, Sequence[Var]] = {}
         self._bodies: dict[Op, Sequence[Var]] = {}
         self._values = {program.inputs[k]: array for k, array in pinned.items()}
         self._unknown = set(program.inputs) - set(self._values)
-        # Every element that is no copy has a label: its array's first, plus its position.
+        # Each element of a source has an integer label: the source's entry in `_firsts`, plus the
+        # element's position. A copy holds the labels of the elements that it copies.
         self._sources: list[Var] = []
         self._firsts = [0]
         self._labels: dict[Var, np.ndarray] = {}
@@ -61,7 +73,11 @@ class Arrays:
     def inline(
         self, program: Program, operands: Sequence[Var], site: Op | None, order: int
     ) -> Sequence[Var]:
-        """Add `program`, on `operands`, and return its results."""
+        """Adds the operations of `program`, applied to `operands`, and returns its results.
+
+        `site` is the operation that the program stands in for, and `order` is how many more times
+        the program is differentiated.
+        """
         moving = [var for var in operands if var in self.varying]
         applied = expand(program.applied_to(operands, site), moving)
         self._add(applied, order)
@@ -70,12 +86,13 @@ class Arrays:
     def body_of(
         self, op: Op, order: int, read_body: Callable[[Op], Program] = custom_body
     ) -> Sequence[Var]:
-        """The results of a custom function's own code."""
+        """Returns the results of a custom function's body, which is inlined on first use."""
         if op not in self._bodies:
             self._bodies[op] = self.inline(read_body(op), op.inputs, op, order)
         return self._bodies[op]
 
     def new_tangent(self, like: Var, of: Var | None) -> Var:
+        """Returns a new input shaped like `like`, which stands for a change in `of`, if given."""
         var = Var(like.shape, like.dtype)
         self.tangent_of[var] = of
         for marked in (self.varying, self.tangents, self._unknown):
@@ -83,6 +100,7 @@ class Arrays:
         return var
 
     def computing(self, results: Sequence[Var]) -> Program:
+        """Returns the program that computes `results` from the original inputs."""
         return Program(self.inputs, self.ops, []).between(self.inputs, results)
 
     def is_known(self, var: Var) -> bool:
@@ -90,7 +108,7 @@ class Arrays:
         return var not in self._unknown and not is_traced
 
     def value(self, var: Var) -> np.ndarray:
-        """Of an array that is known."""
+        """Returns the values of a known array, which are computed on first use."""
         waiting = [var]
         while waiting:
             top = waiting[-1]
@@ -107,7 +125,7 @@ class Arrays:
         return self._values[var]
 
     def is_copy(self, var: Var) -> bool:
-        """Whether each element is a copy of one of another array, and it is known of which."""
+        """Returns whether every element of `var` is a copy of a known position in another array."""
         op = self.producer.get(var)
         if op is None or self.is_known(var) or not is_plain(var):
             return False
@@ -116,7 +134,11 @@ class Arrays:
         return self._is_copy[op]
 
     def origins(self, var: Var, positions: np.ndarray) -> list[tuple[Var, np.ndarray, np.ndarray]]:
-        """For each array that these elements are copies from: which are, and from where."""
+        """Returns where the elements of `var` at `positions` are copied from.
+
+        Each item holds a source, a mask of the elements that come from it, and their positions in
+        it. These positions are valid only under the mask.
+        """
         labels = flat_take(self._labels_of(var), positions)
         low, high = np.searchsorted(self._firsts, [labels.min(), labels.max()], side="right") - 1
         found = []
@@ -138,6 +160,7 @@ class Arrays:
                 self._unknown.update(op.outputs)
 
     def _copied(self, op: Op) -> Sequence[int]:
+        """Returns the indices of the operands whose elements `op` copies."""
         return range(len(op.inputs)) if op.name in MOVES else _COPIED[op.name]
 
     def _copies_by_known_indices(self, op: Op) -> bool:
@@ -149,6 +172,7 @@ class Arrays:
         return op.name not in ("gather", "scatter") or is_unambiguous(op, self.value(indices[0]))
 
     def _labels_of(self, var: Var) -> np.ndarray:
+        """Returns the label of each element of `var`, following copies back to their sources."""
         waiting = [var]
         while waiting:
             top = waiting[-1]
@@ -165,6 +189,7 @@ class Arrays:
         return self._labels[var]
 
     def _copy_labels(self, op: Op) -> list[np.ndarray]:
+        """Returns the labels of an operation's results, by applying it to its operands' labels."""
         copied = self._copied(op)
         operands = [
             self._labels[var] if k in copied else self.value(var) for k, var in enumerate(op.inputs)
@@ -172,6 +197,7 @@ class Arrays:
         if op.name in MOVES:
             return move(op, operands)
         labels = np.asarray(picked(op, operands, operands))
+        # An index that is out of bounds reads the fill value, which becomes a source of its own.
         if op.name == "gather" and labels.min(initial=0) < 0:
             dtype = op.outputs[0].dtype
             fill = self._new_source(Var((), dtype, np.asarray(op.params["fill_value"], dtype)))
@@ -179,6 +205,7 @@ class Arrays:
         return [np.broadcast_to(labels, op.outputs[0].shape)]
 
     def _new_source(self, var: Var) -> np.ndarray:
+        """Registers `var` as a source, and returns the new labels of its elements."""
         self._sources.append(var)
         self._firsts.append(self._firsts[-1] + var.size)
         return np.arange(*self._firsts[-2:]).reshape(var.shape)

@@ -1,4 +1,4 @@
-"""Rewriting short scans and long inner products, so that the sums in them can be seen."""
+"""Rewrites short scans and inner products as plain operations, to expose the sums in them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,16 +11,16 @@ from ..._program.control import scan_parts
 from ..._program.moves import stack_of_rows, summed_length
 from ..._program.program import Op, Program, Var, trace
 
-# Each iteration becomes code of its own.
+# The most iterations of a scan that is unrolled. Each iteration becomes code of its own.
 LONGEST_SCAN = 16
-# The most elements that one element may be a sum, a product or a choice of.
+# The most elements that a sum, a product or a selection may combine inside one term.
 LONGEST_SUM = 32
-# The most elements of an array of terms that one term of a kernel stands for.
+# The most elements of an array of terms that a kernel handles together, as one of its terms.
 MOST_COLUMNS = 81
 
 
 def expand(program: Program, sources: Sequence[Var]) -> Program:
-    """Only the operations that depend on `sources` are rewritten."""
+    """Returns `program` with the scans and inner products that depend on `sources` rewritten."""
     varying, ops = set(sources), []
     new: dict[Var, Var] = {}
     for old in program.ops:
@@ -40,6 +40,10 @@ def expand(program: Program, sources: Sequence[Var]) -> Program:
 
 
 def _spelled_out(op: Op, moving: list[Var]) -> Callable[..., object] | None:
+    """Returns a function that computes `op` by plainer operations, or None to keep `op`.
+
+    `moving` lists the operands that depend on the sources.
+    """
     if op.name == "scan" and 0 < op.params["length"] <= LONGEST_SCAN:
         return partial(_iterations, op)
     if op.name == "dot_general" and len(moving) == 2:
@@ -53,6 +57,7 @@ def _spelled_out(op: Op, moving: list[Var]) -> Callable[..., object] | None:
 
 
 def _iterations(op: Op, *operands: jax.Array) -> list[jax.Array]:
+    """Computes a scan by a Python loop, so that tracing unrolls it."""
     body, (consts, carry, xs) = scan_parts(op, operands)
     direction, rows = -1 if op.params["reverse"] else 1, []
     for t in range(op.params["length"])[::direction]:
@@ -63,7 +68,10 @@ def _iterations(op: Op, *operands: jax.Array) -> list[jax.Array]:
 
 
 def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:
-    """It keeps the summed axes, whose short ones can go inside a term."""
+    """Computes a batched inner product as an elementwise product and a sum.
+
+    The summed axes are not flattened, so that the short ones can go inside a term.
+    """
     summed, batch = op.params["dimension_numbers"]
     with op.as_its_line():
         left, right = (
@@ -74,6 +82,7 @@ def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:
 
 
 def _inner_products(op: Op, *operands: jax.Array) -> jax.Array:
+    """Computes a matrix product as a broadcast elementwise product and a sum."""
     (summed, batch), result = op.params["dimension_numbers"], op.outputs[0]
     with op.as_its_line():
         left, right = (

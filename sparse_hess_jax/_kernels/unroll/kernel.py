@@ -1,4 +1,10 @@
-"""From an objective to its kernels: which terms go together, and which cannot be unrolled."""
+"""Groups a function's terms into kernels, and sets aside those that cannot be unrolled.
+
+The function is a weighted sum of the elements of a few arrays, the arrays of terms. A kernel is the
+scalar code for the derivatives of one term, and is run for many terms at once. Arrays with equally
+many terms share a kernel. One term of a kernel may cover several elements of an array, along its
+short axes. These elements are called the term's columns.
+"""
 
 import logging
 import math
@@ -33,24 +39,26 @@ from .pattern import TermCode, shortcut
 from .tail import LinearTail
 from .unroller import TooManyVariables, Unroller, positions_in, refusal
 
-# A term's Hessian grows with the square of its variables, and XLA's time to compile with the
-# operations of all kernels: about two milliseconds for each.
+# The most variables in one term, and the most operations in all kernels together. A term's Hessian
+# grows with the square of its variables, and XLA takes about two milliseconds to compile each
+# operation.
 MOST_VARIABLES = 32
 MOST_OPERATIONS = 12_000
-# A graph also holds what differentiation made and then did not need.
+# The most nodes in one graph, which also holds nodes that differentiation made but did not need.
 _MOST_NODES = 4 * MOST_OPERATIONS
-# A short axis of an array of terms, such as an element's quadrature points, goes inside a kernel.
+# An axis of up to this length, such as a finite element's quadrature points, goes inside a term.
 _SHORT_AXIS = 9
-# An operation leads to about this many in the Hessian, for each variable that it depends on.
+# One operation of a term leads to about this many in the Hessian, for each variable that it depends
+# on.
 _GROWTH = 3
 
 
-# From each term and its weight.
+# Takes a graph and pairs of a term and its weight, and returns the nodes of the derivatives.
 Differentiate = Callable[[ExpressionGraph, Sequence[tuple[Node, Node]]], DerivativeNodes]
 
 
 class Entry(NamedTuple):
-    """For each term, a derivative, and its row and column."""
+    """One derivative that a kernel computes, with its row and column for each term."""
 
     row: Lanes
     col: Lanes
@@ -59,9 +67,11 @@ class Entry(NamedTuple):
 
 @dataclass(eq=False)
 class Kernel:
+    """The scalar code that computes the matrix entries of `terms` terms."""
+
     terms: int
     entries: list[Entry]
-    # All that the entries need, each after its operands.
+    # All nodes that the entries need, each after its operands.
     nodes: list[Node]
 
     @property
@@ -70,26 +80,33 @@ class Kernel:
 
     @cached_property
     def plain_nodes(self) -> list[Node]:
-        """Those that are needed if no shortcut is taken."""
+        """The nodes that are needed if all data are read from arrays, and none are recomputed."""
         roots = (entry.node for entry in self.entries)
         return in_order(roots, lambda node: without_shortcuts(node)[: len(without_rules(node))])
 
 
 class Unrolled(NamedTuple):
+    """The result of unrolling: the kernels, their data, and the terms that are left over."""
+
     kernels: list[Kernel]
-    # From the program's inputs to the arrays that the kernels read as data.
+    # Computes the arrays that the kernels read as data, from the original program's inputs.
     data: Program
-    # The program of the terms that are left to be probed, and why the first was.
+    # The program of the terms that are left to be probed, and why the first of them was refused.
     rest: Program | None
     reason: str
-    # The code of each array of terms, and the quick way to an objective's pattern that it gives.
+    # The scalar code of each array of terms. For an objective, `shortcut` lets detection read the
+    # pattern from that code.
     code: Mapping[Var, TermCode] = {}
     shortcut: Shortcut | None = None
 
 
 @stage("unrolling and differentiating the terms")
 def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray], reverse: bool) -> Unrolled:
-    """`reverse` is the mode of the outer derivative."""
+    """Returns the kernels for the Hessian of a scalar program by its first input.
+
+    `pinned` maps the index of an input to its fixed values. `reverse` says whether the outer
+    derivative is taken in reverse mode.
+    """
     tail = LinearTail.of(expand(program, program.inputs[:1]))
     inputs = tail.program.inputs
     weights = tail.weights().applied_to(inputs)
@@ -105,13 +122,18 @@ def unroll_terms(
     differentiate: Differentiate,
     only: Callable[[Collection[Var]], Program],
 ) -> Unrolled:
-    """`only` makes the program of some arrays of terms."""
+    """Unrolls and differentiates arrays of terms, each given with the array of its weights.
+
+    `only` returns the function's program restricted to some arrays of terms. It is called with the
+    arrays that could not be unrolled.
+    """
     unrollers: dict[int, Unroller] = {}
     groups: dict[int, dict[Var, list[tuple[Node, Node]]]] = {}
     refused: dict[Var, str] = {}
     code: dict[Var, TermCode] = {}
 
     def add(var: Var, weight: Var, table: np.ndarray) -> None:
+        """Unrolls one array of terms, in the layout `table` that `_layouts` gave."""
         terms = table.shape[1]
         if terms not in unrollers:
             unrollers[terms] = Unroller(arrays, ExpressionGraph(_MOST_NODES), terms)
@@ -131,6 +153,7 @@ def unroll_terms(
         values = pulled(var, "its term reads more than {} variables")
         weights = pulled(weight, "its term reaches more than {} results")
         groups.setdefault(terms, {})[var] = list(zip(values, weights, strict=True))
+        # Detection does not see constants cancel, so such code could give a different pattern.
         if not unroller.graph.has_cancelled:
             code[var] = TermCode(values, weights, table)
 
@@ -166,7 +189,11 @@ def unroll_terms(
 
 
 def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
-    """An array's positions as one row for each column of a kernel, with ever fewer rows."""
+    """Yields ways to group an array's elements into terms, from the most columns to the fewest.
+
+    Each is a table of flat positions, of shape (columns, terms). The longest axis never goes inside
+    a term.
+    """
     by_length = sorted(range(len(shape)), key=lambda axis: (shape[axis], -axis))[:-1]
     inside = [axis for axis in by_length if 1 < shape[axis] <= _SHORT_AXIS]
     for count in range(len(inside), -1, -1):
@@ -178,7 +205,10 @@ def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
 
 
 def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
-    """An estimate, which spares the differentiation of a hopeless term."""
+    """Raises if a term has too many variables, or its derivatives are likely to be too large.
+
+    The estimate saves differentiating a term that would be refused afterwards.
+    """
     variables = len(variables_of(roots, reverse=True))
     if variables > MOST_VARIABLES:
         raise TooManyVariables
@@ -188,11 +218,12 @@ def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
 
 
 def lanes_of(leaf: Node) -> Lanes:
-    """Of a variable or a multiplier."""
+    """Returns the lanes of a leaf that is a variable or a Jacobian's row multiplier."""
     return leaf.detail if leaf.name == VARIABLE else leaf.detail[1]
 
 
 def _kernel(found: DerivativeNodes, terms: int, room: int) -> Kernel:
+    """Returns the kernel for these derivatives, or raises if it takes over `room` operations."""
     entries = [Entry(lanes_of(row), lanes_of(col), node) for (row, col), node in found.items()]
     nodes = in_order((entry.node for entry in entries), without_rules)
     if any(node.name == TANGENT for node in nodes):

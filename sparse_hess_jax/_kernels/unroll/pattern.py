@@ -1,9 +1,13 @@
-"""The Hessian pattern of the terms that were unrolled, read from their scalar code.
+"""Reads the Hessian pattern of the unrolled terms from their scalar code.
+
+Detection finds a pattern by walking a program with integer labels in place of numbers. A label is a
+node on a tape, which records how a value depends on the variables. The labels `ZERO` and `FIXED`
+mark a known zero and any other value that depends on no variable.
 
 Terms that share their code differ only in their masks and zeros, and so fall into a few kinds.
 Detection's own rules run on one term of each kind, and tell which of its variables interact. That
 holds for all terms of the kind. Detection walks whole arrays only for the other terms, and for the
-linear tail. So the pattern is the same as if it had walked them all.
+linear tail, which adds the terms up. So the pattern is the same as if it had walked every array.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,13 +28,19 @@ from .arrays import Arrays, flat_take
 from .rules.linalg import DETERMINANTS
 from .tail import LinearTail
 
-# With fewer terms or more kinds than this, it is quicker to walk the arrays.
+# If an array has fewer terms or more kinds than this, it is quicker to walk the whole array.
 _LEAST_TERMS, _MOST_KINDS = 1_000, 64
+# Prefixes of the names of the primitives that sum or reduce.
 _SUMS = ("dot_general", "cumsum", "reduce_", "scatter-add", "scatter-sub")
 
 
 class TermCode(NamedTuple):
-    """An array of terms: for each column its node, its weight, and its positions in the array."""
+    """The scalar code of one array of terms.
+
+    One term may cover several elements of the array, called its columns. For each column, the
+    fields hold the node of its value, the node of its weight, and its position in the array for
+    each term.
+    """
 
     columns: list[Node]
     weights: list[Node]
@@ -40,7 +50,10 @@ class TermCode(NamedTuple):
 def shortcut(
     tail: LinearTail, arrays: Arrays, code: Mapping[Var, TermCode], pinned: set[int]
 ) -> Shortcut | None:
-    """Detection's way through the objective, if it can skip some arrays of terms."""
+    """Returns a faster walk for detection, or None if it could skip no array of terms.
+
+    The walk is valid while the inputs whose indices are in `pinned` keep their values.
+    """
     program = tail.program
     varying = (op for op in program.ops if op.outputs[0] in arrays.varying)
     walked = program.downstream(
@@ -57,8 +70,10 @@ def _run(
     walk: Walk,
     inputs: Sequence[AbstractValue],
 ) -> list[AbstractValue]:
+    """Walks the objective, but takes the labels of the arrays in `code` from their scalar code."""
     program, held = tail.program, [AbstractValue(inputs[0].shape), *inputs[1:]]
-    # With x held still, the walk is quick. It finds the zeros in the data, and any bad index.
+    # With x treated as a constant, the walk is quick. It still finds the zeros in the data, and any
+    # invalid index.
     nodes = in_order((node for own in code.values() for node in own.columns), without_shortcuts)
     read = list(dict.fromkeys(node.detail[0] for node in nodes if node.name == kinds.DATA))
     ops = arrays.computing([*code, *read]).ops
@@ -77,7 +92,7 @@ def _run(
 
 
 def _is_alike(op: Op, arrays: Arrays) -> bool:
-    """Whether detection finds the same in the operation as in its scalar code."""
+    """Returns whether detection finds the same pattern in `op` as in its scalar code."""
     if op.name == "custom_jvp_call":
         return name_in_jax(op) not in (None, *DETERMINANTS)
     if op.name == "pow":
@@ -90,7 +105,10 @@ def _is_alike(op: Op, arrays: Arrays) -> bool:
 
 
 def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np.ndarray | None:
-    """For each element, a node on the walk's tape with the same entries in the Hessian."""
+    """Returns a label for each element of an array of terms, or None if there are too many kinds.
+
+    The labels are nodes on the walk's tape, and give the same Hessian entries as the terms do.
+    """
     nodes = in_order(code.columns, without_shortcuts)
     masks = {node: mask for node in nodes if (mask := _mask(walk, node, data)) is not None}
     kind = np.zeros(code.positions.shape[1], np.intp)
@@ -107,11 +125,13 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np
 
     @cache
     def total(k: int, chosen: tuple[int, ...]) -> np.ndarray:
+        """Returns the label of the sum of the `chosen` variables, for the terms of kind `k`."""
         terms = members[k][:1] if is_shared[list(chosen)].all() else members[k]
         places = [variables[j].detail.positions[terms] for j in chosen]
         return tape.sum_of_variables(np.stack(places, axis=1, dtype=np.int32))
 
-    # Columns with one weight reach the objective together or not at all, and so count as one.
+    # Columns with the same weight reach the objective together or not at all, so they are treated
+    # as one sum.
     groups: dict[Node | int, list[int]] = {}
     for j, weight in enumerate(code.weights):
         groups.setdefault(j if weight.is_zero or weight.name == kinds.TABLE else weight, []).append(
@@ -130,7 +150,11 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np
 
 
 def _mask(walk: Walk, node: Node, data: Mapping[Var, AbstractValue]) -> np.ndarray | None:
-    """For each term, the value of a known boolean, or whether a number is known to be zero."""
+    """Returns one boolean for each term, by which a data or table leaf tells kinds apart.
+
+    For a boolean leaf this is its value, and for a number it says whether that is known to be zero.
+    The result is None for any other node, and for a boolean that is not known.
+    """
     if node.name == kinds.TABLE:
         value = AbstractValue(node.detail.shape, known=KnownValue(node.detail))
     elif node.name == kinds.DATA:
@@ -147,7 +171,11 @@ def _interactions(
     masks: Mapping[Node, np.ndarray],
     count: int,
 ) -> Iterator[np.ndarray]:
-    """For each sum, and each of `count` kinds of term, a boolean matrix of the variables."""
+    """Yields which pairs of variables have a Hessian entry, for each sum of columns in `sums`.
+
+    Each result is a boolean array of shape (count, variables, variables), with one matrix for each
+    of the `count` kinds of term. `masks` holds each leaf's mask for one term of each kind.
+    """
     width, shape = len(variables), (count,)
     walk, values = Walk(Tape(count * width), count * width**2), dict[Node, AbstractValue]()
     for node in nodes if width else ():
@@ -169,7 +197,8 @@ def _interactions(
         else:
             *given, result = (Var(shape, own.dtype) for own in (*node.operands, node))
             (value,) = walk.apply(Op(node.detail.eqn, given, [result]), operands)
-        # A number is part of an array that varies, even if it does not vary in these terms.
+        # A number is marked as varying, because it belongs to an array that depends on x, even if
+        # it does not depend on x in these terms.
         is_part = node.dtype != bool and node.name != kinds.CONSTANT
         values[node] = AbstractValue(shape, walk.labels(value), varies=True) if is_part else value
     for columns in sums if width else ():
@@ -184,10 +213,15 @@ def _interactions(
 def _blocks(
     coupled: np.ndarray, is_shared: np.ndarray
 ) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
-    """Pairs of sets of variables, whose products cover a symmetric matrix off its diagonal."""
+    """Yields pairs of sets of variables whose products cover `coupled` off its diagonal.
+
+    `coupled` is a symmetric boolean matrix, and is overwritten. `is_shared` marks the variables
+    that are the same in all terms.
+    """
     while (counts := coupled.sum(axis=1)).max() > 1:
         partners = coupled[first := counts.argmax()].copy()
-        # The variables that all terms share stay apart, so that their set is formed only once.
+        # Variables with equal rows form one set. Those that all terms share are kept apart from the
+        # others, so that their set is formed only once.
         twins = (coupled == partners).all(axis=1) & (is_shared == is_shared[first])
         own, others = (tuple(np.flatnonzero(v).tolist()) for v in (twins, partners & ~twins))
         yield from [(own, own)] * (len(own) > 1) + [(own, others)] * bool(others)

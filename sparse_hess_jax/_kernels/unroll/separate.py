@@ -1,8 +1,9 @@
-"""Setting apart the terms that cannot be unrolled, so that JAX can differentiate them all at once.
+"""Separates the terms that cannot be unrolled, so that JAX can differentiate them all at once.
 
 Each term gets its own copies of the variables that it reads, and for a Jacobian its own results,
 before they are added into rows. The derivative is then block diagonal, with one small dense block
-for each term. It needs only as many probes as one term has variables, however the terms overlap.
+for each term. It needs only as many probes (products with the matrix) as one term has variables,
+however the terms overlap.
 """
 
 from collections.abc import Mapping
@@ -27,15 +28,22 @@ _SLICES = ("slice", "split", "dynamic_slice")
 
 
 class Separated(NamedTuple):
-    # Its first input is a change in each copy, and must be zero. It reads x last of all.
+    """A program whose terms share no variables, and where its derivative's entries belong."""
+
+    # The first input holds a change in each copy of a variable, and must be zero. The original
+    # arguments follow, and x comes last.
     program: Program
-    # For each of its results the row that it adds to, and for each copy the variable.
+    # For each row and column of the program's derivative, the row or column of the original matrix
+    # that it adds to, or `ABSENT` if there is none.
     rows: np.ndarray
     cols: np.ndarray
 
 
 def separated(program: Program, pinned: Mapping[int, np.ndarray]) -> Separated | None:
-    """None if no variable would have two copies. Raises `TooDense` if a term reads very many."""
+    """Returns `program` with its terms separated, or None if no variable would have two copies.
+
+    Raises `TooDense` if a term reads very many variables.
+    """
     variables = _copied_variables(program, pinned)
     # Arrays that copy the same variables, as when `x[i]` is written twice, change together.
     keys = {var: own.tobytes() for var, own in variables.items()}
@@ -50,12 +58,13 @@ def separated(program: Program, pinned: Mapping[int, np.ndarray]) -> Separated |
     is_curved = not all(is_linear(op, varying) for op in front.ops if op.outputs[0] in varying)
 
     def of_changes(changes: jax.Array, *inputs: jax.Array) -> list[jax.Array]:
+        """Evaluates the program with each copy moved by its change, through a Taylor expansion."""
         *arguments, x = inputs
 
         def with_slopes(x: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
             return jax.jvp(lambda x: front(x, *arguments), (x,), (jnp.ones_like(x),))
 
-        # Each element depends on one variable, so one product gives the derivatives of all.
+        # Each element depends on one variable, so one JVP gives the derivatives of all elements.
         (values, slopes), curvatures = with_slopes(x), None
         if is_curved and not result.shape:
             curvatures = jax.jvp(with_slopes, (x,), (jnp.ones_like(x),))[1][1]
@@ -64,7 +73,7 @@ def separated(program: Program, pinned: Mapping[int, np.ndarray]) -> Separated |
         for k, var in enumerate(variables):
             step = pieces[keys[var]].reshape(var.shape).astype(var.dtype)
             change = (slopes[k] + curvatures[k] * step / 2 if curvatures else slopes[k]) * step
-            # Adding a zero would turn a negative zero positive. This keeps its sign.
+            # Adding a zero change would turn a negative zero positive. Subtracting keeps the sign.
             copies.append(values[k] - (opaque(jnp.zeros((), var.dtype)) - change))
         return body(*copies, *arguments)
 
@@ -73,7 +82,12 @@ def separated(program: Program, pinned: Mapping[int, np.ndarray]) -> Separated |
 
 
 def _copied_variables(program: Program, pinned: Mapping[int, np.ndarray]) -> dict[Var, np.ndarray]:
-    """The last arrays that hand variables out to terms, with the variable of each element."""
+    """Returns the arrays through which the terms read x, with the variable of each element.
+
+    They are the last arrays that hand variables out to the terms: x itself, or slices and gathers
+    in which each element depends on at most one variable. An element that depends on none gets
+    `ABSENT`.
+    """
     x, arrays = program.inputs[0], Arrays(program, pinned)
     front, gathered, candidates = {x}, set[Var](), [x]
     for op in program.ops:
@@ -105,7 +119,11 @@ def _copied_variables(program: Program, pinned: Mapping[int, np.ndarray]) -> dic
 
 
 def _may_lead_to_terms(op: Op, arrays: Arrays) -> bool:
-    """Whether forward mode gives the operation the same derivatives as reverse mode does."""
+    """Returns whether `op` may lie between x and the copies of the variables.
+
+    Such operations are differentiated in forward mode, which must give the same derivatives as
+    reverse mode does.
+    """
     if op.name in ("gather", "scatter"):
         return arrays.is_copy(op.outputs[0])
     if op.name == "custom_jvp_call":
@@ -114,7 +132,10 @@ def _may_lead_to_terms(op: Op, arrays: Arrays) -> bool:
 
 
 def _before_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> tuple[Program, np.ndarray]:
-    """A program whose results are what scatters add into the rows of this one, and those rows."""
+    """Returns a program for the values that scatters add into the results, and the row of each.
+
+    If some value reaches several rows, or none reaches any, `program` is returned unchanged.
+    """
     (result,), inputs = program.outputs, program.inputs
     varying = program.downstream(inputs[:1])
     scatters = (op.outputs[0] for op in program.ops if op.name in ("scatter-add", "scatter-sub"))

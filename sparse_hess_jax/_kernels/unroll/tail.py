@@ -1,4 +1,8 @@
-"""The linear tail of an objective: it is a weighted sum of the elements of a few arrays."""
+"""Splits a function into arrays of terms and the linear tail that adds them up.
+
+The tail is the linear operations at the end of the program. They make its value a weighted sum of
+the elements of a few arrays, and each such element is a term.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -14,15 +18,17 @@ from ..._program.program import Op, Program, Var, trace
 
 
 class LinearTail(NamedTuple):
+    """A program, split into its arrays of terms and the linear function of them."""
+
     program: Program
-    # The arrays of terms: the first results of curved operations on the way back from the value.
+    # The arrays of terms: the first results of nonlinear operations on the way back from the value.
     terms: list[Var]
-    # The value as a function of those, and then of the program's inputs.
+    # The tail itself. It takes the arrays of terms and then the program's inputs.
     rest: Program
 
     @classmethod
     def of(cls, program: Program, passes: Callable[[Op], bool] = lambda _: True) -> "LinearTail":
-        """It goes back through the linear operations that `passes` allows."""
+        """Splits `program` by going back through the linear operations that `passes` accepts."""
         varying = program.downstream(program.inputs[:1])
         summed, terms = set(program.outputs), []
         for op in reversed(program.ops):
@@ -35,13 +41,13 @@ class LinearTail(NamedTuple):
         return cls(program, terms, program.between([*terms, *program.inputs], program.outputs))
 
     def weights(self) -> Program:
-        """The weight of each term in a scalar, from the program's inputs."""
+        """Returns a program from the inputs to the weight of each term in the scalar value."""
         (value,) = self.program.outputs
         one = [np.ones((), value.dtype)]
         return trace(lambda *inputs: self.transposed(one, inputs), *self.program.inputs)
 
     def transposed(self, cotangents: Sequence[Any], inputs: Sequence[jax.Array]) -> list[jax.Array]:
-        """The weight of each term, from those of the program's results."""
+        """Returns the weight of each term, given the cotangents of the program's results."""
         zeros = [jnp.zeros(var.shape, var.dtype) for var in self.terms]
         # Inside `shard_map`, each device has weights of its own if it has results of its own.
         vary = partial(varying_along, axes_of(lambda: self.rest(*zeros, *inputs)))
@@ -49,7 +55,7 @@ class LinearTail(NamedTuple):
         return pull_back(vary(list(cotangents)))[0]
 
     def only(self, kept: Collection[Var]) -> Program:
-        """The program with all other terms at zero."""
+        """Returns the program with every array of terms that is not in `kept` set to zero."""
         chosen = [var for var in self.terms if var in kept]
         head = self.program.between(self.program.inputs, chosen)
 

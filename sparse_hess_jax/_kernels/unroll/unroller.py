@@ -1,4 +1,13 @@
-"""Pulling one position for each term back through a program, which gives the term's scalar code."""
+"""Derives the scalar code of a term, by following its element back through the program.
+
+A term is one element of an array that the function adds up. All terms of an array are followed at
+once: `Lanes` holds one flat position in an array for each term. To pull an array at some lanes is
+to build the graph node that computes its elements at those positions. Each primitive has a rule
+that pulls its operands in turn.
+
+Pulling ends at the variables, which are the elements of `x`, and at data, which are arrays that XLA
+computes whole and that the kernel only reads.
+"""
 
 import math
 from collections.abc import Callable, Generator, Sequence
@@ -25,22 +34,27 @@ from .expand import LONGEST_SUM
 
 
 class TooManyVariables(CannotUnroll):
-    pass
+    """Raised when a term reads more variables or multipliers than its budget allows."""
 
 
-# A rule yields what it needs to have pulled, and is sent the node. That keeps Python's stack flat.
+# A rule is a generator. It yields each array and lanes that it needs to have pulled, is sent the
+# node for them, and returns its own node. This avoids recursion, so Python's stack stays flat.
 Pull = Generator[tuple[Var, Lanes], Node, Node]
-# From the unroller, the operation, the result that is wanted and its lanes.
+# A rule takes the unroller, the operation, the result that is wanted, and that result's lanes.
 UnrollRule = Callable[["Unroller", Op, Var, Lanes], Pull]
 RULES: dict[str, UnrollRule] = {}
 
+# Lanes are looked up by a sample of at most this many of their positions.
 _POSITIONS_HASHED = 1_000
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
-# Shortcuts only save time, so they get a small part of a graph's room.
+# The most shortcuts that one unroller tries, and the most operations in a custom function that is
+# inlined as one. Shortcuts only save time, so they get a small part of a graph's nodes.
 _MOST_SHORTCUTS, _LONGEST_BODY = 128, 200
 
 
 def rule(*names: str) -> Callable[[UnrollRule], UnrollRule]:
+    """Returns a decorator that registers the unrolling rule of the named primitives."""
+
     def register(function: UnrollRule) -> UnrollRule:
         RULES.update(dict.fromkeys(names, function))
         return function
@@ -49,11 +63,12 @@ def rule(*names: str) -> Callable[[UnrollRule], UnrollRule]:
 
 
 class Unroller:
-    """For one number of terms."""
+    """Builds scalar code in one graph, for all arrays that have the same number of terms."""
 
     def __init__(self, arrays: Arrays, graph: ExpressionGraph, terms: int) -> None:
         self.arrays, self.graph = arrays, graph
-        # Every pull holds a position for each term, so a wide term must be given up early.
+        # How many more variables or multipliers may be pulled. The caller sets this budget. Every
+        # pull stores a position for each term, so a wide term must be given up early.
         self.variables_left = 0
         self._shortcuts_left = _MOST_SHORTCUTS if terms > 1 else 0
         self._everywhere = np.ones(terms, bool)
@@ -61,6 +76,11 @@ class Unroller:
         self._nodes: dict[tuple[Var, Lanes], Node] = {}
 
     def lanes(self, positions: np.ndarray, present: np.ndarray | None = None) -> Lanes:
+        """Returns the one `Lanes` object for these positions, so that equal lanes share nodes.
+
+        `present` marks the terms that read the array, by default all. An absent term is given the
+        position of the first present one.
+        """
         present = self._everywhere if present is None or present.all() else present
         if present is not self._everywhere:
             positions = np.where(present, positions, positions[present.argmax()])
@@ -75,10 +95,18 @@ class Unroller:
         return alike[-1]
 
     def through(self, table: np.ndarray, lanes: Lanes) -> Lanes:
-        """`table` is shaped like a result, and holds a position in an operand for each element."""
+        """Maps lanes of an operation's result to lanes of an operand.
+
+        `table` is shaped like the result, and holds a position in the operand for each element.
+        """
         return self.lanes(flat_take(table, lanes.positions), lanes.present)
 
     def pull(self, var: Var, lanes: Lanes) -> Node:
+        """Returns the node for the elements of `var` at `lanes`, or raises `CannotUnroll`.
+
+        The rules run on an explicit stack. A rule's refusal is thrown into the rule that is waiting
+        for it, which may recover.
+        """
         stack = [((var, lanes), self._pull(var, lanes))]
         answer: Node | CannotUnroll | None = None
         while stack:
@@ -103,19 +131,24 @@ class Unroller:
         return answer
 
     def data(self, var: Var, lanes: Lanes) -> Node:
-        """The elements of an array that XLA computes whole."""
+        """Returns a leaf that reads `var` as data, or a table if its values are already known."""
         if self.arrays.is_known(var):
             return self.graph.table(flat_take(self.arrays.value(var), lanes.positions))
         lanes = self.lanes(lanes.positions)
         return self.graph.node(DATA, (), var.dtype, (var, lanes), (var, lanes))
 
     def data_with_shortcut(self, var: Var, lanes: Lanes) -> Pull:
-        """Machine code can compute an element for less than XLA takes to write the array."""
+        """Returns a data leaf for `var`, paired with a shortcut where that is worthwhile.
+
+        A shortcut is scalar code for the same element. Machine code can compute an element in less
+        time than XLA takes to write the array.
+        """
         leaf, op = self.data(var, lanes), self.arrays.producer.get(var)
         is_long = leaf.name == DATA and var.size >= lanes.positions.size
         if op is None or not is_long or not self._shortcuts_left:
             return leaf
-        # XLA rounds in its own way, and where data lie on a jump, that decides the result.
+        # Scalar code may round differently from XLA. Where data lie on a discontinuity, as of
+        # `floor`, that would change the result.
         if op.name in ELEMENTWISE and jumps(op):
             return leaf
         self._shortcuts_left -= 1
@@ -136,7 +169,10 @@ class Unroller:
     def where_present(
         self, var: Var, positions: np.ndarray, lanes: Lanes, zero: float = 0.0
     ) -> Pull:
-        """The elements at `positions`, and a `zero` of either sign where that is -1."""
+        """Returns the node for `var` at `positions`, which is `zero` where a position is -1.
+
+        The caller chooses the sign of `zero`.
+        """
         absent, present = self.graph.constant(zero, var.dtype), lanes.present & (positions >= 0)
         if not present.any():
             return absent
@@ -144,6 +180,7 @@ class Unroller:
         return self.graph.where(self.graph.table(present | ~lanes.present), node, absent)
 
     def _pull(self, var: Var, lanes: Lanes) -> Pull:
+        """Pulls one array, as a leaf, as a copy of other arrays, or by its primitive's rule."""
         arrays, op = self.arrays, self.arrays.producer.get(var)
         if not is_plain(var) or var.dtype.kind == "c":
             raise refusal(op, f"its dtype is {var.dtype}")
@@ -170,10 +207,11 @@ class Unroller:
             is_flat = op.name == "stop_gradient" or not is_smooth or not arrays.order[op]
             if not is_flat or var in arrays.tangents:
                 raise
-            # Only its value is needed.
+            # No derivative passes through this operation, so XLA can supply its value as data.
             return self.data(var, lanes)
 
     def _copies(self, var: Var, lanes: Lanes) -> Pull:
+        """Pulls an array of copies, by selecting for each term the source of its element."""
         origins = self.arrays.origins(var, lanes.positions)
         if len(origins) > LONGEST_SUM:
             raise refusal(self.arrays.producer[var], f"it joins {len(origins):,} arrays")
@@ -186,8 +224,10 @@ class Unroller:
 
 
 def positions_in(shape: Sequence[int]) -> np.ndarray:
+    """Returns an array of this shape in which each element is its own flat position."""
     return np.arange(math.prod(shape)).reshape(shape)
 
 
 def refusal(op: Op | None, reason: str) -> CannotUnroll:
+    """Returns the error that says why `op` cannot be unrolled, with its source location."""
     return CannotUnroll(f"{op.name} at {op.location}: {reason}" if op else reason)

@@ -1,13 +1,14 @@
-"""From a vector function to the kernels of its Jacobian.
+"""Unrolls a vector function into the kernels of its Jacobian.
 
-Its terms lie between the operations that spread few numbers over many, such as gathers, and those
-that add many into few. A term then reads few variables, and reaches few results. Its weight in
-`multipliers @ f(x)` is linear in the multipliers, and tells which results those are.
+The function's terms lie between the operations that spread few numbers over many, such as gathers,
+and those that add many into few. A term then reads few variables, and reaches few results. Its
+weight in `multipliers @ f(x)` is linear in the multipliers, one for each row, and so tells which
+results the term reaches.
 
-A long sum may lie inside the function too, as in the gradient by a transformed parameter. Its
-readers take it as data, and the chain rule through it goes into the weights of its own terms. So
-weights depend on x. They read it from one more input, last of all, by which nothing is
-differentiated.
+A long sum may lie inside the function too, as in the gradient by a transformed parameter. The terms
+that read such a sum take it as data, and the chain rule through the sum goes into the weights of
+the sum's own terms. So weights can depend on x. They read x from an extra, last input, by which
+nothing is differentiated.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -31,6 +32,7 @@ from .unroller import RULES
 # Unrolling a scatter-add computes each update again for every reader. Past this many updates to
 # one element, having XLA form the sum costs less.
 _MOST_UPDATES = 2
+# Indexed copies, which can be unrolled although they have no rule of their own.
 _COPIES = ("scatter", "dynamic_slice", "dynamic_update_slice")
 
 
@@ -41,7 +43,11 @@ def unroll_function(
     reverse: bool,
     differentiate: Callable[..., DerivativeNodes] = jacobian,
 ) -> Unrolled:
-    """`reverse` is the mode of the derivative."""
+    """Returns the kernels for the Jacobian of a vector program by its first input.
+
+    `pinned` maps the index of an input to its fixed values. `reverse` says whether the derivative
+    is taken in reverse mode.
+    """
     program = expand(program, program.inputs[:1])
     chain = _Chain(program, _long_sums(program, pinned))
     cut = chain.cut()
@@ -52,6 +58,7 @@ def unroll_function(
         return tail.transposed([multipliers, *of_sums], [held[-1], *held])
 
     def only(kept: Collection[Var]) -> Program:
+        """Returns a program whose Jacobian is the part that the `kept` arrays of terms add."""
         part = tail.only(kept)
         varying = part.downstream(part.inputs[:1])
         reached = [k for k, var in enumerate(part.outputs[1:]) if var in varying]
@@ -74,13 +81,20 @@ def unroll_function(
 
 
 class _Chain:
-    """A program, and the long sums inside it. `held` is its other inputs, and then x again."""
+    """Applies the chain rule through the long sums inside a program.
+
+    In its methods, `held` is the program's inputs after x, followed by the extra copy of x that is
+    not differentiated.
+    """
 
     def __init__(self, program: Program, sums: list[Var]) -> None:
         self._program, self.sums = program, sums
 
     def cut(self) -> Program:
-        """The result and each sum, with all sums that they read held still."""
+        """Returns a program that gives the result and each long sum, with no derivative via a sum.
+
+        Wherever a long sum is read, its value is computed from the extra copy of x.
+        """
         program, inputs = self._program, self._program.inputs
         of_sums = program.between(inputs, self.sums)
         own = [Var(var.shape, var.dtype) for var in self.sums]
@@ -98,7 +112,7 @@ class _Chain:
         return trace(results, *inputs, inputs[0])
 
     def pull_back(self, held: Sequence[jax.Array], sums: list[Var]) -> Any:
-        """From the weights of the result to those of `sums`, by all paths."""
+        """Returns the linear map from the result's cotangent to those of `sums`, by all paths."""
         if not sums:
             return lambda _: []
 
@@ -116,11 +130,16 @@ class _Chain:
 
 
 class _Narrow:
-    """Whether the linear tail should go back through an operation."""
+    """A predicate that says whether the linear tail should go back through an operation.
+
+    The linear tail is the operations that add the terms into the results. It stops at operations
+    that spread few numbers over many, so that each term reaches few results.
+    """
 
     def __init__(self, program: Program) -> None:
         self._varying = program.downstream(program.inputs[:1])
-        # Nothing is gained by following these to x, and their shapes tell their terms apart.
+        # The arrays that only rearrange x. Nothing is gained by following them back to x, and their
+        # shapes tell their terms apart.
         self._copies_of_x = {program.inputs[0]}
         for op in program.ops:
             moving = self._varying.intersection(op.inputs)
@@ -140,7 +159,10 @@ class _Narrow:
 
 
 def _long_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> list[Var]:
-    """Those whose weights can be unrolled too."""
+    """Returns the long sums in `program` whose weights can be unrolled too.
+
+    A sum is left out if an operation between it and the result cannot be unrolled.
+    """
     arrays, found = Arrays(program, pinned), []
     blocked: set[Var] = set()
     for op in reversed(program.ops):
@@ -156,6 +178,7 @@ def _long_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> list[Var]:
 
 
 def _is_long_sum(op: Op, arrays: Arrays) -> bool:
+    """Returns whether `op` adds so many elements into one that XLA should form the sum."""
     if op.name == "reduce_sum":
         return op.inputs[0].size > LONGEST_SUM * op.outputs[0].size
     if op.name == "dot_general":

@@ -1,4 +1,4 @@
-"""How each family of primitives is unrolled. Importing a file registers its rules."""
+"""The unrolling rules, one module for each family of primitives. Importing registers them."""
 
 from . import arithmetic, custom, indexing, linalg
 

@@ -1,4 +1,8 @@
-"""Rules for elementwise operations, short reductions and small products."""
+"""Unrolling rules for elementwise operations, short reductions and small matrix products.
+
+A rule returns the scalar code for the result `var` at `lanes`, which hold one position for each
+term. It yields an operand and lanes, and is sent the graph node for those elements.
+"""
 
 import math
 from functools import partial, reduce
@@ -11,6 +15,7 @@ from ...graph.nodes import ELEMENTWISE, Lanes, Node
 from ..expand import LONGEST_SUM
 from ..unroller import Pull, Unroller, positions_in, refusal, rule
 
+# For each reduction, the function in `jax.lax` that combines two elements.
 _PAIRWISE = {
     "reduce_sum": "add",
     "reduce_prod": "mul",
@@ -22,6 +27,7 @@ _PAIRWISE = {
 
 
 def check_length(op: Op, length: int) -> None:
+    """Refuses `op` if it combines no elements, or too many for one term."""
     if not 0 < length <= LONGEST_SUM:
         raise refusal(op, f"it brings {length:,} elements together, past {LONGEST_SUM}")
 
@@ -34,7 +40,8 @@ def elementwise(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         if operand.shape != var.shape:
             own = unroller.through(np.broadcast_to(positions_in(operand.shape), var.shape), lanes)
         nodes.append((yield operand, own))
-    # XLA drops the addition of an array that it knows to be all zeros, as in Python's `sum`.
+    # XLA drops the addition of an array that it knows to be all zeros, as in Python's `sum`. The
+    # scalar code does the same, so that the sign of a zero agrees.
     arrays, zeros = unroller.arrays, (v for v, n in zip(op.inputs, nodes, strict=True) if n.is_zero)
     adds_nothing = op.name in ("add", "add_any") and any(
         arrays.is_known(operand) and not arrays.value(operand).any() for operand in zeros
@@ -44,6 +51,7 @@ def elementwise(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 @rule(*_PAIRWISE)
 def reduction(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls a short reduction as a chain of binary operations."""
     (operand,), axes, graph = op.inputs, op.params["axes"], unroller.graph
     length = math.prod(operand.shape[axis] for axis in axes)
     check_length(op, length)
@@ -54,7 +62,7 @@ def reduction(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     result = reduce(partial(graph.lax, _PAIRWISE[op.name], drops_zeros=False), nodes)
     if op.name not in ("reduce_max", "reduce_min") or not var.inexact:
         return result
-    # JAX shares the derivative equally among ties, as a chain of pairs would not.
+    # JAX shares the derivative equally among ties, which a chain of binary operations would not.
     ties = [graph.convert(graph.lax("eq", node, result), var.dtype) for node in nodes]
     changes = (graph.lax("mul", graph.tangent(n), tie) for n, tie in zip(nodes, ties, strict=True))
     change = graph.lax("div", graph.sum(changes, var.dtype), graph.sum(ties, var.dtype))
@@ -63,6 +71,7 @@ def reduction(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 @rule("cumsum")
 def running_sum(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls a cumulative sum over the whole axis, with zeros for the elements not yet reached."""
     axis, direction = op.params["axis"], 1 if op.params["reverse"] else -1
     length, stride = var.shape[axis], math.prod(var.shape[axis + 1 :])
     check_length(op, length)
@@ -77,6 +86,7 @@ def running_sum(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 @rule("dot_general")
 def product(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls one element of a matrix product as a short sum of scalar products."""
     (summed, batch), graph = op.params["dimension_numbers"], unroller.graph
     check_length(op, summed_length(op))
     left, right = (

@@ -1,4 +1,8 @@
-"""Rules for functions with their own derivatives."""
+"""The unrolling rule for functions with custom derivatives, such as `custom_jvp`.
+
+A rule returns the scalar code for the result `var` at `lanes`, which hold one position for each
+term. It yields an operand and lanes, and is sent the graph node for those elements.
+"""
 
 from collections.abc import Sequence
 
@@ -15,11 +19,13 @@ from .linalg import DETERMINANTS, determinant
 
 @rule(*CUSTOM_CALLS, HIGH_LEVEL_CALL)
 def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls a custom function as its value, paired with the tangent that its own rule gives."""
     arrays, order = unroller.arrays, unroller.arrays.order[op]
     if var in arrays.tangents:
         # Reverse mode transposes the body of a function that it meets on a tangent.
         return (yield arrays.body_of(op, order, _body)[op.outputs.index(var)], lanes)
-    # The last value comes from the function itself, whose rule then serves any third derivative.
+    # A value that is not differentiated again comes from the function itself, as data. The
+    # function's own rule then serves any third derivative.
     if not order or not var.inexact:
         return (yield from unroller.data_with_shortcut(var, lanes))
     if op.name in CUSTOM_CALLS and name_in_jax(op) in DETERMINANTS:
@@ -28,6 +34,7 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         arrays.inlined[op] = _inline_rule(arrays, op)
     results, k = arrays.inlined[op], [v for v in op.outputs if v.inexact].index(var)
     change = yield results[len(results) // 2 + k], lanes
+    # The outer derivative of a Hessian differentiates the value that the rule computed.
     if order == 2:
         value = yield results[k], lanes
     else:
@@ -36,6 +43,7 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 
 def _body(op: Op) -> Program:
+    """Returns the program that the function runs when it is not differentiated."""
     body = implementation(op) if op.name == HIGH_LEVEL_CALL else custom_body(op)
     if body is None:
         raise refusal(op, "it has no scalar form")
@@ -43,12 +51,13 @@ def _body(op: Op) -> Program:
 
 
 def _inline_rule(arrays: Arrays, op: Op) -> Sequence[Var]:
+    """Inlines the derivative rule of `op`. Returns its floating results, then their tangents."""
     moving = [k for k, var in enumerate(op.inputs) if var in arrays.varying and var.inexact]
     trace_rule = transposed_cotangent_program if op.name == "custom_vjp_call" else tangent_program
     try:
         program = trace_rule(op, moving)
     except Exception:
-        # Probing will meet the same error, if it is one for JAX too.
+        # The term is then probed instead. If JAX rejects the rule too, probing raises the error.
         raise refusal(op, "its rule is not linear, or cannot be traced") from None
     tangents = [arrays.new_tangent(op.inputs[k], op.inputs[k]) for k in moving]
     return arrays.inline(program, [*op.inputs, *tangents], op, arrays.order[op] - 1)

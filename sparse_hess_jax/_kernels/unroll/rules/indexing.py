@@ -1,4 +1,8 @@
-"""Rules for the indexed operations that are more than copies by known indices."""
+"""Unrolling rules for the indexed operations that are more than copies by known indices.
+
+A rule returns the scalar code for the result `var` at `lanes`, which hold one position for each
+term. It yields an operand and lanes, and is sent the graph node for those elements.
+"""
 
 import math
 from itertools import product
@@ -18,6 +22,7 @@ _NOT_KNOWN = "its indices may change from call to call"
 
 @rule("scatter-add", "scatter-sub")
 def accumulate(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls a scatter-add or scatter-sub as the operand's element and the updates to it."""
     operand, indices, updates = op.inputs
     if not unroller.arrays.is_known(indices):
         raise refusal(op, _NOT_KNOWN)
@@ -38,7 +43,10 @@ def accumulate(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 @rule("gather")
 def choose(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
-    """An index that is not known, such as a label, chooses among the few that it can be."""
+    """Unrolls a gather whose indices are not known until run time, such as class labels.
+
+    The code reads the element for each of the few values that an index can take, and selects one.
+    """
     (operand, index), windows, graph = op.inputs, Windows.of(op), unroller.graph
     if unroller.arrays.is_known(index):
         raise refusal(op, "an index is out of bounds")
@@ -73,6 +81,7 @@ def choose(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 
 def _known_column(unroller: Unroller, index: Var, k: int) -> np.ndarray | None:
+    """Returns component `k` of a gather's index vectors, or None if it is not known yet."""
     arrays, positions = unroller.arrays, positions_in(index.shape)[..., k]
     column = np.zeros(positions.size, np.int64)
     for source, inside, places in arrays.origins(index, positions.ravel()):

@@ -1,4 +1,8 @@
-"""Rules for small solves and determinants."""
+"""Unrolling rules for small linear solves and determinants.
+
+A rule returns the scalar code for the result `var` at `lanes`, which hold one position for each
+term. It yields an operand and lanes, and is sent the graph node for those elements.
+"""
 
 import math
 
@@ -11,16 +15,20 @@ from ...graph.elimination import dot, solve
 from ...graph.nodes import ExpressionGraph, Lanes, Node, in_order
 from ..unroller import Pull, Unroller, refusal, rule
 
-# The code of an elimination grows with the cube of the size, and its Hessian faster still.
+# The largest matrix of a general solve. The code of an elimination grows with the cube of the size,
+# and its Hessian faster still.
 _LARGEST_SOLVE = 3
-# Newer versions of JAX differentiate these polynomials through a factorization.
+# JAX's own functions for small determinants. They are polynomials, but newer versions of JAX
+# differentiate them through a factorization.
 DETERMINANTS = ("_det_2x2", "_det_3x3")
-# Substitution is accurate at any size, but its code grows with the square.
+# The largest triangular matrix. Substitution is accurate at any size, but its code grows with the
+# square of the size.
 _LARGEST_TRIANGLE = 8
 
 
 @rule("triangular_solve")
 def substitution(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls a triangular solve by forward or back substitution."""
     (matrix, rhs), params, graph = op.inputs, op.params, unroller.graph
     size, axis = matrix.shape[-1], -2 if params["left_side"] else -1
     if size > _LARGEST_TRIANGLE:
@@ -50,7 +58,11 @@ def substitution(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 @rule("custom_linear_solve")
 def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
-    """The matrix is read from its product with unknowns, one small block for each term."""
+    """Unrolls a linear solve whose matrix has one small diagonal block for each term.
+
+    The operation gives only a matrix-vector product. So the product is unrolled on symbolic
+    unknowns, and their coefficients are the entries of the block.
+    """
     arrays, graph = unroller.arrays, unroller.graph
     multiply, solver, (of_matrix, _, rhs) = linear_solve_parts(op, op.inputs)
     if len(op.outputs) != 1 or not solver.uses({"triangular_solve"}) or solver.uses({"while"}):
@@ -81,7 +93,11 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
 
 def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
-    """Under `vmap` the matrix may lie along any axes. The body tells which elements it has."""
+    """Unrolls a small determinant by cofactor expansion.
+
+    Under `vmap` the matrix may lie along any axes. So the function's body is unrolled on symbolic
+    unknowns, to find which elements belong to each matrix.
+    """
     arrays, (matrix,) = unroller.arrays, op.inputs
     if op not in arrays.inlined:
         unknowns = arrays.new_tangent(matrix, None)
@@ -96,12 +112,13 @@ def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
 
 
 def _unknowns_in(node: Node) -> list[Node]:
+    """Returns the symbolic unknowns that `node` depends on."""
     reached = in_order([node], lambda n: [o for o in n.operands if o.is_tangent])
     return [n for n in reached if is_multiplier(n)]
 
 
 def _cofactors(graph: ExpressionGraph, columns: list[list[Node]], k: int) -> list[Node]:
-    """Those of column k. A determinant is their product with that column."""
+    """Returns the cofactors of column `k`, whose dot product with it is the determinant."""
     if len(columns) == 1:
         return [graph.constant(1, columns[0][0].dtype)]
     found = []
