@@ -3,6 +3,7 @@
 from ._base.errors import PatternError
 from ._coloring import Coloring, color
 from ._engine import (
+    PreparedHessian,
     SparseHessian,
     SparseJacobian,
     detect_pattern,
@@ -11,16 +12,20 @@ from ._engine import (
     sparse_hessian,
 )
 from ._engine.solving import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
-from ._laplace import laplace
-from ._optimize import newton
+from ._laplace import LaplaceFit, LaplaceModel, laplace
+from ._optimize import NewtonResult, newton
 from ._pattern import Pattern
 from ._plot import spy
 from ._probing.host import host_gradient
 
 __all__ = [
     "Coloring",
+    "LaplaceFit",
+    "LaplaceModel",
+    "NewtonResult",
     "Pattern",
     "PatternError",
+    "PreparedHessian",
     "SparseHessian",
     "SparseJacobian",
     "color",

@@ -14,10 +14,24 @@ _CELLS = 256
 
 
 def spy(pattern_or_coloring: Any, ax: Any = None) -> Any:
-    """Draw a pattern, or a coloring beside its compressed form, and return the Matplotlib axes.
+    """Draw a pattern, or a coloring beside its compressed matrix.
 
-    In the compressed form, black marks a sum of several entries. Past 256 variables a cell
+    In the compressed matrix, black marks a sum of several entries. Past 256 variables a cell
     stands for a block, and shows one of the entries in it.
+
+    Args:
+        pattern_or_coloring: A `Coloring`, a `SparseHessian`, or anything that `Pattern` takes.
+        ax: The Matplotlib axes to draw on. By default it makes a new figure.
+
+    Returns:
+        The Matplotlib axes.
+
+    Raises:
+        ImportError: Matplotlib is not installed.
+
+    Examples:
+        >>> shj.spy(shj.color(shj.Pattern.banded(20, 1))).get_title()
+        '20 variables, 58 entries'
     """
     try:
         import matplotlib.pyplot as plt
@@ -58,7 +72,10 @@ def spy(pattern_or_coloring: Any, ax: Any = None) -> Any:
 
 
 def _compressed_image(coloring: Coloring) -> np.ndarray:
-    """Evenly spaced rows of the compressed matrix: a color, -1 for empty, or `num_colors`."""
+    """Returns evenly spaced rows of the compressed matrix, for drawing.
+
+    A cell holds its color if one entry lies there, -1 if none does, and else `num_colors`.
+    """
     graph, count = graph_of(coloring.pattern), coloring.num_colors
     rows = np.linspace(0, graph.n - 1, min(graph.n, _CELLS)).round().astype(int)
     neighbours = (graph.indices[graph.indptr[row] : graph.indptr[row + 1]] for row in rows)

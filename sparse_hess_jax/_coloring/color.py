@@ -43,6 +43,16 @@ def color(
             and returns the best coloring so far.
         seed: Seeds the search and the `"random"` ordering.
         progress: Show a progress bar for the search.
+
+    Returns:
+        A `Coloring`, which `sparse_hessian` takes in place of the pattern.
+
+    Raises:
+        ValueError: An option is unknown, or the pattern needs more colors than the limits allow.
+
+    Examples:
+        >>> shj.color(shj.Pattern.banded(1_000, 2))
+        Coloring(star, 1,000 variables, 5 colors, optimal)
     """
     coloring = quietly_color(
         pattern, kind, ordering=ordering, effort=effort, seed=seed, progress=progress
@@ -61,7 +71,7 @@ def quietly_color(
     seed: int = 0,
     progress: bool = False,
 ) -> Coloring:
-    """`color`, for callers that explain a dense pattern themselves."""
+    """Does what `color` does, but leaves the warning of a dense pattern to its caller."""
     check_choice("coloring", kind, KINDS)
     if not isinstance(effort, numbers.Real) or not 0 <= effort < math.inf:
         raise ValueError(f"effort must be a finite number, 0 or more, but it is {effort!r}.")
@@ -92,6 +102,7 @@ def _search(
     seed: int,
     progress: bool,
 ) -> np.ndarray:
+    """Returns the best coloring that the search finds, from `best` down to `bound` colors."""
     if best.max() < bound:
         return best
     units = portfolio.units_for(graph, effort)
@@ -118,6 +129,7 @@ def _search(
 
 
 def _why_so_many(coloring: Coloring) -> str:
+    """Returns the warning for a coloring with about as many colors as variables."""
     graph, count = graph_of(coloring.pattern), coloring.num_colors
     long_rows = np.flatnonzero(graph.degrees >= count // 2)
     if long_rows.size >= count // 2:

@@ -16,10 +16,21 @@ from .verify import verify
 
 
 class Coloring:
-    """Groups of variables that share a probe, checked against their pattern.
+    """Groups of variables that share one probe, which is one product with the Hessian.
 
-    `color` finds one. Call the class to use your own `colors`, one whole number for each
-    variable; they are renumbered from 0 in their own order. Invalid colors are refused.
+    `color` finds a coloring. Call the class itself only to use colors of your own.
+
+    Args:
+        pattern: Anything that `Pattern` takes.
+        colors: One whole number for each variable. They are renumbered from 0, in their own order.
+        kind: The kind of coloring that they must be; see `color`.
+
+    Raises:
+        ValueError: The colors are no valid coloring of that kind. The message names variables.
+
+    Examples:
+        >>> shj.Coloring(shj.Pattern.banded(6, 1), np.arange(6) % 3).num_colors
+        3
     """
 
     def __init__(self, pattern: Any, colors: Any, kind: str = "star") -> None:
@@ -39,10 +50,12 @@ class Coloring:
 
     @property
     def pattern(self) -> Pattern:
+        """The pattern that was colored."""
         return self._pattern
 
     @property
     def kind(self) -> str:
+        """The kind of coloring, such as `"star"`."""
         return self._kind
 
     @property
@@ -54,6 +67,7 @@ class Coloring:
 
     @property
     def num_colors(self) -> int:
+        """The number of colors, and so of probes for one Hessian."""
         return self._num_colors
 
     @property
@@ -64,16 +78,51 @@ class Coloring:
         return self._lower_bound
 
     def seed_matrix(self) -> np.ndarray:
-        """The dense `n` by `num_colors` matrix whose columns are the probe directions."""
+        """Form the directions of the probes.
+
+        Returns:
+            A dense `n` by `num_colors` matrix. Each column is 1 for the variables of one color.
+
+        Examples:
+            >>> shj.Coloring(shj.Pattern.block_diagonal(2, 2), [0, 1, 0, 1]).seed_matrix().T
+            array([[1., 0., 1., 0.],
+                   [0., 1., 0., 1.]])
+        """
         return (self._colors[:, None] == np.arange(self._num_colors)).astype(float)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the coloring and its pattern to `path`, atomically, as an `.npz` archive."""
+        """Write the coloring and its pattern to a file, which every later release can load.
+
+        Args:
+            path: Where to write the `.npz` archive. An existing file is replaced atomically.
+
+        Raises:
+            OSError: The file cannot be written.
+
+        Examples:
+            >>> shj.color(shj.Pattern.banded(100, 1)).save("band.npz")
+        """
         storage.write(path, self._pattern, self._colors, self._kind)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote, in this or any earlier release, and verify it."""
+        """Read a coloring that `save` wrote, in this or any earlier release, and verify it.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The coloring, with its pattern.
+
+        Raises:
+            OSError: The file cannot be opened.
+            ValueError: The file is damaged, or holds no valid coloring.
+
+        Examples:
+            >>> shj.color(shj.Pattern.banded(100, 1)).save("band.npz")
+            >>> shj.Coloring.load("band.npz").num_colors
+            3
+        """
         contents = storage.read(path)
         try:
             return cls(*contents)
@@ -88,7 +137,7 @@ class Coloring:
 
 
 def renumber(labels: np.ndarray) -> np.ndarray:
-    """The same classes in the same order, numbered from 0 without gaps."""
+    """Returns the same color classes in the same order, numbered from 0 without gaps."""
     if labels.dtype.kind != "i" or labels.max() > labels.size:
         return np.unique(labels, return_inverse=True)[1].astype(np.int32)
     used = np.zeros(int(labels.max()) + 1, bool)

@@ -2,9 +2,10 @@
 
 from .hessian import SparseHessian, sparse_hessian
 from .jacobian import SparseJacobian, prepare_jacobian
-from .prepare import detect_pattern, prepare_hessian
+from .prepare import PreparedHessian, detect_pattern, prepare_hessian
 
 __all__ = [
+    "PreparedHessian",
     "SparseHessian",
     "SparseJacobian",
     "detect_pattern",

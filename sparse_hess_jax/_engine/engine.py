@@ -23,7 +23,7 @@ Children = tuple[Route[Any], jax.Array, tuple[Array, ...]]
 
 
 class Engine(Generic[AnyProblem]):
-    """Each subclass is registered as a pytree."""
+    """What `SparseHessian` and `SparseJacobian` share. Each subclass is registered as a pytree."""
 
     def __init__(
         self,
@@ -37,17 +37,72 @@ class Engine(Generic[AnyProblem]):
         self._pinned = pinned
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        """The matrix as a BCOO; `(matrix, aux)` with `has_aux`."""
+        """Evaluate the matrix.
+
+        Args:
+            *args: The positional arguments of the function, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            A BCOO matrix, flagged sorted and unique. With `has_aux` it is `(matrix, aux)`.
+
+        Raises:
+            PatternError: The engine was prepared for other shapes or other index arrays. Inside
+                `jit`, other index values give NaN instead.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.prepare_hessian(f, jnp.zeros(3))
+            >>> hess(jnp.ones(3)).todense().tolist()
+            [[2.0, -2.0, 0.0], [-2.0, 4.0, -2.0], [0.0, -2.0, 2.0]]
+        """
         found = self._evaluate(Evaluate(), Call(args, kwargs))
         return self._with_aux(self._to_bcoo(found.values), found.aux)
 
     def values(self, /, *args: Any, **kwargs: Any) -> Any:
-        """The stored entries, in the order of `rows` and `cols`; `(values, aux)` with `has_aux`."""
+        """Evaluate only the stored entries, which is quicker than forming a BCOO.
+
+        Args:
+            *args: The positional arguments of the function, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            A vector in the order of `rows` and `cols`. With `has_aux` it is `(values, aux)`.
+
+        Raises:
+            PatternError: The engine was prepared for other shapes or other index arrays. Inside
+                `jit`, other index values give NaN instead.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.prepare_hessian(f, jnp.zeros(3))
+            >>> hess.values(jnp.ones(3)).tolist()
+            [2.0, -2.0, -2.0, 4.0, -2.0, -2.0, 2.0]
+        """
         found = self._evaluate(Evaluate(), Call(args, kwargs))
         return self._with_aux(found.values, found.aux)
 
     def to_scipy(self, values: Any) -> sp.csr_array:
-        """A new SciPy matrix of the stored entries, from `values` or from the BCOO result."""
+        """Convert a result to a SciPy matrix.
+
+        Args:
+            values: What the method `values` returned, or the BCOO that a call returned.
+
+        Returns:
+            A new matrix in CSR format, with the stored entries.
+
+        Raises:
+            ValueError: `values` does not fit this engine's structure.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.prepare_hessian(f, jnp.zeros(3))
+            >>> hess.to_scipy(hess.values(jnp.ones(3))).diagonal().tolist()
+            [2.0, 4.0, 2.0]
+        """
         return self._static.problem.structure.to_scipy(self._stored(values))
 
     @property
@@ -93,7 +148,11 @@ class Engine(Generic[AnyProblem]):
         return "; ".join([self._route.describe(problem), *problem.notes])
 
     def _admit(self, call: Call) -> tuple["Engine[AnyProblem]", Call]:
-        """The engine that serves this call, and the call as its programs take it. Or raises."""
+        """Returns the engine that serves this call, and the call as its programs take it.
+
+        That is another engine if the function must be traced again, as for another Python int.
+        Raises if no engine with this structure can serve.
+        """
         call_spec, retraced = self._static.call_spec, self._static.retraced
         changes = call_spec.changes(call) if call_spec else ()
         x64 = jax.enable_x64.value
@@ -103,6 +162,7 @@ class Engine(Generic[AnyProblem]):
         return engine, call_spec.admit(call) if call_spec else call
 
     def _evaluate(self, task: Evaluate, call: Call) -> EngineOutput:
+        """Runs the compiled task. The entries are NaN if traced index arguments have changed."""
         engine, admitted = self._admit(call)
         call_spec, found = (
             engine._static.call_spec,
@@ -113,11 +173,12 @@ class Engine(Generic[AnyProblem]):
         return found._replace(values=call_spec.guard(found.values, admitted, engine._pinned))
 
     def _compile(self, call: Call) -> None:
+        """Compiles the program for the entries ahead of the first call, unless inside a trace."""
         if not is_traced(call):
             self._static.lower(Evaluate(), self._route, self._admit(call)[1]).compile()
 
     def _stored(self, values: Any) -> Any:
-        """The stored entries, from those themselves or from a BCOO."""
+        """Returns the stored entries, given those themselves or a BCOO."""
         if not isinstance(values, BCOO):
             return values
         return stored_entries_of(values, self._static.problem.structure.shape, self._indices)
@@ -137,13 +198,17 @@ class Engine(Generic[AnyProblem]):
     def _on(
         self, route: Route[AnyProblem], schedule: Schedule | None = None, **changes: Any
     ) -> Self:
-        """An engine with a cache of its own, so that the programs of those not chosen can go."""
+        """Returns a copy of the engine on another route or schedule.
+
+        The copy has its own cache of programs, which is freed if `tune` does not choose it.
+        """
         route = dataclasses.replace(route, schedule=schedule or route.schedule)
         static = dataclasses.replace(self._static, **changes)
         return type(self)(static, route, self._indices, self._pinned)
 
 
 def _restore(rebuild: bytes, schedule: Schedule, notes: tuple[str, ...]) -> Engine[Any]:
+    """Unpickles an engine, by building it again on the same route and schedule."""
     engine = cloudpickle.loads(rebuild)()
     engine._static.problem.notes = notes
     return engine._on(engine._route, schedule)

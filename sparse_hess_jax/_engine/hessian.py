@@ -61,6 +61,20 @@ def sparse_hessian(
         batch_size: The most probes to run at once, which bounds memory. `"auto"` chooses from
             the traced gradient and the back end, within about 1 GiB.
         mesh: Spreads the probes over the devices of a `jax.sharding.Mesh`.
+
+    Returns:
+        A `SparseHessian`. Call it with the arguments of `grad`.
+
+    Raises:
+        TypeError: `grad` is not a function, or an option has the wrong type.
+        ValueError: An option is unknown, or the pattern needs more colors than the limits allow.
+
+    Examples:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.diff(x) ** 2)
+        >>> hess = shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(3, 1))
+        >>> hess(jnp.ones(3)).todense().tolist()
+        [[2.0, -2.0, 0.0], [-2.0, 4.0, -2.0], [0.0, -2.0, 2.0]]
     """
     options = Options.checked(
         method=method,
@@ -89,6 +103,7 @@ def sparse_hessian(
 def _rebuild(
     grad: Callable[..., Any], coloring: Coloring, options: Options, route: str
 ) -> "SparseHessian":
+    """Builds the engine again after unpickling. Its only route is coloring."""
     keywords = options._replace(coloring=coloring.kind, ordering="auto")._asdict()
     del keywords["native"]
     return sparse_hessian(grad, coloring, **keywords)
@@ -100,18 +115,60 @@ class SparseHessian(Engine[HessianProblem]):
 
     Call it with the gradient's arguments. It is a pytree and pure JAX, so it can be passed to
     or closed over by `jit`, `vmap`, `grad` and loops.
+
+    Examples:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.diff(x) ** 2)
+        >>> hess = shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(3, 1))
+        >>> jax.vmap(hess.values)(jnp.ones((5, 3))).shape
+        (5, 7)
     """
 
     def grad_and_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, BCOO]:
-        """`(g, H)` with the shared work done once; `((g, aux), H)` with `has_aux`."""
+        """Evaluate the gradient and the Hessian, with their shared work done once.
+
+        Args:
+            *args: The positional arguments of the gradient, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            `(gradient, H)`, with the gradient like `x` and `H` a BCOO. With `has_aux` it is
+            `((gradient, aux), H)`.
+
+        Raises:
+            PatternError: The engine was prepared for other shapes or other index arrays. Inside
+                `jit`, other index values give NaN instead.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(3, 1))
+            >>> gradient, H = hess.grad_and_hessian(jnp.array([0.0, 1.0, 3.0]))
+            >>> gradient.tolist(), H.shape
+            ([-2.0, -2.0, 4.0], (3, 3))
+        """
         found = self._evaluate(Evaluate(gradient=True), Call(args, kwargs))
         return self._with_aux(found.gradient, found.aux), self._to_bcoo(found.values)
 
     def check(self, /, *args: Any, **kwargs: Any) -> None:
-        """Raise `PatternError`, naming entries, if the pattern lacks some at this point.
+        """Test whether the pattern holds all entries of the Hessian at one point.
 
         It costs one evaluation and a few probes. An entry that happens to be zero here cannot be
         seen, so choose a generic point and not the origin. Call it outside `jit`.
+
+        Args:
+            *args: The positional arguments of the gradient, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Raises:
+            PatternError: The pattern lacks entries. The error names some.
+            ValueError: The Hessian is not finite at this point.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(3, 1))
+            >>> hess.check(jnp.array([0.3, 1.2, -0.7]))
         """
         call = _concrete(Call(args, kwargs), "check")
         values = np.asarray(self._evaluate(Evaluate(), call).values, float)
@@ -131,26 +188,45 @@ class SparseHessian(Engine[HessianProblem]):
         )
 
     def tune(self, /, *args: Any, **kwargs: Any) -> Self:
-        """Time the routes and schedules on this device, and return an engine with the fastest.
+        """Time the routes and batch sizes on this device, and choose the fastest.
 
-        With an exact method it also unrolls the gradient into kernels, and raises `PatternError`
-        if that shows entries which the pattern lacks. The result takes any arguments, and probes
-        for other shapes or indices. This engine is left as it is. An integer `batch_size` stays
-        an upper bound.
+        With an exact method it also unrolls the gradient into kernels. An integer `batch_size`
+        stays an upper bound. Call it outside `jit`.
+
+        Args:
+            *args: The positional arguments of the gradient, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            A new engine with the same structure. It still takes any arguments, and probes for other
+            shapes or indices than these. This engine is left as it is.
+
+        Raises:
+            PatternError: Unrolling shows entries that the pattern lacks.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.sparse_hessian(jax.grad(f), shj.Pattern.banded(3, 1))
+            >>> fast = hess.tune(jnp.ones(3))
+            >>> fast.pattern == hess.pattern
+            True
         """
         return tuned(self, _concrete(Call(args, kwargs), "tune"))
 
     @property
     def pattern(self) -> Pattern:
+        """The entries that may be nonzero, in both triangles."""
         return self._structure.pattern
 
     @property
     def coloring(self) -> Coloring:
-        """Of the whole pattern. An engine on kernels needs none, and finds it on first use."""
+        """The coloring of the whole pattern. An engine on kernels finds it only on first use."""
         return self._static.problem.coloring
 
     @property
     def triangle(self) -> str:
+        """Which entries are stored: `"full"`, `"lower"` or `"upper"`."""
         return self._structure.triangle
 
     def __repr__(self) -> str:
@@ -166,6 +242,7 @@ class SparseHessian(Engine[HessianProblem]):
 
 
 def _concrete(call: Call, name: str) -> Call:
+    """Returns the call, or raises if it is traced. `name` is the method that needs values."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(call)):
         raise TypeError(f"{name} needs real arrays. Call it once, outside jit, vmap and grad.")
     return call

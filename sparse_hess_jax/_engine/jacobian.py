@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import scipy.sparse as sp
@@ -18,7 +18,7 @@ from .._probing.schemes import EXACT_METHODS
 from .._program.objective import checked_layout
 from .engine import Engine
 from .preparation import MatrixKind
-from .routes.options import Options
+from .routes.options import JacobianOptions, Options
 from .routes.problems import JacobianProblem
 from .tasks import Evaluate
 
@@ -33,21 +33,39 @@ def prepare_jacobian(
     native: bool = True,
     max_entries: int | None = None,
     check: bool = True,
-    **options: Any,
+    **options: Unpack[JacobianOptions],
 ) -> "SparseJacobian":
-    """A `SparseJacobian` of `f(x, *args)`, by the fastest exact route.
+    """Prepare the Jacobian of a function: find its pattern, and the fastest exact route to it.
 
-    `f` returns any pytree of real arrays. Rows follow its result, and columns `x`, each in
-    `ravel_pytree` order. Later calls must keep to the same rules as after `prepare_hessian`.
+    Rows follow the result of `f`, and columns follow `x`, each in `ravel_pytree` order. Later
+    calls must keep to the same rules as after `prepare_hessian`.
 
     Args:
+        f: The function `f(x, *args)`, which returns any pytree of real arrays.
+        x: A sample point: any pytree of real floating arrays.
+        args: A tuple of samples of the other arguments.
         pattern: A sparse or dense matrix that holds every entry that can be nonzero. It skips
             detection, and is colored. Nothing is then fixed by `x` or `args`.
         route: `"coloring"` probes by columns, by rows, or by both. `"kernels"` writes code for
             each term's derivatives, and probes only what it cannot unroll.
-        native, max_entries, check: As for `prepare_hessian`.
+        native: `False` keeps kernels in pure JAX, where they would run as machine code.
+        max_entries: The most entries to allow, as for `detect_pattern`.
+        check: Compares the result once with true products of `f`, and warns if they differ.
         **options: `argnums`, `has_aux`, `batch_size` and `mesh`, as for `prepare_hessian`.
-            `method="jvp"` keeps the probes to columns, and `"vjp"` to rows.
+            `method` may be given too: `"jvp"` keeps the probes to columns, and `"vjp"` to rows.
+
+    Returns:
+        A `SparseJacobian`. Call it with the arguments of `f`.
+
+    Raises:
+        PatternError: The Jacobian is too dense.
+        TypeError: `x` is not floating, `args` is no tuple, or `f` returns complex numbers.
+        ValueError: An option is unknown, or the route that was asked for does not apply.
+
+    Examples:
+        >>> jac = shj.prepare_jacobian(lambda x: x[1:] * x[:-1], jnp.zeros(3))
+        >>> jac(jnp.array([1.0, 2.0, 3.0])).todense().tolist()
+        [[2.0, 1.0, 0.0], [0.0, 3.0, 2.0]]
     """
     return _JACOBIAN.prepare(
         f,
@@ -57,7 +75,7 @@ def prepare_jacobian(
         native=native,
         max_entries=max_entries,
         check=check,
-        options=options,
+        options=dict(options),
     )
 
 
@@ -67,10 +85,33 @@ class SparseJacobian(Engine[JacobianProblem]):
 
     Call it with the function's arguments. It is a pytree and pure JAX, so it can be passed to
     or closed over by `jit`, `vmap`, `grad` and loops.
+
+    Examples:
+        >>> jac = shj.prepare_jacobian(lambda x: x[1:] * x[:-1], jnp.zeros(3))
+        >>> jac.shape, jac.rows.tolist(), jac.cols.tolist()
+        ((2, 3), [0, 0, 1, 1], [0, 1, 1, 2])
     """
 
     def value_and_jacobian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, BCOO]:
-        """`(value, J)` with the shared work done once; `((value, aux), J)` with `has_aux`."""
+        """Evaluate the function and its Jacobian, with their shared work done once.
+
+        Args:
+            *args: The positional arguments of the function, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            `(value, J)`, with `J` a BCOO. With `has_aux` it is `((value, aux), J)`.
+
+        Raises:
+            PatternError: The engine was prepared for other shapes or other index arrays. Inside
+                `jit`, other index values give NaN instead.
+
+        Examples:
+            >>> jac = shj.prepare_jacobian(lambda x: x[1:] * x[:-1], jnp.zeros(3))
+            >>> value, J = jac.value_and_jacobian(jnp.array([1.0, 2.0, 3.0]))
+            >>> value.tolist(), J.shape
+            ([2.0, 6.0], (2, 3))
+        """
         found = self._evaluate(Evaluate(value=True), Call(args, kwargs))
         return self._with_aux(found.value, found.aux), self._to_bcoo(found.values)
 
@@ -87,6 +128,7 @@ class SparseJacobian(Engine[JacobianProblem]):
 
 
 def _flat(f: Callable[..., Any], options: Options, /, *args: Any, **kwargs: Any) -> Any:
+    """Calls `f`, and returns its result as one vector, with `(value, aux)` as the aux."""
     dtype = Layout.of(Call(args, kwargs).variable(options.argnums)).dtype
     return flat_value_and_aux(f(*args, **kwargs), options.has_aux, dtype)
 
@@ -98,6 +140,7 @@ def _flattened(f: Callable[..., Any], options: Options) -> Callable[..., Any]:
 def _with_pattern(
     pattern: Any, f: Callable[..., Any], sample: Call, options: Options
 ) -> tuple[JacobianProblem, sp.csr_array]:
+    """Returns the problem for a user's pattern, and the pattern in the form to keep."""
     layout, flat = checked_layout(f, sample, options.argnums), _flattened(f, options)
     signature, leaves = split(sample.without_variable(options.argnums))
 
@@ -117,7 +160,7 @@ def _with_pattern(
 _JACOBIAN = MatrixKind(
     SparseJacobian,
     JacobianProblem,
-    ("method", "argnums", "has_aux", "batch_size", "mesh"),
+    tuple(JacobianOptions.__annotations__),
     EXACT_METHODS,
     _flattened,
     _with_pattern,

@@ -1,7 +1,7 @@
 """The public `detect_pattern` and `prepare_hessian`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 from jax.experimental.sparse import BCOO
@@ -14,7 +14,7 @@ from .choice import problem_with_pattern
 from .hessian import SparseHessian
 from .preparation import MatrixKind
 from .reading import read_objective
-from .routes.options import METHODS, Options
+from .routes.options import METHODS, HessianOptions, Options
 from .routes.problems import HessianProblem
 from .tasks import Evaluate
 
@@ -22,11 +22,30 @@ from .tasks import Evaluate
 def detect_pattern(
     f: Callable[..., Any], x: Any, args: Any = (), *, max_entries: int | None = None
 ) -> Pattern:
-    """The Hessian pattern of the scalar `f(x, *args)`, for every `x` and every floating argument.
+    """Find the pattern of a Hessian by reading the objective's program.
 
-    Integer and boolean arguments, and constants that `f` closes over, are read at their values.
-    A dense result gives a warning that names the operation behind it. Past `max_entries`, by
-    default the larger of 2**24 and 1,000 for each variable, that is a `PatternError`.
+    The pattern holds for every `x` and every floating argument. Integer and boolean arguments, and
+    constants that `f` closes over, are read at their values. A dense result gives a warning that
+    names the operation behind it.
+
+    Args:
+        f: The objective `f(x, *args)`, which returns a real scalar.
+        x: A sample point. Only its structure, shapes and dtypes count.
+        args: A tuple of the other arguments.
+        max_entries: The most entries to allow. By default it is the larger of 2**24 and 1,000 for
+            each variable.
+
+    Returns:
+        The `Pattern`, with the variables in `ravel_pytree` order.
+
+    Raises:
+        PatternError: The pattern would pass `max_entries`.
+        TypeError: `x` is not floating, or `f` returns no real scalar.
+
+    Examples:
+        >>> pattern = shj.detect_pattern(lambda x: jnp.sum(x[1:] * x[:-1]), jnp.zeros(100))
+        >>> pattern == shj.Pattern.banded(100, 1)
+        True
     """
     return read_objective(HessianProblem, f, sample_call(x, args), Options(), max_entries)[
         1
@@ -43,15 +62,18 @@ def prepare_hessian(
     native: bool = True,
     max_entries: int | None = None,
     check: bool = True,
-    **options: Any,
+    **options: Unpack[HessianOptions],
 ) -> "PreparedHessian":
-    """A `SparseHessian` from the scalar objective `f(x, *args)` alone, by the fastest exact route.
+    """Prepare the Hessian of an objective: find its pattern, and the fastest exact route to it.
 
     Later calls need arguments of the same shapes. An integer or boolean argument that shapes the
     pattern must also keep its values: other values raise outside `jit`, and give NaN inside.
     Python ints are compiled in: other values are prepared again, which an array avoids.
 
     Args:
+        f: The objective `f(x, *args)`, which returns a real scalar.
+        x: A sample point: any pytree of real floating arrays.
+        args: A tuple of samples of the other arguments.
         pattern: Skips detection, and colors this pattern. Nothing is then fixed by `x` or `args`.
         route: `"coloring"` colors the whole Hessian. `"kernels"` writes code for each term's
             second derivatives. It probes the terms that it cannot unroll apart, and `"terms"` does
@@ -62,8 +84,25 @@ def prepare_hessian(
         check: Compares the result once with true products of `f`, at a point near `x`, and warns
             if they differ or cannot be compared. If kernels differ under `"auto"`, it probes
             instead. It is skipped inside a transformation.
-        **options: Those of `sparse_hessian`. `argnums` counts through `(x, *args)`. With no
-            `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
+        **options: `method`, `coloring`, `ordering`, `step`, `typical_x`, `argnums`, `has_aux`,
+            `triangle`, `batch_size` and `mesh`, as for `sparse_hessian`. `argnums` counts through
+            `(x, *args)`. With no `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
+
+    Returns:
+        A `PreparedHessian`. Call it with the arguments of `f`.
+
+    Raises:
+        PatternError: The Hessian is too dense.
+        TypeError: `x` is not floating, `args` is no tuple, or `f` returns no real scalar.
+        ValueError: An option is unknown, or the route that was asked for does not apply.
+
+    Examples:
+        >>> def energy(x, edges):
+        ...     return jnp.sum(jnp.cosh(x[edges[:, 0]] - x[edges[:, 1]]))
+        >>> x, edges = jnp.zeros(3), np.array([[0, 1], [0, 2]])
+        >>> hess = shj.prepare_hessian(energy, x, (edges,))
+        >>> hess(x, edges).todense().round(3).tolist()
+        [[2.0, -1.0, -1.0], [-1.0, 1.0, 0.0], [-1.0, 0.0, 1.0]]
     """
     return _HESSIAN.prepare(
         f,
@@ -73,22 +112,51 @@ def prepare_hessian(
         native=native,
         max_entries=max_entries,
         check=check,
-        options=options,
+        options=dict(options),
     )
 
 
 @jax.tree_util.register_pytree_node_class
 class PreparedHessian(SparseHessian):
-    """A `SparseHessian` that knows its objective. Made by `prepare_hessian`."""
+    """A `SparseHessian` that knows its objective. Made by `prepare_hessian`.
+
+    Examples:
+        >>> def f(x):
+        ...     return jnp.sum(jnp.diff(x) ** 2)
+        >>> hess = shj.prepare_hessian(f, jnp.zeros(3))
+        >>> isinstance(hess, shj.PreparedHessian) and isinstance(hess, shj.SparseHessian)
+        True
+    """
 
     def value_grad_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, Any, BCOO]:
-        """`(value, g, H)` with the shared work done once; `((value, aux), g, H)` with `has_aux`."""
+        """Evaluate the objective, its gradient and its Hessian, with their shared work done once.
+
+        Args:
+            *args: The positional arguments of the objective, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            `(value, gradient, H)`, with `H` a BCOO. With `has_aux` it is
+            `((value, aux), gradient, H)`.
+
+        Raises:
+            PatternError: The engine was prepared for other shapes or other index arrays. Inside
+                `jit`, other index values give NaN instead.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.prepare_hessian(f, jnp.zeros(3))
+            >>> value, gradient, H = hess.value_grad_hessian(jnp.array([0.0, 1.0, 3.0]))
+            >>> float(value), gradient.tolist()
+            (5.0, [-2.0, -2.0, 4.0])
+        """
         found = self._evaluate(Evaluate(gradient=True, value=True), Call(args, kwargs))
         return self._with_aux(found.value, found.aux), found.gradient, self._to_bcoo(found.values)
 
 
 def _with_value(f: Callable[..., Any], options: Options) -> Callable[..., Any]:
-    """The gradient of `f`, with `(value, aux)` as its aux."""
+    """Returns the gradient function of `f`, with `(value, aux)` as its aux."""
 
     def scalar(*args: Any, **kwargs: Any) -> tuple[Any, Any]:
         value, aux = value_and_aux(f(*args, **kwargs), options.has_aux)
@@ -100,6 +168,7 @@ def _with_value(f: Callable[..., Any], options: Options) -> Callable[..., Any]:
 def _with_pattern(
     pattern: Any, _f: Callable[..., Any], _sample: Call, options: Options
 ) -> tuple[HessianProblem, Coloring | Pattern]:
+    """Returns the problem for a user's pattern, and the pattern in the form to keep."""
     problem = problem_with_pattern(pattern, options)
     return problem, pattern if isinstance(pattern, Coloring) else problem.pattern
 

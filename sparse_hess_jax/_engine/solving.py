@@ -31,7 +31,7 @@ _PROGRAMS: weakref.WeakKeyDictionary[Structure, "_CompiledTasks"] = weakref.Weak
 def solve(
     hess: SparseHessian, values: Any, b: Any, *, shift: Any = 0.0, solver: str = "auto"
 ) -> Any:
-    """The `x` with `(H + shift * I) x = b`, or all NaN unless that matrix is positive definite.
+    """Solve `(H + shift * I) x = b` for a sparse symmetric matrix `H`.
 
     It works under `jit` and `vmap`, and is differentiable in `values`, `b` and `shift`.
 
@@ -44,6 +44,19 @@ def solve(
             conjugate gradients on the device; it gives NaN too if it does not converge. `"auto"`
             takes `"cg"` on accelerators, and wherever it is the faster. `"indefinite"` factors
             with pivoting, and solves any symmetric matrix that is not singular.
+
+    Returns:
+        The solution, shaped like `b`. It is all NaN unless the matrix is positive definite or, with
+        `"indefinite"`, is not singular.
+
+    Raises:
+        ValueError: A shape does not fit the engine, or `solver` is unknown.
+
+    Examples:
+        >>> hess = shj.prepare_hessian(lambda x: x @ x + (x[0] - x[1]) ** 2 / 2, jnp.zeros(2))
+        >>> values = hess.values(jnp.zeros(2))  # The matrix is [[3, -1], [-1, 3]].
+        >>> shj.solve(hess, values, jnp.array([1.0, 5.0])).round(3).tolist()
+        [1.0, 2.0]
     """
     choice = SolverChoice.named(solver, needs_definiteness=False)
     b = jnp.asarray(b) if isinstance(b, list) and all(isinstance(v, int | float) for v in b) else b
@@ -53,25 +66,92 @@ def solve(
 
 
 def logdet(hess: SparseHessian, values: Any) -> jax.Array:
-    """The log-determinant, or NaN unless the matrix is positive definite. Once differentiable."""
+    """Compute the logarithm of the determinant. It can be differentiated once.
+
+    Args:
+        hess: The engine, for its structure.
+        values: What `hess.values` returns, or a BCOO whose nonzeros lie among those entries.
+
+    Returns:
+        A scalar, which is NaN unless the matrix is positive definite.
+
+    Raises:
+        ValueError: `values` does not fit the engine, or the factor would not fit in memory.
+
+    Examples:
+        >>> hess = shj.prepare_hessian(lambda x: x @ x + (x[0] - x[1]) ** 2 / 2, jnp.zeros(2))
+        >>> values = hess.values(jnp.zeros(2))  # The matrix is [[3, -1], [-1, 3]].
+        >>> round(float(jnp.exp(shj.logdet(hess, values))), 3)
+        8.0
+    """
     return _run(_FromFactor(log_determinant), hess, values)
 
 
 def inverse_diagonal(hess: SparseHessian, values: Any) -> jax.Array:
-    """The diagonal of the inverse, such as posterior variances; NaN unless positive definite.
+    """Compute the diagonal of the inverse, such as the variances of a posterior.
 
-    It is one vector, in `ravel_pytree` order.
+    Args:
+        hess: The engine, for its structure.
+        values: What `hess.values` returns, or a BCOO whose nonzeros lie among those entries.
+
+    Returns:
+        One vector in `ravel_pytree` order, which is NaN unless the matrix is positive definite.
+
+    Raises:
+        ValueError: `values` does not fit the engine, or the factor would not fit in memory.
+
+    Examples:
+        >>> hess = shj.prepare_hessian(lambda x: x @ x + (x[0] - x[1]) ** 2 / 2, jnp.zeros(2))
+        >>> values = hess.values(jnp.zeros(2))  # The matrix is [[3, -1], [-1, 3]].
+        >>> print(*(f"{v:.3f}" for v in shj.inverse_diagonal(hess, values)))
+        0.375 0.375
     """
     return _run(_FromFactor(variances), hess, values)
 
 
 def inverse_entries(hess: SparseHessian, values: Any) -> jax.Array:
-    """The inverse at `hess.rows` and `hess.cols`, such as covariances of neighbours; or NaN."""
+    """Compute the inverse on the pattern, such as the covariances of neighbours.
+
+    Args:
+        hess: The engine, for its structure.
+        values: What `hess.values` returns, or a BCOO whose nonzeros lie among those entries.
+
+    Returns:
+        The inverse at `hess.rows` and `hess.cols`, or NaN unless the matrix is positive definite.
+
+    Raises:
+        ValueError: `values` does not fit the engine, or the factor would not fit in memory.
+
+    Examples:
+        >>> hess = shj.prepare_hessian(lambda x: x @ x + (x[0] - x[1]) ** 2 / 2, jnp.zeros(2))
+        >>> values = hess.values(jnp.zeros(2))  # The matrix is [[3, -1], [-1, 3]].
+        >>> print(*(f"{v:.3f}" for v in shj.inverse_entries(hess, values)))
+        0.375 0.125 0.125 0.375
+    """
     return _run(_FromFactor(covariances), hess, values)
 
 
 def sample_normal(key: jax.Array, hess: SparseHessian, values: Any, shape: Any = ()) -> jax.Array:
-    """Draws of shape `(*shape, n)`, with mean zero and the matrix as their precision; or NaN."""
+    """Draw from the normal distribution with mean zero and the matrix as its precision.
+
+    Args:
+        key: A JAX random key.
+        hess: The engine, for its structure.
+        values: What `hess.values` returns, or a BCOO whose nonzeros lie among those entries.
+        shape: The shape of the batch of draws.
+
+    Returns:
+        An array of shape `(*shape, n)`, which is NaN unless the matrix is positive definite.
+
+    Raises:
+        ValueError: `values` does not fit the engine, or the factor would not fit in memory.
+
+    Examples:
+        >>> hess = shj.prepare_hessian(lambda x: x @ x + (x[0] - x[1]) ** 2 / 2, jnp.zeros(2))
+        >>> values = hess.values(jnp.zeros(2))  # The matrix is [[3, -1], [-1, 3]].
+        >>> shj.sample_normal(jax.random.key(0), hess, values, shape=(1_000,)).shape
+        (1000, 2)
+    """
     if isinstance(key, SparseHessian):
         raise TypeError("The key comes first: sample_normal(key, hess, values).")
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
@@ -80,12 +160,19 @@ def sample_normal(key: jax.Array, hess: SparseHessian, values: Any, shape: Any =
 
 
 def matrix_of(hess: SparseHessian, values: jax.Array) -> Matrix:
+    """Returns the engine's stored entries as the matrix that the linear solvers take."""
     structure, indices = structure_of(hess)
     return Matrix.of(analysis_of(structure), indices, values)
 
 
 @dataclass(frozen=True)
 class _FromFactor:
+    """A compiled task that factors the matrix, and then applies `function` to it.
+
+    Each task says by `factors` whether it can use the factor of the unshifted matrix. It is called
+    with `make`, which builds the matrix.
+    """
+
     function: Callable[..., jax.Array]
     fixed: tuple[Any, ...] = ()
 
@@ -98,6 +185,8 @@ class _FromFactor:
 
 @dataclass(frozen=True)
 class _Solve:
+    """The compiled task of `solve`."""
+
     choice: SolverChoice
     is_unshifted: bool
 
@@ -140,6 +229,7 @@ class _CompiledTasks:
 
     def _factor(self, indices: jax.Array, values: jax.Array) -> jax.Array:
         # A JAX array cannot change, so the very one that was factored needs no comparing.
+        """Returns the Cholesky factor of `values`, and keeps it for as long as they live."""
         for array, factor in self._last[:]:
             if array() is values:
                 return factor
@@ -152,6 +242,7 @@ class _CompiledTasks:
 
 
 def _run(task: _FromFactor | _Solve, hess: SparseHessian, values: Any, *rest: Any) -> Any:
+    """Checks a user's engine and values, and runs the task on them."""
     structure, indices = structure_of(hess)
     values = jnp.asarray(as_stored(hess, values))
     structure.check_values(values.shape)
@@ -168,6 +259,8 @@ def _apply(
     factor: jax.Array | None,
     *rest: Any,
 ) -> Any:
+    """The function that is compiled: it runs the task on the matrix of `values`."""
+
     def make(*options: Any) -> Matrix:
         return replace(Matrix.of(analysis, indices, values, *options), factor=factor)
 

@@ -1,5 +1,6 @@
 """The Laplace approximation of a marginal likelihood, and its fit."""
 
-from .model import laplace
+from .fit import LaplaceFit
+from .model import LaplaceModel, laplace
 
-__all__ = ["laplace"]
+__all__ = ["LaplaceFit", "LaplaceModel", "laplace"]

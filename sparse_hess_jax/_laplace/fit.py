@@ -56,20 +56,33 @@ class Precision(NamedTuple):
 
 
 def _refactored(structure: Structure, parts: dict[str, Any]) -> Precision:
+    """Unpickles a `Precision`, by factoring its matrix again."""
     with allowing_nans():
         matrix = Matrix(analysis=analysis_of(structure), **parts)
         return Precision(jax.jit(factored)(matrix), structure)
 
 
 class LaplaceFit:
-    """Made by `LaplaceModel.fit`. An error that cannot be trusted is NaN, and `message` says why.
+    """A fitted model. Made by `LaplaceModel.fit`.
+
+    An error that cannot be trusted is NaN, and `message` says why.
 
     Attributes:
-        theta, theta_errors: The estimates and their standard errors, each like `theta0`.
-        covariance: That of `theta`, in `ravel_pytree` order.
-        u, u_errors: The mode, and its errors with the uncertainty of `theta`; each like `u0`.
+        theta: The estimates, like `theta0`.
+        theta_errors: Their standard errors, like `theta0`.
+        covariance: The covariance matrix of `theta`, in `ravel_pytree` order.
+        u: The mode of the random effects, like `u0`.
+        u_errors: Its standard errors, which include the uncertainty of `theta`.
         value: The negative log marginal likelihood.
         converged: Whether this is a maximum that determines every parameter.
+        message: `"converged"`, or what went wrong and what to do about it.
+
+    Examples:
+        >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+        ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+        >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+        >>> model.fit().message
+        'converged'
     """
 
     def __init__(
@@ -107,7 +120,25 @@ class LaplaceFit:
         self.message = "; ".join(troubles) or "converged"
 
     def derived(self, fn: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
-        """The value of `fn(u, theta)`, any pytree, and its standard errors by the delta method."""
+        """Estimate a function of the effects and parameters, with errors by the delta method.
+
+        Args:
+            fn: `fn(u, theta)`, which returns any pytree of floating arrays.
+
+        Returns:
+            `(value, errors)`: the result of `fn` at the fit, and standard errors shaped like it.
+
+        Raises:
+            TypeError: `fn` returns arrays that are not floating.
+
+        Examples:
+            >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+            ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+            >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+            >>> means, errors = model.fit().derived(lambda u, theta: theta + u)
+            >>> print(*(f"{v:.2f}" for v in means))
+            1.50 2.50
+        """
         with allowing_nans():
             value, variances, slopes = linearized(
                 fn, self.u, self.theta, self._precision.matrix, self._moves
@@ -115,7 +146,26 @@ class LaplaceFit:
             return value, _as_tree(Layout.of(value), self._total_errors(variances, slopes))
 
     def sample(self, key: jax.Array, count: int) -> Draws:
-        """`(u, theta)` from their joint normal approximation, along a new first axis."""
+        """Draw the effects and parameters from their joint normal approximation.
+
+        Args:
+            key: A JAX random key.
+            count: The number of draws.
+
+        Returns:
+            The named tuple `(u, theta)`. Each array has a new first axis of length `count`.
+
+        Raises:
+            ValueError: `count` is negative.
+
+        Examples:
+            >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+            ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+            >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+            >>> u, theta = model.fit().sample(jax.random.key(0), 100)
+            >>> u.shape, theta.shape
+            ((100, 2), (100,))
+        """
         count, (for_u, for_theta) = whole_number("count", count), jax.random.split(key)
         # A quantity with no error has no draws either.
         mode = np.asarray(self._point.mode) + 0 * self._effects.ravel_on_host(self.u_errors)
@@ -144,12 +194,17 @@ class LaplaceFit:
         )
 
     def _total_errors(self, variances: np.ndarray | float, slopes: np.ndarray) -> np.ndarray:
-        """From the variances at a known theta, and a row of derivatives for each parameter."""
+        """Returns standard errors that include the uncertainty of theta, or NaN.
+
+        `variances` are those at a known theta. `slopes` has a row of derivatives for each
+        parameter. An error is NaN if the quantity moves with a parameter that is not determined.
+        """
         errors = np.sqrt(variances + np.sum((self._root @ slopes) ** 2, axis=0))
         is_moved = np.any(np.abs(self._loose @ slopes) > self._least_move * errors, axis=0)
         return np.where(is_moved, np.nan, errors)
 
     def _troubles(self, survey: CurvatureEstimate, is_settled: bool) -> list[str]:
+        """Returns a sentence for each reason why the fit has not converged."""
         root = survey.steps(ProfileShape.PARABOLA)
         errors, found = np.linalg.norm(root, axis=0), []
         for shape, text in _TROUBLES.items():
@@ -170,10 +225,12 @@ class LaplaceFit:
         return found
 
     def _listed(self, chosen: np.ndarray) -> str:
+        """Returns the names of the chosen parameters, for a message."""
         names = [self._names[k] for k in np.flatnonzero(chosen)]
         more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
         return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _as_tree(layout: Layout, vectors: Any) -> Any:
+    """Returns flat vectors from the host as a pytree of JAX arrays with that layout."""
     return jax.device_put(layout.unravel_on_host(np.asarray(vectors)))

@@ -1,7 +1,7 @@
 """The public `laplace`, and the model that it returns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import cloudpickle
 import jax
@@ -16,6 +16,7 @@ from .._base.ownership import with_own_arrays
 from .._base.xla import allowing_nans, is_traced
 from .._coloring import Coloring
 from .._engine.access import structure_of
+from .._engine.routes.options import LaplaceOptions
 from .._optimize.driver import CONVERGED, MESSAGES
 from .._optimize.flat_objective import FlatObjective, FunctionKey
 from .evaluator import Evaluator
@@ -25,24 +26,49 @@ from .search import Outcome, search
 
 
 def laplace(
-    f: Callable[..., Any], u0: Any, theta0: Any, args: Any = (), **options: Any
+    f: Callable[..., Any], u0: Any, theta0: Any, args: Any = (), **options: Unpack[LaplaceOptions]
 ) -> "LaplaceModel":
-    """A model with the random effects `u` integrated out, by the Laplace approximation.
+    """Integrate the random effects `u` out of a model, by the Laplace approximation.
 
     Args:
         f: `f(u, theta, *args)`, the negative log joint density of the data and the effects. Its
             Hessian in `u` is sparse, but for a few terms of low rank such as `jnp.sum(u) ** 2`.
         u0: Where the search for the mode starts. Any pytree of floating arrays.
         theta0: Where the fit starts. Likewise a pytree, and free of constraints.
-        **options: Those of `prepare_hessian`, but for `argnums` and `has_aux`.
+        args: A tuple of the other arguments, such as the data.
+        **options: `pattern`, `route`, `native`, `max_entries`, `check`, `method`, `coloring`,
+            `ordering`, `step`, `typical_x`, `triangle`, `batch_size` and `mesh`, as for
+            `prepare_hessian`.
+
+    Returns:
+        A `LaplaceModel`: the negative log marginal likelihood, as a function of `theta`.
+
+    Raises:
+        PatternError: The Hessian in `u` is too dense.
+        TypeError: `u0` or `theta0` is not floating, `args` is no tuple, or `f` returns no scalar.
+
+    Examples:
+        >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+        ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+        >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+        >>> round(float(model.fit().theta), 2)
+        2.0
     """
     if refused := sorted({"argnums", "has_aux"} & set(options)):
         raise TypeError(f"laplace takes no {refused[0]}. Pass f(u, theta, *args), a scalar.")
-    return LaplaceModel(f, u0, theta0, sample_call(u0, args).args[1:], options)
+    return LaplaceModel(f, u0, theta0, sample_call(u0, args).args[1:], dict(options))
 
 
 class LaplaceModel:
-    """The negative log marginal likelihood, as a function of `theta`. Made by `laplace`."""
+    """The negative log marginal likelihood, as a function of `theta`. Made by `laplace`.
+
+    Examples:
+        >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+        ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+        >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+        >>> bool(model(2.0) < model(0.0))
+        True
+    """
 
     def __init__(
         self, f: Callable[..., Any], u0: Any, theta0: Any, args: Any, options: dict[str, Any]
@@ -68,9 +94,24 @@ class LaplaceModel:
             self._options["pattern"] = self._programs.hess.pattern
 
     def __call__(self, theta: Any, /, *args: Any) -> jax.Array:
-        """With all constants; NaN if no mode is found. Jittable, and once differentiable.
+        """Evaluate the negative log marginal likelihood. It can be jitted and differentiated once.
 
-        `args` default to the prepared ones.
+        Args:
+            theta: The parameters, like `theta0`.
+            *args: The other arguments of `f`. They default to those that `laplace` was given.
+
+        Returns:
+            A scalar that includes all constants, or NaN if no mode of `u` is found.
+
+        Raises:
+            ValueError: `theta` is not like `theta0`, or `f` has changed since the model was made.
+
+        Examples:
+            >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+            ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+            >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+            >>> round(float(model(0.0) - model(2.0)), 2)
+            2.0
         """
         call = self._call(theta, args)
         return self._programs.run(MarginalValue, call, self._programs.mode(call, self._u0))
@@ -78,13 +119,52 @@ class LaplaceModel:
     def value_and_grad(
         self, theta: Any, /, *args: Any, start: Any = None
     ) -> tuple[jax.Array, Any, Any]:
-        """The value, its gradient in `theta`, and the mode of `u`. `start` is a guess at that."""
+        """Evaluate the negative log marginal likelihood with its gradient.
+
+        Args:
+            theta: The parameters, like `theta0`.
+            *args: The other arguments of `f`. They default to those that `laplace` was given.
+            start: A guess at the mode of `u`, such as the last one. It defaults to `u0`.
+
+        Returns:
+            `(value, gradient, mode)`, with the gradient like `theta` and the mode like `u0`.
+
+        Raises:
+            ValueError: `theta` is not like `theta0`, or `f` has changed since the model was made.
+
+        Examples:
+            >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+            ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+            >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+            >>> value, gradient, mode = model.value_and_grad(0.0)
+            >>> round(float(gradient), 2), mode.round(2).tolist()
+            (-2.0, [0.5, 1.5])
+        """
         call = self._call(theta, args)
         start = self._u0 if start is None else _like(self._effects, "start", start)
         return self._programs.run(ValueAndGradient, call, self._programs.mode(call, start))
 
     def fit(self, theta0: Any = None, *, progress: bool = False) -> LaplaceFit:
-        """The maximum of the marginal likelihood, with standard errors. Check its `converged`."""
+        """Maximize the marginal likelihood, and find the standard errors.
+
+        Args:
+            theta0: Where the search starts. It defaults to the one that `laplace` was given.
+            progress: Show a progress bar.
+
+        Returns:
+            A `LaplaceFit`. A fit that fails does not raise, so look at its `converged`.
+
+        Raises:
+            TypeError: It was called inside `jit`, `vmap` or `grad`.
+
+        Examples:
+            >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
+            ...     return jnp.sum(u**2 + (y - theta - u) ** 2) / 2
+            >>> model = shj.laplace(f, jnp.zeros(2), 0.0, (jnp.array([1.0, 3.0]),))
+            >>> fit = model.fit()
+            >>> fit.converged, round(float(fit.theta), 2), round(float(fit.theta_errors), 2)
+            (True, 2.0, 1.0)
+        """
         layout, call = self._parameters, self._call(self._theta0 if theta0 is None else theta0, ())
         if is_traced(call):
             raise TypeError(
@@ -122,11 +202,13 @@ class LaplaceModel:
         return _restore, (cloudpickle.dumps(given),)
 
     def _unchanged(self) -> FlatObjective:
+        """Returns the objective, or raises if `f` is an object whose state has changed."""
         if self._programs.flat_objective.f.has_changed():
             raise ValueError("f has changed since this model was made. Call laplace again.")
         return self._programs.flat_objective
 
     def _call(self, theta: Any, args: tuple[Any, ...]) -> Call:
+        """Returns the checked call `(u0, theta, *args)` that the compiled programs take."""
         call = Call((self._u0, _like(self._parameters, "theta", theta), *(args or self._args)), {})
         self._unchanged().check(self._programs.hess, call)
         return call
@@ -137,6 +219,7 @@ def _restore(given: bytes) -> LaplaceModel:
 
 
 def _layout(name: str, tree: Any) -> Layout:
+    """Returns the layout of `u0` or `theta0`, or raises an error that uses its `name`."""
     try:
         layout = Layout.of(tree)
     except TypeError as error:
@@ -151,7 +234,10 @@ def _layout(name: str, tree: Any) -> Layout:
 
 
 def _like(layout: Layout, name: str, tree: Any) -> Any:
-    """In the prepared dtypes, so that nothing compiles again."""
+    """Returns `tree` in the prepared dtypes, so that nothing compiles again.
+
+    Raises if its structure or shapes differ from the prepared ones.
+    """
     if layout.is_that_of(tree):
         return tree
     try:
@@ -169,6 +255,7 @@ def _like(layout: Layout, name: str, tree: Any) -> Any:
 
 
 def _bad_start(status: int) -> str:
+    """Returns the fit's message for a start at which the likelihood is not finite."""
     if status != CONVERGED:
         return (
             f"no mode of u was found at theta0 ({MESSAGES[status]}). Start where f is finite and "

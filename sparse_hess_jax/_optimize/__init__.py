@@ -1,5 +1,5 @@
 """Minimizing an objective with its sparse Hessian."""
 
-from .newton import newton
+from .newton import NewtonResult, newton
 
-__all__ = ["newton"]
+__all__ = ["NewtonResult", "newton"]

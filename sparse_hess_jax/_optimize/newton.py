@@ -29,7 +29,25 @@ from .reporting import NewtonStep, Recorder, Trace
 
 
 class NewtonResult(NamedTuple):
-    """`status` is 0 (converged), 1 (step limit), 2 (line search failed) or 3 (non-finite)."""
+    """What `newton` returns. It is a named tuple, and so a pytree.
+
+    Attributes:
+        x: The last point, like `x0`.
+        value: The objective there.
+        steps: The number of steps that were taken.
+        converged: Whether `x` is a minimum.
+        status: 0 for converged, 1 for the step limit, 2 for a line search that failed, and 3 for a
+            value, gradient or Hessian that is not finite.
+        trace: The arrays `value`, `slope` and `step_length`, with one number for each step. Under
+            `jit` they are padded to `max_steps` with NaN, or with 0 under `jax.debug_nans`.
+
+    Examples:
+        >>> def f(x, target):
+        ...     return jnp.sum(jnp.exp(x) - target * x)
+        >>> result = shj.newton(f, jnp.zeros(2), (jnp.array([1.0, 2.0]),))
+        >>> result.message, len(result.trace.value) == int(result.steps)
+        ('converged', True)
+    """
 
     x: Any
     value: jax.Array
@@ -67,6 +85,9 @@ def newton(
     in `args` and `bounds`, and its derivative is NaN unless the run converged.
 
     Args:
+        f: The objective `f(x, *args)`, which returns a real scalar.
+        x0: The start: any pytree of real floating arrays.
+        args: A tuple of the other arguments.
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`, and infinite where there is
             none. The start is moved inside, and `f` is never called outside.
         hessian: An engine for `f`. By default one is prepared, and compiled, on every call.
@@ -81,6 +102,21 @@ def newton(
         callback: Called on the host after each step, with one named tuple of `step`, `x`, `value`,
             `gradient_norm`, `slope`, `step_length` and `shift`.
         progress: Show a progress bar.
+
+    Returns:
+        A `NewtonResult`. A run that fails does not raise, so look at its `converged`.
+
+    Raises:
+        PatternError: The Hessian is too dense, or `hessian` was prepared for other arguments.
+        TypeError: `x0` is not floating, `args` is no tuple, or `f` returns no real scalar.
+        ValueError: An option is out of its range, or the bounds cross.
+
+    Examples:
+        >>> def f(x, target):
+        ...     return jnp.sum(jnp.exp(x) - target * x)
+        >>> result = shj.newton(f, jnp.zeros(2), (jnp.array([1.0, 2.0]),))
+        >>> print(result.converged, *(f"{v:.3f}" for v in jnp.exp(result.x)))
+        True 1.000 2.000
     """
     choice = SolverChoice.named(solver, needs_definiteness=True)
     call = sample_call(x0, args)
@@ -111,7 +147,10 @@ def newton(
 
 
 def _inside(call: Call, box: Box | None) -> Call:
-    """With the start within the bounds, where the check of the Hessian has most to compare."""
+    """Returns the call with its start moved within the bounds.
+
+    The check of the Hessian then has most to compare, since `f` may be undefined outside.
+    """
     if box is None or is_traced((call, box)):
         return call
     layout = Layout.of(call.args[0])
@@ -126,7 +165,10 @@ def _check_range(name: str, value: Any, wanted: str, holds: Callable[[float], bo
 
 @dataclass(frozen=True)
 class _CompiledNewton:
-    """The compiled part. It lives in the engine's cache, so equal calls compile once."""
+    """The compiled part of `newton`: the loop, and the derivative of its solution.
+
+    It is the key of a program in the engine's cache, so equal calls compile once.
+    """
 
     flat_objective: FlatObjective
     choice: SolverChoice

@@ -36,7 +36,10 @@ class Trace(NamedTuple):
 
 @dataclass
 class Recorder:
-    """With no callback and no progress bar, the loop never calls the host."""
+    """Keeps the trace of a run, and serves its callback and progress bar.
+
+    With no callback and no progress bar, the loop never calls the host.
+    """
 
     callback: Callable[[NewtonStep], Any] | None
     progress: bool
@@ -49,6 +52,7 @@ class Recorder:
         return Trace(*(jnp.zeros(max(self.max_steps, 1), like.dtype) for like in likes))
 
     def after(self, trace: Trace, step: StepRecord) -> Trace:
+        """Reports one step, and returns the trace with that step's row."""
         before, proposal, _, move, after = step
         value, shift = move.point.value, jnp.mean(proposal.direction.added)
         row = value, proposal.slope, move.length

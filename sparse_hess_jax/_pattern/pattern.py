@@ -16,12 +16,23 @@ from .picture import text_picture
 class Pattern:
     """The entries of a Hessian that may be nonzero.
 
-    A pattern is symmetric and holds the whole diagonal: one triangle, or a mix, means its union
-    with its transpose. `matrix` is a SciPy sparse matrix, a BCOO, a BCSR or a dense array. Zeros
-    stored in a sparse matrix count as entries, and repeated entries count once.
+    A pattern is symmetric and holds the whole diagonal, so one triangle of a matrix is enough to
+    give it. Patterns can be compared with `==`, and `a | b` is their union.
+
+    Args:
+        matrix: A square SciPy sparse matrix, BCOO, BCSR or dense array. A zero that is stored in a
+            sparse matrix counts as an entry, and a zero in a dense array does not.
+
+    Raises:
+        TypeError: `matrix` is none of those.
+        ValueError: `matrix` is not square, or is too large.
+
+    Examples:
+        >>> shj.Pattern(np.array([[0, 0, 0], [0, 0, 0], [5, 0, 0]])).nnz
+        5
     """
 
-    # Sorted int32 CSR. It is never written to, and never handed out without a copy.
+    # Sorted int32 CSR. These arrays are never written to, and users get only copies.
     _indptr: np.ndarray
     _indices: np.ndarray
 
@@ -38,7 +49,24 @@ class Pattern:
 
     @classmethod
     def from_coords(cls, rows: Any, cols: Any, n: int, index_base: int = 0) -> Self:
-        """The entries `(rows[k], cols[k])`. Pass `index_base=1` for indices from R or MATLAB."""
+        """Build a pattern from the row and column of each entry.
+
+        Args:
+            rows: The row of each entry.
+            cols: The column of each entry. The mirror images and the diagonal are added.
+            n: The number of variables.
+            index_base: The number of the first variable. Pass 1 for indices from R or MATLAB.
+
+        Returns:
+            The pattern with the entries `(rows[k], cols[k])`.
+
+        Raises:
+            ValueError: An index is out of range, or `rows` and `cols` differ in length.
+
+        Examples:
+            >>> shj.Pattern.from_coords([1, 2], [0, 1], n=3) == shj.Pattern.banded(3, 1)
+            True
+        """
         n = whole_number("n", n)
         check_variables(n)
         rows, cols = variable_indices(n, index_base, rows=rows, cols=cols)
@@ -52,30 +80,110 @@ class Pattern:
 
     @classmethod
     def from_elements(cls, members: Any, n: int, index_base: int = 0) -> Self:
-        """The variables in each row of `members` all interact. Rows may differ in length."""
+        """Build the pattern of a sum of terms, such as the elements of a mesh.
+
+        Args:
+            members: One row for each term, which lists its variables. Rows may differ in length.
+            n: The number of variables.
+            index_base: The number of the first variable. Pass 1 for indices from R or MATLAB.
+
+        Returns:
+            The pattern in which the variables of each row all interact.
+
+        Raises:
+            ValueError: An index is out of range.
+
+        Examples:
+            >>> triangles = [[0, 1, 2], [1, 2, 3]]
+            >>> shj.Pattern.from_elements(triangles, n=4).nnz
+            14
+        """
         n = whole_number("n", n)
         check_variables(n)
         return cls(builders.elements(members, n, index_base))
 
     @classmethod
     def banded(cls, n: int, bandwidth: int) -> Self:
-        """A band with `bandwidth` diagonals on each side of the main one: 1 is tridiagonal."""
+        """Build the pattern of a band matrix.
+
+        Args:
+            n: The number of variables.
+            bandwidth: The number of diagonals on each side of the main one. 1 is tridiagonal.
+
+        Returns:
+            The pattern with every entry `(i, j)` for which `abs(i - j) <= bandwidth`.
+
+        Raises:
+            ValueError: A size is negative or too large.
+
+        Examples:
+            >>> shj.Pattern.banded(100, 1).nnz
+            298
+        """
         return cls(builders.band(whole_number("n", n), whole_number("bandwidth", bandwidth)))
 
     @classmethod
     def block_diagonal(cls, blocks: int, size: int) -> Self:
-        """`blocks` full blocks of `size` variables each."""
+        """Build a pattern of full blocks along the diagonal.
+
+        Args:
+            blocks: The number of blocks.
+            size: The number of variables in each block.
+
+        Returns:
+            A pattern of `blocks * size` variables.
+
+        Raises:
+            ValueError: A size is not positive, or is too large.
+
+        Examples:
+            >>> shj.Pattern.block_diagonal(10, 3).nnz
+            90
+        """
         return cls.block_arrow(blocks, size, 0)
 
     @classmethod
     def block_arrow(cls, blocks: int, size: int, border: int) -> Self:
-        """A block diagonal, then `border` variables that interact with all the others."""
+        """Build the pattern of a hierarchical model: diagonal blocks, and a dense border.
+
+        Args:
+            blocks: The number of blocks.
+            size: The number of variables in each block.
+            border: The number of variables that interact with all others. They come last.
+
+        Returns:
+            A pattern of `blocks * size + border` variables.
+
+        Raises:
+            ValueError: A size is negative or too large.
+
+        Examples:
+            >>> shj.Pattern.block_arrow(10, 3, border=2).n
+            32
+        """
         blocks, size = whole_number("blocks", blocks), whole_number("size", size, 1)
         return cls(builders.block_arrow(blocks, size, whole_number("border", border)))
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
-        """The pattern in a Matrix Market file, gzipped or not."""
+        """Read a pattern from a Matrix Market file.
+
+        Args:
+            path: The file, which may be gzipped.
+
+        Returns:
+            The pattern of the matrix in the file.
+
+        Raises:
+            OSError: The file cannot be opened.
+            ValueError: The file does not hold a square matrix in that format.
+
+        Examples:
+            >>> import scipy.io
+            >>> scipy.io.mmwrite("band.mtx", 1.0 * shj.Pattern.banded(5, 1).to_scipy())
+            >>> shj.Pattern.read("band.mtx").nnz
+            13
+        """
         return cls(matrix_market.read(path))
 
     @property
@@ -89,12 +197,23 @@ class Pattern:
         return self._indices.size
 
     def to_scipy(self) -> sp.csr_array:
-        """The pattern as a new boolean matrix."""
+        """Convert the pattern to a SciPy matrix.
+
+        Returns:
+            A new boolean matrix in CSR format, with both triangles.
+
+        Examples:
+            >>> shj.Pattern.banded(3, 1).to_scipy().toarray().astype(int).tolist()
+            [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
+        """
         parts = (np.ones(self.nnz, bool), self._indices.copy(), self._indptr.copy())
         return sp.csr_array(parts, shape=(self.n, self.n))
 
     def _with_twins(self, widths: np.ndarray) -> "Pattern":
-        """Each variable becomes `widths` consecutive ones, and each entry a full block."""
+        """Returns the pattern in which variable k has become `widths[k]` consecutive ones.
+
+        Each entry becomes a full block.
+        """
         shape = self.n, int(widths.sum())
         group = np.repeat(np.arange(self.n, dtype=np.int32), widths)
         firsts = (np.cumsum(widths) - widths)[self._indices]
@@ -104,7 +223,7 @@ class Pattern:
         cols += np.arange(cols.size, dtype=np.int32)
         indptr = np.append(0, ends[self._indptr[1:] - 1]).astype(np.int32)
         whole = sp.csr_array((np.ones(cols.size, bool), cols, indptr), shape=shape)[group]
-        # It is sorted and symmetric already.
+        # The result is sorted and symmetric already, so it skips the constructor's work.
         wider = Pattern(self)
         wider._indptr = whole.indptr.astype(np.int32, copy=False)
         wider._indices = whole.indices.astype(np.int32, copy=False)

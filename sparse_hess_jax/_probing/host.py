@@ -18,9 +18,23 @@ from .schemes import EXACT_METHODS
 def host_gradient(fn: Callable[..., Any], vectorized: bool = False) -> Callable[..., Any]:
     """Let a NumPy or compiled gradient serve the difference methods, under `jit` too.
 
-    `fn(x, *args, **kwargs)` gets NumPy arrays and returns the gradient alone. With
-    `vectorized=True` it gets all probe points as the columns of one matrix (the last axis of
-    each leaf of `x`), and returns their gradients the same way. It must have no side effects.
+    Args:
+        fn: `fn(x, *args, **kwargs)` gets NumPy arrays and returns the gradient alone. It must
+            have no side effects.
+        vectorized: Whether `fn` takes all probe points at once, as the columns of one matrix (the
+            last axis of each leaf of `x`), and returns their gradients in the same way.
+
+    Returns:
+        A gradient for `sparse_hessian`, with `method="forward"`, `"centered"` or `"complex_step"`.
+
+    Raises:
+        TypeError: `fn` is not a function.
+
+    Examples:
+        >>> grad = shj.host_gradient(lambda x: np.sinh(x))
+        >>> hess = shj.sparse_hessian(grad, shj.Pattern.banded(3, 0), method="complex_step")
+        >>> hess.values(jnp.zeros(3)).round(3).tolist()
+        [1.0, 1.0, 1.0]
     """
     if not callable(fn):
         raise TypeError(f"host_gradient takes a function, but got {type(fn).__name__}.")
@@ -29,12 +43,14 @@ def host_gradient(fn: Callable[..., Any], vectorized: bool = False) -> Callable[
 
 @dataclass(frozen=True)
 class HostGradient:
+    """A gradient that JAX code can call, and that runs `fn` on the host through a callback."""
+
     fn: Callable[..., Any]
     vectorized: bool
     argnums: ArgNums = 0
 
     def serving(self, method: str, argnums: ArgNums, has_aux: bool) -> "HostGradient":
-        """This gradient for an engine with those options."""
+        """Returns this gradient for an engine with those options, or raises if they do not fit."""
         if method in EXACT_METHODS:
             raise ValueError(
                 f"JAX cannot differentiate a host_gradient, so method={method!r} does not apply. "
@@ -72,11 +88,13 @@ class HostGradient:
         return layout.unravel(gradient)
 
     def _gradients(self, rows: np.ndarray, call: Call, layout: Layout) -> np.ndarray:
+        """Returns the gradient at each row of `rows`."""
         if self.vectorized:
             return self._evaluate(rows.T, call, layout).T
         return np.stack([self._evaluate(row, call, layout) for row in rows])
 
     def _evaluate(self, points: np.ndarray, call: Call, layout: Layout) -> np.ndarray:
+        """Calls the user's function on one flat point, or on columns, and checks its result."""
         columns = points.shape[1:]
         shapes = tuple(shape + columns for shape in layout.shapes)
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in layout.shapes])[:-1]

@@ -1,7 +1,7 @@
 """The options that `sparse_hessian` and `prepare_hessian` share."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from jax.sharding import Mesh
@@ -17,11 +17,48 @@ from ..._probing.schemes import EXACT_METHODS
 METHODS = (*EXACT_METHODS, "forward", "centered", "complex_step")
 
 
+class JacobianOptions(TypedDict, total=False):
+    """What `**options` of `prepare_jacobian` may hold, so that editors can complete the names."""
+
+    method: str
+    argnums: ArgNums
+    has_aux: bool
+    batch_size: int | str
+    mesh: Mesh | None
+
+
+class _ColoringOptions(TypedDict, total=False):
+    coloring: str
+    ordering: str | ArrayLike
+    step: Any
+    typical_x: Any
+    triangle: str
+
+
+class HessianOptions(JacobianOptions, _ColoringOptions):
+    """What `**options` of `prepare_hessian` may hold."""
+
+
+class LaplaceOptions(_ColoringOptions, total=False):
+    """What `**options` of `laplace` may hold."""
+
+    method: str
+    batch_size: int | str
+    mesh: Mesh | None
+    pattern: Any
+    route: str
+    native: bool
+    max_entries: int | None
+    check: bool
+
+
 class Options(NamedTuple):
+    """An engine's options, with their defaults. `sparse_hessian` describes each."""
+
     method: str = "jvp"
     coloring: str = "star"
     ordering: str | ArrayLike = "auto"
-    # Each a scalar, a vector, or a pytree like x.
+    # Each of these two is a scalar, a vector, or a pytree like x.
     step: Any = None
     typical_x: Any = None
     argnums: ArgNums = 0
@@ -33,6 +70,7 @@ class Options(NamedTuple):
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
+        """Returns the options that a user has given, or raises an error that names a bad one."""
         for name in given:
             check_choice("option", name, cls._fields)
         options = cls(**given)
@@ -56,7 +94,7 @@ class Options(NamedTuple):
         )
 
     def as_given(self, names: Iterable[str]) -> dict[str, Any]:
-        """The keywords that give these options again."""
+        """Returns the keyword arguments that would give these options again."""
         return {name: getattr(self, name) for name in names}
 
     @property
@@ -65,6 +103,7 @@ class Options(NamedTuple):
 
     @property
     def batch_limit(self) -> int | None:
+        """The most probes to run at once, or None if the user has left that open."""
         return None if isinstance(self.batch_size, str) else self.batch_size
 
 
