@@ -73,6 +73,9 @@ def is_steady(op: Op, operands: Sequence[np.ndarray], errors: Sequence[float]) -
     """
     if op.name in ("eq", "ne"):
         return bool((abs(operands[0] - operands[1]) > sum(errors)).all())
+    if op.name == "convert_element_type" and op.outputs[0].dtype.kind == "b":
+        # This is a comparison with zero, which gives the same on both sides of its jump.
+        return bool((abs(operands[0]) > errors[0]).all())
     if op.name not in _MONOTONE:
         return False
 

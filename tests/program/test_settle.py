@@ -7,6 +7,8 @@ import pytest
 from jax import lax
 
 import sparse_hess_jax as shj
+from sparse_hess_jax._program.program import trace
+from sparse_hess_jax._program.rounding import is_steady
 from tests.helpers import assert_close, assert_prepared_exactly, dense_hessian
 
 X, TICKS, TIMES = jnp.linspace(1, 2, 80), jnp.arange(1, 40), np.arange(1, 40) / 10
@@ -79,6 +81,12 @@ def test_inside_a_rule_only_steady_values_are_trusted():
     assert steady.pattern.nnz == 80 + 2 * 39
     with pytest.warns(UserWarning, match="dense"):
         assert_prepared_exactly(in_a_rule(lambda ticks: ticks / 10), X, TICKS)
+
+
+def test_a_conversion_to_a_mask_is_not_steady_at_zero():
+    (op,) = trace(lambda v: lax.convert_element_type(v, bool), np.zeros(2)).ops
+    assert is_steady(op, [np.array([-1.0, 1.0])], [1e-15])
+    assert not is_steady(op, [np.array([0.0, 1.0])], [1e-15])
 
 
 def test_an_argument_whose_rounding_shapes_nothing_stays_free():
