@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .advice import add_advice
 from .snapshot import snapshot
 
 ArgNums = int | tuple[int, ...]
@@ -51,6 +52,9 @@ class Call(NamedTuple):
         """
         try:
             return function(*self.args, **self.kwargs)
+        except (TypeError, IndexError) as error:
+            add_advice(error, function, self.args, self.kwargs)
+            raise
         except OverflowError:
             leaves, tree = jax.tree.flatten(self)
             ints = [k for k, leaf in enumerate(leaves) if type(leaf) is int]

@@ -26,8 +26,9 @@ def value_and_aux(result: Any, has_aux: bool) -> tuple[jax.Array, Any]:
         f"{value.dtype} of shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
     )
     raise TypeError(
-        f"The objective must return a real scalar, but it returned {found}. For a gradient call "
-        "sparse_hessian(grad, pattern); for (value, aux) pass has_aux=True."
+        f"The objective must return a real scalar, but it returned {found}. If f returns its "
+        "terms, add them up with jnp.sum. For a gradient call sparse_hessian(grad, pattern); for "
+        "(value, aux) pass has_aux=True."
     )
 
 

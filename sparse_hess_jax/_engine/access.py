@@ -62,7 +62,8 @@ def _check_engine(hess: object) -> None:
     if not isinstance(hess, SparseHessian):
         raise TypeError(
             "Expected the engine that sparse_hessian or prepare_hessian returns, but got "
-            f"{type(hess).__name__}."
+            f"{type(hess).__name__}. With hess = prepare_hessian(f, x), write solve(hess, hess(x), "
+            "b) or newton(f, x, hessian=hess)."
         )
 
 

@@ -80,7 +80,8 @@ class CallSpec:
         if tree != self._tree:
             raise PatternError(
                 "This call differs from the prepared one in the number or structure of its "
-                f"arguments. Pass the same, by position. Or: {_again(self._noun)}"
+                f"arguments, with {len(call.args)} by position and {len(call.kwargs)} by keyword. "
+                f"Pass the same, by position and unpacked, as (x, *args). Or: {_again(self._noun)}"
             )
         found = map(partial(_change, self._noun), self._slots, leaves)
         return tuple((k, change) for k, change in enumerate(found) if change is not None)

@@ -205,7 +205,7 @@ class _Solve:
             return jax.vmap(solve_one, 1, 1)(b)
         raise ValueError(
             f"b must have {n:,} elements, or be a matrix of {n:,} rows, but its shapes are "
-            f"{list(layout.shapes)}."
+            f"{list(layout.shapes)}. Pass a b like x, or one right side in each column."
         )
 
 

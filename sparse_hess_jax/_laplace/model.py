@@ -223,9 +223,11 @@ def _layout(name: str, tree: Any) -> Layout:
     try:
         layout = Layout.of(tree)
     except TypeError as error:
+        leaves = jax.tree.leaves(tree)
+        kinds = sorted({str(getattr(leaf, "dtype", type(leaf).__name__)) for leaf in leaves})
         raise TypeError(
-            f"{name} must hold real floating-point arrays. Write 0.0 for 0, or convert it with "
-            "jnp.asarray(value, float)."
+            f"{name} must hold real floating-point arrays, but it holds {', '.join(kinds)}. Write "
+            "0.0 for 0, or convert it with jnp.asarray(value, float)."
         ) from error
     if not layout.size:
         raise ValueError(f"{name} is empty. laplace needs at least one effect and one parameter.")

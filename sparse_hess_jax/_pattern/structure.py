@@ -46,7 +46,7 @@ class Entries:
         if shape != (self.nnz,):
             raise ValueError(
                 f"Expected the {self.nnz:,} stored entries that the engine's values(x) returns, "
-                f"but got shape {shape}."
+                f"but got shape {shape}. Pass hess.values(x) or hess(x) as values."
             )
 
     def to_scipy(self, values: ArrayLike) -> sp.csr_array:

@@ -56,7 +56,7 @@ def checked_layout(f: Callable[..., Any], call: Call, argnums: ArgNums) -> Layou
     if not callable(f):
         raise TypeError(
             f"f must be the function to differentiate, such as the objective function, but it is "
-            f"{type(f).__name__}."
+            f"{type(f).__name__}. Pass the function first and uncalled: (f, x), not (f(x), x)."
         )
     layout = Layout.of(call.variable(argnums))
     if not layout.size:
