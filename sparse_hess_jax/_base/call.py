@@ -107,7 +107,7 @@ class Signature(NamedTuple):
 def split(call: Call) -> tuple[Signature, list[Any]]:
     """Returns the call's signature and the leaves that are to be traced."""
     leaves, tree = jax.tree.flatten(call)
-    fixed = tuple(map(as_fixed, leaves))
+    fixed = tuple(map(as_static_leaf, leaves))
     traced = [leaf for leaf, kept in zip(leaves, fixed, strict=True) if kept is None]
     return Signature(tree, fixed), traced
 
@@ -121,7 +121,7 @@ def is_whole_number(leaf: object) -> bool:
     return isinstance(leaf, int | np.integer | np.bool_) and not isinstance(leaf, enum.Enum)
 
 
-def as_fixed(leaf: Any) -> StaticLeaf | None:
+def as_static_leaf(leaf: Any) -> StaticLeaf | None:
     """Returns `leaf` as a `StaticLeaf`, or None if it is to be traced."""
     if isinstance(leaf, jax.Array):
         return None

@@ -24,3 +24,8 @@ def with_weak_type(array: np.ndarray, is_weak: bool) -> Any:
         weak = jnp.full(array.shape, array.dtype.type(0).item())
         # An indexed update keeps the weak type, which every conversion would lose.
         return weak.at[...].set(array.astype(weak.dtype))
+
+
+def underflow_limit(dtype: Any) -> float:
+    """Returns the smallest number whose square does not underflow in this dtype."""
+    return float(jnp.finfo(dtype).tiny) ** 0.5

@@ -15,17 +15,17 @@ Tree = TypeVar("Tree")
 
 
 @jax.custom_batching.custom_vmap
-def any_member(flag: jax.Array) -> jax.Array:
+def any_in_batch(flag: jax.Array) -> jax.Array:
     """Returns whether `flag` is set for any batch element. The result is not batched."""
     return flag
 
 
-@any_member.def_vmap
-def _over_members(_: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return any_member(flags.any()), False
+@any_in_batch.def_vmap
+def _over_batch(_: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_in_batch(flags.any()), False
 
 
-def chosen(flag: jax.Array, first: Tree, second: Tree) -> Tree:
+def tree_where(flag: jax.Array, first: Tree, second: Tree) -> Tree:
     """Returns the pytree `first` where `flag` is set, and `second` otherwise."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
 
@@ -35,7 +35,9 @@ def when(flag: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
 
     `compute` runs only if some batch element needs it.
     """
-    return cond(any_member(flag), lambda: chosen(flag, compute(), otherwise), lambda: otherwise)
+    return cond(
+        any_in_batch(flag), lambda: tree_where(flag, compute(), otherwise), lambda: otherwise
+    )
 
 
 def updated_if(flag: jax.Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
@@ -43,5 +45,5 @@ def updated_if(flag: jax.Array, update: Callable[[Tree], Tree], state: Tree) -> 
 
     This is a loop of at most one step, because a branch would copy the state that it keeps.
     """
-    start, done = (any_member(flag), state), jnp.array(False)
+    start, done = (any_in_batch(flag), state), jnp.array(False)
     return while_loop(lambda pair: pair[0], lambda pair: (done, update(pair[1])), start)[1]

@@ -12,7 +12,7 @@ from .layout import Layout
 
 # A function that maps x, as one vector, to another vector and an aux. Its Jacobian is the wanted
 # matrix, so for a Hessian this function is the gradient.
-Gradient = Callable[[jax.Array], tuple[jax.Array, Any]]
+VectorFunction = Callable[[jax.Array], tuple[jax.Array, Any]]
 _REAL = (jnp.floating, jnp.integer, jnp.bool_)
 
 
@@ -50,7 +50,7 @@ def flat_value_and_aux(result: Any, has_aux: bool, dtype: np.dtype) -> tuple[jax
 
 def vector_gradient(
     grad: Callable[..., Any], call: Call, argnums: ArgNums, has_aux: bool, layout: Layout
-) -> Gradient:
+) -> VectorFunction:
     """Returns `grad` as a function from flat x to the flat gradient and its aux.
 
     The other arguments are taken from `call`.
@@ -77,7 +77,7 @@ def vector_function(
     argnums: ArgNums,
     layout: Layout,
     size: int,
-) -> Gradient:
+) -> VectorFunction:
     """Returns `flat` as a function of flat x, with the other arguments taken from `call`.
 
     `flat` must already return one vector, of `size` elements, and an aux.

@@ -34,8 +34,8 @@ def descend(
     """Yields valid colorings with ever fewer colors than `colors`, until the budget is spent."""
     while (count := int(colors.max())) > 0:
         smallest = np.bincount(colors).argmin()
-        wishes = np.where(colors == smallest, -1, colors - (colors > smallest))
-        found = complete(graph, kind, wishes, count, budget, seed)
+        preferred_colors = np.where(colors == smallest, -1, colors - (colors > smallest))
+        found = complete(graph, kind, preferred_colors, count, budget, seed)
         if found is None:
             return
         colors = found
@@ -43,11 +43,17 @@ def descend(
 
 
 def complete(
-    graph: AdjacencyGraph, kind: str, wishes: np.ndarray, num_colors: int, budget: Budget, seed: int
+    graph: AdjacencyGraph,
+    kind: str,
+    preferred_colors: np.ndarray,
+    num_colors: int,
+    budget: Budget,
+    seed: int,
 ) -> np.ndarray | None:
     """Returns a coloring with at most `num_colors` colors, or None if the budget runs out.
 
-    The search starts from `wishes`, a valid partial coloring with -1 for each uncolored vertex.
+    The search starts from `preferred_colors`, a valid partial coloring with -1 for each uncolored
+    vertex.
     """
     cells = graph.n * num_colors
     price = next(price for most, price in _PRICES.items() if cells <= most)
@@ -55,13 +61,13 @@ def complete(
         return None
     # The queue is a ring buffer whose size is a power of two. Vertices with a wish come first.
     queue = np.empty(1 << graph.n.bit_length(), np.int32)
-    queue[: graph.n] = np.argsort(wishes < 0, kind="stable")
+    queue[: graph.n] = np.argsort(preferred_colors < 0, kind="stable")
     # The state holds the queue's head and tail, and the state of the random number generator.
     state = np.array([0, graph.n, seed % 2**31], np.int64)
     colors = np.full(graph.n, -1, np.int32)
     weight = np.ones(graph.n, np.int32)
     table = _MOVES[kind].empty_table(graph.n, num_colors)
-    arrays = (*graph, colors, wishes.astype(np.int32), weight, table, queue, state)
+    arrays = (*graph, colors, preferred_colors.astype(np.int32), weight, table, queue, state)
     while state[0] < state[1]:
         if budget.left < price:
             return None

@@ -81,11 +81,11 @@ def periodic_colorings(
     if best is None:
         return
     multipliers, colors = best
-    wishes = colors[_coordinates(np.arange(graph.n), strides) @ multipliers % colors.size]
+    preferred_colors = colors[_coordinates(np.arange(graph.n), strides) @ multipliers % colors.size]
     budget.spend(graph.indices.size)
     # Where a row departs from the stencil, as at a wrapped edge, the periodic color may be invalid.
     # Such vertices are colored greedily.
-    unfolded = star(graph, natural(graph), to_beat // 64 + 2, wishes)
+    unfolded = star(graph, natural(graph), to_beat // 64 + 2, preferred_colors)
     if unfolded is not None:
         yield unfolded
 

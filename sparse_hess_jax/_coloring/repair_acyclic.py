@@ -24,7 +24,7 @@ def repair(
     indptr: np.ndarray,
     indices: np.ndarray,
     colors: np.ndarray,
-    wishes: np.ndarray,
+    preferred_colors: np.ndarray,
     weight: np.ndarray,
     table: np.ndarray,
     queue: np.ndarray,
@@ -33,15 +33,15 @@ def repair(
 ) -> int:
     """Colors queued vertices until none is left or `allowed` work is done. Returns the work done.
 
-    A vertex takes its color from `wishes`, once, if that is not -1. Otherwise it takes the color
-    whose conflicts have the least `weight`. The lightest vertex of each conflict is uncolored and
-    queued.
+    A vertex takes its color from `preferred_colors`, once, if that is not -1. Otherwise it takes
+    the color whose conflicts have the least `weight`. The lightest vertex of each conflict is
+    uncolored and queued.
 
     `queue` is a ring buffer. `state` holds its head, its tail and the state of the random number
     generator, so that another call can resume the search.
     """
     num_colors = table.shape[1]
-    head, tail, noise = state[0], state[1], state[2]
+    head, tail, rng_state = state[0], state[1], state[2]
     mask = queue.size - 1
     tally = colors.size
 
@@ -50,8 +50,8 @@ def repair(
         v = queue[head & mask]
         head += 1
         start, stop = indptr[v], indptr[v + 1]
-        chosen = wishes[v]
-        wishes[v] = -1
+        chosen = preferred_colors[v]
+        preferred_colors[v] = -1
         if chosen < 0:
             for color in range(num_colors):
                 table[tally, color, 0] = table[tally, color, 1] = 0
@@ -60,8 +60,8 @@ def repair(
                     table[tally, colors[indices[p]], 0] += 1
                     table[tally, colors[indices[p]], 1] += weight[indices[p]]
 
-            noise = (noise * 1103515245 + 12345) & 0x7FFFFFFF
-            color = noise * num_colors >> 31
+            rng_state = (rng_state * 1103515245 + 12345) & 0x7FFFFFFF
+            color = rng_state * num_colors >> 31
             least = 1 << 62
             for _ in range(num_colors):
                 color = color + 1 if color + 1 < num_colors else 0
@@ -116,5 +116,5 @@ def repair(
                 table[u, other, _PARENT] = child
                 child, u, other = u, parent, pair - other
         work += stop - start
-    state[0], state[1], state[2] = head, tail, noise
+    state[0], state[1], state[2] = head, tail, rng_state
     return work

@@ -21,7 +21,7 @@ def repair(
     indptr: np.ndarray,
     indices: np.ndarray,
     colors: np.ndarray,
-    wishes: np.ndarray,
+    preferred_colors: np.ndarray,
     weight: np.ndarray,
     table: np.ndarray,
     queue: np.ndarray,
@@ -30,15 +30,15 @@ def repair(
 ) -> int:
     """Colors queued vertices until none is left or `allowed` work is done. Returns the work done.
 
-    A vertex takes its color from `wishes`, once, if that is not -1. Otherwise it takes the color
-    whose conflicts have the least `weight`. The lightest vertex of each conflict is uncolored and
-    queued.
+    A vertex takes its color from `preferred_colors`, once, if that is not -1. Otherwise it takes
+    the color whose conflicts have the least `weight`. The lightest vertex of each conflict is
+    uncolored and queued.
 
     `queue` is a ring buffer. `state` holds its head, its tail and the state of the random number
     generator, so that another call can resume the search.
     """
     num_colors = table.shape[1]
-    head, tail, noise = state[0], state[1], state[2]
+    head, tail, rng_state = state[0], state[1], state[2]
     mask = queue.size - 1
 
     def victim_at(v: int, w: int, color: int) -> int:
@@ -71,11 +71,11 @@ def repair(
         v = queue[head & mask]
         head += 1
         start, stop = indptr[v], indptr[v + 1]
-        chosen = wishes[v]
-        wishes[v] = -1
+        chosen = preferred_colors[v]
+        preferred_colors[v] = -1
         if chosen < 0:
-            noise = (noise * 1103515245 + 12345) & 0x7FFFFFFF
-            color = noise * num_colors >> 31
+            rng_state = (rng_state * 1103515245 + 12345) & 0x7FFFFFFF
+            color = rng_state * num_colors >> 31
             least = 1 << 62
             for _ in range(num_colors):
                 color = color + 1 if color + 1 < num_colors else 0
@@ -101,5 +101,5 @@ def repair(
                 tail += 1
         colors[v] = chosen
         work += tell_neighbours(v, 1)
-    state[0], state[1], state[2] = head, tail, noise
+    state[0], state[1], state[2] = head, tail, rng_state
     return work

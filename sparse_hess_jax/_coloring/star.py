@@ -20,18 +20,18 @@ _SEEN, _TWICE, _HUBS = range(3)
 
 
 def star(
-    graph: AdjacencyGraph, order: np.ndarray, words: int, wishes: np.ndarray | None = None
+    graph: AdjacencyGraph, order: np.ndarray, words: int, preferred_colors: np.ndarray | None = None
 ) -> np.ndarray | None:
     """Colors the vertices in `order`. Returns the colors, or None if `64 * words` are too few.
 
-    `wishes` may give a preferred color for each vertex. A vertex takes that color if it is valid,
+    `preferred_colors` may give a color for each vertex. A vertex takes that color if it is valid,
     and the other vertices are colored last.
     """
     colors = np.full(graph.n, -1, np.int32)
     sets = np.zeros((graph.n, words, 3), np.int64)
     forbidden = np.zeros(words, np.int64)
-    if wishes is not None:
-        _visit(*graph, order, wishes.astype(np.int32), colors, sets, forbidden)
+    if preferred_colors is not None:
+        _visit(*graph, order, preferred_colors.astype(np.int32), colors, sets, forbidden)
         order = order[colors[order] < 0]
     fitted = _visit(*graph, order, np.zeros(0, np.int32), colors, sets, forbidden)
     return colors if fitted else None
@@ -42,14 +42,14 @@ def _visit(
     indptr: np.ndarray,
     indices: np.ndarray,
     order: np.ndarray,
-    wishes: np.ndarray,
+    preferred_colors: np.ndarray,
     colors: np.ndarray,
     sets: np.ndarray,
     forbidden: np.ndarray,
 ) -> bool:
     """Fills `colors` greedily, and returns False if it runs out of colors.
 
-    Unless `wishes` is empty, each vertex either takes its wished color or stays uncolored.
+    Unless `preferred_colors` is empty, each vertex either takes that color or stays uncolored.
     """
     words = forbidden.size
     for v in order:
@@ -63,10 +63,10 @@ def _visit(
                     bits |= sets[w, word, _SEEN if v_is_hub else _HUBS]
             forbidden[word] = bits
 
-        color = wishes[v] if wishes.size else 0
+        color = preferred_colors[v] if preferred_colors.size else 0
         while color < 64 * words and forbidden[color >> 6] >> (color & 63) & 1:
             color += 1
-        if wishes.size and color != wishes[v]:
+        if preferred_colors.size and color != preferred_colors[v]:
             continue
         if color >= 64 * words:
             return False

@@ -29,7 +29,7 @@ _REVERSE_COST = 2
 _SPLITS_TRIED = 3
 # The most pairs of entries in a common row for which the column intersection graph is built. The
 # better orderings need that graph, and the number of pairs bounds its size.
-_MOST_MEETINGS = 20_000_000
+_MOST_COLUMN_PAIRS = 20_000_000
 
 
 class Side(NamedTuple):
@@ -159,7 +159,7 @@ def _orders(matrix: sp.sparray, columns: AdjacencyGraph, meetings: int) -> Itera
     """
     yield orderings.natural(columns)
     yield orderings.largest_first(columns)
-    if 0 < meetings <= _MOST_MEETINGS:
+    if 0 < meetings <= _MOST_COLUMN_PAIRS:
         meeting = matrix.T @ matrix + sp.eye_array(columns.n, dtype=bool)
         graph = from_scipy(sp.csr_array(meeting))
         yield orderings.smallest_last(graph)

@@ -21,7 +21,7 @@ SMALL_SET = 64
 UNKNOWN_SET = -1
 # A sum that this many nodes read gets a set of its own, so that it is walked only once.
 _MANY_READERS = 8
-# The most edges that `with_shared_behind` follows back from a node. It follows only the first and
+# The most edges that `with_shared_operands` follows back from a node. It follows only the first and
 # last operand of each node.
 _STEPS_TO_SHARED = 20
 
@@ -115,7 +115,7 @@ class Closure:
         wanted[nodes] = True
         return self._form(wanted, self.n, self._starts[self._sets] + room, curved_limit)
 
-    def with_shared_behind(self, sample: np.ndarray, among: np.ndarray) -> np.ndarray:
+    def with_shared_operands(self, sample: np.ndarray, among: np.ndarray) -> np.ndarray:
         """Returns `sample`, and the nearest nodes that it depends on which have several readers.
 
         `among` holds all the nodes that the sample was drawn from. Once the sets of the shared

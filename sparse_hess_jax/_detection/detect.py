@@ -22,6 +22,8 @@ from .tape import Tape
 from .walk import AbstractValue, KnownValue, Walk
 
 Found = TypeVar("Found", Pattern, Entries)
+# A pattern counts as dense once more than this share of the matrix is in it.
+_DENSE_SHARE = 0.5
 
 
 class Detection(NamedTuple, Generic[Found]):
@@ -32,13 +34,13 @@ class Detection(NamedTuple, Generic[Found]):
     # The inputs that must keep their values for the pattern to hold.
     pinned: dict[int, np.ndarray]
     # Whether the pattern rests on a value that compiled code may round another way.
-    is_unsteady: bool
+    depends_on_rounding: bool
     # One operation for each primitive that has no rule.
     unknown: list[Op]
     # Returns a phrase that names the operation that adds the most entries.
     main_cause: Callable[[], str]
     # Whether zeros in integer counts or weights were taken as zeros for the pattern.
-    reads_amounts: bool
+    uses_zero_weights: bool
     # Whether the pattern holds more than half of the matrix's entries.
     is_dense: bool
     # The warning for a known index that is out of range, if there is one.
@@ -67,9 +69,9 @@ def detect(
     found = _with_fewest_pinned(program.first_result(), integers, limit, shortcut)
     if found.pinned:
         program = settle(program, found.pinned)
-    if not found.is_unsteady:
+    if not found.depends_on_rounding:
         return program, found._replace(program=program.first_result())
-    again = read_pattern(program.first_result(), found.pinned, limit, found.reads_amounts)
+    again = read_pattern(program.first_result(), found.pinned, limit, found.uses_zero_weights)
     return program, again._replace(pinned=found.pinned)
 
 
@@ -110,20 +112,20 @@ def _with_fewest_pinned(
         found = None
     if found is None or (found.is_dense and integers):
         # Zeros in integer weights count as chance, unless nothing else makes the Hessian sparse.
-        found = read(integers, limit, reads_amounts=True)
+        found = read(integers, limit, uses_zero_weights=True)
 
     for k in list(found.pinned):
         others = {position: array for position, array in found.pinned.items() if position != k}
         try:
             if shortcut and k in shortcut.pinned and (ignored := shortcut.pinned & set(others)):
                 # This quickly gives a part of the pattern, which is usually enough to show growth.
-                part = read(others, found.pattern.nnz, found.reads_amounts, ignored=ignored)
+                part = read(others, found.pattern.nnz, found.uses_zero_weights, ignored=ignored)
                 if (part.pattern | found.pattern).nnz > found.pattern.nnz:
                     continue
-            freed = read(others, found.pattern.nnz, found.reads_amounts)
+            freed = read(others, found.pattern.nnz, found.uses_zero_weights)
         except TooDense:
             continue
-        found = found._replace(pinned=freed.pinned, is_unsteady=freed.is_unsteady)
+        found = found._replace(pinned=freed.pinned, depends_on_rounding=freed.depends_on_rounding)
     return found
 
 
@@ -131,7 +133,7 @@ def read_pattern(
     program: Program,
     integers: Mapping[int, np.ndarray],
     limit: int,
-    reads_amounts: bool = False,
+    uses_zero_weights: bool = False,
     doubts_rounding: bool = True,
     shortcut: Shortcut | None = None,
     ignored: Set[int] = frozenset(),
@@ -139,14 +141,14 @@ def read_pattern(
     """Runs the program once on labels, and returns its pattern by the first input.
 
     The pattern is the Hessian's if the first result is a scalar, and otherwise the Jacobian's of
-    all results. Every input whose values were used is pinned. `reads_amounts`, `doubts_rounding`
-    and `ignored` are settings of the `Walk`, and are explained there.
+    all results. Every input whose values were used is pinned. `uses_zero_weights`,
+    `doubts_rounding` and `ignored` are settings of the `Walk`, and are explained there.
     """
     x, order = program.inputs[0], 1 if program.outputs[0].shape else 2
-    walk = Walk(Tape(x.size), limit, reads_amounts, order, doubts_rounding, ignored)
-    reading, run = walk.reading, partial(walk.run, program)
+    walk = Walk(Tape(x.size), limit, uses_zero_weights, order, doubts_rounding, ignored)
+    findings, run = walk.findings, partial(walk.run, program)
     if shortcut and shortcut.pinned.issubset(integers):
-        reading.consulted |= shortcut.pinned
+        findings.consulted |= shortcut.pinned
         run = partial(shortcut.run, walk)
     inputs = [
         AbstractValue.labelled(walk.tape.variables()),
@@ -161,19 +163,19 @@ def read_pattern(
         find: Any = hessian_pattern if order == 2 else jacobian_entries
         pattern, main_cause = find(walk.tape, results, limit)
     except TooDense as error:
-        notes = [*map(unknown_primitive, reading.unknown.values()), *reading.notes]
+        notes = [*map(unknown_primitive, findings.unknown.values()), *findings.notes]
         raise TooDense(" ".join([str(error), *notes])) from None
-    pinned = {k: integers[k] for k in sorted(reading.consulted)}
+    pinned = {k: integers[k] for k in sorted(findings.consulted)}
     return Detection(
         program,
         pattern,
         pinned,
-        reading.is_unsteady,
-        list(reading.unknown.values()),
+        findings.depends_on_rounding,
+        list(findings.unknown.values()),
         main_cause,
-        reads_amounts,
-        pattern.nnz > walk.tape.n * (walk.tape.n if order == 2 else results.size) / 2,
-        reading.bad_indices,
+        uses_zero_weights,
+        pattern.nnz > _DENSE_SHARE * x.size * (x.size if order == 2 else results.size),
+        findings.bad_indices,
     )
 
 

@@ -44,7 +44,7 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern
     Raises `TooDense` if the pattern has more than `limit` entries.
     """
     graph = Closure(tape)
-    curved, products = _bends(graph, np.concatenate([result.ravel(), *tape.roots]))
+    curved, products = _nonlinear_nodes(graph, np.concatenate([result.ravel(), *tape.roots]))
     factors = graph.operands[graph.indptr[products] + np.arange(2)[:, None]]
     graph.form_small_sets(np.concatenate([curved, factors.ravel()]))
     products, factors = _merge_large_factors(graph, products, factors)
@@ -69,7 +69,7 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern
         share = max(share, some.size)
         nodes = np.append(left[some], right[some])
         if share < waiting.size:
-            nodes = graph.with_shared_behind(nodes, np.append(left[waiting], right[waiting]))
+            nodes = graph.with_shared_operands(nodes, np.append(left[waiting], right[waiting]))
         stopped = graph.form_sets(nodes, limit, math.isqrt(limit))
         if stopped is not None:
             later = np.maximum(left, right)
@@ -133,7 +133,7 @@ def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | N
     stride = waiting.size if waiting.size * graph.n > limit else min(waiting.size, 1)
     while stride:
         stride = max(1, stride // _SHARE_GROWTH)
-        sample = graph.with_shared_behind(waiting[::stride], nodes) if stride > 1 else waiting
+        sample = graph.with_shared_operands(waiting[::stride], nodes) if stride > 1 else waiting
         # The sets of shared sums take room too, beside those of the rows.
         if graph.form_sets(sample, 2 * limit + graph.n, graph.n, nodes) is not None:
             return None
@@ -146,7 +146,7 @@ def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | N
     return marks(np.flatnonzero(labels >= 0), sets, (labels.size, matrix.shape[0])) @ matrix
 
 
-def _bends(graph: Closure, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _nonlinear_nodes(graph: Closure, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the curved nodes and the products that reach a result and add their own entries."""
     results = graph.nodes_of(results)
     live = graph.readers(results) > 0

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._program.constants import can_evaluate, evaluate, is_plain, known_value
+from .._program.constants import can_evaluate, evaluate, has_numpy_dtype, known_value
 from .._program.program import Op, Program, Var, refuse_mutation
 from .._program.rounding import is_steady, jumps, rounding_error
 from .index_range import describe_bad_indices
@@ -32,13 +32,13 @@ class KnownValue(NamedTuple):
     sources: frozenset[int] = frozenset()
     # Whether the value grows with an integer argument, as a count or weight does. The zeros of such
     # an "amount" are there by chance.
-    is_amount: bool = False
+    is_integer_weight: bool = False
     # Whether some elements may be unknown, and hold `HOLE`.
     has_holes: bool = False
     # How far the value in compiled code may lie from `array`, because of rounding.
     error: float = 0.0
     # Whether the value may have jumped because of such a rounding error.
-    is_unsteady: bool = False
+    depends_on_rounding: bool = False
 
 
 class AbstractValue(NamedTuple):
@@ -63,7 +63,7 @@ class AbstractValue(NamedTuple):
     def is_known(self) -> bool:
         return self.known is not None and not self.known.has_holes
 
-    def noting(self, **facts: Any) -> "AbstractValue":
+    def with_known_fields(self, **facts: Any) -> "AbstractValue":
         """Returns a copy with the given fields of `known` replaced, if the value is known."""
         return self._replace(known=self.known._replace(**facts)) if self.known else self
 
@@ -88,10 +88,13 @@ def computed_from(
     known = [operand.known for operand in operands if operand.known]
     sources = frozenset().union(*(k.sources for k in known))
     error = max((k.error for k in known), default=0.0) if array.dtype.kind in "fc" else 0.0
-    is_unsteady = any(k.is_unsteady for k in known)
-    is_amount = array.dtype != bool and any(o.known and o.known.is_amount for o in data)
+    depends_on_rounding = any(k.depends_on_rounding for k in known)
+    is_integer_weight = array.dtype != bool and any(
+        o.known and o.known.is_integer_weight for o in data
+    )
     return AbstractValue(
-        array.shape, known=KnownValue(array, sources, is_amount, False, error, is_unsteady)
+        array.shape,
+        known=KnownValue(array, sources, is_integer_weight, False, error, depends_on_rounding),
     )
 
 
@@ -123,7 +126,7 @@ class WalkFindings:
 
     # The arguments whose values were used, and whether any value may have jumped.
     consulted: set[int] = field(default_factory=set)
-    is_unsteady: bool = False
+    depends_on_rounding: bool = False
     # The operations that had no rule.
     unknown: dict[str, Op] = field(default_factory=dict)
     # Hints for the message, should the pattern be too dense.
@@ -140,7 +143,7 @@ class Walk:
     # The most entries that any pattern formed on the way may have.
     limit: int
     # Whether the zeros of an amount (see `KnownValue`) count as zeros for the pattern.
-    reads_amounts: bool = False
+    uses_zero_weights: bool = False
     # How many more times the code that is being run will be differentiated.
     order: int = 2
     # Whether a value that may have jumped counts as unknown.
@@ -153,7 +156,7 @@ class Walk:
     # its derivative rule.
     tangents: Set[Var] = frozenset()
     on_tangents: bool = False
-    reading: WalkFindings = field(default_factory=WalkFindings)
+    findings: WalkFindings = field(default_factory=WalkFindings)
     # The operation that messages name while JAX's own code runs, such as a derivative rule.
     blamed: Op | None = None
     # Whether this is a branch that may not be taken, so that its indices may never be used.
@@ -170,8 +173,8 @@ class Walk:
         """Returns the array if it is known, and records that the pattern rests on its sources."""
         if value.known is None:
             return None
-        self.reading.consulted |= value.known.sources
-        self.reading.is_unsteady |= value.known.is_unsteady
+        self.findings.consulted |= value.known.sources
+        self.findings.depends_on_rounding |= value.known.depends_on_rounding
         return value.known.array
 
     def labels(self, value: AbstractValue) -> np.ndarray:
@@ -180,7 +183,7 @@ class Walk:
             return value.labels
         known = value.known
         is_number = known and not known.has_holes and known.array.dtype.names is None
-        readable = is_number and known and (self.reads_amounts or not known.is_amount)
+        readable = is_number and known and (self.uses_zero_weights or not known.is_integer_weight)
         if known and readable and not known.array.all():
             return np.where(self.read(value) == 0, np.int32(ZERO), np.int32(FIXED))
         return np.broadcast_to(np.int32(FIXED), value.shape)
@@ -192,7 +195,7 @@ class Walk:
         known = [o.known for o in operands if o.known and o.is_known]
         if len(known) == len(operands) and can_evaluate(op):
             # A random key that is made from an argument is meant to change, so it stays unknown.
-            makes_key = not all(map(is_plain, op.outputs))
+            makes_key = not all(map(has_numpy_dtype, op.outputs))
             if not (makes_key and any(k.sources for k in known)):
                 return self._evaluated(op, operands, known)
 
@@ -212,12 +215,12 @@ class Walk:
         It does not call `read` on the indices, since the pattern need not rest on their values.
         """
         is_indexed = op.name in ("gather", "dynamic_slice") or op.name.startswith("scatter")
-        if not is_indexed or self.blamed or self.is_conditional or self.reading.bad_indices:
+        if not is_indexed or self.blamed or self.is_conditional or self.findings.bad_indices:
             return
         given = operands[1:] if op.name == "dynamic_slice" else operands[1:2]
         indices = [own.known.array for own in given if own.known and own.is_known]
         if len(indices) == len(given):
-            self.reading.bad_indices = describe_bad_indices(op, indices)
+            self.findings.bad_indices = describe_bad_indices(op, indices)
 
     def _evaluated(
         self, op: Op, operands: list[AbstractValue], known: list[KnownValue]
@@ -232,11 +235,11 @@ class Walk:
         results = []
         for array in evaluate(op, given):
             error = rounding_error(op, given, array, max(errors, default=0.0))
-            results.append(computed_from(operands, array, data).noting(error=error))
+            results.append(computed_from(operands, array, data).with_known_fields(error=error))
         if not (jumps(op) and (any(errors) or op.bodies)):
             return results
         if not self.doubts_rounding:
-            return [result.noting(is_unsteady=True) for result in results]
+            return [result.with_known_fields(depends_on_rounding=True) for result in results]
         if is_steady(op, given, errors):
             return results
         self.doubt(op)
@@ -244,7 +247,7 @@ class Walk:
 
     def doubt(self, op: Op) -> None:
         """Adds a hint, for a pattern that is too dense, that rounding left `op` unknown."""
-        self.reading.notes.add(
+        self.findings.notes.add(
             f"An index or mask at {(self.blamed or op).location} hangs on rounding, inside a "
             "custom rule or a while loop, so any value may be meant. Compute it outside."
         )
@@ -261,7 +264,7 @@ def _as_value(var: Var, result: Any) -> AbstractValue:
 
 def couple_everything(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     """Applies the safe fallback rule, in which each result is any function of all operands."""
-    walk.reading.unknown.setdefault(op.name, op)
+    walk.findings.unknown.setdefault(op.name, op)
     labels = np.concatenate(
         [np.ravel(o.labels) for o in operands if o.varies and o.labels is not None]
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from .._base.control_flow import cond, fold
-from .._base.members import any_member
+from .._base.members import any_in_batch
 from .._base.replication import alike_on_all_devices
 from .._base.xla import allowing_nans, opaque, take
 from .routes.pinned import any_differs
@@ -30,7 +30,7 @@ def stored_entries_of(matrix: BCOO, shape: tuple[int, int], indices: jax.Array) 
     differs = _differs(given, indices) if is_alike else True
     if isinstance(differs, jax.core.Tracer):
         reordered = lambda: _reordered(shape, data, given, indices)[0]  # noqa: E731
-        return cond(any_member(differs), reordered, lambda: _floating(data))
+        return cond(any_in_batch(differs), reordered, lambda: _floating(data))
     # Returning the same array object lets the solvers find the factor that they have cached for it.
     if not jax.device_get(differs):
         return data

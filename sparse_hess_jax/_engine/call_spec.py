@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.call import ArgNums, Call, StaticLeaf, as_fixed, is_whole_number, split
+from .._base.call import ArgNums, Call, StaticLeaf, as_static_leaf, is_whole_number, split
 from .._base.dtypes import common_dtype, with_weak_type
 from .._base.errors import PatternError
 from .._base.layout import Layout
@@ -186,7 +186,7 @@ def _change(noun: str, slot: _Slot, leaf: Any) -> StaticLeaf | jax.ShapeDtypeStr
         and (leaf.shape, leaf.dtype) == (slot.like.shape, slot.like.dtype)
     ):
         return None
-    now, was = as_fixed(leaf), slot.fixed
+    now, was = as_static_leaf(leaf), slot.fixed
     if was and now:
         alike = is_whole_number(leaf) and is_whole_number(was.value)
         if now == was or alike or now[:2] == was[:2]:

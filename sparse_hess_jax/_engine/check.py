@@ -71,7 +71,7 @@ def check(
         suspects, largest = suspect_rows(error, size, noise, rng), (size / steps).max()
         missing, _ = wrong_entries(suspects, matrix, graph_of(pattern), products, noise, largest)
         if missing:
-            raise lacks(in_lower_triangle(missing))
+            raise missing_entries_error(in_lower_triangle(missing))
 
     error, size = mismatch(matrix, directions, truth)
     raise_if_located(error, size)
@@ -87,7 +87,7 @@ def check(
         )
 
 
-def lacks(missing: Places) -> PatternError:
+def missing_entries_error(missing: Places) -> PatternError:
     """Returns the error that reports the `missing` entries."""
     return PatternError(
         f"The pattern lacks entries of the Hessian, among them {list_some(missing)}, counted from "
@@ -153,7 +153,9 @@ def columns_behind(
     return np.unique(found)
 
 
-def _seeded(groups: np.ndarray, count: int, products: Products) -> tuple[np.ndarray, np.ndarray]:
+def _products_by_group(
+    groups: np.ndarray, count: int, products: Products
+) -> tuple[np.ndarray, np.ndarray]:
     """Returns a product for each group of variables, and the step that each variable was given.
 
     `groups` holds each variable's group, from 0 to `count - 1`, or -1 for none.
@@ -184,7 +186,7 @@ def wrong_entries(
         return [], []
     groups = np.full(graph.n, -1)
     groups[suspects] = np.arange(suspects.size)
-    columns, steps = _seeded(groups, suspects.size, products)
+    columns, steps = _products_by_group(groups, suspects.size, products)
     missing, wrong = set(), set()
     for j, column in zip(suspects.tolist(), columns / steps[suspects, None], strict=True):
         # `initial` bounds the size from below, so that a column which holds only the rounding
@@ -209,7 +211,7 @@ def _read_directly(pattern: Pattern, products: Products) -> sp.csr_array:
     """Returns the Hessian by a star coloring, which reads each entry from a single product."""
     graph = graph_of(pattern)
     star = color(pattern, effort=0)
-    sums, steps = _seeded(star.colors, star.num_colors, products)
+    sums, steps = _products_by_group(star.colors, star.num_colors, products)
     steps, sums = steps / np.abs(steps).max(), sums / np.abs(steps).max()
     scaled = (sums * steps).ravel()[direct_sources(graph, star._colors)]
     values = scaled / (steps[graph.rows] * steps[graph.indices])

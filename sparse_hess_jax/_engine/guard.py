@@ -15,7 +15,7 @@ from .routes.pinned import any_differs
 
 def nan_unless_equal(values: jax.Array, pairs: Sequence[tuple[jax.Array, Array]]) -> jax.Array:
     """Returns `values`, or NaN with NaN derivatives if the arrays of any pair differ."""
-    return _spoiled(*alike_on_all_devices([values, any_differs(pairs)]))
+    return _nan_if(*alike_on_all_devices([values, any_differs(pairs)]))
 
 
 def _times_nan(values: jax.Array, differs: jax.Array) -> jax.Array:
@@ -23,7 +23,7 @@ def _times_nan(values: jax.Array, differs: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _spoiled(values: jax.Array, differs: jax.Array) -> jax.Array:
+def _nan_if(values: jax.Array, differs: jax.Array) -> jax.Array:
     """Returns `values`, or NaN if `differs` is set."""
 
     def only_if_needed(*state: jax.Array) -> jax.Array:
@@ -34,8 +34,8 @@ def _spoiled(values: jax.Array, differs: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(values, differs, cpu=only_if_needed, default=_times_nan)
 
 
-@_spoiled.defjvp
-def _spoiled_jvp(
+@_nan_if.defjvp
+def _nan_if_jvp(
     primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    return _spoiled(*primals), _times_nan(tangents[0], primals[1])
+    return _nan_if(*primals), _times_nan(tangents[0], primals[1])

@@ -127,7 +127,9 @@ class _Preparation(Generic[Prepared]):
 
         If `"auto"` chose a route that fails the check, the coloring route takes its place.
         """
-        reference = StaticPart(problem, self.grad, self.rebuild, has_value=True, runs_once=True)
+        reference = StaticPart(
+            problem, self.grad, self.rebuild, has_value=True, compiles_quickly=True
+        )
 
         def outcome_of(engine: Prepared) -> CheckResult:
             with stage("checking the engine"):

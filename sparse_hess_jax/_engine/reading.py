@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.call import Call, as_fixed, is_whole_number
+from .._base.call import Call, as_static_leaf, is_whole_number
 from .._base.checks import whole_number
 from .._base.dtypes import with_weak_type
 from .._base.errors import users_level
@@ -58,7 +58,7 @@ def read_objective(
     limit = entry_limit(max_entries, max(rows, n))
 
     def advice() -> str:
-        return _closing_advice(objective, sample.without_variable(argnums), limit)
+        return _advice_to_close_over(objective, sample.without_variable(argnums), limit)
 
     indices = index_arguments(objective.program.first_result(), objective.integers)
     unrolled = _unrolled(objective, indices, options) if unrolls and kind.order == 2 else None
@@ -111,13 +111,15 @@ def entry_limit(max_entries: int | None, size: int) -> int:
     return min(limit, MAX_ENTRIES)
 
 
-def _closing_advice(objective: Objective, others: Call, limit: int) -> str:
+def _advice_to_close_over(objective: Objective, others: Call, limit: int) -> str:
     """Returns advice to close over floating arguments whose values make the pattern sparse.
 
     The advice is empty if there are no such arguments. `others` is the call without x.
     """
     helpful = helpful_constants(objective.program, objective.integers, objective.floats, limit)
-    paths = [path for path, leaf in jax.tree.flatten_with_path(others)[0] if not as_fixed(leaf)]
+    paths = [
+        path for path, leaf in jax.tree.flatten_with_path(others)[0] if not as_static_leaf(leaf)
+    ]
     names = " and ".join(argument_name(paths[k - 1]) for k in helpful)
     return names and (
         f" {names} is floating, so the pattern must hold for any values of it. With these values "

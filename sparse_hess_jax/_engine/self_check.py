@@ -123,12 +123,12 @@ def faults_near(
             return CheckResult(obstacle=f"the comparison failed with {error!r}")
         if found is None:
             continue
-        if found.is_clean or not reference.runs_once:
+        if found.is_clean or not reference.compiles_quickly:
             return found
         # Products that were compiled without optimization can be wrong themselves: XLA may round
         # two copies of a value differently, and the derivative of `max` compares them for equality.
         # So a fault must be confirmed by products that are compiled normally.
-        careful = replace(reference, runs_once=False)
+        careful = replace(reference, compiles_quickly=False)
         return faults_near(evaluate, careful, sample, moves_arguments, distances)
     if moves_arguments:
         # Moving the other arguments off their zeros may be what has left the domain.
@@ -178,7 +178,10 @@ def _confirmed_faults(
             if is_strict():
                 raise
             return CheckResult(error=failure)
-        matrix, not_finite = _multiplied(problem, values), _not_finite(problem, values, truth[0])
+        matrix, not_finite = (
+            _matrix_for_products(problem, values),
+            _not_finite(problem, values, truth[0]),
+        )
         error, size = mismatch(matrix, directions, truth)
         finite = np.isfinite(error)
         error, size = np.where(finite, error, 0), np.where(finite, size, 0)
@@ -227,7 +230,7 @@ def _entries_off(
         graph = AdjacencyGraph(matrix.indptr, matrix.indices)
     noise = tolerance(options.method, eps)
     both = wrong_entries(columns, matrix, graph, products, noise, largest, floor)
-    missing, wrong = (_as_stored(problem, places) for places in both)
+    missing, wrong = (_as_reported(problem, places) for places in both)
     # A finite difference across a kink is no derivative, so only its zeros can be trusted.
     return missing, wrong if options.is_exact else set()
 
@@ -250,7 +253,7 @@ def _is_transposed(problem: Problem) -> bool:
     return problem.order == 1 and problem.product_method == "vjp"
 
 
-def _multiplied(problem: Problem, values: np.ndarray) -> sp.csr_array:
+def _matrix_for_products(problem: Problem, values: np.ndarray) -> sp.csr_array:
     """Returns the engine's matrix in SciPy, transposed if the true products are."""
     if isinstance(problem, HessianProblem):
         return problem.structure.to_symmetric(values)
@@ -258,8 +261,8 @@ def _multiplied(problem: Problem, values: np.ndarray) -> sp.csr_array:
     return matrix.T.tocsr() if _is_transposed(problem) else matrix
 
 
-def _as_stored(problem: Problem, places: Places) -> set[tuple[int, int]]:
-    """Maps positions in the matrix of `_multiplied` to those reported to the user.
+def _as_reported(problem: Problem, places: Places) -> set[tuple[int, int]]:
+    """Maps positions in the matrix of `_matrix_for_products` to those reported to the user.
 
     A Hessian's entries are reported in the lower triangle.
     """

@@ -34,7 +34,7 @@ class StaticPart(Generic[AnyProblem]):
     # Whether `tune` may change the route.
     route_is_free: bool = False
     # Whether the programs run so few times that quick compilation matters more than fast code.
-    runs_once: bool = False
+    compiles_quickly: bool = False
     # Set along with `call_spec`. It returns the engine for a call that needs a new trace, given the
     # changed arguments and whether 64-bit mode is on.
     retraced: Callable[[ChangedArguments, bool], Any] | None = None
@@ -70,7 +70,7 @@ class StaticPart(Generic[AnyProblem]):
         # and with it a route's whole plan.
         leaves, tree = jax.tree.flatten(arrays)
         if (program := self._programs.get(tree)) is None:
-            options = quickest_to_compile() if self.runs_once else None
+            options = quickest_to_compile() if self.compiles_quickly else None
             program = self._programs[tree] = jax.jit(
                 partial(_run, self, tree), static_argnums=(0, 1), compiler_options=options
             )

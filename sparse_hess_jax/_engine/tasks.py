@@ -76,7 +76,7 @@ def true_products(
     _, point = _point_of(static, call)
     method = static.problem.product_method
     directions = directions.astype(point.x.dtype)
-    if static.runs_once and len(directions) == 1 and method in ("exact", "jvp"):
+    if static.compiles_quickly and len(directions) == 1 and method in ("exact", "jvp"):
         product = single_product(point.gradient, point.x, directions[0])
         if product is not None:
             return directions, product[None]

@@ -25,10 +25,10 @@ Tuned = TypeVar("Tuned", bound=Engine[HessianProblem])
 # differences that matter.
 _FINAL_ROUNDS = 5
 # One timing can be off by this factor, so candidates within it count as tied.
-_NOISE = 1.3
+_TIE_RATIO = 1.3
 # A route that is this many times slower than the best gets no other schedules, since no schedule
 # makes up for so much.
-_HOPELESS = 3
+_MOST_SLOWDOWN = 3
 
 
 def tuned(engine: Tuned, call: Call) -> Tuned:
@@ -36,9 +36,9 @@ def tuned(engine: Tuned, call: Call) -> Tuned:
     engine = on_probes(engine)
     times = {candidate: _seconds(candidate, call) for candidate in on_each_route(engine, call)}
     for candidate in list(times):
-        if times[candidate] < _HOPELESS * min(times.values()):
+        if times[candidate] < _MOST_SLOWDOWN * min(times.values()):
             times |= _on_other_schedules(candidate, call)
-    finalists = [own for own in times if times[own] <= _NOISE * min(times.values())]
+    finalists = [own for own in times if times[own] <= _TIE_RATIO * min(times.values())]
     # The finalists take turns, so that the machine's noise affects them all alike.
     for _ in range(_FINAL_ROUNDS if len(finalists) > 1 else 0):
         times |= {own: min(times[own], _once(own, call)) for own in finalists}
@@ -76,7 +76,7 @@ def _on_other_schedules(engine: Tuned, call: Call) -> dict[Tuned, float]:
     best, least = None, math.inf
     for schedule in (own for own in schedules if not own.colors_last):
         seconds = tried(schedule)
-        if seconds > _NOISE * least:
+        if seconds > _TIE_RATIO * least:
             break
         best, least = min((best, least), (schedule, seconds), key=lambda pair: pair[1])
     if best and (other := best._replace(colors_last=True)) in schedules:

@@ -19,7 +19,7 @@ from .._base.ownership import SampleCall
 from .._base.sharding import place
 from .._base.strict import is_strict
 from .._program.objective import trace_objective
-from .check import lacks
+from .check import missing_entries_error
 from .engine import Engine
 from .routes.gradient_kernels import GradientKernels
 from .routes.interface import RouteDeclined
@@ -40,7 +40,7 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     """
     if not engine._static.problem.options.is_exact:
         return None
-    reference = replace(engine._static, runs_once=True)
+    reference = replace(engine._static, compiles_quickly=True)
     try:
         with compiling_meanwhile(reference, call):
             unrolled = _unrolled(engine, SampleCall(call))
@@ -59,7 +59,7 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
         # Some terms have entries outside the pattern. That need not be a fault: the entries may
         # cancel, or the pattern may rely on their being zero for these particular arguments.
         if (here := faults(moves_arguments=False)).missing:
-            raise lacks(here.missing)
+            raise missing_entries_error(here.missing)
         elsewhere = near if near.missing else faults(distances=_FAR)
         if elsewhere.missing:
             warnings.warn(

@@ -24,11 +24,11 @@ from .graph.summation import (
     Summand,
     Summation,
     copied,
-    copy_of,
     element,
     listed,
     new_graph,
     one_if_equal,
+    summand_of_array,
 )
 from .locality import ranks_by_locality
 from .unroll.kernel import Entry, Kernel
@@ -64,19 +64,19 @@ class Assembler:
 
         copies = copied(kernel.nodes, graph, as_data)
         results = [
-            self._added(
+            self._value_to_add(
                 graph, entry._replace(node=graph.convert(copies[entry.node], self._x.dtype))
             )
             for entry in kernel.entries
         ]
-        lines = list(dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2]))
-        places, order = self._sorted(self._leading(kernel))
-        table = np.empty((len(lines), kernel.terms), np.int32)
-        for own, lanes in zip(table, lines, strict=True):
+        index_table = list(dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2]))
+        places, order = self._sorted(self._row_of_each_term(kernel))
+        table = np.empty((len(index_table), kernel.terms), np.int32)
+        for own, lanes in zip(table, index_table, strict=True):
             own[:] = lanes.positions
             own[~lanes.present] = ABSENT
             own[:] = listed(own, order)
-        number = {lanes: k for k, lanes in enumerate(lines)}
+        number = {lanes: k for k, lanes in enumerate(index_table)}
         pairs = np.array([[number[own] for own in entry[:2]] for entry in kernel.entries])
         # An entry whose row and column are the same for all terms is looked up only once.
         is_shared = np.array([(own == own[0]).all() for own in table])[pairs].all(axis=1)
@@ -92,9 +92,9 @@ class Assembler:
     def add_entries(self, values: Var, rows: np.ndarray, cols: np.ndarray) -> None:
         """Adds each element of `values` to the entry at its row and column. These may repeat."""
         places, order = self._sorted(rows)
-        lines = np.stack([listed(rows, order), listed(cols, order)])
-        (sums,) = self._sums_at(lines, np.array([[0, 1]]))
-        self._summands.append(copy_of(values, sums, places, self._x.dtype, order))
+        index_table = np.stack([listed(rows, order), listed(cols, order)])
+        (sums,) = self._sums_at(index_table, np.array([[0, 1]]))
+        self._summands.append(summand_of_array(values, sums, places, self._x.dtype, order))
 
     def summation(self, inputs: Sequence[Var]) -> Summation:
         """Returns the finished summation, as a function of the arrays in `inputs`."""
@@ -116,7 +116,7 @@ class Assembler:
         keys.sort()
         return (keys >> 32).astype(np.int32), keys.astype(np.uint32)
 
-    def _added(self, graph: ExpressionGraph, entry: Entry) -> Node:
+    def _value_to_add(self, graph: ExpressionGraph, entry: Entry) -> Node:
         """Returns the node whose value is added to the sum of `entry`."""
         return entry.node
 
@@ -124,19 +124,26 @@ class Assembler:
         """Returns the place of each row, which is its rank in the order used for sorting terms."""
         return rows
 
-    def _leading(self, kernel: Kernel) -> np.ndarray:
+    def _row_of_each_term(self, kernel: Kernel) -> np.ndarray:
         """Returns a row for each term, near which the term's entries lie."""
         return _places(list(dict.fromkeys(entry.row for entry in kernel.entries)))
 
-    def _sums_at(self, lines: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    def _sums_at(self, index_table: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         """Returns the sum for each pair and term, and numbers the sums that are new.
 
-        Each row of `lines` holds one matrix index for each term. Each of the `pairs` names the two
-        rows of `lines` that give an entry's row and column.
+        Each row of `index_table` holds one matrix index for each term. Each of the `pairs` names
+        the two rows of `index_table` that give an entry's row and column.
         """
-        sums = np.empty((len(pairs), lines.shape[1]), np.int32)
+        sums = np.empty((len(pairs), index_table.shape[1]), np.int32)
         self._count, has_dropped = _number_sums(
-            self._indptr, self._cols, self._diagonal, lines, pairs, self._sum_of, self._count, sums
+            self._indptr,
+            self._cols,
+            self._diagonal,
+            index_table,
+            pairs,
+            self._sum_of,
+            self._count,
+            sums,
         )
         self.has_dropped |= has_dropped
         return sums
@@ -155,7 +162,7 @@ class HessianAssembler(Assembler):
         self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
         self._ranks = ranks_by_locality(self._graph) if sorts_terms else None
 
-    def _added(self, graph: ExpressionGraph, entry: Entry) -> Node:
+    def _value_to_add(self, graph: ExpressionGraph, entry: Entry) -> Node:
         row, col, node = entry
         # An entry and its mirror image meet on the diagonal if a term reads a variable twice.
         is_doubled = (row.positions == col.positions) & row.present & col.present
@@ -169,7 +176,7 @@ class HessianAssembler(Assembler):
     def _ranked(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._ranks is None else self._ranks[rows]
 
-    def _leading(self, kernel: Kernel) -> np.ndarray:
+    def _row_of_each_term(self, kernel: Kernel) -> np.ndarray:
         return _places(list(dict.fromkeys(own for entry in kernel.entries for own in entry[:2])))
 
     def _sources(self) -> np.ndarray:

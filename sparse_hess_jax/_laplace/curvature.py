@@ -18,6 +18,9 @@ import numpy as np
 
 # The first step, as a share of the parameter's magnitude or of 1, whichever is larger.
 _FIRST_STEP = 1e-3
+# The least curvature that a step aims at, which makes it a hundredth of a standard error long. A
+# coarse gradient raises that to this many times the square root of eps.
+_LEAST_TARGET, _TARGET_OVER_ROUNDING = 1e-4, 10
 # The factor by which a step's curvature may miss its target, without noise and with it. Noise
 # leaves less room for a short step.
 _WINDOW, _WINDOW_IN_NOISE = 10.0, 3.0
@@ -89,7 +92,8 @@ def _target_curvature(eps: float, noise: float) -> float:
 
     That gives steps of a hundredth of a standard error, or longer ones if the gradient is coarse.
     """
-    return max(1e-4, 10 * eps**0.5, min(_CURVATURE_OVER_NOISE * noise, _LARGEST_TARGET))
+    least = max(_LEAST_TARGET, _TARGET_OVER_ROUNDING * eps**0.5)
+    return max(least, min(_CURVATURE_OVER_NOISE * noise, _LARGEST_TARGET))
 
 
 class CurvatureEstimate(NamedTuple):
@@ -125,11 +129,13 @@ class CurvatureEstimate(NamedTuple):
         target = _target_curvature(eps, assumed_noise)
         if earlier is None:
             lengths = _FIRST_STEP * np.maximum(np.abs(centre.theta), 1)
-            gauge = _Gauge(centre, watched, (1,), target, target / eps**0.5, eps, assumed_noise)
+            gauge = _AxisFinder(
+                centre, watched, (1,), target, target / eps**0.5, eps, assumed_noise
+            )
         else:
             lengths = target**0.5 * np.abs(np.diag(earlier.steps(*ProfileShape)))
             window = _WINDOW_IN_NOISE if target > _target_curvature(eps, 0) else _WINDOW
-            gauge = _Gauge(centre, watched, (1, -1), target, window, eps, assumed_noise)
+            gauge = _AxisFinder(centre, watched, (1, -1), target, window, eps, assumed_noise)
         axes: list[Axis] = []
         for length in lengths:
             axes.append(gauge.next_axis(axes, length))
@@ -155,7 +161,7 @@ class CurvatureEstimate(NamedTuple):
         )
 
     @property
-    def is_regular(self) -> bool:
+    def is_nonsingular(self) -> bool:
         return all(axis.shape is ProfileShape.PARABOLA for axis in self.axes)
 
     def decrement(self, point: LikelihoodPoint) -> float:
@@ -182,7 +188,7 @@ class _Changes(NamedTuple):
         return max(abs(self.odd_value - lopsided / 3) - abs(lopsided), 0.0)
 
 
-class _Gauge(NamedTuple):
+class _AxisFinder(NamedTuple):
     """Measures the axes of one survey, one after another."""
 
     centre: LikelihoodPoint

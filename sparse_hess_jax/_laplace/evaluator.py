@@ -25,7 +25,7 @@ class Evaluator:
         self._layout = Layout.of(call.args[1])
         self._best: LikelihoodPoint | None = None
         # Whether the full Newton method takes over where the quicker chord method finds no mode.
-        self.insists = True
+        self.falls_back_to_newton = True
         like = jax.eval_shape(
             partial(ModeByChord(programs.flat_objective).blank, programs.hess, call)
         )
@@ -56,7 +56,9 @@ class Evaluator:
         programs, layout = self._programs, self._layout
         call = self._call.with_variable(1, layout.unravel_on_host(theta))
         self.latest = (
-            programs.mode(call, guess) if self.insists else programs.run(ModeByChord, call, guess)
+            programs.mode(call, guess)
+            if self.falls_back_to_newton
+            else programs.run(ModeByChord, call, guess)
         )
         value, gradient, _ = programs.run(ValueAndGradient, call, self.latest)
         value, gradient = float(value), layout.ravel_on_host(gradient)

@@ -178,9 +178,9 @@ class LaplaceModel:
             outcome: Outcome | str = _bad_start(int(evaluate.latest.status))
             if np.isfinite(point.value):
                 # Backing off from a wild trial is quicker than compiling `newton` for it.
-                evaluate.insists = False
+                evaluate.falls_back_to_newton = False
                 outcome = search(point, evaluate, eps)
-                evaluate.insists = True
+                evaluate.falls_back_to_newton = True
                 if outcome.is_hindered:
                     outcome = search(outcome.point, evaluate, eps)
                 point = outcome.point

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.call import Call
+from .._base.dtypes import underflow_limit
 from .._base.layout import Layout
 from .._base.members import when
 from .._base.varying import varying_like
@@ -96,7 +97,7 @@ class ModeByNewton(_ModelProgram):
             status = last.progress.status
             precision = factored(bounded.hessian(last.point.x))
             # An effect that runs off to infinity comes to rest where its curvature underflows.
-            is_held = jnp.min(precision.diagonal()) > float(jnp.finfo(layout.dtype).tiny) ** 0.5
+            is_held = jnp.min(precision.diagonal()) > underflow_limit(layout.dtype)
             u = jnp.where((status == CONVERGED) & is_held, last.point.x, jnp.nan)
             return Mode(u, precision, status)
 

@@ -21,6 +21,8 @@ _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
 _STEPS, _STEPS_PER_PARAMETER = 20, 3
 # Below this decrement, Newton's own step is safe.
 _NEAR = 0.01
+# A Newton decrement this small means a distance of a thousandth of a standard error.
+_LEAST_TOLERANCE = 1e-6
 # Far from the minimum, Newton's step is too bold, so the search starts with this share of it.
 _FIRST_SHARE = 0.25
 # A round stays within this many spans, the distances over which each axis's curvature holds. A
@@ -47,7 +49,7 @@ def _tolerance(eps: float, noise: float = 0.0) -> float:
 
     It stands for a thousandth of a standard error, or more if the gradient is coarse or noisy.
     """
-    return max(1e-6, eps**0.5, noise)
+    return max(_LEAST_TOLERANCE, eps**0.5, noise)
 
 
 class Outcome(NamedTuple):
@@ -85,7 +87,7 @@ def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
         noise = max(own.survey.assumed_noise for own in (best, other))
         # Noise can hide a parabola from one survey, so a tie goes to the restart if that has
         # determined every parameter.
-        wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.survey.is_regular
+        wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.survey.is_nonsingular
         margin = _negligible(best.point, eps, noise) * (-1 if wins_a_tie else 1)
         if other.point.value > best.point.value - margin:
             break
@@ -146,7 +148,7 @@ def _settle(better: LikelihoodPoint, survey: CurvatureEstimate, path: _Path, eps
     for _ in range(_MOST_ROUNDS):
         point, survey = better, _survey_for_its_noise(better, path, survey, eps, least_noise)
         noise = survey.assumed_noise
-        is_far = survey.is_regular and survey.decrement(point) > _FAR_ABOVE_NOISE * noise
+        is_far = survey.is_nonsingular and survey.decrement(point) > _FAR_ABOVE_NOISE * noise
         if noise <= HARMLESS_NOISE or is_far:
             quiet = survey
         elif not least_noise:
@@ -173,7 +175,7 @@ def _is_mere_luck(
     eps: float,
 ) -> bool:
     """Whether a step along a plateau has led into more noise, and gained no more than the noise."""
-    if survey.is_regular or end is start:
+    if survey.is_nonsingular or end is start:
         return False
     steps = [share * (start.theta - end.theta) for share in _JITTERS]
     noise = max(abs(evaluate(end.theta + s).value - end.value - s @ end.gradient) for s in steps)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.control_flow import by_platform
-from .._base.members import any_member, updated_if
+from .._base.members import any_in_batch, updated_if
 from .._native.support import obstacle
 from .analysis import Analysis
 from .cg import conjugate_gradients
@@ -39,11 +39,11 @@ class Adaptive(Solver):
     """
 
     def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
-        return _by_the_faster(matrix, b, None)[0]
+        return _iterate_or_factor(matrix, b, None)[0]
 
     def differentiable_solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
         return _known_solution(
-            matrix, b, *_by_the_faster(*jax.lax.stop_gradient((matrix, b)), None)
+            matrix, b, *_iterate_or_factor(*jax.lax.stop_gradient((matrix, b)), None)
         )
 
     def start_series(self, matrix: Matrix) -> SolverState:
@@ -78,7 +78,7 @@ def _raw_product(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
     return lambda vector: product(matrix.values, vector) + matrix.shift * vector
 
 
-def _by_the_faster(
+def _iterate_or_factor(
     matrix: Matrix, b: jax.Array, earlier: jax.Array | None
 ) -> tuple[jax.Array, ...]:
     """Returns the solution and a factor, which is a failed one unless the iteration stalled.
@@ -99,7 +99,7 @@ def _by_the_faster(
         stalled = positive & jnp.isnan(x[0])
         # Under `vmap` the test covers the whole batch, so that many right-hand sides share one
         # factor.
-        shift = jnp.where(any_member(stalled), matrix.shift, jnp.nan)
+        shift = jnp.where(any_in_batch(stalled), matrix.shift, jnp.nan)
         factor = replace(matrix, shift=shift).cholesky_factor()
         return jnp.where(stalled, cholesky.solve(factor, b), x), factor
 
@@ -117,7 +117,7 @@ def _known_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     (matrix, _, _, factor), (change, moved, *_) = primals, tangents
     x = _known_solution(*primals)
     rest = moved - replace(matrix, values=change.values, shift=change.shift) @ x
-    return x, with_derivatives(lambda *given: _by_the_faster(*given)[0], matrix, rest, factor)
+    return x, with_derivatives(lambda *given: _iterate_or_factor(*given)[0], matrix, rest, factor)
 
 
 def _with_old_factor(

@@ -11,7 +11,7 @@ from .._pattern.graph import graph_of, shared_with_mirror
 from .._pattern.structure import Structure
 from .blocks import Blocks, find_blocks
 from .cholesky.direct import Cholesky
-from .cholesky.elimination import HOPELESS_WORK, best_elimination, fills_in, is_within
+from .cholesky.elimination import HOPELESS_WORK, best_elimination, fill_in_error, is_within
 from .cholesky.supernodes import Supernodes
 from .indefinite import Indefinite
 from .product import product_with
@@ -75,12 +75,12 @@ class Analysis:
         """Returns the planned factorization, or raises ValueError if it fills in too much."""
         if found := self.affordable_cholesky(HOPELESS_WORK):
             return found
-        raise fills_in()
+        raise fill_in_error()
 
     @cached_property
     def indefinite(self) -> Indefinite:
         if not is_within(self._graph, HOPELESS_WORK):
-            raise fills_in()
+            raise fill_in_error()
         return Indefinite(self._graph, self.places())
 
     def places(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._pattern.graph import AdjacencyGraph
 from .._pattern.twins import find_twins
-from .cholesky.elimination import ranks_of
+from .cholesky.elimination import inverse_permutation
 
 # Larger groups are split, because the code that inverts a block is unrolled, once for each size.
 _LARGEST_BLOCK = 8
@@ -46,4 +46,4 @@ def find_blocks(graph: AdjacencyGraph, places: Callable[[], np.ndarray]) -> Bloc
         # Every entry of a block exists: each variable is its own neighbour, and so also its twins'.
         entries.append(stored[np.searchsorted(keys, own[:, None] * np.int64(graph.n) + own)])
         members.append(own.ravel())
-    return Blocks(entries, np.concatenate(members), ranks_of(np.concatenate(members)))
+    return Blocks(entries, np.concatenate(members), inverse_permutation(np.concatenate(members)))

@@ -27,6 +27,10 @@ _CURVATURE_NOISE = 4
 # The convergence rate is checked each time that this fraction of the budget has been spent. The
 # rate falls after the first few iterations, so each check uses only those since the last check.
 _TRIAL_SHARE = 0.15
+# An iteration that still looks promising may overrun its budget by this factor.
+_BUDGET_OVERRUN = 2
+# The true residual drifts from the running one, and so may pass the target by this factor.
+_RESIDUAL_SLACK = 2
 
 
 class _CgState(NamedTuple):
@@ -90,7 +94,9 @@ def conjugate_gradients(
         count, left = state.iterations.astype(b.dtype), state.left
         period = jnp.ceil(_TRIAL_SHARE * budget)
         is_due, gain = count % period == 0, jnp.log(state.judged / left)
-        is_quick = (period * jnp.log(left / target) < budget * gain) & (count < 2 * budget)
+        is_quick = (period * jnp.log(left / target) < budget * gain) & (
+            count < _BUDGET_OVERRUN * budget
+        )
         return state._replace(
             judged=jnp.where(is_due, left, state.judged), is_promising=is_quick | ~is_due
         )
@@ -115,7 +121,7 @@ def conjugate_gradients(
     last = while_loop(unfinished, step, first)
     # The running residual drifts from the true one when the matrix is nearly singular.
     residual = b - multiply(last.x)
-    confirmed = jnp.maximum(eps**_CONFIRMED_POWER * start, 2 * target)
+    confirmed = jnp.maximum(eps**_CONFIRMED_POWER * start, _RESIDUAL_SLACK * target)
     accurate = weighed(residual) <= confirmed
     solved = last.positive & (last.left <= target) & accurate
     return jnp.where(solved, size * last.x, jnp.nan), last.positive

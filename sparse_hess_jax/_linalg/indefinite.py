@@ -50,7 +50,7 @@ class _Factor(NamedTuple):
             x = x + self.substitute(residual)
         return np.full_like(b, np.nan)
 
-    def is_regular(self, eps: float) -> bool:
+    def is_nonsingular(self, eps: float) -> bool:
         """Returns whether the matrix is nonsingular, given that its values are rounded to `eps`.
 
         Two steps of inverse iteration find the direction that the matrix shrinks most.
@@ -106,7 +106,7 @@ class Indefinite:
     def _trusted_factors(
         self, values: np.ndarray, shift: np.ndarray, eps: float
     ) -> Iterator[_Factor]:
-        """Yields the LDL' factor and then the LU factor, each only if it passes `is_regular`."""
+        """Yields the LDL' factor and then the LU factor, each only if it `is_nonsingular`."""
         # The import is late, since rslab takes several megabytes and most programs never need it.
         import rslab
 
@@ -126,7 +126,7 @@ class Indefinite:
             # rslab raises at a zero pivot, and for a pattern that is structurally singular.
             with suppress(RuntimeError, ValueError):
                 factor = _Factor(scale, matrix, abs(matrix), factorize().solve)
-                if factor.is_regular(eps):
+                if factor.is_nonsingular(eps):
                     yield factor
 
     def _equilibrate(self, data: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ _MESSAGES = {
 }
 
 
-def _for_good(thing: Any) -> Any:
+def _keep_forever(thing: Any) -> Any:
     """Returns `thing` with a leaked reference, since XLA may use it while Python shuts down."""
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
     return thing
@@ -49,7 +49,7 @@ class _OwnedMemory:
 
 # `_listed` holds the memory of every routine that XLA can find. Once Python drops a routine, its
 # memory is also put in `_retired`, and is freed when no compiled program holds the routine.
-_listed: set[_OwnedMemory] = _for_good(set())
+_listed: set[_OwnedMemory] = _keep_forever(set())
 _retired: set[_OwnedMemory] = set()
 
 
@@ -141,7 +141,7 @@ def _free_unused() -> None:
 def _compiled(function: Callable[..., int]) -> Any:
     """Returns `function` compiled as a C function that is never unloaded."""
     _shared()
-    return _for_good(entry_point(function))
+    return _keep_forever(entry_point(function))
 
 
 @cache
@@ -153,9 +153,9 @@ def _shared() -> np.ndarray:
     texts = {key: f"sparse_hess_jax: {text}\0".encode() for key, text in _MESSAGES.items()}
     arrays = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
     arrays["type_id"] = np.array([handler.STATE_TYPE], np.int64)
-    addresses = {key: address_of(array) for key, array in _for_good(arrays).items()}
+    addresses = {key: address_of(array) for key, array in _keep_forever(arrays).items()}
     facts = {"process": os.getpid(), "major": abi.MAJOR, "minor": abi.MINOR}
-    shared = _for_good(filled(abi.REGISTRY, **facts, **addresses))
+    shared = _keep_forever(filled(abi.REGISTRY, **facts, **addresses))
     llvm.add_symbol(abi.REGISTRY_SYMBOL, address_of(shared))
     return shared
 
@@ -173,7 +173,7 @@ def register() -> None:
     stages = {
         f.__name__: capsule(_compiled(f).ctypes) for f in (handler.instantiate, handler.execute)
     }
-    info = _for_good(filled(abi.TYPE_INFO, deleter=_compiled(registry.release).address))
+    info = _keep_forever(filled(abi.TYPE_INFO, deleter=_compiled(registry.release).address))
     state = {"type_id": int(_shared()["type_id"][0]), "type_info": address_of(info)}
     pointers: Any = {key: capsule(ctypes.c_void_p(address)) for key, address in state.items()}
     ctypes.pythonapi.Py_AtExit(ctypes.c_void_p(_compiled(registry.finish).address))

@@ -60,7 +60,7 @@ def new_primitive(name: str) -> core.Primitive:
     return primitive
 
 
-def members_of(operands: Sequence[Any], batched: Batched) -> tuple[int, ...]:
+def batch_shape(operands: Sequence[Any], batched: Batched) -> tuple[int, ...]:
     """Returns the shape of the batch: `(size,)`, or `()` if no operand is batched."""
     return next((o.shape[:1] for o, flag in zip(operands, batched, strict=True) if flag), ())
 
@@ -74,7 +74,7 @@ _lower_portably = mlir.lower_fun(portably, multiple_results=False)
 
 def _result_type(*operands: Any, operation: Operation, batched: Batched) -> Any:
     """Returns the abstract value of the result, after checking the operands' shapes and dtypes."""
-    members, result = members_of(operands, batched), operation.result
+    members, result = batch_shape(operands, batched), operation.result
     for operand, like, flag in zip(operands, operation.inputs, batched, strict=True):
         if (operand.shape, operand.dtype) != (members * flag + like.shape, like.dtype):
             raise TypeError(
@@ -95,7 +95,7 @@ def _run_alone(primitive: core.Primitive, *operands: jax.Array, **params: Any) -
 
 def _lower_for_cpu(context: Any, *operands: Any, operation: Operation, batched: Batched) -> Any:
     """Lowers the operation to a call of its routine, or to the fallback where none can be used."""
-    module, members = context.module_context, members_of(context.avals_in, batched)
+    module, members = context.module_context, batch_shape(context.avals_in, batched)
     if module.lowering_parameters.for_export or members == (0,) or obstacle():
         return _lower_portably(context, *operands, operation=operation, batched=batched)
     routine, its_operands = operation.natively(members[0] if members else 1, batched)

@@ -15,7 +15,7 @@ from .._base.callback import call_host
 from . import abi
 from .abi import address_of, filled
 from .bridge import Routine, Stage, usable_cores
-from .operation import Batched, Operation, members_of, new_primitive
+from .operation import Batched, Operation, batch_shape, new_primitive
 from .raw import call, entry_point, numbers, record
 
 # The least work, in nanoseconds, that a thread takes at once. Less would not repay its start.
@@ -80,7 +80,7 @@ class Procedure(Operation):
         return self._routines[members, batched], lambda *operands: operands
 
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
-        members = members_of(operands, batched)
+        members = batch_shape(operands, batched)
         on_host = partial(self._on_host, members, batched)
         return call_host(on_host, _stacked(self.result, *members), *operands)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from .._base.members import chosen, when
+from .._base.members import tree_where, when
 from .._linalg.matrix import Matrix
 from .bounds import Box
 from .line_search import Iterate
@@ -54,7 +54,7 @@ class BoundedObjective:
         def tried() -> Iterate:
             other = self.trial(point, jnp.where(is_zeroed, -point.x, 0))
             is_better = (other.value <= point.value) & (self.norm(other) <= self.norm(point))
-            return chosen(is_better, other, point)
+            return tree_where(is_better, other, point)
 
         return when(is_zeroed.any(), tried, point)
 

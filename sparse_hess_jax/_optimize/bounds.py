@@ -27,7 +27,7 @@ class Box(NamedTuple):
         """Marks the variables that the gradient presses on a bound, or that equal bounds fix."""
         return self.blocks(x, -gradient) | (self.lower == self.upper)
 
-    def catches(
+    def active_set(
         self, x: jax.Array, gradient: jax.Array, diagonal: jax.Array, scales: jax.Array
     ) -> jax.Array:
         """Marks the active set (Bertsekas 1982), whose variables step apart from Newton's system.

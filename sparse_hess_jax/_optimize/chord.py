@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.control_flow import while_loop
-from .._base.members import chosen, updated_if, when
+from .._base.members import tree_where, updated_if, when
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
 from .bounded_objective import BoundedObjective
@@ -49,7 +49,7 @@ class _ChordProgress(NamedTuple):
     factors: jax.Array
     decrement: jax.Array
     # The factor is kept only if the next decrement is below this.
-    bar: jax.Array
+    reuse_threshold: jax.Array
 
 
 class _ChordProposal(NamedTuple):
@@ -104,9 +104,11 @@ class _KeptFactor:
             matrix = updated_if(differs, lambda own: factored(replace(own, factor=None)), matrix)
             return matrix, *_newton_step(matrix, start)
 
-        none = jnp.zeros_like(start.x), jnp.zeros_like(progress.bar)
-        vector, decrement = when(progress.bar > 0, lambda: _newton_step(state, start), none)
-        is_quick = (decrement < progress.bar) & (decrement > self.eps**_AIM)
+        none = jnp.zeros_like(start.x), jnp.zeros_like(progress.reuse_threshold)
+        vector, decrement = when(
+            progress.reuse_threshold > 0, lambda: _newton_step(state, start), none
+        )
+        is_quick = (decrement < progress.reuse_threshold) & (decrement > self.eps**_AIM)
         is_due = (progress.status == RUNNING) & ~progress.is_first & ~is_quick
         matrix, *step = updated_if(is_due, renewed, (state, vector, decrement))
         return _ChordProposal(start, matrix, is_due, *step)
@@ -147,7 +149,7 @@ class _ByDecrement:
                 length=jnp.where(is_fresh, DEFAULT_LINE_SEARCH.shrink * move.length, 0)
             )
             taken = LineSearchResult(trial, 0 * move.length, ~no, no)
-            return chosen(trial.is_finite & (is_lower | is_nearer), taken, shorter)
+            return tree_where(trial.is_finite & (is_lower | is_nearer), taken, shorter)
 
         is_tried = state.is_first | ((decrement > self.eps**_AIM) & ~is_enough)
         untried = LineSearchResult(
@@ -183,7 +185,7 @@ class _SmallDecrement:
         is_fresh, factors = proposal.is_fresh, state.factors + proposal.is_fresh.astype(jnp.int32)
         goes_on = (move.is_accepted | ~(is_fresh | state.is_first)) & (factors < _MOST_FACTORS)
         status = jnp.where(is_enough, CONVERGED, jnp.where(goes_on, jnp.int32(RUNNING), STEP_LIMIT))
-        bar = jnp.where(move.is_accepted, _QUICK * proposal.decrement, 0)
+        reuse_threshold = jnp.where(move.is_accepted, _QUICK * proposal.decrement, 0)
         decrement = jnp.where(is_fresh, proposal.decrement, state.decrement)
-        bar = jnp.where(state.is_first, jnp.inf, bar)
-        return _ChordProgress(status, jnp.array(False), factors, decrement, bar)
+        reuse_threshold = jnp.where(state.is_first, jnp.inf, reuse_threshold)
+        return _ChordProgress(status, jnp.array(False), factors, decrement, reuse_threshold)

@@ -37,7 +37,7 @@ _STEEP_ENDS_BEFORE_LENGTHENING = 3
 _LONGEST_PLAIN, _LONGEST_SHIFTED = 4, 64
 
 
-def grip(model: QuadraticModel) -> jax.Array:
+def brake_weights(model: QuadraticModel) -> jax.Array:
     """Returns what one unit of brake adds to each diagonal entry.
 
     It grows with the slope to the power 1.5. With the power 1 or 2, denoising problems take longer.
@@ -102,7 +102,7 @@ class Damping(NamedTuple):
         less = jnp.where(shift * model.size(direction) < _IDLE_SHIFT * decrement, 0, less)
         # With `more` added to the brake, the step would have come out at the accepted length.
         taken = share * direction
-        more = (1 - share) * share * decrement / jnp.sum(grip(model) * taken * taken)
+        more = (1 - share) * share * decrement / jnp.sum(brake_weights(model) * taken * taken)
         is_crawling = (self.brake > 0) | (short >= _SHORT_STEPS) | (share < _VERY_SHORT)
         more = jnp.where(is_crawling & may_brake & jnp.isfinite(more), more, 0)
         return Damping(

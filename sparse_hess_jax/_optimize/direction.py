@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from .._base.control_flow import while_loop
 from .._base.members import when
 from .._linalg.solver import Solver, SolverState
-from .damping import Damping, grip
+from .damping import Damping, brake_weights
 from .model import QuadraticModel, least_curvature
 
 # The factor by which a failed shift grows, the number of tries after which the growth speeds up,
@@ -76,7 +76,7 @@ def find_direction(
     """
     dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
     matrix = solver.for_many_shifts(replace(model.matrix, is_lenient=True))
-    braking = jnp.where(is_stationary, 0, damping.brake) * grip(model)
+    braking = jnp.where(is_stationary, 0, damping.brake) * brake_weights(model)
     diagonal = model.diagonal + braking
     fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least)
     first = jnp.where(is_stationary, least, damping.shift)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.dtypes import underflow_limit
 from .._base.members import when
 from .model import QuadraticModel
 
@@ -61,7 +62,7 @@ class Drift(NamedTuple):
             fades = goes_on & is_taken & (left > _LEAST_LEFT) & (left <= _MOST_LEFT)
             share = jnp.where(fades, self.share * left, 1)
             # Once the slope or the curvature has underflowed, the steps say nothing more.
-            is_tiny = curvature <= float(jnp.finfo(step.dtype).tiny) ** 0.5
+            is_tiny = curvature <= underflow_limit(step.dtype)
             has_underflowed = is_tiny & ((model.gradient == 0) | (model.diagonal == 0))
             # A slope such as `1 - tanh(x)**2` cancels to zero sooner, while the curvature fades.
             has_cancelled = (model.gradient == 0) & (curvature < _UNSHRUNK * self.curvature)

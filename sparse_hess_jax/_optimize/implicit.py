@@ -75,10 +75,10 @@ def as_minimum(
         # A failed run is masked both before and after the solve, so that its NaNs escape in neither
         # forward nor reverse mode.
         sound = jax.tree.map(lambda change: jnp.where(is_found, change, 0), moved)
-        _, (dragged, gain, drift) = jax.jvp(
+        _, (bound_tangent, value_tangent, gradient_tangent) = jax.jvp(
             conditions_at, ({k: parameters[k] for k in moved},), (sound,)
         )
-        changes = dragged - open_solve(solver_parameters, x, drift), gain
+        changes = bound_tangent - open_solve(solver_parameters, x, gradient_tangent), value_tangent
         alarm = _nan_unless_zero(sum(_mixed(t).astype(x.dtype) for t in moved.values()))
         alarm = jnp.where(is_found, 0, alarm)
         return results, tuple(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.control_flow import while_loop
-from .._base.members import chosen, when
+from .._base.members import tree_where, when
 
 # A step ends steeply if it leaves more than this share of the slope. A Newton step leaves 0.3 to
 # 0.37 at a degenerate minimum, and none at a regular one.
@@ -17,7 +17,7 @@ _STEEP = 0.25
 _OVERSHOT = 0.01
 # A step is straight if the slope changes by less than this share. Along a straight step, a change
 # in the value is noise if it is this many times what the slopes predict.
-_STRAIGHT, _BEYOND_REASON = 0.1, 10
+_STRAIGHT, _NOISE_OVER_PREDICTION = 0.1, 10
 # Noise can be this many times as large as the sample of it that was seen.
 _NOISE_MARGIN = 100
 # Once the value has contradicted the slopes, the search looks for noise down to this step length.
@@ -103,7 +103,7 @@ class _Secant(NamedTuple):
 
     def shows_noise(self, least: jax.Array, most: jax.Array) -> jax.Array:
         """Whether the slopes cannot explain the change, and its size is between the two limits."""
-        least = jnp.maximum(least, _BEYOND_REASON * jnp.abs(self.estimate))
+        least = jnp.maximum(least, _NOISE_OVER_PREDICTION * jnp.abs(self.estimate))
         return self.is_straight & (least < jnp.abs(self.change)) & (jnp.abs(self.change) < most)
 
 
@@ -147,26 +147,26 @@ def search_line(
         best, length, is_refuted, level, _ = search
         point = along(length)
         step = point.x - best.point.x
-        chord = _Secant.between(best.point, point)
-        change, before, after = chord
+        secant = _Secant.between(best.point, point)
+        change, before, after = secant
         demanded = rule.sufficient_decrease * jnp.minimum(before, 0)
-        descends, should = ((own < 0) & (own <= demanded) for own in (change, chord.estimate))
-        is_hidden = (change <= level) & ((-chord.estimate <= level) | (change == 0))
+        descends, should = ((own < 0) & (own <= demanded) for own in (change, secant.estimate))
+        is_hidden = (change <= level) & ((-secant.estimate <= level) | (change == 0))
         is_lucky = is_refuted & (change < _LUCKY * jnp.minimum(before, after))
         is_lower = (descends & ~is_lucky) | (should & is_hidden & ~is_refuted)
         # A slope that lasts through a whole step is no noise.
-        is_lasting = chord.is_straight & (length >= rule.initial_step)
+        is_lasting = secant.is_straight & (length >= rule.initial_step)
         is_level = is_at_noise & (jnp.abs(change) <= level) & ~is_lasting
         # If the gradient is not finite, neither is `after`.
         is_better = jnp.isfinite(change) & jnp.isfinite(after)
         is_better &= when(is_level, lambda: is_flatter(point), is_lower)
         is_better &= when(best.is_accepted & is_better, lambda: falls_on(point, step, after), ~no)
 
-        is_noise = chord.shows_noise(level / _BEYOND_REASON, noise_levels.ceiling)
+        is_noise = secant.shows_noise(level / _NOISE_OVER_PREDICTION, noise_levels.ceiling)
         level = jnp.where(is_noise, _NOISE_MARGIN * jnp.abs(change), level)
         is_refuted = jnp.where(is_hidden | is_lucky, is_refuted, should & (change > 0))
         is_steep = is_better & (length == rule.initial_step) & (after < _STEEP * before)
-        best = chosen(
+        best = tree_where(
             is_better, LineSearchResult(point, length, is_better, best.fell_short | is_steep), best
         )
 
@@ -179,7 +179,7 @@ def search_line(
         is_over = jnp.where(best.is_accepted, ~goes_further, is_spent)
         starts_again = _LineSearchState(best, rule.initial_step, no, level, no)
         goes_on = _LineSearchState(best, length, is_refuted, level, is_over)
-        return chosen(is_noise & ~best.is_accepted, starts_again, goes_on)
+        return tree_where(is_noise & ~best.is_accepted, starts_again, goes_on)
 
     first = rule.initial_step
     untried = _LineSearchState(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.dtypes import underflow_limit
 from .._base.members import when
 from .._base.xla import take
 from .._linalg.matrix import Matrix
@@ -48,7 +49,7 @@ class QuadraticModel(NamedTuple):
         is_ignored = _is_ignored(matrix, diagonal, gradient)
         is_free = ~is_ignored
         if box is not None:
-            is_free &= ~box.catches(point.x, gradient, diagonal, scales)
+            is_free &= ~box.active_set(point.x, gradient, diagonal, scales)
             matrix = restricted(matrix, is_free)
         matrix = replace(matrix, shift=jnp.where(is_free, 0, scales))
         gradient, diagonal = (jnp.where(is_free, own, 0) for own in (gradient, diagonal))
@@ -76,7 +77,7 @@ def restricted(matrix: Matrix, is_free: jax.Array) -> Matrix:
 
 def least_curvature(gradient: jax.Array) -> jax.Array:
     """Returns, for each variable, the curvature below which its squared step would overflow."""
-    return float(jnp.finfo(gradient.dtype).tiny) ** 0.5 * jnp.abs(gradient)
+    return underflow_limit(gradient.dtype) * jnp.abs(gradient)
 
 
 def _scales(diagonal: jax.Array, gradient: jax.Array, earlier: jax.Array) -> jax.Array:

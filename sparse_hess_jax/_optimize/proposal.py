@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.members import chosen, when
+from .._base.members import tree_where, when
 from .._linalg.solver import Solver, SolverState
 from .bounded_objective import BoundedObjective
 from .damping import Damping
@@ -131,9 +131,9 @@ class DampedNewton:
         damping = kept.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
         if self.gtol is not None:
             is_stuck_in_noise = assessment.is_needed & assessment.is_stalled & ~move.is_accepted
-            kept = chosen(is_stuck_in_noise, kept.relaxing(), kept)
+            kept = tree_where(is_stuck_in_noise, kept.relaxing(), kept)
         return DirectionState(
-            damping=chosen(move.is_accepted & before.phase.is_newton, damping, kept),
+            damping=tree_where(move.is_accepted & before.phase.is_newton, damping, kept),
             memory=proposal.memory,
             scales=model.scales,
             is_ignored=model.is_ignored,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.control_flow import while_loop
-from .._base.members import any_member, chosen
+from .._base.members import any_in_batch, tree_where
 from .bounds import Box
 from .line_search import Iterate
 
@@ -35,8 +35,10 @@ def with_one_sided_slopes(
             earlier.offset != 0, jnp.clip(found.gradient, -steepest, steepest), found.gradient
         )
         gradient = jnp.where(jnp.isfinite(earlier.gradient), earlier.gradient, one_sided)
-        point = chosen(is_first, found._replace(offset=offset), earlier._replace(gradient=gradient))
-        return point, jnp.array(False), any_member(is_singular)
+        point = tree_where(
+            is_first, found._replace(offset=offset), earlier._replace(gradient=gradient)
+        )
+        return point, jnp.array(False), any_in_batch(is_singular)
 
     # Both evaluations are passes of one loop, so that the gradient is compiled once.
     zeros, yes = jnp.zeros_like(x), jnp.array(True)

@@ -24,6 +24,9 @@ _SHORT_POWER = 0.8
 _VANISHED = 1e-9
 # A change in a long sum below this power of eps may be rounding alone.
 LEVEL_POWER = 2 / 3
+# A change in the value above this power of eps is never taken for noise, since a steep wall looks
+# just like noise.
+_NOISE_CEILING_POWER = 1 / 2
 # A gradient within this many rounding units of `|H| |x|` is what rounding x would give.
 _GRADIENT_UNITS = 4
 # Newton's decrement has stalled if a step leaves this share of it.
@@ -66,7 +69,7 @@ class RoundingLevels(NamedTuple):
     def noise_levels(self, known_noise: jax.Array) -> NoiseLevels:
         """Returns the levels for a line search. `known_noise` was seen in the value earlier."""
         hidden = self.eps**LEVEL_POWER * self.model.size(jnp.maximum(self.magnitudes, 1))
-        ceiling = self._in_value(1 / 2) + hidden
+        ceiling = self._in_value(_NOISE_CEILING_POWER) + hidden
         sizes = jnp.where(self.magnitudes > 0, self.magnitudes, self.eps * self.hidden_sizes)
         return NoiseLevels(jnp.maximum(self.level, known_noise), ceiling, self.eps * sizes)
 
@@ -94,7 +97,7 @@ class RoundingLevels(NamedTuple):
         is_small |= jnp.max(jnp.abs(step)) <= self.eps**_SHORT_POWER
         return is_small | (decrement <= self._in_value(1))
 
-    def is_all_that_is_left(
+    def only_rounding_is_left(
         self,
         direction: SearchDirection,
         is_stalled_at_noise: jax.Array,

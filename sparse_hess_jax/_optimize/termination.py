@@ -82,7 +82,7 @@ class Termination:
         is_settled = jnp.array(False)
         if self.gtol is None:
             is_wanted = phase.is_newton & ~proposal.is_arriving
-            is_settled = rounding.is_all_that_is_left(
+            is_settled = rounding.only_rounding_is_left(
                 proposal.direction, is_stalled, is_wanted, self.objective.at
             )
         is_minimum = phase.is_leaving & jnp.all(path == 0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.results import Gradient
+from .._base.results import VectorFunction
 from .._base.varying import varying_like
 from .._program.complex_step import imaginary_part
 from .._program.footprint import CALLBACKS
@@ -53,7 +53,7 @@ class Prober(NamedTuple):
 
 
 def make_prober(
-    method: str, gradient: Gradient, x: jax.Array, rule: StepRule, eps: float
+    method: str, gradient: VectorFunction, x: jax.Array, rule: StepRule, eps: float
 ) -> Prober:
     """Returns the prober of `method` at `x`. `eps` is the machine epsilon for default steps.
 
@@ -77,7 +77,9 @@ def make_prober(
         ) from error
 
 
-def single_product(gradient: Gradient, x: jax.Array, direction: jax.Array) -> jax.Array | None:
+def single_product(
+    gradient: VectorFunction, x: jax.Array, direction: jax.Array
+) -> jax.Array | None:
     """Returns one Hessian-vector product by forward mode, or None if that mode does not apply.
 
     It takes half the time to trace that a prober takes.
@@ -90,7 +92,7 @@ def single_product(gradient: Gradient, x: jax.Array, direction: jax.Array) -> ja
     return product(x, direction)
 
 
-def _traced_once(gradient: Gradient, x: jax.Array) -> Gradient:
+def _traced_once(gradient: VectorFunction, x: jax.Array) -> VectorFunction:
     """Returns the gradient under `jit`, after tracing it once.
 
     The difference methods call the gradient in several places, and its errors should be raised
@@ -105,7 +107,7 @@ def _traced_once(gradient: Gradient, x: jax.Array) -> Gradient:
     return compiled
 
 
-def _exact_with_remat(method: str, gradient: Gradient, x: jax.Array) -> Prober:
+def _exact_with_remat(method: str, gradient: VectorFunction, x: jax.Array) -> Prober:
     """Returns an exact prober, even if the gradient uses a `custom_vjp` with `optimize_remat`.
 
     JAX cannot linearize such a gradient as it stands, so a rewritten form is tried next.
@@ -125,7 +127,7 @@ def _exact_with_remat(method: str, gradient: Gradient, x: jax.Array) -> Prober:
     )
 
 
-def _exact(method: str, gradient: Gradient, x: jax.Array) -> Prober:
+def _exact(method: str, gradient: VectorFunction, x: jax.Array) -> Prober:
     try:
         return _vjp(gradient, x) if method == "vjp" else _jvp(gradient, x)
     except NoForwardMode:
@@ -134,7 +136,7 @@ def _exact(method: str, gradient: Gradient, x: jax.Array) -> Prober:
         return _vjp(gradient, x)
 
 
-def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
+def _jvp(gradient: VectorFunction, x: jax.Array) -> Prober:
     with in_forward_mode():
         value, linear, aux = jax.linearize(gradient, x, has_aux=True)
 
@@ -145,19 +147,19 @@ def _jvp(gradient: Gradient, x: jax.Array) -> Prober:
     return Prober(x, probe, lambda: (value, aux))
 
 
-def _vjp(gradient: Gradient, x: jax.Array) -> Prober:
+def _vjp(gradient: VectorFunction, x: jax.Array) -> Prober:
     value, pull_back, aux = jax.vjp(gradient, x, has_aux=True)
     return Prober(value, lambda v: pull_back(varying_like(v, value))[0], lambda: (value, aux))
 
 
-def _forward(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
+def _forward(gradient: VectorFunction, x: jax.Array, h: jax.Array) -> Prober:
     """Returns a prober by forward differences."""
     # The base point is one more probe, so a vectorized host gradient is called once, and rows
     # that a probe does not move cancel exactly.
     return Prober(x, lambda v: gradient(x + h * v)[0], lambda: gradient(x), h, has_offset=True)
 
 
-def _centered(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
+def _centered(gradient: VectorFunction, x: jax.Array, h: jax.Array) -> Prober:
     def probe(v: jax.Array) -> jax.Array:
         ahead, behind = jax.vmap(lambda point: gradient(point)[0])(
             jnp.stack([x + h * v, x - h * v])
@@ -167,7 +169,7 @@ def _centered(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
     return Prober(x, probe, lambda: gradient(x), h)
 
 
-def _complex_step(gradient: Gradient, x: jax.Array, h: jax.Array) -> Prober:
+def _complex_step(gradient: VectorFunction, x: jax.Array, h: jax.Array) -> Prober:
     """Returns a prober that takes the imaginary part of the gradient at `x + i h v`."""
     try:
         program = trace(lambda point: gradient(point)[0], x)

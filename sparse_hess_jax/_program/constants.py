@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .._base.xla import Array, allowing_nans
 from .footprint import CALLBACKS
-from .moves import MOVES, Windows, box, move, read_at
+from .moves import MOVES, Windows, dynamic_slice_window, move, read_at
 from .program import Op, Var
 
 
@@ -88,7 +88,7 @@ _PLACING = ("pvary", "reshard", "sharding_constraint")
 _COPYING = ("iota", "select_n", "dynamic_slice", "gather", "stop_gradient")
 
 
-def is_plain(var: Var) -> bool:
+def has_numpy_dtype(var: Var) -> bool:
     """Returns whether the array has a NumPy dtype. An array of random keys does not."""
     return isinstance(var.dtype, np.dtype)
 
@@ -129,7 +129,7 @@ def to_host(var: Var, value: ArrayLike) -> np.ndarray:
     Each random key becomes one structured element, so that keys can be moved like any other
     elements.
     """
-    if is_plain(var):
+    if has_numpy_dtype(var):
         return np.asarray(value, var.dtype)
     with jax.ensure_compile_time_eval():
         words = np.asarray(jax.random.key_data(value))
@@ -140,19 +140,19 @@ def to_host(var: Var, value: ArrayLike) -> np.ndarray:
 
 def from_host(var: Var, array: np.ndarray) -> Array:
     """Undoes `to_host`, so that JAX can take the array as an operand."""
-    if is_plain(var):
+    if has_numpy_dtype(var):
         return array
     with jax.ensure_compile_time_eval():
         return jax.random.wrap_key_data(jnp.asarray(array["words"]), dtype=cast(Any, var.dtype))
 
 
 def _fits_numpy(var: Var) -> bool:
-    return is_plain(var) or jax.dtypes.issubdtype(var.dtype, jax.dtypes.prng_key)
+    return has_numpy_dtype(var) or jax.dtypes.issubdtype(var.dtype, jax.dtypes.prng_key)
 
 
 def _if_numpy_agrees(op: Op, operands: Sequence[np.ndarray]) -> np.ndarray | None:
     """Returns the result computed by NumPy, or None unless it is sure to equal XLA's."""
-    if not all(is_plain(var) and var.dtype.kind in "biuf" for var in op.inputs + op.outputs):
+    if not all(has_numpy_dtype(var) and var.dtype.kind in "biuf" for var in op.inputs + op.outputs):
         return None
     with np.errstate(all="ignore"):
         result = _in_numpy(op, *operands)
@@ -185,7 +185,7 @@ def _in_numpy(op: Op, *operands: np.ndarray) -> Any:
     if name == "integer_pow" and op.params["y"] == 2:
         return np.square(operands[0])
     if name == "dynamic_slice":
-        return operands[0][box(operands[1:], result.shape, operands[0].shape)]
+        return operands[0][dynamic_slice_window(operands[1:], result.shape, operands[0].shape)]
     if name == "gather":
         positions = Windows.of(op).positions(operands[1])
         return read_at(operands[0], positions, 0) if positions.min(initial=0) >= 0 else None

@@ -97,7 +97,9 @@ def summed_length(op: Op) -> int:
     return math.prod(op.inputs[0].shape[axis] for axis in summed)
 
 
-def box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
+def dynamic_slice_window(
+    starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]
+) -> tuple[slice, ...]:
     """Returns the window of a dynamic slice, shifted to lie inside an array of `shape`."""
     firsts = [
         min(max(int(s), 0), n - size) for s, size, n in zip(starts, sizes, shape, strict=True)
@@ -174,7 +176,7 @@ def read_at(array: np.ndarray, positions: np.ndarray, fill: Any) -> np.ndarray:
     return values
 
 
-def picked(op: Op, labels: Sequence[np.ndarray], known: Sequence[np.ndarray]) -> np.ndarray:
+def source_labels(op: Op, labels: Sequence[np.ndarray], known: Sequence[np.ndarray]) -> np.ndarray:
     """Returns the label of the operand element that each element of the result is a copy of.
 
     The operation is a gather, an overwriting scatter, a dynamic slice or update, or a `select_n`.
@@ -184,14 +186,14 @@ def picked(op: Op, labels: Sequence[np.ndarray], known: Sequence[np.ndarray]) ->
     if op.name == "gather":
         return read_at(labels[0], Windows.of(op).positions(known[1]), -1)
     if op.name == "dynamic_slice":
-        return labels[0][box(known[1:], op.outputs[0].shape, labels[0].shape)]
+        return labels[0][dynamic_slice_window(known[1:], op.outputs[0].shape, labels[0].shape)]
     if op.name == "select_n":
         return np.select(
             [known[0] == k for k in range(len(labels) - 1)], list(labels[1:]), labels[-1]
         )
     result = labels[0].copy()
     if op.name == "dynamic_update_slice":
-        result[box(known[2:], labels[1].shape, result.shape)] = labels[1]
+        result[dynamic_slice_window(known[2:], labels[1].shape, result.shape)] = labels[1]
     elif op.name == "scatter":
         targets = Windows.of(op).positions(known[1])
         result.flat[targets[targets >= 0]] = labels[2][targets >= 0]

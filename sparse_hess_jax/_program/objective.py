@@ -12,7 +12,7 @@ from .._base.call import ArgNums, Call, Signature, split
 from .._base.layout import Layout
 from .._base.limits import check_results, check_variables
 from .._base.results import flat_value_and_aux, value_and_aux
-from .constants import is_plain
+from .constants import has_numpy_dtype
 from .program import Program, flatten, refuse_mutation
 from .settle import settle
 
@@ -91,7 +91,7 @@ def trace_objective(
     concrete = {
         k: leaf
         for k, leaf in enumerate(traced, 1)
-        if is_plain(program.inputs[k])
+        if has_numpy_dtype(program.inputs[k])
         and not isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
     }
     floats = {k: leaf for k, leaf in concrete.items() if program.inputs[k].inexact}

@@ -82,7 +82,7 @@ class Op:
         """The file and line of the user's code that this operation comes from."""
         return source_info_util.summarize((self.call_site or self.eqn).source_info)
 
-    def as_its_line(self) -> AbstractContextManager[None]:
+    def source_context(self) -> AbstractContextManager[None]:
         """Returns a context in which new equations get this operation's source location."""
         return source_info_util.user_context((self.call_site or self.eqn).source_info.traceback)
 
@@ -118,7 +118,7 @@ class Op:
         # The equation's context may name the mesh that it was traced under, which need not be the
         # current mesh.
         mesh = jax.sharding.get_abstract_mesh()
-        with self.eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh), self.as_its_line():
+        with self.eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh), self.source_context():
             result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
         return list(result) if primitive.multiple_results else [result]
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._base.xla import allowing_nans
-from .constants import can_evaluate, is_plain, known_value
+from .constants import can_evaluate, has_numpy_dtype, known_value
 from .control import branches, scan_parts
 from .program import Op, Program, Var, trace
 from .rounding import jumps
@@ -70,7 +70,7 @@ class _PartialEvaluation:
                 self._runnable.add(op)
                 known.update(op.outputs)
                 computed.update(op.outputs)
-                settled += filter(is_plain, op.outputs) if jumps(op) else ()
+                settled += filter(has_numpy_dtype, op.outputs) if jumps(op) else ()
             elif op.name in ("scan", "cond"):
                 nested = self._nested[op] = (_Scan if op.name == "scan" else _Branch)(op, flags)
                 known.update(v for v, flag in zip(op.outputs, nested.known, strict=True) if flag)

@@ -112,7 +112,7 @@ class _LoopReader:
         test = condition.between(readable, condition.outputs)
         for value in [*given, *(consts[k] for k in kept)]:
             self.walk.read(value)
-        self.walk.reading.is_unsteady |= any(map(jumps, test.ops + step.ops))
+        self.walk.findings.depends_on_rounding |= any(map(jumps, test.ops + step.ops))
         bounds = _arrays([condition.inputs[k] for k in kept], [consts[k] for k in kept])
         arrays = _arrays(step.inputs, given)
         fixed, start = arrays[: len(arrays) - len(known)], arrays[len(arrays) - len(known) :]
@@ -250,8 +250,12 @@ class _LoopReader:
         entering = {}
         for k, rows in zip(known, history, strict=True):
             array = to_host(Var(rows.shape, rows.dtype), rows)
-            value = computed_from(used, array, used).noting(error=loop_error(array))
-            entering[k] = value.noting(is_unsteady=True) if any(map(jumps, step.ops)) else value
+            value = computed_from(used, array, used).with_known_fields(error=loop_error(array))
+            entering[k] = (
+                value.with_known_fields(depends_on_rounding=True)
+                if any(map(jumps, step.ops))
+                else value
+            )
         return entering
 
 

@@ -7,8 +7,8 @@ may be meant, so that axis is summed over.
 
 import numpy as np
 
-from ..._program.constants import is_plain
-from ..._program.moves import MOVES, Windows, box, move, read_at
+from ..._program.constants import has_numpy_dtype
+from ..._program.moves import MOVES, Windows, dynamic_slice_window, move, read_at
 from ..._program.program import Op
 from ..tape import FIXED, ZERO
 from ..walk import HOLE, AbstractValue, Walk, computed_from, rule
@@ -21,7 +21,9 @@ def rearrange(
     """Moves the operands' labels as `op` moves elements, or the known parts of integer arrays."""
     if len(operands) == len(op.outputs) > 1:
         return list(operands)
-    if all(o.labels is None and o.known is None for o in operands) or not is_plain(op.inputs[0]):
+    if all(o.labels is None and o.known is None for o in operands) or not has_numpy_dtype(
+        op.inputs[0]
+    ):
         return None
     if op.outputs[0].inexact:
         labels = [walk.labels(operand) for operand in operands]
@@ -35,7 +37,7 @@ def rearrange(
         o.known.array.astype(np.int64) if o.known else np.full(o.shape, HOLE) for o in operands
     ]
     results = [computed_from(operands, array, operands) for array in move(op, parts)]
-    return [result.noting(has_holes=True) for result in results]
+    return [result.with_known_fields(has_holes=True) for result in results]
 
 
 def _as_broadcast(labels: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ def _read_indices(
     """Returns the indices with zeros in their unknown columns, and the axes that those index."""
     indices = walk.read(value)
     if indices is None:
-        walk.reading.notes.add(
+        walk.findings.notes.add(
             "Some indices are not known before the call, so any element may be meant. If they "
             "are arguments, pass them as integer arrays and prepare outside jit. If they are "
             "drawn with a key that never changes, close over it."
@@ -66,7 +68,7 @@ def _read_indices(
     return np.where(unknown, 0, indices), axes
 
 
-def _blur(
+def _depend_on_whole_axes(
     walk: Walk, labels: np.ndarray, axes: tuple[int, ...], shape: tuple[int, ...]
 ) -> np.ndarray:
     """Returns labels of `shape` in which each element depends on all `labels` along `axes`."""
@@ -81,7 +83,7 @@ def gather(walk: Walk, op: Op, operand: AbstractValue, index: AbstractValue) -> 
         return np.array(ZERO, np.int32)
     windows = Windows.of(op)
     indices, unknown = _read_indices(walk, windows, index)
-    labels = _blur(walk, operand.labels, unknown, operand.shape)
+    labels = _depend_on_whole_axes(walk, operand.labels, unknown, operand.shape)
     fill = ZERO if op.params["fill_value"] == 0 else FIXED
     result = read_at(labels, windows.positions(indices), fill)
     return _as_broadcast(np.maximum(result, fill)) if unknown else result
@@ -99,7 +101,7 @@ def scatter(
     positions = windows.positions(indices)
     inside = positions >= 0
     arriving = tape.sum_by(positions[inside], walk.labels(updates)[inside], old.size)
-    arriving = _blur(walk, arriving.reshape(old.shape), unknown, old.shape)
+    arriving = _depend_on_whole_axes(walk, arriving.reshape(old.shape), unknown, old.shape)
     written = np.zeros(old.size, bool)
     written[positions[inside]] = True
     hit = written.reshape(old.shape).any(axis=unknown, keepdims=True)
@@ -131,7 +133,9 @@ def dynamic_slice(
     firsts, unknown = _read_starts(walk, starts)
     # A window as long as its axis cannot move.
     unknown = tuple(axis for axis in unknown if shape[axis] < operand.shape[axis])
-    return _blur(walk, operand.labels, unknown, operand.shape)[box(firsts, shape, operand.shape)]
+    return _depend_on_whole_axes(walk, operand.labels, unknown, operand.shape)[
+        dynamic_slice_window(firsts, shape, operand.shape)
+    ]
 
 
 @rule("dynamic_update_slice")
@@ -141,7 +145,7 @@ def dynamic_update(
     firsts, unknown = _read_starts(walk, starts)
     unknown = tuple(axis for axis in unknown if update.shape[axis] < operand.shape[axis])
     sizes = tuple(operand.shape[k] if k in unknown else n for k, n in enumerate(update.shape))
-    window, result = box(firsts, sizes, operand.shape), walk.labels(operand).copy()
-    arriving = _blur(walk, walk.labels(update), unknown, sizes)
+    window, result = dynamic_slice_window(firsts, sizes, operand.shape), walk.labels(operand).copy()
+    arriving = _depend_on_whole_axes(walk, walk.labels(update), unknown, sizes)
     result[window] = walk.tape.add(result[window], arriving) if unknown else arriving
     return result

@@ -18,7 +18,7 @@ _FACTORIZATIONS = """
 """
 
 
-def _by_member(walk: Walk, operands: tuple[AbstractValue, ...], batch: int) -> np.ndarray:
+def _per_batch_element(walk: Walk, operands: tuple[AbstractValue, ...], batch: int) -> np.ndarray:
     """Returns one label for each batch element, for any function of all its operands' entries.
 
     `batch` is the number of leading batch axes.
@@ -30,14 +30,14 @@ def _by_member(walk: Walk, operands: tuple[AbstractValue, ...], batch: int) -> n
 @rule(*_FACTORIZATIONS.split())
 def factorization(walk: Walk, op: Op, *operands: AbstractValue) -> list[np.ndarray]:
     batch = len(operands[0].shape) - 2
-    labels = _by_member(walk, operands, batch)
+    labels = _per_batch_element(walk, operands, batch)
     return [labels.reshape(labels.shape + (1,) * (len(v.shape) - batch)) for v in op.outputs]
 
 
 @rule("triangular_solve", "tridiagonal_solve")
 def solve(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     *matrix, rhs = operands
-    inverse = _by_member(walk, tuple(matrix), len(rhs.shape) - 2)[..., None, None]
+    inverse = _per_batch_element(walk, tuple(matrix), len(rhs.shape) - 2)[..., None, None]
     mixed = walk.tape.sum(walk.labels(rhs), (-2 if op.params.get("left_side", True) else -1,))
     return walk.tape.multiply(inverse, mixed)
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import jax
 
 from ..._base.call import Call
-from ..._base.results import Gradient
+from ..._base.results import VectorFunction
 from ..._base.xla import STATIC
 from ..._detection.detect import Detection
 from ..._probing.schedule import Schedule
@@ -29,7 +29,7 @@ class EvaluationPoint(NamedTuple):
     # The machine epsilon of the least precise leaf of x.
     eps: float
     # Maps a flat x to the flat gradient and its aux. For a Jacobian, it gives the flat result.
-    gradient: Gradient
+    gradient: VectorFunction
     # The whole call. If the pattern was detected, it holds x and then the program's other inputs.
     call: Call
 

@@ -81,7 +81,7 @@ class KernelRoute(Route[Problem]):
             if forced or is_strict():
                 raise
             raise RouteDeclined(note=f"kernels were passed over, for {error!r}") from error
-        planner = RestPlanner(found.program, found.pinned, found.reads_amounts, problem.options)
+        planner = RestPlanner(found.program, found.pinned, found.uses_zero_weights, problem.options)
         return cls.of(unrolled, problem, planner, 0 if forced else LEAST_GAIN)
 
     @classmethod
@@ -165,7 +165,7 @@ class TermRoute(KernelRoute):
             raise RouteDeclined("the route 'kernels' includes it")
         found = exact_detection(problem, cls.name)
         nothing = Unrolled([], Program(found.program.inputs, [], []), found.program, "")
-        planner = RestPlanner(found.program, found.pinned, found.reads_amounts, problem.options)
+        planner = RestPlanner(found.program, found.pinned, found.uses_zero_weights, problem.options)
         return cls.of(nothing, problem, planner, 0)
 
     def describe(self, problem: Problem) -> str:

@@ -18,7 +18,7 @@ from ..._base.sharding import own_share
 from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
 from ..._program.program import Var
 from ..._program.work import ONE_AT_A_TIME
-from ..graph.summation import DROPPED, Summation, with_data
+from ..graph.summation import DROPPED, Summation, without_shortcut_formulas
 from .backend import Backend, UnitCosts
 from .emit_jax import JaxKernel
 
@@ -41,7 +41,9 @@ class JaxBackend(Backend):
     # Why no other back end was taken.
     reason: str
 
-    rates = UnitCosts(0.3, 1.0, 3.0, 0.5, 50.0, ONE_AT_A_TIME)
+    rates = UnitCosts(
+        operation=0.3, read=1.0, scattered=3.0, summed=0.5, start=50.0, slow=ONE_AT_A_TIME
+    )
 
     def obstacle(self, dtype: np.dtype) -> str:
         return ""
@@ -83,7 +85,7 @@ class JaxSummation:
     def of(cls, summation: Summation, mesh: Mesh | None = None) -> Self:
         held: list[np.ndarray] = []
         kernels, is_negated = [], []
-        for summand in map(with_data, summation.summands):
+        for summand in map(without_shortcut_formulas, summation.summands):
             unsigned = [n.operands[0] if n.name == "neg" else n for n in summand.results]
             kernels.append(JaxKernel(replace(summand, results=unsigned), held))
             is_negated.append(tuple(node.name == "neg" for node in summand.results))
@@ -98,9 +100,9 @@ class JaxSummation:
             tuple(tuple(summand.sums_by_term()) for summand in summation.summands),
             summation.sources,
         )
-        return (mesh is None and scattering._gathering()) or scattering
+        return (mesh is None and scattering._with_gathers()) or scattering
 
-    def _gathering(self) -> Self | None:
+    def _with_gathers(self) -> Self | None:
         """Returns a version that forms the sums by gathers, or None if that would not pay."""
         firsts, size, parts = dict[tuple[JaxKernel, int], int](), 0, []
         for kernel, sums, flags in zip(self.kernels, self.sums, self.is_negated, strict=True):
@@ -126,7 +128,7 @@ class JaxSummation:
     def __call__(self, *operands: jax.Array) -> jax.Array:
         arrays = dict(zip(self.inputs, operands, strict=True))
         if self.gathers:
-            return unfused(take, self._gathered(arrays), self.sources)
+            return unfused(take, self._sums_by_gathers(arrays), self.sources)
         total = jnp.zeros(self.count, self.dtype)
         for k in range(len(self.kernels)):
             total = self._add_kernel(total, k, arrays)
@@ -134,7 +136,7 @@ class JaxSummation:
             total = jax.lax.psum(total, self.mesh.axis_names)
         return unfused(take, total, self.sources)
 
-    def _gathered(self, arrays: Mapping[Var, jax.Array]) -> jax.Array:
+    def _sums_by_gathers(self, arrays: Mapping[Var, jax.Array]) -> jax.Array:
         """Returns all sums, formed by gathers and ordered by their length."""
         vectors: list[jax.Array] = []
         for kernel in self.kernels:

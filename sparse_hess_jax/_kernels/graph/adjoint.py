@@ -18,12 +18,12 @@ from .summation import (
     Summand,
     Summation,
     copied,
-    copy_of,
     element,
     everywhere,
     listed,
     new_graph,
     one_if_equal,
+    summand_of_array,
 )
 
 
@@ -93,7 +93,7 @@ def _to_sums(summation: Summation) -> Summation:
     """Returns the summation that maps the result's cotangent to the cotangent of the sums."""
     sources, dtype = summation.sources, summation.dtype
     cotangent, sums = Var(sources.shape, dtype), np.where(sources == ZERO, DROPPED, sources)
-    copy = copy_of(cotangent, sums, np.arange(sources.size), dtype)
+    copy = summand_of_array(cotangent, sums, np.arange(sources.size), dtype)
     # Dropped values never reach the result, so their cotangent is zero.
     order = np.arange(summation.count, dtype=np.int32)
     order[DROPPED] = ZERO

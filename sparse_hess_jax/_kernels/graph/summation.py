@@ -106,7 +106,7 @@ def listed(by_term: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     return by_term if order is None else by_term.take(order)
 
 
-def copy_of(
+def summand_of_array(
     var: Var, sums: np.ndarray, places: np.ndarray, dtype: np.dtype, order: np.ndarray | None = None
 ) -> Summand:
     """Returns a summand whose terms are the elements of `var`, each added to its sum in `sums`."""
@@ -144,7 +144,7 @@ def copied(
     return copies
 
 
-def with_data(summand: Summand) -> Summand:
+def without_shortcut_formulas(summand: Summand) -> Summand:
     """Returns the summand with each `SHORTCUT` replaced by the read of its data array."""
     nodes = in_order(summand.results, without_shortcuts)
     copies = copied(nodes, new_graph(), lambda n, given: given[0] if n.name == SHORTCUT else None)

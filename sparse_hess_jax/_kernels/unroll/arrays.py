@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..._program.constants import can_evaluate, evaluate, is_plain, known_value
+from ..._program.constants import can_evaluate, evaluate, has_numpy_dtype, known_value
 from ..._program.control import custom_body
-from ..._program.moves import MOVES, is_unambiguous, move, picked
+from ..._program.moves import MOVES, is_unambiguous, move, source_labels
 from ..._program.program import Op, Program, Var
 from .expand import expand
 
@@ -127,7 +127,7 @@ class Arrays:
     def is_copy(self, var: Var) -> bool:
         """Returns whether every element of `var` is a copy of a known position in another array."""
         op = self.producer.get(var)
-        if op is None or self.is_known(var) or not is_plain(var):
+        if op is None or self.is_known(var) or not has_numpy_dtype(var):
             return False
         if op not in self._is_copy:
             self._is_copy[op] = op.name in MOVES or self._copies_by_known_indices(op)
@@ -196,7 +196,7 @@ class Arrays:
         ]
         if op.name in MOVES:
             return move(op, operands)
-        labels = np.asarray(picked(op, operands, operands))
+        labels = np.asarray(source_labels(op, operands, operands))
         # An index that is out of bounds reads the fill value, which becomes a source of its own.
         if op.name == "gather" and labels.min(initial=0) < 0:
             dtype = op.outputs[0].dtype

@@ -73,7 +73,7 @@ def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:
     The summed axes are not flattened, so that the short ones can go inside a term.
     """
     summed, batch = op.params["dimension_numbers"]
-    with op.as_its_line():
+    with op.source_context():
         left, right = (
             array.transpose((*batch[k], *summed[k])).astype(op.outputs[0].dtype)
             for k, array in enumerate(operands)
@@ -84,7 +84,7 @@ def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:
 def _inner_products(op: Op, *operands: jax.Array) -> jax.Array:
     """Computes a matrix product as a broadcast elementwise product and a sum."""
     (summed, batch), result = op.params["dimension_numbers"], op.outputs[0]
-    with op.as_its_line():
+    with op.source_context():
         left, right = (
             stack_of_rows(array, batch[k], summed[k]).astype(result.dtype)
             for k, array in enumerate(operands)

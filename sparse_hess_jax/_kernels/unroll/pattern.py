@@ -57,7 +57,7 @@ def shortcut(
     program = tail.program
     varying = (op for op in program.ops if op.outputs[0] in arrays.varying)
     walked = program.downstream(
-        v for op in varying if not _is_alike(op, arrays) for v in op.outputs
+        v for op in varying if not _has_same_pattern_unrolled(op, arrays) for v in op.outputs
     )
     code = {v: own for v, own in code.items() if v not in walked and v.size >= _LEAST_TERMS}
     return Shortcut(pinned, partial(_run, tail, arrays, code)) if code else None
@@ -91,7 +91,7 @@ def _run(
     return walk.run(tail.rest, [*(terms[var] for var in tail.terms), *held])
 
 
-def _is_alike(op: Op, arrays: Arrays) -> bool:
+def _has_same_pattern_unrolled(op: Op, arrays: Arrays) -> bool:
     """Returns whether detection finds the same pattern in `op` as in its scalar code."""
     if op.name == "custom_jvp_call":
         return name_in_jax(op) not in (None, *DETERMINANTS)

@@ -92,7 +92,7 @@ def _copied_variables(program: Program, pinned: Mapping[int, np.ndarray]) -> dic
     front, gathered, candidates = {x}, set[Var](), [x]
     for op in program.ops:
         moving = arrays.varying.intersection(op.inputs)
-        if not (moving and moving <= front and _may_lead_to_terms(op, arrays)):
+        if not (moving and moving <= front and _may_precede_copies(op, arrays)):
             continue
         front.update(op.outputs)
         # After a gather, slices and short gathers only rearrange the variables of one term.
@@ -118,7 +118,7 @@ def _copied_variables(program: Program, pinned: Mapping[int, np.ndarray]) -> dic
     return {var: own for var, own in single.items() if var in read}
 
 
-def _may_lead_to_terms(op: Op, arrays: Arrays) -> bool:
+def _may_precede_copies(op: Op, arrays: Arrays) -> bool:
     """Returns whether `op` may lie between x and the copies of the variables.
 
     Such operations are differentiated in forward mode, which must give the same derivatives as

@@ -14,7 +14,7 @@ from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
-from ..._program.constants import is_plain
+from ..._program.constants import has_numpy_dtype
 from ..._program.control import custom_body
 from ..._program.program import Op, Var
 from ..._program.rounding import jumps
@@ -182,7 +182,7 @@ class Unroller:
     def _pull(self, var: Var, lanes: Lanes) -> Pull:
         """Pulls one array, as a leaf, as a copy of other arrays, or by its primitive's rule."""
         arrays, op = self.arrays, self.arrays.producer.get(var)
-        if not is_plain(var) or var.dtype.kind == "c":
+        if not has_numpy_dtype(var) or var.dtype.kind == "c":
             raise refusal(op, f"its dtype is {var.dtype}")
         if var is arrays.x or var is arrays.multipliers:
             self.variables_left -= 1

@@ -49,9 +49,9 @@ def unroll_function(
     is taken in reverse mode.
     """
     program = expand(program, program.inputs[:1])
-    chain = _Chain(program, _long_sums(program, pinned))
+    chain = _LongSumChainRule(program, _long_sums(program, pinned))
     cut = chain.cut()
-    tail = LinearTail.of(cut, _Narrow(cut))
+    tail = LinearTail.of(cut, _TailBoundary(cut))
 
     def weights(multipliers: jax.Array, *held: jax.Array) -> list[jax.Array]:
         of_sums = chain.pull_back(held, chain.sums)(multipliers)
@@ -80,7 +80,7 @@ def unroll_function(
     return unroll_terms(arrays, weighted, partial(differentiate, reverse=reverse), only)
 
 
-class _Chain:
+class _LongSumChainRule:
     """Applies the chain rule through the long sums inside a program.
 
     In its methods, `held` is the program's inputs after x, followed by the extra copy of x that is
@@ -129,7 +129,7 @@ class _Chain:
         return lambda multipliers: pull(multipliers)[0]
 
 
-class _Narrow:
+class _TailBoundary:
     """A predicate that says whether the linear tail should go back through an operation.
 
     The linear tail is the operations that add the terms into the results. It stops at operations

@@ -59,7 +59,7 @@ def memory_bytes() -> float:
         return np.inf
 
 
-def fills_in() -> ValueError:
+def fill_in_error() -> ValueError:
     """Returns the error to raise for a pattern whose factor is too costly."""
     return ValueError(
         f"The factor of this pattern fills in: it would take over {HOPELESS_WORK:.0e} operations, "
@@ -110,7 +110,7 @@ def _nested_dissection(graph: AdjacencyGraph) -> np.ndarray:
     return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, edges))[0])
 
 
-def ranks_of(order: np.ndarray) -> np.ndarray:
+def inverse_permutation(order: np.ndarray) -> np.ndarray:
     """Returns the inverse of the permutation `order`."""
     ranks = np.empty_like(order)
     ranks[order] = np.arange(order.size, dtype=order.dtype)
@@ -123,7 +123,9 @@ def _tree(
     """Returns the tree of `order`, or None if its factor exceeds `most` work or `entries`."""
     parent, counts = np.full(graph.n, -1, np.int32), np.zeros(graph.n, np.int32)
     seen = np.empty(graph.n, np.int32)
-    work = _count(*graph, order, ranks_of(order), float(most), float(entries), parent, counts, seen)
+    work = _count(
+        *graph, order, inverse_permutation(order), float(most), float(entries), parent, counts, seen
+    )
     return EliminationTree(order, parent, counts, work) if work <= most else None
 
 

@@ -126,7 +126,7 @@ def _eliminate(plan: np.record, at: np.record, s: int) -> bool:
     if not _by_blas(plan, node, at.panels, at.updates):
         return False
     if node.parent >= 0:
-        _hand_up(plan, node, at.panels, at.updates, 0, height)
+        _extend_add(plan, node, at.panels, at.updates, 0, height)
     if not plan.is_lenient:
         forward_by_blas(plan, node, at.panels, at.estimates)
     return _has_true_pivots(plan, at, node, width)
@@ -140,7 +140,7 @@ def _in_loops(plan: np.record, at: np.record, s: int, width: int, height: int) -
     _assemble(plan, at, s, width, height)
     _by_loops(panel, width, height)
     if node.parent >= 0:
-        _hand_up(plan, node, at.panels, at.updates, width, height)
+        _extend_add(plan, node, at.panels, at.updates, width, height)
     if not plan.is_lenient:
         forward_by_loops(plan, node, at.panels, at.estimates, width)
     return _has_true_pivots(plan, at, node, width)
@@ -240,7 +240,7 @@ def _has_true_pivots(plan: np.record, at: np.record, node: np.record, width: int
 
 
 @inlined
-def _hand_up(
+def _extend_add(
     plan: np.record, node: np.record, panels: int, updates: int, width: int, height: int
 ) -> None:
     """Adds a supernode's update, minus `B @ B.T`, into its parent's panel and update.

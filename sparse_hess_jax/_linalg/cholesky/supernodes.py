@@ -15,7 +15,7 @@ import numpy as np
 from ..._base.host_loop import host_loop
 from ..._native import abi
 from ..._pattern.graph import AdjacencyGraph, mirror
-from .elimination import EliminationTree, ranks_of
+from .elimination import EliminationTree, inverse_permutation
 
 # The record of one supernode. `first` is its first column, and `size` counts the columns of its
 # subtree, so a leaf has `size == width`. The last five fields are offsets: of its rows, its entries
@@ -86,7 +86,7 @@ class Supernodes(NamedTuple):
         width, size = np.ones((2, graph.n), np.int32)
         top, rank, cursor = np.empty((3, graph.n), np.int32)
         nanoseconds = _amalgamate(tree.parent, tree.counts, width, size, top, rank, cursor)
-        old = ranks_of(rank)
+        old = inverse_permutation(rank)
         order, tops = tree.order[old], old[top[old] == old]
         owner = np.repeat(np.arange(tops.size, dtype=np.int32), width[tops])
 
@@ -101,7 +101,7 @@ class Supernodes(NamedTuple):
         nodes["rows"][1:] = np.cumsum(own["height"], dtype=np.int64)
         nodes["panel"][1:] = np.cumsum(own["width"] * sides)
 
-        ranks = ranks_of(order)
+        ranks = inverse_permutation(order)
         columns = ranks[graph.indices]
         below = owner[columns[columns < ranks[graph.rows]]]
         nodes["entries"][1:] = np.cumsum(np.bincount(below, minlength=tops.size))

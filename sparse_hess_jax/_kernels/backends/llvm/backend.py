@@ -20,7 +20,7 @@ class LlvmBackend(Backend):
     is_allowed: bool
     mesh: Mesh | None
 
-    rates = UnitCosts(0.07, 0.5, 0.9, 0.07, 0.5, {})
+    rates = UnitCosts(operation=0.07, read=0.5, scattered=0.9, summed=0.07, start=0.5, slow={})
     wants_sorted_terms = has_reliable_prices = True
 
     def obstacle(self, dtype: np.dtype) -> str:
