@@ -34,8 +34,9 @@ def repair(
     the color whose conflicts have the least `weight`. The lightest vertex of each conflict is
     uncolored and queued.
 
-    `queue` is a ring buffer. `state` holds its head, its tail and the state of the random number
-    generator, so that another call can resume the search.
+    A vertex's weight grows each time that the search chooses its color. `queue` is a ring buffer,
+    whose size is a power of two. `state` holds its head, its tail and the state of the random
+    number generator. These arrays are updated in place, so that another call can resume.
     """
     num_colors = table.shape[1]
     head, tail, rng_state = state[0], state[1], state[2]
@@ -49,6 +50,8 @@ def repair(
         other = colors[w]
         victim = w if other == color else -1
         if other >= 0 and other != color and table[w, color, _COUNT] > 0:
+            # w has a neighbour x in v's new color. The path v-w-x is a conflict if it goes on in
+            # w's color at either end, as y-v-w-x or v-w-x-y. `hub` is the end to look at.
             single = table[w, color, _COUNT] == 1
             x = table[w, color, _XOR]
             hub = v if table[v, other, _COUNT] > 1 or not single else x

@@ -1,9 +1,10 @@
 """Greedy star coloring.
 
-A star coloring gives neighbours different colors and leaves no path of four vertices in two colors.
+The vertices are the variables, and the edges are the Hessian's entries off the diagonal. A star
+coloring gives neighbours different colors and leaves no path of four vertices in two colors.
 So each matrix entry can be read directly from the product with one color's indicator vector
 (Gebremedhin, Tarafdar, Manne and Pothen 2007). Any two colors induce a set of stars, each with a
-hub at its centre and leaves around the hub.
+hub at its centre and leaves around the hub. A vertex counts as a hub once it has two leaves.
 
 Each vertex keeps bit sets of the colors around it. So no step has to look two edges away, which
 would take quadratic time on dense rows.
@@ -24,8 +25,8 @@ def star(
 ) -> np.ndarray | None:
     """Colors the vertices in `order`. Returns the colors, or None if `64 * words` are too few.
 
-    `preferred_colors` may give a color for each vertex. A vertex takes that color if it is valid,
-    and the other vertices are colored last.
+    `words` is the number of 64-bit words in each bit set. `preferred_colors` may give a color for
+    each vertex. Vertices whose preferred color conflicts are colored in a second pass.
     """
     colors = np.full(graph.n, -1, np.int32)
     sets = np.zeros((graph.n, words, 3), np.int64)
@@ -54,6 +55,9 @@ def _visit(
     words = forbidden.size
     for v in order:
         for word in range(words):
+            # v cannot take a neighbour's color, nor that of some vertices x on a path v-w-x. If v
+            # has two neighbours in the color of w, every x is ruled out. Otherwise x is ruled out
+            # only if it is a hub with w as its leaf. Both would give a two-colored path of four.
             bits = sets[v, word, _SEEN]
             for p in range(indptr[v], indptr[v + 1]):
                 w = indices[p]
@@ -79,8 +83,10 @@ def _visit(
             if other >= 0:
                 other_bit = 1 << (other & 63)
                 if sets[v, other >> 6, _TWICE] & other_bit:
+                    # v is a hub, and w is one of its leaves.
                     sets[w, word, _HUBS] |= bit
                 if repeated:
+                    # w has another neighbour in the color of v, so w is a hub and v is its leaf.
                     sets[v, other >> 6, _HUBS] |= other_bit
                     if not sets[w, word, _TWICE] & bit:
                         # w becomes a hub, which must be recorded at its one earlier leaf too.

@@ -1,8 +1,12 @@
 """Compares a computed matrix with true products, to find entries that its pattern lacks.
 
-A true product is a matrix-vector product taken from the user's function, without the pattern.
-Products with random vectors show which rows are off. A few whole columns are then computed, to name
-the entries at fault. Throughout, `noise` is the relative tolerance that `tolerance` returns.
+A true product is a matrix-vector product taken from the user's function, without the pattern, by
+automatic differentiation or by finite differences. Products with random vectors show which rows are
+off. A few whole columns are then computed, to name the entries at fault. For a Hessian, column i is
+the same as the suspect row i. For a Jacobian, `columns_behind` finds the columns.
+
+Throughout, `noise` is the relative tolerance that `tolerance` returns. The *trusted digits* are
+those that this tolerance leaves: six, if it is 1e-6.
 """
 
 from collections.abc import Callable, Iterable
@@ -24,7 +28,7 @@ BATCH = 4
 _COLUMNS_TRIED = 12
 _ENTRIES_PER_COLUMN = 8
 # The error of a finite difference is a power of eps, times derivatives of unknown size. These
-# factors allow for those derivatives, and keep the workloads clear of false alarms.
+# factors allow for those derivatives, and raise no false alarm on the benchmark problems.
 _FORWARD_MARGIN = 30
 _CENTERED_MARGIN = 300
 # A row is suspect once its error passes this fraction of the tolerance, since random signs can
@@ -34,8 +38,8 @@ _SUSPECT_SHARE = 0.25
 # errors of its own, so only a loss of most of the trusted digits is a fault.
 _BEYOND_DOUBT = 1 / 3
 
-# Takes directions as rows. Returns the directions as the method scaled them, and the true matrix
-# times each scaled direction.
+# Takes directions as rows. Returns the directions, and the true matrix times each. Finite
+# differences first multiply each component by its step, and return those scaled directions.
 Products = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 # The (row, column) positions of entries.
 Places = list[tuple[int, int]]
@@ -55,7 +59,8 @@ def check(
 ) -> None:
     """Raises `PatternError` if the Hessian `matrix` disagrees with the true products.
 
-    `substitutes` says whether the entries were recovered by substitution, and not read directly.
+    `substitutes` says whether the entries were recovered by substitution, that is, by subtracting
+    other entries from a product, and not read from one directly.
     """
     n = matrix.shape[0]
     rng = np.random.default_rng(0)
@@ -68,6 +73,7 @@ def check(
     steps = np.abs(directions).max(axis=0)
 
     def raise_if_located(error: np.ndarray, size: np.ndarray) -> None:
+        # `largest` estimates the largest entry. The Hessian serves as its own transpose.
         suspects, largest = suspect_rows(error, size, noise, rng), (size / steps).max()
         missing, _ = wrong_entries(suspects, matrix, graph_of(pattern), products, noise, largest)
         if missing:
@@ -98,13 +104,14 @@ def missing_entries_error(missing: Places) -> PatternError:
 
 
 def in_lower_triangle(places: Iterable[tuple[int, int]]) -> Places:
+    """Returns the distinct positions, with those above the diagonal mirrored below it."""
     return sorted({(max(place), min(place)) for place in places})
 
 
 def mismatch(
     matrix: sp.csr_array, directions: np.ndarray, truth: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns, for each row, the largest error of its products and the size of their terms."""
+    """Returns, for each row, the largest error of its products, and their scale `|A| |v|`."""
     sizes = sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
     with np.errstate(invalid="ignore", over="ignore"):
         size = sizes @ np.abs(directions).max(axis=0) + np.abs(truth).max(axis=0)
@@ -212,6 +219,8 @@ def _read_directly(pattern: Pattern, products: Products) -> sp.csr_array:
     graph = graph_of(pattern)
     star = color(pattern, effort=0)
     sums, steps = _products_by_group(star.colors, star.num_colors, products)
+    # A product holds H_ij h_j, for the steps h. Times h_i, that is the same for (i, j) and (j, i),
+    # so either can be read. The steps are first scaled to about 1, to keep h_i h_j in range.
     steps, sums = steps / np.abs(steps).max(), sums / np.abs(steps).max()
     scaled = (sums * steps).ravel()[direct_sources(graph, star._colors)]
     values = scaled / (steps[graph.rows] * steps[graph.indices])

@@ -38,8 +38,10 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     The copy serves only calls like `call`, until it has been passed to `with_fallback`. Raises
     `PatternError` if the pattern lacks entries that are nonzero for these arguments.
     """
+    # A user who asked for finite differences may have a gradient that JAX cannot differentiate.
     if not engine._static.problem.options.is_exact:
         return None
+    # The true products for the check come from `reference`, and compile in the background.
     reference = replace(engine._static, compiles_quickly=True)
     try:
         with compiling_meanwhile(reference, call):
@@ -54,10 +56,13 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
     faults = partial(
         faults_near, lambda c: unrolled._evaluate(Evaluate(), c).values, reference, call
     )
+    # Every check moves x a little. This one also moves the other arguments off their zeros.
     near = faults()
     if cast(GradientKernels, unrolled._route).kernels.code.has_dropped:
         # Some terms have entries outside the pattern. That need not be a fault: the entries may
-        # cancel, or the pattern may rely on their being zero for these particular arguments.
+        # cancel, or the pattern may rely on their being zero for these particular arguments. So
+        # they are an error if they show with the arguments as given. If they show only for other
+        # arguments, or far from x, they get a warning.
         if (here := faults(moves_arguments=False)).missing:
             raise missing_entries_error(here.missing)
         elsewhere = near if near.missing else faults(distances=_FAR)
@@ -87,7 +92,8 @@ def with_fallback(engine: Hessian, probing: Hessian) -> Hessian:
 def on_probes(engine: Hessian) -> Hessian:
     """Returns a copy of `engine` without the kernels and the notes of an earlier `tune`.
 
-    An engine whose pattern was detected is returned as it is.
+    An engine whose pattern was detected, and which so has a `call_spec`, is returned as it is. Its
+    kernels come from the objective, and not from `tune`.
     """
     route, problem = engine._route, copy.copy(engine._static.problem)
     if engine._static.call_spec is not None:
@@ -126,5 +132,6 @@ class _Rebuild:
         self.probing, self._sample = probing, sample
 
     def __call__(self, route: str) -> Engine[HessianProblem]:
+        """The name of the `route` is not needed, and the kernels were checked before pickling."""
         engine = self.probing("coloring")
         return with_fallback(_unrolled(engine, self._sample), engine)

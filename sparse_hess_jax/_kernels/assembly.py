@@ -1,11 +1,17 @@
 """Plans how the terms' derivatives are added into the stored entries of the sparse matrix.
 
-Each matrix entry that some term reaches gets an accumulator, called a sum. The sums are numbered in
-the order in which the kernels first reach them, so the additions run through memory nearly in
-order. In a Hessian, an entry and its mirror image read one sum, and so are exactly equal.
+In `sum((x[1:] - x[:-1]) ** 2)`, each square is a *term*. A *kernel* is the scalar code that gives
+the derivatives of all such terms. Its `Lanes` say where in x each term finds one of its variables,
+such as `x[1:]`, and so they also give the row and the column of each derivative.
 
-A term's place is a number such that terms with close places add to the same sums. Terms can be
-sorted by place, to keep those sums in the cache.
+Each matrix entry that some term reaches gets an accumulator, called a *sum*. A *summand* is a
+kernel together with the sums that it adds to, and the *summation* is the whole plan. The sums are
+numbered in the order in which the kernels first reach them, so the additions run through memory
+nearly in order. In a Hessian, an entry and its mirror image read one sum, and so are exactly equal.
+Two numbers are reserved: the sum `ZERO` is never added to, and the sum `DROPPED` is never read.
+
+A term's *place* is its sort key: a matrix row that it adds to, or that row's rank in a better
+order. Sorting terms by place keeps the sums that they share in the cache.
 """
 
 from collections.abc import Sequence
@@ -46,13 +52,13 @@ class Assembler:
     def __init__(self, entries: Entries, x: Var, sorts_terms: bool) -> None:
         self._x, self._sorts_terms = x, sorts_terms
         # The whole pattern in CSR form. `_diagonal` holds the offset of each diagonal entry in it,
-        # and stays empty unless the matrix is symmetric.
+        # and only `HessianAssembler` fills it. A Hessian's pattern holds the whole diagonal.
         self._indptr, self._cols = entries.indptr, entries.cols
         self._diagonal = np.zeros(0, np.int32)
-        # The sum of each entry, which is `ZERO` until a term reaches it, and the number of sums.
+        # The number of each entry's sum, and the first number that is still free.
         self._sum_of, self._count = np.full(entries.nnz, ZERO, np.int32), FIRST_SUM
         self._summands: list[Summand] = []
-        # Whether some term's entry lies outside the pattern.
+        # Whether some term's entry lies outside the pattern. Only Hessians make use of this.
         self.has_dropped = False
 
     def add_kernel(self, kernel: Kernel) -> None:
@@ -86,7 +92,10 @@ class Assembler:
         self._summands.append(Summand(results, sums, places, order))
 
     def takes(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """Returns a mask of the entries of a whole matrix that should go to `add_entries`."""
+        """Returns which of these entries, found by probing, should be passed to `add_entries`.
+
+        Those with no row or no column are left out, and so is the upper triangle of a Hessian.
+        """
         return (rows != ABSENT) & (cols != ABSENT)
 
     def add_entries(self, values: Var, rows: np.ndarray, cols: np.ndarray) -> None:
@@ -102,7 +111,7 @@ class Assembler:
         return Summation(inputs, self._summands, self._count, self._sources(), self._x.dtype)
 
     def _sorted(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Returns the terms' places, and the order that they were sorted into, or None if unsorted.
+        """Returns the terms' places, and the permutation that sorted them, if one was applied.
 
         `rows` holds a matrix row for each term. Sorting first keeps all later planning in the
         cache.
@@ -111,7 +120,7 @@ class Assembler:
         if not self._sorts_terms or (places[1:] >= places[:-1]).all():
             return places, None
         # Sorting keys that join place and index is stable, and several times as fast as a stable
-        # argsort.
+        # argsort. The place is in the high half of each key, and the index in the low half.
         keys = places.astype(np.int64) << 32 | np.arange(places.size)
         keys.sort()
         return (keys >> 32).astype(np.int32), keys.astype(np.uint32)
@@ -154,7 +163,10 @@ class Assembler:
 
 
 class HessianAssembler(Assembler):
-    """Builds the summation for a Hessian. It is given only one of an entry and its mirror image."""
+    """Builds the summation for a Hessian.
+
+    A kernel must list only one of the entries (a, b) and (b, a), which then stands for both.
+    """
 
     def __init__(self, structure: Structure, x: Var, sorts_terms: bool) -> None:
         self._structure, self._graph = structure, graph_of(structure.pattern)
@@ -164,7 +176,8 @@ class HessianAssembler(Assembler):
 
     def _value_to_add(self, graph: ExpressionGraph, entry: Entry) -> Node:
         row, col, node = entry
-        # An entry and its mirror image meet on the diagonal if a term reads a variable twice.
+        # The entry (a, b) also stands for (b, a). In a term where a and b are the same element of
+        # x, both land on the diagonal, so the value is added twice. An entry (a, a) has no mirror.
         is_doubled = (row.positions == col.positions) & row.present & col.present
         if row is col or not is_doubled.any():
             return node
@@ -180,14 +193,15 @@ class HessianAssembler(Assembler):
         return _places(list(dict.fromkeys(own for entry in kernel.entries for own in entry[:2])))
 
     def _sources(self) -> np.ndarray:
+        # Both triangles get the same sum, and then only the entries that are stored are kept.
         return self._structure.select(shared_with_mirror(self._graph, self._sum_of))
 
 
 def _places(variables: Sequence[Lanes]) -> np.ndarray:
-    """Returns the positions of the one variable by which the terms are best sorted.
+    """Returns a matrix row for each term, by which the terms are best sorted.
 
-    That is the variable with the most distinct positions. The count is doubled for a variable whose
-    positions are already in order.
+    The rows are the positions in one of the given `Lanes`: the one that tells most terms apart. Its
+    count is doubled if its positions are in order already, since no sorting is then needed.
     """
 
     def merit(places: np.ndarray) -> int:
@@ -239,8 +253,9 @@ def _number_sums(
                     i, j = min(i, j), max(i, j)
                     if indptr[i + 1] - indptr[i] > _MUCH_LONGER * (indptr[j + 1] - indptr[j]):
                         i, j = j, i
-                # Two guesses come before the search. A term's entries lie in runs of columns:
-                # around the diagonal, and elsewhere at the same offset in several rows.
+                # Two guesses come before the binary search. The first is right if the row holds all
+                # columns between its diagonal and j. The second counts on from the offset in its
+                # row at which this term's last such entry was found, which `offsets` remembers.
                 first, last = indptr[i], indptr[i + 1] - 1
                 p = max(first, min(diagonal[i] + j - i, last)) if diagonal.size else first
                 if indices[p] != j:
@@ -249,7 +264,7 @@ def _number_sums(
                     if indices[p] != j:
                         p = find_in_row(indptr, indices, i, j)
                     offsets[t - start] = max(p - first, 0)
-                # Entries outside the pattern add up to zero, if the pattern is valid.
+                # If the pattern is valid, all that terms add to an entry outside it cancels.
                 if p < 0:
                     has_dropped = True
                     continue

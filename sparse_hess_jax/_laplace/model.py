@@ -32,13 +32,14 @@ def laplace(
 
     Args:
         f: `f(u, theta, *args)`, the negative log joint density of the data and the effects. Its
-            Hessian in `u` is sparse, but for a few terms of low rank such as `jnp.sum(u) ** 2`.
+            Hessian in `u` must be sparse, except for a few dense sums such as `jnp.sum(u) ** 2`.
         u0: Where the search for the mode starts. Any pytree of floating arrays.
-        theta0: Where the fit starts. Likewise a pytree, and free of constraints.
+        theta0: Where the fit starts. Also a pytree. The fit applies no constraints, so write the
+            model in the logarithm of a scale, and not in the scale itself.
         args: A tuple of the other arguments, such as the data.
         **options: `pattern`, `route`, `native`, `max_entries`, `check`, `method`, `coloring`,
             `ordering`, `step`, `typical_x`, `triangle`, `batch_size` and `mesh`, as for
-            `prepare_hessian`.
+            `prepare_hessian`, with `u` in the place of `x`.
 
     Returns:
         A `LaplaceModel`: the negative log marginal likelihood, as a function of `theta`.
@@ -74,14 +75,17 @@ class LaplaceModel:
         self, f: Callable[..., Any], u0: Any, theta0: Any, args: Any, options: dict[str, Any]
     ) -> None:
         self._effects, self._parameters = _layout("u0", u0), _layout("theta0", theta0)
+        # The model keeps copies, since the caller may overwrite or donate the arrays.
         self._u0 = with_own_arrays(_like(self._effects, "u0", u0))
         self._theta0 = with_own_arrays(_like(self._parameters, "theta0", theta0))
-        # NumPy's arrays would be moved to the device on every call.
+        # NumPy's arrays are moved to the device now, and not on every call. The context makes that
+        # happen even if the model is made inside a trace.
         with jax.ensure_compile_time_eval():
             self._args = jax.tree.map(
                 lambda a: jnp.array(a) if type(a) is np.ndarray else with_own_arrays(a), args
             )
-        # It is traced again at each first use, and must then be what the engine was prepared for.
+        # Each compiled program traces `f` when it first runs, and `f` must then be the same as when
+        # its Hessian was prepared. So a snapshot of its state is kept, to notice a change.
         if not (watched := FunctionKey.watching(f)).is_watched:
             raise TypeError(
                 f"f, of type {type(f).__name__}, holds too many objects to watch for changes. Keep "
@@ -89,19 +93,22 @@ class LaplaceModel:
             )
         call = Call((self._u0, self._theta0, *self._args), {})
         self._programs = ModelPrograms(*FlatObjective.prepared(watched, call, **options))
+        # The options are kept for pickling. A user's pattern may be a matrix that they later
+        # change, so the `Pattern` made from it is kept instead. A `Coloring` cannot change.
         self._options = with_own_arrays(options)
         if not isinstance(options.get("pattern"), Coloring | None):
             self._options["pattern"] = self._programs.hess.pattern
 
     def __call__(self, theta: Any, /, *args: Any) -> jax.Array:
-        """Evaluate the negative log marginal likelihood. It can be jitted and differentiated once.
+        """Evaluate the negative log marginal likelihood. It allows `jit` and first derivatives.
 
         Args:
             theta: The parameters, like `theta0`.
             *args: The other arguments of `f`. They default to those that `laplace` was given.
 
         Returns:
-            A scalar that includes all constants, or NaN if no mode of `u` is found.
+            A scalar, or NaN if no mode of `u` is found. It includes the approximation's factors of
+            2 pi, and whatever constants `f` has.
 
         Raises:
             ValueError: `theta` is not like `theta0`, or `f` has changed since the model was made.
@@ -175,9 +182,12 @@ class LaplaceModel:
         with bar, allowing_nans():
             evaluate = Evaluator(self._programs, call, bar)
             point = evaluate(layout.ravel_on_host(call.args[1]))
+            # This message stands only if the likelihood is not finite at the start.
             outcome: Outcome | str = _bad_start(int(evaluate.latest.status))
             if np.isfinite(point.value):
-                # Backing off from a wild trial is quicker than compiling `newton` for it.
+                # The mode of u is sought by the chord method. Where that fails at a trial theta, a
+                # shorter step is quicker than compiling `newton` to take over. So `newton` serves
+                # only in a second search, if such failures have held up the first.
                 evaluate.falls_back_to_newton = False
                 outcome = search(point, evaluate, eps)
                 evaluate.falls_back_to_newton = True

@@ -43,6 +43,7 @@ def stored_entries(matrix: Any, shape: tuple[int, int] | None = None) -> sp.csr_
         raise TypeError("Pattern takes a matrix. To load a file, call Pattern.read(path).")
     if sp.issparse(matrix):
         return _scipy_entries(matrix, _checked_shape(matrix.shape, shape))
+    # JAX's BCOO and BCSR matrices have this attribute.
     if hasattr(matrix, "n_batch"):
         return _jax_entries(matrix, _checked_shape(matrix.shape, shape))
     dense = np.asarray(matrix)

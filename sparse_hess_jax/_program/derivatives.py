@@ -81,7 +81,8 @@ def cotangent_program(op: Op, varying: list[int]) -> Program:
         return program([list(range(len(outputs)))])
     except _REFUSALS:
         # A rule may refuse the cotangents of some results, or of several results at once, as
-        # happens under vmap. So the results are pulled back in groups that the rule accepts.
+        # happens under vmap. So the results are pulled back in groups that the rule accepts. A
+        # result that it refuses even alone is left out, since no gradient could pass through it.
         groups: list[list[int]] = []
         for k in range(len(outputs)):
             group = next((group for group in groups if is_accepted([*group, k])), None)

@@ -1,6 +1,9 @@
 """Builds the tangent and the transpose of a summation, which are summations too.
 
 A summation runs scalar code for many terms, and adds the results into sums (see `summation.py`).
+Element i of its result is the sum numbered `sources[i]`. The sum `ZERO` is never added to, and the
+sum `DROPPED` is never read. The code reads its inputs through `DATA` nodes, whose `detail` is the
+pair of the array and each term's position in it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -56,16 +59,18 @@ def tangent(summation: Summation, moving: Sequence[int]) -> Summation:
 
 
 def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, Summation]:
-    """Returns the transpose in the inputs at the indices `linear`, as two summations.
+    """Returns the transpose with respect to the inputs at the indices `linear`, as two summations.
 
-    The first maps the result's cotangent to the cotangent of the sums. The second takes the other
-    inputs, followed by the result of the first. It gives the cotangents of the `linear` inputs,
-    joined in one flat array.
+    It takes two, since a summation both adds into sums and reads its result from them. The first
+    maps the result's cotangent to the cotangent of the sums. The second takes the inputs that are
+    not in `linear`, followed by the result of the first. It gives the cotangents of the `linear`
+    inputs, joined in one flat array.
     """
     dtype, count = summation.dtype, summation.count
     weights, given = Var((count,), dtype), [summation.inputs[k] for k in linear]
     ends = FIRST_SUM + np.cumsum([0, *(var.size for var in given)])
     starts = dict(zip(given, ends.tolist(), strict=False))
+    # The cotangents share one array, whose dtype must lose the digits of none.
     widest = max((var.dtype for var in given), key=lambda own: own.itemsize)
     widest = widest if widest.itemsize > dtype.itemsize else dtype
     summands = []
@@ -92,6 +97,7 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
 def _to_sums(summation: Summation) -> Summation:
     """Returns the summation that maps the result's cotangent to the cotangent of the sums."""
     sources, dtype = summation.sources, summation.dtype
+    # An element of the result that is always zero passes its cotangent to no sum.
     cotangent, sums = Var(sources.shape, dtype), np.where(sources == ZERO, DROPPED, sources)
     copy = summand_of_array(cotangent, sums, np.arange(sources.size), dtype)
     # Dropped values never reach the result, so their cotangent is zero.
@@ -101,9 +107,10 @@ def _to_sums(summation: Summation) -> Summation:
 
 
 def _own_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
-    """Returns the sum that takes each term's cotangent of `leaf`.
+    """Returns, for each term, the number of the sum to which it adds its cotangent of `leaf`.
 
-    The array that `leaf` reads has one sum for each element, numbered from `start`.
+    The array that `leaf` reads has one sum for each element, numbered from `start`. The terms are
+    listed in the summand's sorted order, and a single number stands for all if they are equal.
     """
     return one_if_equal(listed((start + leaf.detail[1].positions).astype(np.int32), summand.order))
 

@@ -1,7 +1,12 @@
 """The unrolling rule for functions with custom derivatives, such as `custom_jvp`.
 
-A rule returns the scalar code for the result `var` at `lanes`, which hold one position for each
-term. It yields an operand and lanes, and is sent the graph node for those elements.
+An objective adds up many small terms, which all share one piece of scalar code. An unrolling rule
+returns that code for the result `var` at `lanes`, which hold the position in `var` of each term. It
+is a generator: it yields an operand and lanes, and is sent the graph node for those elements.
+
+The function's own *derivative rule* is inlined in place of its body. An operation's `order` counts
+how many more times it will be differentiated: twice for a Hessian's objective, once inside a
+derivative rule that was inlined there, and not at all one level deeper.
 """
 
 from collections.abc import Sequence
@@ -22,10 +27,12 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     """Unrolls a custom function as its value, paired with the tangent that its own rule gives."""
     arrays, order = unroller.arrays, unroller.arrays.order[op]
     if var in arrays.tangents:
-        # Reverse mode transposes the body of a function that it meets on a tangent.
+        # The function is applied to a tangent. Reverse mode then transposes its body and ignores
+        # its derivative rule, so the body is unrolled.
         return (yield arrays.body_of(op, order, _body)[op.outputs.index(var)], lanes)
-    # A value that is not differentiated again comes from the function itself, as data. The
-    # function's own rule then serves any third derivative.
+    # Where only the value is needed, the kernel reads it from an array that JAX computes by calling
+    # the function. If a user differentiates the Hessian itself, JAX thus still applies the
+    # derivative rule. The shortcut is a formula for the same value, which spares that array.
     if not order or not var.inexact:
         return (yield from unroller.data_with_shortcut(var, lanes))
     if op.name in CUSTOM_CALLS and name_in_jax(op) in DETERMINANTS:
@@ -34,7 +41,8 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         arrays.inlined[op] = _inline_rule(arrays, op)
     results, k = arrays.inlined[op], [v for v in op.outputs if v.inexact].index(var)
     change = yield results[len(results) // 2 + k], lanes
-    # The outer derivative of a Hessian differentiates the value that the rule computed.
+    # A Hessian takes the gradient in reverse mode, which uses `change`. Its second derivative then
+    # goes through the value as the derivative rule computed it, which `reverse_only` asks for.
     if order == 2:
         value = yield results[k], lanes
     else:
@@ -51,7 +59,11 @@ def _body(op: Op) -> Program:
 
 
 def _inline_rule(arrays: Arrays, op: Op) -> Sequence[Var]:
-    """Inlines the derivative rule of `op`. Returns its floating results, then their tangents."""
+    """Inlines the derivative rule of `op`. Returns its floating results, then their tangents.
+
+    Each operand's tangent is a placeholder, for which differentiation later puts that operand's
+    derivative.
+    """
     moving = [k for k, var in enumerate(op.inputs) if var in arrays.varying and var.inexact]
     trace_rule = transposed_cotangent_program if op.name == "custom_vjp_call" else tangent_program
     try:
