@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -63,7 +62,7 @@ class Op:
     # at the wrong line.
     call_site: core.JaxprEqn | None = None
 
-    @cached_property
+    @property
     def name(self) -> str:
         return self.eqn.primitive.name
 
@@ -71,7 +70,7 @@ class Op:
     def params(self) -> dict[str, Any]:
         return self.eqn.params
 
-    @cached_property
+    @property
     def settings(self) -> dict[str, Any]:
         """The parameters that are not None and can change the values of the result."""
         items = self.params.items()
