@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test manual notebooks lint bench
+.PHONY: demo test test-all manual notebooks docs lint bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hierarchical_newton.py
@@ -16,6 +16,9 @@ manual: $(VENV)/.has-manual
 
 notebooks: $(VENV)/.has-manual
 	$(BIN)/python notebooks/run.py
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build --strict
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
