@@ -35,21 +35,21 @@ def imaginary_part(program: Program, real: jax.Array, imaginary: jax.Array) -> j
 def _apply(op: Op, operands: list[_Parts]) -> Sequence[_Parts]:
     """Runs one operation, in complex arithmetic where that is safe and otherwise by its JVP."""
     reals = [operand.real for operand in operands]
-    moved = [k for k, operand in enumerate(operands) if operand.imaginary is not None]
-    if not moved:
+    complex_positions = [k for k, operand in enumerate(operands) if operand.imaginary is not None]
+    if not complex_positions:
         return [_Parts(result) for result in op.bind(*reals)]
 
     imaginaries = [o.imaginary for o in operands if o.imaginary is not None]
     same_dtype = {str(var.dtype) for var in op.inputs + op.outputs} in ({"float32"}, {"float64"})
-    if op.name in _ARITHMETIC and same_dtype and len(moved) == len(operands):
+    if op.name in _ARITHMETIC and same_dtype and len(complex_positions) == len(operands):
         (result,) = op.bind(
             *(jax.lax.complex(*parts) for parts in zip(reals, imaginaries, strict=True))
         )
         return [_Parts(result.real, result.imag)]
 
     results, slopes = jax.jvp(
-        op.as_function_of(moved, reals),
-        [reals[k] for k in moved],
+        op.as_function_of(complex_positions, reals),
+        [reals[k] for k in complex_positions],
         imaginaries,
     )
     return [

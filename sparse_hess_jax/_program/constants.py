@@ -178,17 +178,20 @@ def _in_numpy(op: Op, *operands: np.ndarray) -> Any:
     if name in _UFUNCS:
         return _UFUNCS[name](*operands)
     if name == "iota":
-        along = np.indices(result.shape, result.dtype, sparse=True)[op.params["dimension"]]
-        return np.broadcast_to(along, result.shape)
+        counter = np.indices(result.shape, result.dtype, sparse=True)[op.params["dimension"]]
+        return np.broadcast_to(counter, result.shape)
     if name == "select_n" and len(operands) == 3:
-        return np.where(operands[0], operands[2], operands[1])
+        condition, if_false, if_true = operands
+        return np.where(condition, if_true, if_false)
     if name == "integer_pow" and op.params["y"] == 2:
         return np.square(operands[0])
     if name == "dynamic_slice":
-        return operands[0][dynamic_slice_window(operands[1:], result.shape, operands[0].shape)]
+        array, *starts = operands
+        return array[dynamic_slice_window(starts, result.shape, array.shape)]
     if name == "gather":
-        positions = Windows.of(op).positions(operands[1])
-        return read_at(operands[0], positions, 0) if positions.min(initial=0) >= 0 else None
+        array, indices = operands
+        positions = Windows.of(op).positions(indices)
+        return read_at(array, positions, 0) if positions.min(initial=0) >= 0 else None
     if name == "convert_element_type" and (result.inexact or not op.inputs[0].inexact):
         return operands[0]
     if name == "div" and result.inexact:

@@ -35,7 +35,7 @@ def scan_parts(op: Op, operands: Sequence[Operand]) -> tuple[Program, list[Seque
         lengths = [op.params["num_consts"], op.params["num_carry"]]
     else:
         lengths = [len(group) for group in op.params["ft_in"].unpack()][:2]
-    return flatten(op.params["jaxpr"]), _runs(operands, lengths)
+    return flatten(op.params["jaxpr"]), _split(operands, lengths)
 
 
 def while_parts(
@@ -47,7 +47,7 @@ def while_parts(
     """
     lengths = [op.params["cond_nconsts"], op.params["body_nconsts"]]
     condition, body = flatten(op.params["cond_jaxpr"]), flatten(op.params["body_jaxpr"])
-    return condition, body, _runs(operands, lengths)
+    return condition, body, _split(operands, lengths)
 
 
 def linear_solve_parts(
@@ -58,11 +58,13 @@ def linear_solve_parts(
     The operands come in three groups: the product's constants, the solver's constants and the
     right-hand side.
     """
-    of_product, _, of_solver, _, rhs = _runs(operands, op.params["const_lengths"])
+    product_consts, _, solver_consts, _, rhs = _split(operands, op.params["const_lengths"])
     jaxprs = op.params["jaxprs"]
-    return flatten(jaxprs.matvec), flatten(jaxprs.solve), [of_product, of_solver, rhs]
+    return flatten(jaxprs.matvec), flatten(jaxprs.solve), [product_consts, solver_consts, rhs]
 
 
-def _runs(operands: Sequence[Operand], lengths: Sequence[int]) -> list[Sequence[Operand]]:
+def _split(operands: Sequence[Operand], lengths: Sequence[int]) -> list[Sequence[Operand]]:
     """Splits `operands` into consecutive groups of `lengths`, and a last group of what remains."""
-    return [operands[a:b] for a, b in pairwise([0, *accumulate(lengths), len(operands)])]
+    return [
+        operands[start:stop] for start, stop in pairwise([0, *accumulate(lengths), len(operands)])
+    ]

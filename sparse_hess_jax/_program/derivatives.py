@@ -23,12 +23,14 @@ def tangent_program(op: Op, varying: list[int]) -> Program:
     The program takes all operands, then the tangents of the varying operands. It returns the
     results, then their tangents.
     """
-    count = len(op.inputs)
+    num_operands = len(op.inputs)
 
     def push_forward(*arrays: Any) -> Any:
-        function = op.as_function_of(varying, arrays[:count])
-        both = jax.jvp(function, [arrays[k] for k in varying], list(arrays[count:]))
-        return [_floating(op, results) for results in both]
+        function = op.as_function_of(varying, arrays[:num_operands])
+        primals_and_tangents = jax.jvp(
+            function, [arrays[k] for k in varying], list(arrays[num_operands:])
+        )
+        return [_floating(op, results) for results in primals_and_tangents]
 
     return trace(push_forward, *op.inputs, *(op.inputs[k] for k in varying))
 
@@ -38,13 +40,13 @@ def transposed_cotangent_program(op: Op, varying: list[int]) -> Program:
 
     The reverse rule is transposed, which raises an error unless the rule is linear.
     """
-    count = len(op.inputs)
+    num_operands = len(op.inputs)
 
     def push_forward(*arrays: jax.Array) -> Any:
-        function = op.as_function_of(varying, arrays[:count])
-        points = (arrays[k] for k in varying)
-        results, pull = jax.vjp(lambda *values: _floating(op, function(*values)), *points)
-        return results, jax.linear_transpose(pull, results)(arrays[count:])
+        function = op.as_function_of(varying, arrays[:num_operands])
+        primals = (arrays[k] for k in varying)
+        results, pull = jax.vjp(lambda *values: _floating(op, function(*values)), *primals)
+        return results, jax.linear_transpose(pull, results)(arrays[num_operands:])
 
     return trace(push_forward, *op.inputs, *(op.inputs[k] for k in varying))
 
@@ -55,26 +57,28 @@ def cotangent_program(op: Op, varying: list[int]) -> Program:
     The program takes all operands, then the cotangents of the results. It returns the results, then
     the cotangents of the varying operands.
     """
-    count, outputs = len(op.inputs), [var for var in op.outputs if var.inexact]
+    num_operands, outputs = len(op.inputs), [var for var in op.outputs if var.inexact]
 
     def pull_back(groups: list[list[int]], *arrays: jax.Array) -> Any:
-        def function(pulled: list[int], *values: jax.Array) -> tuple[Any, Any]:
-            results = _floating(op, op.as_function_of(varying, arrays[:count])(*values))
-            return [results[k] for k in pulled], results
+        def function(result_positions: list[int], *values: jax.Array) -> tuple[Any, Any]:
+            results = _floating(op, op.as_function_of(varying, arrays[:num_operands])(*values))
+            return [results[k] for k in result_positions], results
 
-        shares = []
-        for pulled in groups:
-            points = (arrays[k] for k in varying)
-            _, pull, results = jax.vjp(partial(function, pulled), *points, has_aux=True)
-            shares.append(pull([arrays[count + k] for k in pulled]))
-        return results, [reduce(jax.lax.add, share) for share in zip(*shares, strict=True)]
+        cotangents_by_group = []
+        for result_positions in groups:
+            primals = (arrays[k] for k in varying)
+            _, pull, results = jax.vjp(partial(function, result_positions), *primals, has_aux=True)
+            cotangents_by_group.append(pull([arrays[num_operands + k] for k in result_positions]))
+        return results, [
+            reduce(jax.lax.add, terms) for terms in zip(*cotangents_by_group, strict=True)
+        ]
 
     def program(groups: list[list[int]]) -> Program:
         return trace(partial(pull_back, groups), *op.inputs, *outputs)
 
-    def is_accepted(pulled: list[int]) -> bool:
+    def is_accepted(result_positions: list[int]) -> bool:
         with suppress(*_REFUSALS):
-            return bool(program([pulled]))
+            return bool(program([result_positions]))
         return False
 
     try:

@@ -19,11 +19,15 @@ def implementation(op: Op) -> Program | None:
             high_level_body(op.eqn) if is_high_level else partial(primitive.impl, **op.params)
         )
         program = trace(function, *op.inputs)
-        recurs = any(o.eqn.primitive is primitive and o.params == op.params for o in program.ops)
+        recurs = any(
+            inner.eqn.primitive is primitive and inner.params == op.params for inner in program.ops
+        )
     except Exception:
         # This is third-party code that was not written to be traced, so it may raise anything.
         return None
-    found, wanted = ([(v.shape, v.dtype) for v in vs] for vs in (program.outputs, op.outputs))
+    traced_types, declared_types = (
+        [(v.shape, v.dtype) for v in vs] for vs in (program.outputs, op.outputs)
+    )
     # Code that works on the bits of a number hides how its results depend on that number.
     is_opaque = recurs or program.uses({"bitcast_convert_type"})
-    return None if is_opaque or found != wanted else program
+    return None if is_opaque or traced_types != declared_types else program

@@ -34,8 +34,10 @@ def without_deadlock(compute: Callable[[], Tree]) -> Tree:
     ):
         return compute()
     # The inner `jit` makes `compute` one equation, so that running the jaxpr takes no second trace.
-    jaxpr, like = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(like), core.jaxpr_as_fun(_in_sequence(jaxpr))())
+    jaxpr, result_shapes = jax.make_jaxpr(jax.jit(compute), return_shape=True)()
+    return jax.tree.unflatten(
+        jax.tree.structure(result_shapes), core.jaxpr_as_fun(_in_sequence(jaxpr))()
+    )
 
 
 def _calls_lapack(eqn: core.JaxprEqn) -> bool:
@@ -101,5 +103,5 @@ def _copy_after(array: jax.Array, *earlier: jax.Array) -> jax.Array:
     """Returns `array` unchanged, in a way that XLA can compute only after the `earlier` arrays."""
     # XLA drops optimization barriers before it schedules its work, but it does not see that this
     # condition is never true.
-    never = jnp.stack([jnp.any((own.real > 0) & (own.real < 0)) for own in earlier]).any()
+    never = jnp.stack([jnp.any((result.real > 0) & (result.real < 0)) for result in earlier]).any()
     return jnp.where(never, 0, array)

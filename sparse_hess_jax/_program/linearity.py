@@ -26,11 +26,11 @@ _LINEAR_OPERANDS = {
 
 def is_linear(op: Op, varying: Collection[Var]) -> bool:
     """Returns whether the operation is known to be linear in its operands that are in `varying`."""
-    moving = [k for k, var in enumerate(op.inputs) if var in varying]
-    if not all(jnp.issubdtype(op.inputs[k].dtype, jnp.floating) for k in moving):
+    varying_positions = [k for k, var in enumerate(op.inputs) if var in varying]
+    if not all(jnp.issubdtype(op.inputs[k].dtype, jnp.floating) for k in varying_positions):
         return False
     if op.name in ("mul", "dot_general", "conv_general_dilated"):
-        return len(moving) == 1
+        return len(varying_positions) == 1
     if op.name == "scatter" and op.params["update_jaxpr"] is not None:
         return False
-    return op.name in _ADDS or set(moving) <= set(_LINEAR_OPERANDS.get(op.name, ()))
+    return op.name in _ADDS or set(varying_positions) <= set(_LINEAR_OPERANDS.get(op.name, ()))

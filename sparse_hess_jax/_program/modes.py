@@ -24,9 +24,9 @@ def linearizable(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def flattened(*args: Any) -> Any:
-        jaxpr, like = jax.make_jaxpr(function, return_shape=True)(*args)
+        jaxpr, result_shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         run = flatten(jaxpr) if _has_remat_opt(jaxpr.jaxpr) else core.jaxpr_as_fun(jaxpr)
-        return jax.tree.unflatten(jax.tree.structure(like), run(*jax.tree.leaves(args)))
+        return jax.tree.unflatten(jax.tree.structure(result_shapes), run(*jax.tree.leaves(args)))
 
     return flattened
 

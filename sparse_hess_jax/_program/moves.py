@@ -146,13 +146,13 @@ class Windows(NamedTuple):
         start = np.zeros(indices.shape[:-1], np.int64)
         outside = np.zeros(start.shape, bool)
         for column, axis in enumerate(self.indexed_axes):
-            wanted = indices[..., column]
-            if wanted.dtype == np.uint64:
+            index = indices[..., column]
+            if index.dtype == np.uint64:
                 # The largest unsigned indices would turn negative as int64.
-                wanted = np.minimum(wanted, np.iinfo(np.int64).max)
-            wanted = wanted.astype(np.int64, copy=False)
-            clamped = np.clip(wanted, 0, self.shape[axis] - self.sizes[axis])
-            outside |= clamped != wanted
+                index = np.minimum(index, np.iinfo(np.int64).max)
+            index = index.astype(np.int64, copy=False)
+            clamped = np.clip(index, 0, self.shape[axis] - self.sizes[axis])
+            outside |= clamped != index
             start += clamped * strides[axis]
         for axis, index_axis in self.batch_axes:
             start += np.indices(start.shape, sparse=True)[index_axis] * strides[axis]
@@ -184,19 +184,22 @@ def source_labels(op: Op, labels: Sequence[np.ndarray], known: Sequence[np.ndarr
     the values of the indices or the selector. An element that a gather fills in gets the label -1.
     """
     if op.name == "gather":
-        return read_at(labels[0], Windows.of(op).positions(known[1]), -1)
+        operand, indices = labels[0], known[1]
+        return read_at(operand, Windows.of(op).positions(indices), -1)
     if op.name == "dynamic_slice":
-        return labels[0][dynamic_slice_window(known[1:], op.outputs[0].shape, labels[0].shape)]
+        operand, starts = labels[0], known[1:]
+        return operand[dynamic_slice_window(starts, op.outputs[0].shape, operand.shape)]
     if op.name == "select_n":
-        return np.select(
-            [known[0] == k for k in range(len(labels) - 1)], list(labels[1:]), labels[-1]
-        )
+        selector, cases = known[0], list(labels[1:])
+        return np.select([selector == k for k in range(len(cases))], cases, cases[-1])
     result = labels[0].copy()
     if op.name == "dynamic_update_slice":
-        result[dynamic_slice_window(known[2:], labels[1].shape, result.shape)] = labels[1]
+        update, starts = labels[1], known[2:]
+        result[dynamic_slice_window(starts, update.shape, result.shape)] = update
     elif op.name == "scatter":
-        targets = Windows.of(op).positions(known[1])
-        result.flat[targets[targets >= 0]] = labels[2][targets >= 0]
+        indices, updates = known[1], labels[2]
+        targets = Windows.of(op).positions(indices)
+        result.flat[targets[targets >= 0]] = updates[targets >= 0]
     return result
 
 

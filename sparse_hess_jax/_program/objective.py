@@ -1,4 +1,7 @@
-"""Traces a user's objective or vector function into a program."""
+"""Traces a user's objective or vector function into a program, a flat list of operations.
+
+The "variable" x is the argument, possibly a pytree, that the function is differentiated by.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -41,8 +44,10 @@ class Objective(NamedTuple):
         `leaves` are the traced leaves of the other arguments.
         """
         if self.program.outputs[0].shape:
-            flat, *rest = self.program(self.layout.ravel(x), *self.program.as_arguments(leaves))
-            return flat, self.aux_tree.unflatten(rest)
+            flat, *output_leaves = self.program(
+                self.layout.ravel(x), *self.program.as_arguments(leaves)
+            )
+            return flat, self.aux_tree.unflatten(output_leaves)
 
         def value(vector: jax.Array) -> tuple[jax.Array, Any]:
             value, *aux = self.program(vector, *self.program.as_arguments(leaves))
@@ -73,10 +78,10 @@ def trace_objective(
     signature, traced = split(call.without_variable(argnums))
 
     def flat(vector: jax.Array, *leaves: Any) -> tuple[jax.Array, Any]:
-        whole = signature.join(leaves).with_variable(argnums, layout.unravel(vector))
+        full_call = signature.join(leaves).with_variable(argnums, layout.unravel(vector))
         if is_scalar:
-            return value_and_aux(whole.apply(f), has_aux)
-        return flat_value_and_aux(whole.apply(f), has_aux, layout.dtype)
+            return value_and_aux(full_call.apply(f), has_aux)
+        return flat_value_and_aux(full_call.apply(f), has_aux, layout.dtype)
 
     vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     jaxpr, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(vector, *traced)
@@ -100,5 +105,7 @@ def trace_objective(
         for k, leaf in concrete.items()
         if k not in floats
     }
+    # Indices and masks that are computed from floating constants become constants themselves, so
+    # that they cannot be rounded another way later.
     program = settle(program, {})
     return Objective(program, layout, signature, jax.tree.structure(aux), integers, floats)

@@ -96,15 +96,15 @@ class Op:
         if self.name == "pvary":
             return varying_along(frozenset(self.params["axes"]), list(operands))
         # The operands may vary along other mesh axes than those that the equation was traced with.
-        traced = [atom.aval for atom in (*self.eqn.invars, *self.eqn.outvars)]
+        traced_avals = [atom.aval for atom in (*self.eqn.invars, *self.eqn.outvars)]
         operands = tuple(
-            varying_along(axes_of_types([kind]), operand)
-            for kind, operand in zip(traced, operands, strict=False)
+            varying_along(axes_of_types([aval]), operand)
+            for aval, operand in zip(traced_avals, operands, strict=False)
         )
-        further = axes_of_types(list(map(jax.typeof, operands))) - axes_of_types(traced)
+        extra_axes = axes_of_types(list(map(jax.typeof, operands))) - axes_of_types(traced_avals)
         return (
-            on_each_device(self.bind_as_given, operands, further)
-            if further
+            on_each_device(self.bind_as_given, operands, extra_axes)
+            if extra_axes
             else self.bind_as_given(*operands)
         )
 
@@ -128,7 +128,7 @@ class Op:
 
         def function(*values: Any) -> list[Any]:
             replaced = dict(zip(positions, values, strict=True))
-            return self.bind(*(replaced.get(k, held) for k, held in enumerate(operands)))
+            return self.bind(*(replaced.get(k, operand) for k, operand in enumerate(operands)))
 
         return function
 
@@ -216,15 +216,17 @@ class Program(NamedTuple):
 
         `site` is that operation. Copied operations that have no call site take that of `site`.
         """
-        new = dict(zip(self.inputs, operands, strict=True))
+        replacements = dict(zip(self.inputs, operands, strict=True))
         ops = []
         for op in self.ops:
-            new.update((var, Var(var.shape, var.dtype)) for var in op.outputs)
-            inputs, outputs = ([new.get(v, v) for v in vs] for vs in (op.inputs, op.outputs))
+            replacements.update((var, Var(var.shape, var.dtype)) for var in op.outputs)
+            inputs, outputs = (
+                [replacements.get(v, v) for v in vs] for vs in (op.inputs, op.outputs)
+            )
             ops.append(
                 Op(op.eqn, inputs, outputs, op.call_site or (site.call_site if site else None))
             )
-        return Program(list(operands), ops, [new.get(var, var) for var in self.outputs])
+        return Program(list(operands), ops, [replacements.get(var, var) for var in self.outputs])
 
     def all_ops(self) -> Iterator[Op]:
         """Yields the operations, including those inside loops, branches and custom rules."""
@@ -292,13 +294,13 @@ def _inline(
 ) -> list[Var]:
     """Appends the jaxpr's operations on `inputs` to `ops`, and returns its outputs."""
     body, consts = _open(jaxpr)
-    known = dict(zip(body.invars, inputs, strict=True))
-    known.update((var, _new_var(var, c)) for var, c in zip(body.constvars, consts, strict=False))
+    var_of = dict(zip(body.invars, inputs, strict=True))
+    var_of.update((var, _new_var(var, c)) for var, c in zip(body.constvars, consts, strict=False))
 
     def read(atom: core.Var | core.Literal) -> Var:
         if isinstance(atom, core.Literal):
             return _new_var(atom, atom.val)
-        return known[atom] if atom in known else _new_var(atom)
+        return var_of[atom] if atom in var_of else _new_var(atom)
 
     for eqn in body.eqns:
         operands = [read(atom) for atom in eqn.invars]
@@ -312,5 +314,5 @@ def _inline(
         else:
             results = [_new_var(var) for var in eqn.outvars]
             ops.append(Op(eqn, operands, results, call_site))
-        known.update(zip(eqn.outvars, results, strict=True))
+        var_of.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in body.outvars]

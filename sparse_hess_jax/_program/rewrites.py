@@ -27,8 +27,8 @@ def plain_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     The function takes the same operands and has the same derivatives. A primitive can supply its
     own as the attribute `in_plain_jax`.
     """
-    if own := getattr(eqn.primitive, "in_plain_jax", None):
-        return partial(own, **eqn.params)
+    if supplied_version := getattr(eqn.primitive, "in_plain_jax", None):
+        return partial(supplied_version, **eqn.params)
     if eqn.primitive.name == "mul" and eqn.params.get("out_dtype") is not None:
         return partial(_product_in, eqn.params["out_dtype"])
     if eqn.primitive.name == HIGH_LEVEL_CALL:

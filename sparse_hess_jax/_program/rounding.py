@@ -55,8 +55,10 @@ def rounding_error(
     if is_exact and all(np.array_equal(array, np.round(array)) for array in floats):
         return 0.0
     # The inherited error is scaled by how much larger the result is than the operands.
-    given = max(map(_largest, floats[:-1]), default=size)
-    return max(inherited * (size / given if given else 1), _UNITS_OF_ERROR * eps * size)
+    operand_size = max(map(_largest, floats[:-1]), default=size)
+    return max(
+        inherited * (size / operand_size if operand_size else 1), _UNITS_OF_ERROR * eps * size
+    )
 
 
 def loop_error(history: np.ndarray) -> float:

@@ -35,18 +35,18 @@ def settle(program: Program, given: Mapping[int, np.ndarray]) -> Program:
     values. If there is nothing to settle, `program` itself is returned.
     """
     positions = range(len(program.inputs))
-    stage = _PartialEvaluation(program, [k in given for k in positions])
-    if not stage.size:
+    plan = _PartialEvaluation(program, [k in given for k in positions])
+    if not plan.size:
         return program
 
     def record(given: Mapping[int, jax.Array]) -> Record:
-        return stage.record([given.get(k) for k in positions])[1]
+        return plan.record([given.get(k) for k in positions])[1]
 
     # Code that is compiled ahead of time runs even inside a trace, and rounds as the user's own jit
     # would.
     with allowing_nans():
         arrays = jax.device_get(jax.jit(record).lower(given).compile()(given))
-    return trace(lambda *inputs: stage.replay(inputs, arrays), *program.inputs)
+    return trace(lambda *inputs: plan.replay(inputs, arrays), *program.inputs)
 
 
 class _PartialEvaluation:
@@ -58,22 +58,25 @@ class _PartialEvaluation:
 
     def __init__(self, program: Program, given: Sequence[bool]) -> None:
         self._program = program
-        known = {var for var, flag in zip(program.inputs, given, strict=True) if flag}
+        known = {var for var, is_known in zip(program.inputs, given, strict=True) if is_known}
         known.update(var for var in program.constants() if known_value(var) is not None)
         self._runnable: set[Op] = set()
         self._nested: dict[Op, _Scan | _Branch] = {}
         computed: set[Var] = set()
         settled: list[Var] = []
         for op in program.ops:
-            flags = [var in known for var in op.inputs]
-            if all(flags) and can_evaluate(op):
+            operands_known = [var in known for var in op.inputs]
+            if all(operands_known) and can_evaluate(op):
                 self._runnable.add(op)
                 known.update(op.outputs)
                 computed.update(op.outputs)
                 settled += filter(has_numpy_dtype, op.outputs) if jumps(op) else ()
             elif op.name in ("scan", "cond"):
-                nested = self._nested[op] = (_Scan if op.name == "scan" else _Branch)(op, flags)
-                known.update(v for v, flag in zip(op.outputs, nested.known, strict=True) if flag)
+                plan_type = _Scan if op.name == "scan" else _Branch
+                nested = self._nested[op] = plan_type(op, operands_known)
+                known.update(
+                    v for v, is_known in zip(op.outputs, nested.known, strict=True) if is_known
+                )
             elif op.bodies and jumps(op):
                 # This operation's bodies cannot be rewritten, but its operands can be settled.
                 settled += [var for var in op.inputs if var in computed and var.inexact]
@@ -102,8 +105,9 @@ class _PartialEvaluation:
 
     def replay(self, inputs: Sequence[jax.Array], record: Record) -> list[jax.Array]:
         """Runs the whole program, with the recorded arrays in place of the computed ones."""
-        arrays = dict(zip(self._settled, record[0], strict=True))
-        records = dict(zip(self._nested, record[1], strict=True))
+        settled_arrays, nested_records = record
+        arrays = dict(zip(self._settled, settled_arrays, strict=True))
+        records = dict(zip(self._nested, nested_records, strict=True))
 
         def apply(op: Op, operands: list[jax.Array]) -> list[jax.Array]:
             if op in records and self._nested[op].size:
@@ -122,35 +126,39 @@ class _Scan:
         # A carried array is known only if it is known at the start and stays known in the body.
         while True:
             self._body = _PartialEvaluation(body, [*consts, *carry, *xs])
-            staying = [a and b for a, b in zip(carry, self._body.known, strict=False)]
-            if staying == list(carry):
+            stays_known = [a and b for a, b in zip(carry, self._body.known, strict=False)]
+            if stays_known == list(carry):
                 break
-            carry = staying
-        self._carried = len(carry)
-        self.known: list[bool] = staying + self._body.known[len(carry) :]
+            carry = stays_known
+        self._num_carry = len(carry)
+        self.known: list[bool] = stays_known + self._body.known[len(carry) :]
         size = op.params["length"] * self._body.size
         self.size: int = size if size <= _MOST_RECORDED else 0
 
     def record(self, operands: Partial) -> tuple[Partial, Record]:
         _, (consts, start, xs) = scan_parts(self._op, operands)
 
-        def kept(arrays: Partial) -> Partial:
-            return [a if flag else None for a, flag in zip(arrays, self.known, strict=False)]
+        def only_known(arrays: Partial) -> Partial:
+            return [
+                a if is_known else None for a, is_known in zip(arrays, self.known, strict=False)
+            ]
 
         def step(carry: Partial, row: Partial) -> tuple[Partial, tuple[Partial, Record]]:
             results, record = self._body.record([*consts, *carry, *row])
-            results = kept(results)
-            return results[: self._carried], (results[self._carried :], record if self.size else [])
+            results = only_known(results)
+            next_carry, ys_row = results[: self._num_carry], results[self._num_carry :]
+            return next_carry, (ys_row, record if self.size else [])
 
-        last, (ys, record) = self._scan(step, kept(start), list(xs))
+        last, (ys, record) = self._scan(step, only_known(start), list(xs))
         return [*last, *ys], record
 
     def replay(self, operands: Sequence[jax.Array], record: Record) -> list[jax.Array]:
         _, (consts, start, xs) = scan_parts(self._op, operands)
 
         def step(carry: list[jax.Array], rows: Record) -> tuple[list[jax.Array], list[jax.Array]]:
-            results = self._body.replay([*consts, *carry, *rows[0]], rows[1])
-            return results[: self._carried], results[self._carried :]
+            xs_row, record_row = rows
+            results = self._body.replay([*consts, *carry, *xs_row], record_row)
+            return results[: self._num_carry], results[self._num_carry :]
 
         last, ys = self._scan(step, list(start), [xs, record])
         return [*last, *ys]
@@ -164,17 +172,20 @@ class _Branch:
     """The plan for settling a `cond`. Each branch is recorded, whether or not it is taken."""
 
     def __init__(self, op: Op, given: Sequence[bool]) -> None:
-        self._stages = [_PartialEvaluation(program, given[1:]) for program in branches(op)]
+        self._plans = [_PartialEvaluation(program, given[1:]) for program in branches(op)]
         self.known = [False] * len(op.outputs)
         # A branch by platform must not become an ordinary switch, since each case may lower only on
         # its own platform.
         by_platform = op.params.get("branches_platforms") is not None
-        self.size: int = 0 if by_platform else sum(stage.size for stage in self._stages)
+        self.size: int = 0 if by_platform else sum(plan.size for plan in self._plans)
 
     def record(self, operands: Partial) -> tuple[Partial, Record]:
-        records = [stage.record(operands[1:])[1] for stage in self._stages if self.size]
+        records = [plan.record(operands[1:])[1] for plan in self._plans if self.size]
         return [None] * len(self.known), records
 
     def replay(self, operands: Sequence[jax.Array], record: Record) -> list[jax.Array]:
-        cases = [partial(s.replay, record=r) for s, r in zip(self._stages, record, strict=True)]
+        cases = [
+            partial(plan.replay, record=branch_record)
+            for plan, branch_record in zip(self._plans, record, strict=True)
+        ]
         return jax.lax.switch(operands[0], cases, operands[1:])

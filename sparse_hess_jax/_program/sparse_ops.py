@@ -22,8 +22,8 @@ def plain_sparse_version(eqn: core.JaxprEqn) -> Callable[..., Any] | None:
     # A product may be asked to accumulate in another dtype than its operands have.
     dtype = cast(jax.core.ShapedArray, eqn.outvars[0].aval).dtype
 
-    def in_dtype(data: jax.Array, *rest: jax.Array) -> Any:
-        result = function(data.astype(common_dtype(data.dtype, dtype)), *rest)
+    def in_dtype(data: jax.Array, *others: jax.Array) -> Any:
+        result = function(data.astype(common_dtype(data.dtype, dtype)), *others)
         return result.astype(dtype) if isinstance(result, jax.Array) else result
 
     return in_dtype
@@ -70,30 +70,37 @@ def _csr_product(
     return _product(data, [rows, cols], rhs, shape, numbers)
 
 
-def _product(data: jax.Array, at: list[Any], rhs: jax.Array, shape: Any, numbers: Any) -> jax.Array:
+def _product(
+    data: jax.Array, indices: list[Any], rhs: jax.Array, shape: Any, numbers: Any
+) -> jax.Array:
     """Returns the `dot_general` of a sparse array of `shape` and the dense array `rhs`.
 
-    `data` holds the sparse values, `at` their indices along each axis, and `numbers` the dimension
-    numbers.
+    `data` holds the sparse values, `indices` their indices along each axis, and `numbers` the
+    dimension numbers.
     """
     (summed, rhs_summed), (batch, rhs_batch) = numbers
     matched, kept = (*batch, *summed), [*batch]
     kept += [axis for axis in range(len(shape)) if axis not in matched]
     rhs = jnp.moveaxis(rhs, (*rhs_batch, *rhs_summed), range(len(matched)))
     free = rhs.shape[len(matched) :]
-    picked = rhs.at[tuple(at[axis] for axis in matched)].get(mode="fill", fill_value=0)
+    picked = rhs.at[tuple(indices[axis] for axis in matched)].get(mode="fill", fill_value=0)
     dtype = common_dtype(data, picked)
     terms = data.astype(dtype).reshape(-1, *(1,) * len(free)) * picked.astype(dtype)
-    return _scatter(terms, [at[axis] for axis in kept], (*(shape[axis] for axis in kept), *free))
+    return _scatter(
+        terms, [indices[axis] for axis in kept], (*(shape[axis] for axis in kept), *free)
+    )
 
 
-def _scatter(terms: jax.Array, at: list[Any], shape: Any) -> jax.Array:
-    """Adds `terms` into zeros of `shape`, at the indices `at` along the leading axes."""
-    if not at:
+def _scatter(terms: jax.Array, indices: list[Any], shape: Any) -> jax.Array:
+    """Adds `terms` into zeros of `shape`, at `indices` along the leading axes."""
+    if not indices:
         return terms.sum(axis=0)
     # A sparse matrix pads its indices with the length of each axis. If its first row is empty,
     # sparsity detection would take them for indices counted from 1 by mistake. So the padding is
     # moved further out of bounds.
-    at = [own.astype(common_dtype(own, jnp.int32)) for own in at]
-    at = [jnp.where(own == length, own + 1, own) for own, length in zip(at, shape, strict=False)]
-    return jnp.zeros(shape, terms.dtype).at[tuple(at)].add(terms, mode="drop")
+    indices = [index.astype(common_dtype(index, jnp.int32)) for index in indices]
+    indices = [
+        jnp.where(index == length, index + 1, index)
+        for index, length in zip(indices, shape, strict=False)
+    ]
+    return jnp.zeros(shape, terms.dtype).at[tuple(indices)].add(terms, mode="drop")

@@ -23,6 +23,8 @@ LEAST_WIDTH = 50
 # The most elements that all wide sums may have together. Each costs three vectors of memory, and as
 # many solves.
 _MOST_NUMBERS = 64
+# The wide sums may also have at most one element for this many variables.
+_VARIABLES_PER_NUMBER = 4
 
 
 class WideSums(NamedTuple):
@@ -43,11 +45,12 @@ class WideSums(NamedTuple):
         curved = _curved(program, widths)
         sums = [op.outputs[0] for op in program.ops if op.name in _SUMS]
         wide = [var for var in sums if var in curved and widths[var] >= LEAST_WIDTH]
-        room, kept = min(_MOST_NUMBERS, program.inputs[0].size // 4), []
+        elements_left = min(_MOST_NUMBERS, program.inputs[0].size // _VARIABLES_PER_NUMBER)
+        kept = []
         for var in sorted(wide, key=lambda var: (var.size, -widths[var])):
-            if 0 < var.size <= room:
+            if 0 < var.size <= elements_left:
                 kept.append(var)
-                room -= var.size
+                elements_left -= var.size
         return cls(program, kept)
 
     @property
@@ -57,13 +60,13 @@ class WideSums(NamedTuple):
     def without(self, array: Var) -> "WideSums":
         return self._replace(arrays=[var for var in self.arrays if var is not array])
 
-    def lagrangian(self, x: jax.Array, *rest: Any) -> jax.Array:
+    def lagrangian(self, x: jax.Array, *arguments: Any) -> jax.Array:
         """Returns the Lagrangian, whose Hessian in x is the sparse part.
 
-        `rest` holds the other arguments, then one vector of the sums and one of their multipliers.
+        `arguments` holds the other leaves, then a vector of the sums and one of their multipliers.
         """
-        *leaves, sums, multipliers = rest
-        value, computed = self._run(x, leaves, sums, lambda _, held: held)
+        *leaves, sums, multipliers = arguments
+        value, computed = self._run(x, leaves, sums, lambda _, given_sum: given_sum)
         return value + jnp.sum(multipliers * computed).astype(value.dtype)
 
     def expansion(self, x: jax.Array, leaves: Sequence[Any]) -> tuple[jax.Array, ...]:
@@ -74,11 +77,13 @@ class WideSums(NamedTuple):
         zeros = varying_like(jnp.zeros(self.size, x.dtype), x)
         nudged = jax.grad(lambda nudges: self._run(x, leaves, nudges, jnp.add), has_aux=True)
         multipliers, sums = nudged(zeros)
-        gradients = jax.jacrev(lambda x: self._run(x, leaves, zeros, lambda own, _: own)[1])(x)
+        gradients = jax.jacrev(
+            lambda x: self._run(x, leaves, zeros, lambda computed_sum, _: computed_sum)[1]
+        )(x)
         slopes = jax.grad(lambda x, s: self.lagrangian(x, *leaves, s, multipliers), (0, 1))
-        mixed, among = jax.jacrev(lambda x, s: slopes(x, s)[1], (0, 1))(x, sums)
-        one = jnp.eye(self.size, dtype=x.dtype)
-        core = jnp.block([[(among + among.T) / 2, one], [one, 0 * one]])
+        mixed, among_sums = jax.jacrev(lambda x, s: slopes(x, s)[1], (0, 1))(x, sums)
+        identity = jnp.eye(self.size, dtype=x.dtype)
+        core = jnp.block([[(among_sums + among_sums.T) / 2, identity], [identity, 0 * identity]])
         return sums, multipliers, jnp.concatenate([gradients, mixed]), core
 
     def _run(

@@ -44,9 +44,9 @@ def probe_work(program: Program) -> float:
 
 def _price(op: Op) -> float:
     """Returns the time of one operation, including the programs that it holds."""
-    inner = op.bodies
-    if inner and not op.name.startswith("scatter"):
-        return op.params.get("length", 1) * sum(work(p, len(p.inputs)) for p in inner)
+    bodies = op.bodies
+    if bodies and not op.name.startswith("scatter"):
+        return op.params.get("length", 1) * sum(work(body, len(body.inputs)) for body in bodies)
     produced = sum(var.size for var in op.outputs)
     if op.name == "dot_general":
         return produced * (1 + _MULTIPLY_ADD * summed_length(op))
