@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._pattern import Pattern
-from .._pattern.convert import marks
+from .._pattern.convert import boolean_matrix
 from .._pattern.twins import signatures
 
 # The union is formed in slices of about this many entries, so that a refusal costs little memory.
@@ -31,16 +31,19 @@ def union_of_blocks(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int
     a, b = a[differs], b[differs]
     is_used[a] = is_used[b] = True
     # Twins must lie together in a set that is squared, since the block among them will be full.
-    signature, of_squares = (
-        signatures(sets.indptr, sets.indices, n, own) for own in (is_used | is_squared, is_squared)
+    signature, signature_of_squares = (
+        signatures(sets.indptr, sets.indices, n, is_hashed)
+        for is_hashed in (is_used | is_squared, is_squared)
     )
-    firsts = np.flatnonzero((of_squares == 0) | np.append(True, signature[1:] != signature[:-1]))
-    widths = np.diff(firsts, append=n)
-    is_merged = firsts.size <= _MOST_GROUPS * n
+    group_starts = np.flatnonzero(
+        (signature_of_squares == 0) | np.append(True, signature[1:] != signature[:-1])
+    )
+    widths = np.diff(group_starts, append=n)
+    is_merged = group_starts.size <= _MOST_GROUPS * n
 
     squares = np.flatnonzero(is_squared).astype(a.dtype)
     a, b = np.append(a, squares), np.append(b, squares)
-    union = _union(sets[:, firsts] if is_merged else sets, a, b, limit)
+    union = _union(sets[:, group_starts] if is_merged else sets, a, b, limit)
     if union is None:
         return None
     pattern, limit = Pattern(union), max(limit, n)
@@ -54,22 +57,25 @@ def union_of_blocks(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int
 def _union(sets: sp.csr_array, a: np.ndarray, b: np.ndarray, limit: int) -> sp.csr_array | None:
     """Returns a matrix that holds each block or its transpose, or None past `limit` entries."""
     (count, n), sizes = sets.shape, np.diff(sets.indptr)
+    # Row k of `row_sets` is a set, and row k of `column_sets` is the union of its partner sets.
     if a.size and (a == b).all():
-        partners = members = sets[a]
+        column_sets = row_sets = sets[a]
     else:
         larger = sizes[a] >= sizes[b]
-        pairs = marks(np.where(larger, a, b), np.where(larger, b, a), (count, count))
+        pairs = boolean_matrix(np.where(larger, a, b), np.where(larger, b, a), (count, count))
         used = np.flatnonzero(np.diff(pairs.indptr))
-        partners, members = pairs[used] @ sets, sets[used]
-    widths = np.diff(partners.indptr).astype(np.int64)
-    if (widths * np.diff(members.indptr)).max(initial=0) > limit:
+        column_sets, row_sets = pairs[used] @ sets, sets[used]
+    widths = np.diff(column_sets.indptr).astype(np.int64)
+    if (widths * np.diff(row_sets.indptr)).max(initial=0) > limit:
         return None
-    members = members.T.tocsr()
-    at_most = np.cumsum(np.minimum(members @ widths, n))
-    ends = np.searchsorted(at_most, np.arange(_ENTRIES_AT_ONCE, at_most[-1], _ENTRIES_AT_ONCE))
+    row_sets = row_sets.T.tocsr()
+    entries_bound = np.cumsum(np.minimum(row_sets @ widths, n))
+    ends = np.searchsorted(
+        entries_bound, np.arange(_ENTRIES_AT_ONCE, entries_bound[-1], _ENTRIES_AT_ONCE)
+    )
     pieces, entries = [], 0
     for start, end in zip([0, *ends], [*ends, n], strict=True):
-        pieces.append((members[start:end] if ends.size else members) @ partners)
+        pieces.append((row_sets[start:end] if ends.size else row_sets) @ column_sets)
         entries += pieces[-1].nnz
         if entries > limit:
             return None

@@ -2,7 +2,9 @@
 
 The tape is a program's dependency graph. Each node has an edge to each of its operands, and is a
 "reader" of those operands. The "set" of a node holds all variables that the node depends on. Sets
-can be large, so they are formed only on request.
+can be large, so they are formed only on request. A node is "curved" if it is a general nonlinear
+function of its operands. A "label" is the tape's number for a node, or is negative for an element
+that depends on no variable.
 """
 
 import numpy as np
@@ -10,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._base.host_loop import host_loop
-from .._pattern.convert import marks
+from .._pattern.convert import boolean_matrix
 from .._program.program import Op
 from .tape import CURVED, LINEAR, Edges, Tape
 
@@ -36,21 +38,21 @@ class Closure:
 
     def __init__(self, tape: Tape) -> None:
         self.n, self._runs = tape.n, tape.runs
-        self._firsts = np.array([run[0] for run in tape.runs])
-        lengths = np.diff(self._firsts, append=tape.count)
-        self.kinds = np.repeat(np.array([run[1] for run in tape.runs], np.int8), lengths)
+        self._run_starts = np.array([first for first, _, _ in tape.runs])
+        lengths = np.diff(self._run_starts, append=tape.count)
+        self.kinds = np.repeat(np.array([kind for _, kind, _ in tape.runs], np.int8), lengths)
         # If the nodes had to be reordered, these map the tape's numbers to the new ones, and back.
         self._renumbered: np.ndarray | None = None
         self._original: np.ndarray | None = None
-        edges = tape.edges if tape.in_order else [self._put_in_order(tape.edges)]
+        edges = tape.edges if tape.is_topological else [self._sort_topologically(tape.edges)]
         self.indptr, self.operands = _as_rows(edges, self.kinds.size)
 
         self.set_of = np.full(self.kinds.size, UNKNOWN_SET, np.int32)
         self.set_of[: self.n] = np.arange(self.n)
         self._starts = np.arange(self.n + 1, dtype=np.int64)
         self._pool = np.arange(self.n, dtype=np.int32)
-        self._sets = self.n
-        for nodes, rows in tape.listed:
+        self._num_sets = self.n
+        for nodes, rows in tape.variable_sums:
             self._add_sets(self.nodes_of(nodes), rows)
 
     def nodes_of(self, labels: np.ndarray) -> np.ndarray:
@@ -61,10 +63,11 @@ class Closure:
     def runs_of(self, nodes: np.ndarray) -> np.ndarray:
         """Returns each node's index in `Tape.runs`. The nodes of a run come from one operation."""
         original = nodes if self._original is None else self._original[nodes]
-        return np.searchsorted(self._firsts, original, side="right") - 1
+        return np.searchsorted(self._run_starts, original, side="right") - 1
 
     def op_of(self, node: int) -> Op | None:
-        return self._runs[self.runs_of(np.array([node]))[0]][2]
+        _, _, op = self._runs[self.runs_of(np.array([node]))[0]]
+        return op
 
     def operands_of(self, node: int) -> np.ndarray:
         return self.operands[self.indptr[node] : self.indptr[node + 1]]
@@ -76,9 +79,9 @@ class Closure:
         _count_readers(self.indptr, self.operands, wanted, counts)
         return counts
 
-    def add_unions(self, groups: np.ndarray, members: np.ndarray, count: int) -> np.ndarray:
-        """Adds and returns `count` linear nodes, of which number `groups[k]` reads `members[k]`."""
-        rows = marks(groups, members, (count, self.kinds.size))
+    def add_unions(self, groups: np.ndarray, operands: np.ndarray, count: int) -> np.ndarray:
+        """Adds and returns `count` linear nodes. New node `groups[k]` reads `operands[k]`."""
+        rows = boolean_matrix(groups, operands, (count, self.kinds.size))
         self.indptr = np.append(self.indptr, self.indptr[-1] + rows.indptr[1:])
         self.operands = np.append(self.operands, rows.indices.astype(np.int32))
         self.kinds = np.append(self.kinds, np.full(count, LINEAR, np.int8))
@@ -113,7 +116,7 @@ class Closure:
             readers if among is None else self.readers(among) * (readers > 0)
         ) >= _MANY_READERS
         wanted[nodes] = True
-        return self._form(wanted, self.n, self._starts[self._sets] + room, curved_limit)
+        return self._form(wanted, self.n, self._starts[self._num_sets] + room, curved_limit)
 
     def with_shared_operands(self, sample: np.ndarray, among: np.ndarray) -> np.ndarray:
         """Returns `sample`, and the nearest nodes that it depends on which have several readers.
@@ -122,16 +125,17 @@ class Closure:
         nodes are formed, they bound the set sizes of their other readers from below. A running sum
         is such a shared node, where each sampled node adds something of its own to the sum.
         """
-        is_shared, found, frontier = self.readers(among) > 1, [sample], sample
+        is_shared, collected, frontier = self.readers(among) > 1, [sample], sample
         for _ in range(_STEPS_TO_SHARED):
             frontier = frontier[self.set_of[frontier] == UNKNOWN_SET]
             if not frontier.size:
                 break
-            ends = self.indptr[frontier], self.indptr[frontier + 1] - 1
-            behind = self.operands[np.concatenate([end[ends[0] <= ends[1]] for end in ends])]
-            found.append(behind[is_shared[behind]])
-            frontier = np.unique(behind[~is_shared[behind]])[-sample.size :]
-        return np.concatenate(found)
+            first, last = self.indptr[frontier], self.indptr[frontier + 1] - 1
+            has_operands = first <= last
+            operands = self.operands[np.concatenate([first[has_operands], last[has_operands]])]
+            collected.append(operands[is_shared[operands]])
+            frontier = np.unique(operands[~is_shared[operands]])[-sample.size :]
+        return np.concatenate(collected)
 
     def sizes(self, sets: np.ndarray) -> np.ndarray:
         return self._starts[sets + 1] - self._starts[sets]
@@ -144,20 +148,21 @@ class Closure:
 
     def matrix(self) -> sp.csr_array:
         """Returns the sets as a boolean matrix, with one row for each set."""
-        starts = self._starts[: self._sets + 1]
+        starts = self._starts[: self._num_sets + 1]
         # With 64-bit starts, SciPy would use 64-bit indices in every matrix derived from this one.
         starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
         parts = (np.ones(starts[-1], bool), self._pool[: starts[-1]], starts)
-        return sp.csr_array(parts, shape=(self._sets, self.n))
+        return sp.csr_array(parts, shape=(self._num_sets, self.n))
 
     def _add_sets(self, nodes: np.ndarray, rows: np.ndarray) -> None:
         """Gives each of `nodes` the set of variables that its row of `rows` lists."""
         starts = np.arange(0, rows.size + 1, rows.shape[1], dtype=np.int32)
         sets = sp.csr_array((np.ones(rows.size, bool), rows.ravel(), starts), (len(rows), self.n))
         sets.sum_duplicates()
-        self.set_of[nodes] = np.arange(self._sets, self._sets + nodes.size, dtype=np.int32)
+        self.set_of[nodes] = np.arange(self._num_sets, self._num_sets + nodes.size, dtype=np.int32)
         self._starts = np.append(self._starts, self._starts[-1] + sets.indptr[1:])
-        self._pool, self._sets = np.append(self._pool, sets.indices), self._sets + nodes.size
+        self._pool = np.append(self._pool, sets.indices)
+        self._num_sets += nodes.size
 
     def _form(self, wanted: np.ndarray, largest: int, room: int, curved_limit: int) -> int | None:
         """Forms the sets of the nodes in the mask `wanted`, and grows the pool as needed.
@@ -166,19 +171,19 @@ class Closure:
         `room` or a curved node passed `curved_limit`, and otherwise None.
         """
         todo = np.flatnonzero(wanted & (self.set_of == UNKNOWN_SET))
-        self._starts = np.append(self._starts[: self._sets + 1], np.zeros(todo.size, np.int64))
+        self._starts = np.append(self._starts[: self._num_sets + 1], np.zeros(todo.size, np.int64))
         table = np.full(1 << (3 * todo.size // 2).bit_length(), -1, np.int32)
         visited = np.full(self.kinds.size, -1, np.int32)
         stack = np.empty(self.kinds.size, np.int32)
         done = 0
         while done < todo.size:
-            used = self._starts[self._sets]
+            used = self._starts[self._num_sets]
             if used > room:
                 return int(todo[done])
             grown = np.empty(min(2 * used + 2 * todo.size, room) + self.n + 1, np.int32)
             grown[:used] = self._pool[:used]
             self._pool = grown
-            done, self._sets = _unite(
+            done, self._num_sets = _unite(
                 self.indptr,
                 self.operands,
                 self.kinds,
@@ -189,7 +194,7 @@ class Closure:
                 largest,
                 curved_limit,
                 self.set_of,
-                self._sets,
+                self._num_sets,
                 self._starts,
                 self._pool,
                 table,
@@ -200,7 +205,7 @@ class Closure:
                 return int(todo[~done])
         return None
 
-    def _put_in_order(self, edges: list[Edges]) -> Edges:
+    def _sort_topologically(self, edges: list[Edges]) -> Edges:
         """Renumbers the nodes in topological order, and returns the renumbered edges.
 
         Loops in the program make edges to later nodes, and cycles. Each strongly connected
@@ -209,23 +214,29 @@ class Closure:
         empty = (np.zeros(0, np.int32),) * 2
         nodes, operands = map(np.concatenate, zip(empty, *edges, strict=True))
         square = (self.kinds.size,) * 2
-        count, cycle = connected_components(marks(nodes, operands, square), connection="strong")
-        between = cycle[nodes] != cycle[operands]
-        readers = marks(cycle[operands[between]], cycle[nodes[between]], (count, count))
+        count, component = connected_components(
+            boolean_matrix(nodes, operands, square), connection="strong"
+        )
+        joins_components = component[nodes] != component[operands]
+        readers = boolean_matrix(
+            component[operands[joins_components]],
+            component[nodes[joins_components]],
+            (count, count),
+        )
         waiting = np.bincount(readers.indices, minlength=count)
-        ready = np.flatnonzero(waiting[cycle] == 0)
-        ready = cycle[ready[np.sort(np.unique(cycle[ready], return_index=True)[1])]]
+        ready = np.flatnonzero(waiting[component] == 0)
+        ready = component[ready[np.sort(np.unique(component[ready], return_index=True)[1])]]
         order = np.resize(ready, count)
-        _take_in_order(readers.indptr, readers.indices, waiting, order, ready.size)
+        _complete_order(readers.indptr, readers.indices, waiting, order, ready.size)
 
-        self._renumbered = number = np.argsort(order).astype(np.int32)[cycle]
-        bent = np.flatnonzero(self.kinds != LINEAR)
+        self._renumbered = number = np.argsort(order).astype(np.int32)[component]
+        nonlinear = np.flatnonzero(self.kinds != LINEAR)
         self._original = np.empty(count, np.int32)
         self._original[number] = np.arange(number.size)
-        self._original[number[bent]] = bent
+        self._original[number[nonlinear]] = nonlinear
         self.kinds = self.kinds[self._original]
         self.kinds[(self.kinds != LINEAR) & (np.bincount(number) > 1)] = CURVED
-        return number[nodes[between]], number[operands[between]]
+        return number[nodes[joins_components]], number[operands[joins_components]]
 
 
 def _as_rows(edges: list[Edges], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -258,7 +269,7 @@ def _fill_rows(rows: np.ndarray, items: np.ndarray, cursor: np.ndarray, out: np.
 
 
 @host_loop
-def _take_in_order(
+def _complete_order(
     indptr: np.ndarray, readers: np.ndarray, waiting: np.ndarray, order: np.ndarray, queued: int
 ) -> None:
     """Completes `order` by topological sorting (Kahn 1962), from its first `queued` nodes.
@@ -303,7 +314,7 @@ def _unite(
     largest: int,
     curved_limit: int,
     set_of: np.ndarray,
-    sets: int,
+    num_sets: int,
     starts: np.ndarray,
     pool: np.ndarray,
     table: np.ndarray,
@@ -319,12 +330,12 @@ def _unite(
     Returns the new `done` and the new number of sets. At a curved node with more than
     `curved_limit` variables, it stops and returns `~done` in place of `done`.
     """
-    while done < todo.size and starts[sets] + n < pool.size:
+    while done < todo.size and starts[num_sets] + n < pool.size:
         node = todo[done]
-        first = end = starts[sets]
-        single = indptr[node + 1] - indptr[node] == 1
-        found = set_of[operands[indptr[node]]] if single else UNKNOWN_SET
-        stack[0], depth, digest = node, int(found == UNKNOWN_SET), 0
+        first = end = starts[num_sets]
+        has_one_operand = indptr[node + 1] - indptr[node] == 1
+        node_set = set_of[operands[indptr[node]]] if has_one_operand else UNKNOWN_SET
+        stack[0], depth, digest = node, int(node_set == UNKNOWN_SET), 0
         while depth > 0:
             depth -= 1
             reader = stack[depth]
@@ -333,17 +344,19 @@ def _unite(
                 if visited[operand] == node:
                     continue
                 # A variable is its own set. Looking that up would miss the cache three times.
-                known = operand if operand < n else set_of[operand]
-                is_large = known == UNKNOWN_SET and largest < n and wanted[operand]
+                operand_set = operand if operand < n else set_of[operand]
+                is_large = operand_set == UNKNOWN_SET and largest < n and wanted[operand]
                 if is_large or end - first > largest:
                     end, depth = first + largest + 1, 0
                     break
-                if known == UNKNOWN_SET:
+                if operand_set == UNKNOWN_SET:
                     stack[depth] = operand
                     depth += 1
                 else:
                     low, high = (
-                        (known, known + 1) if known < n else (starts[known], starts[known + 1])
+                        (operand_set, operand_set + 1)
+                        if operand_set < n
+                        else (starts[operand_set], starts[operand_set + 1])
                     )
                     for q in range(low, high):
                         variable = q if q < n else pool[q]
@@ -359,26 +372,26 @@ def _unite(
                 visited[operand] = node
 
         slot = (digest ^ (digest >> 32)) & (table.size - 1)
-        while found == UNKNOWN_SET and end - first <= largest:
-            found = table[slot]
-            if found == UNKNOWN_SET:
-                found = sets
-                sets += 1
-                starts[sets] = end
-                table[slot] = found
+        while node_set == UNKNOWN_SET and end - first <= largest:
+            node_set = table[slot]
+            if node_set == UNKNOWN_SET:
+                node_set = num_sets
+                num_sets += 1
+                starts[num_sets] = end
+                table[slot] = node_set
                 break
-            q = starts[found]
-            while q < starts[found + 1] and visited[pool[q]] == node:
+            q = starts[node_set]
+            while q < starts[node_set + 1] and visited[pool[q]] == node:
                 q += 1
-            if q < starts[found + 1] or q - starts[found] != end - first:
-                found = UNKNOWN_SET
+            if q < starts[node_set + 1] or q - starts[node_set] != end - first:
+                node_set = UNKNOWN_SET
             slot = (slot + 1) & (table.size - 1)
-        set_of[node] = found
+        set_of[node] = node_set
         if (
-            found >= 0
+            node_set >= 0
             and kinds[node] == CURVED
-            and starts[found + 1] - starts[found] > curved_limit
+            and starts[node_set + 1] - starts[node_set] > curved_limit
         ):
-            return ~done, sets
+            return ~done, num_sets
         done += 1
-    return done, sets
+    return done, num_sets

@@ -3,6 +3,8 @@
 The variables are the program's first input. `integers` maps the positions of integer and boolean
 inputs to their values. Such an input is "pinned" if the pattern rests on its values, so that later
 calls must keep them. `limit` is the most entries that a pattern may have.
+
+A "walk" runs the program on labels, which are nodes of a dependency graph, in place of numbers.
 """
 
 from collections.abc import Callable, Mapping, Set
@@ -21,16 +23,16 @@ from .sparsity import TooDense, hessian_pattern, jacobian_entries
 from .tape import Tape
 from .walk import AbstractValue, KnownValue, Walk
 
-Found = TypeVar("Found", Pattern, Entries)
+PatternType = TypeVar("PatternType", Pattern, Entries)
 # A pattern counts as dense once more than this share of the matrix is in it.
 _DENSE_SHARE = 0.5
 
 
-class Detection(NamedTuple, Generic[Found]):
+class Detection(NamedTuple, Generic[PatternType]):
     """A detected pattern, with the program and the assumptions for which it holds."""
 
     program: Program
-    pattern: Found
+    pattern: PatternType
     # The inputs that must keep their values for the pattern to hold.
     pinned: dict[int, np.ndarray]
     # Whether the pattern rests on a value that compiled code may round another way.
@@ -48,7 +50,10 @@ class Detection(NamedTuple, Generic[Found]):
 
 
 class Shortcut(NamedTuple):
-    """A quicker way to walk a program, which holds while some inputs keep their values."""
+    """A quicker way to walk a program, which holds while the `pinned` inputs keep their values.
+
+    `run` takes the place of `Walk.run` for that program.
+    """
 
     pinned: set[int]
     run: Callable[[Walk, list[AbstractValue]], list[AbstractValue]]
@@ -66,13 +71,15 @@ def detect(
     pinned, the returned program holds as constants the indices and masks that `program` computes
     from known values in floating point. Detection and evaluation then see the same values.
     """
-    found = _with_fewest_pinned(program.first_result(), integers, limit, shortcut)
-    if found.pinned:
-        program = settle(program, found.pinned)
-    if not found.depends_on_rounding:
-        return program, found._replace(program=program.first_result())
-    again = read_pattern(program.first_result(), found.pinned, limit, found.uses_zero_weights)
-    return program, again._replace(pinned=found.pinned)
+    detection = _with_fewest_pinned(program.first_result(), integers, limit, shortcut)
+    if detection.pinned:
+        program = settle(program, detection.pinned)
+    if not detection.depends_on_rounding:
+        return program, detection._replace(program=program.first_result())
+    repeated = read_pattern(
+        program.first_result(), detection.pinned, limit, detection.uses_zero_weights
+    )
+    return program, repeated._replace(pinned=detection.pinned)
 
 
 def helpful_constants(
@@ -87,12 +94,12 @@ def helpful_constants(
     if not data:
         return []
     try:
-        found = read_pattern(
+        detection = read_pattern(
             program.first_result(), {**integers, **data}, limit, True, doubts_rounding=False
         )
     except TooDense:
         return []
-    return [] if found.is_dense else [k for k in found.pinned if k in data]
+    return [] if detection.is_dense else [k for k in detection.pinned if k in data]
 
 
 def _with_fewest_pinned(
@@ -105,28 +112,41 @@ def _with_fewest_pinned(
     """
     read = partial(read_pattern, program, doubts_rounding=False, shortcut=shortcut)
     try:
-        found = read(integers, limit)
+        detection = read(integers, limit)
     except TooDense:
         if not integers:
             raise
-        found = None
-    if found is None or (found.is_dense and integers):
+        detection = None
+    if detection is None or (detection.is_dense and integers):
         # Zeros in integer weights count as chance, unless nothing else makes the Hessian sparse.
-        found = read(integers, limit, uses_zero_weights=True)
+        detection = read(integers, limit, uses_zero_weights=True)
 
-    for k in list(found.pinned):
-        others = {position: array for position, array in found.pinned.items() if position != k}
+    for k in list(detection.pinned):
+        other_pinned = {
+            position: array for position, array in detection.pinned.items() if position != k
+        }
         try:
-            if shortcut and k in shortcut.pinned and (ignored := shortcut.pinned & set(others)):
+            if (
+                shortcut
+                and k in shortcut.pinned
+                and (ignored := shortcut.pinned & set(other_pinned))
+            ):
                 # This quickly gives a part of the pattern, which is usually enough to show growth.
-                part = read(others, found.pattern.nnz, found.uses_zero_weights, ignored=ignored)
-                if (part.pattern | found.pattern).nnz > found.pattern.nnz:
+                partial_detection = read(
+                    other_pinned,
+                    detection.pattern.nnz,
+                    detection.uses_zero_weights,
+                    ignored=ignored,
+                )
+                if (partial_detection.pattern | detection.pattern).nnz > detection.pattern.nnz:
                     continue
-            freed = read(others, found.pattern.nnz, found.uses_zero_weights)
+            without_k = read(other_pinned, detection.pattern.nnz, detection.uses_zero_weights)
         except TooDense:
             continue
-        found = found._replace(pinned=freed.pinned, depends_on_rounding=freed.depends_on_rounding)
-    return found
+        detection = detection._replace(
+            pinned=without_k.pinned, depends_on_rounding=without_k.depends_on_rounding
+        )
+    return detection
 
 
 def read_pattern(

@@ -35,6 +35,7 @@ def describe_bad_indices(op: Op, indices: list[np.ndarray]) -> str:
         low, high = int(column.min()), int(column.max())
         if low >= 0 and high < length:
             continue
+        # Indices seem counted from 1 if they span 1 to the length and hit most of those values.
         counts_from_one = (low, high) == (1, length) and 2 * np.unique(column).size > length
         if is_promised or counts_from_one:
             return _message(op, high if high >= length else low - length, length, counts_from_one)

@@ -2,8 +2,9 @@
 
 The tape is a program's dependency graph, and a node's "set" holds the variables that the node
 depends on. A Jacobian's rows are the sets of the results. A Hessian's pattern is a union of blocks:
-a curved node adds its set times itself, and a product adds the set of its left factor times the set
-of its right factor.
+a "curved" node, a general nonlinear function, adds its set times itself, and a product adds the
+set of its left factor times the set of its right factor. A "label" is the tape's number for a node,
+or is negative for an element that depends on no variable.
 """
 
 import math
@@ -14,7 +15,7 @@ import scipy.sparse as sp
 
 from .._base.errors import PatternError
 from .._pattern import Pattern
-from .._pattern.convert import marks
+from .._pattern.convert import boolean_matrix
 from .._pattern.structure import Entries
 from .blocks import union_of_blocks
 from .closure import SMALL_SET, UNKNOWN_SET, Closure
@@ -22,7 +23,7 @@ from .tape import CURVED, PRODUCT, Tape
 
 # Large sets are formed in samples. Each sample is this many times as large as the last, so that all
 # samples together cost about one pass.
-_SHARE_GROWTH = 8
+_SAMPLE_GROWTH = 8
 # The most variables that the sets of the first sample can hold together: 16 MB.
 _FIRST_SAMPLE_ROOM = 2**22
 # The most nodes that are traced back to find a cause. A message is not worth a walk down a whole
@@ -61,36 +62,38 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern
         )
 
     # Large sets are formed in ever denser samples, so that a dense Hessian is refused early.
-    waiting = np.flatnonzero((graph.set_of[left] < 0) | (graph.set_of[right] < 0))
-    share = 0
-    while share < waiting.size:
-        share = max(_SHARE_GROWTH * share, min(2 * limit, _FIRST_SAMPLE_ROOM) // graph.n, 1)
-        some = waiting[:: -max(1, waiting.size // share)]
-        share = max(share, some.size)
-        nodes = np.append(left[some], right[some])
-        if share < waiting.size:
-            nodes = graph.with_shared_operands(nodes, np.append(left[waiting], right[waiting]))
-        stopped = graph.form_sets(nodes, limit, math.isqrt(limit))
-        if stopped is not None:
+    unformed = np.flatnonzero((graph.set_of[left] < 0) | (graph.set_of[right] < 0))
+    sample_size = 0
+    while sample_size < unformed.size:
+        sample_size = max(
+            _SAMPLE_GROWTH * sample_size, min(2 * limit, _FIRST_SAMPLE_ROOM) // graph.n, 1
+        )
+        sample = unformed[:: -max(1, unformed.size // sample_size)]
+        sample_size = max(sample_size, sample.size)
+        nodes = np.append(left[sample], right[sample])
+        if sample_size < unformed.size:
+            nodes = graph.with_shared_operands(nodes, np.append(left[unformed], right[unformed]))
+        stopped_at = graph.form_sets(nodes, limit, math.isqrt(limit))
+        if stopped_at is not None:
             later = np.maximum(left, right)
-            raise refusal(int(np.where(later >= stopped, later, later.max() + 1).argmin()))
-        if share < waiting.size:
+            raise refusal(int(np.where(later >= stopped_at, later, later.max() + 1).argmin()))
+        if sample_size < unformed.size:
             sizes = graph.least_sizes()
-            if _least_entries(graph, left[waiting], right[waiting], sizes) > limit:
-                raise refusal(int(some[(sizes[left[some]] * sizes[right[some]]).argmax()]))
+            if _least_entries(graph, left[unformed], right[unformed], sizes) > limit:
+                raise refusal(int(sample[(sizes[left[sample]] * sizes[right[sample]]).argmax()]))
 
     a, b = graph.set_of[left], graph.set_of[right]
-    blocks = graph.sizes(a) * graph.sizes(b)
+    block_sizes = graph.sizes(a) * graph.sizes(b)
 
     def worst() -> int:
         """Returns the largest block of the operation whose blocks hold the most entries."""
         distinct = np.unique(a.astype(np.int64) << 32 | b, return_index=True)[1]
         runs = graph.runs_of(owners[distinct])
-        in_worst_run = distinct[runs == np.bincount(runs, blocks[distinct]).argmax()]
-        return int(in_worst_run[blocks[in_worst_run].argmax()])
+        in_worst_run = distinct[runs == np.bincount(runs, block_sizes[distinct]).argmax()]
+        return int(in_worst_run[block_sizes[in_worst_run].argmax()])
 
-    if blocks.max(initial=0) > limit:
-        raise refusal(int(blocks.argmax()))
+    if block_sizes.max(initial=0) > limit:
+        raise refusal(int(block_sizes.argmax()))
     union = union_of_blocks(graph.matrix(), a, b, limit)
     if union is None:
         raise refusal(worst())
@@ -111,9 +114,12 @@ def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> tuple[Entrie
         widths = graph.least_sizes()[nodes]
         # A few rows may be dense at no cost, so the cause lies behind the typical entry.
         order = np.argsort(widths, kind="stable")
-        passed = np.cumsum(widths[order])
-        node, count = _meeting_point(graph, nodes[order[np.searchsorted(passed, passed[-1] / 2)]])
-        return f"{_described(graph, node)} brings {_some(count)} together, for many results"
+        running_entries = np.cumsum(widths[order])
+        typical_row = order[np.searchsorted(running_entries, running_entries[-1] / 2)]
+        node, count = _meeting_point(graph, nodes[typical_row])
+        return (
+            f"{_described(graph, node)} brings {_count_in_words(count)} together, for many results"
+        )
 
     if matrix is None:
         raise TooDense(
@@ -129,11 +135,11 @@ def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | N
     graph.form_small_sets(nodes)
     # Long rows are formed in ever denser samples. Each sample bounds the lengths of the other rows
     # from below, so that a dense Jacobian is refused early.
-    waiting = nodes[graph.set_of[nodes] == UNKNOWN_SET]
-    stride = waiting.size if waiting.size * graph.n > limit else min(waiting.size, 1)
+    unformed = nodes[graph.set_of[nodes] == UNKNOWN_SET]
+    stride = unformed.size if unformed.size * graph.n > limit else min(unformed.size, 1)
     while stride:
-        stride = max(1, stride // _SHARE_GROWTH)
-        sample = graph.with_shared_operands(waiting[::stride], nodes) if stride > 1 else waiting
+        stride = max(1, stride // _SAMPLE_GROWTH)
+        sample = graph.with_shared_operands(unformed[::stride], nodes) if stride > 1 else unformed
         # The sets of shared sums take room too, beside those of the rows.
         if graph.form_sets(sample, 2 * limit + graph.n, graph.n, nodes) is not None:
             return None
@@ -143,7 +149,9 @@ def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | N
     sets, matrix = graph.set_of[nodes], graph.matrix()
     if graph.sizes(sets).sum() > limit:
         return None
-    return marks(np.flatnonzero(labels >= 0), sets, (labels.size, matrix.shape[0])) @ matrix
+    return (
+        boolean_matrix(np.flatnonzero(labels >= 0), sets, (labels.size, matrix.shape[0])) @ matrix
+    )
 
 
 def _nonlinear_nodes(graph: Closure, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -187,11 +195,13 @@ def _least_entries(graph: Closure, left: np.ndarray, right: np.ndarray, sizes: n
     """
     smaller = graph.set_of[np.where(sizes[left] < sizes[right], left, right)]
     is_formed = smaller != UNKNOWN_SET
-    distinct, nth = np.unique(smaller[is_formed], return_inverse=True)
+    distinct, set_index = np.unique(smaller[is_formed], return_inverse=True)
     widths, lengths = np.zeros(distinct.size, np.int32), np.zeros(graph.n, np.int32)
-    np.maximum.at(widths, nth, np.maximum(sizes[left], sizes[right])[is_formed].astype(np.int32))
-    members = graph.matrix()[distinct]
-    np.maximum.at(lengths, members.indices, np.repeat(widths, np.diff(members.indptr)))
+    np.maximum.at(
+        widths, set_index, np.maximum(sizes[left], sizes[right])[is_formed].astype(np.int32)
+    )
+    set_rows = graph.matrix()[distinct]
+    np.maximum.at(lengths, set_rows.indices, np.repeat(widths, np.diff(set_rows.indptr)))
     return int(lengths.sum(dtype=np.int64))
 
 
@@ -201,7 +211,7 @@ def _cause(graph: Closure, owner: int, left: int, right: int) -> str:
     coupler, gatherer = _described(graph, owner), _described(graph, node)
     if count <= 2 or gatherer == coupler:
         return f"{coupler} couples the variables"
-    return f"{gatherer} brings {_some(count)} together, and {coupler} couples them"
+    return f"{gatherer} brings {_count_in_words(count)} together, and {coupler} couples them"
 
 
 def _meeting_point(graph: Closure, *nodes: int) -> tuple[int, float]:
@@ -211,8 +221,8 @@ def _meeting_point(graph: Closure, *nodes: int) -> tuple[int, float]:
     """
 
     def size(node: int) -> float:
-        known = graph.set_of[node]
-        return math.inf if known == UNKNOWN_SET else int(graph.sizes(known))
+        node_set = graph.set_of[node]
+        return math.inf if node_set == UNKNOWN_SET else int(graph.sizes(node_set))
 
     graph.form_small_sets(np.array(nodes), least_readers=1)
     node = max(nodes, key=size)
@@ -231,5 +241,5 @@ def _described(graph: Closure, node: int) -> str:
     return "the function" if op is None else f"{op.name} at {op.location}"
 
 
-def _some(count: float) -> str:
+def _count_in_words(count: float) -> str:
     return "many variables" if count == math.inf else f"{count:,} variables"

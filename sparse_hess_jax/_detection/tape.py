@@ -42,11 +42,11 @@ class Tape:
         self.runs: list[tuple[int, int, Op | None]] = [(0, LINEAR, None)]
         self.edges: list[Edges] = []
         # Nodes that are sums of variables, with one row of variables for each. They need no edges.
-        self.listed: list[tuple[np.ndarray, np.ndarray]] = []
+        self.variable_sums: list[tuple[np.ndarray, np.ndarray]] = []
         # Nodes that add to the Hessian even if no result depends on them.
         self.roots: list[np.ndarray] = []
         # Whether every edge leads to an earlier node.
-        self.in_order = True
+        self.is_topological = True
 
     def variables(self) -> np.ndarray:
         return np.arange(self.n, dtype=np.int32)
@@ -68,23 +68,25 @@ class Tape:
         self.edges.append((np.broadcast_to(nodes, operands.shape)[varying], operands[varying]))
 
     def _combine(
-        self, labels: np.ndarray, new: np.ndarray, kind: int, *operands: np.ndarray
+        self, labels: np.ndarray, needs_node: np.ndarray, kind: int, *operands: np.ndarray
     ) -> np.ndarray:
-        """Returns `labels` with a new node, which reads `operands`, wherever `new` is true."""
+        """Returns `labels` with a new node that reads `operands` wherever `needs_node` is true."""
         labels = np.array(labels, np.int32)
-        nodes = self.new_nodes(int(np.count_nonzero(new)), kind)
+        nodes = self.new_nodes(int(np.count_nonzero(needs_node)), kind)
         if nodes.size:
-            labels[new] = nodes
-            self.edges += [(nodes, np.broadcast_to(o, labels.shape)[new]) for o in operands]
+            labels[needs_node] = nodes
+            self.edges += [
+                (nodes, np.broadcast_to(operand, labels.shape)[needs_node]) for operand in operands
+            ]
         return labels
 
     def add(self, *operands: np.ndarray) -> np.ndarray:
         """Returns the labels of a sum, or of any piecewise linear elementwise function."""
 
-        def add_two(*given: np.ndarray) -> np.ndarray:
-            shape, (a, b) = _without_repeats(given)
-            new = (a >= 0) & (b >= 0) & (a != b)
-            return _repeated(self._combine(np.maximum(a, b), new, LINEAR, a, b), shape)
+        def add_two(*pair: np.ndarray) -> np.ndarray:
+            shape, (a, b) = _without_repeats(pair)
+            needs_node = (a >= 0) & (b >= 0) & (a != b)
+            return _repeated(self._combine(np.maximum(a, b), needs_node, LINEAR, a, b), shape)
 
         return reduce(add_two, operands)
 
@@ -106,37 +108,38 @@ class Tape:
         The reduced axes are kept with length 1.
         """
         shape, (labels,) = _without_repeats([labels])
-        top = labels.max(axes, keepdims=True, initial=ZERO)
+        largest = labels.max(axes, keepdims=True, initial=ZERO)
         several = np.count_nonzero(labels >= 0, axes, keepdims=True) > 1
-        result = self._combine(top, several, LINEAR)
+        result = self._combine(largest, several, LINEAR)
         self.connect(result, labels if several.all() else np.where(several, labels, FIXED))
-        kept = np.array(shape, int)
-        kept[list(axes)] = 1
-        return _repeated(result, tuple(kept.tolist()))
+        result_shape = np.array(shape, int)
+        result_shape[list(axes)] = 1
+        return _repeated(result, tuple(result_shape.tolist()))
 
     def sum_of_variables(self, rows: np.ndarray) -> np.ndarray:
         """Returns one node for each row of variables, which stands for the row's sum."""
         if rows.shape[1] == 1:
             return rows[:, 0]
-        self.listed.append((self.new_nodes(len(rows)), rows))
-        return self.listed[-1][0]
+        nodes = self.new_nodes(len(rows))
+        self.variable_sums.append((nodes, rows))
+        return nodes
 
     def sum_by(self, groups: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
         """Returns the labels of `count` sums, in which `labels[k]` is a term of sum `groups[k]`.
 
         Both arrays are flat.
         """
-        top = np.full(count, ZERO, np.int32)
-        np.maximum.at(top, groups, labels)
+        largest = np.full(count, ZERO, np.int32)
+        np.maximum.at(largest, groups, labels)
         several = np.bincount(groups[labels >= 0], minlength=count) > 1
-        result = self._combine(top, several, LINEAR)
+        result = self._combine(largest, several, LINEAR)
         self.connect(result[groups], np.where(several[groups], labels, FIXED))
         return result
 
     def running_sum(self, labels: np.ndarray) -> np.ndarray:
         """Returns the labels of a cumulative sum along the last axis, as a chain of nodes."""
-        top = np.maximum.accumulate(labels, axis=-1)
-        result = self._combine(top, top >= 0, LINEAR)
+        largest = np.maximum.accumulate(labels, axis=-1)
+        result = self._combine(largest, largest >= 0, LINEAR)
         self.connect(result, labels)
         self.connect(result[..., 1:], result[..., :-1])
         return result

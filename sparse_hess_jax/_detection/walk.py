@@ -31,7 +31,7 @@ class KnownValue(NamedTuple):
     # The integer and boolean arguments that it was computed from, by position.
     sources: frozenset[int] = frozenset()
     # Whether the value grows with an integer argument, as a count or weight does. The zeros of such
-    # an "amount" are there by chance.
+    # an "integer weight" are there by chance.
     is_integer_weight: bool = False
     # Whether some elements may be unknown, and hold `HOLE`.
     has_holes: bool = False
@@ -86,9 +86,9 @@ def computed_from(
     `data` holds the operands that give the result its magnitude, which indices do not.
     """
     known = [operand.known for operand in operands if operand.known]
-    sources = frozenset().union(*(k.sources for k in known))
-    error = max((k.error for k in known), default=0.0) if array.dtype.kind in "fc" else 0.0
-    depends_on_rounding = any(k.depends_on_rounding for k in known)
+    sources = frozenset().union(*(value.sources for value in known))
+    error = max((value.error for value in known), default=0.0) if array.dtype.kind in "fc" else 0.0
+    depends_on_rounding = any(value.depends_on_rounding for value in known)
     is_integer_weight = array.dtype != bool and any(
         o.known and o.known.is_integer_weight for o in data
     )
@@ -142,7 +142,7 @@ class Walk:
     tape: Tape
     # The most entries that any pattern formed on the way may have.
     limit: int
-    # Whether the zeros of an amount (see `KnownValue`) count as zeros for the pattern.
+    # Whether the zeros of an integer weight (see `KnownValue`) count as zeros for the pattern.
     uses_zero_weights: bool = False
     # How many more times the code that is being run will be differentiated.
     order: int = 2
@@ -196,7 +196,7 @@ class Walk:
         if len(known) == len(operands) and can_evaluate(op):
             # A random key that is made from an argument is meant to change, so it stays unknown.
             makes_key = not all(map(has_numpy_dtype, op.outputs))
-            if not (makes_key and any(k.sources for k in known)):
+            if not (makes_key and any(value.sources for value in known)):
                 return self._evaluated(op, operands, known)
 
         varies = any(o.varies for o in operands) and any(var.inexact for var in op.outputs)
@@ -217,9 +217,9 @@ class Walk:
         is_indexed = op.name in ("gather", "dynamic_slice") or op.name.startswith("scatter")
         if not is_indexed or self.blamed or self.is_conditional or self.findings.bad_indices:
             return
-        given = operands[1:] if op.name == "dynamic_slice" else operands[1:2]
-        indices = [own.known.array for own in given if own.known and own.is_known]
-        if len(indices) == len(given):
+        index_operands = operands[1:] if op.name == "dynamic_slice" else operands[1:2]
+        indices = [index.known.array for index in index_operands if index.known and index.is_known]
+        if len(indices) == len(index_operands):
             self.findings.bad_indices = describe_bad_indices(op, indices)
 
     def _evaluated(
@@ -227,20 +227,20 @@ class Walk:
     ) -> list[AbstractValue]:
         """Evaluates `op` on known operands, and tracks the rounding error of its results.
 
-        Results that may have jumped are marked as unsteady. With `doubts_rounding` they become
+        Results that may have jumped get `depends_on_rounding`. With `doubts_rounding` they become
         unknown instead, unless they are the same for all operands within the rounding error.
         """
-        given, errors = [k.array for k in known], [k.error for k in known]
+        arrays, errors = [value.array for value in known], [value.error for value in known]
         data = operands[:1] if op.name in ("gather", "dynamic_slice") else operands
         results = []
-        for array in evaluate(op, given):
-            error = rounding_error(op, given, array, max(errors, default=0.0))
+        for array in evaluate(op, arrays):
+            error = rounding_error(op, arrays, array, max(errors, default=0.0))
             results.append(computed_from(operands, array, data).with_known_fields(error=error))
         if not (jumps(op) and (any(errors) or op.bodies)):
             return results
         if not self.doubts_rounding:
             return [result.with_known_fields(depends_on_rounding=True) for result in results]
-        if is_steady(op, given, errors):
+        if is_steady(op, arrays, errors):
             return results
         self.doubt(op)
         return [AbstractValue(var.shape) for var in op.outputs]

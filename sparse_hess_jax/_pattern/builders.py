@@ -9,19 +9,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.limits import check_entries, check_variables
-from .convert import marks, variable_indices
+from .convert import boolean_matrix, variable_indices
 
 
 def elements(members: Any, n: int, index_base: int) -> sp.csr_array:
     """Returns the pattern in which the variables of each element (a row of `members`) interact."""
-    widths, listed = _flatten_members(members)
-    (variables,) = variable_indices(n, index_base, members=listed)
-    incidence = marks(np.repeat(np.arange(widths.size), widths), variables, (widths.size, n))
+    widths, flat_members = _flatten_members(members)
+    (variables,) = variable_indices(n, index_base, members=flat_members)
+    incidence = boolean_matrix(
+        np.repeat(np.arange(widths.size), widths), variables, (widths.size, n)
+    )
     # A row is at least as long as the widest element that holds its variable. That gives a lower
     # bound on the pattern's size before the product is formed.
-    distinct = np.diff(incidence.indptr).astype(np.int64)
+    distinct_counts = np.diff(incidence.indptr).astype(np.int64)
     widest = np.zeros(n, np.int64)
-    np.maximum.at(widest, incidence.indices, np.repeat(distinct, distinct))
+    np.maximum.at(widest, incidence.indices, np.repeat(distinct_counts, distinct_counts))
     check_entries(int(widest.sum()))
     return incidence.T.tocsr() @ incidence
 
@@ -32,7 +34,7 @@ def band(n: int, bandwidth: int) -> sp.csr_array:
     bandwidth = min(bandwidth, n - 1)
     check_entries(n * (2 * bandwidth + 1) - bandwidth * (bandwidth + 1))
     row = np.arange(n, dtype=np.int32)
-    return _runs(np.maximum(row - bandwidth, 0), row + 1)
+    return _column_ranges(np.maximum(row - bandwidth, 0), row + 1)
 
 
 def block_arrow(blocks: int, size: int, border: int) -> sp.csr_array:
@@ -41,10 +43,10 @@ def block_arrow(blocks: int, size: int, border: int) -> sp.csr_array:
     check_variables(inner + border)
     check_entries(inner * size + 2 * inner * border + border**2)
     row = np.arange(inner + border, dtype=np.int32)
-    return _runs(np.where(row < inner, row - row % size, 0), row + 1)
+    return _column_ranges(np.where(row < inner, row - row % size, 0), row + 1)
 
 
-def _runs(first: np.ndarray, stop: np.ndarray) -> sp.csr_array:
+def _column_ranges(first: np.ndarray, stop: np.ndarray) -> sp.csr_array:
     """Returns the square matrix whose row i holds the columns `first[i]` to `stop[i] - 1`."""
     lengths = stop - first
     indptr = np.zeros(first.size + 1, np.int32)

@@ -10,7 +10,7 @@ from .._base.checks import whole_numbers
 from .._base.limits import check_entries, check_variables
 
 
-def marks(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
+def boolean_matrix(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
     """Returns a boolean matrix that is true at each `(rows[k], cols[k])`."""
     places = (rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False))
     return sp.csr_array((np.ones(rows.size, bool), places), shape=shape)
@@ -56,7 +56,7 @@ def stored_entries(matrix: Any, shape: tuple[int, int] | None = None) -> sp.csr_
     shape = _checked_shape(dense.shape, shape)
     check_entries(int(np.count_nonzero(dense)))
     rows, cols = np.nonzero(dense)
-    return marks(rows, cols, shape)
+    return boolean_matrix(rows, cols, shape)
 
 
 def variable_indices(n: int, index_base: int, **named: Any) -> list[np.ndarray]:
@@ -64,9 +64,9 @@ def variable_indices(n: int, index_base: int, **named: Any) -> list[np.ndarray]:
     if index_base not in (0, 1):
         raise ValueError(f"index_base must be 0 or 1, but it is {index_base!r}.")
     arrays = {name: whole_numbers(name, values) for name, values in named.items()}
-    filled = [array for array in arrays.values() if array.size]
-    low = min((int(array.min()) for array in filled), default=index_base)
-    high = max((int(array.max()) for array in filled), default=index_base)
+    nonempty = [array for array in arrays.values() if array.size]
+    low = min((int(array.min()) for array in nonempty), default=index_base)
+    high = max((int(array.max()) for array in nonempty), default=index_base)
     if low < index_base or high >= n + index_base:
         if low >= 1 and high == n:
             remedy = "They seem to count from 1: pass index_base=1."
@@ -110,7 +110,7 @@ def _scipy_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
         stored.check_format(full_check=True)
         return stored.tocsr()
     coo = matrix.tocoo()
-    return marks(coo.row, coo.col, shape)
+    return boolean_matrix(coo.row, coo.col, shape)
 
 
 def _jax_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
@@ -123,4 +123,4 @@ def _jax_entries(matrix: Any, shape: tuple[int, int]) -> sp.csr_array:
     # JAX pads with indices past the end, and counts negative ones from the end.
     sizes = np.array(shape)
     places = places[((places < sizes) & (places >= -sizes)).all(axis=1)] % sizes
-    return marks(places[:, 0], places[:, 1], shape)
+    return boolean_matrix(places[:, 0], places[:, 1], shape)

@@ -114,9 +114,9 @@ def _share_with_mirror(indptr: np.ndarray, indices: np.ndarray, by_entry: np.nda
     for i in range(indptr.size - 1):
         # When a row's turn comes, its cursor has reached the diagonal.
         for p in range(cursor[i] + 1, indptr[i + 1]):
-            across = cursor[indices[p]]
+            mirror_entry = cursor[indices[p]]
             cursor[indices[p]] += 1
-            by_entry[p] = by_entry[across] = max(by_entry[p], by_entry[across])
+            by_entry[p] = by_entry[mirror_entry] = max(by_entry[p], by_entry[mirror_entry])
 
 
 @numba.njit(inline="always")

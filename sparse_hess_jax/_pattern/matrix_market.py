@@ -20,7 +20,7 @@ import scipy.sparse as sp
 
 from .._base.checks import check_choice
 from .._base.limits import check_entries, check_variables
-from .convert import marks
+from .convert import boolean_matrix
 
 _NUMBERS_PER_VALUE = {
     "pattern": 0,
@@ -71,14 +71,14 @@ def _plain_text(raw: bytes) -> bytes:
 
 
 def _parse(text: bytes) -> sp.csr_array:
-    banner, _, rest = _SKIPPED_LINES.sub(b"\n", text).partition(b"\n")
+    banner, _, after_banner = _SKIPPED_LINES.sub(b"\n", text).partition(b"\n")
     header = _parse_banner(banner)
-    size_line, _, body = rest.partition(b"\n")
+    size_line, _, body = after_banner.partition(b"\n")
     sizes = size_line.split()
-    wanted = ["rows", "columns", "entries"][: 3 if header.storage == "coordinate" else 2]
-    if len(sizes) != len(wanted) or not all(size.isdigit() for size in sizes):
+    size_names = ["rows", "columns", "entries"][: 3 if header.storage == "coordinate" else 2]
+    if len(sizes) != len(size_names) or not all(size.isdigit() for size in sizes):
         raise ValueError(
-            f"The size line must give {', '.join(wanted)}, but it is {_quote(size_line)}. "
+            f"The size line must give {', '.join(size_names)}, but it is {_quote(size_line)}. "
             "The file may be truncated."
         )
     n, columns, *entries = map(int, sizes)
@@ -109,9 +109,9 @@ def _coordinates(header: _Header, n: int, entries: int, body: bytes) -> sp.csr_a
     check_entries(entries)
     _check_lines(body, entries, 2, _NUMBERS_PER_VALUE[header.field])
     # Values and symmetry cannot change the pattern, so SciPy is told to read neither.
-    top = f"%%MatrixMarket matrix coordinate pattern general\n{n} {n} {entries}\n"
+    preamble = f"%%MatrixMarket matrix coordinate pattern general\n{n} {n} {entries}\n"
     try:
-        coo = scipy.io.mmread(io.BytesIO(top.encode() + body), spmatrix=False)
+        coo = scipy.io.mmread(io.BytesIO(preamble.encode() + body), spmatrix=False)
     except (ValueError, OverflowError):
         for line in io.BytesIO(body):
             if not all(1 <= int(index) <= n for index in line.split()[:2]):
@@ -120,7 +120,7 @@ def _coordinates(header: _Header, n: int, entries: int, body: bytes) -> sp.csr_a
                     f"to {n}. Correct the entry or the size line."
                 ) from None
         raise
-    return marks(coo.row, coo.col, (n, n))
+    return boolean_matrix(coo.row, coo.col, (n, n))
 
 
 def _array(header: _Header, n: int, body: bytes) -> sp.csr_array:
@@ -132,28 +132,28 @@ def _array(header: _Header, n: int, body: bytes) -> sp.csr_array:
     check_entries(entries)
     _check_lines(body, entries, 0, _NUMBERS_PER_VALUE[header.field])
     field = "complex" if header.field == "complex" else "real"
-    top = f"%%MatrixMarket matrix array {field} {header.symmetry}\n{n} {n}\n"
+    preamble = f"%%MatrixMarket matrix array {field} {header.symmetry}\n{n} {n}\n"
     # Fortran writes exponents with D, R writes NA, and SciPy takes no leading plus.
     body = re.sub(rb"na\b", b"nan", body.replace(b"d", b"e").replace(b"+", b""))
-    rows, cols = np.nonzero(scipy.io.mmread(io.BytesIO(top.encode() + body), spmatrix=False))
-    return marks(rows, cols, (n, n))
+    rows, cols = np.nonzero(scipy.io.mmread(io.BytesIO(preamble.encode() + body), spmatrix=False))
+    return boolean_matrix(rows, cols, (n, n))
 
 
 def _check_lines(body: bytes, entries: int, indices: int, values: int) -> None:
     """Checks that `body` has `entries` lines, each with `indices` indices and `values` numbers."""
-    found = body.count(b"\n")
-    if found != entries:
-        cause = "The file is truncated" if found < entries else "The file has too many lines"
+    num_lines = body.count(b"\n")
+    if num_lines != entries:
+        cause = "The file is truncated" if num_lines < entries else "The file has too many lines"
         raise ValueError(
-            f"{cause}: its size line promises {entries:,} entries, but {found:,} follow. "
+            f"{cause}: its size line promises {entries:,} entries, but {num_lines:,} follow. "
             "Copy the file again, or correct the size line."
         )
     line = rb"[ \t]+".join([rb"\d+"] * indices + [_NUMBER] * values)
-    bad = re.search(rb"^(?![ \t]*" + line + rb"[ \t]*$).+", body, re.MULTILINE)
-    if bad:
+    bad_line = re.search(rb"^(?![ \t]*" + line + rb"[ \t]*$).+", body, re.MULTILINE)
+    if bad_line:
         raise ValueError(
             f"Each entry needs {indices} whole-number indices and {values} value(s), but one "
-            f"is {_quote(bad.group())}. The file is truncated, or the header's field is wrong."
+            f"is {_quote(bad_line.group())}. The file is truncated, or the header's field is wrong."
         )
 
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from .._base.checks import whole_number
 from .._base.limits import check_entries, check_variables
 from . import builders, matrix_market
-from .convert import marks, stored_entries, symmetric_closure, variable_indices
+from .convert import boolean_matrix, stored_entries, symmetric_closure, variable_indices
 from .picture import text_picture
 
 
@@ -76,7 +76,7 @@ class Pattern:
                 f"shapes are {rows.shape} and {cols.shape}."
             )
         check_entries(rows.size)
-        return cls(marks(rows.ravel(), cols.ravel(), (n, n)))
+        return cls(boolean_matrix(rows.ravel(), cols.ravel(), (n, n)))
 
     @classmethod
     def from_elements(cls, members: Any, n: int, index_base: int = 0) -> Self:

@@ -39,14 +39,16 @@ class Twins(NamedTuple):
         return ((np.cumsum(widths) - widths)[colors[self.group]] + self.rank).astype(np.int32)
 
 
-def signatures(indptr: np.ndarray, members: np.ndarray, n: int, counts: np.ndarray) -> np.ndarray:
+def signatures(
+    indptr: np.ndarray, members: np.ndarray, n: int, is_hashed: np.ndarray
+) -> np.ndarray:
     """Returns, for each of `n` variables, a 64-bit hash of the sets that hold it.
 
-    `indptr` and `members` list the sets in CSR form, and the mask `counts` says which sets enter
+    `indptr` and `members` list the sets in CSR form, and the mask `is_hashed` says which sets enter
     the hash. Twins get equal hashes.
     """
     hashes = np.zeros(n, np.uint64)
-    _add_to_members(indptr, members, scrambled(counts.size, 0) * counts, hashes)
+    _add_to_members(indptr, members, scrambled(is_hashed.size, 0) * is_hashed, hashes)
     return hashes
 
 
@@ -68,10 +70,10 @@ def find_twins(graph: AdjacencyGraph) -> Twins | None:
     opens_group = np.append(True, sorted_signature[1:] != sorted_signature[:-1])
     if opens_group.sum() > _MOST_GROUPS * graph.n:
         return None
-    starts, nth = np.flatnonzero(opens_group), np.cumsum(opens_group) - 1
+    starts, sorted_group = np.flatnonzero(opens_group), np.cumsum(opens_group) - 1
     # Groups keep the order of their first members, which often carries the mesh's structure.
     leaders = np.sort(by_signature[starts])
     group, rank = np.empty((2, graph.n), np.int32)
-    group[by_signature] = np.searchsorted(leaders, by_signature[starts])[nth]
-    rank[by_signature] = np.arange(graph.n) - starts[nth]
+    group[by_signature] = np.searchsorted(leaders, by_signature[starts])[sorted_group]
+    rank[by_signature] = np.arange(graph.n) - starts[sorted_group]
     return Twins(graph.induced(leaders), group, rank)

@@ -1,8 +1,9 @@
 """Detection rules for branches and loops.
 
-Their bodies are run on labels: nodes of the dependency graph, or marks for elements that do not
-vary (see `tape.py`). A value is "known" if it can be computed before the call, as a loop counter
-can.
+Their bodies are run on labels: nodes of the dependency graph, or FIXED or ZERO for elements that do
+not vary (see `tape.py`). To "read" code is to run it on labels. A value is "known" if it can be
+computed before the call, as a loop counter can. An operation "jumps" if it maps floats to discrete
+results, which compiled code may round another way.
 """
 
 from collections.abc import Sequence
@@ -44,81 +45,89 @@ def branch(walk: Walk, op: Op, index: AbstractValue, *operands: AbstractValue) -
 @rule("scan", always=True)
 def scan(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
     body, (consts, carry, xs) = scan_parts(op, operands)
-    direction, carried = -1 if op.params["reverse"] else 1, len(carry)
+    direction, num_carry = -1 if op.params["reverse"] else 1, len(carry)
     xs = [value.map(lambda a: a[::direction]) for value in xs]
-    results = _LoopReader(walk, body, consts, carried).run(carry, xs, op.params["length"])
-    return results[:carried] + [value.map(lambda a: a[::direction]) for value in results[carried:]]
+    results = _LoopReader(walk, body, consts, num_carry).run(carry, xs, op.params["length"])
+    return results[:num_carry] + [
+        value.map(lambda a: a[::direction]) for value in results[num_carry:]
+    ]
 
 
 @rule("while", always=True)
 def while_loop(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
-    condition, body, (bounds, consts, carry) = while_parts(op, operands)
+    condition, body, (condition_consts, consts, carry) = while_parts(op, operands)
     loop = _LoopReader(walk, body, consts, len(carry))
-    length = loop.count_iterations(condition, bounds, carry)
+    length = loop.count_iterations(condition, condition_consts, carry)
     if length is not None:
         return loop.run(carry, [], length)
 
     # The iteration count is unknown. Each carried element depends on its initial value and on its
     # own next value, and that cycle covers any count.
-    standing = [loop.stand_ins(var) for var in op.outputs]
-    results = walk.run(loop.body, [*loop.consts, *standing])
-    for value, start, result in zip(standing, carry, results, strict=True):
+    placeholders = [loop.placeholders(var) for var in op.outputs]
+    results = walk.run(loop.body, [*loop.consts, *placeholders])
+    for value, start, result in zip(placeholders, carry, results, strict=True):
         if value.labels is not None:
             walk.tape.connect(value.labels, walk.labels(start))
             walk.tape.connect(value.labels, walk.labels(result))
-    return standing
+    return placeholders
 
 
 class _LoopReader:
     """Runs the body of a `scan` or `while` loop on labels.
 
-    The body's inputs are `consts`, then `carried` carries, and then one slice of each scanned
+    The body's inputs are `consts`, then `num_carry` carries, and then one slice of each scanned
     array.
     """
 
     def __init__(
-        self, walk: Walk, body: Program, consts: Sequence[AbstractValue], carried: int
+        self, walk: Walk, body: Program, consts: Sequence[AbstractValue], num_carry: int
     ) -> None:
-        self.walk, self.body, self.consts, self.carried = walk, body, consts, carried
-        self.carry_vars = body.inputs[len(consts) : len(consts) + carried]
+        self.walk, self.body, self.consts, self.num_carry = walk, body, consts, num_carry
+        self.carry_vars = body.inputs[len(consts) : len(consts) + num_carry]
 
     def run(
         self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
     ) -> list[AbstractValue]:
         """Returns the final carries and the stacked outputs after `length` iterations."""
-        together = self._vmapped(length) if length > _ITERATIONS_IN_TURN else None
-        if together is None:
+        vmapped_body = self._vmapped(length) if length > _ITERATIONS_IN_TURN else None
+        if vmapped_body is None:
             return self._in_turn(carry, xs, length)
-        return self._at_once(together, carry, xs, length)
+        return self._at_once(vmapped_body, carry, xs, length)
 
-    def stand_ins(self, var: Var, *lengths: int) -> AbstractValue:
+    def placeholders(self, var: Var, *lengths: int) -> AbstractValue:
         """Returns placeholder nodes for a carry, to be connected once the body has been read."""
         shape = (*lengths, *var.shape)
         if not var.inexact:
             return AbstractValue(shape)
-        self.walk.tape.in_order = False
+        self.walk.tape.is_topological = False
         return AbstractValue.labelled(self.walk.tape.new_nodes(int(np.prod(shape))).reshape(shape))
 
     def count_iterations(
         self, condition: Program, consts: Sequence[AbstractValue], carry: Sequence[AbstractValue]
     ) -> int | None:
         """Returns a while loop's iteration count, or None if its condition is not known."""
-        step, given, known = self._known_part(carry, [])
-        kept = [k for k, value in enumerate(consts) if value.is_known]
-        readable = [condition.inputs[k] for k in kept + [len(consts) + k for k in known]]
+        step, step_inputs, known_carries = self._known_part(carry, [])
+        known_consts = [k for k, value in enumerate(consts) if value.is_known]
+        readable = [
+            condition.inputs[k] for k in known_consts + [len(consts) + k for k in known_carries]
+        ]
         unknown = condition.downstream({*condition.inputs, *self._doubted(condition)} - {*readable})
         if condition.outputs[0] in unknown or condition.outputs[0].shape:
             return None
         test = condition.between(readable, condition.outputs)
-        for value in [*given, *(consts[k] for k in kept)]:
+        for value in [*step_inputs, *(consts[k] for k in known_consts)]:
             self.walk.read(value)
         self.walk.findings.depends_on_rounding |= any(map(jumps, test.ops + step.ops))
-        bounds = _arrays([condition.inputs[k] for k in kept], [consts[k] for k in kept])
-        arrays = _arrays(step.inputs, given)
-        fixed, start = arrays[: len(arrays) - len(known)], arrays[len(arrays) - len(known) :]
+        test_consts = _arrays(
+            [condition.inputs[k] for k in known_consts], [consts[k] for k in known_consts]
+        )
+        arrays = _arrays(step.inputs, step_inputs)
+        num_fixed = len(arrays) - len(known_carries)
+        fixed, start = arrays[:num_fixed], arrays[num_fixed:]
         with jax.ensure_compile_time_eval(), allowing_nans():
+            # The state is the pair of the iteration count and the known carries.
             count, _ = jax.lax.while_loop(
-                lambda state: test(*bounds, *state[1])[0],
+                lambda state: test(*test_consts, *state[1])[0],
                 lambda state: (state[0] + 1, step(*fixed, *state[1])),
                 (0, start),
             )
@@ -164,9 +173,9 @@ class _LoopReader:
         for t in range(length):
             sliced = [value.map(lambda array, t=t: array[t]) for value in xs]  # type: ignore[misc]
             results = self.walk.run(self.body, [*self.consts, *carry, *sliced])
-            carry = results[: self.carried]
-            steps.append(results[self.carried :])
-        ys = enumerate(self.body.outputs[self.carried :])
+            carry = results[: self.num_carry]
+            steps.append(results[self.num_carry :])
+        ys = enumerate(self.body.outputs[self.num_carry :])
         return [*carry, *(self._stack(var, [step[k] for step in steps]) for k, var in ys)]
 
     def _stack(self, var: Var, values: list[AbstractValue]) -> AbstractValue:
@@ -180,48 +189,50 @@ class _LoopReader:
 
     def _vmapped(self, length: int) -> Program | None:
         """Returns the body vmapped over all iterations, or None if that fails or is too large."""
-        own = self.body.inputs[len(self.consts) :]
+        per_iteration = self.body.inputs[len(self.consts) :]
         if length * sum(var.size for var in self.carry_vars) > _ELEMENTS_AT_ONCE:
             return None
-        axes = [None] * len(self.consts) + [0] * len(own)
-        stacked = [Var((length, *var.shape), var.dtype) for var in own]
+        axes = [None] * len(self.consts) + [0] * len(per_iteration)
+        stacked = [Var((length, *var.shape), var.dtype) for var in per_iteration]
         try:
             mapped = jax.vmap(self.body.__call__, in_axes=axes, axis_size=length)
             program = trace(mapped, *self.body.inputs[: len(self.consts)], *stacked)
         except NotImplementedError:
             return None
-        room = max(_ELEMENTS_AT_ONCE, *(_GROWTH_AT_ONCE * var.size for var in program.inputs))
-        fits = all(var.size <= room for op in program.ops for var in op.outputs)
+        most_elements = max(
+            _ELEMENTS_AT_ONCE, *(_GROWTH_AT_ONCE * var.size for var in program.inputs)
+        )
+        fits = all(var.size <= most_elements for op in program.ops for var in op.outputs)
         return program if fits else None
 
     def _at_once(
         self,
-        together: Program,
+        vmapped_body: Program,
         carry: Sequence[AbstractValue],
         xs: Sequence[AbstractValue],
         length: int,
     ) -> list[AbstractValue]:
-        """Reads all iterations in one run of `together`, the vmapped body.
+        """Reads all iterations in one run of `vmapped_body`.
 
         Each unknown carry enters as placeholder nodes, which are then connected to the results of
         the previous iteration.
         """
-        entering = self._known_carries(carry, xs, length)
-        standing = {
-            k: self.stand_ins(var, length)
+        known_carries = self._known_carries(carry, xs, length)
+        placeholders = {
+            k: self.placeholders(var, length)
             for k, var in enumerate(self.carry_vars)
-            if k not in entering
+            if k not in known_carries
         }
-        carries = [(entering | standing)[k] for k in range(self.carried)]
+        carries = [(known_carries | placeholders)[k] for k in range(self.num_carry)]
         # In the vmapped body, every iteration runs both sides of a branch.
         walk = replace(self.walk, is_conditional=True) if self.body.uses({"cond"}) else self.walk
-        results = walk.run(together, [*self.consts, *carries, *xs])
-        for k, value in standing.items():
+        results = walk.run(vmapped_body, [*self.consts, *carries, *xs])
+        for k, value in placeholders.items():
             if value.labels is not None:
                 start, successors = self.walk.labels(carry[k]), self.walk.labels(results[k])
                 self.walk.tape.connect(value.labels, np.concatenate([start[None], successors[:-1]]))
-        last = [value.map(lambda array: array[-1]) for value in results[: self.carried]]
-        return last + results[self.carried :]
+        last = [value.map(lambda array: array[-1]) for value in results[: self.num_carry]]
+        return last + results[self.num_carry :]
 
     def _known_carries(
         self, carry: Sequence[AbstractValue], xs: Sequence[AbstractValue], length: int
@@ -230,33 +241,33 @@ class _LoopReader:
 
         Each has one row for each iteration, which holds its value at the start of that iteration.
         """
-        step, given, known = self._known_part(carry, xs)
-        if not known:
+        step, step_inputs, positions = self._known_part(carry, xs)
+        if not positions:
             return {}
-        arrays = _arrays(step.inputs, given)
-        first = sum(value.is_known for value in self.consts)
-        fixed, start, rest = (
-            arrays[:first],
-            arrays[first:][: len(known)],
-            arrays[first + len(known) :],
+        arrays = _arrays(step.inputs, step_inputs)
+        num_fixed = sum(value.is_known for value in self.consts)
+        fixed, start, scanned = (
+            arrays[:num_fixed],
+            arrays[num_fixed:][: len(positions)],
+            arrays[num_fixed + len(positions) :],
         )
         with jax.ensure_compile_time_eval(), allowing_nans():
             _, history = jax.lax.scan(
-                lambda state, row: (step(*fixed, *state, *row), state), start, rest, length
+                lambda state, row: (step(*fixed, *state, *row), state), start, scanned, length
             )
         read = {var for op in step.ops for var in op.inputs} | set(step.outputs)
-        used = [value for var, value in zip(step.inputs, given, strict=True) if var in read]
-        used += [carry[k] for k in known]
-        entering = {}
-        for k, rows in zip(known, history, strict=True):
+        used = [value for var, value in zip(step.inputs, step_inputs, strict=True) if var in read]
+        used += [carry[k] for k in positions]
+        carries = {}
+        for k, rows in zip(positions, history, strict=True):
             array = to_host(Var(rows.shape, rows.dtype), rows)
             value = computed_from(used, array, used).with_known_fields(error=loop_error(array))
-            entering[k] = (
+            carries[k] = (
                 value.with_known_fields(depends_on_rounding=True)
                 if any(map(jumps, step.ops))
                 else value
             )
-        return entering
+        return carries
 
 
 def _arrays(variables: Sequence[Var], values: Sequence[AbstractValue]) -> list[Array]:

@@ -1,8 +1,9 @@
 """Detection rules for custom derivatives, and for the primitives of other libraries.
 
 A function's own derivative rule can differ from its body, so the pattern is read from that rule.
-The rule is run on labels: nodes of the dependency graph, or marks for elements that do not vary
-(see `tape.py`). Below, J(x) is the function's Jacobian.
+The rule is run on labels: nodes of the dependency graph, or FIXED or ZERO for elements that do not
+vary (see `tape.py`). `walk.order` is how many more times the code will be differentiated, and
+`walk.on_tangents` says whether its operands carry tangents. J(x) is the function's Jacobian.
 """
 
 from typing import Any
@@ -105,8 +106,8 @@ def _by_tangents(
     # For a first derivative alone, it does not matter how J varies, so x is held constant. That
     # ends the recursion of a rule that calls its own function. The exception is an operand that is
     # a tangent, which already holds a first derivative.
-    points = operands if walk.order == 2 or walk.on_tangents else _without_variation(operands)
-    inputs = [*points, *(operand for operand in operands if operand.varies)]
+    primals = operands if walk.order == 2 or walk.on_tangents else _without_variation(operands)
+    inputs = [*primals, *(operand for operand in operands if operand.varies)]
     tangents = program.downstream(program.inputs[len(operands) :])
     inner = walk.inside(op, order=walk.order - 1, tangents=tangents)
     results = [walk.labels(result) for result in inner.run(program, inputs)]
@@ -125,11 +126,11 @@ def _by_cotangents(
     The rule computes J(x)' c for a cotangent c, and is run on a tape of its own. Its Jacobian by c
     gives the pattern of J, and its Jacobian by x gives the Hessian's entries.
     """
-    count, outputs = len(operands), [var for var in op.outputs if var.inexact]
+    num_operands, outputs = len(operands), [var for var in op.outputs if var.inexact]
 
     labels = np.concatenate([walk.labels(operands[k]).ravel() for k in varying])
-    own = Tape(labels.size + sum(var.size for var in outputs))
-    pieces = unflatten(own.variables(), [op.inputs[k] for k in varying] + outputs)
+    rule_tape = Tape(labels.size + sum(var.size for var in outputs))
+    pieces = unflatten(rule_tape.variables(), [op.inputs[k] for k in varying] + outputs)
     inputs = _without_variation(operands) + [
         AbstractValue.labelled(p) for p in pieces[len(varying) :]
     ]
@@ -137,12 +138,12 @@ def _by_cotangents(
         for k, piece in zip(varying, pieces, strict=False):
             inputs[k] = AbstractValue.labelled(piece)
     program = cotangent_program(op, varying)
-    cotangents = program.downstream(program.inputs[count:])
-    results = walk.inside(op, tape=own, order=walk.order - 1, tangents=cotangents).run(
+    cotangents = program.downstream(program.inputs[num_operands:])
+    results = walk.inside(op, tape=rule_tape, order=walk.order - 1, tangents=cotangents).run(
         program, inputs
     )
     flat = np.concatenate([walk.labels(result).ravel() for result in results])
-    jacobian = jacobian_pattern(own, flat, walk.limit)
+    jacobian = jacobian_pattern(rule_tape, flat, walk.limit)
     if jacobian is None:
         raise TooDense(
             f"The pattern is too dense, with more than {walk.limit:,} entries: the custom_vjp "
@@ -155,6 +156,6 @@ def _by_cotangents(
 
     # The rows of `jacobian` are the m results and then the n cotangents of the operands. Its
     # columns are the n operand elements and then the m cotangents of the results.
-    m, n = own.n - labels.size, labels.size
+    m, n = rule_tape.n - labels.size, labels.size
     walk.tape.roots.append(walk.tape.multiply(labels, sums(jacobian[m:, :n])))
     return unflatten(np.maximum(sums(jacobian[:m, :n] + jacobian[m:, n:].T), FIXED), outputs)

@@ -27,8 +27,10 @@ _CURVED = """
 @rule("rem", "nextafter", "reduce_precision")
 def piecewise_linear(walk: Walk, op: Op, *operands: AbstractValue) -> np.ndarray:
     # A constant's zeros matter only where the other operands are zero too.
-    dense = any(o.labels is not None and o.labels.min(initial=FIXED) > ZERO for o in operands)
-    labelled = [o for o in operands if o.labels is not None or not dense]
+    has_dense_operand = any(
+        o.labels is not None and o.labels.min(initial=FIXED) > ZERO for o in operands
+    )
+    labelled = [o for o in operands if o.labels is not None or not has_dense_operand]
     return walk.tape.add(*map(walk.labels, labelled))
 
 
@@ -91,11 +93,13 @@ def integer_power(walk: Walk, op: Op, base: AbstractValue) -> np.ndarray | None:
 @rule("pow")
 def power(walk: Walk, op: Op, base: AbstractValue, exponent: AbstractValue) -> np.ndarray:
     """Treats a power as curved, except where a constant exponent is 0 or 1."""
-    bent = curved(walk, op, base, exponent)
+    curved_labels = curved(walk, op, base, exponent)
     if exponent.known is None or exponent.known.sources:
-        return bent
+        return curved_labels
     array = exponent.known.array
-    return np.where(array == 1, walk.labels(base), np.where(array == 0, np.int32(FIXED), bent))
+    return np.where(
+        array == 1, walk.labels(base), np.where(array == 0, np.int32(FIXED), curved_labels)
+    )
 
 
 @rule("select_n", always=True)

@@ -27,8 +27,8 @@ def rearrange(
         return None
     if op.outputs[0].inexact:
         labels = [walk.labels(operand) for operand in operands]
-        joins_alike = len(labels) > 1 and not any(any(own.strides[:1]) for own in labels)
-        return [_as_broadcast(own) if joins_alike else own for own in move(op, labels)]
+        joins_broadcasts = len(labels) > 1 and not any(any(array.strides[:1]) for array in labels)
+        return [_as_broadcast(moved) if joins_broadcasts else moved for moved in move(op, labels)]
     if op.outputs[0].dtype.kind != "i":
         return None
     # Partly known indices are kept, with `HOLE` for each unknown element. In
@@ -63,9 +63,9 @@ def _read_indices(
         return np.zeros(value.shape, int), windows.indexed_axes
     if value.is_known:
         return indices, ()
-    unknown = (indices == HOLE).any(axis=tuple(range(indices.ndim - 1)))
-    axes = tuple(np.array(windows.indexed_axes, int)[unknown].tolist())
-    return np.where(unknown, 0, indices), axes
+    is_unknown = (indices == HOLE).any(axis=tuple(range(indices.ndim - 1)))
+    axes = tuple(np.array(windows.indexed_axes, int)[is_unknown].tolist())
+    return np.where(is_unknown, 0, indices), axes
 
 
 def _depend_on_whole_axes(
@@ -82,11 +82,11 @@ def gather(walk: Walk, op: Op, operand: AbstractValue, index: AbstractValue) -> 
     if index.known and index.known.sources & walk.ignored:
         return np.array(ZERO, np.int32)
     windows = Windows.of(op)
-    indices, unknown = _read_indices(walk, windows, index)
-    labels = _depend_on_whole_axes(walk, operand.labels, unknown, operand.shape)
+    indices, unknown_axes = _read_indices(walk, windows, index)
+    labels = _depend_on_whole_axes(walk, operand.labels, unknown_axes, operand.shape)
     fill = ZERO if op.params["fill_value"] == 0 else FIXED
     result = read_at(labels, windows.positions(indices), fill)
-    return _as_broadcast(np.maximum(result, fill)) if unknown else result
+    return _as_broadcast(np.maximum(result, fill)) if unknown_axes else result
 
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
@@ -97,19 +97,19 @@ def scatter(
     if not op.outputs[0].inexact or not (operand.varies or updates.varies or operand.known):
         return None
     tape, windows, old = walk.tape, Windows.of(op), walk.labels(operand)
-    indices, unknown = _read_indices(walk, windows, index)
+    indices, unknown_axes = _read_indices(walk, windows, index)
     positions = windows.positions(indices)
     inside = positions >= 0
     arriving = tape.sum_by(positions[inside], walk.labels(updates)[inside], old.size)
-    arriving = _depend_on_whole_axes(walk, arriving.reshape(old.shape), unknown, old.shape)
+    arriving = _depend_on_whole_axes(walk, arriving.reshape(old.shape), unknown_axes, old.shape)
     written = np.zeros(old.size, bool)
     written[positions[inside]] = True
-    hit = written.reshape(old.shape).any(axis=unknown, keepdims=True)
+    hit = written.reshape(old.shape).any(axis=unknown_axes, keepdims=True)
 
     applies_function = op.name == "scatter" and op.params["update_jaxpr"] is not None
     if op.name == "scatter-mul" or applies_function:
         return np.where(hit, tape.curve(tape.add(old, arriving)), old)
-    if op.name == "scatter" and not unknown:
+    if op.name == "scatter" and not unknown_axes:
         return np.where(hit, arriving, old)
     return tape.add(old, arriving)
 
@@ -118,9 +118,9 @@ def _read_starts(
     walk: Walk, starts: tuple[AbstractValue, ...]
 ) -> tuple[list[int], tuple[int, ...]]:
     """Returns a slice's starts, with 0 for each unknown start, and the axes of unknown starts."""
-    read = [walk.read(start) if start.is_known else None for start in starts]
-    unknown = tuple(axis for axis, start in enumerate(read) if start is None)
-    return [0 if start is None else int(start) for start in read], unknown
+    known_starts = [walk.read(start) if start.is_known else None for start in starts]
+    unknown_axes = tuple(axis for axis, start in enumerate(known_starts) if start is None)
+    return [0 if start is None else int(start) for start in known_starts], unknown_axes
 
 
 @rule("dynamic_slice", always=True)
@@ -130,10 +130,10 @@ def dynamic_slice(
     if operand.labels is None:
         return None
     shape = op.outputs[0].shape
-    firsts, unknown = _read_starts(walk, starts)
+    firsts, unknown_axes = _read_starts(walk, starts)
     # A window as long as its axis cannot move.
-    unknown = tuple(axis for axis in unknown if shape[axis] < operand.shape[axis])
-    return _depend_on_whole_axes(walk, operand.labels, unknown, operand.shape)[
+    unknown_axes = tuple(axis for axis in unknown_axes if shape[axis] < operand.shape[axis])
+    return _depend_on_whole_axes(walk, operand.labels, unknown_axes, operand.shape)[
         dynamic_slice_window(firsts, shape, operand.shape)
     ]
 
@@ -142,10 +142,10 @@ def dynamic_slice(
 def dynamic_update(
     walk: Walk, op: Op, operand: AbstractValue, update: AbstractValue, *starts: AbstractValue
 ) -> np.ndarray:
-    firsts, unknown = _read_starts(walk, starts)
-    unknown = tuple(axis for axis in unknown if update.shape[axis] < operand.shape[axis])
-    sizes = tuple(operand.shape[k] if k in unknown else n for k, n in enumerate(update.shape))
+    firsts, unknown_axes = _read_starts(walk, starts)
+    unknown_axes = tuple(axis for axis in unknown_axes if update.shape[axis] < operand.shape[axis])
+    sizes = tuple(operand.shape[k] if k in unknown_axes else n for k, n in enumerate(update.shape))
     window, result = dynamic_slice_window(firsts, sizes, operand.shape), walk.labels(operand).copy()
-    arriving = _depend_on_whole_axes(walk, walk.labels(update), unknown, sizes)
-    result[window] = walk.tape.add(result[window], arriving) if unknown else arriving
+    arriving = _depend_on_whole_axes(walk, walk.labels(update), unknown_axes, sizes)
+    result[window] = walk.tape.add(result[window], arriving) if unknown_axes else arriving
     return result

@@ -18,20 +18,22 @@ _FACTORIZATIONS = """
 """
 
 
-def _per_batch_element(walk: Walk, operands: tuple[AbstractValue, ...], batch: int) -> np.ndarray:
+def _per_batch_element(
+    walk: Walk, operands: tuple[AbstractValue, ...], batch_ndim: int
+) -> np.ndarray:
     """Returns one label for each batch element, for any function of all its operands' entries.
 
-    `batch` is the number of leading batch axes.
+    `batch_ndim` is the number of leading batch axes.
     """
-    sums = [walk.tape.sum(walk.labels(o), tuple(range(batch, len(o.shape)))) for o in operands]
-    return walk.tape.curve(walk.tape.add(*(s.reshape(s.shape[:batch]) for s in sums)))
+    sums = [walk.tape.sum(walk.labels(o), tuple(range(batch_ndim, len(o.shape)))) for o in operands]
+    return walk.tape.curve(walk.tape.add(*(s.reshape(s.shape[:batch_ndim]) for s in sums)))
 
 
 @rule(*_FACTORIZATIONS.split())
 def factorization(walk: Walk, op: Op, *operands: AbstractValue) -> list[np.ndarray]:
-    batch = len(operands[0].shape) - 2
-    labels = _per_batch_element(walk, operands, batch)
-    return [labels.reshape(labels.shape + (1,) * (len(v.shape) - batch)) for v in op.outputs]
+    batch_ndim = len(operands[0].shape) - 2
+    labels = _per_batch_element(walk, operands, batch_ndim)
+    return [labels.reshape(labels.shape + (1,) * (len(v.shape) - batch_ndim)) for v in op.outputs]
 
 
 @rule("triangular_solve", "tridiagonal_solve")
@@ -50,19 +52,19 @@ def implicit_solve(walk: Walk, op: Op, *operands: AbstractValue) -> list[Any]:
     A times lower derivatives of x. If A varies, two more solves therefore cover the second
     derivative.
     """
-    multiply, solver, (of_matrix, of_solver, rhs) = linear_solve_parts(op, operands)
+    multiply, solver, (matrix_consts, solver_consts, rhs) = linear_solve_parts(op, operands)
     inner = walk.inside(op)
     # JAX runs the solver on tangents. It differentiates neither the solver nor its constants.
     solving = walk.inside(op, order=0, on_tangents=True)
-    of_solver = tuple(
-        value if value.is_known else AbstractValue(value.shape) for value in of_solver
+    solver_consts = tuple(
+        value if value.is_known else AbstractValue(value.shape) for value in solver_consts
     )
-    results = solving.run(solver, [*of_solver, *rhs])
-    for _ in range(2 if any(value.varies for value in of_matrix) else 0):
-        products = inner.run(multiply, [*of_matrix, *results[: len(rhs)]])
+    results = solving.run(solver, [*solver_consts, *rhs])
+    for _ in range(2 if any(value.varies for value in matrix_consts) else 0):
+        products = inner.run(multiply, [*matrix_consts, *results[: len(rhs)]])
         pairs = zip(products, rhs, strict=True)
         sums = [
             AbstractValue.labelled(walk.tape.add(walk.labels(p), walk.labels(b))) for p, b in pairs
         ]
-        results = solving.run(solver, [*of_solver, *sums])
+        results = solving.run(solver, [*solver_consts, *sums])
     return [result.labels for result in results]

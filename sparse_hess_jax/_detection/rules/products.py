@@ -85,6 +85,8 @@ def _row_products(tape: Tape, left: np.ndarray, right: np.ndarray) -> np.ndarray
         nonzeros * shape[1] > max(_TERMS_SPELLED_OUT, left.size * _TERMS_PER_ELEMENT, nonzeros)
     ):
         return np.broadcast_to(tape.sum(left, (2,)) if nonzeros else np.int32(ZERO), shape)
-    member, column, k = np.nonzero(right != ZERO)
-    results = (member[:, None] * shape[1] + np.arange(shape[1])) * shape[2] + column[:, None]
-    return tape.sum_by(results.ravel(), left[member, :, k].ravel(), math.prod(shape)).reshape(shape)
+    batch_element, column, k = np.nonzero(right != ZERO)
+    results = (batch_element[:, None] * shape[1] + np.arange(shape[1])) * shape[2] + column[:, None]
+    return tape.sum_by(
+        results.ravel(), left[batch_element, :, k].ravel(), math.prod(shape)
+    ).reshape(shape)
