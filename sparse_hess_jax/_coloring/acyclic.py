@@ -56,18 +56,18 @@ def _visit(
         nodes[end[v], _COLOR], nodes[end[v], _PARENT], nodes[end[v], _VISIT] = color, parent, -1
         end[v] += 1
 
-    used = 0
+    colors_used = 0
     for v in order:
         start, stop = indptr[v], indptr[v + 1]
         for p in range(start, stop):
-            other = colors[indices[p]]
-            if other < 0:
+            neighbour_color = colors[indices[p]]
+            if neighbour_color < 0:
                 continue
-            if by_color[other, _FORBIDDEN] == v:
-                by_color[other, _TWICE] = v
+            if by_color[neighbour_color, _FORBIDDEN] == v:
+                by_color[neighbour_color, _TWICE] = v
             else:
-                by_color[other, _FORBIDDEN], by_color[other, _NODE] = v, end[v]
-                add_node(v, other, end[v])
+                by_color[neighbour_color, _FORBIDDEN], by_color[neighbour_color, _NODE] = v, end[v]
+                add_node(v, neighbour_color, end[v])
 
         # A color closes a cycle if two neighbours of one color already share its tree.
         for p in range(start, stop):
@@ -91,14 +91,14 @@ def _visit(
             w = indices[p]
             if colors[w] < 0:
                 continue
-            own = root(by_color[colors[w], _NODE])
-            node = indptr[w] if color < used else end[w]
+            tree_of_v = root(by_color[colors[w], _NODE])
+            node = indptr[w] if color < colors_used else end[w]
             while node < end[w] and nodes[node, _COLOR] != color:
                 node += 1
             if node == end[w]:
-                add_node(w, color, own)
+                add_node(w, color, tree_of_v)
             else:
-                nodes[own, _PARENT] = root(node)
+                nodes[tree_of_v, _PARENT] = root(node)
         colors[v] = color
-        used = max(used, color + 1)
+        colors_used = max(colors_used, color + 1)
     return True

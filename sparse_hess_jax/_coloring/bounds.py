@@ -3,6 +3,8 @@
 Every kind of coloring is acyclic, and the kinds whose entries are read without substitution are
 also star colorings. So bounds for acyclic and star colorings carry over to the other kinds. A bound
 for a subgraph holds for the whole graph, so large graphs are only sampled.
+
+An acyclic coloring has no cycle in two colors, and a star coloring no path of four vertices in two.
 """
 
 import numpy as np
@@ -38,15 +40,17 @@ def lower_bound(graph: AdjacencyGraph, kind: str, achieved: int) -> int:
     order = smallest_last(sample)
     rank = np.argsort(order)
     rows = sample.rows
-    earlier = np.bincount(rank[rows[rank[sample.indices] < rank[rows]]], minlength=sample.n)
-    bound = max(bound, _forest_bound(np.cumsum(earlier)))
+    earlier_neighbours = np.bincount(
+        rank[rows[rank[sample.indices] < rank[rows]]], minlength=sample.n
+    )
+    bound = max(bound, _forest_bound(np.cumsum(earlier_neighbours)))
     if kind == "triangular":
         # In any order some row has as many entries left of the diagonal as the degeneracy.
-        bound = max(bound, int(earlier.max()) + 1)
+        bound = max(bound, int(earlier_neighbours.max()) + 1)
 
-    busiest = np.argsort(-sample.degrees, kind="stable")
+    by_degree = np.argsort(-sample.degrees, kind="stable")
     spread = np.linspace(0, sample.n // 2, _EXHAUSTIVE_STARTS - 1).astype(int)
-    for start in dict.fromkeys([int(order[0]), *busiest[spread].tolist()]):
+    for start in dict.fromkeys([int(order[0]), *by_degree[spread].tolist()]):
         if bound >= achieved:
             break
         patch = sample.induced(grown_from(sample, start, min(sample.n, _EXHAUSTIVE_VERTICES)))
@@ -118,11 +122,11 @@ def _exhaust(
     vertices of color c.
     """
 
-    def around(members: int, count: int) -> int:
-        """Returns the neighbours of those `members` that are among the first `count` vertices."""
+    def around(vertices: int, count: int) -> int:
+        """Returns the neighbours of those `vertices` that are among the first `count` vertices."""
         reached = 0
         for u in range(count):
-            reached |= neighbours[u] & -(members >> u & 1)
+            reached |= neighbours[u] & -(vertices >> u & 1)
         return reached
 
     v = 0
@@ -137,27 +141,27 @@ def _exhaust(
             continue
         color += 1
         colors[v] = color
-        own = classes[color]
+        same_color = classes[color]
         classes[color] |= 1 << v
-        if neighbours[v] & own:
+        if neighbours[v] & same_color:
             continue
         trials -= 1
 
         valid = True
-        for other in range(classes.size):
-            left = neighbours[v] & classes[other]
-            several = left & (left - 1)
-            while valid and left and (several or not cycles_only):
+        for other_color in range(classes.size):
+            unvisited = neighbours[v] & classes[other_color]
+            several = unvisited & (unvisited - 1)
+            while valid and unvisited and (several or not cycles_only):
                 # Grow the two-colored component of one neighbour, leaving out v.
-                piece, grown = 0, left & -left
-                left ^= grown
+                piece, grown = 0, unvisited & -unvisited
+                unvisited ^= grown
                 while grown != piece:
                     piece = grown
-                    grown |= around(piece, v) & (own | classes[other])
-                leaves = piece & classes[other]
+                    grown |= around(piece, v) & (same_color | classes[other_color])
+                leaves = piece & classes[other_color]
                 if cycles_only:
-                    valid = piece & left == 0
+                    valid = piece & unvisited == 0
                 else:
-                    valid = leaves & (leaves - 1) == 0 and not (several and piece & own)
+                    valid = leaves & (leaves - 1) == 0 and not (several and piece & same_color)
         v += valid
     return v < 0

@@ -1,4 +1,4 @@
-"""The public `color`."""
+"""The public `color`. Variables of one color share a "probe": one product with the Hessian."""
 
 import math
 import numbers
@@ -106,9 +106,9 @@ def _search(
     if best.max() < bound:
         return best
     units = portfolio.units_for(graph, effort)
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+    bar_format = "{l_bar}{bar}| {elapsed}<{remaining}"
     with tqdm(
-        total=units, desc=f"{best.max() + 1} colors", bar_format=layout, disable=not progress
+        total=units, desc=f"{best.max() + 1} colors", bar_format=bar_format, disable=not progress
     ) as bar:
         budget = Budget(units, lambda spent: bar.update(min(spent, units - bar.n)))
         try:

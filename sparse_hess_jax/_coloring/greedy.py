@@ -51,19 +51,19 @@ def with_dense_rows_apart(graph: AdjacencyGraph, kind: str, order: np.ndarray) -
     dense = graph.dense_rows()
     if kind == "distance_two" or not dense.any():
         return greedy(graph, kind, order)
-    rest = np.flatnonzero(~dense)
+    sparse_rows = np.flatnonzero(~dense)
     renumbered = (np.cumsum(~dense, dtype=np.int32) - 1)[order[~dense[order]]]
-    return add_own_colors(greedy(graph.induced(rest), kind, renumbered), dense)
+    return add_own_colors(greedy(graph.induced(sparse_rows), kind, renumbered), dense)
 
 
-def add_own_colors(colors_of_rest: np.ndarray, apart: np.ndarray) -> np.ndarray:
+def add_own_colors(other_colors: np.ndarray, apart: np.ndarray) -> np.ndarray:
     """Returns colors for all vertices, with a color of its own for each in the mask `apart`.
 
-    `colors_of_rest` colors the other vertices. The vertices in `apart` get the lowest colors, as a
+    `other_colors` colors the other vertices. The vertices in `apart` get the lowest colors, as a
     restricted star coloring needs.
     """
     count = int(apart.sum())
     colors = np.empty(apart.size, np.int32)
     colors[apart] = np.arange(count)
-    colors[~apart] = colors_of_rest + count
+    colors[~apart] = other_colors + count
     return colors

@@ -26,19 +26,24 @@ _CALL_OVERHEAD = 20_000
 # Maps the most cells (vertices times colors) in the search's table to the units of work charged for
 # one step. Steps in a large table cost more, because they miss the processor's caches.
 _PRICES = {500_000: 1, 4_000_000: 4, math.inf: 5}
+# The search starts only if the budget pays for this many steps for each entry of the graph.
+_LEAST_STEPS_PER_ENTRY = 2
+# The items of the search's `state`: the queue's head and tail. A third item is the state of the
+# random number generator.
+_HEAD, _TAIL = range(2)
 
 
 def descend(
     graph: AdjacencyGraph, kind: str, colors: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     """Yields valid colorings with ever fewer colors than `colors`, until the budget is spent."""
-    while (count := int(colors.max())) > 0:
+    while (fewer_colors := int(colors.max())) > 0:
         smallest = np.bincount(colors).argmin()
         preferred_colors = np.where(colors == smallest, -1, colors - (colors > smallest))
-        found = complete(graph, kind, preferred_colors, count, budget, seed)
-        if found is None:
+        completed = complete(graph, kind, preferred_colors, fewer_colors, budget, seed)
+        if completed is None:
             return
-        colors = found
+        colors = completed
         yield colors
 
 
@@ -57,18 +62,19 @@ def complete(
     """
     cells = graph.n * num_colors
     price = next(price for most, price in _PRICES.items() if cells <= most)
-    if budget.left < price * 2 * graph.indices.size or not budget.afford(cells + _CALL_OVERHEAD):
+    least_units = price * _LEAST_STEPS_PER_ENTRY * graph.indices.size
+    if budget.left < least_units or not budget.afford(cells + _CALL_OVERHEAD):
         return None
-    # The queue is a ring buffer whose size is a power of two. Vertices with a wish come first.
+    # The queue is a ring buffer whose size is a power of two. Vertices with a preferred color come
+    # first.
     queue = np.empty(1 << graph.n.bit_length(), np.int32)
     queue[: graph.n] = np.argsort(preferred_colors < 0, kind="stable")
-    # The state holds the queue's head and tail, and the state of the random number generator.
     state = np.array([0, graph.n, seed % 2**31], np.int64)
     colors = np.full(graph.n, -1, np.int32)
     weight = np.ones(graph.n, np.int32)
     table = _MOVES[kind].empty_table(graph.n, num_colors)
     arrays = (*graph, colors, preferred_colors.astype(np.int32), weight, table, queue, state)
-    while state[0] < state[1]:
+    while state[_HEAD] < state[_TAIL]:
         if budget.left < price:
             return None
         budget.spend(price * _MOVES[kind].repair(*arrays, min(_SLICE, budget.left // price)))

@@ -74,8 +74,8 @@ def periodic_colorings(
             np.arange(period + 1, dtype=np.int32) * len(stencil), indices.ravel()
         )
         start = greedy(folded, "star", natural(folded))
-        tries = Budget(min(budget.left, _UNITS_PER_FOLDED_ENTRY * indices.size), budget.spend)
-        *_, colors = start, *descend(folded, "star", start, tries, seed)
+        fold_budget = Budget(min(budget.left, _UNITS_PER_FOLDED_ENTRY * indices.size), budget.spend)
+        *_, colors = start, *descend(folded, "star", start, fold_budget, seed)
         if colors.max() + 1 < to_beat:
             to_beat, best = int(colors.max()) + 1, (multipliers, colors)
     if best is None:
@@ -85,7 +85,8 @@ def periodic_colorings(
     budget.spend(graph.indices.size)
     # Where a row departs from the stencil, as at a wrapped edge, the periodic color may be invalid.
     # Such vertices are colored greedily.
-    unfolded = star(graph, natural(graph), to_beat // 64 + 2, preferred_colors)
+    words = to_beat // 64 + 2  # Words of 64 colors, with one to spare for those vertices.
+    unfolded = star(graph, natural(graph), words, preferred_colors)
     if unfolded is not None:
         yield unfolded
 
@@ -102,8 +103,8 @@ def _find_lattice(graph: AdjacencyGraph, budget: Budget) -> tuple[list[int], np.
     rows = np.repeat(sampled, lengths)
     shifts = np.repeat(graph.indptr[sampled] - (np.cumsum(lengths) - lengths), lengths)
     cols = graph.indices[np.arange(rows.size) + shifts].astype(np.int64)
-    _, nth, counts = np.unique(cols - rows, return_inverse=True, return_counts=True)
-    common = counts[nth] >= _COMMON_OFFSET * _SAMPLED_ROWS
+    _, offset_index, counts = np.unique(cols - rows, return_inverse=True, return_counts=True)
+    common = counts[offset_index] >= _COMMON_OFFSET * _SAMPLED_ROWS
     if common.mean() < _LEAST_COMMON_ENTRIES:
         return None
     rows, cols = rows[common], cols[common]
@@ -131,16 +132,16 @@ def _strides(
     # After a split, many of the sampled edges coincide.
     edges, repeats = np.unique(rows * n + cols, return_counts=True)
     starts, ends = np.divmod(edges, n)
-    offsets, nth = np.unique(ends - starts, return_inverse=True)
-    counts = np.bincount(nth, repeats)
+    offsets, offset_index = np.unique(ends - starts, return_inverse=True)
+    counts = np.bincount(offset_index, repeats)
     # A stride is the offset of a neighbour, and leaves at least two layers.
     common = counts >= _LEAST_STRIDE_SHARE * counts.max()
     best, fewest = None, _MOST_WRAPPED * rows.size
     for stride in offsets[common & (offsets > 2) & (2 * offsets <= n)].tolist():
         if not budget.afford(edges.size):
             return None
-        carry = ends // stride - starts // stride - (offsets // stride)[nth]
-        carried = np.bincount(nth, carry * repeats)
+        carry = ends // stride - starts // stride - (offsets // stride)[offset_index]
+        carried = np.bincount(offset_index, carry * repeats)
         wrapped = np.minimum(carried, counts - carried).sum()
         if wrapped < fewest:
             best, fewest = stride, wrapped
@@ -157,8 +158,10 @@ def _strides(
 
 def _coordinates(vertices: np.ndarray, strides: list[int]) -> np.ndarray:
     """Returns one row of grid coordinates for each of the `vertices`."""
-    tops = [vertices % stride for stride in strides[1:]] + [vertices]
-    return np.column_stack([top // stride for top, stride in zip(tops, strides, strict=True)])
+    remainders = [vertices % stride for stride in strides[1:]] + [vertices]
+    return np.column_stack(
+        [remainder // stride for remainder, stride in zip(remainders, strides, strict=True)]
+    )
 
 
 def _folds(stencil: np.ndarray, budget: Budget) -> Iterator[tuple[np.ndarray, int]]:
@@ -168,8 +171,10 @@ def _folds(stencil: np.ndarray, budget: Budget) -> Iterator[tuple[np.ndarray, in
     """
     points, dimensions = stencil.shape
     for period in range(points, _LONGEST_PERIOD * points):
-        rest = islice(product(range(1, period // 2 + 1), repeat=dimensions - 1), _MULTIPLIERS_TRIED)
-        multipliers = np.array([(1, *others) for others in rest])
+        later_multipliers = islice(
+            product(range(1, period // 2 + 1), repeat=dimensions - 1), _MULTIPLIERS_TRIED
+        )
+        multipliers = np.array([(1, *others) for others in later_multipliers])
         if not budget.afford(len(multipliers) * points):
             return
         residues = np.sort(multipliers @ stencil.T % period)

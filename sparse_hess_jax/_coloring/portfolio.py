@@ -1,6 +1,8 @@
 """The search behind `ordering="auto"`: several starting colorings, then local search on the best.
 
-All stages draw on one budget of work, whose unit is about one step of an inner loop.
+All stages draw on one budget of work, whose unit is about one step of an inner loop. "Twins" are
+vertices with equal rows. "Folding" maps a regular grid onto a small graph, whose coloring is then
+repeated periodically.
 """
 
 from collections.abc import Iterator
@@ -21,6 +23,12 @@ _MIN_UNITS = 300_000
 _MAX_UNITS = 120_000_000
 # The cost of the Python code around one greedy pass, in units of work.
 _PASS_OVERHEAD = 5_000
+# The units charged for an ordering and a greedy pass, for each entry and for each vertex. Each word
+# of 64 colors adds one more unit for each entry.
+_PASS_UNITS_PER_ENTRY = 3
+_PASS_UNITS_PER_VERTEX = 8
+# The units charged for each vertex when twins are sought, beside one unit for each entry.
+_TWINS_UNITS_PER_VERTEX = 12
 # This many more colors slow an acyclic pass about as much as 64 more slow a pass of another kind.
 _ACYCLIC_COLORS_PER_WORD = 32
 # The shares of the remaining budget that the early stages may use. Local search gains the most, and
@@ -31,6 +39,8 @@ _FOLDING_SHARE = 0.2
 # The fewest vertices for which a periodic coloring is tried. A smaller grid is mostly boundary, and
 # local search does as well on it.
 _LEAST_GRID = 200
+# A periodic coloring is tried only if this many units are left for each entry.
+_LEAST_FOLDING_UNITS_PER_ENTRY = 2
 
 _STARTS = (
     orderings.natural,
@@ -61,7 +71,7 @@ def improvements(
     The work is done lazily, so the caller can stop as soon as a coloring is good enough.
     """
     best = start
-    for stage in (_greedy_starts, _merged_twins, _folded_grid, _hubs_apart, _local_search):
+    for stage in (_greedy_starts, _merged_twins, _folded_grid, _dense_rows_apart, _local_search):
         for colors in stage(graph, kind, best, budget, seed):
             if colors.max() < best.max():
                 best = colors
@@ -72,12 +82,13 @@ def _pass_units(graph: AdjacencyGraph, kind: str, colors: np.ndarray) -> int:
     """Estimates the cost of an ordering and a greedy pass that needs as many colors as `colors`."""
     # Most passes test a word of 64 colors at once. An acyclic pass tests colors singly, but seldom.
     words = int(colors.max()) // (_ACYCLIC_COLORS_PER_WORD if kind == "acyclic" else 64) + 1
-    return (3 + words) * graph.indices.size + 8 * graph.n + _PASS_OVERHEAD
+    entry_units = (_PASS_UNITS_PER_ENTRY + words) * graph.indices.size
+    return entry_units + _PASS_UNITS_PER_VERTEX * graph.n + _PASS_OVERHEAD
 
 
 def _twins_units(graph: AdjacencyGraph) -> int:
     """Estimates the cost of finding twins, which hashes the rows and sorts the hashes."""
-    return graph.indices.size + 12 * graph.n
+    return graph.indices.size + _TWINS_UNITS_PER_VERTEX * graph.n
 
 
 def _greedy_starts(
@@ -97,7 +108,7 @@ def _greedy_starts(
 def _merged_twins(
     graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
-    """Yields colorings found on the graph in which twins, vertices with equal rows, are merged."""
+    """Yields colorings found on the graph in which twins are merged."""
     if kind in SEARCHABLE and budget.afford(_twins_units(graph)):
         twins = find_twins(graph)
         if twins is not None:
@@ -112,13 +123,14 @@ def _folded_grid(
     """Yields a periodic star coloring, if the graph is a regular grid that has a good one."""
     # Extending a periodic coloring to the grid takes one greedy pass and can save a quarter of the
     # colors, so it is tried even if the budget is too small for the other passes.
-    if kind == "star" and graph.n >= _LEAST_GRID and budget.left >= 2 * graph.indices.size:
+    least_units = _LEAST_FOLDING_UNITS_PER_ENTRY * graph.indices.size
+    if kind == "star" and graph.n >= _LEAST_GRID and budget.left >= least_units:
         yield from periodic_colorings(
             graph, int(best.max()) + 1, budget.share(_FOLDING_SHARE), seed
         )
 
 
-def _hubs_apart(
+def _dense_rows_apart(
     graph: AdjacencyGraph, kind: str, best: np.ndarray, budget: Budget, seed: int
 ) -> Iterator[np.ndarray]:
     """Yields colorings in which each dense row has its own color.
@@ -127,8 +139,8 @@ def _hubs_apart(
     """
     dense = graph.dense_rows()
     if kind in SEARCHABLE and dense.any() and budget.afford(_pass_units(graph, kind, best)):
-        rest = graph.induced(np.flatnonzero(~dense))
-        for colors in _from_scratch(rest, kind, budget.share(_SUBGRAPH_SHARE), seed):
+        subgraph = graph.induced(np.flatnonzero(~dense))
+        for colors in _from_scratch(subgraph, kind, budget.share(_SUBGRAPH_SHARE), seed):
             yield add_own_colors(colors, dense)
 
 

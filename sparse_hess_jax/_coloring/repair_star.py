@@ -26,9 +26,9 @@ def repair(
     table: np.ndarray,
     queue: np.ndarray,
     state: np.ndarray,
-    allowed: int,
+    max_work: int,
 ) -> int:
-    """Colors queued vertices until none is left or `allowed` work is done. Returns the work done.
+    """Colors queued vertices until none is left or `max_work` is done. Returns the work done.
 
     A vertex takes its color from `preferred_colors`, once, if that is not -1. Otherwise it takes
     the color whose conflicts have the least `weight`. The lightest vertex of each conflict is
@@ -40,25 +40,25 @@ def repair(
     """
     num_colors = table.shape[1]
     head, tail, rng_state = state[0], state[1], state[2]
-    mask = queue.size - 1
+    ring_mask = queue.size - 1
 
     def victim_at(v: int, w: int, color: int) -> int:
         """Returns the lightest vertex to uncolor so that v can take `color` next to w.
 
         Returns -1 if the edge from v to w causes no conflict.
         """
-        other = colors[w]
-        victim = w if other == color else -1
-        if other >= 0 and other != color and table[w, color, _COUNT] > 0:
+        other_color = colors[w]
+        victim = w if other_color == color else -1
+        if other_color >= 0 and other_color != color and table[w, color, _COUNT] > 0:
             # w has a neighbour x in v's new color. The path v-w-x is a conflict if it goes on in
             # w's color at either end, as y-v-w-x or v-w-x-y. `hub` is the end to look at.
             single = table[w, color, _COUNT] == 1
             x = table[w, color, _XOR]
-            hub = v if table[v, other, _COUNT] > 1 or not single else x
-            if table[hub, other, _COUNT] > 1:
+            hub = v if table[v, other_color, _COUNT] > 1 or not single else x
+            if table[hub, other_color, _COUNT] > 1:
                 victim = x if single and weight[x] < weight[w] else w
-                if table[hub, other, _COUNT] == 2:
-                    y = table[hub, other, _XOR] ^ w
+                if table[hub, other_color, _COUNT] == 2:
+                    y = table[hub, other_color, _XOR] ^ w
                     victim = y if weight[y] < weight[victim] else victim
         return victim
 
@@ -70,39 +70,40 @@ def repair(
         return indptr[v + 1] - indptr[v]
 
     work = 0
-    while head < tail and work < allowed:
-        v = queue[head & mask]
+    while head < tail and work < max_work:
+        v = queue[head & ring_mask]
         head += 1
         start, stop = indptr[v], indptr[v + 1]
-        chosen = preferred_colors[v]
+        chosen_color = preferred_colors[v]
         preferred_colors[v] = -1
-        if chosen < 0:
+        if chosen_color < 0:
+            # A linear congruential generator picks the color to start from, which breaks ties.
             rng_state = (rng_state * 1103515245 + 12345) & 0x7FFFFFFF
             color = rng_state * num_colors >> 31
-            least = 1 << 62
+            least_cost = 1 << 62
             for _ in range(num_colors):
                 color = color + 1 if color + 1 < num_colors else 0
                 cost, p = 0, start
-                while p < stop and cost < least:
+                while p < stop and cost < least_cost:
                     victim = victim_at(v, indices[p], color)
                     cost += weight[victim] if victim >= 0 else 0
                     p += 1
                 work += p - start + 2
-                if cost < least:
-                    chosen, least = color, cost
+                if cost < least_cost:
+                    chosen_color, least_cost = color, cost
             weight[v] += 1
 
             p = start
-            while p < stop and least > 0:
-                victim = victim_at(v, indices[p], chosen)
+            while p < stop and least_cost > 0:
+                victim = victim_at(v, indices[p], chosen_color)
                 if victim < 0:
                     p += 1
                     continue
                 work += tell_neighbours(victim, -1)
                 colors[victim] = -1
-                queue[tail & mask] = victim
+                queue[tail & ring_mask] = victim
                 tail += 1
-        colors[v] = chosen
+        colors[v] = chosen_color
         work += tell_neighbours(v, 1)
     state[0], state[1], state[2] = head, tail, rng_state
     return work

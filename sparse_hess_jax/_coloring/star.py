@@ -61,9 +61,9 @@ def _visit(
             bits = sets[v, word, _SEEN]
             for p in range(indptr[v], indptr[v + 1]):
                 w = indices[p]
-                other = colors[w]
-                if other >= 0:
-                    v_is_hub = sets[v, other >> 6, _TWICE] >> (other & 63) & 1
+                neighbour_color = colors[w]
+                if neighbour_color >= 0:
+                    v_is_hub = sets[v, neighbour_color >> 6, _TWICE] >> (neighbour_color & 63) & 1
                     bits |= sets[w, word, _SEEN if v_is_hub else _HUBS]
             forbidden[word] = bits
 
@@ -78,22 +78,22 @@ def _visit(
         word, bit = color >> 6, 1 << (color & 63)
         for p in range(indptr[v], indptr[v + 1]):
             w = indices[p]
-            other = colors[w]
+            neighbour_color = colors[w]
             repeated = sets[w, word, _SEEN] & bit
-            if other >= 0:
-                other_bit = 1 << (other & 63)
-                if sets[v, other >> 6, _TWICE] & other_bit:
+            if neighbour_color >= 0:
+                neighbour_bit = 1 << (neighbour_color & 63)
+                if sets[v, neighbour_color >> 6, _TWICE] & neighbour_bit:
                     # v is a hub, and w is one of its leaves.
                     sets[w, word, _HUBS] |= bit
                 if repeated:
                     # w has another neighbour in the color of v, so w is a hub and v is its leaf.
-                    sets[v, other >> 6, _HUBS] |= other_bit
+                    sets[v, neighbour_color >> 6, _HUBS] |= neighbour_bit
                     if not sets[w, word, _TWICE] & bit:
                         # w becomes a hub, which must be recorded at its one earlier leaf too.
                         q = indptr[w]
                         while colors[indices[q]] != color:
                             q += 1
-                        sets[indices[q], other >> 6, _HUBS] |= other_bit
+                        sets[indices[q], neighbour_color >> 6, _HUBS] |= neighbour_bit
             sets[w, word, _TWICE] |= repeated
             sets[w, word, _SEEN] |= bit
         colors[v] = color

@@ -46,24 +46,24 @@ def write(path: str | os.PathLike[str], pattern: Pattern, colors: np.ndarray, ki
 
 def read(path: str | os.PathLike[str]) -> tuple[Pattern, np.ndarray, str]:
     """Returns the pattern, colors and kind in a file. The colors are not verified here."""
-    foreign = f"{path} is not a coloring file. Load only what Coloring.save wrote."
-    damaged = f"{path} is truncated or damaged. Copy it again, or color the pattern anew."
+    foreign_message = f"{path} is not a coloring file. Load only what Coloring.save wrote."
+    damaged_message = f"{path} is truncated or damaged. Copy it again, or color the pattern anew."
     with Path(path).expanduser().open("rb") as file:
         if not b"PK".startswith(file.read(2)):
-            raise ValueError(foreign)
+            raise ValueError(foreign_message)
         file.seek(0)
         try:
             with np.load(file, allow_pickle=False) as archive:
-                ours = "format" in archive and str(archive["format"]) == _FORMAT
-                version = int(archive["version"]) if ours else None
+                is_our_format = "format" in archive and str(archive["format"]) == _FORMAT
+                version = int(archive["version"]) if is_our_format else None
                 if version == _VERSION:
                     return _contents(archive)
         except _DAMAGE as error:
-            raise ValueError(f"{damaged} ({error})") from None
+            raise ValueError(f"{damaged_message} ({error})") from None
     if version is None:
-        raise ValueError(foreign)
+        raise ValueError(foreign_message)
     if version < _VERSION:
-        raise ValueError(damaged)
+        raise ValueError(damaged_message)
     raise ValueError(
         f"{path} has format version {version}, newer than version {_VERSION}, the last that this "
         "release reads. Upgrade sparse-hess-jax."

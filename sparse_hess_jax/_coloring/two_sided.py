@@ -76,8 +76,8 @@ def color_sides(entries: Entries, forward: bool, reverse: bool) -> TwoSidedColor
     best = None
     for split in _splits(entries, forward, reverse):
         if best is None or split.bound < best.cost:
-            found = _colored(entries, split.is_forward)
-            best = found if best is None or found.cost < best.cost else best
+            candidate = _colored(entries, split.is_forward)
+            best = candidate if best is None or candidate.cost < best.cost else best
     assert best is not None
     m, n = entries.shape
     check_probed(best.columns.probes * m + best.rows.probes * n)
@@ -98,8 +98,9 @@ def _splits(entries: Entries, forward: bool, reverse: bool) -> list[_Split]:
     """
 
     def priced(is_forward: np.ndarray) -> _Split:
-        longest = (entries.rows[is_forward], entries.cols[~is_forward])
-        return _Split(_cost(*(np.bincount(own).max(initial=0) for own in longest)), is_forward)
+        lines_by_side = (entries.rows[is_forward], entries.cols[~is_forward])
+        longest = (np.bincount(side_lines).max(initial=0) for side_lines in lines_by_side)
+        return _Split(_cost(*longest), is_forward)
 
     def best(splits: list[_Split]) -> list[_Split]:
         return sorted(splits, key=lambda split: split.bound)[:_SPLITS_TRIED]
@@ -151,16 +152,16 @@ def _columns(matrix: sp.sparray) -> Side:
     return Side(np.where(is_used, best, np.int32(count)), count)
 
 
-def _orders(matrix: sp.sparray, columns: AdjacencyGraph, meetings: int) -> Iterator[np.ndarray]:
+def _orders(matrix: sp.sparray, columns: AdjacencyGraph, column_pairs: int) -> Iterator[np.ndarray]:
     """Yields orders in which to color the columns, the cheapest to compute first.
 
-    `meetings` is the sum of the squared row lengths, which bounds the size of the column
+    `column_pairs` is the sum of the squared row lengths, which bounds the size of the column
     intersection graph.
     """
     yield orderings.natural(columns)
     yield orderings.largest_first(columns)
-    if 0 < meetings <= _MOST_COLUMN_PAIRS:
-        meeting = matrix.T @ matrix + sp.eye_array(columns.n, dtype=bool)
-        graph = from_scipy(sp.csr_array(meeting))
+    if 0 < column_pairs <= _MOST_COLUMN_PAIRS:
+        intersections = matrix.T @ matrix + sp.eye_array(columns.n, dtype=bool)
+        graph = from_scipy(sp.csr_array(intersections))
         yield orderings.smallest_last(graph)
         yield orderings.incidence_degree(graph)

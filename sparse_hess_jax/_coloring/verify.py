@@ -1,8 +1,8 @@
 """Checks a coloring against the definition of its kind, in linear time.
 
 A group is the set of entries in one row whose columns share a color. As `color_groups` returns
-them, `first[p]` names the group of entry p by its first entry. `across[p]` is the position of the
-entry's mirror image across the diagonal.
+them, `first[p]` names the group of entry p by its first entry. `mirror_entry[p]` is the position
+of the entry's mirror image across the diagonal.
 """
 
 import numpy as np
@@ -28,44 +28,48 @@ def _find_fault(graph: AdjacencyGraph, colors: np.ndarray, kind: str) -> str | N
     first, alone = color_groups(graph, colors)
     if alone.all():
         return None
-    cols, across = graph.indices, mirror(graph)
+    cols, mirror_entry = graph.indices, mirror(graph)
 
     def companion(p: int) -> int:
         """Returns another column in the group of entry p."""
         return int(next(cols[q] for q in np.flatnonzero(first == first[p]) if q != p))
 
     # An entry cannot be read directly if neither it nor its mirror image is alone in its group.
-    hidden = np.flatnonzero(~(alone | alone[across]))
-    for p in hidden[across[hidden] == hidden][:1]:
+    unreadable = np.flatnonzero(~(alone | alone[mirror_entry]))
+    for p in unreadable[mirror_entry[unreadable] == unreadable][:1]:
         return f"variables {cols[p]} and {companion(p)} interact but share a color"
 
     if kind == "star":
-        for p in hidden[:1]:
-            path = companion(p), cols[across[p]], cols[p], companion(across[p])
+        for p in unreadable[:1]:
+            path = companion(p), cols[mirror_entry[p]], cols[p], companion(mirror_entry[p])
             return f"the path through variables {list_some(path)} has only two colors"
     elif kind == "acyclic":
-        p = _edge_closing_a_cycle(first, across, hidden, np.arange(cols.size, dtype=np.int32))
+        p = _edge_closing_a_cycle(
+            first, mirror_entry, unreadable, np.arange(cols.size, dtype=np.int32)
+        )
         if p >= 0:
-            return f"variables {cols[across[p]]} and {cols[p]} lie on a cycle of only two colors"
+            return (
+                f"variables {cols[mirror_entry[p]]} and {cols[p]} lie on a cycle of only two colors"
+            )
     elif kind == "triangular":
-        stuck = _rows_that_never_clear(graph, first, across)
+        stuck = _rows_that_never_clear(graph, first, mirror_entry)
         if stuck.size:
             return f"no order of variables {list_some(stuck)} keeps the colors in each row apart"
     else:
         shared = ~alone
         if kind == "restricted_star":
-            shared &= colors[cols] < colors[cols[across]]
+            shared &= colors[cols] < colors[cols[mirror_entry]]
         for p in np.flatnonzero(shared)[:1]:
             return (
                 f"variables {cols[p]} and {companion(p)} have one color and both interact with "
-                f"variable {cols[across[p]]}"
+                f"variable {cols[mirror_entry[p]]}"
             )
     return None
 
 
 @host_loop
 def _edge_closing_a_cycle(
-    first: np.ndarray, across: np.ndarray, entries: np.ndarray, parent: np.ndarray
+    first: np.ndarray, mirror_entry: np.ndarray, entries: np.ndarray, parent: np.ndarray
 ) -> int:
     """Returns one of the `entries` that closes a cycle of two colors, or -1.
 
@@ -79,8 +83,8 @@ def _edge_closing_a_cycle(
         return group
 
     for p in entries:
-        if p < across[p]:
-            here, there = root(first[p]), root(first[across[p]])
+        if p < mirror_entry[p]:
+            here, there = root(first[p]), root(first[mirror_entry[p]])
             if here == there:
                 return p
             parent[there] = here
@@ -88,7 +92,7 @@ def _edge_closing_a_cycle(
 
 
 def _rows_that_never_clear(
-    graph: AdjacencyGraph, first: np.ndarray, across: np.ndarray
+    graph: AdjacencyGraph, first: np.ndarray, mirror_entry: np.ndarray
 ) -> np.ndarray:
     """Returns the rows that no order can place, which is none for a valid triangular coloring.
 
@@ -100,7 +104,7 @@ def _rows_that_never_clear(
     clear = np.flatnonzero(repeats == 0)
     queue = np.empty(graph.n, np.int32)
     queue[: clear.size] = clear
-    _clear_rows(*graph, first[across], sizes, repeats, queue, clear.size)
+    _clear_rows(*graph, first[mirror_entry], sizes, repeats, queue, clear.size)
     return np.flatnonzero(repeats)
 
 
@@ -108,7 +112,7 @@ def _rows_that_never_clear(
 def _clear_rows(
     indptr: np.ndarray,
     indices: np.ndarray,
-    group_across: np.ndarray,
+    mirror_group: np.ndarray,
     sizes: np.ndarray,
     repeats: np.ndarray,
     queue: np.ndarray,
@@ -117,15 +121,15 @@ def _clear_rows(
     """Removes each row in `queue` with its column, and queues the rows that become clear.
 
     `sizes` counts the entries left in each group, and `repeats` the entries in each row that repeat
-    a color. `group_across[p]` is the group of the mirror image of entry p.
+    a color. `mirror_group[p]` is the group of the mirror image of entry p.
     """
     done = 0
     while done < queued:
         v = queue[done]
         done += 1
         for p in range(indptr[v], indptr[v + 1]):
-            sizes[group_across[p]] -= 1
-            if sizes[group_across[p]] > 0:
+            sizes[mirror_group[p]] -= 1
+            if sizes[mirror_group[p]] > 0:
                 repeats[indices[p]] -= 1
                 if repeats[indices[p]] == 0:
                     queue[queued] = indices[p]
