@@ -1,4 +1,8 @@
-"""Gradients that run outside JAX."""
+"""Gradients that run outside JAX.
+
+A Hessian is formed from differences of such a gradient, which is evaluated at "probe points" near
+x. An "engine" is the object that does so, as `sparse_hessian` returns it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -66,25 +70,36 @@ class HostGradient:
         layout = Layout.of(jax.tree.map(jnp.real, x))
         vector = layout.ravel(x, common_dtype(*jax.tree.leaves(x)))
         signature, others = split(call.without_variable(self.argnums))
-        was_python = [jax.typeof(other).weak_type and not np.ndim(other) for other in others]
+        was_python_scalar = [jax.typeof(other).weak_type and not np.ndim(other) for other in others]
 
         def on_host(points: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
             # Each enclosing vmap has added a leading axis, of size 1 where it does not map.
-            depth = points.ndim - 1
-            cases = np.broadcast_shapes((1,) * depth, *(a.shape[:depth] for a in arrays))
-            points = np.broadcast_to(points, np.broadcast_shapes((*cases, 1), points.shape))
+            batch_ndim = points.ndim - 1
+            batch_shape = np.broadcast_shapes(
+                (1,) * batch_ndim, *(a.shape[:batch_ndim] for a in arrays)
+            )
+            points = np.broadcast_to(points, np.broadcast_shapes((*batch_shape, 1), points.shape))
             result = np.empty(points.shape, points.dtype)
-            for case in np.ndindex(cases):
-                own = [np.broadcast_to(a, cases + a.shape[depth:])[case] for a in arrays]
-                own = [a.item() if p else a.copy() for a, p in zip(own, was_python, strict=True)]
-                where = tuple(k if n > 1 else slice(None) for k, n in zip(case, cases, strict=True))
+            for batch_element in np.ndindex(batch_shape):
+                leaves = [
+                    np.broadcast_to(a, batch_shape + a.shape[batch_ndim:])[batch_element]
+                    for a in arrays
+                ]
+                leaves = [
+                    leaf.item() if as_scalar else leaf.copy()
+                    for leaf, as_scalar in zip(leaves, was_python_scalar, strict=True)
+                ]
+                where = tuple(
+                    k if n > 1 else slice(None)
+                    for k, n in zip(batch_element, batch_shape, strict=True)
+                )
                 rows = points[where].reshape(-1, layout.size)
-                gradients = self._gradients(rows, signature.join(own), layout)
+                gradients = self._gradients(rows, signature.join(leaves), layout)
                 result[where] = gradients.reshape(points[where].shape)
             return result
 
-        like = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
-        gradient = call_host(on_host, like, vector, *others, vmap_method="expand_dims")
+        result_type = jax.ShapeDtypeStruct(vector.shape, vector.dtype)
+        gradient = call_host(on_host, result_type, vector, *others, vmap_method="expand_dims")
         return layout.unravel(gradient)
 
     def _gradients(self, rows: np.ndarray, call: Call, layout: Layout) -> np.ndarray:

@@ -52,31 +52,33 @@ def compress(
     prober: Prober, colors: Array, num_colors: int, schedule: Schedule, mesh: Mesh | None
 ) -> jax.Array:
     """Runs all probes, and returns the compressed matrix, with one row for each color."""
-    count = num_colors + prober.has_offset
-    share = -(-count // (1 if mesh is None else mesh.size))
-    limit, probe = _batch_and_probe(schedule, prober, share, mesh)
+    num_probes = num_colors + prober.has_offset
+    probes_per_device = -(-num_probes // (1 if mesh is None else mesh.size))
+    limit, probe = _batch_and_probe(schedule, prober, probes_per_device, mesh)
     # The batches are padded to one size, so that the probe is compiled only once.
-    batches = -(-share // limit)
-    size = -(-share // batches)
+    batches = -(-probes_per_device // limit)
+    size = -(-probes_per_device // batches)
 
-    def one(color: jax.Array) -> jax.Array:
+    def probe_one(color: jax.Array) -> jax.Array:
         return probe((color == colors).astype(prober.x.dtype))
 
-    def batch(chosen: jax.Array) -> jax.Array:
+    def batch(probe_colors: jax.Array) -> jax.Array:
         if size == 1:
-            return one(chosen[0])
+            return probe_one(probe_colors[0])
         return (
-            jax.vmap(one, out_axes=1)(chosen).T if schedule.colors_last else jax.vmap(one)(chosen)
+            jax.vmap(probe_one, out_axes=1)(probe_colors).T
+            if schedule.colors_last
+            else jax.vmap(probe_one)(probe_colors)
         )
 
     def probe_from(first: jax.Array | int) -> jax.Array:
         # No variable has the color after the last, so its seed is zero.
-        chosen = jnp.minimum(first + jnp.arange(batches * size, dtype=jnp.int32), num_colors)
-        chosen = chosen.astype(colors.dtype).reshape(batches, size)
-        rows = batch(chosen[0]) if batches == 1 else jax.lax.map(batch, chosen)
-        return rows.reshape(batches * size, -1)[:share]
+        probe_colors = jnp.minimum(first + jnp.arange(batches * size, dtype=jnp.int32), num_colors)
+        probe_colors = probe_colors.astype(colors.dtype).reshape(batches, size)
+        rows = batch(probe_colors[0]) if batches == 1 else jax.lax.map(batch, probe_colors)
+        return rows.reshape(batches * size, -1)[:probes_per_device]
 
-    rows = probe_from(0) if mesh is None else spread(probe_from, share, mesh)
+    rows = probe_from(0) if mesh is None else spread(probe_from, probes_per_device, mesh)
     return rows[:num_colors] - rows[num_colors, None] if prober.has_offset else rows[:num_colors]
 
 
@@ -91,33 +93,41 @@ def _batch_and_probe(
     """Returns the largest batch size for `count` probes, and the function that runs one probe."""
     if schedule.batch_size and not schedule.within_budget:
         return schedule.batch_size, prober.probe
-    needs = footprint(trace(prober.probe, prober.x))
-    fits = max(1, MEMORY_BUDGET // max(needs.peak_bytes, 1))
+    memory = footprint(trace(prober.probe, prober.x))
+    most_in_budget = max(1, MEMORY_BUDGET // max(memory.peak_bytes, 1))
     if schedule.batch_size:
-        return min(fits, schedule.batch_size), prober.probe
-    if needs.calls_host or platform(mesh) != "cpu" or count * needs.peak_bytes <= _CACHE_BYTES:
-        return fits, prober.probe
-    # A pure stencil fuses into a few loops, which then read what the probes share only once.
-    if not needs.unfused_bytes:
-        return fits, prober.probe
+        return min(most_in_budget, schedule.batch_size), prober.probe
+    if memory.calls_host or platform(mesh) != "cpu" or count * memory.peak_bytes <= _CACHE_BYTES:
+        return most_in_budget, prober.probe
+    # A pure stencil (slices and elementwise arithmetic) fuses into a few loops, which then read
+    # what the probes share only once.
+    if not memory.unfused_bytes:
+        return most_in_budget, prober.probe
     # XLA holds about half of a stencil's arrays in memory.
-    held = max(needs.unfused_bytes, needs.peak_bytes // 2)
-    if count * held <= REUSED_BYTES:
-        return fits, prober.probe
+    bytes_per_probe = max(memory.unfused_bytes, memory.peak_bytes // 2)
+    if count * bytes_per_probe <= REUSED_BYTES:
+        return most_in_budget, prober.probe
     # A stencil's loop is fast only if it fuses neither with its seed nor with storing its result.
-    if needs.unfused_bytes < held:
+    if memory.unfused_bytes < bytes_per_probe:
         return 1, partial(unfused, prober.probe)
-    return min(fits, max(1, _CACHE_BYTES // held)), prober.probe
+    return min(most_in_budget, max(1, _CACHE_BYTES // bytes_per_probe)), prober.probe
 
 
 def schedules_to_try(num_colors: int, limit: int | None) -> list[Schedule]:
     """Returns the schedules that `tune` tries beside the default, by increasing batch size.
 
-    No batch size is above `limit`, which is the user's own.
+    No batch size is above `limit`, which is the user's `batch_size`.
     """
     if num_colors < 2:
         return []
     most = min(num_colors, limit or num_colors)
     sizes = sorted({min(size, most) for size in (*_BATCH_SIZES_TRIED, most)})
-    layouts = [(size, last) for size in sizes for last in (False, True) if size > 1 or not last]
-    return [Schedule(size, last, within_budget=limit is None) for size, last in layouts]
+    layouts = [
+        (size, colors_last)
+        for size in sizes
+        for colors_last in (False, True)
+        if size > 1 or not colors_last
+    ]
+    return [
+        Schedule(size, colors_last, within_budget=limit is None) for size, colors_last in layouts
+    ]

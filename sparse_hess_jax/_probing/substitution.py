@@ -5,6 +5,9 @@ edge is an entry, so the edge above a node is that node's sum less the edges bel
 contraction (Miller and Reif 1985) turns this into rounds of independent updates
 `sums[target] += sign * sums[source]`. No update joins two trees, so neither does rounding error
 or NaN. Afterwards each node holds the edge above it, and recovery ends as the direct one does.
+
+The compressed matrix has one row for each color: the product of the Hessian with that color's
+indicator vector. Direct recovery reads each entry from one position in it.
 """
 
 from typing import NamedTuple
@@ -61,27 +64,28 @@ def _plan(
     """Roots and contracts the trees of a coloring. Returns the same as `plan_sources`."""
     # A node is the sum of one row's entries of one color, and is named by the first such entry.
     node, _ = color_groups(graph, colors)
-    across = mirror(graph)
+    mirror_entry = mirror(graph)
     parent = np.zeros(node.size, np.int32)
     order = np.empty(node.size, np.int32)
     degree = np.zeros(node.size, np.int32)
-    order = order[: _root_trees(node, across, degree, parent, order)]
+    order = order[: _root_trees(node, mirror_entry, degree, parent, order)]
 
     position = _group_positions(graph, colors)
-    other = node[across]
-    sources = position[np.where(parent[node] == other, node, other)]
+    mirror_node = node[mirror_entry]
+    sources = position[np.where(parent[node] == mirror_node, node, mirror_node)]
 
     # The sum at a root is never needed, which makes each of its children a root in turn.
     order = order[parent[parent[order]] >= 0]
     if not order.size:
         return None, sources
-    lower = np.zeros(node.size, bool)
-    lower[order] = True
-    parent[~lower] = -1
-    work = np.zeros((node.size, 4), np.int32)
-    work[:, _SIGN] = -1
+    needs_update = np.zeros(node.size, bool)
+    needs_update[order] = True
+    parent[~needs_update] = -1
+    workspace = np.zeros((node.size, 4), np.int32)
+    workspace[:, _SIGN] = -1
     updates = np.empty((2 * order.size, 4), np.int32)
-    updates = updates[: _contract(order, parent, work, updates)]
+    updates = updates[: _contract(order, parent, workspace, updates)]
+    # The targets and sources change from nodes to positions in the compressed matrix.
     updates[:, :2] = position[updates[:, :2]]
     return _pack(updates, graph.n * num_colors), sources
 
@@ -95,19 +99,23 @@ def _group_positions(graph: AdjacencyGraph, colors: np.ndarray) -> np.ndarray:
 
 @host_loop
 def _root_trees(
-    node: np.ndarray, across: np.ndarray, degree: np.ndarray, parent: np.ndarray, order: np.ndarray
+    node: np.ndarray,
+    mirror_entry: np.ndarray,
+    degree: np.ndarray,
+    parent: np.ndarray,
+    order: np.ndarray,
 ) -> int:
     """Roots each tree at its centre by stripping leaves, and fills `parent`, with -1 for a root.
 
-    Entry p is a term of the sum `node[p]`, and `across[p]` is its transposed entry. `order`
+    Entry p is a term of the sum `node[p]`, and `mirror_entry[p]` is its transposed entry. `order`
     receives the nodes that have a parent, children before their parents. Returns the number of
     those nodes.
     """
     for p in range(node.size):
-        if across[p] != p:
+        if mirror_entry[p] != p:
             degree[node[p]] += 1
             # The XOR of a node's neighbours names the last one that is left.
-            parent[node[p]] ^= node[across[p]]
+            parent[node[p]] ^= node[mirror_entry[p]]
     queued = 0
     for u in range(node.size):
         if degree[u] == 1:
@@ -137,10 +145,14 @@ def _root_trees(
 # children, the sign with which its edge enters its parent's edge, and the last round in which the
 # node was written to.
 _CHILDREN, _CHILD, _SIGN, _WRITTEN = range(4)
+# The columns of `updates`. The first three are the fields of `Substitution`, in the same order.
+_TARGET, _SOURCE, _UPDATE_SIGN, _ROUND = range(4)
 
 
 @host_loop
-def _contract(active: np.ndarray, parent: np.ndarray, work: np.ndarray, updates: np.ndarray) -> int:
+def _contract(
+    active: np.ndarray, parent: np.ndarray, workspace: np.ndarray, updates: np.ndarray
+) -> int:
     """Contracts the trees of the `active` nodes, fills `updates`, and returns their number.
 
     Each update is a row (target, source, sign, round). A round removes leaves, and splices out
@@ -148,54 +160,55 @@ def _contract(active: np.ndarray, parent: np.ndarray, work: np.ndarray, updates:
     nodes.
     """
     for u in active:
-        work[parent[u], _CHILDREN] += 1
-        work[parent[u], _CHILD] ^= u
-    left, count, turn = active.size, 0, 0
-    while left:
-        turn += 1
+        workspace[parent[u], _CHILDREN] += 1
+        workspace[parent[u], _CHILD] ^= u
+    num_active, count, round_number = active.size, 0, 0
+    while num_active:
+        round_number += 1
         kept = 0
-        for k in range(left):
+        for k in range(num_active):
             u = active[k]
-            if work[u, _WRITTEN] == turn or work[u, _CHILDREN] > 1:
+            if workspace[u, _WRITTEN] == round_number or workspace[u, _CHILDREN] > 1:
                 active[kept] = u
                 kept += 1
                 continue
             above = parent[u]
-            updates[count, 0], updates[count, 1] = above, u
-            updates[count, 2], updates[count, 3] = work[u, _SIGN], turn
+            updates[count, _TARGET], updates[count, _SOURCE] = above, u
+            updates[count, _UPDATE_SIGN], updates[count, _ROUND] = workspace[u, _SIGN], round_number
             count += 1
-            work[above, _WRITTEN] = turn
-            work[above, _CHILD] ^= u
-            if work[u, _CHILDREN] == 0:
-                work[above, _CHILDREN] -= 1
+            workspace[above, _WRITTEN] = round_number
+            workspace[above, _CHILD] ^= u
+            if workspace[u, _CHILDREN] == 0:
+                workspace[above, _CHILDREN] -= 1
                 continue
-            child = work[u, _CHILD]
-            updates[count, 0], updates[count, 1] = u, child
-            updates[count, 2], updates[count, 3] = work[child, _SIGN], -turn
+            child = workspace[u, _CHILD]
+            updates[count, _TARGET], updates[count, _SOURCE] = u, child
+            updates[count, _UPDATE_SIGN] = workspace[child, _SIGN]
+            updates[count, _ROUND] = -round_number
             count += 1
             parent[child] = above
-            work[above, _CHILD] ^= child
-            work[child, _SIGN] *= work[u, _SIGN]
-        left = kept
+            workspace[above, _CHILD] ^= child
+            workspace[child, _SIGN] *= workspace[u, _SIGN]
+        num_active = kept
     return count
 
 
 def _pack(updates: np.ndarray, nowhere: int) -> Substitution:
     """Cuts the rounds into steps of one width. Padding writes to `nowhere` and is dropped."""
-    turn = updates[:, 3]
+    rounds = updates[:, _ROUND]
     # The rounds that undo splices come last, in reverse order.
-    turn = np.where(turn > 0, turn, 2 * turn.max() + 1 + turn).astype(np.int16)
-    sizes = np.bincount(turn)
-    width = -(-turn.size // (_STEPS_PER_ROUND * np.count_nonzero(sizes)))
+    rounds = np.where(rounds > 0, rounds, 2 * rounds.max() + 1 + rounds).astype(np.int16)
+    sizes = np.bincount(rounds)
+    width = -(-rounds.size // (_STEPS_PER_ROUND * np.count_nonzero(sizes)))
     padded = -(-sizes // width) * width
     shift = (np.cumsum(padded) - padded) - (np.cumsum(sizes) - sizes)
-    in_turn = np.argsort(turn, kind="stable")
-    slots = np.arange(turn.size) + np.repeat(shift, sizes)
+    by_round = np.argsort(rounds, kind="stable")
+    slots = np.arange(rounds.size) + np.repeat(shift, sizes)
     steps = Substitution(
         np.full(padded.sum(), nowhere, np.int32),
         np.zeros(padded.sum(), np.int32),
         np.zeros(padded.sum(), np.int8),
     )
     for column, array in enumerate(steps):
-        array[slots] = updates[in_turn, column]
+        array[slots] = updates[by_round, column]
     return Substitution(*(array.reshape(-1, width) for array in steps))
