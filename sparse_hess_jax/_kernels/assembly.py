@@ -33,7 +33,7 @@ from .graph.summation import (
     element,
     listed,
     new_graph,
-    one_if_equal,
+    scalar_if_uniform,
     summand_of_array,
 )
 from .locality import ranks_by_locality
@@ -44,6 +44,8 @@ _TERMS_AT_ONCE = 128
 # An entry of a symmetric matrix is looked up in the earlier of its two rows, unless that row is
 # more than this many times as long as the other.
 _MUCH_LONGER = 4
+# Sort keys that are in order already are preferred by this factor, since they need no sorting.
+_PRESORTED_BONUS = 2
 
 
 class Assembler:
@@ -66,7 +68,7 @@ class Assembler:
         graph = new_graph()
 
         def as_data(node: Node, _: object) -> Node | None:
-            return element(graph, self._x, node.detail) if node.name == VARIABLE else None
+            return element(graph, self._x, node.lanes) if node.name == VARIABLE else None
 
         copies = copied(kernel.nodes, graph, as_data)
         results = [
@@ -75,20 +77,20 @@ class Assembler:
             )
             for entry in kernel.entries
         ]
-        index_table = list(dict.fromkeys(lanes for entry in kernel.entries for lanes in entry[:2]))
+        distinct_lanes = _row_and_column_lanes(kernel)
         places, order = self._sorted(self._row_of_each_term(kernel))
-        table = np.empty((len(index_table), kernel.terms), np.int32)
-        for own, lanes in zip(table, index_table, strict=True):
-            own[:] = lanes.positions
-            own[~lanes.present] = ABSENT
-            own[:] = listed(own, order)
-        number = {lanes: k for k, lanes in enumerate(index_table)}
-        pairs = np.array([[number[own] for own in entry[:2]] for entry in kernel.entries])
+        index_table = np.empty((len(distinct_lanes), kernel.terms), np.int32)
+        for indices, lanes in zip(index_table, distinct_lanes, strict=True):
+            indices[:] = lanes.positions
+            indices[~lanes.present] = ABSENT
+            indices[:] = listed(indices, order)
+        number = {lanes: k for k, lanes in enumerate(distinct_lanes)}
+        pairs = np.array([[number[entry.row], number[entry.col]] for entry in kernel.entries])
         # An entry whose row and column are the same for all terms is looked up only once.
-        is_shared = np.array([(own == own[0]).all() for own in table])[pairs].all(axis=1)
-        single = iter(self._sums_at(table[:, :1].copy(), pairs[is_shared])[:, 0])
-        several = map(one_if_equal, self._sums_at(table, pairs[~is_shared]))
-        sums = [next(single if flag else several) for flag in is_shared]
+        is_shared = np.array([(row == row[0]).all() for row in index_table])[pairs].all(axis=1)
+        shared_sums = iter(self._sums_at(index_table[:, :1].copy(), pairs[is_shared])[:, 0])
+        per_term_sums = map(scalar_if_uniform, self._sums_at(index_table, pairs[~is_shared]))
+        sums = [next(shared_sums if flag else per_term_sums) for flag in is_shared]
         self._summands.append(Summand(results, sums, places, order))
 
     def takes(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -190,23 +192,28 @@ class HessianAssembler(Assembler):
         return rows if self._ranks is None else self._ranks[rows]
 
     def _row_of_each_term(self, kernel: Kernel) -> np.ndarray:
-        return _places(list(dict.fromkeys(own for entry in kernel.entries for own in entry[:2])))
+        return _places(_row_and_column_lanes(kernel))
 
     def _sources(self) -> np.ndarray:
         # Both triangles get the same sum, and then only the entries that are stored are kept.
         return self._structure.select(shared_with_mirror(self._graph, self._sum_of))
 
 
+def _row_and_column_lanes(kernel: Kernel) -> list[Lanes]:
+    """Returns the distinct `Lanes` that give the rows and columns of the kernel's entries."""
+    return list(dict.fromkeys(lanes for row, col, _ in kernel.entries for lanes in (row, col)))
+
+
 def _places(variables: Sequence[Lanes]) -> np.ndarray:
     """Returns a matrix row for each term, by which the terms are best sorted.
 
-    The rows are the positions in one of the given `Lanes`: the one that tells most terms apart. Its
-    count is doubled if its positions are in order already, since no sorting is then needed.
+    The rows are the positions in one of the given `Lanes`: the one that tells most terms apart,
+    with a bonus if its positions are sorted already.
     """
 
     def merit(places: np.ndarray) -> int:
         if (places[1:] >= places[:-1]).all():
-            return 2 * (1 + int(np.count_nonzero(np.diff(places))))
+            return _PRESORTED_BONUS * (1 + int(np.count_nonzero(np.diff(places))))
         is_taken = np.zeros(places.max() + 1, bool)
         is_taken[places] = True
         return int(np.count_nonzero(is_taken))
@@ -226,7 +233,7 @@ def _number_sums(
     indptr: np.ndarray,
     indices: np.ndarray,
     diagonal: np.ndarray,
-    variables: np.ndarray,
+    index_table: np.ndarray,
     pairs: np.ndarray,
     sum_of: np.ndarray,
     count: int,
@@ -234,15 +241,15 @@ def _number_sums(
 ) -> tuple[int, bool]:
     """Fills `sums[k, t]` with the sum that term `t` adds its entry `k` to.
 
-    That entry's row and column are `variables[pairs[k], t]`, and are looked up in the CSR pattern.
-    An entry that is reached for the first time gets the next free number, `count`, which is
-    recorded in `sum_of`. Returns the new count, and whether any entry lay outside the pattern.
+    That entry's row and column are `index_table[pairs[k], t]`, and are looked up in the CSR
+    pattern. An entry that is reached for the first time gets the next free number, `count`, which
+    is recorded in `sum_of`. Returns the new count, and whether any entry lay outside the pattern.
     """
     has_dropped = False
-    for start in range(0, variables.shape[1], _TERMS_AT_ONCE):
+    for start in range(0, index_table.shape[1], _TERMS_AT_ONCE):
         offsets = np.zeros(_TERMS_AT_ONCE, np.int32)
         for k in range(len(pairs)):
-            rows, cols = variables[pairs[k, 0]], variables[pairs[k, 1]]
+            rows, cols = index_table[pairs[k, 0]], index_table[pairs[k, 1]]
             for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):
                 i, j, sums[k, t] = rows[t], cols[t], DROPPED
                 if min(i, j) == ABSENT or indptr[i] == indptr[i + 1]:

@@ -25,6 +25,9 @@ _ROWS_SAMPLED = 4_000
 _HUB = 10
 # The number of coordinates, and the bits of each. A Morton code of all of them fits in an int64.
 _AXES, _BITS = 3, 20
+# A mesh of n nodes in d dimensions is about n ** (1 / d) edges deep. A graph that is shallower than
+# n to this power has more than four dimensions, and no compact pieces.
+_LEAST_DEPTH_EXPONENT = 0.25
 
 
 def ranks_by_locality(graph: AdjacencyGraph) -> np.ndarray | None:
@@ -32,8 +35,8 @@ def ranks_by_locality(graph: AdjacencyGraph) -> np.ndarray | None:
     lengths = np.diff(graph.indptr)
     is_hub = lengths > _HUB * lengths.mean()
     stretch = max(_LEAST_ENTRIES, 1 + graph.indices.size // _STRETCHES)
-    before = _share_leaving(*graph, is_hub, graph.indptr[:-1] // stretch)
-    if before < _MANY_LEAVING:
+    share_before = _share_leaving(*graph, is_hub, graph.indptr[:-1] // stretch)
+    if share_before < _MANY_LEAVING:
         return None
     codes, (nearest, distance, queue) = (
         np.zeros(graph.n, np.int64),
@@ -44,7 +47,7 @@ def ranks_by_locality(graph: AdjacencyGraph) -> np.ndarray | None:
     order = np.argsort(codes, kind="stable")
     ranks, stretches = np.empty(graph.n, np.int32), np.empty(graph.n, graph.indptr.dtype)
     ranks[order], stretches[order] = np.arange(graph.n), np.cumsum(lengths[order]) // stretch
-    return ranks if _share_leaving(*graph, is_hub, stretches) < _WORTH_IT * before else None
+    return ranks if _share_leaving(*graph, is_hub, stretches) < _WORTH_IT * share_before else None
 
 
 @host_loop
@@ -105,8 +108,7 @@ def _fill_morton_codes(
             offset = distance[queue[tail - 1]] + 1
             starts[components] = farthest
             components += 1
-        # A graph this shallow has more than four dimensions, and no compact pieces.
-        if offset < n**0.25:
+        if offset < n**_LEAST_DEPTH_EXPONENT:
             return
         count, shift = components, 0
         while offset >> shift >= 1 << _BITS:

@@ -72,19 +72,21 @@ class Backend(ABC):
 
         A node that all terms share is computed once, and so adds nothing to the cost per term.
         """
-        rates, each = self.rates, 0.0
+        rates, cost_per_term = self.rates, 0.0
         shared: set[Node] = set()
         for node in kernel.plain_nodes:
             if node.name in (VARIABLE, DATA):
-                is_shared = (node.detail if node.name == VARIABLE else node.detail[1]).is_shared
+                is_shared = node.lanes.is_shared
             else:
                 is_shared = node.name != TABLE and shared.issuperset(node.operands)
             if is_shared:
                 shared.add(node)
             else:
-                each += rates.slow.get(node.name, rates.operation) if node.operands else rates.read
-        each += sum(
+                cost_per_term += (
+                    rates.slow.get(node.name, rates.operation) if node.operands else rates.read
+                )
+        cost_per_term += sum(
             rates.summed if entry.row.is_shared and entry.col.is_shared else rates.scattered
             for entry in kernel.entries
         )
-        return kernel.terms * each + rates.start * kernel.operations
+        return kernel.terms * cost_per_term + rates.start * kernel.operations

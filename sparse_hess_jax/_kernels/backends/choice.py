@@ -1,4 +1,8 @@
-"""Chooses a back end. Nothing outside this folder asks which platform kernels run on."""
+"""Chooses a back end. Nothing outside this folder asks which platform kernels run on.
+
+A back end turns a summation into a function that JAX can call. A summation runs scalar code for
+many terms, and adds the results into sums.
+"""
 
 import numpy as np
 from jax.sharding import Mesh

@@ -1,5 +1,7 @@
 """The back end that runs a summation as plain JAX code, on any device.
 
+A summation adds the results of many terms into sums. A kernel is the code of one group of terms.
+
 Vector operations compute the results of all terms, scatter-adds accumulate these into the sums, and
 one gather reads the output from the sums. Short sums may be formed by gathers instead.
 """
@@ -18,7 +20,7 @@ from ..._base.sharding import own_share
 from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
 from ..._program.program import Var
 from ..._program.work import ONE_AT_A_TIME
-from ..graph.summation import DROPPED, Summation, without_shortcut_formulas
+from ..graph.summation import DROPPED, Summation, without_recomputation
 from .backend import Backend, UnitCosts
 from .emit_jax import JaxKernel
 
@@ -72,7 +74,7 @@ class JaxSummation:
     # With a mesh, each device takes a share of the terms.
     mesh: Mesh | None = field(metadata=STATIC)
     # The positions and tables that the kernels read.
-    held: tuple[Array, ...]
+    lookups: tuple[Array, ...]
     # For each kernel and result, the sum that each term adds to.
     sums: tuple[tuple[Array, ...], ...]
     # The sum that each element of the output reads.
@@ -83,11 +85,11 @@ class JaxSummation:
 
     @classmethod
     def of(cls, summation: Summation, mesh: Mesh | None = None) -> Self:
-        held: list[np.ndarray] = []
+        lookups: list[np.ndarray] = []
         kernels, is_negated = [], []
-        for summand in map(without_shortcut_formulas, summation.summands):
+        for summand in map(without_recomputation, summation.summands):
             unsigned = [n.operands[0] if n.name == "neg" else n for n in summand.results]
-            kernels.append(JaxKernel(replace(summand, results=unsigned), held))
+            kernels.append(JaxKernel(replace(summand, results=unsigned), lookups))
             is_negated.append(tuple(node.name == "neg" for node in summand.results))
         scattering = cls(
             tuple(summation.inputs),
@@ -96,7 +98,7 @@ class JaxSummation:
             summation.count,
             summation.dtype,
             mesh,
-            tuple(held),
+            tuple(lookups),
             tuple(tuple(summand.sums_by_term()) for summand in summation.summands),
             summation.sources,
         )
@@ -104,25 +106,32 @@ class JaxSummation:
 
     def _with_gathers(self) -> Self | None:
         """Returns a version that forms the sums by gathers, or None if that would not pay."""
-        firsts, size, parts = dict[tuple[JaxKernel, int], int](), 0, []
+        # Each part is one result: its sum for each term, its offset among all values, and its sign.
+        offsets, size, parts = dict[tuple[JaxKernel, int], int](), 0, []
         for kernel, sums, flags in zip(self.kernels, self.sums, self.is_negated, strict=True):
-            for result, own, is_negated in zip(kernel.results, sums, flags, strict=True):
-                first = firsts.setdefault((kernel, result), size)
+            for result, result_sums, is_negated in zip(kernel.results, sums, flags, strict=True):
+                first = offsets.setdefault((kernel, result), size)
                 size = max(size, first + kernel.terms)
-                parts.append((np.broadcast_to(own, kernel.terms), first, 1 - 2 * is_negated))
-        if not 0 < _LEAST_READS * size <= sum(own.size for own, *_ in parts):
+                parts.append(
+                    (np.broadcast_to(result_sums, kernel.terms), first, 1 - 2 * is_negated)
+                )
+        if not 0 < _LEAST_READS * size <= sum(part_sums.size for part_sums, *_ in parts):
             return None
-        targets = np.concatenate([own for own, *_ in parts])
+        targets = np.concatenate([part_sums for part_sums, *_ in parts])
         lengths = np.bincount(targets, minlength=self.count)
         starts, lengths[DROPPED] = np.cumsum(lengths) - lengths, 0
         if lengths.max() > _LONGEST_GATHERED:
             return None
         order, by_length = np.argsort(targets, kind="stable"), np.argsort(lengths, kind="stable")
-        values = np.concatenate([np.arange(own.size, dtype=np.int32) + k for own, k, _ in parts])
-        signs = np.concatenate([np.full(own.size, sign, np.int8) for own, _, sign in parts])
+        values = np.concatenate(
+            [np.arange(part_sums.size, dtype=np.int32) + first for part_sums, first, _ in parts]
+        )
+        signs = np.concatenate(
+            [np.full(part_sums.size, sign, np.int8) for part_sums, _, sign in parts]
+        )
         added = (order[starts[lengths == k] + np.arange(k)[:, None]] for k in np.unique(lengths))
         sources = np.argsort(by_length).astype(np.int32)[self.sources]
-        gathers = tuple((values[own], signs[own]) for own in added)
+        gathers = tuple((values[addends], signs[addends]) for addends in added)
         return replace(self, sums=(), sources=sources, gathers=gathers)
 
     def __call__(self, *operands: jax.Array) -> jax.Array:
@@ -140,14 +149,16 @@ class JaxSummation:
         """Returns all sums, formed by gathers and ordered by their length."""
         vectors: list[jax.Array] = []
         for kernel in self.kernels:
-            distinct = dict(zip(kernel.results, kernel.run(arrays, self.held, None), strict=True))
-            vectors += (jnp.broadcast_to(own, kernel.terms) for own in distinct.values())
-        values, totals = unfused(jnp.concatenate, vectors), []
-        for places, signs in self.gathers:
-            terms = map(
-                jnp.multiply, (take(values, own) for own in places), signs.astype(self.dtype)
+            distinct = dict(
+                zip(kernel.results, kernel.run(arrays, self.lookups, None), strict=True)
             )
-            totals.append(sum(terms, jnp.zeros(places.shape[1], self.dtype)))
+            vectors += (jnp.broadcast_to(result, kernel.terms) for result in distinct.values())
+        values, totals = unfused(jnp.concatenate, vectors), []
+        for positions, signs in self.gathers:
+            terms = map(
+                jnp.multiply, (take(values, row) for row in positions), signs.astype(self.dtype)
+            )
+            totals.append(sum(terms, jnp.zeros(positions.shape[1], self.dtype)))
         return jnp.concatenate(totals)
 
     def _add_kernel(self, total: jax.Array, k: int, arrays: Mapping[Var, jax.Array]) -> jax.Array:
@@ -156,17 +167,17 @@ class JaxSummation:
 
         def add(total: jax.Array, chosen: jax.Array | None) -> jax.Array:
             within = None if chosen is None else jnp.minimum(chosen, kernel.terms - 1)
-            results = kernel.run(arrays, self.held, within)
+            results = kernel.run(arrays, self.lookups, within)
             return _add_terms(
                 total, results, self.is_negated[k], self.sums[k], kernel.terms, chosen
             )
 
         if self.mesh is not None:
             return add(total, own_share(kernel.terms, self.mesh))
-        held_bytes = kernel.terms * kernel.width * total.dtype.itemsize
-        if held_bytes <= REUSED_BYTES or platform() != "cpu":
+        vector_bytes = kernel.terms * kernel.width * total.dtype.itemsize
+        if vector_bytes <= REUSED_BYTES or platform() != "cpu":
             return add(total, None)
-        blocks = -(-held_bytes // _BLOCK_BYTES)
+        blocks = -(-vector_bytes // _BLOCK_BYTES)
         size = -(-kernel.terms // blocks)
 
         def add_block(total: jax.Array, first: jax.Array) -> jax.Array:
@@ -189,26 +200,26 @@ def _add_terms(
     past the last term is padding, and adds nothing.
     """
 
-    def own(array: Array) -> jax.Array:
+    def of_chosen_terms(array: Array) -> jax.Array:
         return jnp.asarray(array) if chosen is None else take(jnp.asarray(array), within)
 
     length = terms if chosen is None else chosen.size
     within = jnp.arange(0) if chosen is None else jnp.minimum(chosen, terms - 1)
-    places: list[jax.Array] = []
+    indices: list[jax.Array] = []
     values: list[jax.Array] = []
     for k, (result, sums) in enumerate(zip(results, targets, strict=True)):
         value = jnp.broadcast_to(result, length)
         if chosen is not None:
             value = jnp.where(chosen < terms, value, 0)
-        places.append(own(sums) if sums.ndim else jnp.reshape(sums, 1))
+        indices.append(of_chosen_terms(sums) if sums.ndim else jnp.reshape(sums, 1))
         # The first result of a scatter decides whether it adds or subtracts.
         subtracts = is_negated[k - len(values)]
         value = value if is_negated[k] == subtracts else -value
         values.append(value if sums.ndim else value.sum(keepdims=True))
         if k == len(results) - 1 or sum(map(len, values)) >= _SHORTEST_SCATTER:
-            at = total.at[jnp.concatenate(places)]
+            at = total.at[jnp.concatenate(indices)]
             total = (at.subtract if subtracts else at.add)(
                 jnp.concatenate(values), mode="promise_in_bounds", wrap_negative_indices=False
             )
-            places, values = [], []
+            indices, values = [], []
     return total

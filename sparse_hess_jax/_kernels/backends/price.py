@@ -1,7 +1,8 @@
 """Estimates whether kernels are faster than coloring and probing the whole matrix.
 
-A probe is one product with the matrix. "The rest" are the terms that could not be unrolled into
-kernels, and so must be probed in any case.
+A kernel is scalar code for the derivatives of many like terms, and a probe is one product with the
+matrix. "The rest" are the terms that could not be unrolled into kernels, and so must be probed in
+any case.
 """
 
 from collections.abc import Callable
@@ -29,9 +30,11 @@ class CostEstimate(NamedTuple):
     def of(
         cls, unrolled: Unrolled, program: Program, backend: Backend, by_term: float | None
     ) -> "CostEstimate":
-        own, data = sum(map(backend.price, unrolled.kernels)), unrolled.data
+        code_time, data = sum(map(backend.price, unrolled.kernels)), unrolled.data
         rest = probe_work(unrolled.rest) if unrolled.rest else 0.0
-        return cls(own + work(data, len(data.inputs)), rest, probe_work(program), by_term or inf)
+        return cls(
+            code_time + work(data, len(data.inputs)), rest, probe_work(program), by_term or inf
+        )
 
     def beats_probing(self, times: float, least_probes: float, probes: Callable[[], int]) -> bool:
         """Returns whether kernels should be more than `times` times as fast as probing alone.

@@ -2,8 +2,8 @@
 
 A summation runs scalar code for many terms, and adds the results into sums (see `summation.py`).
 Element i of its result is the sum numbered `sources[i]`. The sum `ZERO` is never added to, and the
-sum `DROPPED` is never read. The code reads its inputs through `DATA` nodes, whose `detail` is the
-pair of the array and each term's position in it.
+sum `DROPPED` is never read. A summand is a group of terms that share their code. The code reads its
+inputs through `DATA` nodes, whose `lanes` hold each term's position in the node's `array`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -25,7 +25,7 @@ from .summation import (
     everywhere,
     listed,
     new_graph,
-    one_if_equal,
+    scalar_if_uniform,
     summand_of_array,
 )
 
@@ -33,7 +33,7 @@ from .summation import (
 def differentiable(summation: Summation) -> list[int]:
     """Returns the indices of the inputs that the result has a derivative with respect to."""
     nodes = (node for summand in summation.summands for node in differentiated(summand.results))
-    read = {node.detail[0] for node in nodes if node.name == DATA}
+    read = {node.array for node in nodes if node.name == DATA}
     return [k for k, var in enumerate(summation.inputs) if var in read]
 
 
@@ -49,12 +49,12 @@ def tangent(summation: Summation, moving: Sequence[int]) -> Summation:
         graph = new_graph()
         copies = copied(summand.nodes, graph)
         seeds = {
-            leaf: element(graph, changes[leaf.detail[0]], leaf.detail[1])
+            leaf: element(graph, changes[leaf.array], leaf.lanes)
             for leaf in copies.values()
-            if leaf.name == DATA and leaf.detail[0] in changes
+            if leaf.name == DATA and leaf.array in changes
         }
-        found = push_forward(graph, [copies[node] for node in summand.results], seeds, True)
-        summands += _unless_empty(zip(found, summand.sums, strict=True), summand)
+        tangents = push_forward(graph, [copies[node] for node in summand.results], seeds, True)
+        summands += _unless_empty(zip(tangents, summand.sums, strict=True), summand)
     return replace(summation, inputs=[*summation.inputs, *changes.values()], summands=summands)
 
 
@@ -67,12 +67,16 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
     inputs, joined in one flat array.
     """
     dtype, count = summation.dtype, summation.count
-    weights, given = Var((count,), dtype), [summation.inputs[k] for k in linear]
-    ends = FIRST_SUM + np.cumsum([0, *(var.size for var in given)])
-    starts = dict(zip(given, ends.tolist(), strict=False))
+    weights, linear_inputs = Var((count,), dtype), [summation.inputs[k] for k in linear]
+    ends = FIRST_SUM + np.cumsum([0, *(var.size for var in linear_inputs)])
+    starts = dict(zip(linear_inputs, ends.tolist(), strict=False))
     # The cotangents share one array, whose dtype must lose the digits of none.
-    widest = max((var.dtype for var in given), key=lambda own: own.itemsize)
+    widest = max((var.dtype for var in linear_inputs), key=lambda candidate: candidate.itemsize)
     widest = widest if widest.itemsize > dtype.itemsize else dtype
+
+    def is_linear_input(node: Node) -> bool:
+        return node.name == DATA and node.array in starts
+
     summands = []
     for summand in summation.summands:
         graph = new_graph()
@@ -81,13 +85,13 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
             (copies[node], element(graph, weights, everywhere(sums, summand.terms)))
             for node, sums in zip(summand.results, summand.sums_by_term(), strict=True)
         ]
-        slopes = pull_back(graph, weighted, lambda n: n.name == DATA and n.detail[0] in starts)
+        slopes = pull_back(graph, weighted, is_linear_input)
         pairs = [
-            (graph.convert(slope, widest), _own_sums(starts[leaf.detail[0]], leaf, summand))
+            (graph.convert(slope, widest), _cotangent_sums(starts[leaf.array], leaf, summand))
             for leaf, slope in slopes.items()
         ]
         summands += _unless_empty(pairs, summand)
-    if any(n.name == DATA and n.detail[0] in starts for own in summands for n in own.nodes):
+    if any(is_linear_input(node) for summand in summands for node in summand.nodes):
         raise CannotUnroll("a summation that is not linear cannot be transposed")
     inputs = [*(var for var in summation.inputs if var not in starts), weights]
     sources = np.arange(FIRST_SUM, ends[-1], dtype=np.int32)
@@ -101,22 +105,22 @@ def _to_sums(summation: Summation) -> Summation:
     cotangent, sums = Var(sources.shape, dtype), np.where(sources == ZERO, DROPPED, sources)
     copy = summand_of_array(cotangent, sums, np.arange(sources.size), dtype)
     # Dropped values never reach the result, so their cotangent is zero.
-    order = np.arange(summation.count, dtype=np.int32)
-    order[DROPPED] = ZERO
-    return Summation([cotangent], [copy], summation.count, order, dtype)
+    cotangent_sources = np.arange(summation.count, dtype=np.int32)
+    cotangent_sources[DROPPED] = ZERO
+    return Summation([cotangent], [copy], summation.count, cotangent_sources, dtype)
 
 
-def _own_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
+def _cotangent_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
     """Returns, for each term, the number of the sum to which it adds its cotangent of `leaf`.
 
     The array that `leaf` reads has one sum for each element, numbered from `start`. The terms are
     listed in the summand's sorted order, and a single number stands for all if they are equal.
     """
-    return one_if_equal(listed((start + leaf.detail[1].positions).astype(np.int32), summand.order))
+    return scalar_if_uniform(listed((start + leaf.lanes.positions).astype(np.int32), summand.order))
 
 
 def _unless_empty(pairs: Iterable[tuple[Node, np.ndarray]], like: Summand) -> list[Summand]:
     """Returns a copy of `like` with the nonzero (result, sums) `pairs`, or [] if there are none."""
     kept = [(node, sums) for node, sums in pairs if not node.is_zero]
-    results, sums = [node for node, _ in kept], [own for _, own in kept]
+    results, sums = [node for node, _ in kept], [targets for _, targets in kept]
     return [replace(like, results=results, sums=sums)] if kept else []

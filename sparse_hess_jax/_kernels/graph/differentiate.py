@@ -6,6 +6,9 @@ So kinks and `where` guards behave as they do in JAX, and no table of derivative
 A Hessian takes two passes. The inner derivative is the gradient, in reverse mode. The outer
 derivative differentiates that gradient, in either mode. In this file, `weighted` is a list of
 (term, weight) pairs, which stands for the sum of each term times its weight.
+
+A `WITH_RULE` node pairs a value with a custom derivative rule, which is linear in `TANGENT`
+placeholders. A `RECOMPUTABLE` node pairs a read of data with a formula for the same value.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -15,14 +18,14 @@ from operator import or_
 from ..._program.derivatives import cotangent_program, tangent_program
 from ..._program.program import Op, Program, Var
 from .nodes import (
-    SHORTCUT,
+    RECOMPUTABLE,
     TANGENT,
     VARIABLE,
     WITH_RULE,
     ExpressionGraph,
     Node,
-    in_order,
     parameters,
+    topological_order,
 )
 
 # The node of each matrix entry, keyed by the leaves that stand for its row and its column.
@@ -31,7 +34,7 @@ DerivativeNodes = dict[tuple[Node, Node], Node]
 # Primitives whose derivative is zero.
 _FLAT = ("stop_gradient", "floor", "ceil", "round", "sign")
 # These nodes pass the derivative of their one active operand on unchanged.
-_PASSING = (WITH_RULE, TANGENT, SHORTCUT)
+_PASSING = (WITH_RULE, TANGENT, RECOMPUTABLE)
 # A cache of the derivative rules that have been traced.
 _RULES: dict[Hashable, Program] = {}
 
@@ -50,10 +53,10 @@ def hessian(
     # A custom rule may credit a derivative to another term, or to another node for the same element
     # of x. Only the sum over all terms is then symmetric, so each term gives its symmetric part.
     has_rules = any(node.name == WITH_RULE for node in _reached(terms, reverse=True))
-    place = {variable: k for k, variable in enumerate(variables)}
+    rank = {variable: k for k, variable in enumerate(variables)}
     rows = {variable: slopes[variable] for variable in variables if variable in slopes}
     outer = _by_rows if reverse else _by_columns
-    entries = outer(graph, rows, variables, lambda r, c: has_rules or place[r] >= place[c])
+    entries = outer(graph, rows, variables, lambda r, c: has_rules or rank[r] >= rank[c])
     return _symmetric_part(graph, entries) if has_rules else entries
 
 
@@ -85,8 +88,8 @@ def _by_rows(
     for row, node in rows.items():
         columns = {column for column in variables if is_wanted(row, column)}
         seed = node, graph.constant(1, node.dtype)
-        found = pull_back(graph, [seed], columns.__contains__, is_outer=True)
-        entries |= {(row, column): slope for column, slope in found.items()}
+        slopes = pull_back(graph, [seed], columns.__contains__, is_outer=True)
+        entries |= {(row, column): slope for column, slope in slopes.items()}
     return entries
 
 
@@ -111,8 +114,10 @@ def _by_columns(
             return bool(support[node] >> k & 1)
 
         moving = [row for row in rows if moves(rows[row]) and is_wanted(row, column)]
-        found = derivatives(graph, [rows[row] for row in moving], column, moves)
-        entries |= {(r, column): d for r, d in zip(moving, found, strict=True) if not d.is_zero}
+        slopes = derivatives(graph, [rows[row] for row in moving], column, moves)
+        entries |= {
+            (r, column): slope for r, slope in zip(moving, slopes, strict=True) if not slope.is_zero
+        }
     return entries
 
 
@@ -120,12 +125,12 @@ def _symmetric_part(graph: ExpressionGraph, entries: DerivativeNodes) -> Derivat
     """Returns one triangle of (A + A.T) / 2, where A is the matrix of the `entries`."""
     triangle: DerivativeNodes = {}
     for (row, column), entry in entries.items():
-        other = entries.get((column, row)) or graph.constant(0, entry.dtype)
+        mirror = entries.get((column, row)) or graph.constant(0, entry.dtype)
         if (column, row) not in triangle:
             mean = graph.lax(
-                "mul", graph.lax("add", entry, other), graph.constant(0.5, entry.dtype)
+                "mul", graph.lax("add", entry, mirror), graph.constant(0.5, entry.dtype)
             )
-            triangle[row, column] = entry if other is entry else mean
+            triangle[row, column] = entry if mirror is entry else mean
     return triangle
 
 
@@ -168,16 +173,16 @@ def push_forward(
     depends on the seeds, so that the pass can skip the nodes that do not.
     """
     changes = dict(seeds)
-    for node in in_order(roots, lambda node: filter(moves, _edges(node, reverse=False))):
+    for node in topological_order(roots, lambda node: filter(moves, _edges(node, reverse=False))):
         moving = [k for k in _active(node, reverse=False) if node.operands[k] in changes]
         if not moving or node in seeds:
             continue
-        given = [changes[node.operands[k]] for k in moving]
+        operand_changes = [changes[node.operands[k]] for k in moving]
         if node.name in _PASSING:
-            (change,) = given
+            (change,) = operand_changes
         else:
             (change,) = graph.run(
-                _rule(node, moving, reverse=False), [*node.operands, *given], is_final
+                _rule(node, moving, reverse=False), [*node.operands, *operand_changes], is_final
             )
         if not change.is_zero:
             changes[node] = change
@@ -237,12 +242,13 @@ def _active(node: Node, reverse: bool) -> list[int]:
     if node.name == WITH_RULE:
         # A reverse-only rule serves the inner derivative. The outer derivative differentiates the
         # value that this rule computed.
-        if node.detail and not reverse:
+        is_reverse_only = node.detail
+        if is_reverse_only and not reverse:
             return [0]
         return [1] if node.operands[1].is_tangent else []
     if node.name in _FLAT or node.is_zero or node.dtype.kind in "biu":
         return []
-    if node.name == SHORTCUT:
+    if node.name == RECOMPUTABLE:
         return [0]
     if node.is_tangent and node.name != TANGENT:
         return [k for k, operand in enumerate(node.operands) if operand.is_tangent]
@@ -256,7 +262,7 @@ def _edges(node: Node, reverse: bool) -> list[Node]:
 
 def _reached(roots: Sequence[Node], reverse: bool) -> list[Node]:
     """Returns the nodes through which a derivative reaches the `roots`, in topological order."""
-    return in_order(roots, partial(_edges, reverse=reverse))
+    return topological_order(roots, partial(_edges, reverse=reverse))
 
 
 def _rule(node: Node, moving: list[int], reverse: bool) -> Program:

@@ -40,21 +40,24 @@ def _eliminate(
 
     def subtract(row: list[Node], factor: Node, other: list[Node]) -> list[Node]:
         pairs = zip(row, other, strict=True)
-        return [graph.lax("sub", own, graph.lax("mul", factor, taken)) for own, taken in pairs]
+        return [
+            graph.lax("sub", entry, graph.lax("mul", factor, other_entry))
+            for entry, other_entry in pairs
+        ]
 
     for k in range(size):
         for i in range(k + 1, size):
             if pivots and not rows[i][k].is_zero:
-                sizes = (graph.lax("abs", rows[which][k]) for which in (i, k))
-                swap = partial(graph.where, graph.lax("gt", *sizes))
+                magnitudes = (graph.lax("abs", rows[which][k]) for which in (i, k))
+                swap = partial(graph.where, graph.lax("gt", *magnitudes))
                 rows[k], rows[i] = [*map(swap, rows[i], rows[k])], [*map(swap, rows[k], rows[i])]
         for i in range(k + 1, size):
             rows[i] = subtract(rows[i], graph.lax("div", rows[i][k], rows[k][k]), rows[k])
 
     solved: dict[int, list[Node]] = {}
     for k in reversed(range(size)):
-        rest = rows[k][size:]
+        residual = rows[k][size:]
         for j, known in solved.items():
-            rest = subtract(rest, rows[k][j], known)
-        solved[k] = [graph.lax("div", element, rows[k][k]) for element in rest]
+            residual = subtract(residual, rows[k][j], known)
+        solved[k] = [graph.lax("div", element, rows[k][k]) for element in residual]
     return [solved[k] for k in range(size)]

@@ -1,4 +1,7 @@
-"""Formats a kernel's scalar code as text, for the log."""
+"""Formats a kernel's scalar code as text, for the log.
+
+A kernel is the code that many terms share. Its leaves hold a position or a value for each term.
+"""
 
 from collections.abc import Sequence
 
@@ -18,7 +21,9 @@ def listing(nodes: Sequence[Node], entries: Sequence[tuple[Lanes, Lanes, Node]])
     names = {node: f"v{k}" for k, node in enumerate(nodes)}
     lines = [f"{names[node]} = {_expression(node, names)}" for node in nodes]
     for row, col, node in entries:
-        lines.append(f"entry[{_some(row.positions)}; {_some(col.positions)}] += {names[node]}")
+        lines.append(
+            f"entry[{_first_few(row.positions)}; {_first_few(col.positions)}] += {names[node]}"
+        )
     return "\n".join(lines)
 
 
@@ -27,17 +32,17 @@ def _expression(node: Node, names: dict[Node, str]) -> str:
     if node.name == CONSTANT:
         return str(node.detail)
     if node.name == VARIABLE:
-        return f"x[{_some(node.detail.positions)}]"
+        return f"x[{_first_few(node.lanes.positions)}]"
     if node.name == DATA:
         source, lanes = node.detail
-        return f"data{list(source.shape)}[{_some(lanes.positions)}]"
+        return f"data{list(source.shape)}[{_first_few(lanes.positions)}]"
     if node.name == TABLE:
-        return f"table({_some(node.detail)})"
+        return f"table({_first_few(node.detail)})"
     operands = [names[operand] for operand in node.operands if operand in names]
     settings = getattr(node.detail, "settings", {})
     return f"{node.name}({', '.join(operands + [f'{k}={v}' for k, v in settings.items()])})"
 
 
-def _some(by_term: np.ndarray) -> str:
+def _first_few(by_term: np.ndarray) -> str:
     """Formats the values of the first few terms."""
     return ", ".join(map(str, by_term[:_TERMS_SHOWN])) + ", ..." * (by_term.size > _TERMS_SHOWN)

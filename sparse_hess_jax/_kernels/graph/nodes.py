@@ -1,7 +1,8 @@
 """The expression graph: straight-line scalar code for one term of an objective.
 
-A group of terms shares one graph, so a node stands for one number in each term of the group. Equal
-subexpressions are one node. Nothing here depends on the back end that will emit the code.
+The objective is a sum of many small terms. A group of terms shares one graph, so a node stands for
+one number in each term of the group. Equal subexpressions are one node. Nothing here depends on the
+back end that will emit the code. An `Op` is a jaxpr equation, and a `Var` is an array in a jaxpr.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -26,9 +27,10 @@ VARIABLE, DATA, TABLE, CONSTANT = "variable", "data", "table", "constant"
 # stands for the tangent of its own operand. A `TANGENT` without an operand is a multiplier, which
 # stands for a row of a Jacobian.
 WITH_RULE, TANGENT = "with_rule", "tangent"
-# A `SHORTCUT` offers two ways to one value. Its first operand reads an element of a data array, and
-# its second computes that element without the array. Only the first operand has a derivative.
-SHORTCUT = "shortcut"
+# A `RECOMPUTABLE` node offers two ways to one value. Its first operand reads an element of a data
+# array. Its second, the formula, computes that element without the array. Only the first operand
+# has a derivative. The log shows such a node as "shortcut".
+RECOMPUTABLE = "shortcut"
 # In a table of row or column indices, this marks a term that has no such row or column.
 ABSENT = -1
 
@@ -67,6 +69,20 @@ class Node:
     is_tangent: bool
     # Whether the node is zero for all finite operands. The zero's sign may still depend on them.
     is_zero: bool
+
+    @property
+    def array(self) -> Var:
+        """The array that a data leaf or a multiplier reads."""
+        array, _ = self.detail
+        return array
+
+    @property
+    def lanes(self) -> "Lanes":
+        """The positions that a variable, a data leaf or a multiplier reads."""
+        if self.name == VARIABLE:
+            return self.detail
+        _, lanes = self.detail
+        return lanes
 
     def equals(self, value: float) -> bool:
         """Returns whether the node is a constant with this value."""
@@ -127,8 +143,10 @@ class ExpressionGraph:
                 raise CannotUnroll("its term takes too many operations")
             inherited = operands[:1] if name == WITH_RULE else operands
             is_tangent = name == TANGENT or any(operand.is_tangent for operand in inherited)
-            facts = is_tangent, _is_zero(name, operands, detail)
-            self._nodes[key] = Node(name, tuple(operands), dtype, detail, len(self), *facts)
+            is_zero = _is_zero(name, operands, detail)
+            self._nodes[key] = Node(
+                name, tuple(operands), dtype, detail, len(self), is_tangent, is_zero
+            )
         return self._nodes[key]
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
@@ -149,7 +167,7 @@ class ExpressionGraph:
 
     def tangent(self, node: Node) -> Node:
         """Returns a placeholder for the tangent of `node`, or zero for data and constants."""
-        if node.name in (DATA, TABLE, CONSTANT, SHORTCUT):
+        if node.name in (DATA, TABLE, CONSTANT, RECOMPUTABLE):
             return self.constant(0, node.dtype)
         return self.node(TANGENT, (node,), node.dtype, None, None)
 
@@ -219,11 +237,11 @@ class ExpressionGraph:
             operands = sorted(operands, key=lambda operand: operand.number)
         return self.node(name, operands, dtype, op, parameters(op))
 
-    def _without_zeros(self, name: str, a: Node, *rest: Node) -> Node | None:
+    def _without_zeros(self, name: str, a: Node, *trailing: Node) -> Node | None:
         """Returns the result if a zero operand decides it up to a zero's sign, and else None."""
-        if name not in ("add", "sub", "mul", "div") or not (a.is_zero or rest[0].is_zero):
+        if name not in ("add", "sub", "mul", "div") or not (a.is_zero or trailing[0].is_zero):
             return None
-        (b,), zero = rest, self.constant(0, a.dtype)
+        (b,), zero = trailing, self.constant(0, a.dtype)
         if name == "mul" or (name != "div" and a.is_zero and b.is_zero):
             return zero
         if name == "div":
@@ -232,13 +250,14 @@ class ExpressionGraph:
             return a
         return b if name == "add" else self.lax("neg", b)
 
-    def _simplified(self, op: Op, drops_zeros: bool, a: Node, *rest: Node) -> Node | None:
+    def _simplified(self, op: Op, drops_zeros: bool, a: Node, *trailing: Node) -> Node | None:
         """Returns a simpler node for the operation, or None if no identity applies.
 
         The identities change no bit of any number, except for a zero's sign with `drops_zeros`.
         Minus signs move outwards, so that entries which differ only in sign share their work.
         """
-        name, b, lax = op.name, rest[0] if rest else a, partial(self.lax, drops_zeros=drops_zeros)
+        name, b = op.name, trailing[0] if trailing else a
+        lax = partial(self.lax, drops_zeros=drops_zeros)
         if name == "convert_element_type" or (name == "integer_pow" and op.params["y"] == 1):
             return a
         if name == "stop_gradient" and a.is_tangent:
@@ -247,8 +266,8 @@ class ExpressionGraph:
             return a.operands[0]
         if name == "select_n":
             if a.name == CONSTANT:
-                return rest[int(a.detail)]
-            return b if all(case is b for case in rest) else None
+                return trailing[int(a.detail)]
+            return b if all(case is b for case in trailing) else None
         if name == "sub":
             if b.equals(0) and not b.is_negative:
                 return a
@@ -289,9 +308,9 @@ def _is_zero(name: str, operands: Sequence[Node], detail: Any) -> bool:
     return name in ("add", "sub", "select_n") and all(case.is_zero for case in cases)
 
 
-def without_shortcuts(node: Node) -> Sequence[Node]:
-    """Returns the node's operands, leaving out the formula of a `SHORTCUT`."""
-    return node.operands[:1] if node.name == SHORTCUT else node.operands
+def without_formulas(node: Node) -> Sequence[Node]:
+    """Returns the node's operands, leaving out the formula of a `RECOMPUTABLE` node."""
+    return node.operands[:1] if node.name == RECOMPUTABLE else node.operands
 
 
 def without_rules(node: Node) -> Sequence[Node]:
@@ -299,7 +318,7 @@ def without_rules(node: Node) -> Sequence[Node]:
     return node.operands[:1] if node.name == WITH_RULE else node.operands
 
 
-def in_order(roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]) -> list[Node]:
+def topological_order(roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]) -> list[Node]:
     """Returns the `roots` and all nodes that `edges` leads to from them, in topological order."""
     reached, waiting = set(), list(roots)
     while waiting:

@@ -3,6 +3,9 @@
 A summation runs scalar code for each of many terms, and adds the results into numbered sums. Each
 element of its output then reads one sum. A Hessian's stored entries are one such summation, and so
 is each of their derivatives.
+
+The code reads an input array through a data leaf, whose `Lanes` hold one position for each term. A
+table is a leaf with one known value for each term.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -15,15 +18,15 @@ from ..._program.program import Var
 from .nodes import (
     CONSTANT,
     DATA,
-    SHORTCUT,
+    RECOMPUTABLE,
     TABLE,
     WITH_RULE,
     ExpressionGraph,
     Lanes,
     Node,
-    in_order,
     parameters,
-    without_shortcuts,
+    topological_order,
+    without_formulas,
 )
 
 # The first two sums are reserved. `ZERO` stays zero, and `DROPPED` takes the results that are to be
@@ -66,7 +69,7 @@ class Summand:
     @cached_property
     def nodes(self) -> list[Node]:
         """All nodes that the results need, in topological order."""
-        return in_order(self.results, lambda node: node.operands)
+        return topological_order(self.results, lambda node: node.operands)
 
 
 @dataclass(eq=False)
@@ -96,7 +99,7 @@ def everywhere(positions: np.ndarray, terms: int) -> Lanes:
     return Lanes(np.broadcast_to(positions, terms), np.broadcast_to(True, terms))
 
 
-def one_if_equal(sums: np.ndarray) -> np.ndarray:
+def scalar_if_uniform(sums: np.ndarray) -> np.ndarray:
     """Returns a scalar if all terms add to the same sum, and else `sums` itself."""
     return sums[0] if (sums == sums[0]).all() else sums
 
@@ -112,7 +115,7 @@ def summand_of_array(
     """Returns a summand whose terms are the elements of `var`, each added to its sum in `sums`."""
     graph = new_graph()
     node = element(graph, var, everywhere(np.arange(var.size), var.size))
-    return Summand([graph.convert(node, dtype)], [one_if_equal(sums)], places, order)
+    return Summand([graph.convert(node, dtype)], [scalar_if_uniform(sums)], places, order)
 
 
 def copied(
@@ -128,37 +131,40 @@ def copied(
     copies: dict[Node, Node] = {}
     for node in nodes:
         operands = [copies[operand] for operand in node.operands if operand in copies]
-        if other := substitute(node, operands):
-            copies[node] = other
+        if replacement := substitute(node, operands):
+            copies[node] = replacement
         elif node.name == WITH_RULE:
             copies[node] = operands[0]
         elif node.name == CONSTANT:
             copies[node] = graph.constant(node.detail, node.dtype)
         elif node.name == DATA:
-            copies[node] = element(graph, *node.detail)
-        elif node.name == SHORTCUT:
-            copies[node] = graph.node(SHORTCUT, operands, node.dtype, None, None)
+            copies[node] = element(graph, node.array, node.lanes)
+        elif node.name == RECOMPUTABLE:
+            copies[node] = graph.node(RECOMPUTABLE, operands, node.dtype, None, None)
         else:
             key = node if node.name == TABLE else parameters(node.detail)
             copies[node] = graph.node(node.name, operands, node.dtype, node.detail, key)
     return copies
 
 
-def without_shortcut_formulas(summand: Summand) -> Summand:
-    """Returns the summand with each `SHORTCUT` replaced by the read of its data array."""
-    nodes = in_order(summand.results, without_shortcuts)
-    copies = copied(nodes, new_graph(), lambda n, given: given[0] if n.name == SHORTCUT else None)
+def without_recomputation(summand: Summand) -> Summand:
+    """Returns the summand with each `RECOMPUTABLE` node replaced by the read of its data array."""
+
+    def data_read(node: Node, operands: Sequence[Node]) -> Node | None:
+        return operands[0] if node.name == RECOMPUTABLE else None
+
+    copies = copied(topological_order(summand.results, without_formulas), new_graph(), data_read)
     return replace(summand, results=[copies[node] for node in summand.results])
 
 
 def invariant(nodes: Iterable[Node]) -> set[Node]:
     """Returns the nodes whose value is the same for all terms. Operands must be listed first."""
-    found: set[Node] = set()
+    shared: set[Node] = set()
     for node in nodes:
         if node.name == DATA:
-            is_shared = node.detail[1].is_shared
+            is_shared = node.lanes.is_shared
         else:
-            is_shared = node.name != TABLE and found.issuperset(node.operands)
+            is_shared = node.name != TABLE and shared.issuperset(node.operands)
         if is_shared:
-            found.add(node)
-    return found
+            shared.add(node)
+    return shared

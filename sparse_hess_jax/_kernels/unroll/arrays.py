@@ -1,5 +1,7 @@
 """Keeps track of what is known about each array of a program that is being unrolled.
 
+To unroll a program is to derive scalar code for single elements of its arrays.
+
 An array is varying if it depends on `x` or on a tangent. It is known if its values can be computed
 now, from constants and from the pinned arguments, whose values later calls must keep. It is a copy
 if it only rearranges other arrays, called its sources, in a way that is known.
@@ -62,10 +64,10 @@ class Arrays:
         self._bodies: dict[Op, Sequence[Var]] = {}
         self._values = {program.inputs[k]: array for k, array in pinned.items()}
         self._unknown = set(program.inputs) - set(self._values)
-        # Each element of a source has an integer label: the source's entry in `_firsts`, plus the
-        # element's position. A copy holds the labels of the elements that it copies.
+        # Each element of a source has an integer label: the source's entry in `_first_labels`,
+        # plus the element's position. A copy holds the labels of the elements that it copies.
         self._sources: list[Var] = []
-        self._firsts = [0]
+        self._first_labels = [0]
         self._labels: dict[Var, np.ndarray] = {}
         self._is_copy: dict[Op, bool] = {}
         self._add(program, order)
@@ -95,8 +97,8 @@ class Arrays:
         """Returns a new input shaped like `like`, which stands for a change in `of`, if given."""
         var = Var(like.shape, like.dtype)
         self.tangent_of[var] = of
-        for marked in (self.varying, self.tangents, self._unknown):
-            marked.add(var)
+        for var_set in (self.varying, self.tangents, self._unknown):
+            var_set.add(var)
         return var
 
     def computing(self, results: Sequence[Var]) -> Program:
@@ -140,22 +142,24 @@ class Arrays:
         it. These positions are valid only under the mask.
         """
         labels = flat_take(self._labels_of(var), positions)
-        low, high = np.searchsorted(self._firsts, [labels.min(), labels.max()], side="right") - 1
-        found = []
+        low, high = (
+            np.searchsorted(self._first_labels, [labels.min(), labels.max()], side="right") - 1
+        )
+        origins = []
         for k in range(low, high + 1):
-            own = labels - self._firsts[k]
-            inside = (own >= 0) & (own < self._sources[k].size)
+            source_positions = labels - self._first_labels[k]
+            inside = (source_positions >= 0) & (source_positions < self._sources[k].size)
             if inside.any():
-                found.append((self._sources[k], inside, own))
-        return found
+                origins.append((self._sources[k], inside, source_positions))
+        return origins
 
     def _add(self, program: Program, order: int) -> None:
         for op in program.ops:
             self.ops.append(op)
             self.order[op] = order
             self.producer.update(dict.fromkeys(op.outputs, op))
-            for marked in (self.varying, self.tangents):
-                marked.update(op.outputs if marked.intersection(op.inputs) else ())
+            for var_set in (self.varying, self.tangents):
+                var_set.update(op.outputs if var_set.intersection(op.inputs) else ())
             if not (can_evaluate(op) and all(map(self.is_known, op.inputs))):
                 self._unknown.update(op.outputs)
 
@@ -207,5 +211,5 @@ class Arrays:
     def _new_source(self, var: Var) -> np.ndarray:
         """Registers `var` as a source, and returns the new labels of its elements."""
         self._sources.append(var)
-        self._firsts.append(self._firsts[-1] + var.size)
-        return np.arange(*self._firsts[-2:]).reshape(var.shape)
+        self._first_labels.append(self._first_labels[-1] + var.size)
+        return np.arange(*self._first_labels[-2:]).reshape(var.shape)

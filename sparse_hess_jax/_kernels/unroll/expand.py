@@ -1,4 +1,8 @@
-"""Rewrites short scans and inner products as plain operations, to expose the sums in them."""
+"""Rewrites short scans and inner products as plain operations, to expose the sums in them.
+
+The elements that such a sum adds up are called terms, and a kernel is the scalar code that many
+terms share.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,9 +26,11 @@ MOST_COLUMNS = 81
 def expand(program: Program, sources: Sequence[Var]) -> Program:
     """Returns `program` with the scans and inner products that depend on `sources` rewritten."""
     varying, ops = set(sources), []
-    new: dict[Var, Var] = {}
+    replacements: dict[Var, Var] = {}
     for old in program.ops:
-        op = Op(old.eqn, [new.get(var, var) for var in old.inputs], old.outputs, old.call_site)
+        op = Op(
+            old.eqn, [replacements.get(var, var) for var in old.inputs], old.outputs, old.call_site
+        )
         moving = [var for var in op.inputs if var in varying]
         function = _spelled_out(op, moving) if moving else None
         if function is None:
@@ -34,8 +40,8 @@ def expand(program: Program, sources: Sequence[Var]) -> Program:
         inner = expand(trace(function, *op.inputs).applied_to(op.inputs, op), moving)
         ops += inner.ops
         varying |= inner.downstream(moving)
-        new.update(zip(op.outputs, inner.outputs, strict=True))
-    outputs = [new.get(var, var) for var in program.outputs]
+        replacements.update(zip(op.outputs, inner.outputs, strict=True))
+    outputs = [replacements.get(var, var) for var in program.outputs]
     return Program(program.inputs, ops, outputs).between(program.inputs, outputs)
 
 

@@ -3,7 +3,8 @@
 The function is a weighted sum of the elements of a few arrays, the arrays of terms. A kernel is the
 scalar code for the derivatives of one term, and is run for many terms at once. Arrays with equally
 many terms share a kernel. One term of a kernel may cover several elements of an array, along its
-short axes. These elements are called the term's columns.
+short axes. These elements are called the term's columns. "The rest" are the terms that could not be
+unrolled. They are probed: their entries are read from products with the matrix.
 """
 
 import logging
@@ -23,19 +24,18 @@ from ..graph.listing import listing
 from ..graph.nodes import (
     DATA,
     TANGENT,
-    VARIABLE,
     CannotUnroll,
     ExpressionGraph,
     Lanes,
     Node,
-    in_order,
+    topological_order,
+    without_formulas,
     without_rules,
-    without_shortcuts,
 )
 from . import rules  # noqa: F401
 from .arrays import Arrays
 from .expand import MOST_COLUMNS, expand
-from .pattern import TermCode, shortcut
+from .pattern import TermCode, detection_shortcut
 from .tail import LinearTail
 from .unroller import TooManyVariables, Unroller, positions_in, refusal
 
@@ -82,7 +82,9 @@ class Kernel:
     def plain_nodes(self) -> list[Node]:
         """The nodes that are needed if all data are read from arrays, and none are recomputed."""
         roots = (entry.node for entry in self.entries)
-        return in_order(roots, lambda node: without_shortcuts(node)[: len(without_rules(node))])
+        return topological_order(
+            roots, lambda node: without_formulas(node)[: len(without_rules(node))]
+        )
 
 
 class Unrolled(NamedTuple):
@@ -91,7 +93,7 @@ class Unrolled(NamedTuple):
     kernels: list[Kernel]
     # Computes the arrays that the kernels read as data, from the original program's inputs.
     data: Program
-    # The program of the terms that are left to be probed, and why the first of them was refused.
+    # The program of the rest, and why the first of its terms was refused.
     rest: Program | None
     reason: str
     # The scalar code of each array of terms. For an objective, `shortcut` lets detection read the
@@ -113,7 +115,7 @@ def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray], reverse
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
     weighted = zip(tail.terms, weights.outputs, strict=True)
     unrolled = unroll_terms(arrays, weighted, partial(hessian, reverse=reverse), tail.only)
-    return unrolled._replace(shortcut=shortcut(tail, arrays, unrolled.code, set(pinned)))
+    return unrolled._replace(shortcut=detection_shortcut(tail, arrays, unrolled.code, set(pinned)))
 
 
 def unroll_terms(
@@ -140,13 +142,13 @@ def unroll_terms(
         unroller = unrollers[terms]
         lanes = list(map(unroller.lanes, table))
 
-        def pulled(array: Var, excess: str) -> list[Node]:
+        def pulled(array: Var, message: str) -> list[Node]:
             unroller.variables_left = MOST_VARIABLES
             try:
-                nodes = [unroller.pull(array, own) for own in lanes]
+                nodes = [unroller.pull(array, column) for column in lanes]
                 _check_size(arrays, var, nodes)
             except TooManyVariables:
-                reason = excess.format(MOST_VARIABLES)
+                reason = message.format(MOST_VARIABLES)
                 raise refusal(arrays.producer[var], reason) from None
             return nodes
 
@@ -167,23 +169,25 @@ def unroll_terms(
                 refused.pop(var, None)
                 break
 
-    kernels, room = [], MOST_OPERATIONS
+    kernels, operations_left = [], MOST_OPERATIONS
     for terms in sorted(groups, reverse=True):
         weighted = [pair for pairs in groups[terms].values() for pair in pairs]
         try:
-            kernel = _kernel(differentiate(unrollers[terms].graph, weighted), terms, room)
+            kernel = _kernel(
+                differentiate(unrollers[terms].graph, weighted), terms, operations_left
+            )
         except CannotUnroll as error:
             refused |= {v: str(refusal(arrays.producer[v], str(error))) for v in groups[terms]}
             continue
-        room -= kernel.operations
+        operations_left -= kernel.operations
         if logger.isEnabledFor(logging.DEBUG):
             logger.debug(
                 "the kernel of %s terms:\n%s", terms, listing(kernel.nodes, kernel.entries)
             )
         kernels += [kernel] if kernel.entries else []
 
-    read = (node.detail[0] for kernel in kernels for node in kernel.nodes if node.name == DATA)
-    data = arrays.computing(list(dict.fromkeys(read)))
+    data_arrays = (node.array for kernel in kernels for node in kernel.nodes if node.name == DATA)
+    data = arrays.computing(list(dict.fromkeys(data_arrays)))
     rest = only(refused) if refused else None
     return Unrolled(kernels, data, rest, next(iter(refused.values()), ""), code)
 
@@ -212,23 +216,25 @@ def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
     variables = len(variables_of(roots, reverse=True))
     if variables > MOST_VARIABLES:
         raise TooManyVariables
-    operations = sum(bool(node.operands) for node in in_order(roots, without_shortcuts))
+    operations = sum(bool(node.operands) for node in topological_order(roots, without_formulas))
     if _GROWTH * operations * variables > _MOST_NODES:
         raise refusal(arrays.producer[var], "its term takes too many operations")
 
 
 def lanes_of(leaf: Node) -> Lanes:
     """Returns the lanes of a leaf that is a variable or a Jacobian's row multiplier."""
-    return leaf.detail if leaf.name == VARIABLE else leaf.detail[1]
+    return leaf.lanes
 
 
-def _kernel(found: DerivativeNodes, terms: int, room: int) -> Kernel:
-    """Returns the kernel for these derivatives, or raises if it takes over `room` operations."""
-    entries = [Entry(lanes_of(row), lanes_of(col), node) for (row, col), node in found.items()]
-    nodes = in_order((entry.node for entry in entries), without_rules)
+def _kernel(derivatives: DerivativeNodes, terms: int, budget: int) -> Kernel:
+    """Returns the kernel for these derivatives, or raises if it takes over `budget` operations."""
+    entries = [
+        Entry(lanes_of(row), lanes_of(col), node) for (row, col), node in derivatives.items()
+    ]
+    nodes = topological_order((entry.node for entry in entries), without_rules)
     if any(node.name == TANGENT for node in nodes):
         raise CannotUnroll("a derivative rule is not linear")
     kernel = Kernel(terms, entries, nodes)
-    if kernel.operations > room:
+    if kernel.operations > budget:
         raise CannotUnroll(f"the kernels would pass {MOST_OPERATIONS:,} operations")
     return kernel

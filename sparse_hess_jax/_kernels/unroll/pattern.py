@@ -22,8 +22,19 @@ from ..._detection.tape import FIXED, ZERO, Tape
 from ..._detection.walk import AbstractValue, KnownValue, Walk
 from ..._program.control import name_in_jax
 from ..._program.program import Op, Program, Var
-from ..graph import nodes as kinds
-from ..graph.nodes import Node, in_order, without_shortcuts
+from ..graph.nodes import (
+    CONSTANT,
+    DATA,
+    ELEMENTWISE,
+    RECOMPUTABLE,
+    TABLE,
+    TANGENT,
+    VARIABLE,
+    WITH_RULE,
+    Node,
+    topological_order,
+    without_formulas,
+)
 from .arrays import Arrays, flat_take
 from .rules.linalg import DETERMINANTS
 from .tail import LinearTail
@@ -47,7 +58,7 @@ class TermCode(NamedTuple):
     positions: np.ndarray
 
 
-def shortcut(
+def detection_shortcut(
     tail: LinearTail, arrays: Arrays, code: Mapping[Var, TermCode], pinned: set[int]
 ) -> Shortcut | None:
     """Returns a faster walk for detection, or None if it could skip no array of terms.
@@ -57,9 +68,13 @@ def shortcut(
     program = tail.program
     varying = (op for op in program.ops if op.outputs[0] in arrays.varying)
     walked = program.downstream(
-        v for op in varying if not _has_same_pattern_unrolled(op, arrays) for v in op.outputs
+        var for op in varying if not _has_same_pattern_unrolled(op, arrays) for var in op.outputs
     )
-    code = {v: own for v, own in code.items() if v not in walked and v.size >= _LEAST_TERMS}
+    code = {
+        var: term_code
+        for var, term_code in code.items()
+        if var not in walked and var.size >= _LEAST_TERMS
+    }
     return Shortcut(pinned, partial(_run, tail, arrays, code)) if code else None
 
 
@@ -71,24 +86,27 @@ def _run(
     inputs: Sequence[AbstractValue],
 ) -> list[AbstractValue]:
     """Walks the objective, but takes the labels of the arrays in `code` from their scalar code."""
-    program, held = tail.program, [AbstractValue(inputs[0].shape), *inputs[1:]]
+    program, fixed_inputs = tail.program, [AbstractValue(inputs[0].shape), *inputs[1:]]
     # With x treated as a constant, the walk is quick. It still finds the zeros in the data, and any
     # invalid index.
-    nodes = in_order((node for own in code.values() for node in own.columns), without_shortcuts)
-    read = list(dict.fromkeys(node.detail[0] for node in nodes if node.name == kinds.DATA))
-    ops = arrays.computing([*code, *read]).ops
-    data = dict(zip(read, walk.run(Program(program.inputs, ops, read), held), strict=True))
+    nodes = topological_order(
+        (node for term_code in code.values() for node in term_code.columns), without_formulas
+    )
+    data_arrays = list(dict.fromkeys(node.array for node in nodes if node.name == DATA))
+    ops = arrays.computing([*code, *data_arrays]).ops
+    data_values = walk.run(Program(program.inputs, ops, data_arrays), fixed_inputs)
+    data = dict(zip(data_arrays, data_values, strict=True))
 
     terms = {}
-    for var, own in code.items():
+    for var, term_code in code.items():
         walk.tape.op = arrays.producer[var]
-        if (labels := _labels(walk, own, data)) is not None:
+        if (labels := _labels(walk, term_code, data)) is not None:
             terms[var] = AbstractValue.labelled(labels.reshape(var.shape))
     others = [var for var in tail.terms if var not in terms]
     terms.update(
         zip(others, walk.run(program.between(program.inputs, others), inputs), strict=True)
     )
-    return walk.run(tail.rest, [*(terms[var] for var in tail.terms), *held])
+    return walk.run(tail.linear_part, [*(terms[var] for var in tail.terms), *fixed_inputs])
 
 
 def _has_same_pattern_unrolled(op: Op, arrays: Arrays) -> bool:
@@ -99,9 +117,7 @@ def _has_same_pattern_unrolled(op: Op, arrays: Arrays) -> bool:
         return op.inputs[1].size == 1 or not arrays.is_known(op.inputs[1])
     if op.name == "select_n":
         return op.inputs[0].dtype == bool
-    return (
-        op.name in kinds.ELEMENTWISE or op.name.startswith(_SUMS) or arrays.is_copy(op.outputs[0])
-    )
+    return op.name in ELEMENTWISE or op.name.startswith(_SUMS) or arrays.is_copy(op.outputs[0])
 
 
 def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np.ndarray | None:
@@ -109,7 +125,7 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np
 
     The labels are nodes on the walk's tape, and give the same Hessian entries as the terms do.
     """
-    nodes = in_order(code.columns, without_shortcuts)
+    nodes = topological_order(code.columns, without_formulas)
     masks = {node: mask for node in nodes if (mask := _mask(walk, node, data)) is not None}
     kind = np.zeros(code.positions.shape[1], np.intp)
     for mask in (mask for mask in masks.values() if mask.any() and not mask.all()):
@@ -117,35 +133,36 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np
         kind = (np.cumsum(np.bincount(kind) > 0) - 1)[kind]
         if kind.max() >= _MOST_KINDS:
             return None
-    members = [np.flatnonzero(kind == k) for k in range(kind.max() + 1)]
-    variables = [node for node in nodes if node.name == kinds.VARIABLE]
-    is_shared = np.array([node.detail.is_shared for node in variables])
-    examples = {node: mask[[own[0] for own in members]] for node, mask in masks.items()}
+    terms_by_kind = [np.flatnonzero(kind == k) for k in range(kind.max() + 1)]
+    variables = [node for node in nodes if node.name == VARIABLE]
+    is_shared = np.array([node.lanes.is_shared for node in variables])
+    examples = {node: mask[[terms[0] for terms in terms_by_kind]] for node, mask in masks.items()}
     tape, labels = walk.tape, np.full(code.positions.size, FIXED, np.int32)
 
     @cache
     def total(k: int, chosen: tuple[int, ...]) -> np.ndarray:
         """Returns the label of the sum of the `chosen` variables, for the terms of kind `k`."""
-        terms = members[k][:1] if is_shared[list(chosen)].all() else members[k]
-        places = [variables[j].detail.positions[terms] for j in chosen]
-        return tape.sum_of_variables(np.stack(places, axis=1, dtype=np.int32))
+        terms = terms_by_kind[k][:1] if is_shared[list(chosen)].all() else terms_by_kind[k]
+        positions = [variables[j].lanes.positions[terms] for j in chosen]
+        return tape.sum_of_variables(np.stack(positions, axis=1, dtype=np.int32))
 
     # Columns with the same weight reach the objective together or not at all, so they are treated
     # as one sum.
     groups: dict[Node | int, list[int]] = {}
     for j, weight in enumerate(code.weights):
-        groups.setdefault(j if weight.is_zero or weight.name == kinds.TABLE else weight, []).append(
-            j
-        )
+        key = j if weight.is_zero or weight.name == TABLE else weight
+        groups.setdefault(key, []).append(j)
     sums = [[code.columns[j] for j in group] for group in groups.values()]
-    patterns = _interactions(nodes, sums, variables, examples, len(members))
+    patterns = _interactions(nodes, sums, variables, examples, len(terms_by_kind))
     for group, by_kind in zip(groups.values(), patterns, strict=False):
         for k, coupled in enumerate(by_kind):
             blocks = [
                 tape.curve(total(k, a)) if a == b else tape.multiply(total(k, a), total(k, b))
                 for a, b in _blocks(coupled, is_shared)
             ]
-            labels[code.positions[group][:, members[k]]] = tape.add(*blocks) if blocks else FIXED
+            labels[code.positions[group][:, terms_by_kind[k]]] = (
+                tape.add(*blocks) if blocks else FIXED
+            )
     return labels
 
 
@@ -155,10 +172,10 @@ def _mask(walk: Walk, node: Node, data: Mapping[Var, AbstractValue]) -> np.ndarr
     For a boolean leaf this is its value, and for a number it says whether that is known to be zero.
     The result is None for any other node, and for a boolean that is not known.
     """
-    if node.name == kinds.TABLE:
+    if node.name == TABLE:
         value = AbstractValue(node.detail.shape, known=KnownValue(node.detail))
-    elif node.name == kinds.DATA:
-        value = data[node.detail[0]].map(lambda array: flat_take(array, node.detail[1].positions))
+    elif node.name == DATA:
+        value = data[node.array].map(lambda array: flat_take(array, node.lanes.positions))
     else:
         return None
     return walk.read(value) if node.dtype == bool else walk.labels(value) == ZERO
@@ -179,28 +196,29 @@ def _interactions(
     width, shape = len(variables), (count,)
     walk, values = Walk(Tape(count * width), count * width**2), dict[Node, AbstractValue]()
     for node in nodes if width else ():
-        operands = [values[operand] for operand in without_shortcuts(node)]
-        if node.name == kinds.VARIABLE:
+        operands = [values[operand] for operand in without_formulas(node)]
+        if node.name == VARIABLE:
             value = AbstractValue(shape, walk.tape.variables()[variables.index(node) :: width])
         elif node in masks and node.dtype != bool:
             value = AbstractValue(shape, np.where(masks[node], np.int32(ZERO), np.int32(FIXED)))
-        elif node in masks or node.name == kinds.CONSTANT:
+        elif node in masks or node.name == CONSTANT:
             value = AbstractValue(
                 shape, known=KnownValue(np.broadcast_to(masks.get(node, node.detail), shape))
             )
-        elif node.name == kinds.WITH_RULE:
+        elif node.name == WITH_RULE:
             value = AbstractValue(
                 shape, np.maximum(walk.tape.add(*map(walk.labels, operands)), FIXED)
             )
-        elif node.name in (kinds.DATA, kinds.SHORTCUT, kinds.TANGENT):
+        elif node.name in (DATA, RECOMPUTABLE, TANGENT):
             value = operands[0] if operands else AbstractValue(shape)
         else:
-            *given, result = (Var(shape, own.dtype) for own in (*node.operands, node))
-            (value,) = walk.apply(Op(node.detail.eqn, given, [result]), operands)
+            inputs = [Var(shape, operand.dtype) for operand in node.operands]
+            result = Var(shape, node.dtype)
+            (value,) = walk.apply(Op(node.detail.eqn, inputs, [result]), operands)
         # A number is marked as varying, because it belongs to an array that depends on x, even if
         # it does not depend on x in these terms.
-        is_part = node.dtype != bool and node.name != kinds.CONSTANT
-        values[node] = AbstractValue(shape, walk.labels(value), varies=True) if is_part else value
+        is_number = node.dtype != bool and node.name != CONSTANT
+        values[node] = AbstractValue(shape, walk.labels(value), varies=True) if is_number else value
     for columns in sums if width else ():
         results = np.concatenate([walk.labels(values[column]) for column in columns])
         pattern, _ = hessian_pattern(walk.tape, results, walk.limit)
@@ -223,6 +241,11 @@ def _blocks(
         # Variables with equal rows form one set. Those that all terms share are kept apart from the
         # others, so that their set is formed only once.
         twins = (coupled == partners).all(axis=1) & (is_shared == is_shared[first])
-        own, others = (tuple(np.flatnonzero(v).tolist()) for v in (twins, partners & ~twins))
-        yield from [(own, own)] * (len(own) > 1) + [(own, others)] * bool(others)
+        twin_set, partner_set = (
+            tuple(np.flatnonzero(mask).tolist()) for mask in (twins, partners & ~twins)
+        )
+        if len(twin_set) > 1:
+            yield twin_set, twin_set
+        if partner_set:
+            yield twin_set, partner_set
         coupled[twins] = coupled[:, twins] = False

@@ -1,5 +1,8 @@
 """Separates the terms that cannot be unrolled, so that JAX can differentiate them all at once.
 
+A term is one element of an array that the function adds up, and to unroll it is to turn it into
+scalar code. `pinned` maps the index of an integer argument to its fixed values.
+
 Each term gets its own copies of the variables that it reads, and for a Jacobian its own results,
 before they are added into rows. The derivative is then block diagonal, with one small dense block
 for each term. It needs only as many probes (products with the matrix) as one term has variables,
@@ -46,7 +49,7 @@ def separated(program: Program, pinned: Mapping[int, np.ndarray]) -> Separated |
     """
     variables = _copied_variables(program, pinned)
     # Arrays that copy the same variables, as when `x[i]` is written twice, change together.
-    keys = {var: own.tobytes() for var, own in variables.items()}
+    keys = {var: indices.tobytes() for var, indices in variables.items()}
     distinct = {keys[var]: var for var in variables}
     cols = np.concatenate([np.zeros(0, np.int32), *(variables[v] for v in distinct.values())])
     if np.bincount(cols[cols != ABSENT]).max(initial=0) < 2:
@@ -77,8 +80,10 @@ def separated(program: Program, pinned: Mapping[int, np.ndarray]) -> Separated |
             copies.append(values[k] - (opaque(jnp.zeros((), var.dtype)) - change))
         return body(*copies, *arguments)
 
-    apart = trace(of_changes, Var(cols.shape, x.dtype), *others, x)
-    return Separated(*(_before_sums(apart, pinned) if result.shape else (apart, cols)), cols)
+    separated_program = trace(of_changes, Var(cols.shape, x.dtype), *others, x)
+    if not result.shape:
+        return Separated(separated_program, cols, cols)
+    return Separated(*_before_sums(separated_program, pinned), cols)
 
 
 def _copied_variables(program: Program, pinned: Mapping[int, np.ndarray]) -> dict[Var, np.ndarray]:
@@ -112,10 +117,10 @@ def _copied_variables(program: Program, pinned: Mapping[int, np.ndarray]) -> dic
     columns = np.full(counts.size, ABSENT, np.int32)
     columns[entries.rows] = entries.cols
     pieces = zip(candidates, *(unflatten(a, candidates) for a in (columns, counts)), strict=True)
-    single = {var: own.ravel() for var, own, count in pieces if count.max(initial=0) <= 1}
+    single = {var: indices.ravel() for var, indices, count in pieces if count.max(initial=0) <= 1}
     body = program.between([*single, *program.inputs[1:]], program.outputs)
     read = {var for op in body.ops for var in op.inputs}.union(program.outputs)
-    return {var: own for var, own in single.items() if var in read}
+    return {var: indices for var, indices in single.items() if var in read}
 
 
 def _may_precede_copies(op: Op, arrays: Arrays) -> bool:
@@ -145,11 +150,13 @@ def _before_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> tuple[Pr
 
     def total(flat: jax.Array, *others: jax.Array) -> list[jax.Array]:
         pieces = zip(unflatten(flat, tail.terms), tail.terms, strict=True)
-        return tail.rest(*(a.astype(var.dtype) for a, var in pieces), others[-1], *others[:-1])
+        return tail.linear_part(
+            *(a.astype(var.dtype) for a, var in pieces), others[-1], *others[:-1]
+        )
 
-    def weighted(*given: jax.Array) -> jax.Array:
-        weights = tail.transposed([jnp.ones(result.shape, result.dtype)], given)
-        pairs = zip(weights, program.between(inputs, tail.terms)(*given), strict=True)
+    def weighted(*arguments: jax.Array) -> jax.Array:
+        weights = tail.transposed([jnp.ones(result.shape, result.dtype)], arguments)
+        pairs = zip(weights, program.between(inputs, tail.terms)(*arguments), strict=True)
         return jnp.concatenate([(a * b).ravel() for a, b in pairs], dtype=result.dtype)
 
     sums = trace(total, terms, *inputs[1:], inputs[0])

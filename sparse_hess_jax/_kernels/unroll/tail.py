@@ -24,7 +24,7 @@ class LinearTail(NamedTuple):
     # The arrays of terms: the first results of nonlinear operations on the way back from the value.
     terms: list[Var]
     # The tail itself. It takes the arrays of terms and then the program's inputs.
-    rest: Program
+    linear_part: Program
 
     @classmethod
     def of(cls, program: Program, passes: Callable[[Op], bool] = lambda _: True) -> "LinearTail":
@@ -50,8 +50,8 @@ class LinearTail(NamedTuple):
         """Returns the weight of each term, given the cotangents of the program's results."""
         zeros = [jnp.zeros(var.shape, var.dtype) for var in self.terms]
         # Inside `shard_map`, each device has weights of its own if it has results of its own.
-        vary = partial(varying_along, axes_of(lambda: self.rest(*zeros, *inputs)))
-        _, pull_back = jax.vjp(lambda terms: vary(self.rest(*terms, *inputs)), vary(zeros))
+        vary = partial(varying_along, axes_of(lambda: self.linear_part(*zeros, *inputs)))
+        _, pull_back = jax.vjp(lambda terms: vary(self.linear_part(*terms, *inputs)), vary(zeros))
         return pull_back(vary(list(cotangents)))[0]
 
     def only(self, kept: Collection[Var]) -> Program:
@@ -62,6 +62,6 @@ class LinearTail(NamedTuple):
         def value(*inputs: jax.Array) -> list[jax.Array]:
             arrays = dict(zip(chosen, head(*inputs), strict=True))
             terms = [arrays[v] if v in kept else jnp.zeros(v.shape, v.dtype) for v in self.terms]
-            return self.rest(*terms, *inputs)
+            return self.linear_part(*terms, *inputs)
 
         return trace(value, *self.program.inputs)

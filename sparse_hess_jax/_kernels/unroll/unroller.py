@@ -6,7 +6,8 @@ to build the graph node that computes its elements at those positions. Each prim
 that pulls its operands in turn.
 
 Pulling ends at the variables, which are the elements of `x`, and at data, which are arrays that XLA
-computes whole and that the kernel only reads.
+computes whole and that the kernel only reads. For a Jacobian it also ends at the multipliers, which
+stand for the rows.
 """
 
 import math
@@ -21,7 +22,7 @@ from ..._program.rounding import jumps
 from ..graph.nodes import (
     DATA,
     ELEMENTWISE,
-    SHORTCUT,
+    RECOMPUTABLE,
     TANGENT,
     VARIABLE,
     CannotUnroll,
@@ -47,9 +48,9 @@ RULES: dict[str, UnrollRule] = {}
 # Lanes are looked up by a sample of at most this many of their positions.
 _POSITIONS_HASHED = 1_000
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
-# The most shortcuts that one unroller tries, and the most operations in a custom function that is
-# inlined as one. Shortcuts only save time, so they get a small part of a graph's nodes.
-_MOST_SHORTCUTS, _LONGEST_BODY = 128, 200
+# The most formulas for data that one unroller tries, and the most operations in a custom function
+# that is inlined as one. Formulas only save time, so they get a small part of a graph's nodes.
+_MOST_FORMULAS, _LONGEST_BODY = 128, 200
 
 
 def rule(*names: str) -> Callable[[UnrollRule], UnrollRule]:
@@ -70,8 +71,8 @@ class Unroller:
         # How many more variables or multipliers may be pulled. The caller sets this budget. Every
         # pull stores a position for each term, so a wide term must be given up early.
         self.variables_left = 0
-        self._shortcuts_left = _MOST_SHORTCUTS if terms > 1 else 0
-        self._everywhere = np.ones(terms, bool)
+        self._formulas_left = _MOST_FORMULAS if terms > 1 else 0
+        self._all_present = np.ones(terms, bool)
         self._lanes: dict[bytes, list[Lanes]] = {}
         self._nodes: dict[tuple[Var, Lanes], Node] = {}
 
@@ -81,8 +82,8 @@ class Unroller:
         `present` marks the terms that read the array, by default all. An absent term is given the
         position of the first present one.
         """
-        present = self._everywhere if present is None or present.all() else present
-        if present is not self._everywhere:
+        present = self._all_present if present is None or present.all() else present
+        if present is not self._all_present:
             positions = np.where(present, positions, positions[present.argmax()])
         positions = np.ascontiguousarray(positions, np.int64)
         # Hashing all positions would take longer than comparing them.
@@ -137,21 +138,21 @@ class Unroller:
         lanes = self.lanes(lanes.positions)
         return self.graph.node(DATA, (), var.dtype, (var, lanes), (var, lanes))
 
-    def data_with_shortcut(self, var: Var, lanes: Lanes) -> Pull:
-        """Returns a data leaf for `var`, paired with a shortcut where that is worthwhile.
+    def recomputable_data(self, var: Var, lanes: Lanes) -> Pull:
+        """Returns a data leaf for `var`, paired with a formula where that is worthwhile.
 
-        A shortcut is scalar code for the same element. Machine code can compute an element in less
+        A formula is scalar code for the same element. Machine code can compute an element in less
         time than XLA takes to write the array.
         """
         leaf, op = self.data(var, lanes), self.arrays.producer.get(var)
         is_long = leaf.name == DATA and var.size >= lanes.positions.size
-        if op is None or not is_long or not self._shortcuts_left:
+        if op is None or not is_long or not self._formulas_left:
             return leaf
         # Scalar code may round differently from XLA. Where data lie on a discontinuity, as of
         # `floor`, that would change the result.
         if op.name in ELEMENTWISE and jumps(op):
             return leaf
-        self._shortcuts_left -= 1
+        self._formulas_left -= 1
         variables_left = self.variables_left
         try:
             if op.name in ELEMENTWISE:
@@ -164,7 +165,7 @@ class Unroller:
             return leaf
         finally:
             self.variables_left = variables_left
-        return self.graph.node(SHORTCUT, (leaf, formula), var.dtype, None, None)
+        return self.graph.node(RECOMPUTABLE, (leaf, formula), var.dtype, None, None)
 
     def where_present(
         self, var: Var, positions: np.ndarray, lanes: Lanes, zero: float = 0.0
@@ -191,13 +192,13 @@ class Unroller:
         if var is arrays.x:
             return self.graph.node(VARIABLE, (), var.dtype, lanes, lanes)
         if var in arrays.tangent_of:
-            if (of := arrays.tangent_of[var]) is None:
+            if (primal := arrays.tangent_of[var]) is None:
                 return self.graph.node(TANGENT, (), var.dtype, (var, lanes), (var, lanes))
-            return self.graph.tangent((yield of, lanes))
+            return self.graph.tangent((yield primal, lanes))
         if arrays.is_copy(var):
             return (yield from self._copies(var, lanes))
         if op is None or var not in arrays.varying:
-            return (yield from self.data_with_shortcut(var, lanes))
+            return (yield from self.recomputable_data(var, lanes))
         try:
             if op.name not in RULES:
                 raise refusal(op, "it has no scalar form")

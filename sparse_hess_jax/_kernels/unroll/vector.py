@@ -9,6 +9,8 @@ A long sum may lie inside the function too, as in the gradient by a transformed 
 that read such a sum take it as data, and the chain rule through the sum goes into the weights of
 the sum's own terms. So weights can depend on x. They read x from an extra, last input, by which
 nothing is differentiated.
+
+A kernel is the scalar code for the derivatives of one term, and is run for many terms at once.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -53,9 +55,9 @@ def unroll_function(
     cut = chain.cut()
     tail = LinearTail.of(cut, _TailBoundary(cut))
 
-    def weights(multipliers: jax.Array, *held: jax.Array) -> list[jax.Array]:
-        of_sums = chain.pull_back(held, chain.sums)(multipliers)
-        return tail.transposed([multipliers, *of_sums], [held[-1], *held])
+    def weights(multipliers: jax.Array, *fixed_inputs: jax.Array) -> list[jax.Array]:
+        sum_cotangents = chain.pull_back(fixed_inputs, chain.sums)(multipliers)
+        return tail.transposed([multipliers, *sum_cotangents], [fixed_inputs[-1], *fixed_inputs])
 
     def only(kept: Collection[Var]) -> Program:
         """Returns a program whose Jacobian is the part that the `kept` arrays of terms add."""
@@ -75,16 +77,16 @@ def unroll_function(
     arrays = Arrays(cut, pinned, order=1)
     arrays.multipliers = arrays.new_tangent(program.outputs[0], None)
     operands = [arrays.multipliers, *cut.inputs[1:]]
-    found = arrays.inline(trace(weights, *operands), operands, None, 1)
-    weighted = zip(tail.terms, found, strict=True)
+    weight_arrays = arrays.inline(trace(weights, *operands), operands, None, 1)
+    weighted = zip(tail.terms, weight_arrays, strict=True)
     return unroll_terms(arrays, weighted, partial(differentiate, reverse=reverse), only)
 
 
 class _LongSumChainRule:
     """Applies the chain rule through the long sums inside a program.
 
-    In its methods, `held` is the program's inputs after x, followed by the extra copy of x that is
-    not differentiated.
+    In its methods, `fixed_inputs` is the program's inputs after x, followed by the extra copy of x
+    that is not differentiated.
     """
 
     def __init__(self, program: Program, sums: list[Var]) -> None:
@@ -96,22 +98,24 @@ class _LongSumChainRule:
         Wherever a long sum is read, its value is computed from the extra copy of x.
         """
         program, inputs = self._program, self._program.inputs
-        of_sums = program.between(inputs, self.sums)
-        own = [Var(var.shape, var.dtype) for var in self.sums]
-        renamed = dict(zip(self.sums, own, strict=True))
+        compute_sums = program.between(inputs, self.sums)
+        sum_outputs = [Var(var.shape, var.dtype) for var in self.sums]
+        renamed = dict(zip(self.sums, sum_outputs, strict=True))
         ops = [
             Op(op.eqn, op.inputs, [renamed.get(var, var) for var in op.outputs], op.call_site)
             for op in program.ops
         ]
-        apart = Program([*inputs, *self.sums], ops, [*program.outputs, *own])
+        with_sums_as_inputs = Program([*inputs, *self.sums], ops, [*program.outputs, *sum_outputs])
 
-        def results(x: jax.Array, *held: jax.Array) -> list[jax.Array]:
+        def results(x: jax.Array, *fixed_inputs: jax.Array) -> list[jax.Array]:
             # The copy makes x itself an array of terms.
-            return apart(jnp.copy(x), *held[:-1], *of_sums(held[-1], *held[:-1]))
+            return with_sums_as_inputs(
+                jnp.copy(x), *fixed_inputs[:-1], *compute_sums(fixed_inputs[-1], *fixed_inputs[:-1])
+            )
 
         return trace(results, *inputs, inputs[0])
 
-    def pull_back(self, held: Sequence[jax.Array], sums: list[Var]) -> Any:
+    def pull_back(self, fixed_inputs: Sequence[jax.Array], sums: list[Var]) -> Any:
         """Returns the linear map from the result's cotangent to those of `sums`, by all paths."""
         if not sums:
             return lambda _: []
@@ -123,7 +127,9 @@ class _LongSumChainRule:
                 pairs = zip(op.outputs, op.bind(*operands), strict=True)
                 return [array + by_sum[var] if var in by_sum else array for var, array in pairs]
 
-            return self._program.interpret([held[-1], *held[:-1]], apply, lambda v: v.value)[0]
+            return self._program.interpret(
+                [fixed_inputs[-1], *fixed_inputs[:-1]], apply, lambda v: v.value
+            )[0]
 
         pull = jax.vjp(moved, [jnp.zeros(var.shape, var.dtype) for var in sums])[1]
         return lambda multipliers: pull(multipliers)[0]
@@ -163,7 +169,7 @@ def _long_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> list[Var]:
 
     A sum is left out if an operation between it and the result cannot be unrolled.
     """
-    arrays, found = Arrays(program, pinned), []
+    arrays, sums = Arrays(program, pinned), []
     blocked: set[Var] = set()
     for op in reversed(program.ops):
         result = op.outputs[0]
@@ -173,8 +179,8 @@ def _long_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> list[Var]:
         if blocked.intersection(op.outputs) or not is_plain:
             blocked.update(var for var in op.inputs if var.inexact)
         elif jnp.issubdtype(result.dtype, jnp.floating) and _is_long_sum(op, arrays):
-            found.append(result)
-    return found[::-1]
+            sums.append(result)
+    return sums[::-1]
 
 
 def _is_long_sum(op: Op, arrays: Arrays) -> bool:

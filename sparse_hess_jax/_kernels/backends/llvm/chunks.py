@@ -4,7 +4,7 @@ A summation adds the results of many terms into sums, and each element of its ou
 A summand is a group of terms that share their code. Its results are "scattered" if each term has
 its own target sum, and "summed" if all terms add to one. This file's other terms are:
 
-- A pack is the terms of one summand that fill one SIMD vector, one term in each lane.
+- A pack is the terms of one summand that fill one SIMD vector, one term in each SIMD lane.
 - A chunk is some neighbouring packs of all summands. It adds their results into its own copies of
   the sums, which stay in the cache. A slot is the index of such a copy.
 - A piece is the packs of one summand in one chunk.
@@ -63,7 +63,7 @@ class Chunks(NamedTuple):
     """The index tables that say how to run a summation in chunks and tiles."""
 
     # For each summand, the slot that each value is added to, ordered by pack, scattered result and
-    # lane.
+    # SIMD lane.
     slots: list[np.ndarray]
     pieces: Pieces
     # How many sums each chunk has.
@@ -87,11 +87,11 @@ class Chunks(NamedTuple):
     work: int
 
 
-def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
-    """Cuts the summation into chunks. `lanes` holds the number of terms in each summand's packs."""
+def cut(summation: Summation, vector_widths: Sequence[int]) -> Chunks:
+    """Cuts the summation into chunks. `vector_widths` holds the terms per pack of each summand."""
     summands = summation.summands
-    packs = _Packs(summands, lanes)
-    summed = [np.array([s for s in each.sums if not s.ndim], np.int32) for each in summands]
+    packs = _Packs(summands, vector_widths)
+    summed = [np.array([s for s in summand.sums if not s.ndim], np.int32) for summand in summands]
     totals = _joined(summed, np.int32)
     for numbers in (packs.sums, totals, summation.sources):
         check_range(numbers, summation.count)
@@ -100,22 +100,22 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
     # Summed results arrive as parts, so their sums count as shared and are written late.
     state[totals, _SHARERS] = 2
     work = int(packs.work.sum()) + MOVE_WORK * summation.sources.size
-    slots, members = np.empty(packs.sums.size, np.uint16), np.empty_like(packs.sums)
+    slots, chunk_sums = np.empty(packs.sums.size, np.uint16), np.empty_like(packs.sums)
     chunk_of, ends = np.empty_like(packs.start), np.zeros(packs.start.size + 1, np.int64)
-    share = max(LEAST_WORK, int(packs.work.sum()) // _SHARES)
+    work_limit = max(LEAST_WORK, int(packs.work.sum()) // _SHARES)
     count = _fill_chunks(
         packs.sums,
         packs.start,
         packs.size,
         packs.work,
-        share,
+        work_limit,
         state,
         slots,
-        members,
+        chunk_sums,
         chunk_of,
         ends,
     )
-    ends, members = ends[: count + 1], members[: ends[count]]
+    ends, chunk_sums = ends[: count + 1], chunk_sums[: ends[count]]
 
     picks, is_late = (
         np.zeros(summation.sources.size, np.uint16),
@@ -127,16 +127,16 @@ def cut(summation: Summation, lanes: Sequence[int]) -> Chunks:
     late = np.flatnonzero(is_late)
     late_sums, is_spilled = summation.sources[late], np.zeros(summation.count, bool)
     is_spilled[late_sums] = True
-    spilled = np.flatnonzero(is_spilled[members])
+    spilled = np.flatnonzero(is_spilled[chunk_sums])
     first_spilled = np.searchsorted(spilled, ends)
 
     pieces = packs.pieces(chunk_of, np.array([s.size for s in summed], np.int64), spilled.size)
-    part_sums = _joined([members[spilled], *(summed[k] for k in pieces.summand)], np.int32)
+    part_sums = _joined([chunk_sums[spilled], *(summed[k] for k in pieces.summand)], np.int32)
     check_range(np.zeros(0), part_sums.size)
     first_addition, parts, part_slots = _additions(late_sums, part_sums, summation.count)
     spiller = np.repeat(np.arange(count, dtype=np.int32), np.diff(first_spilled))
     spilled = (spilled - ends[spiller] + FIRST_SUM).astype(np.uint16)
-    _spill_in_order(parts, spiller, first_spilled.copy(), spilled.copy(), spilled)
+    _renumber_parts(parts, spiller, first_spilled.copy(), spilled.copy(), spilled)
     return Chunks(
         np.split(slots, packs.bounds[1:-1]) if summands else [],
         pieces,
@@ -173,11 +173,11 @@ class _Packs:
     within the summand, the `start` and `size` of its range in `sums`, and its `work`.
     """
 
-    def __init__(self, summands: Sequence[Summand], lanes: Sequence[int]) -> None:
+    def __init__(self, summands: Sequence[Summand], vector_widths: Sequence[int]) -> None:
         scattered = [[sums for sums in summand.sums if sums.ndim] for summand in summands]
-        width = np.array(lanes, np.int64)
+        width = np.array(vector_widths, np.int64)
         counts = -(-np.array([summand.terms for summand in summands], np.int64) // width)
-        sizes = np.array([len(own) for own in scattered], np.int64) * width
+        sizes = np.array([len(results) for results in scattered], np.int64) * width
         self.bounds = np.append(0, np.cumsum(counts * sizes))
         self.sums = np.empty(self.bounds[-1], np.int32)
         places = []
@@ -185,13 +185,13 @@ class _Packs:
             table = self.sums[self.bounds[k] : self.bounds[k + 1]]
             column = np.full(counts[k] * width[k], DROPPED, np.int32)
             # A pack's sums for one result are copied as one item, which is several times as fast.
-            item = np.dtype((np.void, lanes[k] * column.itemsize))
+            item = np.dtype((np.void, vector_widths[k] * column.itemsize))
             table = table.view(item).reshape(counts[k], len(scattered[k]))
             for result, sums in enumerate(scattered[k]):
                 column[: summand.terms] = sums
                 table[:, result] = column.view(item)
             # A piece is a range of packs, so merging must keep each summand's packs in order.
-            places.append(np.maximum.accumulate(summand.places[:: lanes[k]]))
+            places.append(np.maximum.accumulate(summand.places[:: vector_widths[k]]))
         operations = [
             sum(1 if node.operands else MOVE_WORK // 2 for node in summand.nodes)
             for summand in summands
@@ -221,24 +221,24 @@ def _fill_chunks(
     starts: np.ndarray,
     sizes: np.ndarray,
     work: np.ndarray,
-    share: int,
+    work_limit: int,
     state: np.ndarray,
     slots: np.ndarray,
-    members: np.ndarray,
+    chunk_sums: np.ndarray,
     chunk_of: np.ndarray,
     ends: np.ndarray,
 ) -> int:
     """Assigns the packs to chunks in order, and returns the number of chunks.
 
-    `share` is the work after which a chunk ends. The arrays from `state` on are outputs. `slots`
-    gets the slot for each element of `sums`, and `chunk_of` the chunk of each pack.
-    `members[ends[c] : ends[c + 1]]` lists the sums of chunk c, in the order of their slots.
+    `work_limit` is the work after which a chunk ends. The arrays from `state` on are outputs.
+    `slots` gets the slot for each element of `sums`, and `chunk_of` the chunk of each pack.
+    `chunk_sums[ends[c] : ends[c + 1]]` lists the sums of chunk c, in the order of their slots.
     """
     for k in range(sums.size):
         state[sums[k], _WAITING] += 1
-    # `is_open` counts the chunk's sums that an earlier chunk added to, or that still await
+    # `open_sums` counts the chunk's sums that an earlier chunk added to, or that still await
     # additions.
-    chunk = used = is_open = spent = 0
+    chunk = used_slots = open_sums = work_done = 0
     for pack in range(starts.size):
         for k in range(starts[pack], starts[pack] + sizes[pack]):
             s = sums[k]
@@ -246,21 +246,22 @@ def _fill_chunks(
                 slots[k] = DROPPED
                 continue
             if state[s, _CHUNK] != chunk + 1:
-                state[s, _CHUNK], state[s, _SLOT] = chunk + 1, FIRST_SUM + used
+                state[s, _CHUNK], state[s, _SLOT] = chunk + 1, FIRST_SUM + used_slots
                 state[s, _SHARERS] += 1
-                members[ends[chunk] + used] = s
-                used += 1
-                is_open += 1
+                chunk_sums[ends[chunk] + used_slots] = s
+                used_slots += 1
+                open_sums += 1
             slots[k] = state[s, _SLOT]
             state[s, _WAITING] -= 1
-            is_open -= state[s, _WAITING] == 0 and state[s, _SHARERS] == 1
+            open_sums -= state[s, _WAITING] == 0 and state[s, _SHARERS] == 1
         chunk_of[pack] = chunk
-        spent += work[pack]
-        is_at_seam = used >= _ENOUGH_SUMS and is_open <= _FEW_OPEN * used
-        if is_at_seam or used >= MOST_SUMS or spent >= share or pack == starts.size - 1:
-            ends[chunk + 1] = ends[chunk] + used
+        work_done += work[pack]
+        is_at_seam = used_slots >= _ENOUGH_SUMS and open_sums <= _FEW_OPEN * used_slots
+        is_full = used_slots >= MOST_SUMS or work_done >= work_limit
+        if is_at_seam or is_full or pack == starts.size - 1:
+            ends[chunk + 1] = ends[chunk] + used_slots
             chunk += 1
-            used = is_open = spent = 0
+            used_slots = open_sums = work_done = 0
     return chunk
 
 
@@ -279,12 +280,12 @@ def _find_runs(
         picks[p] = state[s, _SLOT]
     count = first = 0
     while first < sources.size:
-        chunk, stop, own, p = owners[first], first + 1, 1, first + 1
+        chunk, stop, owned, p = owners[first], first + 1, 1, first + 1
         while chunk >= 0 and p < min(sources.size, stop + _LONGEST_GAP):
             if owners[p] == chunk:
-                stop, own = p + 1, own + 1
+                stop, owned = p + 1, owned + 1
             p += 1
-        if own < _SHORTEST_RUN:
+        if owned < _SHORTEST_RUN:
             first += 1
             continue
         for p in range(first, stop):
@@ -327,7 +328,7 @@ def _additions(
 
 
 @host_loop
-def _spill_in_order(
+def _renumber_parts(
     parts: np.ndarray, spiller: np.ndarray, cursor: np.ndarray, old: np.ndarray, new: np.ndarray
 ) -> None:
     """Renumbers each chunk's parts in the order of their use, so that tiles read them as streams.

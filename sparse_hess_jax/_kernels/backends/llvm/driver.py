@@ -6,8 +6,10 @@ each tile adds up the parts of some of the remaining, "late" output elements. `c
 these words in full.
 
 The code follows the records that `plan.py` builds, and checks no bounds. Under `vmap`, each stage
-runs for every batch element, which is called a member here. `buffers` is the address of a list of
-addresses: first the operands, then the output, the spilled parts, and the workers' scratch memory.
+runs for every batch element. `buffers` is the address of a list of addresses: first the operands,
+then the output, the spilled parts, and the workers' scratch memory.
+
+A summand is a group of terms that share their code, and a leaf is a value that this code reads.
 """
 
 import numpy as np
@@ -17,11 +19,11 @@ from ...._native.raw import WORD_BYTES, call, numbers, prefetch, raw, record
 from .chunks import TILE
 
 # The record of one whole call. `grain` is the number of chunks or tiles in a work item, `operands`
-# the number of operands, and `size` the length of one member's output. `strides` points to each
-# operand's distance in bytes between members. The tables are addresses, and most are described in
-# `chunks.Chunks`.
+# the number of operands, and `size` the length of one batch element's output. `strides` points to
+# each operand's distance in bytes between batch elements. The tables are addresses, and most are
+# described in `chunks.Chunks`.
 PLAN = struct(
-    "members grain operands size itemsize part_count scratch_bytes strides "
+    "batch_size grain operands size itemsize part_count scratch_bytes strides "
     "chunk_count chunks pieces loops reads runs picks spilled "
     "tile_count late_count late first_addition parts part_slots"
 )
@@ -33,8 +35,8 @@ RUN = struct("chunk first stop")
 # first the leaves that all terms share, and then the others. `scattered` and `summed` count its
 # results of each kind. The last four fields are byte offsets into scratch memory.
 LOOP = struct(
-    "function lanes block first_read shared_count own_count scattered summed slots "
-    "shared own results totals"
+    "function vector_width block first_read shared_count per_term_count scattered summed slots "
+    "shared per_term results totals"
 )
 # How to read one leaf. Term t reads element `first + step * table[t]`, or `first + step * t` if
 # there is no table. The array is the operand with the index `operand`, or lies at `address` if that
@@ -45,6 +47,10 @@ CACHE_LINE = 64
 # How many elements ahead to prefetch, so that memory arrives about in time. The first distance is
 # for consecutive elements, and the second for scattered ones.
 _AHEAD_IN_RUN, _AHEAD = 128, 32
+# While a run is written, the start of the run this far ahead is prefetched.
+_RUNS_AHEAD = 2
+# The result buffers, in their order after the operands.
+_OUTPUT, _PARTS, _SCRATCH = range(3)
 
 
 def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
@@ -52,7 +58,7 @@ def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
     plan = record(address, PLAN, 0)
     scratch = _scratch(plan, buffers, worker)
     for k in range(
-        item * plan.grain, min((item + 1) * plan.grain, plan.members * plan.chunk_count)
+        item * plan.grain, min((item + 1) * plan.grain, plan.batch_size * plan.chunk_count)
     ):
         _run_chunk(plan, buffers, k // plan.chunk_count, k % plan.chunk_count, scratch)
     return 0
@@ -62,7 +68,9 @@ def run_tiles(address: int, buffers: int, item: int, worker: int) -> int:
     """Runs one work item of the second stage. `address` points to the `PLAN` record."""
     plan = record(address, PLAN, 0)
     scratch = _scratch(plan, buffers, worker)
-    for k in range(item * plan.grain, min((item + 1) * plan.grain, plan.members * plan.tile_count)):
+    for k in range(
+        item * plan.grain, min((item + 1) * plan.grain, plan.batch_size * plan.tile_count)
+    ):
         _run_tile(plan, buffers, k // plan.tile_count, k % plan.tile_count, scratch)
     return 0
 
@@ -76,22 +84,27 @@ def _result(plan: np.record, buffers: int, k: int, offset: int) -> int:
 @raw
 def _scratch(plan: np.record, buffers: int, worker: int) -> int:
     """Returns the address of the worker's scratch memory, aligned to a cache line."""
-    return (_result(plan, buffers, 2, worker * plan.scratch_bytes) + CACHE_LINE - 1) & -CACHE_LINE
+    start = _result(plan, buffers, _SCRATCH, worker * plan.scratch_bytes)
+    return (start + CACHE_LINE - 1) & -CACHE_LINE
 
 
 @raw
-def _run_chunk(plan: np.record, buffers: int, member: int, number: int, scratch: int) -> None:
+def _run_chunk(
+    plan: np.record, buffers: int, batch_element: int, number: int, scratch: int
+) -> None:
     """Adds up one chunk's terms, writes its runs of the output, and spills its parts."""
     chunk, following = record(plan.chunks, CHUNK, number), record(plan.chunks, CHUNK, number + 1)
-    output = _result(plan, buffers, 0, member * plan.size * plan.itemsize)
-    parts = _result(plan, buffers, 1, member * plan.part_count * WORD_BYTES)
+    output = _result(plan, buffers, _OUTPUT, batch_element * plan.size * plan.itemsize)
+    parts = _result(plan, buffers, _PARTS, batch_element * plan.part_count * WORD_BYTES)
     _clear(scratch, chunk.size)
     for k in range(chunk.first_piece, following.first_piece):
-        _run_piece(plan, record(plan.pieces, PIECE, k), buffers, member, scratch, parts)
+        _run_piece(plan, record(plan.pieces, PIECE, k), buffers, batch_element, scratch, parts)
     sums, picks = numbers(scratch, np.float64), numbers(plan.picks, np.uint16)
     for k in range(chunk.first_run, following.first_run):
         run = record(plan.runs, RUN, k)
-        _prefetch_run(plan, output, record(plan.runs, RUN, min(k + 2, following.first_run - 1)))
+        _prefetch_run(
+            plan, output, record(plan.runs, RUN, min(k + _RUNS_AHEAD, following.first_run - 1))
+        )
         if plan.itemsize == WORD_BYTES:
             _pick(numbers(output, np.float64), sums, picks, run.first, run.stop)
         else:
@@ -111,42 +124,44 @@ def _prefetch_run(plan: np.record, output: int, run: np.record) -> None:
 
 @raw
 def _run_piece(
-    plan: np.record, piece: np.record, buffers: int, member: int, scratch: int, parts: int
+    plan: np.record, piece: np.record, buffers: int, batch_element: int, scratch: int, parts: int
 ) -> None:
     """Runs one summand's terms in a chunk, block by block, and adds their results to the sums.
 
     A result that all terms add to the same sum is totalled separately, and written to `parts`.
     """
     loop = record(plan.loops, LOOP, piece.loop)
-    shared, own = scratch + loop.shared, scratch + loop.own
+    shared, per_term = scratch + loop.shared, scratch + loop.per_term
     results, totals = scratch + loop.results, scratch + loop.totals
     for k in range(loop.shared_count):
         read = record(plan.reads, READ, loop.first_read + k)
-        _gather(read, _source(plan, read, buffers, member), shared + WORD_BYTES * k, 0, 1, 1)
-    _clear(totals, loop.summed * loop.lanes)
+        _gather(read, _source(plan, read, buffers, batch_element), shared + WORD_BYTES * k, 0, 1, 1)
+    _clear(totals, loop.summed * loop.vector_width)
     for first in range(piece.first_term, piece.stop_term, loop.block):
         count = min(loop.block, piece.stop_term - first)
-        padded = (count + loop.lanes - 1) & -loop.lanes
-        for k in range(loop.own_count):
+        padded = (count + loop.vector_width - 1) & -loop.vector_width
+        for k in range(loop.per_term_count):
             read = record(plan.reads, READ, loop.first_read + loop.shared_count + k)
-            row = own + WORD_BYTES * loop.block * k
-            _gather(read, _source(plan, read, buffers, member), row, first, count, padded)
-        call(loop.function, (shared, own, results, totals, count))
+            row = per_term + WORD_BYTES * loop.block * k
+            _gather(read, _source(plan, read, buffers, batch_element), row, first, count, padded)
+        call(loop.function, (shared, per_term, results, totals, count))
         slots = numbers(loop.slots + 2 * first * loop.scattered, np.uint16)
         sums, values = numbers(scratch, np.float64), numbers(results, np.float64)
         _add(sums, slots, values, padded * loop.scattered)
     for k in range(loop.summed):
         total = 0.0
-        for lane in range(loop.lanes):
-            total += numbers(totals, np.float64)[k * loop.lanes + lane]
+        for simd_lane in range(loop.vector_width):
+            total += numbers(totals, np.float64)[k * loop.vector_width + simd_lane]
         numbers(parts, np.float64)[piece.first_total + k] = total
 
 
 @raw
-def _run_tile(plan: np.record, buffers: int, member: int, tile: int, scratch: int) -> None:
+def _run_tile(plan: np.record, buffers: int, batch_element: int, tile: int, scratch: int) -> None:
     """Adds up the spilled parts of one tile's late elements, and writes these to the output."""
-    output = _result(plan, buffers, 0, member * plan.size * plan.itemsize)
-    spilled = numbers(_result(plan, buffers, 1, member * plan.part_count * WORD_BYTES), np.float64)
+    output = _result(plan, buffers, _OUTPUT, batch_element * plan.size * plan.itemsize)
+    spilled = numbers(
+        _result(plan, buffers, _PARTS, batch_element * plan.part_count * WORD_BYTES), np.float64
+    )
     count, sums = min(TILE, plan.late_count - tile * TILE), numbers(scratch, np.float64)
     _clear(scratch, count)
     parts, slots = numbers(plan.parts, np.uint32), numbers(plan.part_slots, np.uint16)
@@ -171,13 +186,13 @@ def _clear(address: int, count: int) -> None:
 
 @raw
 def _pick(target: np.ndarray, sums: np.ndarray, slots: np.ndarray, first: int, stop: int) -> None:
-    """Sets `target[k] = sums[slots[k]]` for each k in `range(first, stop)`."""
-    rest = stop - (stop - first) % 4
-    for k in range(first, rest, 4):
-        prefetch(target, min(k + _AHEAD_IN_RUN, rest))
-        for lane in range(4):
-            target[k + lane] = sums[slots[k + lane]]
-    for k in range(rest, stop):
+    """Sets `target[k] = sums[slots[k]]` for each k in `range(first, stop)`, four at a time."""
+    unrolled_stop = stop - (stop - first) % 4
+    for k in range(first, unrolled_stop, 4):
+        prefetch(target, min(k + _AHEAD_IN_RUN, unrolled_stop))
+        for offset in range(4):
+            target[k + offset] = sums[slots[k + offset]]
+    for k in range(unrolled_stop, stop):
         target[k] = sums[slots[k]]
 
 
@@ -188,14 +203,14 @@ def _add(sums: np.ndarray, slots: np.ndarray, values: np.ndarray, count: int) ->
     The loop is unrolled by hand. Numba would not unroll it, and the loop's overhead would then be a
     third of the time.
     """
-    rest = count - count % 4
-    for k in range(0, rest, 4):
+    unrolled_stop = count - count % 4
+    for k in range(0, unrolled_stop, 4):
         a, b, c, d = slots[k], slots[k + 1], slots[k + 2], slots[k + 3]
         sums[a] += values[k]
         sums[b] += values[k + 1]
         sums[c] += values[k + 2]
         sums[d] += values[k + 3]
-    for k in range(rest, count):
+    for k in range(unrolled_stop, count):
         sums[slots[k]] += values[k]
 
 
@@ -208,12 +223,12 @@ def _put(target: np.ndarray, positions: np.ndarray, sums: np.ndarray, count: int
 
 
 @raw
-def _source(plan: np.record, read: np.record, buffers: int, member: int) -> int:
-    """Returns the address of the element `read.first` in this member's array."""
+def _source(plan: np.record, read: np.record, buffers: int, batch_element: int) -> int:
+    """Returns the address of the element `read.first` in this batch element's array."""
     start = read.address
     if read.operand != NO_OPERAND:
         start = numbers(buffers, np.int64)[read.operand]
-        start += member * numbers(plan.strides, np.int64)[read.operand]
+        start += batch_element * numbers(plan.strides, np.int64)[read.operand]
     return start + read.first * read.itemsize
 
 
@@ -246,6 +261,6 @@ def _copy(
     else:
         for t in range(count):
             row[t] = source[step * (first + t)]
-    # Padding lanes repeat a real term, so that they take no slow path in a math function.
+    # Unused SIMD lanes repeat a real term, so that they take no slow path in a math function.
     for t in range(count, padded):
         row[t] = row[count - 1]

@@ -3,13 +3,14 @@
 The loop sees no index, because the driver gathers its leaves and adds up its results. So the code
 is the same for any mesh or neighbour list, and is compiled only once. Its signature is:
 
-    terms(shared, own, results, totals, count)
+    terms(shared, per_term, results, totals, count)
 
-One call runs a block of `count` terms, at most `block`. `shared` holds an 8-byte word for each leaf
-that all terms share, and `own` holds a row of `block` words for each other leaf. Each iteration
-takes a pack of `lanes` terms, which fills one SIMD vector. A result that each term adds to its own
-sum is "scattered": the loop appends its vector to `results`. A result that all terms add to the
-same sum is "summed": the loop adds its vector to one in `totals`.
+One call runs a block of `count` terms, at most `block`. A leaf is a value that the code reads.
+`shared` holds an 8-byte word for each leaf that all terms share, and `per_term` holds a row of
+`block` words for each other leaf. Each iteration takes a pack of `vector_width` terms, which fills
+one SIMD vector. A result that each term adds to its own sum is "scattered": the loop appends its
+vector to `results`. A result that all terms add to the same sum is "summed": the loop adds its
+vector to one in `totals`.
 """
 
 from typing import NamedTuple
@@ -37,28 +38,31 @@ class LoopCode(NamedTuple):
 
     text: str
     # The number of terms in a pack, and in a full block.
-    lanes: int
+    vector_width: int
     block: int
-    # The leaves, in the order in which the buffers `shared` and `own` hold them.
+    # The leaves, in the order in which the buffers `shared` and `per_term` hold them.
     shared: list[Node]
-    own: list[Node]
+    per_term: list[Node]
 
 
 def emit(summand: Summand) -> LoopCode:
     """Returns the summand's loop. Nodes that all terms share are computed before the loop."""
     nodes = summand.nodes
-    lanes = jit.vectors().bytes // max(n.dtype.itemsize for n in nodes if n.dtype.kind == "f")
-    steady = invariant(nodes)
+    widest_float = max(node.dtype.itemsize for node in nodes if node.dtype.kind == "f")
+    vector_width = jit.vectors().bytes // widest_float
+    invariant_nodes = invariant(nodes)
     leaves = [node for node in nodes if not node.operands]
-    shared, own = ([n for n in leaves if (n in steady) == flag] for flag in (True, False))
+    shared, per_term = (
+        [n for n in leaves if (n in invariant_nodes) == flag] for flag in (True, False)
+    )
     pairs = list(zip(summand.results, summand.sums, strict=True))
     scattered, summed = ([n for n, sums in pairs if sums.ndim == ndim] for ndim in (1, 0))
-    pack_bytes = max(1, len(own) + len(scattered)) * lanes * WORD_BYTES
-    block = lanes * max(_LEAST_PACKS, _BLOCK_BYTES // pack_bytes)
+    pack_bytes = max(1, len(per_term) + len(scattered)) * vector_width * WORD_BYTES
+    block = vector_width * max(_LEAST_PACKS, _BLOCK_BYTES // pack_bytes)
 
-    body = _Body(lanes, block, shared, own)
+    body = _Body(vector_width, block, shared, per_term)
     for node in nodes:
-        if node in steady:
+        if node in invariant_nodes:
             body.value(node)
     body.start_loop(len(scattered))
     uses: dict[Node, list[tuple[bool, int]]] = {}
@@ -71,16 +75,18 @@ def emit(summand: Summand) -> LoopCode:
             body.value(node)
         for is_summed, k in uses.get(node, ()):
             (body.add_to_total if is_summed else body.store)(node, k)
-    return LoopCode(body.finish(), lanes, block, shared, own)
+    return LoopCode(body.finish(), vector_width, block, shared, per_term)
 
 
 class _Body(Writer):
     """Writes the function `terms`, and remembers the LLVM value of each node."""
 
-    def __init__(self, lanes: int, block: int, shared: list[Node], own: list[Node]) -> None:
-        super().__init__(lanes)
+    def __init__(
+        self, vector_width: int, block: int, shared: list[Node], per_term: list[Node]
+    ) -> None:
+        super().__init__(vector_width)
         self._shared = {node: WORD_BYTES * k for k, node in enumerate(shared)}
-        self._own = {node: WORD_BYTES * block * k for k, node in enumerate(own)}
+        self._per_term = {node: WORD_BYTES * block * k for k, node in enumerate(per_term)}
         self._values: dict[Node, IrValue] = {}
 
     def value(self, node: Node) -> IrValue:
@@ -91,8 +97,8 @@ class _Body(Writer):
         return self._values[node]
 
     def start_loop(self, scattered: int) -> None:
-        """Writes the loop's header, and the mask of the lanes that hold real terms, not padding."""
-        numbers = ", ".join(f"i32 {lane}" for lane in range(self.lanes))
+        """Writes the loop's header, and the mask of the SIMD lanes that are not padding."""
+        numbers = ", ".join(f"i32 {lane}" for lane in range(self.vector_width))
         self.lines += [
             "br label %pack",
             "pack:",
@@ -106,29 +112,31 @@ class _Body(Writer):
 
     def store(self, node: Node, k: int) -> None:
         """Stores `node` as the pack's scattered result number `k`."""
-        place = self._at("%stored", k * self.lanes * SUM.itemsize)
+        pointer = self._at("%stored", k * self.vector_width * SUM.itemsize)
         value = self.convert(self.value(node), SUM)
-        self.lines.append(f"store {self.typed(value)}, ptr {place}, align 8")
+        self.lines.append(f"store {self.typed(value)}, ptr {pointer}, align 8")
 
     def add_to_total(self, node: Node, k: int) -> None:
-        """Adds `node` to the total of the summed result number `k`, except in padding lanes."""
-        place = self._at("%totals", k * self.lanes * SUM.itemsize)
+        """Adds `node` to the total of the summed result number `k`, except in unused SIMD lanes."""
+        pointer = self._at("%totals", k * self.vector_width * SUM.itemsize)
         share = self.convert(self.value(node), SUM)
         share = self.where(self._is_real, share, IrValue("zeroinitializer", SUM))
-        total = IrValue(self.line(f"load {self.type(SUM)}, ptr {place}, align 8"), SUM)
+        total = IrValue(self.line(f"load {self.type(SUM)}, ptr {pointer}, align 8"), SUM)
         total = self.binary("fadd", total, share)
-        self.lines.append(f"store {self.typed(total)}, ptr {place}, align 8")
+        self.lines.append(f"store {self.typed(total)}, ptr {pointer}, align 8")
 
     def finish(self) -> str:
         """Closes the loop, and returns the text of the whole LLVM module."""
-        buffers = ", ".join(f"ptr noalias %{n}" for n in ("shared", "own", "results", "totals"))
+        buffers = ", ".join(
+            f"ptr noalias %{n}" for n in ("shared", "per_term", "results", "totals")
+        )
         return "\n".join(
             [
                 *self.declarations,
                 f"define i64 @{FUNCTION}({buffers}, i64 %count) nounwind {{",
                 "start:",
                 *self.lines,
-                f"%next = add i64 %first, {self.lanes}",
+                f"%next = add i64 %first, {self.vector_width}",
                 "%more = icmp slt i64 %next, %count",
                 "br i1 %more, label %pack, label %end",
                 "end:",
@@ -150,10 +158,10 @@ class _Body(Writer):
         stored = _BYTE if node.dtype.kind == "b" else node.dtype
         kind = scalar_type(stored)
         if node in self._shared:
-            place = self._at("%shared", self._shared[node])
-            value = self.splat(self.line(f"load {kind}, ptr {place}"), stored)
+            pointer = self._at("%shared", self._shared[node])
+            value = self.splat(self.line(f"load {kind}, ptr {pointer}"), stored)
         else:
-            row = self._at("%own", self._own[node])
-            place = self.line(f"getelementptr {kind}, ptr {row}, i64 %first")
-            value = IrValue(self.line(f"load {self.type(stored)}, ptr {place}, align 1"), stored)
+            row = self._at("%per_term", self._per_term[node])
+            pointer = self.line(f"getelementptr {kind}, ptr {row}, i64 %first")
+            value = IrValue(self.line(f"load {self.type(stored)}, ptr {pointer}, align 1"), stored)
         return self.convert(value, node.dtype)

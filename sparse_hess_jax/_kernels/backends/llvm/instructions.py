@@ -1,4 +1,4 @@
-"""Writes JAX primitives as LLVM instructions, on vectors with one lane for each term.
+"""Writes JAX primitives as LLVM instructions, on vectors with one SIMD lane for each term.
 
 No instruction carries a fast-math flag, and none can trap.
 """
@@ -16,6 +16,8 @@ _ARITHMETIC = ("add", "sub", "mul")
 _BITWISE = ("and", "or", "xor")
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil"}
+# The value of `jax.lax.RoundingMethod.TO_NEAREST_EVEN`.
+_TO_NEAREST_EVEN = 1
 # The primitives that call the C math library, with the name of each one's float64 function.
 _LIBM = {"rem": "fmod"} | {
     name: name
@@ -68,8 +70,8 @@ def scalar_type(dtype: np.dtype) -> str:
 class Writer:
     """Collects the instructions of one LLVM function, and the declarations that they need."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, vector_width: int) -> None:
+        self.vector_width = vector_width
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
 
@@ -80,7 +82,7 @@ class Writer:
         return name
 
     def type(self, dtype: np.dtype) -> str:
-        return f"<{self.lanes} x {scalar_type(dtype)}>"
+        return f"<{self.vector_width} x {scalar_type(dtype)}>"
 
     def typed(self, value: IrValue) -> str:
         """Returns the value as LLVM writes an operand, with its type before its name."""
@@ -90,7 +92,7 @@ class Writer:
         """Returns a vector with `scalar` in every lane."""
         vector = self.type(dtype)
         first = self.line(f"insertelement {vector} poison, {scalar_type(dtype)} {scalar}, i64 0")
-        mask = f"<{self.lanes} x i32> zeroinitializer"
+        mask = f"<{self.vector_width} x i32> zeroinitializer"
         return IrValue(self.line(f"shufflevector {vector} {first}, {vector} poison, {mask}"), dtype)
 
     def apply(self, node: Node, operands: list[IrValue]) -> IrValue:
@@ -115,7 +117,7 @@ class Writer:
         if name in _INTRINSICS:
             return self._intrinsic(_INTRINSICS[name], a)
         if name == "round":
-            is_to_even = node.detail.params["rounding_method"] == 1
+            is_to_even = node.detail.params["rounding_method"] == _TO_NEAREST_EVEN
             return self._intrinsic("roundeven" if is_to_even else "round", a)
         if name == "not":
             return self.binary("xor", a, self.splat("-1", a.dtype))
@@ -170,7 +172,7 @@ class Writer:
 
     def _suffix(self, dtype: np.dtype) -> str:
         """Returns the suffix that names a vector type in an LLVM intrinsic, such as "v4f64"."""
-        return f"v{self.lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        return f"v{self.vector_width}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
 
     def _intrinsic(self, name: str, a: IrValue) -> IrValue:
         return self._call(f"llvm.{name}.{self._suffix(a.dtype)}", a.dtype, [a])
@@ -190,15 +192,17 @@ class Writer:
     def _libm(self, name: str, operands: list[IrValue]) -> IrValue:
         """Calls a C math function, on the whole vector if the system can, and else lane by lane."""
         dtype, count = operands[0].dtype, len(operands)
-        if self.lanes * dtype.itemsize == jit.vectors().bytes and (
-            function := jit.vector_function(name, self.lanes, count)
+        if self.vector_width * dtype.itemsize == jit.vectors().bytes and (
+            function := jit.vector_function(name, self.vector_width, count)
         ):
             return self._call(function, dtype, operands)
         scalar, result = scalar_type(dtype), "poison"
-        for lane in range(self.lanes):
+        for lane in range(self.vector_width):
             names = [self.line(f"extractelement {self.typed(a)}, i64 {lane}") for a in operands]
-            one = self._call_typed(str(jit.scalar_function(name)), scalar, [scalar] * count, names)
+            lane_result = self._call_typed(
+                str(jit.scalar_function(name)), scalar, [scalar] * count, names
+            )
             result = self.line(
-                f"insertelement {self.type(dtype)} {result}, {scalar} {one}, i64 {lane}"
+                f"insertelement {self.type(dtype)} {result}, {scalar} {lane_result}, i64 {lane}"
             )
         return IrValue(result, dtype)

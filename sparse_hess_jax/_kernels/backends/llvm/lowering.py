@@ -2,6 +2,9 @@
 
 An operation without an LLVM instruction is replaced by a formula, if there is one. Otherwise XLA
 computes it beforehand, and the machine code reads the result as one more input.
+
+A summation adds the results of many terms into sums. A summand is a group of terms that share their
+scalar code.
 """
 
 from collections.abc import Sequence
@@ -13,7 +16,7 @@ import numpy as np
 
 from ...._base.xla import opaque
 from ...._program.program import Var
-from ...graph.nodes import DATA, SHORTCUT, Node, in_order
+from ...graph.nodes import DATA, RECOMPUTABLE, Node, topological_order
 from ...graph.summation import Summand, Summation, copied, element, everywhere, invariant, new_graph
 from ..emit_jax import JaxKernel
 from .formulas import by_formula
@@ -29,7 +32,8 @@ class Lowered:
 
     def __init__(self, summation: Summation) -> None:
         self._inputs = summation.inputs
-        self._held: list[np.ndarray] = []
+        # The index arrays and tables that the kernels in `_first` read.
+        self._lookups: list[np.ndarray] = []
         # The kernels that XLA runs beforehand, each with the new inputs that it computes.
         self._first: list[tuple[JaxKernel, list[Var]]] = []
         summands = [
@@ -39,22 +43,22 @@ class Lowered:
             for part in [slice(first, first + _MOST_RESULTS)]
         ]
         computed = [var for _, results in self._first for var in results]
-        read = {node.detail[0] for s in summands for node in s.nodes if node.name == DATA}
+        read = {node.array for s in summands for node in s.nodes if node.name == DATA}
         # Inputs that are never read are left out, so that XLA does not compute them. The first
         # input always stays, so that a batch has some operand.
         inputs = [var for k, var in enumerate((*self._inputs, *computed)) if var in read or not k]
         self.summation = replace(summation, inputs=inputs, summands=summands)
 
-    def batched(self, given: Sequence[bool]) -> tuple[bool, ...]:
+    def batched(self, was_batched: Sequence[bool]) -> tuple[bool, ...]:
         """Returns which new operands have a batch axis, given which original operands have one."""
-        flags = dict(zip(self._inputs, given, strict=True))
-        return tuple(flags.get(var, any(given)) for var in self.summation.inputs)
+        flags = dict(zip(self._inputs, was_batched, strict=True))
+        return tuple(flags.get(var, any(was_batched)) for var in self.summation.inputs)
 
-    def operands(self, *given: jax.Array) -> list[jax.Array]:
+    def operands(self, *originals: jax.Array) -> list[jax.Array]:
         """Returns the operands of the rewritten summation, given those of the original."""
-        arrays, held = dict(zip(self._inputs, given, strict=True)), opaque(self._held)
+        arrays, lookups = dict(zip(self._inputs, originals, strict=True)), opaque(self._lookups)
         for kernel, results in self._first:
-            for var, array in zip(results, kernel.run(arrays, held, None), strict=True):
+            for var, array in zip(results, kernel.run(arrays, lookups, None), strict=True):
                 arrays[var] = jnp.broadcast_to(array, var.shape)
         return [arrays[var] for var in self.summation.inputs]
 
@@ -63,12 +67,13 @@ class Lowered:
         graph = new_graph()
 
         def simplest(node: Node, operands: Sequence[Node]) -> Node | None:
-            if node.name != SHORTCUT:
+            if node.name != RECOMPUTABLE:
                 return by_formula(graph, node, operands)
-            # A shortcut's formula (operand 1) is used only if machine code can compute all of it.
-            # Otherwise the value is read from its data array (operand 0).
-            steps = in_order(operands[1:], lambda step: step.operands)
-            return operands[all(has_instructions(step) for step in steps if step.operands)]
+            # Data are recomputed only if machine code can run the whole formula for them.
+            data_read, formula = operands
+            steps = topological_order([formula], lambda step: step.operands)
+            is_supported = all(has_instructions(step) for step in steps if step.operands)
+            return formula if is_supported else data_read
 
         copies = copied(summand.nodes, graph, simplest)
         simpler = replace(summand, results=[copies[node] for node in summand.results])
@@ -76,13 +81,16 @@ class Lowered:
         def edges(node: Node) -> Sequence[Node]:
             return node.operands if node.operands and has_instructions(node) else ()
 
-        nodes = in_order(simpler.results, edges)
-        foreign = [node for node in nodes if node.operands and not edges(node)]
-        if not foreign:
+        nodes = topological_order(simpler.results, edges)
+        unsupported = [node for node in nodes if node.operands and not edges(node)]
+        if not unsupported:
             return simpler
-        steady, terms = invariant(simpler.nodes), summand.terms
-        results = {node: Var(() if node in steady else (terms,), node.dtype) for node in foreign}
-        kernel = JaxKernel(replace(summand, results=foreign, sums=[]), self._held)
+        invariant_nodes, terms = invariant(simpler.nodes), summand.terms
+        results = {
+            node: Var(() if node in invariant_nodes else (terms,), node.dtype)
+            for node in unsupported
+        }
+        kernel = JaxKernel(replace(summand, results=unsupported, sums=[]), self._lookups)
         self._first.append((kernel, list(results.values())))
         graph = new_graph()
 

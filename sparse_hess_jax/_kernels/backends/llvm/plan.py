@@ -1,7 +1,11 @@
 """Compiles a summation, checks its index tables, and lays both out as records for the driver.
 
 The driver (`driver.py`) defines the records, and follows their raw addresses without any check.
-`chunks.py` explains chunks, pieces, runs and tiles.
+
+A summation adds the results of many terms into sums, and a summand is a group of terms that share
+one loop. Threads run chunks of terms, and then tiles, which finish the sums that chunks share. A
+piece is one summand's terms in one chunk, and a run is a range of the output that one chunk writes.
+`chunks.py` has the details.
 """
 
 import hashlib
@@ -37,18 +41,20 @@ class Plan:
         self._kept: list[Any] = []
         self._digest = hashlib.sha256()
         loops = [emit(summand) for summand in summation.summands]
-        chunks = cut(summation, [loop.lanes for loop in loops])
+        chunks = cut(summation, [loop.vector_width for loop in loops])
         self._work, count = chunks.work, chunks.sizes.size
         sums_bytes = _aligned(WORD_BYTES * max(TILE, chunks.sizes.max(initial=0)))
         self._scratch_bytes = sums_bytes
         self._reads: list[tuple[int, ...]] = []
-        parts = zip(summation.summands, loops, chunks.slots, strict=True)
-        loop_records = [self._loop(*each, sums_bytes) for each in parts]
+        loop_records = [
+            self._loop(summand, loop, slots, sums_bytes)
+            for summand, loop, slots in zip(summation.summands, loops, chunks.slots, strict=True)
+        ]
 
         pieces, numbers = chunks.pieces, np.arange(count + 1)
-        lanes = np.array([loop.lanes for loop in loops], np.int64)[pieces.summand]
+        vector_widths = np.array([loop.vector_width for loop in loops], np.int64)[pieces.summand]
         terms = np.array([summand.terms for summand in summation.summands], np.int64)
-        stops = np.minimum(pieces.stop_pack * lanes, terms[pieces.summand])
+        stops = np.minimum(pieces.stop_pack * vector_widths, terms[pieces.summand])
         self._fields = {
             "operands": len(summation.inputs),
             "size": summation.sources.size,
@@ -63,7 +69,7 @@ class Plan:
                 chunks.first_spilled,
             ),
             "pieces": self._columns(
-                pieces.summand, pieces.first_pack * lanes, stops, pieces.first_total
+                pieces.summand, pieces.first_pack * vector_widths, stops, pieces.first_total
             ),
             "loops": self._keep(np.array(loop_records, driver.LOOP)),
             "reads": self._keep(np.array(self._reads, driver.READ)),
@@ -73,8 +79,8 @@ class Plan:
         for name in ("runs", "picks", "spilled", "late", "first_addition", "parts", "part_slots"):
             self._fields[name] = self._table(getattr(chunks, name))
 
-    def routine(self, members: int, batched: Sequence[bool]) -> Routine:
-        """Returns the routine that XLA calls for a batch of `members` elements.
+    def routine(self, batch_size: int, batched: Sequence[bool]) -> Routine:
+        """Returns the routine that XLA calls for a batch of `batch_size` elements.
 
         An operand that is flagged in `batched` has one row for each batch element.
         """
@@ -84,24 +90,24 @@ class Plan:
             [s * v.dtype.itemsize for s, v in zip(sizes, self._inputs, strict=True)], np.int64
         )
         operands = [
-            jax.ShapeDtypeStruct((members if flag else 1, var.size), var.dtype)
+            jax.ShapeDtypeStruct((batch_size if flag else 1, var.size), var.dtype)
             for var, flag in zip(self._inputs, batched, strict=True)
         ]
         # If a batch element is little work, one work item takes several chunks or tiles.
-        grain = max(1, min(members, LEAST_WORK // max(1, self._work)))
-        workers = max(1, min(usable_cores(), members * self._work // LEAST_WORK))
+        grain = max(1, min(batch_size, LEAST_WORK // max(1, self._work)))
+        workers = max(1, min(usable_cores(), batch_size * self._work // LEAST_WORK))
         results = [
-            jax.ShapeDtypeStruct((members, fields["size"]), self._dtype),
-            jax.ShapeDtypeStruct((members, fields["part_count"], WORD_BYTES), np.uint8),
+            jax.ShapeDtypeStruct((batch_size, fields["size"]), self._dtype),
+            jax.ShapeDtypeStruct((batch_size, fields["part_count"], WORD_BYTES), np.uint8),
             jax.ShapeDtypeStruct((workers, fields["scratch_bytes"]), np.uint8),
         ]
         counts = fields["chunk_count"], fields["tile_count"]
         stages = [
-            Stage(function.address, -(-members * count // grain))
+            Stage(function.address, -(-batch_size * count // grain))
             for function, count in zip(_stages(), counts, strict=True)
         ]
         data = filled(
-            driver.PLAN, members=members, grain=grain, strides=address_of(strides), **fields
+            driver.PLAN, batch_size=batch_size, grain=grain, strides=address_of(strides), **fields
         )
         digest = self._digest.copy()
         digest.update(repr((operands, results, list(batched))).encode())
@@ -118,35 +124,36 @@ class Plan:
         code = machine_code(loop.text)
         self._kept.append(code)
         first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)
-        for node in (*loop.shared, *loop.own):
+        for node in (*loop.shared, *loop.per_term):
             self._reads.append(self._read(node, tables))
         scattered = sum(sums.ndim for sums in summand.sums)
         summed = len(summand.sums) - scattered
         words = (
             len(loop.shared),
-            len(loop.own) * loop.block,
+            len(loop.per_term) * loop.block,
             scattered * loop.block,
-            summed * loop.lanes,
+            summed * loop.vector_width,
         )
-        *places, end = start + np.cumsum([0, *(_aligned(WORD_BYTES * count) for count in words)])
+        *offsets, end = start + np.cumsum([0, *(_aligned(WORD_BYTES * count) for count in words)])
         self._scratch_bytes = max(self._scratch_bytes, int(end))
         self._digest.update(loop.text.encode())
         return (
-            *(code.address(FUNCTION), loop.lanes, loop.block, first_read),
-            *(len(loop.shared), len(loop.own), scattered, summed, self._table(slots), *places),
+            *(code.address(FUNCTION), loop.vector_width, loop.block, first_read),
+            *(len(loop.shared), len(loop.per_term), scattered, summed),
+            *(self._table(slots), *offsets),
         )
 
     def _read(self, node: Node, tables: "_Tables") -> tuple[int, ...]:
         """Returns the fields of a leaf's `driver.READ` record, after checking its positions."""
         itemsize = node.dtype.itemsize
         if node.name != DATA:
-            values = tables.in_order(node.detail) if node.name == TABLE else node.detail
+            values = tables.in_execution_order(node.detail) if node.name == TABLE else node.detail
             if values.size != (tables.terms if node.name == TABLE else 1):
                 raise IndexError("a table does not have one value for each term")
             return NO_OPERAND, self._table(np.array(values, node.dtype)), 0, 1, 0, itemsize
         var, lanes = node.detail
         check_range(lanes.positions, var.size)
-        first, step, table = tables.formula(lanes.positions)
+        first, step, table = tables.addressing(lanes.positions)
         if table is not None and id(table) not in tables.addresses:
             tables.addresses[id(table)] = len(self._kept), self._table(table)
         number, address = (-1, 0) if table is None else tables.addresses[id(table)]
@@ -182,15 +189,15 @@ class _Tables:
             if (order.shape, order.dtype) != ((terms,), np.uint32):
                 raise IndexError("an order does not have one uint32 for each term")
         self.terms, self._order = terms, order
-        self._found: dict[bytes, np.ndarray] = {}
+        self._by_content: dict[bytes, np.ndarray] = {}
         # For the `id` of each table that the plan has stored, a number for the digest and the
         # address.
         self.addresses: dict[int, tuple[int, int]] = {}
 
-    def in_order(self, values: np.ndarray) -> np.ndarray:
+    def in_execution_order(self, values: np.ndarray) -> np.ndarray:
         return listed(values, self._order)
 
-    def formula(self, positions: np.ndarray) -> tuple[int, int, np.ndarray | None]:
+    def addressing(self, positions: np.ndarray) -> tuple[int, int, np.ndarray | None]:
         """Returns the `first`, `step` and `table` of a `driver.READ` that reads these positions."""
         if positions.size != self.terms:
             raise IndexError("a leaf does not have one position for each term")
@@ -200,9 +207,9 @@ class _Tables:
             return int(positions[0]), step, self._order if step else None
         first = int(positions.min())
         key = (positions - first).astype(np.uint32).tobytes()
-        if key not in self._found:
-            self._found[key] = self.in_order(np.frombuffer(key, np.uint32))
-        return first, 1, self._found[key]
+        if key not in self._by_content:
+            self._by_content[key] = self.in_execution_order(np.frombuffer(key, np.uint32))
+        return first, 1, self._by_content[key]
 
 
 def _aligned(size: int) -> int:

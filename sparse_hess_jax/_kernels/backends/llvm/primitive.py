@@ -1,5 +1,7 @@
 """Wraps a summation as one JAX primitive, whose derivatives and batches are machine code too.
 
+A summation runs scalar code for many terms, and adds the results into sums.
+
 The index tables are checked and stay on the host, where no JAX transformation can change them. On a
 device other than a CPU, and for `jax.export`, the primitive is lowered to plain JAX code.
 """
@@ -64,13 +66,13 @@ class NativeSummation(Operation):
             self._transposed[linear] = [NativeSummation(step) for step in steps]
         return self._transposed[linear]
 
-    def natively(self, members: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
+    def natively(self, batch_size: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
         lowered, plan = self.compile()
         flags = lowered.batched(batched)
-        if (members, flags) not in self._routines:
-            self._routines[members, flags] = plan.routine(members, flags)
+        if (batch_size, flags) not in self._routines:
+            self._routines[batch_size, flags] = plan.routine(batch_size, flags)
         axes = [0 if flag else None for flag in flags]
-        return self._routines[members, flags], _mapped(lowered.operands, batched, out_axes=axes)
+        return self._routines[batch_size, flags], _mapped(lowered.operands, batched, out_axes=axes)
 
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
         return _mapped(opaque(JaxSummation.of(self.summation)), batched)(*operands)
@@ -95,8 +97,8 @@ def _jvp(
     except CannotUnroll:
 
         def function(*values: jax.Array) -> jax.Array:
-            given = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
-            return operation.portably(*given.values(), batched=batched)
+            operands = dict(enumerate(primals)) | dict(zip(moving, values, strict=True))
+            return operation.portably(*operands.values(), batched=batched)
 
         return result, jax.jvp(function, [primals[k] for k in moving], changes)[1]
     flags = (*batched, *(batched[k] for k in moving))
@@ -107,9 +109,9 @@ def _transpose(
     cotangent: Any, *operands: Any, operation: NativeSummation, batched: Batched
 ) -> list[Any]:
     """The primitive's transpose rule, which returns the cotangent of each linear operand."""
-    shares: list[Any] = [None] * len(operands)
+    cotangents: list[Any] = [None] * len(operands)
     if isinstance(cotangent, ad.Zero):
-        return shares
+        return cotangents
     linear = tuple(k for k, operand in enumerate(operands) if ad.is_undefined_primal(operand))
     others = [k for k in range(len(operands)) if k not in linear]
     to_sums, to_inputs = operation.transpose(linear)
@@ -118,10 +120,12 @@ def _transpose(
     flat, start = to_inputs(*(operands[k] for k in others), weights, batched=flags), 0
     for k in linear:
         var = operation.inputs[k]
-        share = flat[..., start : start + var.size].reshape(flat.shape[:-1] + var.shape)
-        shares[k] = (share.sum(0) if any(batched) and not batched[k] else share).astype(var.dtype)
+        operand_cotangent = flat[..., start : start + var.size].reshape(flat.shape[:-1] + var.shape)
+        cotangents[k] = (
+            operand_cotangent.sum(0) if any(batched) and not batched[k] else operand_cotangent
+        ).astype(var.dtype)
         start += var.size
-    return shares
+    return cotangents
 
 
 # If an objective itself calls this primitive, sparsity detection and unrolling read this plain JAX

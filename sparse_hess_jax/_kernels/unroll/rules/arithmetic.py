@@ -36,10 +36,12 @@ def check_length(op: Op, length: int) -> None:
 def elementwise(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     nodes = []
     for operand in op.inputs:
-        own = lanes
+        operand_lanes = lanes
         if operand.shape != var.shape:
-            own = unroller.through(np.broadcast_to(positions_in(operand.shape), var.shape), lanes)
-        nodes.append((yield operand, own))
+            operand_lanes = unroller.through(
+                np.broadcast_to(positions_in(operand.shape), var.shape), lanes
+            )
+        nodes.append((yield operand, operand_lanes))
     # XLA drops the addition of an array that it knows to be all zeros, as in Python's `sum`. The
     # scalar code does the same, so that the sign of a zero agrees.
     arrays, zeros = unroller.arrays, (v for v, n in zip(op.inputs, nodes, strict=True) if n.is_zero)
@@ -75,10 +77,10 @@ def running_sum(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     axis, direction = op.params["axis"], 1 if op.params["reverse"] else -1
     length, stride = var.shape[axis], math.prod(var.shape[axis + 1 :])
     check_length(op, length)
-    place, nodes = lanes.positions // stride % length, []
+    axis_index, nodes = lanes.positions // stride % length, []
     for k in range(length):
         positions = np.where(
-            (k - place) * direction >= 0, lanes.positions + (k - place) * stride, -1
+            (k - axis_index) * direction >= 0, lanes.positions + (k - axis_index) * stride, -1
         )
         nodes.append((yield from unroller.where_present(op.inputs[0], positions, lanes)))
     return unroller.graph.sum(nodes, var.dtype)

@@ -32,9 +32,9 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         return (yield arrays.body_of(op, order, _body)[op.outputs.index(var)], lanes)
     # Where only the value is needed, the kernel reads it from an array that JAX computes by calling
     # the function. If a user differentiates the Hessian itself, JAX thus still applies the
-    # derivative rule. The shortcut is a formula for the same value, which spares that array.
+    # derivative rule. A formula for the same value comes with the read, and can spare that array.
     if not order or not var.inexact:
-        return (yield from unroller.data_with_shortcut(var, lanes))
+        return (yield from unroller.recomputable_data(var, lanes))
     if op.name in CUSTOM_CALLS and name_in_jax(op) in DETERMINANTS:
         return (yield from determinant(unroller, op, lanes))
     if op not in arrays.inlined:
@@ -46,7 +46,7 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     if order == 2:
         value = yield results[k], lanes
     else:
-        value = yield from unroller.data_with_shortcut(var, lanes)
+        value = yield from unroller.recomputable_data(var, lanes)
     return unroller.graph.with_rule(value, change, reverse_only=order == 2)
 
 

@@ -51,9 +51,9 @@ def choose(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     if unroller.arrays.is_known(index):
         raise refusal(op, "an index is out of bounds")
     columns = [_known_column(unroller, index, k) for k in range(index.shape[-1])]
-    room = [operand.shape[axis] - windows.sizes[axis] + 1 for axis in windows.indexed_axes]
+    choice_counts = [operand.shape[axis] - windows.sizes[axis] + 1 for axis in windows.indexed_axes]
     free = [k for k, column in enumerate(columns) if column is None]
-    if math.prod(room[k] for k in free) > LONGEST_SUM:
+    if math.prod(choice_counts[k] for k in free) > LONGEST_SUM:
         raise refusal(op, _NOT_KNOWN)
 
     rows = np.expand_dims(positions_in(index.shape[:-1]), windows.window_axes)
@@ -61,22 +61,28 @@ def choose(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     chosen = {}
     for k in free:
         node = yield index, unroller.lanes(first + k, lanes.present)
-        low, high = graph.constant(0, index.dtype), graph.constant(room[k] - 1, index.dtype)
+        low = graph.constant(0, index.dtype)
+        high = graph.constant(choice_counts[k] - 1, index.dtype)
         chosen[k] = graph.lax("clamp", low, node, high) if windows.clamps else node
 
     result = graph.constant(0 if windows.clamps else op.params["fill_value"], var.dtype)
-    for values in product(*(range(room[k]) for k in free)):
+    for values in product(*(range(choice_counts[k]) for k in free)):
         trial = dict(zip(free, values, strict=True))
         filled = [
-            np.full(index.shape[:-1], trial[k]) if c is None else c for k, c in enumerate(columns)
+            np.full(index.shape[:-1], trial[k]) if known is None else known
+            for k, known in enumerate(columns)
         ]
         positions = flat_take(windows.positions(np.stack(filled, axis=-1)), lanes.positions)
-        holds = graph.table(positions >= 0)
+        is_selected = graph.table(positions >= 0)
         for k, value in trial.items():
-            is_it = graph.lax("eq", chosen[k], graph.constant(value, index.dtype))
-            holds = is_it if holds.equals(True) else graph.lax("bitwise_and", holds, is_it)
+            matches = graph.lax("eq", chosen[k], graph.constant(value, index.dtype))
+            is_selected = (
+                matches
+                if is_selected.equals(True)
+                else graph.lax("bitwise_and", is_selected, matches)
+            )
         node = yield from unroller.where_present(operand, positions, lanes)
-        result = graph.where(holds, node, result)
+        result = graph.where(is_selected, node, result)
     return result
 
 
@@ -84,8 +90,8 @@ def _known_column(unroller: Unroller, index: Var, k: int) -> np.ndarray | None:
     """Returns component `k` of a gather's index vectors, or None if it is not known yet."""
     arrays, positions = unroller.arrays, positions_in(index.shape)[..., k]
     column = np.zeros(positions.size, np.int64)
-    for source, inside, places in arrays.origins(index, positions.ravel()):
+    for source, inside, source_positions in arrays.origins(index, positions.ravel()):
         if not arrays.is_known(source):
             return None
-        column[inside] = arrays.value(source).ravel()[places[inside]]
+        column[inside] = arrays.value(source).ravel()[source_positions[inside]]
     return column.reshape(positions.shape)

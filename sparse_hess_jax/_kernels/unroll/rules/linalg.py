@@ -12,7 +12,7 @@ from ...._program.control import custom_body, linear_solve_parts
 from ...._program.program import Op, Var
 from ...graph.differentiate import derivatives, is_multiplier
 from ...graph.elimination import dot, solve
-from ...graph.nodes import ExpressionGraph, Lanes, Node, in_order
+from ...graph.nodes import ExpressionGraph, Lanes, Node, topological_order
 from ..unroller import Pull, Unroller, refusal, rule
 
 # The largest matrix of a general solve. The code of an elimination grows with the cube of the size,
@@ -36,23 +36,24 @@ def substitution(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     # Solving from the right is solving with the transpose from the left.
     is_transposed = params["transpose_a"] == params["left_side"]
     stride = var.shape[-1] if params["left_side"] else 1
-    own = lanes.positions // stride % var.shape[axis]
-    first = lanes.positions // math.prod(var.shape[-2:]) * size**2
+    wanted_row = lanes.positions // stride % var.shape[axis]
+    matrix_start = lanes.positions // math.prod(var.shape[-2:]) * size**2
 
     def element(i: int, j: int) -> tuple[Var, Lanes]:
         offset = j * size + i if is_transposed else i * size + j
-        return matrix, unroller.lanes(first + offset, lanes.present)
+        return matrix, unroller.lanes(matrix_start + offset, lanes.present)
 
     solved: dict[int, Node] = {}
     result = graph.constant(0, var.dtype)
     for i in range(size)[:: 1 if params["lower"] != is_transposed else -1]:
-        rest = yield rhs, unroller.lanes(lanes.positions + (i - own) * stride, lanes.present)
+        row_positions = lanes.positions + (i - wanted_row) * stride
+        value = yield rhs, unroller.lanes(row_positions, lanes.present)
         for j, known in solved.items():
-            rest = graph.lax("sub", rest, graph.lax("mul", (yield element(i, j)), known))
+            value = graph.lax("sub", value, graph.lax("mul", (yield element(i, j)), known))
         if not params["unit_diagonal"]:
-            (rest,) = solve(graph, [[(yield element(i, i))]], [rest])
-        solved[i] = rest
-        result = graph.where(graph.table(own == i), solved[i], result)
+            (value,) = solve(graph, [[(yield element(i, i))]], [value])
+        solved[i] = value
+        result = graph.where(graph.table(wanted_row == i), solved[i], result)
     return result
 
 
@@ -75,19 +76,19 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     block = _unknowns_in((yield product, lanes))
     if not 0 < len(block) <= _LARGEST_SOLVE:
         raise refusal(op, f"its matrix is larger than {_LARGEST_SOLVE} by {_LARGEST_SOLVE}")
-    places, rows, sides = [unknown.detail[1] for unknown in block], [], []
-    for place in places:
-        rows.append((yield product, place))
-        sides.append((yield rhs[0], place))
-    is_own = [place.positions == lanes.positions for place in places]
+    block_lanes, rows, sides = [unknown.lanes for unknown in block], [], []
+    for row_lanes in block_lanes:
+        rows.append((yield product, row_lanes))
+        sides.append((yield rhs[0], row_lanes))
+    is_wanted = [row_lanes.positions == lanes.positions for row_lanes in block_lanes]
     is_closed = all(set(_unknowns_in(row)) <= set(block) for row in rows)
-    if not is_closed or (np.sum(is_own, axis=0) != 1).any():
+    if not is_closed or (np.sum(is_wanted, axis=0) != 1).any():
         raise refusal(op, "its matrix is not made of small blocks")
 
     columns = [derivatives(graph, rows, unknown) for unknown in block]
     solution = solve(graph, [list(row) for row in zip(*columns, strict=True)], sides)
     result = graph.constant(0, var.dtype)
-    for element, chosen in zip(solution, is_own, strict=True):
+    for element, chosen in zip(solution, is_wanted, strict=True):
         result = graph.where(graph.table(chosen), element, result)
     return result
 
@@ -102,10 +103,10 @@ def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
     if op not in arrays.inlined:
         unknowns = arrays.new_tangent(matrix, None)
         arrays.inlined[op] = arrays.inline(custom_body(op), [unknowns], op, 0)
-    places = [unknown.detail[1] for unknown in _unknowns_in((yield arrays.inlined[op][0], lanes))]
+    matrix_lanes = [unknown.lanes for unknown in _unknowns_in((yield arrays.inlined[op][0], lanes))]
     elements = []
-    for place in sorted(places, key=lambda place: place.positions[0]):
-        elements.append((yield matrix, place))
+    for entry_lanes in sorted(matrix_lanes, key=lambda entry_lanes: entry_lanes.positions[0]):
+        elements.append((yield matrix, entry_lanes))
     size = math.isqrt(len(elements))
     columns = [elements[k::size] for k in range(size)]
     return dot(unroller.graph, _cofactors(unroller.graph, columns, 0), columns[0])
@@ -113,7 +114,7 @@ def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
 
 def _unknowns_in(node: Node) -> list[Node]:
     """Returns the symbolic unknowns that `node` depends on."""
-    reached = in_order([node], lambda n: [o for o in n.operands if o.is_tangent])
+    reached = topological_order([node], lambda n: [o for o in n.operands if o.is_tangent])
     return [n for n in reached if is_multiplier(n)]
 
 
@@ -121,9 +122,9 @@ def _cofactors(graph: ExpressionGraph, columns: list[list[Node]], k: int) -> lis
     """Returns the cofactors of column `k`, whose dot product with it is the determinant."""
     if len(columns) == 1:
         return [graph.constant(1, columns[0][0].dtype)]
-    found = []
+    cofactors = []
     for i in range(len(columns)):
         minor = [column[:i] + column[i + 1 :] for column in columns[:k] + columns[k + 1 :]]
         value = dot(graph, _cofactors(graph, minor, 0), minor[0])
-        found.append(graph.lax("neg", value) if (i + k) % 2 else value)
-    return found
+        cofactors.append(graph.lax("neg", value) if (i + k) % 2 else value)
+    return cofactors
