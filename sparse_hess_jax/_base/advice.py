@@ -35,7 +35,9 @@ def add_advice(
     The error keeps its type and traceback, which point at the user's own line.
     """
     message = str(error)
-    advice = next((t for kind, t in _FOR_TRACING_ERRORS.items() if isinstance(error, kind)), "")
+    advice = next(
+        (text for kind, text in _FOR_TRACING_ERRORS.items() if isinstance(error, kind)), ""
+    )
     if not advice and "positional argument" in message and not _accepts(function, args, kwargs):
         advice = (
             f"cannot be called with {len(args)} positional argument(s). It is called as "

@@ -100,15 +100,17 @@ class Signature(NamedTuple):
 
     def join(self, traced: Sequence[Any]) -> Call:
         """Rebuilds the call from its traced leaves, undoing `split`."""
-        rest = iter(traced)
-        return self.tree.unflatten([next(rest) if f is None else f.value for f in self.fixed])
+        remaining = iter(traced)
+        return self.tree.unflatten(
+            [next(remaining) if static is None else static.value for static in self.fixed]
+        )
 
 
 def split(call: Call) -> tuple[Signature, list[Any]]:
     """Returns the call's signature and the leaves that are to be traced."""
     leaves, tree = jax.tree.flatten(call)
     fixed = tuple(map(as_static_leaf, leaves))
-    traced = [leaf for leaf, kept in zip(leaves, fixed, strict=True) if kept is None]
+    traced = [leaf for leaf, static in zip(leaves, fixed, strict=True) if static is None]
     return Signature(tree, fixed), traced
 
 

@@ -64,5 +64,5 @@ def _imported_by(path: Path) -> frozenset[Path]:
         if origin / "__init__.py" in _SOURCES:
             # A name that is imported from a package may be a module itself.
             modules += [origin / name for name in re.findall(r"\w+", names.decode())]
-    files = (file for own in modules for file in (own.with_suffix(".py"), own / "__init__.py"))
+    files = (file for stem in modules for file in (stem.with_suffix(".py"), stem / "__init__.py"))
     return frozenset(file for file in files if file in _SOURCES)

@@ -23,10 +23,10 @@ class Layout(NamedTuple):
         leaves, tree = jax.tree.flatten(x)
         for leaf in leaves:
             numeric = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
-            found = jnp.result_type(leaf) if numeric else type(leaf).__name__
-            if not (numeric and jnp.issubdtype(found, jnp.floating)):
+            kind = jnp.result_type(leaf) if numeric else type(leaf).__name__
+            if not (numeric and jnp.issubdtype(kind, jnp.floating)):
                 raise TypeError(
-                    f"x must hold real floating-point arrays, but it holds {found}. {_remedy(x)}"
+                    f"x must hold real floating-point arrays, but it holds {kind}. {_remedy(x)}"
                 )
         return cls(tree, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
 

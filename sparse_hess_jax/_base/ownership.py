@@ -23,7 +23,7 @@ class SampleCall:
     def __init__(self, call: Call) -> None:
         leaves, tree = jax.tree.flatten(call)
         self._tree: PyTreeDef = tree
-        self._leaves = list(map(_kept, leaves))
+        self._leaves = list(map(_as_stored, leaves))
 
     def call(self) -> Call:
         """Returns the call, with zeros in place of its floating arrays.
@@ -43,15 +43,17 @@ def _is_concrete_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and not isinstance(leaf, jax.core.Tracer)
 
 
-def _kept(leaf: Any) -> Any:
+def _as_stored(leaf: Any) -> Any:
     """Returns what `SampleCall` stores for a leaf: a copy, its shape and type, or the leaf."""
     if not isinstance(leaf, jax.Array | np.ndarray):
         return leaf
-    kind = jax.typeof(leaf)
-    is_index = any(jax.dtypes.issubdtype(kind.dtype, own) for own in (np.integer, np.bool_))
+    aval = jax.typeof(leaf)
+    is_index = any(
+        jax.dtypes.issubdtype(aval.dtype, category) for category in (np.integer, np.bool_)
+    )
     if is_index and _is_concrete_array(leaf):
-        return with_weak_type(np.array(leaf, kind.dtype), kind.weak_type)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+        return with_weak_type(np.array(leaf, aval.dtype), aval.weak_type)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
 def _as_array(leaf: Any) -> Any:

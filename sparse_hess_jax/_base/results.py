@@ -22,11 +22,11 @@ def value_and_aux(result: Any, has_aux: bool) -> tuple[jax.Array, Any]:
     is_array = hasattr(value, "shape") or isinstance(value, float)
     if is_array and not np.shape(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return value, aux
-    found = (
+    returned = (
         f"{value.dtype} of shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
     )
     raise TypeError(
-        f"The objective must return a real scalar, but it returned {found}. If f returns its "
+        f"The objective must return a real scalar, but it returned {returned}. If f returns its "
         "terms, add them up with jnp.sum. For a gradient call sparse_hessian(grad, pattern); for "
         "(value, aux) pass has_aux=True."
     )
@@ -39,9 +39,9 @@ def flat_value_and_aux(result: Any, has_aux: bool, dtype: np.dtype) -> tuple[jax
     for leaf in leaves:
         is_array = hasattr(leaf, "dtype") or isinstance(leaf, int | float)
         if not (is_array and any(jnp.issubdtype(jnp.result_type(leaf), k) for k in _REAL)):
-            found = leaf.dtype if hasattr(leaf, "dtype") else type(leaf).__name__
+            leaf_type = leaf.dtype if hasattr(leaf, "dtype") else type(leaf).__name__
             raise TypeError(
-                f"f must return real arrays, but its result holds {found}. Return real and "
+                f"f must return real arrays, but its result holds {leaf_type}. Return real and "
                 "imaginary parts apart, and anything else as aux, with has_aux=True."
             )
     pieces = [jnp.ravel(leaf).astype(dtype) for leaf in leaves]

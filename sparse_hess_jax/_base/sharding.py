@@ -29,8 +29,8 @@ def spread(probe_from: Callable[[jax.Array], jax.Array], share: int, mesh: Mesh)
 
     `probe_from` takes the number of a device's first color. Call this inside `on_every_device`.
     """
-    own = probe_from(jax.lax.axis_index(mesh.axis_names) * share)
-    return jax.lax.all_gather(own, mesh.axis_names, tiled=True)
+    local_results = probe_from(jax.lax.axis_index(mesh.axis_names) * share)
+    return jax.lax.all_gather(local_results, mesh.axis_names, tiled=True)
 
 
 def place(arrays: Tree, mesh: Mesh | None) -> Tree:

@@ -23,8 +23,8 @@ def is_inside_shard_map() -> bool:
 
 def axes_of_types(types: Sequence[Any]) -> Axes:
     """Returns the mesh axes along which any of the abstract values `types` varies."""
-    arrays = (own for own in types if isinstance(own, jax.core.ShapedArray))
-    return Axes().union(*(own.manual_axis_type.varying for own in arrays))
+    arrays = (aval for aval in types if isinstance(aval, jax.core.ShapedArray))
+    return Axes().union(*(aval.manual_axis_type.varying for aval in arrays))
 
 
 def axes_of(compute: Callable[[], Any]) -> Axes:

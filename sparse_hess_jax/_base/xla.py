@@ -39,10 +39,10 @@ def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
     with no vector instructions. Its CPU back end drops barriers before it fuses, but it cannot fuse
     across a branch.
     """
-    like = jax.eval_shape(function, *operands)
+    result_type = jax.eval_shape(function, *operands)
 
     def never(*_: Any) -> Tree:
-        return jax.tree.map(jnp.zeros_like, like)
+        return jax.tree.map(jnp.zeros_like, result_type)
 
     return jax.lax.platform_dependent(
         *operands,

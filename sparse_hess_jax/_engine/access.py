@@ -1,4 +1,7 @@
-"""The functions through which the solvers use an engine, beyond its public methods."""
+"""The functions through which the solvers use an engine, beyond its public methods.
+
+An *engine* is a `SparseHessian`. A *task* is a function that the engine compiles and caches.
+"""
 
 import dataclasses
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Reads an engine's stored entries from a BCOO matrix, which may list its entries in any order."""
+"""Reads an engine's stored entries from a BCOO matrix, which may list its entries in any order.
+
+An *engine* is a `SparseHessian` or `SparseJacobian`. Its structure is fixed.
+"""
 
 from functools import partial
 
@@ -7,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 
+from .._base.batching import any_in_batch
 from .._base.control_flow import cond, fold
-from .._base.members import any_in_batch
 from .._base.replication import alike_on_all_devices
 from .._base.xla import allowing_nans, opaque, take
 from .routes.pinned import any_differs
@@ -65,10 +68,12 @@ def _reordered(
     data, given, indices = alike_on_all_devices([_floating(data), given, opaque(indices)])
     count, given = len(indices), given.astype(indices.dtype)
     # As in BCOO itself, a negative index counts from the end, and one past the end is padding.
-    rows, cols = (jnp.where(own < 0, own + n, own) for own, n in zip(given.T, shape, strict=True))
-    is_void = (rows >= shape[0]) | (cols >= shape[1]) | (data == 0)
+    rows, cols = (
+        jnp.where(index < 0, index + n, index) for index, n in zip(given.T, shape, strict=True)
+    )
+    is_ignored = (rows >= shape[0]) | (cols >= shape[1]) | (data == 0)
     if not count:
-        return jnp.zeros(0, data.dtype), ~is_void
+        return jnp.zeros(0, data.dtype), ~is_ignored
 
     def halve(place: jax.Array, stride: jax.Array) -> jax.Array:
         """A step of the binary search for the last stored entry that is not past each given one."""
@@ -81,5 +86,5 @@ def _reordered(
     row, col = take(indices, places).T
     is_found = (row == rows) & (col == cols)
     values = jnp.zeros(count, data.dtype).at[places].add(jnp.where(is_found, data, 0))
-    is_outside = ~is_found & ~is_void
+    is_outside = ~is_found & ~is_ignored
     return values * jnp.where(is_outside.any(), jnp.nan, 1).astype(data.dtype), is_outside

@@ -83,8 +83,8 @@ class CallSpec:
                 f"arguments, with {len(call.args)} by position and {len(call.kwargs)} by keyword. "
                 f"Pass the same, by position and unpacked, as (x, *args). Or: {_again(self._noun)}"
             )
-        found = map(partial(_change, self._noun), self._slots, leaves)
-        return tuple((k, change) for k, change in enumerate(found) if change is not None)
+        leaf_changes = map(partial(_change, self._noun), self._slots, leaves)
+        return tuple((k, change) for k, change in enumerate(leaf_changes) if change is not None)
 
     def sample_with(self, changes: ChangedArguments) -> Call:
         """Returns the prepared call with `changes` applied, for tracing the objective again.
@@ -148,9 +148,9 @@ class CallSpec:
         """
         leaves = [admitted.args[1 + k] for k in self.pinned]
         pairs = [
-            pair
-            for pair in zip(leaves, pinned, strict=True)
-            if isinstance(pair[0], jax.core.Tracer)
+            (leaf, expected)
+            for leaf, expected in zip(leaves, pinned, strict=True)
+            if isinstance(leaf, jax.core.Tracer)
         ]
         return nan_unless_equal(values, pairs) if pairs else values
 
@@ -189,26 +189,26 @@ def _change(noun: str, slot: _Slot, leaf: Any) -> StaticLeaf | jax.ShapeDtypeStr
     now, was = as_static_leaf(leaf), slot.fixed
     if was and now:
         alike = is_whole_number(leaf) and is_whole_number(was.value)
-        if now == was or alike or now[:2] == was[:2]:
+        if now == was or alike or (now.kind, now.value) == (was.kind, was.value):
             return None if now == was else now
     if (was and not is_whole_number(was.value)) or (now and not is_whole_number(leaf)):
         raise PatternError(
             f"{slot.name} differs from the prepared one, and one of them is compiled in, as "
             f"strings and functions are. Pass the same. Or: {_again(noun)}"
         )
-    found, wanted = _type_of(leaf, now), _type_of(_in_this_mode(slot.like), was)
-    if found.shape == wanted.shape:
-        if found.dtype == wanted.dtype and not (now or was):
+    given, wanted = _type_of(leaf, now), _type_of(_in_this_mode(slot.like), was)
+    if given.shape == wanted.shape:
+        if given.dtype == wanted.dtype and not (now or was):
             return None
-        kinds = _kind(found.dtype) + _kind(wanted.dtype)
+        kinds = _kind(given.dtype) + _kind(wanted.dtype)
         if kinds in ("ii", "bb", "bf") or (kinds == "bi" and now):
             # A new trace is needed: integers of another dtype overflow at other values, and
             # booleans do not add as numbers do.
-            return now or jax.ShapeDtypeStruct(found.shape, found.dtype, weak_type=found.weak_type)
+            return now or jax.ShapeDtypeStruct(given.shape, given.dtype, weak_type=given.weak_type)
         if kinds == "if" or (kinds in ("ff", "fc", "cc") and _widens(leaf, wanted.dtype)):
             return None
     raise PatternError(
-        f"{slot.name} is {found.str_short()}, but the {noun} was prepared for "
+        f"{slot.name} is {given.str_short()}, but the {noun} was prepared for "
         f"{wanted.str_short()}. {_again(noun)}"
     )
 

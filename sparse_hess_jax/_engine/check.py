@@ -37,6 +37,10 @@ _SUSPECT_SHARE = 0.25
 # The relative tolerance of a stored entry is `noise` to this power. Such an entry has rounding
 # errors of its own, so only a loss of most of the trusted digits is a fault.
 _BEYOND_DOUBT = 1 / 3
+# The powers of eps in the error of a forward and of a centered difference.
+_FORWARD_POWER, _CENTERED_POWER = 1 / 2, 2 / 3
+# The components of a random direction have magnitudes from this to 1, so that none is near zero.
+LEAST_COMPONENT = 0.5
 
 # Takes directions as rows. Returns the directions, and the true matrix times each. Finite
 # differences first multiply each component by its step, and return those scaled directions.
@@ -48,10 +52,15 @@ Places = list[tuple[int, int]]
 def tolerance(method: str, eps: float) -> float:
     """Returns the size, relative to its row, below which an entry cannot be told from noise."""
     if method == "forward":
-        return _FORWARD_MARGIN * eps ** (1 / 2)
+        return _FORWARD_MARGIN * eps**_FORWARD_POWER
     # An exact method gets the same power as centered differences, which allows cancellation to take
     # a third of the digits.
-    return (_CENTERED_MARGIN if method == "centered" else 1) * eps ** (2 / 3)
+    return (_CENTERED_MARGIN if method == "centered" else 1) * eps**_CENTERED_POWER
+
+
+def _with_half_the_digits(noise: float) -> float:
+    """Returns the relative error at which half of the trusted digits are lost."""
+    return np.sqrt(noise)
 
 
 def check(
@@ -64,7 +73,8 @@ def check(
     """
     n = matrix.shape[0]
     rng = np.random.default_rng(0)
-    directions, truth = products(rng.uniform(0.5, 1, (BATCH, n)) * rng.choice([-1, 1], (BATCH, n)))
+    magnitudes = rng.uniform(LEAST_COMPONENT, 1, (BATCH, n))
+    directions, truth = products(magnitudes * rng.choice([-1, 1], (BATCH, n)))
     if not (np.isfinite(truth).all() and np.isfinite(matrix.data).all()):
         raise ValueError(
             "The Hessian is not finite at this x, so the pattern cannot be checked there. "
@@ -85,7 +95,7 @@ def check(
         # Substitution spreads an error far from the missing entry. Direct recovery keeps it close.
         raise_if_located(*mismatch(_read_directly(pattern, products), directions, truth))
     # With no entry to blame, only a loss of half the trusted digits is beyond doubt.
-    if error.max() > np.sqrt(noise) * size.max():
+    if error.max() > _with_half_the_digits(noise) * size.max():
         raise PatternError(
             f"The Hessian differs from true products by {error.max() / size.max():.1e} of their "
             f"size, most in row {error.argmax()}, but no missing entry was found. Check that "
@@ -126,11 +136,12 @@ def suspect_rows(
     If there are many, it takes the worst by absolute error, the worst by relative error, and some
     at random.
     """
-    off = np.flatnonzero(error > _SUSPECT_SHARE * noise * size)
-    if off.size <= _COLUMNS_TRIED:
-        return off
-    scores = error[off], error[off] / size[off], rng.random(off.size)
-    return np.unique([off[np.argsort(-score)[: _COLUMNS_TRIED // 3]] for score in scores])
+    too_large = np.flatnonzero(error > _SUSPECT_SHARE * noise * size)
+    if too_large.size <= _COLUMNS_TRIED:
+        return too_large
+    scores = error[too_large], error[too_large] / size[too_large], rng.random(too_large.size)
+    per_score = _COLUMNS_TRIED // len(scores)
+    return np.unique([too_large[np.argsort(-score)[:per_score]] for score in scores])
 
 
 def columns_behind(
@@ -147,17 +158,17 @@ def columns_behind(
         part[low:high] = direction[low:high]
         return float(products(part[None])[1][0, row] - (matrix[[row]] @ part)[0])
 
-    found = []
+    columns = []
     for row in rows.tolist():
         low, high = 0, direction.size
-        whole = error(row, low, high)
+        total = error(row, low, high)
         while high - low > 1:
             middle = (low + high) // 2
             first = error(row, low, middle)
-            is_first = abs(first) >= abs(whole - first)
-            low, high, whole = (low, middle, first) if is_first else (middle, high, whole - first)
-        found.append(low)
-    return np.unique(found)
+            is_first = abs(first) >= abs(total - first)
+            low, high, total = (low, middle, first) if is_first else (middle, high, total - first)
+        columns.append(low)
+    return np.unique(columns)
 
 
 def _products_by_group(
@@ -196,9 +207,10 @@ def wrong_entries(
     columns, steps = _products_by_group(groups, suspects.size, products)
     missing, wrong = set(), set()
     for j, column in zip(suspects.tolist(), columns / steps[suspects, None], strict=True):
-        # `initial` bounds the size from below, so that a column which holds only the rounding
+        # The size is bounded from below, so that a column which holds only the rounding
         # errors of a cancellation is not blamed.
-        size = np.abs(column).max(where=np.isfinite(column), initial=np.sqrt(noise) * largest)
+        least_size = _with_half_the_digits(noise) * largest
+        size = np.abs(column).max(where=np.isfinite(column), initial=least_size)
         inside = np.zeros(column.size, bool)
         inside[graph.indices[graph.indptr[j] : graph.indptr[j + 1]]] = True
         error = np.abs(column - transpose[[j]].toarray()[0])
@@ -209,8 +221,8 @@ def wrong_entries(
 
 
 def _worst_entries(j: int, error: np.ndarray, threshold: float) -> set[tuple[int, int]]:
-    off = np.flatnonzero(error > threshold)
-    worst = off[np.argsort(-error[off], kind="stable")[:_ENTRIES_PER_COLUMN]]
+    too_large = np.flatnonzero(error > threshold)
+    worst = too_large[np.argsort(-error[too_large], kind="stable")[:_ENTRIES_PER_COLUMN]]
     return {(i, j) for i in worst.tolist()}
 
 

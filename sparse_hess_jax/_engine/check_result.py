@@ -1,7 +1,8 @@
 """The result of the check of a newly prepared engine, and the warnings that report it.
 
 The check compares the engine's matrix with true products: matrix-vector products that are taken
-from the user's function `f` itself.
+from the user's function `f` itself. A *route* is a way to compute the matrix, and *probing* is the
+route that recovers it from products by a coloring.
 """
 
 from typing import NamedTuple

@@ -32,7 +32,9 @@ def check_route(kind: type[Problem], name: str) -> None:
 
 def plan_route(problem: AnyProblem, name: str) -> Route[AnyProblem]:
     """Plans the route called `name`, or for `"auto"` the first route that does not decline."""
-    *optional, last = (own for own in _BY_PREFERENCE[type(problem)] if name in ("auto", own.name))
+    *optional, last = (
+        candidate for candidate in _BY_PREFERENCE[type(problem)] if name in ("auto", candidate.name)
+    )
     for kind in optional:
         try:
             return _taken(kind.plan(problem, forced=False), problem, "it should be the fastest")

@@ -1,4 +1,9 @@
-"""What the engines of Hessians and Jacobians have in common."""
+"""What the engines of Hessians and Jacobians have in common.
+
+An *engine* is a function that evaluates a matrix of fixed structure. Its *route* is the way in
+which it computes the stored entries, and the route's *schedule* says how matrix-vector products are
+batched.
+"""
 
 import dataclasses
 import functools
@@ -57,8 +62,8 @@ class Engine(Generic[AnyProblem]):
             >>> hess(jnp.ones(3)).todense().tolist()
             [[2.0, -2.0, 0.0], [-2.0, 4.0, -2.0], [0.0, -2.0, 2.0]]
         """
-        found = self._evaluate(Evaluate(), Call(args, kwargs))
-        return self._with_aux(self._to_bcoo(found.values), found.aux)
+        output = self._evaluate(Evaluate(), Call(args, kwargs))
+        return self._with_aux(self._to_bcoo(output.values), output.aux)
 
     def values(self, /, *args: Any, **kwargs: Any) -> Any:
         """Evaluate only the stored entries, which is quicker than forming a BCOO.
@@ -81,8 +86,8 @@ class Engine(Generic[AnyProblem]):
             >>> hess.values(jnp.ones(3)).tolist()
             [2.0, -2.0, -2.0, 4.0, -2.0, -2.0, 2.0]
         """
-        found = self._evaluate(Evaluate(), Call(args, kwargs))
-        return self._with_aux(found.values, found.aux)
+        output = self._evaluate(Evaluate(), Call(args, kwargs))
+        return self._with_aux(output.values, output.aux)
 
     def to_scipy(self, values: Any) -> sp.csr_array:
         """Convert a result to a SciPy matrix.
@@ -164,13 +169,11 @@ class Engine(Generic[AnyProblem]):
     def _evaluate(self, task: Evaluate, call: Call) -> EngineOutput:
         """Runs the compiled task. The entries are NaN if traced index arguments have changed."""
         engine, admitted = self._admit(call)
-        call_spec, found = (
-            engine._static.call_spec,
-            engine._static.run(task, engine._route, admitted),
-        )
+        call_spec = engine._static.call_spec
+        output = engine._static.run(task, engine._route, admitted)
         if call_spec is None:
-            return found
-        return found._replace(values=call_spec.guard(found.values, admitted, engine._pinned))
+            return output
+        return output._replace(values=call_spec.guard(output.values, admitted, engine._pinned))
 
     def _compile(self, call: Call) -> None:
         """Compiles the program for the entries ahead of the first call, unless inside a trace."""

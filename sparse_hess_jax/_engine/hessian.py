@@ -1,4 +1,8 @@
-"""The public `sparse_hessian` and `SparseHessian`."""
+"""The public `sparse_hessian` and `SparseHessian`.
+
+An *engine* is a `SparseHessian`. A *probe* is one Hessian-vector product, for one color. A *route*
+is a way to compute the entries: by probes, or by *kernels*, which are scalar code for each term.
+"""
 
 import functools
 from collections.abc import Callable
@@ -147,8 +151,8 @@ class SparseHessian(Engine[HessianProblem]):
             >>> gradient.tolist(), H.shape
             ([-2.0, -2.0, 4.0], (3, 3))
         """
-        found = self._evaluate(Evaluate(gradient=True), Call(args, kwargs))
-        return self._with_aux(found.gradient, found.aux), self._to_bcoo(found.values)
+        output = self._evaluate(Evaluate(gradient=True), Call(args, kwargs))
+        return self._with_aux(output.gradient, output.aux), self._to_bcoo(output.values)
 
     def check(self, /, *args: Any, **kwargs: Any) -> None:
         """Test whether the pattern holds all entries of the Hessian at one point.

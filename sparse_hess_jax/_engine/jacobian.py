@@ -1,4 +1,7 @@
-"""The public `prepare_jacobian` and `SparseJacobian`."""
+"""The public `prepare_jacobian` and `SparseJacobian`.
+
+An *engine* is a `SparseJacobian`. A *probe* is one product with the Jacobian, for one color.
+"""
 
 import functools
 from collections.abc import Callable
@@ -112,8 +115,8 @@ class SparseJacobian(Engine[JacobianProblem]):
             >>> value.tolist(), J.shape
             ([2.0, 6.0], (2, 3))
         """
-        found = self._evaluate(Evaluate(value=True), Call(args, kwargs))
-        return self._with_aux(found.value, found.aux), self._to_bcoo(found.values)
+        output = self._evaluate(Evaluate(value=True), Call(args, kwargs))
+        return self._with_aux(output.value, output.aux), self._to_bcoo(output.values)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -149,7 +152,7 @@ def _with_pattern(
         return call.apply(flat)[0]
 
     inputs = jax.eval_shape(
-        lambda *all: all, jax.ShapeDtypeStruct((layout.size,), layout.dtype), *leaves
+        lambda *arrays: arrays, jax.ShapeDtypeStruct((layout.size,), layout.dtype), *leaves
     )
     shape = jax.eval_shape(function, *inputs).size, layout.size
     check_results(shape[0])

@@ -1,7 +1,8 @@
 """The steps from a function to a checked engine, for `prepare_hessian` and `prepare_jacobian`.
 
 The function is traced, its pattern is detected, and a route to its entries is planned. The engine's
-matrix is then compared with products that are taken from the function itself.
+matrix is then compared with products that are taken from the function itself. An *engine* is a
+`SparseHessian` or `SparseJacobian`, and a *route* is a way to compute its stored entries.
 """
 
 import contextlib
@@ -79,16 +80,16 @@ class MatrixKind(Generic[Prepared]):
         if pattern is None:
             unrolls = route in ("auto", KernelRoute.name) and checked.is_exact
             read = read_objective(self.problem, f, sample, checked, max_entries, unrolls)
-            objective, found, unrolled = read
-            problem: Problem = self.problem(found.pattern, checked, found)
+            objective, detection, unrolled = read
+            problem: Problem = self.problem(detection.pattern, checked, detection)
             problem.unrolled = unrolled
         else:
             objective, (problem, pattern) = None, self.with_pattern(pattern, f, sample, checked)
         keywords = {"pattern": pattern, "native": native, "max_entries": max_entries}
-        again = functools.partial(
+        prepare_again = functools.partial(
             self.prepare, f, **keywords, check=False, options=checked.as_given(options)
         )
-        rebuild = functools.partial(_rebuild, again, SampleCall(sample))
+        rebuild = functools.partial(_rebuild, prepare_again, SampleCall(sample))
         preparation = _Preparation(self.engine, f, self.function(f, checked), route, rebuild)
         if not check:
             return preparation.build(objective, problem, sample)
@@ -185,17 +186,17 @@ class _Preparation(Generic[Prepared]):
         if not is_scalar and objective.program.outputs[0].size != problem.structure.shape[0]:
             raise call_spec.refusal(changes)
         try:
-            program, found = detect(objective.program, objective.integers, pattern.nnz)
+            program, detection = detect(objective.program, objective.integers, pattern.nnz)
         except TooDense:
             raise call_spec.refusal(changes) from None
-        if (found.pattern | pattern).nnz > pattern.nnz:
+        if (detection.pattern | pattern).nnz > pattern.nnz:
             raise call_spec.refusal(changes)
-        objective, problem = objective._replace(program=program), problem.with_detection(found)
-        own = _call_spec(objective, problem, sample)
+        objective, problem = objective._replace(program=program), problem.with_detection(detection)
+        new_spec = _call_spec(objective, problem, sample)
         try:
-            return self._from_program(objective, own, problem, self.route)
+            return self._from_program(objective, new_spec, problem, self.route)
         except RouteDeclined:
-            return self._from_program(objective, own, problem, "auto")
+            return self._from_program(objective, new_spec, problem, "auto")
 
 
 def _rebuild(prepare: Callable[..., Prepared], sample: SampleCall, route: str) -> Prepared:

@@ -1,4 +1,7 @@
-"""The public `detect_pattern` and `prepare_hessian`."""
+"""The public `detect_pattern` and `prepare_hessian`.
+
+An *engine* is a `SparseHessian`. A *probe* is one Hessian-vector product, for one color.
+"""
 
 from collections.abc import Callable
 from typing import Any, Unpack
@@ -47,9 +50,9 @@ def detect_pattern(
         >>> pattern == shj.Pattern.banded(100, 1)
         True
     """
-    return read_objective(HessianProblem, f, sample_call(x, args), Options(), max_entries)[
-        1
-    ].pattern
+    sample = sample_call(x, args)
+    _, detection, _ = read_objective(HessianProblem, f, sample, Options(), max_entries)
+    return detection.pattern
 
 
 def prepare_hessian(
@@ -151,8 +154,12 @@ class PreparedHessian(SparseHessian):
             >>> float(value), gradient.tolist()
             (5.0, [-2.0, -2.0, 4.0])
         """
-        found = self._evaluate(Evaluate(gradient=True, value=True), Call(args, kwargs))
-        return self._with_aux(found.value, found.aux), found.gradient, self._to_bcoo(found.values)
+        output = self._evaluate(Evaluate(gradient=True, value=True), Call(args, kwargs))
+        return (
+            self._with_aux(output.value, output.aux),
+            output.gradient,
+            self._to_bcoo(output.values),
+        )
 
 
 def _with_value(f: Callable[..., Any], options: Options) -> Callable[..., Any]:

@@ -48,11 +48,11 @@ def read_objective(
     each term. The pattern then comes from that code, and the kernel route can reuse it.
     """
     argnums = options.argnums
-    traced = partial(
+    trace = partial(
         trace_objective, f, argnums=argnums, has_aux=options.has_aux, is_scalar=kind.order == 2
     )
     with stage("tracing"):
-        objective = traced(sample)
+        objective = trace(sample)
     n, value = objective.layout.size, objective.program.outputs[0]
     rows = value.size if value.shape else n
     limit = entry_limit(max_entries, max(rows, n))
@@ -62,32 +62,33 @@ def read_objective(
 
     indices = index_arguments(objective.program.first_result(), objective.integers)
     unrolled = _unrolled(objective, indices, options) if unrolls and kind.order == 2 else None
+    # With this, detection takes the unrolled terms' pattern from their scalar code.
     shortcut = unrolled.shortcut if unrolled else None
     try:
         with stage("detecting the pattern"):
-            program, found = detect(objective.program, objective.integers, limit, shortcut)
+            program, detection = detect(objective.program, objective.integers, limit, shortcut)
     except TooDense as error:
         raise TooDense(f"{error}{advice()}") from None
-    for op in found.unknown:
+    for op in detection.unknown:
         warnings.warn(unknown_primitive(op), stacklevel=users_level())
-    if found.bad_indices:
-        warnings.warn(found.bad_indices, stacklevel=users_level())
+    if detection.bad_indices:
+        warnings.warn(detection.bad_indices, stacklevel=users_level())
     is_large = min(rows, n) >= _WARN_FROM
-    if found.is_dense and is_large:
+    if detection.is_dense and is_large:
         remedy = advice() or f" Rewrite that term, or use jax.{kind.noun.lower()}."
         warnings.warn(
-            f"The {kind.noun} is dense, with {found.pattern.nnz:,} entries for {n:,} variables: "
-            f"{found.main_cause()}.{remedy}",
+            f"The {kind.noun} is dense, with {detection.pattern.nnz:,} entries for {n:,} "
+            f"variables: {detection.main_cause()}.{remedy}",
             stacklevel=users_level(),
         )
-    wider = _for_other_integers(traced, sample, limit)
+    wider = _for_other_integers(trace, sample, limit)
     if wider is not None and not (wider.is_dense and is_large):
-        found = found._replace(pattern=found.pattern | wider.pattern)
+        detection = detection._replace(pattern=detection.pattern | wider.pattern)
     # The kernels have the index arguments' values built in. They are kept only if those are exactly
     # the arguments that the pattern depends on, which later calls must not change.
-    unrolled = unrolled if indices.keys() == found.pinned.keys() else None
+    unrolled = unrolled if indices.keys() == detection.pinned.keys() else None
     # The engine keeps the objective, and must not keep the caller's arrays with it.
-    return objective._replace(program=program, floats={}), found, unrolled
+    return objective._replace(program=program, floats={}), detection, unrolled
 
 
 def _unrolled(
@@ -147,8 +148,8 @@ def _for_other_integers(
         return None
     try:
         objective = trace(jax.tree.map(as_array, sample))
-        _, found = detect(objective.program, objective.integers, limit)
+        _, detection = detect(objective.program, objective.integers, limit)
     except Exception:
         # One of the ints is a shape or a bound, and the user's code may then raise any error.
         return None
-    return found
+    return detection

@@ -25,6 +25,7 @@ from .._base.xla import allowing_nans, is_traced
 from .._pattern.graph import AdjacencyGraph, graph_of
 from .._program.program import Program, flatten
 from .check import (
+    LEAST_COMPONENT,
     Places,
     Products,
     columns_behind,
@@ -45,6 +46,8 @@ from .tasks import true_products
 _DISTANCES = (3e-2, 1e-4, -1e-4)
 # The zeros of a floating argument are raised to at most this fraction of its typical element.
 _OFF_ZERO = 0.1
+# Each element is moved by a random share of the full distance, from this to 1.
+_LEAST_MOVE = 0.5
 # The most neighbours of a Hessian's worst row whose columns are inspected too. Each costs a
 # product, and any one that is wrong shows the fault.
 _NEIGHBOURS_TRIED = 8
@@ -79,10 +82,8 @@ def compiling_meanwhile(reference: StaticPart[Any], sample: Call) -> Iterator[No
         with suppress(Exception):
             if not is_traced(sample):
                 problem = reference.problem
-                rule, row = (
-                    problem.step_rule,
-                    np.empty((1, problem.structure.shape[not _is_transposed(problem)])),
-                )
+                rule = problem.step_rule
+                row = np.empty((1, problem.structure.shape[not _is_transposed(problem)]))
                 pool.submit(reference.lower(true_products, rule, sample, row).compile)
         yield
 
@@ -108,8 +109,8 @@ def faults_near(
         is_near = distance != distances[0] or len(distances) == 1
         try:
             with allowing_nans():
-                found = _confirmed_faults(evaluate, reference, points, is_near, rng)
-                is_spoiled = found is not None and found.not_finite and moves_arguments
+                faults = _confirmed_faults(evaluate, reference, points, is_near, rng)
+                is_spoiled = faults is not None and faults.not_finite and moves_arguments
                 if is_spoiled and not _has_finite_value(reference, points()):
                     break
         except _Refused as refusal:
@@ -121,10 +122,10 @@ def faults_near(
             if is_strict():
                 raise
             return CheckResult(obstacle=f"the comparison failed with {error!r}")
-        if found is None:
+        if faults is None:
             continue
-        if found.is_clean or not reference.compiles_quickly:
-            return found
+        if faults.is_clean or not reference.compiles_quickly:
+            return faults
         # Products that were compiled without optimization can be wrong themselves: XLA may round
         # two copies of a value differently, and the derivative of `max` compares them for equality.
         # So a fault must be confirmed by products that are compiled normally.
@@ -164,12 +165,12 @@ def _confirmed_faults(
     `accepts_a_part`.
     """
     problem, columns = reference.problem, None
-    options, found = problem.options, []
+    options, faults_by_point = problem.options, []
     for _ in range(2):
         call = points()
         products = _products(reference, call)
         signs = rng.choice([-1, 1], (1, problem.structure.shape[not _is_transposed(problem)]))
-        directions, truth = products(signs * rng.uniform(0.5, 1, signs.shape))
+        directions, truth = products(signs * rng.uniform(LEAST_COMPONENT, 1, signs.shape))
         if truth.size and not np.isfinite(truth).any():
             return None
         try:
@@ -178,10 +179,8 @@ def _confirmed_faults(
             if is_strict():
                 raise
             return CheckResult(error=failure)
-        matrix, not_finite = (
-            _matrix_for_products(problem, values),
-            _not_finite(problem, values, truth[0]),
-        )
+        matrix = _matrix_for_products(problem, values)
+        not_finite = _not_finite(problem, values, truth[0])
         error, size = mismatch(matrix, directions, truth)
         finite = np.isfinite(error)
         error, size = np.where(finite, error, 0), np.where(finite, size, 0)
@@ -196,12 +195,14 @@ def _confirmed_faults(
                 worst = columns[np.argsort(-error[columns])[:_ROWS_HALVED]]
                 columns = columns_behind(worst, matrix, directions[0], products)
         faults = _entries_off(reference, call, matrix, columns, directions, truth, size)
-        found.append((*faults, not_finite))
-        if not any(found[-1]):
+        faults_by_point.append((*faults, not_finite))
+        if not any(faults_by_point[-1]):
             is_enough = finite.all() or (finite.any() and accepts_a_part) or columns.size
             return CheckResult() if is_enough else None
-    missing, wrong, spoiled = (sorted(a & b) for a, b in zip(*found, strict=True))
-    return CheckResult(missing, wrong, spoiled)
+    missing, wrong, not_finite_at_both = (
+        sorted(a & b) for a, b in zip(*faults_by_point, strict=True)
+    )
+    return CheckResult(missing, wrong, not_finite_at_both)
 
 
 def _entries_off(
@@ -237,14 +238,16 @@ def _entries_off(
 
 def _not_finite(problem: Problem, values: np.ndarray, product: np.ndarray) -> set[tuple[int, int]]:
     """Returns stored entries that are not finite, although the true `product` is in their rows."""
-    spoiled = np.flatnonzero(~np.isfinite(values))
+    positions = np.flatnonzero(~np.isfinite(values))
     # A finite difference may step out of the domain where a true product does not.
-    if not (spoiled.size and problem.options.is_exact):
+    if not (positions.size and problem.options.is_exact):
         return set()
-    rows, cols = problem.structure.rows[spoiled], problem.structure.cols[spoiled]
+    rows, cols = problem.structure.rows[positions], problem.structure.cols[positions]
     sides = (rows, cols) if problem.order == 2 else (cols if _is_transposed(problem) else rows,)
     is_sound = np.all([np.isfinite(product[side]) for side in sides], axis=0)
-    places = zip(*(own[is_sound][:_MOST_NOT_FINITE].tolist() for own in (rows, cols)), strict=True)
+    places = zip(
+        *(index[is_sound][:_MOST_NOT_FINITE].tolist() for index in (rows, cols)), strict=True
+    )
     return set(in_lower_triangle(places) if problem.order == 2 else places)
 
 
@@ -278,7 +281,9 @@ def _products(reference: StaticPart[Any], call: Call) -> Products:
         rule = reference.problem.step_rule
         try:
             pairs = [reference.run(true_products, rule, call, row[None]) for row in directions]
-            scaled, results = (np.concatenate(own, dtype=float) for own in zip(*pairs, strict=True))
+            scaled, results = (
+                np.concatenate(parts, dtype=float) for parts in zip(*pairs, strict=True)
+            )
         except Exception as error:
             raise _Refused from error
         return scaled, results
@@ -300,7 +305,9 @@ def _rounding_level(products: Products, directions: np.ndarray, truth: np.ndarra
 
 def _program_of(reference: StaticPart[Any], call: Call) -> Program:
     signature, traced = split(call)
-    return flatten(jax.make_jaxpr(lambda own: signature.join(own).apply(reference.grad))(traced))
+    return flatten(
+        jax.make_jaxpr(lambda leaves: signature.join(leaves).apply(reference.grad))(traced)
+    )
 
 
 def _closes_over_tracers(reference: StaticPart[Any], call: Call) -> bool:
@@ -337,13 +344,13 @@ def _near(
     def moved(array: np.ndarray) -> np.ndarray:
         # A positive distance makes zeros positive, which is where most domains lie.
         reach = np.where(array == 0, _typical(array), array * rng.choice([-1, 1], array.shape))
-        return array + distance * reach * rng.uniform(0.5, 1, array.shape)
+        return array + distance * reach * rng.uniform(_LEAST_MOVE, 1, array.shape)
 
     def off_zeros(array: np.ndarray) -> np.ndarray:
         # A user's pattern may rightly rely on the zeros of a matrix that is stored dense.
         if array.all() or (not was_detected and array.ndim > 1 and array.any()):
             return array
-        lifted = _OFF_ZERO * _typical(array) * rng.uniform(0.5, 1, array.shape)
+        lifted = _OFF_ZERO * _typical(array) * rng.uniform(_LEAST_MOVE, 1, array.shape)
         return np.where(array == 0, lifted, array)
 
     others = sample.without_variable(argnums)

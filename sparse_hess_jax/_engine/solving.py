@@ -1,7 +1,7 @@
 """The public `solve`, `logdet`, `inverse_diagonal`, `inverse_entries` and `sample_normal`.
 
 Each takes a positive definite matrix. For any other, every number in the result is NaN. Only
-`solver="indefinite"` asks for less.
+`solver="indefinite"` asks for less. The *engine* `hess` supplies the matrix's structure.
 """
 
 import weakref
@@ -170,7 +170,7 @@ class _FromFactor:
     """A compiled task that factors the matrix, and then applies `function` to it.
 
     Each task says by `factors` whether it can use the factor of the unshifted matrix. It is called
-    with `make`, which builds the matrix.
+    with `make_matrix`, which builds the matrix.
     """
 
     function: Callable[..., jax.Array]
@@ -179,8 +179,8 @@ class _FromFactor:
     def factors(self, analysis: Analysis) -> bool:
         return True
 
-    def __call__(self, make: Callable[..., Matrix], *rest: Any) -> jax.Array:
-        return self.function(factored(make()), *rest, *self.fixed)
+    def __call__(self, make_matrix: Callable[..., Matrix], *operands: Any) -> jax.Array:
+        return self.function(factored(make_matrix()), *operands, *self.fixed)
 
 
 @dataclass(frozen=True)
@@ -193,8 +193,8 @@ class _Solve:
     def factors(self, analysis: Analysis) -> bool:
         return self.is_unshifted and self.choice.analyse(analysis).proves_definiteness
 
-    def __call__(self, make: Callable[..., Matrix], b: Any, shift: jax.Array | None) -> Any:
-        matrix = make(0.0 if shift is None else shift, jax.tree.leaves(b))
+    def __call__(self, make_matrix: Callable[..., Matrix], b: Any, shift: jax.Array | None) -> Any:
+        matrix = make_matrix(0.0 if shift is None else shift, jax.tree.leaves(b))
         n, solver = matrix.analysis.n, self.choice.analyse(matrix.analysis)
         solve_one = partial(solver.differentiable_solve, matrix)
         b = jax.tree.map(lambda leaf: jnp.asarray(leaf, matrix.values.dtype), b)
@@ -221,15 +221,15 @@ class _CompiledTasks:
         self._last: list[tuple[weakref.ref[jax.Array], jax.Array]] = []
 
     def run(
-        self, task: _FromFactor | _Solve, indices: jax.Array, values: jax.Array, *rest: Any
+        self, task: _FromFactor | _Solve, indices: jax.Array, values: jax.Array, *operands: Any
     ) -> Any:
         is_shared = not isinstance(values, jax.core.Tracer) and task.factors(self._analysis)
         factor = self._factor(indices, values) if is_shared else None
-        return self._compiled(task, indices, values, factor, *rest)
+        return self._compiled(task, indices, values, factor, *operands)
 
     def _factor(self, indices: jax.Array, values: jax.Array) -> jax.Array:
-        # A JAX array cannot change, so the very one that was factored needs no comparing.
         """Returns the Cholesky factor of `values`, and keeps it for as long as they live."""
+        # A JAX array cannot change, so the very one that was factored needs no comparing.
         for array, factor in self._last[:]:
             if array() is values:
                 return factor
@@ -241,14 +241,14 @@ class _CompiledTasks:
         return factor
 
 
-def _run(task: _FromFactor | _Solve, hess: SparseHessian, values: Any, *rest: Any) -> Any:
+def _run(task: _FromFactor | _Solve, hess: SparseHessian, values: Any, *operands: Any) -> Any:
     """Checks a user's engine and values, and runs the task on them."""
     structure, indices = structure_of(hess)
     values = jnp.asarray(as_stored(hess, values))
     structure.check_values(values.shape)
     if structure not in _PROGRAMS:
         _PROGRAMS[structure] = _CompiledTasks(analysis_of(structure))
-    return _PROGRAMS[structure].run(task, indices, values, *rest)
+    return _PROGRAMS[structure].run(task, indices, values, *operands)
 
 
 def _apply(
@@ -257,15 +257,15 @@ def _apply(
     indices: jax.Array,
     values: jax.Array,
     factor: jax.Array | None,
-    *rest: Any,
+    *operands: Any,
 ) -> Any:
     """The function that is compiled: it runs the task on the matrix of `values`."""
 
-    def make(*options: Any) -> Matrix:
+    def make_matrix(*options: Any) -> Matrix:
         return replace(Matrix.of(analysis, indices, values, *options), factor=factor)
 
-    return task(make, *rest)
+    return task(make_matrix, *operands)
 
 
-def _factor_task(make: Callable[..., Matrix]) -> jax.Array:
-    return make().cholesky_factor()
+def _factor_task(make_matrix: Callable[..., Matrix]) -> jax.Array:
+    return make_matrix().cholesky_factor()

@@ -1,4 +1,8 @@
-"""The part of an engine that is compiled in, and the cache of its compiled programs."""
+"""The part of an engine that is compiled in, and the cache of its compiled programs.
+
+An *engine* is a `SparseHessian` or `SparseJacobian`. A *route* is a way to compute its stored
+entries.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

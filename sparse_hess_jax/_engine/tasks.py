@@ -1,6 +1,7 @@
 """The computations that an engine compiles: its stored entries, and products to check them.
 
-`StaticPart.run` calls each of these tasks inside `jit`.
+`StaticPart.run` calls each of these tasks inside `jit`. An *engine* is a `SparseHessian` or
+`SparseJacobian`, and its *route* is the way in which it computes the entries.
 """
 
 import warnings

@@ -21,6 +21,9 @@ from .unrolled_gradient import on_kernels, on_probes, with_fallback
 
 Tuned = TypeVar("Tuned", bound=Engine[HessianProblem])
 
+# How often each candidate is timed at first. The first call includes compilation, so the least of
+# several times is taken.
+_FIRST_TIMINGS = 3
 # How often each finalist is timed again. The least of five timings is steady to within the
 # differences that matter.
 _FINAL_ROUNDS = 5
@@ -38,10 +41,12 @@ def tuned(engine: Tuned, call: Call) -> Tuned:
     for candidate in list(times):
         if times[candidate] < _MOST_SLOWDOWN * min(times.values()):
             times |= _on_other_schedules(candidate, call)
-    finalists = [own for own in times if times[own] <= _TIE_RATIO * min(times.values())]
+    finalists = [
+        candidate for candidate in times if times[candidate] <= _TIE_RATIO * min(times.values())
+    ]
     # The finalists take turns, so that the machine's noise affects them all alike.
     for _ in range(_FINAL_ROUNDS if len(finalists) > 1 else 0):
-        times |= {own: min(times[own], _once(own, call)) for own in finalists}
+        times |= {finalist: min(times[finalist], _once(finalist, call)) for finalist in finalists}
     return with_fallback(min(finalists, key=times.__getitem__), engine)
 
 
@@ -73,20 +78,21 @@ def _on_other_schedules(engine: Tuned, call: Call) -> dict[Tuned, float]:
         times[other] = _seconds(other, call)
         return times[other]
 
-    best, least = None, math.inf
-    for schedule in (own for own in schedules if not own.colors_last):
+    best, best_seconds = None, math.inf
+    for schedule in (option for option in schedules if not option.colors_last):
         seconds = tried(schedule)
-        if seconds > _TIE_RATIO * least:
+        if seconds > _TIE_RATIO * best_seconds:
             break
-        best, least = min((best, least), (schedule, seconds), key=lambda pair: pair[1])
+        best, best_seconds = min(
+            (best, best_seconds), (schedule, seconds), key=lambda pair: pair[1]
+        )
     if best and (other := best._replace(colors_last=True)) in schedules:
         tried(other)
     return times
 
 
 def _seconds(engine: Engine[HessianProblem], call: Call) -> float:
-    # The first call includes compilation, so the least of several times is taken.
-    return min(_once(engine, call) for _ in range(3))
+    return min(_once(engine, call) for _ in range(_FIRST_TIMINGS))
 
 
 def _once(engine: Engine[HessianProblem], call: Call) -> float:

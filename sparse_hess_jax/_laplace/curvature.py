@@ -18,8 +18,11 @@ import numpy as np
 
 # The first step, as a share of the parameter's magnitude or of 1, whichever is larger.
 _FIRST_STEP = 1e-3
+# This power of eps measures how coarse the gradient is. A rough survey accepts curvatures down to
+# it.
+_COARSENESS_POWER = 0.5
 # The least curvature that a step aims at, which makes it a hundredth of a standard error long. A
-# coarse gradient raises that to this many times the square root of eps.
+# coarse gradient raises that to this many times its coarseness.
 _LEAST_TARGET, _TARGET_OVER_ROUNDING = 1e-4, 10
 # The factor by which a step's curvature may miss its target, without noise and with it. Noise
 # leaves less room for a short step.
@@ -29,6 +32,13 @@ _WINDOW, _WINDOW_IN_NOISE = 10.0, 3.0
 _LEAP, _MOST_TRIES, _NARROW = 1e3, 12, 1.5
 # In a parabola the gradient changes equally on both sides. The sides may differ by this share.
 _LOPSIDED = 0.2
+# A lopsided step is tried again if its curvature is above `target / window**_RETRIED_POWER`. The
+# next length is the one that meets the target, divided by `window**_SHORTENING_POWER`.
+_RETRIED_POWER, _SHORTENING_POWER = 0.5, 0.4
+# The factor that shortens a step which has left the function's domain.
+_RETREAT = _LEAP**-0.5
+# On a hill, the value must fall by this share of the curvature. A parabola falls by a half.
+_HILL_FALL = 0.25
 # A parameter's own curvature is taken for rounding if it is within this many rounding units of the
 # curvature that the other parameters explain.
 _COLLINEAR = 1e3
@@ -92,7 +102,7 @@ def _target_curvature(eps: float, noise: float) -> float:
 
     That gives steps of a hundredth of a standard error, or longer ones if the gradient is coarse.
     """
-    least = max(_LEAST_TARGET, _TARGET_OVER_ROUNDING * eps**0.5)
+    least = max(_LEAST_TARGET, _TARGET_OVER_ROUNDING * eps**_COARSENESS_POWER)
     return max(least, min(_CURVATURE_OVER_NOISE * noise, _LARGEST_TARGET))
 
 
@@ -129,16 +139,15 @@ class CurvatureEstimate(NamedTuple):
         target = _target_curvature(eps, assumed_noise)
         if earlier is None:
             lengths = _FIRST_STEP * np.maximum(np.abs(centre.theta), 1)
-            gauge = _AxisFinder(
-                centre, watched, (1,), target, target / eps**0.5, eps, assumed_noise
-            )
+            window = target / eps**_COARSENESS_POWER
+            finder = _AxisFinder(centre, watched, (1,), target, window, eps, assumed_noise)
         else:
             lengths = target**0.5 * np.abs(np.diag(earlier.steps(*ProfileShape)))
             window = _WINDOW_IN_NOISE if target > _target_curvature(eps, 0) else _WINDOW
-            gauge = _AxisFinder(centre, watched, (1, -1), target, window, eps, assumed_noise)
+            finder = _AxisFinder(centre, watched, (1, -1), target, window, eps, assumed_noise)
         axes: list[Axis] = []
         for length in lengths:
-            axes.append(gauge.next_axis(axes, length))
+            axes.append(finder.next_axis(axes, length))
         noise = max(axis.noise for axis in axes)
         changes_no_step = _target_curvature(eps, noise) == _target_curvature(eps, 0)
         is_usual = changes_no_step or noise <= _USUAL_NOISE * eps * abs(centre.value)
@@ -224,16 +233,16 @@ class _AxisFinder(NamedTuple):
             if (changes := self._changes(step)) is None:
                 # Far out on a noisy plateau no mode is found, though the function does not end.
                 shape = ProfileShape.FLAT if self.assumed_noise and too_short else ProfileShape.EDGE
-                too_long, factor = length, _LEAP**-0.5
+                too_long, factor = length, _RETREAT
             else:
-                odd, even = changes[:2]
+                odd, even = changes.odd, changes.even
                 if length < shortest and len(self.signs) > 1:
                     shortest, noise = length, changes.noise(step)
-                coupling, whole = steps @ odd, float(step @ odd)
-                curvature = whole - coupling @ coupling
+                coupling, total_curvature = steps @ odd, float(step @ odd)
+                curvature = total_curvature - coupling @ coupling
                 root = max(abs(curvature), _TINY) ** 0.5
                 factor = target**0.5 / root
-                is_long = abs(whole) > target * self.window
+                is_long = abs(total_curvature) > target * self.window
                 if root**2 < target / self.window and not is_long:
                     # Where the function has levelled off, a longer step would find only rounding.
                     if len(self.signs) > 1 and root < weakest and np.isinf(too_long):
@@ -245,23 +254,23 @@ class _AxisFinder(NamedTuple):
                         direction = direction - coupling @ steps / length
                 else:
                     # Noise in the gradient can look like a hill, but the value then does not fall.
-                    falls = changes.even_value - coupling @ coupling / 2 < curvature / 4
+                    falls = changes.even_value - coupling @ coupling / 2 < _HILL_FALL * curvature
                     is_hill = curvature < 0 and (falls or len(self.signs) == 1)
                     shape = ProfileShape.HILL if is_hill else ProfileShape.FLAT
                     skew = np.hypot(step @ even / root, np.linalg.norm(steps @ even)) / root
-                    if self.assumed_noise and not self._values_confirm(changes, whole):
+                    if self.assumed_noise and not self._values_confirm(changes, total_curvature):
                         shape, skew = ProfileShape.FLAT, np.inf
                     if is_long:
-                        too_long, factor = length, (target / abs(whole)) ** 0.5
+                        too_long, factor = length, (target / abs(total_curvature)) ** 0.5
                     elif skew < _LOPSIDED:
-                        own = (step - coupling @ steps) / root, (odd - coupling @ bends) / root
+                        unit_step = (step - coupling @ steps) / root
+                        bend = (odd - coupling @ bends) / root
                         span = root**3 / max(abs(step @ even), _TINY)
-                        return Axis(
-                            ProfileShape.PARABOLA if curvature > 0 else shape, *own, span, noise
-                        )
-                    elif root**2 > target / self.window**0.5:
+                        shape = ProfileShape.PARABOLA if curvature > 0 else shape
+                        return Axis(shape, unit_step, bend, span, noise)
+                    elif root**2 > target / self.window**_RETRIED_POWER:
                         # The function may yet be a parabola over the shortest step that will do.
-                        too_long, factor = length, factor / self.window**0.4
+                        too_long, factor = length, factor / self.window**_SHORTENING_POWER
                     else:
                         too_short = too_long = length
             if too_long < _NARROW * too_short or too_short >= longest:

@@ -48,17 +48,17 @@ def linearized(
 
     @jax.jit
     def slopes(mode: jax.Array, estimate: jax.Array, moves: jax.Array) -> jax.Array:
-        found, pull = jax.vjp(flat, mode, estimate)
-        push = jax.linear_transpose(pull, found)
+        quantities, pull = jax.vjp(flat, mode, estimate)
+        push = jax.linear_transpose(pull, quantities)
         units = jnp.eye(estimate.size, dtype=estimate.dtype)
         return jax.lax.map(lambda pair: push(pair)[0], (moves, units))
 
     @jax.jit
     def by_solves(precision: Matrix, mode: jax.Array, rows: jax.Array) -> jax.Array:
-        found, pull = jax.vjp(lambda mode: flat(mode, estimate), mode)
+        quantities, pull = jax.vjp(lambda mode: flat(mode, estimate), mode)
 
         def variance(row: jax.Array) -> jax.Array:
-            (gradient,) = pull(jnp.zeros_like(found).at[row].set(1))
+            (gradient,) = pull(jnp.zeros_like(quantities).at[row].set(1))
             return jnp.sum(gradient * solve_factored(precision, gradient))
 
         return jax.lax.map(variance, rows)
@@ -66,11 +66,11 @@ def linearized(
     variances = np.full(results.size, np.nan)
     if min(results.size, effects.size) > _FEW:
         with suppress(PatternError):
-            most = _LONGEST_ROW * results.size + effects.size
-            jac = prepare_jacobian(flat, mode, (estimate,), max_entries=most)
+            max_entries = _LONGEST_ROW * results.size + effects.size
+            jac = prepare_jacobian(flat, mode, (estimate,), max_entries=max_entries)
             variances = _by_neighbours(jac.to_scipy(jac.values(mode, estimate)), precision)
-    if (rest := np.flatnonzero(np.isnan(variances))).size:
-        variances[rest] = by_solves(precision, mode, rest)
+    if (unknown := np.flatnonzero(np.isnan(variances))).size:
+        variances[unknown] = by_solves(precision, mode, unknown)
     return value, variances, np.asarray(slopes(mode, estimate, moves.astype(mode.dtype)), float)
 
 
@@ -84,8 +84,8 @@ def _by_neighbours(jacobian: sp.csr_array, precision: Matrix) -> np.ndarray:
     known = np.asarray(jax.jit(covariances)(precision))
 
     def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        found = np.minimum(np.searchsorted(places, a * n + b), places.size - 1)
-        return np.where(places[found] == a * n + b, known[found], np.nan)
+        position = np.minimum(np.searchsorted(places, a * n + b), places.size - 1)
+        return np.where(places[position] == a * n + b, known[position], np.nan)
 
     variances, columns = np.where(lengths > _LONGEST_ROW, np.nan, 0), jacobian.indices.astype(int)
     for i in range(min(lengths.max(), _LONGEST_ROW)):

@@ -1,4 +1,8 @@
-"""A mixed model as the search for its parameters sees it: a function of a vector on the host."""
+"""A mixed model as the search for its parameters sees it: a function of a vector on the host.
+
+The *mode* is the minimum in the random effects. The *chord method* is Newton's method with a
+factored Hessian that is reused for several steps.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -29,7 +33,7 @@ class Evaluator:
         like = jax.eval_shape(
             partial(ModeByChord(programs.flat_objective).blank, programs.hess, call)
         )
-        blank = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
         self.latest: Mode = blank._replace(u=blank.u + np.nan)
         # The programs compile on other threads. A call that did not wait for them would compile
         # again.

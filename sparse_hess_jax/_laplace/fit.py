@@ -1,4 +1,8 @@
-"""A fitted model: estimates, their errors, and what could not be determined."""
+"""A fitted model: estimates, their errors, and what could not be determined.
+
+`outcome.survey` is the curvature that was measured at the estimates, along one axis for each
+parameter. `moves` holds the derivatives of the effects' mode, with a row for each parameter.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -22,7 +26,11 @@ from .derived import linearized
 from .names import element_names
 from .search import HARMLESS_NOISE, Outcome
 
+# The most parameters that a message names.
 _MOST_NAMED = 8
+# A parameter is named as still moving if its Newton step, in standard errors, is at least this
+# share of the largest.
+_STILL_MOVING = 0.5
 _TROUBLES = {
     ProfileShape.FLAT: (
         "the data do not determine {}: the likelihood is flat there, as at a variance of zero or a "
@@ -51,7 +59,7 @@ class Precision(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         # A factor fits only its own analysis, which points into this process.
         remade = ("analysis", "factor", "correction")
-        kept = [own.name for own in fields(Matrix) if own.name not in remade]
+        kept = [field.name for field in fields(Matrix) if field.name not in remade]
         return _refactored, (self.structure, {name: getattr(self.matrix, name) for name in kept})
 
 
@@ -103,8 +111,9 @@ class LaplaceFit:
         # A quantity has no error if one of those steps moves it by this share of its error.
         self._least_move = 0.0 if isinstance(outcome, str) else outcome.survey.least_move
         if not isinstance(outcome, str) and outcome.is_settled:
-            survey = outcome.survey
-            self._root, self._loose = survey.steps(ProfileShape.PARABOLA), survey.steps(*_TROUBLES)
+            curvature = outcome.survey
+            self._root = curvature.steps(ProfileShape.PARABOLA)
+            self._loose = curvature.steps(*_TROUBLES)
 
         self.theta, self.u = _as_tree(parameters, point.theta), _as_tree(effects, point.mode)
         self.value = point.value if np.isfinite(point.value) else np.nan
@@ -115,7 +124,11 @@ class LaplaceFit:
         covariance = self._root.T @ self._root + 0 * np.add.outer(self._errors, self._errors)
         self.covariance = jax.device_put(covariance.astype(parameters.dtype))
 
-        troubles = [outcome] if isinstance(outcome, str) else self._troubles(*outcome[1:])
+        troubles = (
+            [outcome]
+            if isinstance(outcome, str)
+            else self._troubles(outcome.survey, outcome.is_settled)
+        )
         self.converged = not troubles
         self.message = "; ".join(troubles) or "converged"
 
@@ -189,7 +202,10 @@ class LaplaceFit:
                 f"Laplace fit of {self._effects.size:,} effects: {self.message}",
                 f"negative log likelihood: {self.value:.10g}",
                 f"{'':{width}}  {'estimate':>12}  {'std. error':>12}",
-                *(f"{name:{width}}  {own:12.6g}  {error:12.4g}" for name, own, error in rows),
+                *(
+                    f"{name:{width}}  {estimate:12.6g}  {error:12.4g}"
+                    for name, estimate, error in rows
+                ),
             ]
         )
 
@@ -203,28 +219,31 @@ class LaplaceFit:
         is_moved = np.any(np.abs(self._loose @ slopes) > self._least_move * errors, axis=0)
         return np.where(is_moved, np.nan, errors)
 
-    def _troubles(self, survey: CurvatureEstimate, is_settled: bool) -> list[str]:
+    def _troubles(self, curvature: CurvatureEstimate, is_settled: bool) -> list[str]:
         """Returns a sentence for each reason why the fit has not converged."""
-        root = survey.steps(ProfileShape.PARABOLA)
-        errors, found = np.linalg.norm(root, axis=0), []
+        root = curvature.steps(ProfileShape.PARABOLA)
+        errors, troubles = np.linalg.norm(root, axis=0), []
         for shape, text in _TROUBLES.items():
-            is_moved = np.any(np.abs(survey.steps(shape)) > self._least_move * errors, axis=0)
+            is_moved = np.any(np.abs(curvature.steps(shape)) > self._least_move * errors, axis=0)
             if is_moved.any():
-                found.append(text.format(self._listed(is_moved)))
+                troubles.append(text.format(self._names_of(is_moved)))
         if not is_settled:
-            ahead = np.abs((root @ self._point.gradient) @ root) / np.where(errors, errors, np.inf)
-            is_moving = (ahead >= ahead.max() / 2) if ahead.any() else errors == 0
-            found.insert(0, f"the search ended with {self._listed(is_moving)} still moving")
-            if survey.assumed_noise > HARMLESS_NOISE:
-                found.append(
-                    f"the likelihood has rounding noise of about {survey.assumed_noise:.0e}. "
+            newton_step = (root @ self._point.gradient) @ root
+            distances = np.abs(newton_step) / np.where(errors, errors, np.inf)
+            is_moving = (
+                (distances >= _STILL_MOVING * distances.max()) if distances.any() else errors == 0
+            )
+            troubles.insert(0, f"the search ended with {self._names_of(is_moving)} still moving")
+            if curvature.assumed_noise > HARMLESS_NOISE:
+                troubles.append(
+                    f"the likelihood has rounding noise of about {curvature.assumed_noise:.0e}. "
                     "Rewrite terms of f that nearly cancel"
                 )
-        if found and max(self._effects.eps, self._parameters.eps) > np.finfo(float).eps:
-            found.append("float64 may help")
-        return found
+        if troubles and max(self._effects.eps, self._parameters.eps) > np.finfo(float).eps:
+            troubles.append("float64 may help")
+        return troubles
 
-    def _listed(self, chosen: np.ndarray) -> str:
+    def _names_of(self, chosen: np.ndarray) -> str:
         """Returns the names of the chosen parameters, for a message."""
         names = [self._names[k] for k in np.flatnonzero(chosen)]
         more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""

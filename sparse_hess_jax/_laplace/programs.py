@@ -1,7 +1,8 @@
 """The compiled parts of a mixed model: the mode, the marginal likelihood and their derivatives.
 
 Each program takes the engine, which computes the sparse Hessian in the random effects `u`, and a
-call that holds the arguments `(u0, theta, *args)` of the negative log joint density.
+call that holds the arguments `(u0, theta, *args)` of the negative log joint density. The *chord
+method* is Newton's method with a factored Hessian that is reused for several steps.
 """
 
 import math
@@ -13,10 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.batching import when
 from .._base.call import Call
 from .._base.dtypes import underflow_limit
 from .._base.layout import Layout
-from .._base.members import when
 from .._base.varying import varying_like
 from .._base.xla import allowing_nans, is_traced
 from .._engine import SparseHessian
@@ -97,8 +98,8 @@ class ModeByNewton(_ModelProgram):
             status = last.progress.status
             precision = factored(bounded.hessian(last.point.x))
             # An effect that runs off to infinity comes to rest where its curvature underflows.
-            is_held = jnp.min(precision.diagonal()) > underflow_limit(layout.dtype)
-            u = jnp.where((status == CONVERGED) & is_held, last.point.x, jnp.nan)
+            is_curved = jnp.min(precision.diagonal()) > underflow_limit(layout.dtype)
+            u = jnp.where((status == CONVERGED) & is_curved, last.point.x, jnp.nan)
             return Mode(u, precision, status)
 
         quick = ModeByChord(self.flat_objective)(hess, call, guess)
@@ -111,22 +112,24 @@ class MarginalValue(_ModelProgram):
     The one factor at the mode serves the determinant, its derivative and the mode's derivative.
     """
 
-    def __call__(self, hess: SparseHessian, call: Call, found: Mode) -> jax.Array:
-        mode, held, _ = found
+    def __call__(self, hess: SparseHessian, call: Call, search_result: Mode) -> jax.Array:
+        mode, precision, _ = search_result
 
         def solve(_: jax.Array, b: jax.Array) -> jax.Array:
-            return FACTORIZATION.differentiable_solve(held, b)
+            return FACTORIZATION.differentiable_solve(precision, b)
 
         objective, is_found = partial(self.flat_objective.value, call), ~jnp.isnan(mode[0])
         mode, joint = as_minimum(mode, is_found, objective, lambda x: x, solve)
         # The slope in u is zero but for rounding. The slope in theta carries the same rounding,
         # which the term `change` cancels. That matters where a small variance magnifies the
         # rounding.
-        slope = without_derivatives(lambda: self.flat_objective.iterate(call, found.u).gradient)
+        slope = without_derivatives(
+            lambda: self.flat_objective.iterate(call, search_result.u).gradient
+        )
         change = jnp.where(is_found, slope, 0) * (mode - jax.lax.stop_gradient(mode))
         joint += jnp.sum(change).astype(joint.dtype)
         matrix = self.flat_objective.hessian(hess, call, mode)
-        matrix = replace(matrix, factor=held.factor, correction=held.correction)
+        matrix = replace(matrix, factor=precision.factor, correction=precision.correction)
         volume = log_determinant(matrix) - mode.size * math.log(2 * math.pi)
         return joint + volume.astype(joint.dtype) / 2
 
@@ -140,7 +143,7 @@ class ValueAndGradient(_ModelProgram):
 
         value, gradient = jax.value_and_grad(value_at)(varying_like(call.args[1], mode))
         # A value of NaN would have a finite gradient wherever the NaN does not depend on theta.
-        gradient = jax.tree.map(lambda own: jnp.where(jnp.isnan(value), jnp.nan, own), gradient)
+        gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(value), jnp.nan, leaf), gradient)
         return value, gradient, Layout.of(call.args[0]).unravel(mode.u)
 
 
@@ -150,8 +153,8 @@ class ModeUncertainty(_ModelProgram):
     The derivatives have a row for each parameter.
     """
 
-    def __call__(self, hess: SparseHessian, call: Call, found: Mode) -> tuple[Any, ...]:
-        layout, (mode, matrix, _) = Layout.of(call.args[1]), found
+    def __call__(self, hess: SparseHessian, call: Call, search_result: Mode) -> tuple[Any, ...]:
+        layout, (mode, matrix, _) = Layout.of(call.args[1]), search_result
 
         def slope(theta: jax.Array) -> jax.Array:
             moved = call.with_variable(1, layout.unravel(theta))

@@ -23,6 +23,8 @@ _STEPS, _STEPS_PER_PARAMETER = 20, 3
 _NEAR = 0.01
 # A Newton decrement this small means a distance of a thousandth of a standard error.
 _LEAST_TOLERANCE = 1e-6
+# A coarse gradient raises the tolerance to this power of eps.
+_TOLERANCE_POWER = 0.5
 # Far from the minimum, Newton's step is too bold, so the search starts with this share of it.
 _FIRST_SHARE = 0.25
 # A round stays within this many spans, the distances over which each axis's curvature holds. A
@@ -49,7 +51,7 @@ def _tolerance(eps: float, noise: float = 0.0) -> float:
 
     It stands for a thousandth of a standard error, or more if the gradient is coarse or noisy.
     """
-    return max(_LEAST_TOLERANCE, eps**0.5, noise)
+    return max(_LEAST_TOLERANCE, eps**_TOLERANCE_POWER, noise)
 
 
 class Outcome(NamedTuple):
@@ -84,7 +86,7 @@ def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
         if not np.isfinite((point := evaluate(theta)).value):
             break
         other = _settle(point, rough, _Path(evaluate, point), eps)
-        noise = max(own.survey.assumed_noise for own in (best, other))
+        noise = max(outcome.survey.assumed_noise for outcome in (best, other))
         # Noise can hide a parabola from one survey, so a tie goes to the restart if that has
         # determined every parameter.
         wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.survey.is_nonsingular
@@ -103,13 +105,14 @@ class _Path:
 
     def __call__(self, theta: np.ndarray) -> LikelihoodPoint:
         point = self._evaluate(theta)
-        if point.value < self._lows[-1][0]:
+        lowest_value, _ = self._lows[-1]
+        if point.value < lowest_value:
             self._lows.append((point.value, point.theta))
         return point
 
     def end_at(self, point: LikelihoodPoint) -> None:
         """Makes `point` the end of the path, and forgets the points that were at least as low."""
-        self._lows = [low for low in self._lows if low[0] > point.value]
+        self._lows = [(value, theta) for value, theta in self._lows if value > point.value]
         self._lows.append((point.value, point.theta))
 
     def quieter_point(
@@ -124,7 +127,8 @@ class _Path:
         level = point.value + NOISE_MARGIN * noise
         k, stride = sum(value > level for value, _ in self._lows[:-1]), 1
         while True:
-            earlier = self._evaluate(self._lows[k][1])
+            _, theta = self._lows[k]
+            earlier = self._evaluate(theta)
             is_quieter = np.isfinite(earlier.value) and (
                 CurvatureEstimate.at(earlier, self._evaluate, units, eps).noise
                 < noise / NOISE_MARGIN
@@ -142,76 +146,78 @@ def _negligible(point: LikelihoodPoint, eps: float, noise: float) -> float:
     return NOISE_MARGIN * max(_tolerance(eps, noise), eps * abs(point.value))
 
 
-def _settle(better: LikelihoodPoint, survey: CurvatureEstimate, path: _Path, eps: float) -> Outcome:
+def _settle(
+    better: LikelihoodPoint, curvature: CurvatureEstimate, path: _Path, eps: float
+) -> Outcome:
     """Runs rounds from the point `better`, until a survey finds nothing left to gain."""
-    quiet, least_noise, explores = survey, 0.0, True
+    quiet, least_noise, explores = curvature, 0.0, True
     for _ in range(_MOST_ROUNDS):
-        point, survey = better, _survey_for_its_noise(better, path, survey, eps, least_noise)
-        noise = survey.assumed_noise
-        is_far = survey.is_nonsingular and survey.decrement(point) > _FAR_ABOVE_NOISE * noise
+        point, curvature = better, _survey_for_its_noise(better, path, curvature, eps, least_noise)
+        noise = curvature.assumed_noise
+        is_far = curvature.is_nonsingular and curvature.decrement(point) > _FAR_ABOVE_NOISE * noise
         if noise <= HARMLESS_NOISE or is_far:
-            quiet = survey
+            quiet = curvature
         elif not least_noise:
             least_noise = HARMLESS_NOISE
             if (quieter := path.quieter_point(point, noise, quiet, eps)) is not None:
-                better, survey = quieter, quiet
+                better, curvature = quieter, quiet
                 continue
-        following = _next_point(point, survey, path, eps, explores)
-        if explores and following and _is_mere_luck(point, following, survey, path, eps):
+        following = _next_point(point, curvature, path, eps, explores)
+        if explores and following and _is_mere_luck(point, following, curvature, path, eps):
             explores = False
             path.end_at(point)
-            following = _next_point(point, survey, path, eps, explores)
+            following = _next_point(point, curvature, path, eps, explores)
         if following is None or following is point:
-            return Outcome(point, survey, following is None and noise < _HOPELESS_NOISE)
+            return Outcome(point, curvature, following is None and noise < _HOPELESS_NOISE)
         better = following
-    return Outcome(point, survey, False)
+    return Outcome(point, curvature, False)
 
 
 def _is_mere_luck(
     start: LikelihoodPoint,
     end: LikelihoodPoint,
-    survey: CurvatureEstimate,
+    curvature: CurvatureEstimate,
     evaluate: Likelihood,
     eps: float,
 ) -> bool:
     """Whether a step along a plateau has led into more noise, and gained no more than the noise."""
-    if survey.is_nonsingular or end is start:
+    if curvature.is_nonsingular or end is start:
         return False
     steps = [share * (start.theta - end.theta) for share in _JITTERS]
     noise = max(abs(evaluate(end.theta + s).value - end.value - s @ end.gradient) for s in steps)
-    is_noisier = noise > _negligible(start, eps, survey.assumed_noise) / _TOO_FINE
+    is_noisier = noise > _negligible(start, eps, curvature.assumed_noise) / _TOO_FINE
     return bool(is_noisier and start.value - end.value < NOISE_MARGIN * noise)
 
 
 def _next_point(
     point: LikelihoodPoint,
-    survey: CurvatureEstimate,
+    curvature: CurvatureEstimate,
     evaluate: Likelihood,
     eps: float,
     explores: bool,
 ) -> LikelihoodPoint | None:
-    """Returns a better point than `point`, which is the centre of `survey`.
+    """Returns a better point than `point`, at which `curvature` was measured.
 
     The result is None if nothing is left to gain, and `point` itself if no better point was found.
     Unless `explores` is set, the step moves only along the axes that are parabolas.
     """
-    noise, decrement = survey.assumed_noise, survey.decrement(point)
+    noise, decrement = curvature.assumed_noise, curvature.decrement(point)
     # The slope alone can make a surveyed point lower, by less than the root of the decrement.
     least_gain = (
         0
-        if len(survey.steps(ProfileShape.HILL))
+        if len(curvature.steps(ProfileShape.HILL))
         else _negligible(point, eps, noise) + decrement**0.5
     )
-    if explores and survey.lowest.value < point.value - least_gain:
-        return _descend(survey.lowest, survey, evaluate, eps)
+    if explores and curvature.lowest.value < point.value - least_gain:
+        return _descend(curvature.lowest, curvature, evaluate, eps)
     if decrement <= _tolerance(eps, noise**2):
         return None
     # Where noise hides the gain that is left, only the gradient can lead on.
     if decrement < NOISE_MARGIN * noise:
-        return _newton_step(point, survey, evaluate)
-    nearer = _newton_step(point, survey, evaluate) if decrement < _NEAR else None
-    axes = [axis for axis in survey.axes if explores or axis.shape is ProfileShape.PARABOLA]
-    return nearer or _descend(point, survey._replace(axes=axes), evaluate, eps)
+        return _newton_step(point, curvature, evaluate)
+    nearer = _newton_step(point, curvature, evaluate) if decrement < _NEAR else None
+    axes = [axis for axis in curvature.axes if explores or axis.shape is ProfileShape.PARABOLA]
+    return nearer or _descend(point, curvature._replace(axes=axes), evaluate, eps)
 
 
 def _survey_for_its_noise(
@@ -224,28 +230,28 @@ def _survey_for_its_noise(
     """Returns a survey at `point` whose steps are long enough for the noise that it finds."""
     # One sample of the noise may be small by chance, so the last surveys' samples count too.
     expected = max(earlier.noise, earlier.assumed_noise / _TOO_FINE, least_noise)
-    survey = CurvatureEstimate.at(point, evaluate, earlier, eps, expected)
-    if survey.noise > _TOO_FINE * max(survey.assumed_noise, _tolerance(eps)):
-        survey = CurvatureEstimate.at(point, evaluate, survey, eps, survey.noise)
-    return survey._replace(assumed_noise=max(survey.assumed_noise, survey.noise))
+    curvature = CurvatureEstimate.at(point, evaluate, earlier, eps, expected)
+    if curvature.noise > _TOO_FINE * max(curvature.assumed_noise, _tolerance(eps)):
+        curvature = CurvatureEstimate.at(point, evaluate, curvature, eps, curvature.noise)
+    return curvature._replace(assumed_noise=max(curvature.assumed_noise, curvature.noise))
 
 
 def _newton_step(
-    point: LikelihoodPoint, survey: CurvatureEstimate, evaluate: Likelihood
+    point: LikelihoodPoint, curvature: CurvatureEstimate, evaluate: Likelihood
 ) -> LikelihoodPoint | None:
     """Returns the end of Newton's step if the decrement is smaller there, and otherwise None.
 
     The step is judged by the gradient, since rounding may hide its gain in the value.
     """
-    steps = survey.steps(ProfileShape.PARABOLA)
+    steps = curvature.steps(ProfileShape.PARABOLA)
     trial = evaluate(point.theta - (steps @ point.gradient) @ steps)
-    is_better = np.isfinite(trial.value) and survey.decrement(trial) < survey.decrement(point)
+    is_better = np.isfinite(trial.value) and curvature.decrement(trial) < curvature.decrement(point)
     return trial if is_better else None
 
 
 def _descend(
     start: LikelihoodPoint,
-    survey: CurvatureEstimate,
+    curvature: CurvatureEstimate,
     evaluate: Likelihood,
     eps: float,
     is_rough: bool = False,
@@ -256,8 +262,8 @@ def _descend(
     survey `is_rough`.
     """
     shapes = ProfileShape.PARABOLA, ProfileShape.HILL, ProfileShape.FLAT
-    steps, best, reached = survey.steps(*shapes), start, start.value
-    spans = [_SPANS * axis.span for axis in survey.axes if axis.shape in shapes]
+    steps, best, reached = curvature.steps(*shapes), start, start.value
+    spans = [_SPANS * axis.span for axis in curvature.axes if axis.shape in shapes]
     z_best, bounds = np.zeros(len(steps)), None if is_rough else [(-span, span) for span in spans]
     if is_rough:
         # With no bounds, SciPy's first step has length 1.
@@ -278,12 +284,17 @@ def _descend(
     def after_step(intermediate_result: "scipy.optimize.OptimizeResult") -> None:
         nonlocal reached
         gain, reached = reached - intermediate_result.fun, intermediate_result.fun
-        if gain < _tolerance(eps, survey.assumed_noise):
+        if gain < _tolerance(eps, curvature.assumed_noise):
             raise StopIteration
 
     if len(steps):
-        most = _STEPS + _STEPS_PER_PARAMETER * len(steps)
-        options = {"gtol": 0, "ftol": 0, "maxiter": most, "maxcor": min(most, _MOST_REMEMBERED)}
+        max_steps = _STEPS + _STEPS_PER_PARAMETER * len(steps)
+        options = {
+            "gtol": 0,
+            "ftol": 0,
+            "maxiter": max_steps,
+            "maxcor": min(max_steps, _MOST_REMEMBERED),
+        }
         scipy.optimize.minimize(
             function,
             z_best,

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.batching import any_in_batch, updated_if
 from .._base.control_flow import by_platform
-from .._base.members import any_in_batch, updated_if
 from .._native.support import obstacle
 from .analysis import Analysis
 from .cg import conjugate_gradients
@@ -66,8 +66,8 @@ def iterations_worth(analysis: Analysis, extra_nanoseconds: float = 0.0) -> int:
 
     `extra_nanoseconds` is added to the time of each iteration, as for a costly preconditioner.
     """
-    each = _ITERATION + _PER_ENTRY * analysis.pattern_entries + _PER_VARIABLE * analysis.n
-    return int(analysis.cholesky().nanoseconds / (each + extra_nanoseconds))
+    per_iteration = _ITERATION + _PER_ENTRY * analysis.pattern_entries + _PER_VARIABLE * analysis.n
+    return int(analysis.cholesky().nanoseconds / (per_iteration + extra_nanoseconds))
 
 
 def _raw_product(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
@@ -79,21 +79,21 @@ def _raw_product(matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
 
 
 def _iterate_or_factor(
-    matrix: Matrix, b: jax.Array, earlier: jax.Array | None
+    matrix: Matrix, b: jax.Array, old_factor: jax.Array | None
 ) -> tuple[jax.Array, ...]:
     """Returns the solution and a factor, which is a failed one unless the iteration stalled.
 
-    `earlier` is the factor that a previous call returned for the same matrix. If it is valid, it
+    `old_factor` is the factor that a previous call returned for the same matrix. If it is valid, it
     gives the solution and no iteration runs.
     """
     cholesky = matrix.analysis.cholesky()
 
     def on_cpu() -> tuple[jax.Array, ...]:
-        known = jnp.full_like(b, jnp.nan) if earlier is None else cholesky.solve(earlier, b)
+        known = jnp.full_like(b, jnp.nan) if old_factor is None else cholesky.solve(old_factor, b)
         is_known = ~jnp.isnan(known[0])
-        worth = iterations_worth(matrix.analysis)
-        budget = jnp.where(is_known, 0, worth).astype(b.dtype)
-        multiply = _raw_product(matrix) if worth < _TABLED_FROM else None
+        break_even = iterations_worth(matrix.analysis)
+        budget = jnp.where(is_known, 0, break_even).astype(b.dtype)
+        multiply = _raw_product(matrix) if break_even < _TABLED_FROM else None
         x, positive = conjugate_gradients(matrix, b, budget, multiply)
         x = jnp.where(is_known, known, x)
         stalled = positive & jnp.isnan(x[0])
@@ -114,36 +114,40 @@ def _known_solution(matrix: Matrix, b: jax.Array, x: jax.Array, factor: jax.Arra
 
 @_known_solution.defjvp
 def _known_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    (matrix, _, _, factor), (change, moved, *_) = primals, tangents
+    (matrix, _, _, factor), (matrix_change, b_change, *_) = primals, tangents
     x = _known_solution(*primals)
-    rest = moved - replace(matrix, values=change.values, shift=change.shift) @ x
-    return x, with_derivatives(lambda *given: _iterate_or_factor(*given)[0], matrix, rest, factor)
+    right_side = (
+        b_change - replace(matrix, values=matrix_change.values, shift=matrix_change.shift) @ x
+    )
+    return x, with_derivatives(
+        lambda *given: _iterate_or_factor(*given)[0], matrix, right_side, factor
+    )
 
 
 def _with_old_factor(
-    matrix: Matrix, b: jax.Array, tolerance: jax.Array, earlier: jax.Array
+    matrix: Matrix, b: jax.Array, tolerance: jax.Array, old_factor: jax.Array
 ) -> tuple[jax.Array, SolverState]:
-    """Solves by conjugate gradients, preconditioned by the factor of an `earlier` matrix.
+    """Solves by conjugate gradients, preconditioned by `old_factor`, that of an earlier matrix.
 
     Block Jacobi stands in if that factor is a failed one. If the iteration stalls, the matrix is
     factored anew. Returns the solution and the latest factor.
     """
     analysis, cholesky = matrix.analysis, matrix.analysis.cholesky()
-    is_sound, by_blocks = cholesky.is_sound(earlier), block_jacobi(matrix, matrix.diagonal())
+    is_sound, by_blocks = cholesky.is_sound(old_factor), block_jacobi(matrix, matrix.diagonal())
 
     def precondition(residual: jax.Array) -> jax.Array:
         # Computing both is cheap: the substitution costs far more than block Jacobi, but on a
         # failed factor it returns at once.
-        return jnp.where(is_sound, cholesky.solve(earlier, residual), by_blocks(residual))
+        return jnp.where(is_sound, cholesky.solve(old_factor, residual), by_blocks(residual))
 
     def factor_anew(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         factor = matrix.cholesky_factor()
         return jnp.where(stalled, cholesky.solve(factor, b), state[0]), factor
 
-    worth = iterations_worth(analysis, cholesky.substitution_nanoseconds)
-    budget = jnp.where(is_sound, worth, iterations_worth(analysis)).astype(b.dtype)
+    break_even = iterations_worth(analysis, cholesky.substitution_nanoseconds)
+    budget = jnp.where(is_sound, break_even, iterations_worth(analysis)).astype(b.dtype)
     x, positive = conjugate_gradients(
         matrix, b, budget, _raw_product(matrix), precondition, tolerance
     )
     stalled = positive & jnp.isnan(x[0])
-    return updated_if(stalled, factor_anew, (x, earlier))
+    return updated_if(stalled, factor_anew, (x, old_factor))

@@ -25,14 +25,14 @@ _SCATTER_PRICE = 3
 class RowTable(NamedTuple):
     """The plan of a table that holds the first `width` entries of each row, for fast products.
 
-    `starts` and `lengths` locate each row in the stored values. `rest` indexes the entries that do
-    not fit in the table.
+    `starts` and `lengths` locate each row in the stored values. `overflow` indexes the entries that
+    do not fit in the table.
     """
 
     width: int
     starts: np.ndarray
     lengths: np.ndarray
-    rest: np.ndarray
+    overflow: np.ndarray
 
 
 class Analysis:
@@ -59,22 +59,22 @@ class Analysis:
         """The number of entries in the whole pattern, counting both triangles."""
         return self._graph.indices.size
 
-    def affordable_cholesky(self, most: float) -> Cholesky | None:
+    def affordable_cholesky(self, max_work: float) -> Cholesky | None:
         """Returns the planned factorization, or None if it is too costly.
 
-        It may take at most `most` multiplications, and must fit in memory.
+        It may take at most `max_work` multiplications, and must fit in memory.
         """
         with self._lock:
-            if self._cholesky is None and most > self._tried_up_to:
-                tree, self._tried_up_to = best_elimination(self._graph, most), most
+            if self._cholesky is None and max_work > self._tried_up_to:
+                tree, self._tried_up_to = best_elimination(self._graph, max_work), max_work
                 if tree is not None and tree.fits_in_memory:
                     self._cholesky = Cholesky(Supernodes.of(self._graph, tree, self.places()))
-        return self._cholesky if self._cholesky and self._cholesky.work <= most else None
+        return self._cholesky if self._cholesky and self._cholesky.work <= max_work else None
 
     def cholesky(self) -> Cholesky:
         """Returns the planned factorization, or raises ValueError if it fills in too much."""
-        if found := self.affordable_cholesky(HOPELESS_WORK):
-            return found
+        if planned := self.affordable_cholesky(HOPELESS_WORK):
+            return planned
         raise fill_in_error()
 
     @cached_property

@@ -23,8 +23,8 @@ class Blocks(NamedTuple):
     # For each size k, where the blocks' entries are stored, with shape (k, k, blocks).
     entries: list[np.ndarray]
     # All variables: for each size k, a flattened array of shape (k, blocks).
-    members: np.ndarray
-    # The position of each variable in `members`.
+    variables: np.ndarray
+    # The position of each variable in `variables`.
     places: np.ndarray
 
 
@@ -40,10 +40,11 @@ def find_blocks(graph: AdjacencyGraph, places: Callable[[], np.ndarray]) -> Bloc
     starts = np.flatnonzero(twins.rank[order] % _LARGEST_BLOCK == 0)
     sizes, stored = np.diff(starts, append=graph.n), places()
     keys = graph.rows.astype(np.int64) * graph.n + graph.indices
-    entries, members = [], []
+    entries, variables = [], []
     for size in np.unique(sizes):
-        own = order[starts[sizes == size] + np.arange(size)[:, None]]
+        blocks = order[starts[sizes == size] + np.arange(size)[:, None]]
         # Every entry of a block exists: each variable is its own neighbour, and so also its twins'.
-        entries.append(stored[np.searchsorted(keys, own[:, None] * np.int64(graph.n) + own)])
-        members.append(own.ravel())
-    return Blocks(entries, np.concatenate(members), inverse_permutation(np.concatenate(members)))
+        entries.append(stored[np.searchsorted(keys, blocks[:, None] * np.int64(graph.n) + blocks)])
+        variables.append(blocks.ravel())
+    permutation = np.concatenate(variables)
+    return Blocks(entries, permutation, inverse_permutation(permutation))

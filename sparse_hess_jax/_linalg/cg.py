@@ -41,12 +41,12 @@ class _CgState(NamedTuple):
     # The squared norm of the residual, weighted by the preconditioner.
     energy: jax.Array
     # The squared norm of the residual, weighted by the inverse diagonal. It decides convergence.
-    left: jax.Array
+    error: jax.Array
     # Whether all curvature so far was positive.
     positive: jax.Array
-    # The value of `left` at the last check of the rate, and whether the iteration passed that
+    # The value of `error` at the last check of the rate, and whether the iteration passed that
     # check.
-    judged: jax.Array
+    checked_error: jax.Array
     is_promising: jax.Array
 
 
@@ -67,38 +67,42 @@ def conjugate_gradients(
     """
     eps = float(jnp.finfo(b.dtype).eps)
     diagonal, multiply = matrix.diagonal(), multiply or matrix.for_many_products().__matmul__
-    root = jax.lax.rsqrt(diagonal)
+    inverse_root = jax.lax.rsqrt(diagonal)
 
-    def weighed(residual: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.square(residual * root))
+    def error_of(residual: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.square(residual * inverse_root))
 
     # `b` is scaled to unit size, so that squares neither overflow nor underflow. The scaling is a
     # product, since XLA would merge a division with the next one by multiplying the two divisors,
     # which can overflow.
-    size = _power_of_two_below(jnp.max(jnp.abs(b) * root))
+    size = _power_of_two_below(jnp.max(jnp.abs(b) * inverse_root))
     b = b * _power_of_two_below(1 / size)
-    start = weighed(b)
-    target = jnp.maximum(eps**_TARGET_POWER, jnp.square(tolerance)) * start
-    most = min(_MOST_ITERATIONS, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
+    first_error = error_of(b)
+    target = jnp.maximum(eps**_TARGET_POWER, jnp.square(tolerance)) * first_error
+    max_iterations = min(_MOST_ITERATIONS, _SPARE_ITERATIONS + _ITERATIONS_PER_VARIABLE * b.size)
     precondition = precondition or block_jacobi(matrix, diagonal)
 
     def unfinished(state: _CgState) -> jax.Array:
         return (
-            state.positive & state.is_promising & (state.left > target) & (state.iterations < most)
+            state.positive
+            & state.is_promising
+            & (state.error > target)
+            & (state.iterations < max_iterations)
         )
 
-    def judged(state: _CgState) -> _CgState:
+    def with_rate_checked(state: _CgState) -> _CgState:
         """Checks, when a check is due, whether the recent convergence rate meets the budget."""
         if budget is None:
             return state
-        count, left = state.iterations.astype(b.dtype), state.left
+        count, error = state.iterations.astype(b.dtype), state.error
         period = jnp.ceil(_TRIAL_SHARE * budget)
-        is_due, gain = count % period == 0, jnp.log(state.judged / left)
-        is_quick = (period * jnp.log(left / target) < budget * gain) & (
+        is_due, gain = count % period == 0, jnp.log(state.checked_error / error)
+        is_quick = (period * jnp.log(error / target) < budget * gain) & (
             count < _BUDGET_OVERRUN * budget
         )
         return state._replace(
-            judged=jnp.where(is_due, left, state.judged), is_promising=is_quick | ~is_due
+            checked_error=jnp.where(is_due, error, state.checked_error),
+            is_promising=is_quick | ~is_due,
         )
 
     def step(state: _CgState) -> _CgState:
@@ -108,22 +112,33 @@ def conjugate_gradients(
         positive = curvature > _CURVATURE_NOISE * matrix.eps * _dot(direction, diagonal * direction)
         x, residual = x + energy / curvature * direction, residual - energy / curvature * product
         scaled = precondition(residual)
-        new, left = _dot(residual, scaled), weighed(residual)
-        direction = scaled + new / energy * direction
-        return judged(_CgState(count + 1, x, residual, direction, new, left, positive, *state[-2:]))
+        new_energy, error = _dot(residual, scaled), error_of(residual)
+        direction = scaled + new_energy / energy * direction
+        last_check = state.checked_error, state.is_promising
+        return with_rate_checked(
+            _CgState(count + 1, x, residual, direction, new_energy, error, positive, *last_check)
+        )
 
     scaled = precondition(b)
     positive = jnp.all(diagonal > 0) & jnp.all(jnp.isfinite(scaled))
     may_start = jnp.array(True) if budget is None else budget > 0
     first = _CgState(
-        jnp.int32(0), 0 * b, b, scaled, _dot(b, scaled), start, positive, start, may_start
+        jnp.int32(0),
+        0 * b,
+        b,
+        scaled,
+        _dot(b, scaled),
+        first_error,
+        positive,
+        first_error,
+        may_start,
     )
     last = while_loop(unfinished, step, first)
     # The running residual drifts from the true one when the matrix is nearly singular.
     residual = b - multiply(last.x)
-    confirmed = jnp.maximum(eps**_CONFIRMED_POWER * start, _RESIDUAL_SLACK * target)
-    accurate = weighed(residual) <= confirmed
-    solved = last.positive & (last.left <= target) & accurate
+    confirmed = jnp.maximum(eps**_CONFIRMED_POWER * first_error, _RESIDUAL_SLACK * target)
+    accurate = error_of(residual) <= confirmed
+    solved = last.positive & (last.error <= target) & accurate
     return jnp.where(solved, size * last.x, jnp.nan), last.positive
 
 

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from .._base.callback import call_host
 from .._pattern.graph import AdjacencyGraph, mirror
+from .cholesky.factorization import SYMMETRY_POWER
 
 _EPS = float(np.finfo(float).eps)
 # The most passes of equilibration. Each pass halves the logarithm of a row's largest entry, so this
@@ -111,8 +112,8 @@ class Indefinite:
         import rslab
 
         data, (indptr, cols) = values[self._places], self._graph
-        # Entries (i, j) and (j, i) that agree in half their digits differ by rounding alone.
-        if not abs(data - data[self._mirror]).max() <= np.sqrt(eps) * abs(data).max() < np.inf:
+        asymmetry = abs(data - data[self._mirror]).max()
+        if not asymmetry <= eps**SYMMETRY_POWER * abs(data).max() < np.inf:
             return
         data = np.where(self._rows < cols, data, data[self._mirror])
         data[self._rows == cols] += shift
@@ -151,5 +152,5 @@ class Indefinite:
         import rslab
 
         indptr, cols = self._graph
-        marks = sp.csc_array((np.ones(cols.size), cols, indptr), shape=(self._graph.n,) * 2)
-        return rslab.analyze(marks, path="ldlt")
+        pattern = sp.csc_array((np.ones(cols.size), cols, indptr), shape=(self._graph.n,) * 2)
+        return rslab.analyze(pattern, path="ldlt")

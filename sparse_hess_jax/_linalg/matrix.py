@@ -20,7 +20,7 @@ class _Table(NamedTuple):
     values: jax.Array
     cols: jax.Array
     # The rows, columns and values of the entries that did not fit.
-    rest: tuple[jax.Array, jax.Array, jax.Array]
+    overflow: tuple[jax.Array, jax.Array, jax.Array]
 
 
 @jax.tree_util.register_dataclass
@@ -71,8 +71,8 @@ class Matrix:
                 f"shift must be a scalar or have shape ({n},), not {jnp.shape(shift)}."
             )
         rows, cols = opaque(indices).T
-        given = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else dtype
-        eps = float(jnp.finfo(given).eps)
+        given_dtype = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else dtype
+        eps = float(jnp.finfo(given_dtype).eps)
         return cls(values.astype(dtype), jnp.asarray(shift, dtype), rows, cols, analysis, eps)
 
     def __matmul__(self, vector: jax.Array) -> jax.Array:
@@ -80,7 +80,7 @@ class Matrix:
         if table is None:
             rows, cols, values = self.rows, self.cols, self.values
         else:
-            rows, cols, values = table.rest
+            rows, cols, values = table.overflow
             for k in range(table.cols.shape[1]):
                 product += table.values[:, k] * take(vector, table.cols[:, k])
         if rows.size:
@@ -96,11 +96,13 @@ class Matrix:
         if self.table is not None:
             return self
         plan = self.analysis.row_table
-        starts, lengths, rest = map(jnp.asarray, opaque((plan.starts, plan.lengths, plan.rest)))
+        starts, lengths, overflow = map(
+            jnp.asarray, opaque((plan.starts, plan.lengths, plan.overflow))
+        )
         slots = jnp.arange(plan.width, dtype=jnp.int32)[None]
         places = starts[:, None] + jnp.minimum(slots, lengths[:, None] - 1)
         values = jnp.where(slots < lengths[:, None], take(self.values, places), 0)
-        beyond = self.rows[rest], self.cols[rest], self.values[rest]
+        beyond = self.rows[overflow], self.cols[overflow], self.values[overflow]
         return replace(self, table=_Table(values, take(self.cols, places), beyond))
 
     def _add_mirrored(self, product: jax.Array, vector: jax.Array) -> jax.Array:

@@ -19,21 +19,25 @@ def block_jacobi(matrix: Matrix, diagonal: jax.Array) -> Callable[[jax.Array], j
     """
     if matrix.analysis.blocks is None:
         return lambda residual: residual / diagonal
-    entries, members, places = opaque(matrix.analysis.blocks)
+    entries, variables, places = opaque(matrix.analysis.blocks)
 
     def by_size(vector: jax.Array) -> list[jax.Array]:
         """Splits a vector into one array of shape (k, blocks) for each block size k."""
-        listed, start, pieces = take(vector, members), 0, []
-        for own in entries:
-            pieces.append(listed[start : start + own[0].size].reshape(own.shape[1:]))
-            start += own[0].size
+        permuted, start, pieces = take(vector, variables), 0, []
+        for positions in entries:
+            pieces.append(permuted[start : start + positions[0].size].reshape(positions.shape[1:]))
+            start += positions[0].size
         return pieces
 
     inverses = [
         _inverted(
-            jnp.where(jnp.eye(len(own), dtype=bool)[..., None], d[None], take(matrix.values, own))
+            jnp.where(
+                jnp.eye(len(positions), dtype=bool)[..., None],
+                diagonals[None],
+                take(matrix.values, positions),
+            )
         )
-        for own, d in zip(entries, by_size(diagonal), strict=True)
+        for positions, diagonals in zip(entries, by_size(diagonal), strict=True)
     ]
 
     def precondition(residual: jax.Array) -> jax.Array:

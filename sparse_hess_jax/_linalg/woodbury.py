@@ -19,6 +19,8 @@ from .matrix import Matrix
 # The search for null directions raises the diagonal by this power of eps, relative to its size. The
 # null directions then dominate a solve.
 _REVEALING_POWER = 0.5
+# The weight of an anchor, as a multiple of the magnitude of its diagonal entry.
+_ANCHOR_WEIGHT = 2
 # The stages of `_anchored`: try guessed anchors, search for null directions, try the new anchors.
 _GUESS, _SEARCH, _RETRY, _DONE = range(4)
 _Anchoring = tuple[jax.Array, jax.Array, jax.Array]
@@ -28,11 +30,11 @@ def factored(matrix: Matrix) -> Matrix:
     """Returns the matrix with its `factor` attached, and its `correction` if it has an update."""
     if matrix.update is None:
         return replace(matrix, factor=matrix.cholesky_factor())
-    held = jax.lax.stop_gradient(matrix)
-    assert held.update is not None
-    (basis, core), cholesky = held.update, matrix.analysis.cholesky()
+    constant = jax.lax.stop_gradient(matrix)
+    assert constant.update is not None
+    (basis, core), cholesky = constant.update, matrix.analysis.cholesky()
     # The anchors must repair a singular sparse part, so the test for singularity cannot be skipped.
-    sparse = replace(held, update=None, is_lenient=False)
+    sparse = replace(constant, update=None, is_lenient=False)
     factor, anchors, weights = _anchored(sparse, basis[: len(basis) // 2])
     rows = jnp.concatenate([basis, jax.nn.one_hot(anchors, matrix.analysis.n, dtype=basis.dtype)])
     whitened = jax.vmap(partial(cholesky.whiten, factor))(rows)
@@ -56,10 +58,10 @@ def solve_factored(matrix: Matrix, b: jax.Array) -> jax.Array:
     return x + once(b - matrix @ x)
 
 
-def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
+def _anchored(sparse: Matrix, curving_rows: jax.Array) -> _Anchoring:
     """Returns the factor of the anchored sparse part, the anchors, and their weights.
 
-    `reach` holds the rows of the update's basis through which it can add curvature, and there is
+    `curving_rows` are the rows of the update's basis through which it can add curvature. There is
     one anchor for each row. The first guess is the variables in those rows with the smallest
     diagonal entries. If that factorization fails, the null directions of the sparse part are found,
     and are anchored at their largest components.
@@ -67,7 +69,7 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
     cholesky, diagonal = sparse.analysis.cholesky(), sparse.diagonal()
     size, typical = jnp.abs(diagonal), jnp.mean(jnp.abs(diagonal))
     scales = jnp.where(size > 0, size, jnp.where(typical > 0, typical, 1))
-    weights = 2 * scales
+    weights = _ANCHOR_WEIGHT * scales
 
     def attempt(state: _Anchoring) -> _Anchoring:
         """Runs one stage, and returns the next stage, the anchors and the factor."""
@@ -78,7 +80,7 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
         factor = replace(sparse, shift=sparse.shift + raised).cholesky_factor()
         anchors = cond(
             is_search,
-            lambda: _pivots(jax.vmap(partial(cholesky.solve, factor))(reach), scales),
+            lambda: _pivots(jax.vmap(partial(cholesky.solve, factor))(curving_rows), scales),
             lambda: anchors,
         )
         # The loop ends when anchors give a valid factor, or when even the search cannot factor.
@@ -88,7 +90,7 @@ def _anchored(sparse: Matrix, reach: jax.Array) -> _Anchoring:
     softness = 1 / jnp.maximum(diagonal, sparse.eps * scales)
     # A NaN shift gives a failed factor at no cost, as the loop's initial value.
     unsound = replace(sparse, shift=jnp.full_like(scales, jnp.nan)).cholesky_factor()
-    start = jnp.int32(_GUESS), _pivots(reach, softness), unsound
+    start = jnp.int32(_GUESS), _pivots(curving_rows, softness), unsound
     _, anchors, factor = while_loop(lambda state: state[0] < _DONE, attempt, start)
     return factor, anchors, weights[anchors]
 

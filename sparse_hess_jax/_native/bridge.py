@@ -86,22 +86,22 @@ class Routine:
         types = [
             (abi.ELEMENT_TYPES[b.dtype], b.size, b.dtype.itemsize) for b in (*operands, *results)
         ]
-        buffers, listed = np.array(types, abi.EXPECTED), np.array(list(stages), abi.STAGE)
+        buffers, stage_records = np.array(types, abi.EXPECTED), np.array(list(stages), abi.STAGE)
         # A compiled program holds only this name, so JAX's persistent cache can keep the program.
-        letters = np.frombuffer(name.encode(), np.uint8)
+        name_bytes = np.frombuffer(name.encode(), np.uint8)
         self.header = filled(
             abi.ROUTINE,
-            name=address_of(letters),
-            name_length=letters.size,
+            name=address_of(name_bytes),
+            name_length=name_bytes.size,
             data=address_of(data),
             buffers=address_of(buffers),
             buffer_count=buffers.size,
-            stages=address_of(listed),
-            stage_count=listed.size,
+            stages=address_of(stage_records),
+            stage_count=stage_records.size,
             workers=workers,
             helper=_compiled(handler.help_with).address,
         )
-        memory = _OwnedMemory(self.header, (letters, buffers, listed, data, kept))
+        memory = _OwnedMemory(self.header, (name_bytes, buffers, stage_records, data, kept))
         # Compile `delist` now, because the finalizer that calls it may run inside Numba.
         _compiled(registry.delist)
         _listed.add(memory)
@@ -154,8 +154,8 @@ def _shared() -> np.ndarray:
     arrays = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
     arrays["type_id"] = np.array([handler.STATE_TYPE], np.int64)
     addresses = {key: address_of(array) for key, array in _keep_forever(arrays).items()}
-    facts = {"process": os.getpid(), "major": abi.MAJOR, "minor": abi.MINOR}
-    shared = _keep_forever(filled(abi.REGISTRY, **facts, **addresses))
+    fields = {"process": os.getpid(), "major": abi.MAJOR, "minor": abi.MINOR}
+    shared = _keep_forever(filled(abi.REGISTRY, **fields, **addresses))
     llvm.add_symbol(abi.REGISTRY_SYMBOL, address_of(shared))
     return shared
 

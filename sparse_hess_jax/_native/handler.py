@@ -98,7 +98,7 @@ def _run(frame: np.record) -> int:
         return error
     routine = record(record(args, abi.STATE_ARGS, 0).state, ROUTINE, 0)
     buffers = _malloc(WORD_BYTES * routine.buffer_count)
-    if buffers and _found_buffers(frame, routine, buffers):
+    if buffers and _collect_buffers(frame, routine, buffers):
         workers = _workers(frame, routine.workers)
         for k in range(routine.stage_count):
             _run_stage(frame, routine, record(routine.stages, STAGE, k), buffers, workers)
@@ -149,7 +149,7 @@ def _new_args(address: int, size: int) -> int:
 
 
 @raw
-def _found_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
+def _collect_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
     """Returns whether the call's buffers have the sizes and types that the routine expects.
 
     It also writes their addresses to `buffers`, and asks for huge pages for large results.
@@ -158,8 +158,8 @@ def _found_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
         return False
     for k in range(routine.buffer_count):
         is_result = k >= frame.args_count
-        listed = numbers(frame.rets_list if is_result else frame.args_list, np.int64)
-        buffer = record(listed[k - is_result * frame.args_count], BUFFER, 0)
+        addresses = numbers(frame.rets_list if is_result else frame.args_list, np.int64)
+        buffer = record(addresses[k - is_result * frame.args_count], BUFFER, 0)
         expected, size = record(routine.buffers, EXPECTED, k), 1
         for axis in range(buffer.rank):
             size *= numbers(buffer.dims, np.int64)[axis]
@@ -174,16 +174,16 @@ def _found_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
 
 
 @raw
-def _workers(frame: np.record, most: int) -> int:
-    """Returns how many threads to use: the size of XLA's pool, kept between 1 and `most`."""
-    if most == 1:
+def _workers(frame: np.record, max_workers: int) -> int:
+    """Returns how many threads to use: the size of XLA's pool, kept between 1 and `max_workers`."""
+    if max_workers == 1:
         return 1
     args, count = _new_args(on_stack(_ARGS_WORDS), _COUNT_BYTES), on_stack(1)
     query = record(args, abi.THREAD_COUNT_ARGS, 0)
     query.context, query.count = frame.context, count
     if not _succeeds(frame, record(frame.api, API, 0).thread_count, args):
         return 1
-    return max(1, min(most, numbers(count, np.int64)[0]))
+    return max(1, min(max_workers, numbers(count, np.int64)[0]))
 
 
 @raw

@@ -34,10 +34,10 @@ class MachineCode:
         self._engine.finalize_object()
 
     def address(self, function: str) -> int:
-        found = self._engine.get_function_address(function)
-        if not found:
+        address = self._engine.get_function_address(function)
+        if not address:
             raise LookupError(f"The module defines no function {function!r}.")
-        return int(found)
+        return int(address)
 
 
 @lru_cache(_MODULES_KEPT)

@@ -1,7 +1,7 @@
 """Wraps native code as a JAX primitive that handles a whole batch in one call.
 
-The batch elements are called members. On a CPU the primitive is lowered to a `Routine`, which is
-machine code that XLA calls directly. Elsewhere it is lowered to a portable fallback.
+On a CPU the primitive is lowered to a `Routine`, which is machine code that XLA calls directly.
+Elsewhere it is lowered to a portable fallback.
 """
 
 from abc import ABC, abstractmethod
@@ -38,8 +38,8 @@ class Operation(ABC):
         return self.primitive.bind(*alike_on_all_devices(operands), operation=self, batched=flags)
 
     @abstractmethod
-    def natively(self, members: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
-        """Returns the routine for a batch of `members` elements, and a function to feed it.
+    def natively(self, batch_size: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
+        """Returns the routine for a batch of `batch_size` elements, and a function to feed it.
 
         That function maps the operation's operands to the operands that the routine takes.
         """
@@ -74,17 +74,17 @@ _lower_portably = mlir.lower_fun(portably, multiple_results=False)
 
 def _result_type(*operands: Any, operation: Operation, batched: Batched) -> Any:
     """Returns the abstract value of the result, after checking the operands' shapes and dtypes."""
-    members, result = batch_shape(operands, batched), operation.result
+    batch_dims, result = batch_shape(operands, batched), operation.result
     for operand, like, flag in zip(operands, operation.inputs, batched, strict=True):
-        if (operand.shape, operand.dtype) != (members * flag + like.shape, like.dtype):
+        if (operand.shape, operand.dtype) != (batch_dims * flag + like.shape, like.dtype):
             raise TypeError(
                 f"The native code {operation} was made for {like.dtype}{list(like.shape)}, but got "
                 f"{operand.str_short()}. Pass native=False, and please report this."
             )
     # The result is replicated over the devices of the first operand.
-    whole = operands[0].sharding.update(spec=jax.sharding.PartitionSpec())
-    shape = (*members, *result.shape)
-    return operands[0].update(shape=shape, dtype=result.dtype, weak_type=False, sharding=whole)
+    replicated = operands[0].sharding.update(spec=jax.sharding.PartitionSpec())
+    shape = (*batch_dims, *result.shape)
+    return operands[0].update(shape=shape, dtype=result.dtype, weak_type=False, sharding=replicated)
 
 
 def _run_alone(primitive: core.Primitive, *operands: jax.Array, **params: Any) -> jax.Array:
@@ -95,14 +95,14 @@ def _run_alone(primitive: core.Primitive, *operands: jax.Array, **params: Any) -
 
 def _lower_for_cpu(context: Any, *operands: Any, operation: Operation, batched: Batched) -> Any:
     """Lowers the operation to a call of its routine, or to the fallback where none can be used."""
-    module, members = context.module_context, batch_shape(context.avals_in, batched)
-    if module.lowering_parameters.for_export or members == (0,) or obstacle():
+    module, batch_dims = context.module_context, batch_shape(context.avals_in, batched)
+    if module.lowering_parameters.for_export or batch_dims == (0,) or obstacle():
         return _lower_portably(context, *operands, operation=operation, batched=batched)
-    routine, its_operands = operation.natively(members[0] if members else 1, batched)
+    routine, routine_operands = operation.natively(batch_dims[0] if batch_dims else 1, batched)
     module.add_keepalive(routine)
 
     def run(*arrays: jax.Array) -> jax.Array:
-        return routine(*its_operands(*arrays))[0].reshape(context.avals_out[0].shape)
+        return routine(*routine_operands(*arrays))[0].reshape(context.avals_out[0].shape)
 
     return mlir.lower_fun(run, multiple_results=False)(context, *operands)
 
@@ -119,10 +119,12 @@ def _batch(
     inner = next((o.shape[1:2] for o, flag in zip(moved, batched, strict=True) if flag), ())
     flags = tuple(flag or axis is not None for flag, axis in zip(batched, axes, strict=True))
     joined = []
-    for array, was, flag in zip(moved, batched, flags, strict=True):
+    for array, was_batched, flag in zip(moved, batched, flags, strict=True):
         if flag and inner:
-            shape = array.shape[1 + was :]
-            array = jnp.broadcast_to(array if was else array[:, None], (outer, *inner, *shape))
+            shape = array.shape[1 + was_batched :]
+            array = jnp.broadcast_to(
+                array if was_batched else array[:, None], (outer, *inner, *shape)
+            )
             array = array.reshape(outer * inner[0], *shape)
         joined.append(array if flag else array[0])
     result = operation(*joined, batched=flags)

@@ -1,7 +1,7 @@
 """Wraps a Numba function on raw addresses as a JAX operation, with batching but no derivative.
 
 XLA calls the compiled function directly where that is supported. Anywhere else the same code runs
-in a Python callback. The elements of a batch are called members.
+in a Python callback.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +23,9 @@ _LEAST_SHARE = 50_000
 _CACHE_LINE = 64
 # A loop over a batch. `grain` is the number of batch elements in one work item. Each step is the
 # distance in bytes between batch elements, and is zero for an operand that is not batched.
-_LOOP = abi.struct("function data members grain first_step second_step result_step scratch_bytes")
+_LOOP = abi.struct(
+    "function data batch_size grain first_step second_step result_step scratch_bytes"
+)
 
 
 class Procedure(Operation):
@@ -59,47 +61,47 @@ class Procedure(Operation):
     def __repr__(self) -> str:
         return self._function.__name__
 
-    def natively(self, members: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
-        if (members, batched) not in self._routines:
-            items = -(-members // self._grain)
-            workers, loop = min(usable_cores(), items), self._loop(members, batched)
+    def natively(self, batch_size: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
+        if (batch_size, batched) not in self._routines:
+            items = -(-batch_size // self._grain)
+            workers, loop = min(usable_cores(), items), self._loop(batch_size, batched)
             operands = [
-                _stacked(like, members if flag else 1)
+                _stacked(like, batch_size if flag else 1)
                 for like, flag in zip(self.inputs, batched, strict=True)
             ]
             scratch = jax.ShapeDtypeStruct((workers, self._scratch_bytes), np.uint8)
-            self._routines[members, batched] = Routine(
-                f"{self._name} {members} {batched} {workers}",
+            self._routines[batch_size, batched] = Routine(
+                f"{self._name} {batch_size} {batched} {workers}",
                 operands,
-                [_stacked(self.result, members), scratch],
-                [Stage(_compiled(_run_members).address, items)],
+                [_stacked(self.result, batch_size), scratch],
+                [Stage(_compiled(_run_batch_elements).address, items)],
                 workers,
                 loop,
                 (self._data, self._kept),
             )
-        return self._routines[members, batched], lambda *operands: operands
+        return self._routines[batch_size, batched], lambda *operands: operands
 
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
-        members = batch_shape(operands, batched)
-        on_host = partial(self._on_host, members, batched)
-        return call_host(on_host, _stacked(self.result, *members), *operands)
+        batch_dims = batch_shape(operands, batched)
+        on_host = partial(self._on_host, batch_dims, batched)
+        return call_host(on_host, _stacked(self.result, *batch_dims), *operands)
 
-    def _on_host(self, members: tuple[int, ...], batched: Batched, *operands: Any) -> np.ndarray:
+    def _on_host(self, batch_dims: tuple[int, ...], batched: Batched, *operands: Any) -> np.ndarray:
         """Runs the whole batch on NumPy arrays, in the calling thread."""
-        count = members[0] if members else 1
-        result = np.empty((*members, *self.result.shape), self.result.dtype)
+        batch_size = batch_dims[0] if batch_dims else 1
+        result = np.empty((*batch_dims, *self.result.shape), self.result.dtype)
         arrays = [*map(np.ascontiguousarray, operands), result]
         arrays.append(np.empty(self._scratch_bytes, np.uint8))
         buffers, loop = (
             np.array(list(map(address_of, arrays)), np.int64),
-            self._loop(count, batched),
+            self._loop(batch_size, batched),
         )
-        loop["grain"] = count
-        _compiled(_run_members).ctypes(address_of(loop), address_of(buffers), 0, 0)
+        loop["grain"] = batch_size
+        _compiled(_run_batch_elements).ctypes(address_of(loop), address_of(buffers), 0, 0)
         return result
 
-    def _loop(self, members: int, batched: Batched) -> np.ndarray:
-        """Returns the record that tells `_run_members` how to walk through the batch."""
+    def _loop(self, batch_size: int, batched: Batched) -> np.ndarray:
+        """Returns the record that tells `_run_batch_elements` how to walk through the batch."""
         first, second = (
             _bytes(like) * flag for like, flag in zip(self.inputs, batched, strict=True)
         )
@@ -107,7 +109,7 @@ class Procedure(Operation):
             _LOOP,
             function=_compiled(self._function).address,
             data=address_of(self._data),
-            members=members,
+            batch_size=batch_size,
             grain=self._grain,
             first_step=first,
             second_step=second,
@@ -123,19 +125,20 @@ def _bytes(like: jax.ShapeDtypeStruct) -> int:
     return like.size * like.dtype.itemsize
 
 
-def _stacked(like: jax.ShapeDtypeStruct, *members: int) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((*members, *like.shape), like.dtype)
+def _stacked(like: jax.ShapeDtypeStruct, *batch_dims: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((*batch_dims, *like.shape), like.dtype)
 
 
-def _run_members(data: int, buffers: int, item: int, worker: int) -> int:
+def _run_batch_elements(data: int, buffers: int, item: int, worker: int) -> int:
     """Calls the procedure's function for each batch element of one work `item`.
 
     `data` points to a `_LOOP`, and `buffers` to the addresses of the two operands, the result and
     the workspace.
     """
-    loop, at = record(data, _LOOP, 0), numbers(buffers, np.int64)
-    for k in range(item * loop.grain, min((item + 1) * loop.grain, loop.members)):
-        first, second = at[0] + k * loop.first_step, at[1] + k * loop.second_step
-        result, scratch = at[2] + k * loop.result_step, at[3] + worker * loop.scratch_bytes
+    loop, addresses = record(data, _LOOP, 0), numbers(buffers, np.int64)
+    firsts, seconds, results, workspaces = addresses[0], addresses[1], addresses[2], addresses[3]
+    for k in range(item * loop.grain, min((item + 1) * loop.grain, loop.batch_size)):
+        first, second = firsts + k * loop.first_step, seconds + k * loop.second_step
+        result, scratch = results + k * loop.result_step, workspaces + worker * loop.scratch_bytes
         call(loop.function, (loop.data, first, second, result, scratch))
     return 0

@@ -54,8 +54,8 @@ def finish() -> int:
     """
     fetch_add(symbol(REGISTRY_SYMBOL) + _HAS_ENDED, 1)
     # A forked child inherits the count, but not the threads that would lower it.
-    is_own = np.int32(_getpid()) == registry().process
-    while is_own and fetch_add(symbol(REGISTRY_SYMBOL) + _RUNNING, 0):
+    is_same_process = np.int32(_getpid()) == registry().process
+    while is_same_process and fetch_add(symbol(REGISTRY_SYMBOL) + _RUNNING, 0):
         _yield()
     return 0
 
@@ -99,9 +99,9 @@ def leave_call() -> None:
 def _has_name(routine: np.record, name: int, length: int) -> bool:
     if routine.name_length != length:
         return False
-    own, given = numbers(routine.name, np.uint8), numbers(name, np.uint8)
+    routine_name, wanted_name = numbers(routine.name, np.uint8), numbers(name, np.uint8)
     for k in range(length):  # noqa: SIM110
-        if own[k] != given[k]:
+        if routine_name[k] != wanted_name[k]:
             return False
     return True
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from .._base.members import tree_where, when
+from .._base.batching import tree_where, when
 from .._linalg.matrix import Matrix
 from .bounds import Box
 from .line_search import Iterate

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.batching import tree_where, updated_if, when
 from .._base.control_flow import while_loop
-from .._base.members import tree_where, updated_if, when
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
 from .bounded_objective import BoundedObjective
@@ -96,17 +96,20 @@ class _KeptFactor:
 
     def propose(self, state: Matrix, start: Iterate, progress: _ChordProgress) -> _ChordProposal:
         def renewed(kept: tuple) -> tuple:
+            old_matrix, _, _ = kept
             matrix = self.hessian(start.x)
-            new, old = (jax.tree.leaves((own.values, own.update)) for own in (matrix, kept[0]))
+            new, old = (jax.tree.leaves((m.values, m.update)) for m in (matrix, old_matrix))
             # A Gaussian model's Hessian is the same at every point, and needs no new factor.
             differs = jnp.array([jnp.any(a != b) for a, b in zip(new, old, strict=True)]).any()
-            matrix = replace(matrix, factor=kept[0].factor, correction=kept[0].correction)
-            matrix = updated_if(differs, lambda own: factored(replace(own, factor=None)), matrix)
+            matrix = replace(matrix, factor=old_matrix.factor, correction=old_matrix.correction)
+            matrix = updated_if(
+                differs, lambda stale: factored(replace(stale, factor=None)), matrix
+            )
             return matrix, *_newton_step(matrix, start)
 
-        none = jnp.zeros_like(start.x), jnp.zeros_like(progress.reuse_threshold)
+        no_step = jnp.zeros_like(start.x), jnp.zeros_like(progress.reuse_threshold)
         vector, decrement = when(
-            progress.reuse_threshold > 0, lambda: _newton_step(state, start), none
+            progress.reuse_threshold > 0, lambda: _newton_step(state, start), no_step
         )
         is_quick = (decrement < progress.reuse_threshold) & (decrement > self.eps**_AIM)
         is_due = (progress.status == RUNNING) & ~progress.is_first & ~is_quick

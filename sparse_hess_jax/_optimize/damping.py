@@ -98,17 +98,21 @@ class Damping(NamedTuple):
         whole = jnp.where(is_whole & (shift <= self.shift), self.whole + 1, 0)
         short = jnp.where(is_whole, 0, self.short + 1)
 
-        less = shift / _DECAY ** jnp.maximum(whole - 1, 1).astype(shift.dtype)
-        less = jnp.where(shift * model.size(direction) < _IDLE_SHIFT * decrement, 0, less)
-        # With `more` added to the brake, the step would have come out at the accepted length.
+        smaller_shift = shift / _DECAY ** jnp.maximum(whole - 1, 1).astype(shift.dtype)
+        smaller_shift = jnp.where(
+            shift * model.size(direction) < _IDLE_SHIFT * decrement, 0, smaller_shift
+        )
+        # With `extra_brake` added, the step would have come out at the accepted length.
         taken = share * direction
-        more = (1 - share) * share * decrement / jnp.sum(brake_weights(model) * taken * taken)
+        extra_brake = (
+            (1 - share) * share * decrement / jnp.sum(brake_weights(model) * taken * taken)
+        )
         is_crawling = (self.brake > 0) | (short >= _SHORT_STEPS) | (share < _VERY_SHORT)
-        more = jnp.where(is_crawling & may_brake & jnp.isfinite(more), more, 0)
+        extra_brake = jnp.where(is_crawling & may_brake & jnp.isfinite(extra_brake), extra_brake, 0)
         return Damping(
-            jnp.where(is_whole, less, shift),
+            jnp.where(is_whole, smaller_shift, shift),
             jnp.where(shift > 0, shift / _DECAY, self.fallback),
-            jnp.where(is_whole, self.brake / _DECAY, self.brake + more),
+            jnp.where(is_whole, self.brake / _DECAY, self.brake + extra_brake),
             whole,
             short,
             jnp.where(move.fell_short, self.steep + 1, 0),

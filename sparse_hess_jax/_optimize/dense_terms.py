@@ -23,6 +23,8 @@ from .._program.wide_sums import LEAST_WIDTH, WideSums
 # A sum stays in the sparse part if it adds at most this many entries for each variable. That is the
 # case for a sum that only a few shared parameters multiply.
 _ENTRIES_WORTH_A_RANK = 30
+# No sums are taken out if the sparse part would still fill more than this share of the matrix.
+_MOST_FILLED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +43,12 @@ class DenseTerms:
         objective = trace_objective(f, call, 0, has_aux=False)
         sums = WideSums.of(objective.program.first_result())
         entries = sums.arrays and _entries(objective, sums, entry_limit(max_entries, n))
-        if not entries or entries > n * n / 2:
+        if not entries or entries > _MOST_FILLED * n * n:
             return None
         for array in sums.arrays[::-1]:
-            most = entries + _ENTRIES_WORTH_A_RANK * array.size * n
-            if (found := _entries(objective, sums.without(array), most)) is not None:
-                sums, entries = sums.without(array), found
+            limit = entries + _ENTRIES_WORTH_A_RANK * array.size * n
+            if (entries_with_it := _entries(objective, sums.without(array), limit)) is not None:
+                sums, entries = sums.without(array), entries_with_it
         return cls(sums, objective.signature) if sums.arrays else None
 
     def sparse_part(self, call: Call) -> tuple[Callable[..., jax.Array], tuple[Any, ...]]:
@@ -66,12 +68,12 @@ class DenseTerms:
         return leaves
 
 
-def _entries(objective: Objective, sums: WideSums, most: int) -> int | None:
-    """Returns the number of entries in the sparse part, or None if there are more than `most`."""
+def _entries(objective: Objective, sums: WideSums, limit: int) -> int | None:
+    """Returns the number of entries in the sparse part, or None if there are more than `limit`."""
     inputs = sums.program.inputs
     vector = jax.ShapeDtypeStruct((sums.size,), inputs[0].dtype)
     try:
         program = trace(sums.lagrangian, *inputs, vector, vector)
-        return detect(program, objective.integers, most)[1].pattern.nnz
+        return detect(program, objective.integers, limit)[1].pattern.nnz
     except TooDense:
         return None

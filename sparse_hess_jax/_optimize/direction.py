@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.batching import when
 from .._base.control_flow import while_loop
-from .._base.members import when
 from .._linalg.solver import Solver, SolverState
 from .damping import Damping, brake_weights
 from .model import QuadraticModel, least_curvature
@@ -51,7 +51,7 @@ class _ShiftSearch(NamedTuple):
     passes: jax.Array
     shift: jax.Array
     # The right-hand side of the next solve.
-    side: jax.Array
+    right_side: jax.Array
     vector: jax.Array
     memory: SolverState
     is_over: jax.Array
@@ -74,31 +74,33 @@ def find_direction(
     kinds come from one loop, so that the solver is compiled once. `tolerance` is the share of the
     residual that an iterative solver may leave.
     """
-    dtype, least, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
+    dtype, least_shift, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
     matrix = solver.for_many_shifts(replace(model.matrix, is_lenient=True))
     braking = jnp.where(is_stationary, 0, damping.brake) * brake_weights(model)
     diagonal = model.diagonal + braking
-    fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least)
-    first = jnp.where(is_stationary, least, damping.shift)
-    first = jnp.maximum(first, _PAST_THE_DIAGONAL * jnp.max(-diagonal / model.scales))
+    fallback = jnp.maximum(jnp.where(is_stationary, 0, damping.fallback), least_shift)
+    first_shift = jnp.where(is_stationary, least_shift, damping.shift)
+    first_shift = jnp.maximum(first_shift, _PAST_THE_DIAGONAL * jnp.max(-diagonal / model.scales))
     is_singular = jnp.any(diagonal < least_curvature(model.gradient))
-    first = jnp.where(first > 0, jnp.maximum(first, least), jnp.where(is_singular, fallback, 0))
+    first_shift = jnp.where(
+        first_shift > 0, jnp.maximum(first_shift, least_shift), jnp.where(is_singular, fallback, 0)
+    )
 
     def attempt(search: _ShiftSearch) -> _ShiftSearch:
-        tries, passes, shift, side, *_ = search
+        tries, passes, shift, right_side, *_ = search
         shifted = replace(matrix, shift=matrix.shift + braking + shift * model.scales)
-        vector, memory = solver.solve_next(shifted, side, tolerance, search.memory)
+        vector, memory = solver.solve_next(shifted, right_side, tolerance, search.memory)
         works = jnp.all(jnp.isfinite(vector))
 
         def iterated() -> tuple[jax.Array, jax.Array, jax.Array]:
             unit = vector / jnp.max(jnp.abs(vector) * jnp.sqrt(model.scales))
-            is_negative = model.curvature(unit) < -least / 2 * model.size(unit)
+            is_negative = model.curvature(unit) < -least_shift / 2 * model.size(unit)
             is_over = is_negative | (passes >= _MOST_PASSES)
             return model.scales * unit, jnp.where(is_negative, unit, 0), is_over
 
-        is_bent = is_stationary & works & (shift > least)
+        is_bent = is_stationary & works & (shift > least_shift)
         flat = jnp.where(is_stationary & works, 0, vector)
-        side, vector, is_over = when(is_bent, iterated, (side, flat, works))
+        right_side, vector, is_over = when(is_bent, iterated, (right_side, flat, works))
         is_hopeless = when(~works & ~search.is_over, lambda: ~jnp.isfinite(matrix.values).all(), no)
         # Inverse iteration needs a shift close to the least that works.
         haste = jnp.where(is_stationary, 1, 1 + tries // _TRIES_AT_ONE_RATE).astype(dtype)
@@ -107,14 +109,16 @@ def find_direction(
             jnp.where(works, tries, tries + 1),
             jnp.where(works, passes + 1, passes),
             jnp.where(works, shift, larger),
-            side,
+            right_side,
             vector,
             memory,
             is_over | is_hopeless | (tries >= _MOST_TRIES),
         )
 
-    side, none = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
-    start = _ShiftSearch(none, none, first, side, jnp.zeros_like(side), memory, ~is_wanted)
+    right_side, zero = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
+    start = _ShiftSearch(
+        zero, zero, first_shift, right_side, jnp.zeros_like(right_side), memory, ~is_wanted
+    )
     last = while_loop(lambda search: ~search.is_over, attempt, start)
     return SearchDirection(
         last.vector, last.shift, braking + last.shift * model.scales

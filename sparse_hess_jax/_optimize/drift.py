@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.batching import when
 from .._base.dtypes import underflow_limit
-from .._base.members import when
 from .model import QuadraticModel
 
 # A step has not shrunk if it keeps this share of the length of the one before. Towards the minimum
@@ -58,9 +58,9 @@ class Drift(NamedTuple):
         goes_on, curvature = is_alike & (length >= _UNSHRUNK * before), jnp.abs(model.diagonal)
 
         def watched() -> tuple[jax.Array, jax.Array]:
-            left = new_gradient / jnp.where(model.gradient == 0, 1, model.gradient)
-            fades = goes_on & is_taken & (left > _LEAST_LEFT) & (left <= _MOST_LEFT)
-            share = jnp.where(fades, self.share * left, 1)
+            slope_left = new_gradient / jnp.where(model.gradient == 0, 1, model.gradient)
+            fades = goes_on & is_taken & (slope_left > _LEAST_LEFT) & (slope_left <= _MOST_LEFT)
+            share = jnp.where(fades, self.share * slope_left, 1)
             # Once the slope or the curvature has underflowed, the steps say nothing more.
             is_tiny = curvature <= underflow_limit(step.dtype)
             has_underflowed = is_tiny & ((model.gradient == 0) | (model.diagonal == 0))
@@ -72,5 +72,6 @@ class Drift(NamedTuple):
             return longest, jnp.where(drifts, self.share, share)
 
         # Near a minimum every step shrinks, and nothing needs watching.
-        found = when(jnp.any(goes_on | (self.share < 1)), watched, (step, self.share))
-        return Drift(*found, jnp.where(model.gradient == 0, self.curvature, curvature))
+        needs_watching = jnp.any(goes_on | (self.share < 1))
+        new_step, new_share = when(needs_watching, watched, (step, self.share))
+        return Drift(new_step, new_share, jnp.where(model.gradient == 0, self.curvature, curvature))

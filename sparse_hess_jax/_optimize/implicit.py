@@ -35,20 +35,20 @@ def as_minimum(
     x: jax.Array,
     is_found: jax.Array,
     objective: Callable[[jax.Array], jax.Array],
-    pinned: Callable[[jax.Array], jax.Array],
+    onto_bounds: Callable[[jax.Array], jax.Array],
     solve_at: Callable[[jax.Array, jax.Array], jax.Array],
     offset: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
     """Returns the minimizer `x` and its value, with derivatives in what the functions close over.
 
-    The derivative of `x` keeps the gradient in the free variables at zero. `pinned(x)` puts the
-    other variables on their bounds. `solve_at(x, b)` solves with the free part of the Hessian. The
-    gradient is taken at `x + offset`, off any bound on which it is not finite. Unless `is_found`, a
-    derivative is NaN, but a tangent or cotangent of zero still gives zero.
+    The derivative of `x` keeps the gradient in the free variables at zero. `onto_bounds(x)` puts
+    the other variables on their bounds. `solve_at(x, b)` solves with the free part of the Hessian.
+    The gradient is taken at `x + offset`, off any bound on which it is not finite. Unless
+    `is_found`, a derivative is NaN, but a tangent or cotangent of zero still gives zero.
     """
 
     def conditions(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        x = pinned(x)
+        x = onto_bounds(x)
         if offset is None:
             return x, *jax.value_and_grad(objective)(x)
         return x, objective(x), jax.grad(objective)(x + offset)
@@ -74,15 +74,15 @@ def as_minimum(
 
         # A failed run is masked both before and after the solve, so that its NaNs escape in neither
         # forward nor reverse mode.
-        sound = jax.tree.map(lambda change: jnp.where(is_found, change, 0), moved)
+        masked = jax.tree.map(lambda change: jnp.where(is_found, change, 0), moved)
         _, (bound_tangent, value_tangent, gradient_tangent) = jax.jvp(
-            conditions_at, ({k: parameters[k] for k in moved},), (sound,)
+            conditions_at, ({k: parameters[k] for k in moved},), (masked,)
         )
         changes = bound_tangent - open_solve(solver_parameters, x, gradient_tangent), value_tangent
-        alarm = _nan_unless_zero(sum(_mixed(t).astype(x.dtype) for t in moved.values()))
-        alarm = jnp.where(is_found, 0, alarm)
+        nan_if_failed = _nan_unless_zero(sum(_mixed(t).astype(x.dtype) for t in moved.values()))
+        nan_if_failed = jnp.where(is_found, 0, nan_if_failed)
         return results, tuple(
-            jnp.where(is_found, change, alarm.astype(change.dtype) * _weights(change))
+            jnp.where(is_found, change, nan_if_failed.astype(change.dtype) * _weights(change))
             for change in changes
         )
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.batching import tree_where, when
 from .._base.control_flow import while_loop
-from .._base.members import tree_where, when
 
 # A step ends steeply if it leaves more than this share of the slope. A Newton step leaves 0.3 to
 # 0.37 at a degenerate minimum, and none at a regular one.
@@ -89,7 +89,7 @@ class _Secant(NamedTuple):
     @classmethod
     def between(cls, start: Iterate, end: Iterate) -> "_Secant":
         step = end.x - start.x
-        slopes = (jnp.sum(own.gradient * step) for own in (start, end))
+        slopes = (jnp.sum(point.gradient * step) for point in (start, end))
         return cls((end.value - start.value).astype(step.dtype), *slopes)
 
     @property
@@ -150,10 +150,12 @@ def search_line(
         secant = _Secant.between(best.point, point)
         change, before, after = secant
         demanded = rule.sufficient_decrease * jnp.minimum(before, 0)
-        descends, should = ((own < 0) & (own <= demanded) for own in (change, secant.estimate))
+        descends, should_descend = (
+            (delta < 0) & (delta <= demanded) for delta in (change, secant.estimate)
+        )
         is_hidden = (change <= level) & ((-secant.estimate <= level) | (change == 0))
         is_lucky = is_refuted & (change < _LUCKY * jnp.minimum(before, after))
-        is_lower = (descends & ~is_lucky) | (should & is_hidden & ~is_refuted)
+        is_lower = (descends & ~is_lucky) | (should_descend & is_hidden & ~is_refuted)
         # A slope that lasts through a whole step is no noise.
         is_lasting = secant.is_straight & (length >= rule.initial_step)
         is_level = is_at_noise & (jnp.abs(change) <= level) & ~is_lasting
@@ -164,7 +166,7 @@ def search_line(
 
         is_noise = secant.shows_noise(level / _NOISE_OVER_PREDICTION, noise_levels.ceiling)
         level = jnp.where(is_noise, _NOISE_MARGIN * jnp.abs(change), level)
-        is_refuted = jnp.where(is_hidden | is_lucky, is_refuted, should & (change > 0))
+        is_refuted = jnp.where(is_hidden | is_lucky, is_refuted, should_descend & (change > 0))
         is_steep = is_better & (length == rule.initial_step) & (after < _STEEP * before)
         best = tree_where(
             is_better, LineSearchResult(point, length, is_better, best.fell_short | is_steep), best

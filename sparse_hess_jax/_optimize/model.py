@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._base.batching import when
 from .._base.dtypes import underflow_limit
-from .._base.members import when
 from .._base.xla import take
 from .._linalg.matrix import Matrix
 from .bounds import Box
@@ -52,7 +52,7 @@ class QuadraticModel(NamedTuple):
             is_free &= ~box.active_set(point.x, gradient, diagonal, scales)
             matrix = restricted(matrix, is_free)
         matrix = replace(matrix, shift=jnp.where(is_free, 0, scales))
-        gradient, diagonal = (jnp.where(is_free, own, 0) for own in (gradient, diagonal))
+        gradient, diagonal = (jnp.where(is_free, vector, 0) for vector in (gradient, diagonal))
         return cls(matrix, gradient, diagonal, scales, is_free, is_ignored)
 
     def size(self, vector: jax.Array) -> jax.Array:
@@ -89,8 +89,8 @@ def _scales(diagonal: jax.Array, gradient: jax.Array, earlier: jax.Array) -> jax
     def filled() -> jax.Array:
         # A variable with no curvature gets the mean scale or, if none has any, the steepest slope.
         mean, steepest = jnp.mean(jnp.where(is_curved, scales, 0)), jnp.max(jnp.abs(gradient))
-        lent = jnp.where(mean > 0, mean, jnp.where(steepest > 0, steepest, 1))
-        return jnp.where(is_curved, scales, lent)
+        default_scale = jnp.where(mean > 0, mean, jnp.where(steepest > 0, steepest, 1))
+        return jnp.where(is_curved, scales, default_scale)
 
     return when(~is_curved.all(), filled, scales)
 

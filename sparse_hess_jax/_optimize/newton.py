@@ -142,7 +142,9 @@ def newton(
         padding = 0 if jax.debug_nans.value else jnp.nan
         columns = [jnp.where(is_taken, column, padding) for column in result.trace]
     else:
-        columns = [jnp.asarray(jax.device_get(own)[: int(result.steps)]) for own in result.trace]
+        columns = [
+            jnp.asarray(jax.device_get(column)[: int(result.steps)]) for column in result.trace
+        ]
     return result._replace(trace=Trace(*columns))
 
 
@@ -200,7 +202,7 @@ class _CompiledNewton:
             is_held = box.holds(x, gradient)
             is_free &= ~is_held
 
-        def pinned(x: jax.Array) -> jax.Array:
+        def onto_bounds(x: jax.Array) -> jax.Array:
             if box is None:
                 return x
             return jnp.where(is_held, jnp.where(gradient > 0, box.lower, box.upper), x)
@@ -212,5 +214,5 @@ class _CompiledNewton:
             return jnp.where(is_free, moved, 0)
 
         objective = partial(flat_objective.value, call)
-        x, value = as_minimum(x, converged, objective, pinned, solve_at, offset)
+        x, value = as_minimum(x, converged, objective, onto_bounds, solve_at, offset)
         return NewtonResult(layout.unravel(x), value, steps, converged, status, last.trace)

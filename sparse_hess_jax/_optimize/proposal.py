@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.members import tree_where, when
+from .._base.batching import tree_where, when
 from .._linalg.solver import Solver, SolverState
 from .bounded_objective import BoundedObjective
 from .damping import Damping
@@ -127,13 +127,13 @@ class DampedNewton:
     def after(self, state: DirectionState, step: StepRecord) -> DirectionState:
         """Returns the state for the next step, with the damping adapted to the line search."""
         before, proposal, assessment, move, after = step
-        model, (vector, shift, _), kept = proposal.model, proposal.direction, state.damping
-        damping = kept.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
+        model, (vector, shift, _), old_damping = proposal.model, proposal.direction, state.damping
+        damping = old_damping.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
         if self.gtol is not None:
             is_stuck_in_noise = assessment.is_needed & assessment.is_stalled & ~move.is_accepted
-            kept = tree_where(is_stuck_in_noise, kept.relaxing(), kept)
+            old_damping = tree_where(is_stuck_in_noise, old_damping.relaxing(), old_damping)
         return DirectionState(
-            damping=tree_where(move.is_accepted & before.phase.is_newton, damping, kept),
+            damping=tree_where(move.is_accepted & before.phase.is_newton, damping, old_damping),
             memory=proposal.memory,
             scales=model.scales,
             is_ignored=model.is_ignored,
@@ -167,9 +167,9 @@ class DampedNewton:
             ahead, back = map(model.curvature, ways)
             vector = jnp.where(ahead < 0, ways[0], jnp.where(back < 0, ways[1], 0))
         # The step is as long as x or, if x is zero, has length 1. The line search adjusts it.
-        size, own = model.size(rounding.hidden_sizes), model.size(vector)
-        length = jnp.where(size > 0, jnp.sqrt(size / own), 1 / jnp.max(jnp.abs(vector)))
-        return jnp.where(own > 0, length * vector, 0)
+        x_size, vector_size = model.size(rounding.hidden_sizes), model.size(vector)
+        length = jnp.where(x_size > 0, jnp.sqrt(x_size / vector_size), 1 / jnp.max(jnp.abs(vector)))
+        return jnp.where(vector_size > 0, length * vector, 0)
 
     def _tolerance(self, state: DirectionState, norm: jax.Array, phase: Phase) -> jax.Array:
         """Returns the share of the residual that conjugate gradients may leave."""

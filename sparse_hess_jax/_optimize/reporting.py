@@ -58,11 +58,13 @@ class Recorder:
         row = value, proposal.slope, move.length
         if (callback := self.callback) is not None:
             x = self.layout.unravel(move.point.x)
-            told = NewtonStep(after.steps, x, value, after.norm, *row[1:], shift)
-            tell_host(lambda taken, told: taken and callback(told), move.is_accepted, told)
+            report = NewtonStep(after.steps, x, value, after.norm, *row[1:], shift)
+            tell_host(lambda taken, report: taken and callback(report), move.is_accepted, report)
         if self.progress:
             tell_host(self._show, after.steps, value, after.norm)
-        return Trace(*(own.at[before.steps].set(v) for own, v in zip(trace, row, strict=True)))
+        return Trace(
+            *(column.at[before.steps].set(entry) for column, entry in zip(trace, row, strict=True))
+        )
 
     def finish(self, steps: jax.Array) -> None:
         if self.progress:

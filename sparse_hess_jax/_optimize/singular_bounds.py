@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from .._base.batching import any_in_batch, tree_where
 from .._base.control_flow import while_loop
-from .._base.members import any_in_batch, tree_where
 from .bounds import Box
 from .line_search import Iterate
 
@@ -28,15 +28,17 @@ def with_one_sided_slopes(
 
     def attempt(state: _State) -> _State:
         earlier, is_first, _ = state
-        found = evaluate(earlier.inner)
-        offset = _offset(box, found)
-        is_singular = is_first & jnp.isfinite(found.value) & jnp.any(offset != 0)
+        evaluated = evaluate(earlier.inner)
+        offset = _offset(box, evaluated)
+        is_singular = is_first & jnp.isfinite(evaluated.value) & jnp.any(offset != 0)
         one_sided = jnp.where(
-            earlier.offset != 0, jnp.clip(found.gradient, -steepest, steepest), found.gradient
+            earlier.offset != 0,
+            jnp.clip(evaluated.gradient, -steepest, steepest),
+            evaluated.gradient,
         )
         gradient = jnp.where(jnp.isfinite(earlier.gradient), earlier.gradient, one_sided)
         point = tree_where(
-            is_first, found._replace(offset=offset), earlier._replace(gradient=gradient)
+            is_first, evaluated._replace(offset=offset), earlier._replace(gradient=gradient)
         )
         return point, jnp.array(False), any_in_batch(is_singular)
 

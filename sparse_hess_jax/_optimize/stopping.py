@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.members import when
+from .._base.batching import when
 from .direction import SearchDirection, negligible_shift
 from .line_search import Iterate, NoiseLevels
 from .model import QuadraticModel
@@ -35,7 +35,12 @@ _STALLED = 0.5
 _NOISIEST = 1e-12
 # The share of a step over which the gradient is tested for noise. Over so short a distance, a
 # smooth gradient follows the Hessian to within a half.
-_PROBE = 2.0**-10
+_NOISE_TEST_SHARE = 2.0**-10
+# The gradient is noise if it departs from the Hessian's prediction by this share, or more.
+_NOISY_DEPARTURE = 0.5
+# Damping of up to this many negligible shifts is not counted. A step is *lightly damped* if the
+# other damping gives at most this share of its decrement.
+_UNCOUNTED_SHIFTS, _LIGHT_DAMPING = 2, 0.5
 
 
 class RoundingLevels(NamedTuple):
@@ -91,8 +96,8 @@ class RoundingLevels(NamedTuple):
 
     def may_be_noise(self, step: jax.Array, decrement: jax.Array) -> jax.Array:
         """Whether the step or its decrement is so small that noise could have caused it."""
-        most = max(self.eps, _NOISIEST) * self.model.size(self.hidden_sizes)
-        is_small = self.model.size(step) <= most
+        limit = max(self.eps, _NOISIEST) * self.model.size(self.hidden_sizes)
+        is_small = self.model.size(step) <= limit
         # If the start and the value are zero, they give no scale, so the step is compared with 1.
         is_small |= jnp.max(jnp.abs(step)) <= self.eps**_SHORT_POWER
         return is_small | (decrement <= self._in_value(1))
@@ -113,18 +118,20 @@ class RoundingLevels(NamedTuple):
         model, step, no = self.model, direction.vector, jnp.array(False)
         is_short = self.is_short(step)
         # A heavily damped step is short, and stalls, at any point, so it proves nothing.
-        excess = direction.added - 2 * negligible_shift(self.eps) * jnp.abs(model.diagonal)
-        is_undamped = 2 * jnp.sum(excess * step * step) <= -jnp.sum(model.gradient * step)
+        uncounted = _UNCOUNTED_SHIFTS * negligible_shift(self.eps) * jnp.abs(model.diagonal)
+        excess = direction.added - uncounted
+        damping, decrement = jnp.sum(excess * step * step), -jnp.sum(model.gradient * step)
+        is_lightly_damped = damping / _LIGHT_DAMPING <= decrement
 
         def is_rounded_or_noise() -> jax.Array:
             # The componentwise backward error of Oettli and Prager (1964).
             share = jnp.where(is_short, self.eps**_SHORT_POWER, _GRADIENT_UNITS * self.eps)
-            most = share * (model.matrix.absolute() @ self.magnitudes)
-            is_rounded = jnp.all((jnp.abs(model.gradient) <= most) & jnp.isfinite(most))
+            limit = share * (model.matrix.absolute() @ self.magnitudes)
+            is_rounded = jnp.all((jnp.abs(model.gradient) <= limit) & jnp.isfinite(limit))
             is_useless = self._is_blocked(step) | self._is_noise(step, evaluate)
-            return is_rounded | (is_undamped & is_useless)
+            return is_rounded | (is_lightly_damped & is_useless)
 
-        is_plain = is_short & is_undamped
+        is_plain = is_short & is_lightly_damped
         is_suspect = is_wanted & ~is_plain & (is_short | is_stalled_at_noise)
         return when(is_suspect, is_rounded_or_noise, no) | (is_wanted & is_plain)
 
@@ -144,13 +151,14 @@ class RoundingLevels(NamedTuple):
         This tells noise from slow progress, which stalls too but has a smooth gradient.
         """
         model, point = self.model, self.point
-        near = evaluate(point.x + _PROBE * step)
+        near = evaluate(point.x + _NOISE_TEST_SHARE * step)
         moved = near.x - point.x
         surprise = (
             jnp.where(model.is_free, near.gradient - point.gradient, 0) - model.matrix @ moved
         )
         surprise, expected = (
-            jnp.sum(own / model.scales * own) for own in (surprise / _PROBE, model.gradient / 2)
+            jnp.sum(vector / model.scales * vector)
+            for vector in (surprise / _NOISE_TEST_SHARE, model.gradient * _NOISY_DEPARTURE)
         )
         return jnp.isfinite(surprise) & ((surprise >= expected) | jnp.all(moved == 0))
 

@@ -1,7 +1,7 @@
 """The last part of a Newton step: whether it is needed at all, and whether the run has ended.
 
 A run that reaches a stationary point goes on to look for negative curvature, and has converged if
-there is none.
+there is none. The *decrement* is the fall in `f` that the gradient predicts for a Newton step.
 """
 
 from dataclasses import dataclass
@@ -101,11 +101,8 @@ class Termination:
         self, state: Progress, proposal: Proposal, assessment: Assessment, move: LineSearchResult
     ) -> Progress:
         """Returns the progress after the line search `move`, with the run's new status."""
-        (is_newton, is_leaving), rounding, is_taken = (
-            state.phase,
-            proposal.rounding,
-            move.is_accepted,
-        )
+        is_newton, is_leaving = state.phase
+        rounding, is_taken = proposal.rounding, move.is_accepted
         norm, is_stuck = self.objective.norm(move.point), assessment.is_needed & ~is_taken
         # A point is no saddle if its negative curvature leads nowhere, to within the tolerance.
         is_futile = self._passes(norm) | rounding.is_short(move.point.x - rounding.point.x)

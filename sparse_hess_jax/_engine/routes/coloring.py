@@ -1,4 +1,8 @@
-"""The route that computes a Hessian by coloring its whole pattern. It serves every Hessian."""
+"""The route that computes a Hessian by coloring its whole pattern. It serves every Hessian.
+
+A *route* is a way to compute the stored entries. *Substitution* recovers an entry by subtracting
+other entries from a product.
+"""
 
 from dataclasses import dataclass
 from typing import Self

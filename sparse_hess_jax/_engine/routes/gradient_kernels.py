@@ -2,7 +2,8 @@
 
 The Hessian is computed as the gradient's Jacobian, by kernels: scalar code for each term's
 derivatives. The kernels serve only calls like the sample that the gradient was traced on. Any other
-call is probed, that is, computed from Hessian-vector products by a coloring.
+call is probed, that is, computed from Hessian-vector products by a coloring. *The rest* are the
+terms that cannot be unrolled into kernels. `Lanes` hold one position in an array for each term.
 """
 
 from collections.abc import Sequence
@@ -103,9 +104,11 @@ class GradientKernels(Route[HessianProblem]):
         ):
             return probing.evaluate(problem, point)
 
-        def values(route: Route[HessianProblem] | KernelRoute, at: EvaluationPoint) -> jax.Array:
-            found = route.evaluate(problem, at)[0].astype(at.x.dtype)
-            return alike_on_all_devices([found, at.x, *leaves])[0]
+        def values(
+            route: Route[HessianProblem] | KernelRoute, route_point: EvaluationPoint
+        ) -> jax.Array:
+            entries = route.evaluate(problem, route_point)[0].astype(route_point.x.dtype)
+            return alike_on_all_devices([entries, route_point.x, *leaves])[0]
 
         kernels = replace(self.kernels, schedule=self.schedule)
         flat = point._replace(call=Call((point.x, *leaves), {}))
@@ -139,10 +142,10 @@ def _lower_triangle(
     def is_wanted(row: Node, col: Node) -> bool:
         return bool(sides(lanes_of(row), lanes_of(col)).max(initial=-1) >= 0)
 
-    found = jacobian(graph, weighted, reverse, is_wanted)
-    waiting = {(lanes_of(row), lanes_of(col)): node for (row, col), node in found.items()}
+    derivatives = jacobian(graph, weighted, reverse, is_wanted)
+    waiting = {(lanes_of(row), lanes_of(col)): node for (row, col), node in derivatives.items()}
     entries: DerivativeNodes = {}
-    for place in found:
+    for place in derivatives:
         row, col = map(lanes_of, place)
         if (node := waiting.pop((row, col), None)) is None:
             continue
@@ -150,7 +153,7 @@ def _lower_triangle(
             # An entry and its mirror image go to one sum, so one addition serves both.
             mirror = waiting.pop((col, row), None) or graph.constant(0, node.dtype)
             mirror = graph.convert(mirror, node.dtype)
-            i, j = (graph.table(own.positions.astype(np.int32)) for own in (row, col))
+            i, j = (graph.table(lanes.positions.astype(np.int32)) for lanes in (row, col))
             mean = graph.lax("mul", graph.lax("add", node, mirror), graph.constant(0.5, node.dtype))
             node = graph.where(graph.lax("gt", i, j), node, mirror)
             # The assembler doubles an entry that falls on the diagonal, so it gets the mean there.

@@ -50,9 +50,9 @@ class _Code:
     has_dropped: bool
 
 
-def _beats_probing(price: CostEstimate, times: float, problem: Problem) -> bool:
-    """Returns whether the kernels should be `times` as fast as coloring the whole matrix."""
-    return price.beats_probing(times, problem.least_probes, problem.rough_probes)
+def _beats_probing(price: CostEstimate, gain: float, problem: Problem) -> bool:
+    """Returns whether the kernels should be `gain` times as fast as coloring the whole matrix."""
+    return price.beats_probing(gain, problem.least_probes, problem.rough_probes)
 
 
 @jax.tree_util.register_dataclass
@@ -69,19 +69,21 @@ class KernelRoute(Route[Problem]):
 
     @classmethod
     def plan(cls, problem: Problem, forced: bool) -> Self:
-        found = exact_detection(problem, cls.name)
+        detection = exact_detection(problem, cls.name)
         unroll = unroll_objective if problem.order == 2 else unroll_function
         unrolled, problem.unrolled = problem.unrolled, None
         try:
             reverse = problem.product_method == "vjp"
-            unrolled = unrolled or unroll(found.program, found.pinned, reverse)
+            unrolled = unrolled or unroll(detection.program, detection.pinned, reverse)
         except Exception as error:
             # Another route can serve any program, so only a user who forced this one gets the
             # error.
             if forced or is_strict():
                 raise
             raise RouteDeclined(note=f"kernels were passed over, for {error!r}") from error
-        planner = RestPlanner(found.program, found.pinned, found.uses_zero_weights, problem.options)
+        planner = RestPlanner(
+            detection.program, detection.pinned, detection.uses_zero_weights, problem.options
+        )
         return cls.of(unrolled, problem, planner, 0 if forced else LEAST_GAIN)
 
     @classmethod
@@ -112,7 +114,7 @@ class KernelRoute(Route[Problem]):
             # be cheaper. If it needs too many, this raises and the plan by term stands.
             with suppress(ValueError):
                 together = planner.together(unrolled.rest, rest_limit)
-                plan = min(together, plan, key=lambda own: own.price)
+                plan = min(together, plan, key=lambda candidate: candidate.price)
 
         with stage("planning the assembly"):
             kind: Any = HessianAssembler if problem.order == 2 else Assembler
@@ -163,9 +165,11 @@ class TermRoute(KernelRoute):
     def plan(cls, problem: Problem, forced: bool) -> Self:
         if not forced:
             raise RouteDeclined("the route 'kernels' includes it")
-        found = exact_detection(problem, cls.name)
-        nothing = Unrolled([], Program(found.program.inputs, [], []), found.program, "")
-        planner = RestPlanner(found.program, found.pinned, found.uses_zero_weights, problem.options)
+        detection = exact_detection(problem, cls.name)
+        nothing = Unrolled([], Program(detection.program.inputs, [], []), detection.program, "")
+        planner = RestPlanner(
+            detection.program, detection.pinned, detection.uses_zero_weights, problem.options
+        )
         return cls.of(nothing, problem, planner, 0)
 
     def describe(self, problem: Problem) -> str:

@@ -69,8 +69,8 @@ class Rest:
 
         vector = jax.grad(value) if self.problem.order == 2 else value
         route: Any = replace(self.route, schedule=schedule)
-        at = point._replace(x=x, gradient=lambda x: (vector(x), None))
-        return route.evaluate(self.problem, at)[0]
+        rest_point = point._replace(x=x, gradient=lambda x: (vector(x), None))
+        return route.evaluate(self.problem, rest_point)[0]
 
     def describe(self) -> str:
         route: Any = self.route
@@ -142,13 +142,13 @@ class RestPlanner(NamedTuple):
 
     def together(self, rest: Program, limit: int) -> RestPlan:
         """Returns the plan that colors all of `rest`. Raises `TooDense` past `limit` entries."""
-        found, options = (
-            read_pattern(rest, self.pinned, limit, self.uses_zero_weights),
-            self.options,
-        )
+        detection = read_pattern(rest, self.pinned, limit, self.uses_zero_weights)
+        options = self.options
         if rest.outputs[0].shape:
-            return RestPlan(JacobianProblem(found.pattern, options, found), None, self.backend)
+            return RestPlan(
+                JacobianProblem(detection.pattern, options, detection), None, self.backend
+            )
         ordering = options.ordering if isinstance(options.ordering, str) else "auto"
         options = options._replace(triangle="full", ordering=ordering)
-        problem = HessianProblem(found.pattern, options, found, warns=False)
+        problem = HessianProblem(detection.pattern, options, detection, warns=False)
         return RestPlan(problem, None, self.backend)

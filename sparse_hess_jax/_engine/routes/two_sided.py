@@ -1,4 +1,7 @@
-"""The route that computes a Jacobian by coloring its pattern. It serves every Jacobian."""
+"""The route that computes a Jacobian by coloring its pattern. It serves every Jacobian.
+
+A *route* is a way to compute the stored entries. A *probe* is one JVP or VJP, for one color.
+"""
 
 from dataclasses import dataclass
 from typing import Self

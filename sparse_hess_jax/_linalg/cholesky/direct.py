@@ -61,8 +61,12 @@ class Cholesky:
         values. A lenient factorization compares each pivot only with its own diagonal entry.
         """
         operands = [_widened(values), _widened(shift)]
-        room = self._n + self._fields["tallest"] + self._fields["widest"] + self._plan.update_room
-        return self._run(factorize, shift.ndim, operands, self.factor_type, room, eps, is_lenient)
+        workspace = (
+            self._n + self._fields["tallest"] + self._fields["widest"] + self._plan.update_room
+        )
+        return self._run(
+            factorize, shift.ndim, operands, self.factor_type, workspace, eps, is_lenient
+        )
 
     def is_sound(self, factor: jax.Array) -> jax.Array:
         """Returns whether the factorization succeeded. If not, the first float64 is zero."""
@@ -85,8 +89,8 @@ class Cholesky:
     def inverse(self, factor: jax.Array, dtype: np.dtype, only_diagonal: bool) -> jax.Array:
         """Returns the diagonal of the inverse, or else its entries at all the stored positions."""
         variant, size = (DIAGONAL, self._n) if only_diagonal else (STORED_ENTRIES, self._stored)
-        room = self._fields["largest"] + self._plan.front_room
-        return self._from_factor(invert, variant, factor, jnp.zeros((), dtype), (size,), room)
+        workspace = self._fields["largest"] + self._plan.front_room
+        return self._from_factor(invert, variant, factor, jnp.zeros((), dtype), (size,), workspace)
 
     def _from_factor(
         self,
@@ -95,12 +99,12 @@ class Cholesky:
         factor: jax.Array,
         given: jax.Array,
         shape: tuple[int, ...],
-        room: int,
+        workspace: int,
     ) -> jax.Array:
         """Runs `function` on a factor and `given`. The result has the dtype of `given`."""
         wide = _widened(given)
         like = jax.ShapeDtypeStruct(shape, wide.dtype)
-        return self._run(function, variant, [factor, wide], like, room).astype(given.dtype)
+        return self._run(function, variant, [factor, wide], like, workspace).astype(given.dtype)
 
     def _run(
         self,
@@ -108,32 +112,32 @@ class Cholesky:
         variant: int,
         operands: list[jax.Array],
         result: jax.ShapeDtypeStruct,
-        room: int,
+        workspace: int,
         eps: float = 0.0,
         is_lenient: bool = False,
     ) -> jax.Array:
         """Runs the native `function` on two operands, as a JAX operation that is built once.
 
-        `variant` selects among the tasks that share the function, and `room` is the size of its
-        workspace in float64 numbers.
+        `variant` selects among the tasks that share the function, and `workspace` is the size of
+        the workspace in float64 numbers.
         """
         is_single = operands[1].dtype == np.float32
         key = f"{function.__name__} {variant} {is_single} {eps} {is_lenient}"
         if key not in self._procedures:
-            own = {
+            task_fields = {
                 "variant": variant,
                 "is_single": is_single,
                 "is_lenient": is_lenient,
                 "result_size": math.prod(result.shape),
             }
-            data = filled(PLAN, **self._fields, **blas_fields(), **own)
+            data = filled(PLAN, **self._fields, **blas_fields(), **task_fields)
             data["eps"] = eps
-            likes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in operands]
-            name, scratch = f"{key} {self._digest}", WORD_BYTES * room
+            types = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in operands]
+            name, scratch = f"{key} {self._digest}", WORD_BYTES * workspace
             self._procedures.setdefault(
                 key,
                 Procedure(
-                    name, function, data, self._plan, likes, result, scratch, self.nanoseconds
+                    name, function, data, self._plan, types, result, scratch, self.nanoseconds
                 ),
             )
         return self._procedures[key](*operands)

@@ -68,16 +68,16 @@ def fill_in_error() -> ValueError:
     )
 
 
-def is_within(graph: AdjacencyGraph, most: float) -> bool:
-    """Returns whether an order is found that takes at most `most` work and fits in memory."""
-    tree = best_elimination(graph, most, enough=most)
+def is_within(graph: AdjacencyGraph, max_work: float) -> bool:
+    """Returns whether an order is found that stays within `max_work` and fits in memory."""
+    tree = best_elimination(graph, max_work, enough=max_work)
     return tree is not None and tree.fits_in_memory
 
 
 def best_elimination(
-    graph: AdjacencyGraph, most: float, enough: float = 0.0
+    graph: AdjacencyGraph, max_work: float, enough: float = 0.0
 ) -> EliminationTree | None:
-    """Returns the tree of the best order found, or None if its work would exceed `most`.
+    """Returns the tree of the best order found, or None if its work would exceed `max_work`.
 
     The variables' own order is tried first, then minimum degree, and then nested dissection, unless
     the work is already at most `enough`. Dense rows always come last.
@@ -85,21 +85,23 @@ def best_elimination(
     is_dense = graph.dense_rows()
     inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
 
-    def tree(order: np.ndarray, most: float, entries: float = np.inf) -> EliminationTree | None:
-        return _tree(graph, np.append(inner[order], border).astype(np.int32), most, entries)
+    def tree(
+        order: np.ndarray, max_work: float, max_entries: float = np.inf
+    ) -> EliminationTree | None:
+        return _tree(graph, np.append(inner[order], border).astype(np.int32), max_work, max_entries)
 
     below = (graph.indices.size - graph.n) / 2
-    if found := tree(np.arange(inner.size), most, _LITTLE_FILL * below):
-        return found
+    if natural_tree := tree(np.arange(inner.size), max_work, _LITTLE_FILL * below):
+        return natural_tree
     core = graph.induced(inner) if border.size else graph
-    order, work = minimum_degree(core, border.size, most * (_DISSECTION_GAIN if pymetis else 1))
+    order, work = minimum_degree(core, border.size, max_work * (_DISSECTION_GAIN if pymetis else 1))
     if work == np.inf:
         return None
-    best = tree(order, most)
+    best = tree(order, max_work)
     enough = max(enough, _DISSECTED_FROM, _DISSECTED_FROM_EACH * graph.indices.size)
     if pymetis is None or (best and best.work <= enough) or core.indices.size == core.n:
         return best
-    return tree(_nested_dissection(core), best.work if best else most) or best
+    return tree(_nested_dissection(core), best.work if best else max_work) or best
 
 
 def _nested_dissection(graph: AdjacencyGraph) -> np.ndarray:
@@ -118,15 +120,14 @@ def inverse_permutation(order: np.ndarray) -> np.ndarray:
 
 
 def _tree(
-    graph: AdjacencyGraph, order: np.ndarray, most: float, entries: float
+    graph: AdjacencyGraph, order: np.ndarray, max_work: float, max_entries: float
 ) -> EliminationTree | None:
-    """Returns the tree of `order`, or None if its factor exceeds `most` work or `entries`."""
+    """Returns the tree of `order`, or None if its factor exceeds `max_work` or `max_entries`."""
     parent, counts = np.full(graph.n, -1, np.int32), np.zeros(graph.n, np.int32)
     seen = np.empty(graph.n, np.int32)
-    work = _count(
-        *graph, order, inverse_permutation(order), float(most), float(entries), parent, counts, seen
-    )
-    return EliminationTree(order, parent, counts, work) if work <= most else None
+    ranks, limits = inverse_permutation(order), (float(max_work), float(max_entries))
+    work = _count(*graph, order, ranks, *limits, parent, counts, seen)
+    return EliminationTree(order, parent, counts, work) if work <= max_work else None
 
 
 @host_loop
@@ -135,8 +136,8 @@ def _count(
     indices: np.ndarray,
     order: np.ndarray,
     ranks: np.ndarray,
-    most_work: float,
-    most_entries: float,
+    max_work: float,
+    max_entries: float,
     parent: np.ndarray,
     counts: np.ndarray,
     seen: np.ndarray,
@@ -157,6 +158,6 @@ def _count(
                 work, entries = work + 2 * counts[j] + 1, entries + 1
                 counts[j] += 1
                 seen[j], j = i, parent[j]
-        if work > most_work or entries > most_entries:
+        if work > max_work or entries > max_entries:
             return np.inf
     return work

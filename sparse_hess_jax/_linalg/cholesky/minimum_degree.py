@@ -15,15 +15,15 @@ from ..._pattern.graph import AdjacencyGraph
 _LEAST_SHARE_AHEAD = 0.1
 
 
-def minimum_degree(graph: AdjacencyGraph, border: int, most: float) -> tuple[np.ndarray, float]:
+def minimum_degree(graph: AdjacencyGraph, border: int, max_work: float) -> tuple[np.ndarray, float]:
     """Returns an elimination order and its work, the sum of the factor's squared column counts.
 
     `border` is the number of dense rows that were left out of `graph`, which lengthen every column.
-    If the work is expected to exceed `most`, it is returned as infinity and the order is
+    If the work is expected to exceed `max_work`, it is returned as infinity and the order is
     incomplete.
     """
     order = np.empty(graph.n, np.int32)
-    return order, _eliminate(*graph, *empty_buckets(graph.n, graph.n + 1), border, most, order)
+    return order, _eliminate(*graph, *empty_buckets(graph.n, graph.n + 1), border, max_work, order)
 
 
 @host_loop
@@ -33,7 +33,7 @@ def _eliminate(
     heads: np.ndarray,
     links: np.ndarray,
     border: int,
-    most: float,
+    max_work: float,
     order: np.ndarray,
 ) -> float:
     """Fills `order`, and returns its work or infinity.
@@ -55,11 +55,11 @@ def _eliminate(
 
     for v in range(n):
         insert(heads, links, v, indptr[v + 1] - indptr[v] - 1)
-    work, left, least, placed = 0.0, n, 0, 0
-    while left:
-        while heads[least] < 0:
-            least += 1
-        pivot = heads[least]
+    work, remaining, min_degree, placed = 0.0, n, 0, 0
+    while remaining:
+        while heads[min_degree] < 0:
+            min_degree += 1
+        pivot = heads[min_degree]
         remove(heads, links, pivot)
         order[placed] = pivot
         placed += 1
@@ -87,36 +87,36 @@ def _eliminate(
                     seen[u] = pivot
 
         # Prune the adjacency list of each member, and bound its degree outside the new clique.
-        kept = start
+        clique_end = start
         for q in range(start, used):
-            v, beyond = pool[q], 0
+            v, outer_degree = pool[q], 0
             end = indptr[v]
             for p in range(indptr[v], ends[v]):
                 u = lists[p]
                 if size[u] > 0 and outside[u] == 0:
                     size[u] = 0
                 if size[u] > 0 or (size[u] < 0 and met[u] != pivot):
-                    beyond += outside[u] if size[u] > 0 else 1
+                    outer_degree += outside[u] if size[u] > 0 else 1
                     lists[end] = u
                     end += 1
-            lists[end], ends[v], degree[v] = pivot, end + 1, beyond
-            if beyond:
-                pool[kept] = v
-                kept += 1
+            lists[end], ends[v], degree[v] = pivot, end + 1, outer_degree
+            if outer_degree:
+                pool[clique_end] = v
+                clique_end += 1
             else:
                 # This vertex has no neighbour outside the clique, so it can follow the pivot with
                 # no further fill.
                 size[v], order[placed] = 0, v
                 placed += 1
-        first[pivot], size[pivot] = start, kept - start
-        for column in range(kept - start, length + 1):
+        first[pivot], size[pivot] = start, clique_end - start
+        for column in range(clique_end - start, length + 1):
             work += float(column + border) ** 2
-            left -= 1
-        for q in range(start, kept):
-            key = min(degree[pool[q]] + kept - start - 1, left)
+            remaining -= 1
+        for q in range(start, clique_end):
+            key = min(degree[pool[q]] + clique_end - start - 1, remaining)
             insert(heads, links, pool[q], key)
-            least = min(least, key)
-        used = kept
-        if work + left * float(kept - start) ** 2 * _LEAST_SHARE_AHEAD > most:
+            min_degree = min(min_degree, key)
+        used = clique_end
+        if work + remaining * float(clique_end - start) ** 2 * _LEAST_SHARE_AHEAD > max_work:
             return np.inf
     return work

@@ -2,7 +2,7 @@
 
 That code is compiled by Numba and works on raw addresses. A panel, which holds one supernode's
 columns of the factor, is stored row by row. BLAS reads column by column, so it sees the transpose:
-an upper triangle with a rectangle to its right.
+an upper triangle with a rectangle to its right. The *plan* is the record `PLAN`.
 """
 
 import ctypes
@@ -49,9 +49,11 @@ def blas_fields() -> dict[str, int]:
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     pointer_of = kind(("PyCapsule_GetPointer", api))
-    capsules = {name: own.__pyx_capi__[name] for own, names in _ROUTINES.items() for name in names}
-    found = {name: pointer_of(capsule, name_of(capsule)) for name, capsule in capsules.items()}
-    return found | {"letters": abi.address_of(_LETTERS), "scalars": abi.address_of(_SCALARS)}
+    capsules = {
+        name: module.__pyx_capi__[name] for module, names in _ROUTINES.items() for name in names
+    }
+    addresses = {name: pointer_of(capsule, name_of(capsule)) for name, capsule in capsules.items()}
+    return addresses | {"letters": abi.address_of(_LETTERS), "scalars": abi.address_of(_SCALARS)}
 
 
 @raw
@@ -60,8 +62,8 @@ def by_address(words: int, width: int, height: int) -> tuple[int, int, int, int]
 
     A BLAS with 32-bit integers reads the low half of each word.
     """
-    held = numbers(words, np.int64)
-    held[0], held[1], held[2], held[3] = width, height, width + height, 1
+    integers = numbers(words, np.int64)
+    integers[0], integers[1], integers[2], integers[3] = width, height, width + height, 1
     return words, words + WORD_BYTES, words + 2 * WORD_BYTES, words + 3 * WORD_BYTES
 
 

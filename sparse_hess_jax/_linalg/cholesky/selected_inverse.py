@@ -76,9 +76,9 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
 @inlined
 def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
     """Copies Z from the parent's front into the lower right block of this supernode's front."""
-    above, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
+    parent, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
     for i in range(node.height):
-        source = reals(fronts, above.front + places[i] * (above.width + above.height))
+        source = reals(fronts, parent.front + places[i] * (parent.width + parent.height))
         row = reals(fronts, node.front + (node.width + i) * (node.width + node.height) + node.width)
         for j in range(i + 1):
             row[j] = source[places[j]]

@@ -1,7 +1,8 @@
 """Forward and back substitution with a supernodal Cholesky factor, in Numba on raw addresses.
 
 A supernode is `width` consecutive columns of the factor with the same `height` rows below them. Its
-*panel* holds those columns, row by row. Each step updates the vector at `scratch` in place.
+*panel* holds those columns, row by row. Each step updates the vector at `scratch` in place. The
+*plan* holds the supernodes and the options.
 """
 
 import numpy as np
@@ -95,32 +96,32 @@ def forward_by_loops(
     plan: np.record, node: np.record, panels: int, scratch: int, width: int
 ) -> None:
     """Solves for a supernode's variables, and subtracts their contribution from the rows below."""
-    x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
+    x, x_node, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
     rows = indices(plan.rows, node.rows)
     for i in range(width):
-        rest = own[i]
+        residual = x_node[i]
         for k in range(i):
-            rest -= panel[i * width + k] * own[k]
-        own[i] = rest * (1 / panel[i * width + i])
+            residual -= panel[i * width + k] * x_node[k]
+        x_node[i] = residual * (1 / panel[i * width + i])
     for i in range(node.height):
-        rest = x[rows[i]]
+        residual = x[rows[i]]
         for k in range(width):
-            rest -= panel[(width + i) * width + k] * own[k]
-        x[rows[i]] = rest
+            residual -= panel[(width + i) * width + k] * x_node[k]
+        x[rows[i]] = residual
 
 
 @inlined
 def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: int) -> None:
     """Solves for a supernode's variables in the back substitution, from the rows below."""
-    x, own, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
+    x, x_node, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
     rows = indices(plan.rows, node.rows)
     for j in range(width - 1, -1, -1):
-        rest = own[j]
+        residual = x_node[j]
         for i in range(node.height):
-            rest -= panel[(width + i) * width + j] * x[rows[i]]
+            residual -= panel[(width + i) * width + j] * x[rows[i]]
         for i in range(width - 1, j, -1):
-            rest -= panel[i * width + j] * own[i]
-        own[j] = rest * (1 / panel[j * width + j])
+            residual -= panel[i * width + j] * x_node[i]
+        x_node[j] = residual * (1 / panel[j * width + j])
 
 
 @raw

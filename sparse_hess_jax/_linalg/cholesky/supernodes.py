@@ -31,6 +31,9 @@ NODE = abi.struct(
 _NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_BLAS, _BLAS_CALLS = 30.0, 0.6, 2.5, 0.3, 0.025, 1_500.0
 # Loops over at most this many columns are unrolled, which makes them twice as fast.
 _WIDEST_UNROLLED = 4
+# The cursors of a supernode in `_list_rows`: its last listed row plus one, and its numbers of rows
+# and of entries so far.
+_NEXT_ROW, _ROW_COUNT, _ENTRY_COUNT = range(3)
 
 
 @numba.njit(inline="always")
@@ -86,20 +89,21 @@ class Supernodes(NamedTuple):
         width, size = np.ones((2, graph.n), np.int32)
         top, rank, cursor = np.empty((3, graph.n), np.int32)
         nanoseconds = _amalgamate(tree.parent, tree.counts, width, size, top, rank, cursor)
-        old = inverse_permutation(rank)
-        order, tops = tree.order[old], old[top[old] == old]
+        old_columns = inverse_permutation(rank)
+        order, tops = tree.order[old_columns], old_columns[top[old_columns] == old_columns]
         owner = np.repeat(np.arange(tops.size, dtype=np.int32), width[tops])
 
         nodes = np.zeros(tops.size + 1, NODE)
-        own = nodes[:-1]
-        own["width"], own["height"], own["size"] = width[tops], tree.counts[tops], size[tops]
-        own["first"] = rank[tops] + 1 - own["width"]
-        own["parent"] = np.where(tree.parent[tops] < 0, -1, owner[rank[tree.parent[tops]]])
-        start = rank[tops] - own["size"]
-        own["is_first_child"] = (own["parent"] >= 0) & (start == start[own["parent"]])
-        sides = own["width"].astype(np.int64) + own["height"]
-        nodes["rows"][1:] = np.cumsum(own["height"], dtype=np.int64)
-        nodes["panel"][1:] = np.cumsum(own["width"] * sides)
+        records = nodes[:-1]
+        records["width"], records["height"] = width[tops], tree.counts[tops]
+        records["size"] = size[tops]
+        records["first"] = rank[tops] + 1 - records["width"]
+        records["parent"] = np.where(tree.parent[tops] < 0, -1, owner[rank[tree.parent[tops]]])
+        start = rank[tops] - records["size"]
+        records["is_first_child"] = (records["parent"] >= 0) & (start == start[records["parent"]])
+        sides = records["width"].astype(np.int64) + records["height"]
+        nodes["rows"][1:] = np.cumsum(records["height"], dtype=np.int64)
+        nodes["panel"][1:] = np.cumsum(records["width"] * sides)
 
         ranks = inverse_permutation(order)
         columns = ranks[graph.indices]
@@ -121,7 +125,7 @@ class Supernodes(NamedTuple):
             places[mirror(graph)[entries]],
             targets,
             places[diagonal],
-            *_stack(own, np.zeros(tops.size, np.int32)),
+            *_stack(records, np.zeros(tops.size, np.int32)),
             tree.work,
             nanoseconds,
         )
@@ -187,9 +191,7 @@ def _list_rows(
     """Fills in each supernode's `rows`, its matrix `entries` and their `targets` in its panel.
 
     `columns` holds the factor's column for each entry of the graph, and `owner` the supernode of
-    each column. `entries` and `diagonal` receive positions in the graph. The three `cursors` of a
-    supernode are its last listed row plus one, its number of rows so far, and its number of entries
-    so far.
+    each column. `entries` and `diagonal` receive positions in the graph. `cursors` is workspace.
     """
     for i in range(order.size):
         for p in range(indptr[order[i]], indptr[order[i] + 1]):
@@ -198,35 +200,39 @@ def _list_rows(
                 diagonal[i] = p
             if j >= i:
                 continue
-            s = own = owner[j]
-            while s != owner[i] and cursors[s, 0] != i + 1:
-                rows[nodes[s].rows + cursors[s, 1]] = i
-                cursors[s, 0], cursors[s, 1] = i + 1, cursors[s, 1] + 1
+            s = s_of_j = owner[j]
+            while s != owner[i] and cursors[s, _NEXT_ROW] != i + 1:
+                rows[nodes[s].rows + cursors[s, _ROW_COUNT]] = i
+                cursors[s, _NEXT_ROW], cursors[s, _ROW_COUNT] = i + 1, cursors[s, _ROW_COUNT] + 1
                 s = nodes[s].parent
-            node = nodes[own]
-            row = i - node.first if own == owner[i] else node.width + cursors[own, 1] - 1
-            k = node.entries + cursors[own, 2]
+            node = nodes[s_of_j]
+            row = (
+                i - node.first
+                if s_of_j == owner[i]
+                else node.width + cursors[s_of_j, _ROW_COUNT] - 1
+            )
+            k = node.entries + cursors[s_of_j, _ENTRY_COUNT]
             entries[k], targets[k] = p, row * node.width + j - node.first
-            cursors[own, 2] += 1
+            cursors[s_of_j, _ENTRY_COUNT] += 1
 
 
 @host_loop
 def _relate_to_parents(nodes: np.ndarray, rows: np.ndarray, in_parent: np.ndarray) -> None:
     """Fills `in_parent` with the position of each row among the parent's columns and rows."""
     for s in range(nodes.size - 1):
-        above, low = nodes[nodes[s].parent], 0
+        parent, low = nodes[nodes[s].parent], 0
         for k in range(nodes[s].rows, nodes[s + 1].rows):
-            if rows[k] < above.first + above.width:
-                in_parent[k] = rows[k] - above.first
+            if rows[k] < parent.first + parent.width:
+                in_parent[k] = rows[k] - parent.first
                 continue
             # Bisection spares a small child from scanning all the rows of a tall parent.
-            high = low if rows[above.rows + low] == rows[k] else above.height - 1
+            high = low if rows[parent.rows + low] == rows[k] else parent.height - 1
             while low < high:
                 middle = (low + high) >> 1
                 low, high = (
-                    (middle + 1, high) if rows[above.rows + middle] < rows[k] else (low, middle)
+                    (middle + 1, high) if rows[parent.rows + middle] < rows[k] else (low, middle)
                 )
-            in_parent[k] = above.width + low
+            in_parent[k] = parent.width + low
             low += 1
 
 
@@ -237,29 +243,29 @@ def _stack(nodes: np.ndarray, side: np.ndarray) -> tuple[int, int]:
     The levels of the tree alternate between two stacks, so that a parent's block can be allocated
     while its child's is in use. `side` receives the stack of each supernode.
     """
-    # `most[0]` holds the peak size of each stack for updates, and `most[1]` for fronts.
-    tops, most = np.zeros(2, np.int64), np.zeros((2, 2), np.int64)
+    # `peaks[0]` holds the peak size of each stack for updates, and `peaks[1]` for fronts.
+    tops, peaks = np.zeros(2, np.int64), np.zeros((2, 2), np.int64)
     for s in range(nodes.size - 1, -1, -1):
         node = nodes[s]
-        side[s] = own = 1 - side[node.parent] if node.parent >= 0 else 0
-        node.front = tops[own]
-        tops[own] += np.int64(node.width + node.height) ** 2
-        most[1, own] = max(most[1, own], tops[own])
+        side[s] = stack = 1 - side[node.parent] if node.parent >= 0 else 0
+        node.front = tops[stack]
+        tops[stack] += np.int64(node.width + node.height) ** 2
+        peaks[1, stack] = max(peaks[1, stack], tops[stack])
         if node.is_first_child:
-            tops[1 - own] = nodes[node.parent].front
+            tops[1 - stack] = nodes[node.parent].front
         if node.size == node.width:
-            tops[own] = node.front
+            tops[stack] = node.front
     for s in range(nodes.size):
-        node, own = nodes[s], side[s]
+        node, stack = nodes[s], side[s]
         if node.size == node.width:
-            node.update = tops[own]
-            most[0, own] = max(most[0, own], tops[own] + np.int64(node.height) ** 2)
+            node.update = tops[stack]
+            peaks[0, stack] = max(peaks[0, stack], tops[stack] + np.int64(node.height) ** 2)
         if node.is_first_child:
-            nodes[node.parent].update = tops[1 - own]
-            tops[1 - own] += np.int64(nodes[node.parent].height) ** 2
-            most[0, 1 - own] = max(most[0, 1 - own], tops[1 - own])
-        tops[own] = node.update
+            nodes[node.parent].update = tops[1 - stack]
+            tops[1 - stack] += np.int64(nodes[node.parent].height) ** 2
+            peaks[0, 1 - stack] = max(peaks[0, 1 - stack], tops[1 - stack])
+        tops[stack] = node.update
     for s in range(nodes.size):
-        nodes[s].update += side[s] * most[0, 0]
-        nodes[s].front += side[s] * most[1, 0]
-    return most[0, 0] + most[0, 1], most[1, 0] + most[1, 1]
+        nodes[s].update += side[s] * peaks[0, 0]
+        nodes[s].front += side[s] * peaks[1, 0]
+    return peaks[0, 0] + peaks[0, 1], peaks[1, 0] + peaks[1, 1]

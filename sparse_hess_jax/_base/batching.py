@@ -1,7 +1,4 @@
-"""Branches that stay branches under `vmap`, which would otherwise compute both sides.
-
-A "member" is one batch element of a `vmap`.
-"""
+"""Branches that stay branches under `vmap`, which would otherwise compute both sides."""
 
 from collections.abc import Callable
 from typing import TypeVar
