@@ -157,7 +157,7 @@ def _with_pattern(
     shape = jax.eval_shape(function, *inputs).size, layout.size
     check_results(shape[0])
     entries = Entries.of(stored_entries(pattern, shape))
-    return JacobianProblem(entries, options, sample=(function, inputs)), entries.marks()
+    return JacobianProblem(entries, options, sample=(function, inputs)), entries.to_boolean_matrix()
 
 
 _JACOBIAN = MatrixKind(

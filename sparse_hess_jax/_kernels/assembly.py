@@ -31,8 +31,8 @@ from .graph.summation import (
     Summation,
     copied,
     element,
-    listed,
     new_graph,
+    permuted,
     scalar_if_uniform,
     summand_of_array,
 )
@@ -83,7 +83,7 @@ class Assembler:
         for indices, lanes in zip(index_table, distinct_lanes, strict=True):
             indices[:] = lanes.positions
             indices[~lanes.present] = ABSENT
-            indices[:] = listed(indices, order)
+            indices[:] = permuted(indices, order)
         number = {lanes: k for k, lanes in enumerate(distinct_lanes)}
         pairs = np.array([[number[entry.row], number[entry.col]] for entry in kernel.entries])
         # An entry whose row and column are the same for all terms is looked up only once.
@@ -103,7 +103,7 @@ class Assembler:
     def add_entries(self, values: Var, rows: np.ndarray, cols: np.ndarray) -> None:
         """Adds each element of `values` to the entry at its row and column. These may repeat."""
         places, order = self._sorted(rows)
-        index_table = np.stack([listed(rows, order), listed(cols, order)])
+        index_table = np.stack([permuted(rows, order), permuted(cols, order)])
         (sums,) = self._sums_at(index_table, np.array([[0, 1]]))
         self._summands.append(summand_of_array(values, sums, places, self._x.dtype, order))
 

@@ -1,6 +1,6 @@
 """A fitted model: estimates, their errors, and what could not be determined.
 
-`outcome.survey` is the curvature that was measured at the estimates, along one axis for each
+`outcome.curvature` is the curvature that was measured at the estimates, along one axis for each
 parameter. `moves` holds the derivatives of the effects' mode, with a row for each parameter.
 """
 
@@ -109,9 +109,9 @@ class LaplaceFit:
         # Rows: a square root of the covariance, and steps in the directions that it leaves out.
         self._root, self._loose = np.full((1, size), np.nan), np.zeros((0, size))
         # A quantity has no error if one of those steps moves it by this share of its error.
-        self._least_move = 0.0 if isinstance(outcome, str) else outcome.survey.least_move
+        self._least_move = 0.0 if isinstance(outcome, str) else outcome.curvature.least_move
         if not isinstance(outcome, str) and outcome.is_settled:
-            curvature = outcome.survey
+            curvature = outcome.curvature
             self._root = curvature.steps(ProfileShape.PARABOLA)
             self._loose = curvature.steps(*_TROUBLES)
 
@@ -127,7 +127,7 @@ class LaplaceFit:
         troubles = (
             [outcome]
             if isinstance(outcome, str)
-            else self._troubles(outcome.survey, outcome.is_settled)
+            else self._troubles(outcome.curvature, outcome.is_settled)
         )
         self.converged = not troubles
         self.message = "; ".join(troubles) or "converged"

@@ -58,14 +58,14 @@ class Outcome(NamedTuple):
     """The point at which a search ended, and the survey there."""
 
     point: LikelihoodPoint
-    survey: CurvatureEstimate
+    curvature: CurvatureEstimate
     # Whether nothing is left to gain.
     is_settled: bool
 
     @property
     def is_hindered(self) -> bool:
         """Whether points that could not be evaluated may have stopped the search."""
-        return not self.is_settled or len(self.survey.steps(ProfileShape.EDGE)) > 0
+        return not self.is_settled or len(self.curvature.steps(ProfileShape.EDGE)) > 0
 
 
 def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
@@ -79,17 +79,19 @@ def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
     path = _Path(evaluate, start)
     best = _settle(_descend(rough.lowest, rough, path, eps, is_rough=True), rough, path, eps)
     for _ in range(_MOST_RESTARTS):
-        is_lost = np.array([axis.shape is not ProfileShape.PARABOLA for axis in best.survey.axes])
+        is_lost = np.array(
+            [axis.shape is not ProfileShape.PARABOLA for axis in best.curvature.axes]
+        )
         theta = np.where(is_lost, start.theta, best.point.theta)
         if is_lost.all() or np.array_equal(theta, best.point.theta):
             break
         if not np.isfinite((point := evaluate(theta)).value):
             break
         other = _settle(point, rough, _Path(evaluate, point), eps)
-        noise = max(outcome.survey.assumed_noise for outcome in (best, other))
+        noise = max(outcome.curvature.assumed_noise for outcome in (best, other))
         # Noise can hide a parabola from one survey, so a tie goes to the restart if that has
         # determined every parameter.
-        wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.survey.is_nonsingular
+        wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.curvature.is_nonsingular
         margin = _negligible(best.point, eps, noise) * (-1 if wins_a_tie else 1)
         if other.point.value > best.point.value - margin:
             break

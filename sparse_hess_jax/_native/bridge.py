@@ -47,9 +47,9 @@ class _OwnedMemory:
     kept: Any
 
 
-# `_listed` holds the memory of every routine that XLA can find. Once Python drops a routine, its
-# memory is also put in `_retired`, and is freed when no compiled program holds the routine.
-_listed: set[_OwnedMemory] = _keep_forever(set())
+# `_registered` holds the memory of every routine that XLA can find. Once Python drops a routine,
+# its memory is also put in `_retired`, and is freed when no compiled program holds the routine.
+_registered: set[_OwnedMemory] = _keep_forever(set())
 _retired: set[_OwnedMemory] = set()
 
 
@@ -104,7 +104,7 @@ class Routine:
         memory = _OwnedMemory(self.header, (name_bytes, buffers, stage_records, data, kept))
         # Compile `delist` now, because the finalizer that calls it may run inside Numba.
         _compiled(registry.delist)
-        _listed.add(memory)
+        _registered.add(memory)
         weakref.finalize(self, _retire, memory).atexit = False
         _compiled(registry.enlist).ctypes(address_of(self.header))
         _free_unused()
@@ -133,7 +133,7 @@ def _free_unused() -> None:
     # repeat.
     for memory in _retired.copy():
         if _compiled(registry.delist).ctypes(address_of(memory.header)):
-            _listed.discard(memory)
+            _registered.discard(memory)
             _retired.discard(memory)
 
 

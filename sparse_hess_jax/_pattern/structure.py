@@ -36,9 +36,9 @@ class Entries:
         return _read_only(np.repeat(numbers, np.diff(self.indptr)))
 
     def __or__(self, other: "Entries") -> "Entries":
-        return Entries.of(self.marks() + other.marks())
+        return Entries.of(self.to_boolean_matrix() + other.to_boolean_matrix())
 
-    def marks(self) -> sp.csr_array:
+    def to_boolean_matrix(self) -> sp.csr_array:
         """Returns a boolean matrix that is true at each entry."""
         return self.to_scipy(np.ones(self.nnz, bool))
 

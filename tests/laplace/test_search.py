@@ -29,7 +29,7 @@ def searcher(f):
 
 def shapes(outcome):
     assert outcome.is_settled
-    return "".join(axis.shape.name[0] for axis in outcome.survey.axes)
+    return "".join(axis.shape.name[0] for axis in outcome.curvature.axes)
 
 
 @pytest.mark.parametrize("origin", [0, 2_000])
@@ -45,7 +45,7 @@ def test_a_regression_in_any_units(origin):
         found = run(np.zeros(3), units)
         assert shapes(found) == "PPP"
         assert np.all(abs(found.point.theta / units - expected) < 2e-3 * errors)
-        root = found.survey.steps(ProfileShape.PARABOLA)
+        root = found.curvature.steps(ProfileShape.PARABOLA)
         np.testing.assert_allclose(np.linalg.norm(root, axis=0) / units, errors, rtol=2e-3)
 
 

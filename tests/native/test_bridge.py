@@ -91,11 +91,11 @@ def test_engines_that_threads_build_and_drop_leave_nothing_behind():
         assert_close(values, 12 * np.asarray(x) ** 2)
 
     collect()
-    before = set(bridge._listed), len(bridge._retired)
+    before = set(bridge._registered), len(bridge._retired)
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(work, [20_000, 20_000, 20_001] * 3))
     collect()
-    assert bridge._listed <= before[0] and len(bridge._retired) <= before[1]
+    assert bridge._registered <= before[0] and len(bridge._retired) <= before[1]
 
 
 def test_a_compiled_program_outlives_its_engine():

@@ -23,8 +23,8 @@ from .summation import (
     copied,
     element,
     everywhere,
-    listed,
     new_graph,
+    permuted,
     scalar_if_uniform,
     summand_of_array,
 )
@@ -116,7 +116,9 @@ def _cotangent_sums(start: int, leaf: Node, summand: Summand) -> np.ndarray:
     The array that `leaf` reads has one sum for each element, numbered from `start`. The terms are
     listed in the summand's sorted order, and a single number stands for all if they are equal.
     """
-    return scalar_if_uniform(listed((start + leaf.lanes.positions).astype(np.int32), summand.order))
+    return scalar_if_uniform(
+        permuted((start + leaf.lanes.positions).astype(np.int32), summand.order)
+    )
 
 
 def _unless_empty(pairs: Iterable[tuple[Node, np.ndarray]], like: Summand) -> list[Summand]:

@@ -104,7 +104,7 @@ def scalar_if_uniform(sums: np.ndarray) -> np.ndarray:
     return sums[0] if (sums == sums[0]).all() else sums
 
 
-def listed(by_term: np.ndarray, order: np.ndarray | None) -> np.ndarray:
+def permuted(by_term: np.ndarray, order: np.ndarray | None) -> np.ndarray:
     """Returns the terms' values in the given `order`. None keeps the original order."""
     return by_term if order is None else by_term.take(order)
 

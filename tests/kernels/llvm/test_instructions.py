@@ -53,7 +53,7 @@ def natively(function, *arrays, is_all_native=True):
     results = [graph.convert(node, dtype) for node in nodes]
     summand = summation.Summand(results, list(sums.reshape(-1, size)), np.arange(size))
     whole = NativeSummation(summation.Summation(inputs, [summand], sums[-1] + 1, sums, dtype))
-    assert bool(whole.compile()[0]._first) != is_all_native
+    assert bool(whole.compile()[0]._xla_kernels) != is_all_native
     return np.asarray(whole(*arrays)).reshape(-1, size)
 
 

@@ -18,8 +18,8 @@ from sparse_hess_jax._kernels.graph.summation import (
     Summation,
     element,
     everywhere,
-    listed,
     new_graph,
+    permuted,
 )
 from sparse_hess_jax._kernels.locality import ranks_by_locality
 from sparse_hess_jax._native import jit
@@ -48,7 +48,7 @@ def random_summation(rng, size, count, terms, dtype):
             np.add.at(totals, np.broadcast_to(own, length), values)
         places = sums[rng.integers(2)]
         order = np.argsort(places).astype(np.uint32) if rng.integers(3) else None
-        *scattered, places = (listed(own.astype(np.int32), order) for own in (*sums[:2], places))
+        *scattered, places = (permuted(own.astype(np.int32), order) for own in (*sums[:2], places))
         sums = [*scattered, np.int32(sums[2])]
         summands.append(Summand([graph.lax("mul", a, b), a, b], sums, places, order))
     sources = np.append(np.arange(totals.size), rng.integers(0, totals.size, count))

@@ -35,14 +35,14 @@ class Lowered:
         # The index arrays and tables that the kernels in `_first` read.
         self._lookups: list[np.ndarray] = []
         # The kernels that XLA runs beforehand, each with the new inputs that it computes.
-        self._first: list[tuple[JaxKernel, list[Var]]] = []
+        self._xla_kernels: list[tuple[JaxKernel, list[Var]]] = []
         summands = [
             self._lowered(replace(s, results=s.results[part], sums=s.sums[part]))
             for s in summation.summands
             for first in range(0, len(s.results), _MOST_RESULTS)
             for part in [slice(first, first + _MOST_RESULTS)]
         ]
-        computed = [var for _, results in self._first for var in results]
+        computed = [var for _, results in self._xla_kernels for var in results]
         read = {node.array for s in summands for node in s.nodes if node.name == DATA}
         # Inputs that are never read are left out, so that XLA does not compute them. The first
         # input always stays, so that a batch has some operand.
@@ -57,7 +57,7 @@ class Lowered:
     def operands(self, *originals: jax.Array) -> list[jax.Array]:
         """Returns the operands of the rewritten summation, given those of the original."""
         arrays, lookups = dict(zip(self._inputs, originals, strict=True)), opaque(self._lookups)
-        for kernel, results in self._first:
+        for kernel, results in self._xla_kernels:
             for var, array in zip(results, kernel.run(arrays, lookups, None), strict=True):
                 arrays[var] = jnp.broadcast_to(array, var.shape)
         return [arrays[var] for var in self.summation.inputs]
@@ -91,7 +91,7 @@ class Lowered:
             for node in unsupported
         }
         kernel = JaxKernel(replace(summand, results=unsupported, sums=[]), self._lookups)
-        self._first.append((kernel, list(results.values())))
+        self._xla_kernels.append((kernel, list(results.values())))
         graph = new_graph()
 
         def as_data(node: Node, _: object) -> Node | None:

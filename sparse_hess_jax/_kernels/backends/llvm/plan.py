@@ -21,7 +21,7 @@ from ...._native.bridge import Routine, Stage, usable_cores
 from ...._native.jit import machine_code
 from ...._native.raw import WORD_BYTES, entry_point
 from ...graph.nodes import DATA, TABLE, Node
-from ...graph.summation import Summand, Summation, listed
+from ...graph.summation import Summand, Summation, permuted
 from . import driver
 from .chunks import LEAST_WORK, TILE, check_range, cut
 from .driver import CACHE_LINE, NO_OPERAND
@@ -195,7 +195,7 @@ class _Tables:
         self.addresses: dict[int, tuple[int, int]] = {}
 
     def in_execution_order(self, values: np.ndarray) -> np.ndarray:
-        return listed(values, self._order)
+        return permuted(values, self._order)
 
     def addressing(self, positions: np.ndarray) -> tuple[int, int, np.ndarray | None]:
         """Returns the `first`, `step` and `table` of a `driver.READ` that reads these positions."""
