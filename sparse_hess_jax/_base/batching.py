@@ -27,7 +27,7 @@ def tree_where(flag: jax.Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
 
 
-def when(flag: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+def computed_if(flag: jax.Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """Returns `compute()` where `flag` is set, and `otherwise` elsewhere.
 
     `compute` runs only if some batch element needs it.

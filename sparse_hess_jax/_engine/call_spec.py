@@ -104,8 +104,8 @@ class CallSpec:
             else:
                 leaves.append(like)
         layout = self._layout
-        likes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
-        x = layout.tree.unflatten(map(_in_this_mode, likes))
+        array_types = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
+        x = layout.tree.unflatten(map(_in_this_mode, array_types))
         return self._tree.unflatten(leaves).with_variable(self._argnums, x)
 
     def refusal(self, changes: ChangedArguments) -> PatternError:

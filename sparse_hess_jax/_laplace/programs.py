@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import when
+from .._base.batching import computed_if
 from .._base.call import Call
 from .._base.dtypes import underflow_limit
 from .._base.layout import Layout
@@ -103,7 +103,7 @@ class ModeByNewton(_ModelProgram):
             return Mode(u, precision, status)
 
         quick = ModeByChord(self.flat_objective)(hess, call, guess)
-        return without_derivatives(lambda: when(quick.status != CONVERGED, by_newton, quick))
+        return without_derivatives(lambda: computed_if(quick.status != CONVERGED, by_newton, quick))
 
 
 class MarginalValue(_ModelProgram):

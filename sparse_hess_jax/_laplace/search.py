@@ -3,7 +3,12 @@
 The search goes in *rounds*. Each starts with a *survey*, a `CurvatureEstimate` that measures the
 function's shape along one axis for each parameter, and the rounding *noise* in its value. The round
 then descends along those axes, in units of standard errors. The *decrement* is the squared length
-of Newton's step in those units. A parameter is *undetermined* if its axis is no parabola.
+of Newton's step in those units. A parameter is *undetermined* if its axis is no parabola, but a
+hill, the edge of the domain, or flat (a *plateau*).
+
+A survey's `noise` is the noise that it saw, and its `assumed_noise` is the noise that the search
+allows for, which earlier surveys raise too. The first survey is *rough*: it only finds the
+parameters' units.
 """
 
 from typing import NamedTuple
@@ -40,7 +45,8 @@ HARMLESS_NOISE = 1e-4
 _JITTERS = (1e-5, 2e-5, 3e-5)
 # While the decrement is this many times the noise, the noise cannot mislead the search.
 _FAR_ABOVE_NOISE = 1e4
-# A survey is repeated if it finds this many times the noise that its steps were sized for.
+# A survey is repeated if it finds this many times the noise that its steps were sized for. Two
+# samples of the same noise can differ by this factor, so a smaller change is not believed.
 _TOO_FINE = 3
 # With more noise than this in the value, no standard error can be measured.
 _HOPELESS_NOISE = 0.1
@@ -79,11 +85,11 @@ def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
     path = _Path(evaluate, start)
     best = _settle(_descend(rough.lowest, rough, path, eps, is_rough=True), rough, path, eps)
     for _ in range(_MOST_RESTARTS):
-        is_lost = np.array(
+        is_undetermined = np.array(
             [axis.shape is not ProfileShape.PARABOLA for axis in best.curvature.axes]
         )
-        theta = np.where(is_lost, start.theta, best.point.theta)
-        if is_lost.all() or np.array_equal(theta, best.point.theta):
+        theta = np.where(is_undetermined, start.theta, best.point.theta)
+        if is_undetermined.all() or np.array_equal(theta, best.point.theta):
             break
         if not np.isfinite((point := evaluate(theta)).value):
             break
@@ -149,20 +155,25 @@ def _negligible(point: LikelihoodPoint, eps: float, noise: float) -> float:
 
 
 def _settle(
-    better: LikelihoodPoint, curvature: CurvatureEstimate, path: _Path, eps: float
+    start: LikelihoodPoint, curvature: CurvatureEstimate, path: _Path, eps: float
 ) -> Outcome:
-    """Runs rounds from the point `better`, until a survey finds nothing left to gain."""
-    quiet, least_noise, explores = curvature, 0.0, True
+    """Runs rounds from the point `start`, until a survey finds nothing left to gain."""
+    # The last survey that noise did not disturb. The search resumes from it after going back.
+    last_quiet_survey = curvature
+    # The search goes back to a quieter point only once. It explores the undetermined axes until a
+    # step along them gains nothing but noise.
+    has_gone_back, explores = False, True
     for _ in range(_MOST_ROUNDS):
-        point, curvature = better, _survey_for_its_noise(better, path, curvature, eps, least_noise)
+        least_noise = HARMLESS_NOISE if has_gone_back else 0.0
+        point, curvature = start, _survey_for_its_noise(start, path, curvature, eps, least_noise)
         noise = curvature.assumed_noise
         is_far = curvature.is_nonsingular and curvature.decrement(point) > _FAR_ABOVE_NOISE * noise
         if noise <= HARMLESS_NOISE or is_far:
-            quiet = curvature
-        elif not least_noise:
-            least_noise = HARMLESS_NOISE
-            if (quieter := path.quieter_point(point, noise, quiet, eps)) is not None:
-                better, curvature = quieter, quiet
+            last_quiet_survey = curvature
+        elif not has_gone_back:
+            has_gone_back = True
+            if (quieter := path.quieter_point(point, noise, last_quiet_survey, eps)) is not None:
+                start, curvature = quieter, last_quiet_survey
                 continue
         following = _next_point(point, curvature, path, eps, explores)
         if explores and following and _is_mere_luck(point, following, curvature, path, eps):
@@ -171,7 +182,7 @@ def _settle(
             following = _next_point(point, curvature, path, eps, explores)
         if following is None or following is point:
             return Outcome(point, curvature, following is None and noise < _HOPELESS_NOISE)
-        better = following
+        start = following
     return Outcome(point, curvature, False)
 
 
@@ -204,7 +215,8 @@ def _next_point(
     Unless `explores` is set, the step moves only along the axes that are parabolas.
     """
     noise, decrement = curvature.assumed_noise, curvature.decrement(point)
-    # The slope alone can make a surveyed point lower, by less than the root of the decrement.
+    # A surveyed point lies within one standard error, so the slope alone can make it lower by up to
+    # the root of the decrement. On a hill, `point` is no minimum, so any gain counts.
     least_gain = (
         0
         if len(curvature.steps(ProfileShape.HILL))
@@ -212,9 +224,11 @@ def _next_point(
     )
     if explores and curvature.lowest.value < point.value - least_gain:
         return _descend(curvature.lowest, curvature, evaluate, eps)
+    # The decrement is a squared gradient, so it is compared with the squared noise.
     if decrement <= _tolerance(eps, noise**2):
         return None
-    # Where noise hides the gain that is left, only the gradient can lead on.
+    # Where noise hides the gain that is left, only the gradient can lead on. If it does not fall
+    # either, then nothing that can be measured is left to gain.
     if decrement < NOISE_MARGIN * noise:
         return _newton_step(point, curvature, evaluate)
     nearer = _newton_step(point, curvature, evaluate) if decrement < _NEAR else None
@@ -261,7 +275,7 @@ def _descend(
     """Runs L-BFGS-B along the survey's axes, and returns the lowest point that it evaluated.
 
     Axes that meet the edge of the domain are left out. The spans bound the descent, unless the
-    survey `is_rough`.
+    survey `is_rough`, since a rough survey has not measured how far its curvatures hold.
     """
     shapes = ProfileShape.PARABOLA, ProfileShape.HILL, ProfileShape.FLAT
     steps, best, reached = curvature.steps(*shapes), start, start.value

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import tree_where, when
+from .._base.batching import computed_if, tree_where
 from .._linalg.matrix import Matrix
 from .bounds import Box
 from .line_search import Iterate
@@ -56,7 +56,7 @@ class BoundedObjective:
             is_better = (other.value <= point.value) & (self.norm(other) <= self.norm(point))
             return tree_where(is_better, other, point)
 
-        return when(is_zeroed.any(), tried, point)
+        return computed_if(is_zeroed.any(), tried, point)
 
     def norm(self, point: Iterate) -> jax.Array:
         """Returns the 2-norm of the gradient, without the variables that a bound holds."""

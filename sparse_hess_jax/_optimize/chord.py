@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import tree_where, updated_if, when
+from .._base.batching import computed_if, tree_where, updated_if
 from .._base.control_flow import while_loop
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
@@ -108,7 +108,7 @@ class _KeptFactor:
             return matrix, *_newton_step(matrix, start)
 
         no_step = jnp.zeros_like(start.x), jnp.zeros_like(progress.reuse_threshold)
-        vector, decrement = when(
+        vector, decrement = computed_if(
             progress.reuse_threshold > 0, lambda: _newton_step(state, start), no_step
         )
         is_quick = (decrement < progress.reuse_threshold) & (decrement > self.eps**_AIM)
@@ -142,7 +142,7 @@ class _ByDecrement:
             demanded = DEFAULT_LINE_SEARCH.sufficient_decrease * move.length * decrement
             change = (trial.value - start.value).astype(vector.dtype)
             is_lower = state.is_first | (change <= rounding - demanded)
-            is_nearer = when(
+            is_nearer = computed_if(
                 ~is_lower & (decrement < _NEAR),
                 lambda: _newton_step(matrix, trial)[1] < _CREEPING * decrement,
                 no,

@@ -1,7 +1,9 @@
 """Choosing the terms of low rank that are taken out of a Hessian, to leave it sparse.
 
 A *wide sum* gathers many variables and then enters something nonlinear, as in `jnp.sum(x) ** 2`.
-With such sums held fixed, the Hessian has a sparse part, and the remainder has low rank.
+With such sums held fixed, the Hessian has a sparse part, and the remainder has low rank. The
+sparse part is the Hessian in x of a Lagrangian, which takes the sums' values and their multipliers
+as two further vectors.
 """
 
 from collections.abc import Callable
@@ -42,18 +44,23 @@ class DenseTerms:
             return None
         objective = trace_objective(f, call, 0, has_aux=False)
         sums = WideSums.of(objective.program.first_result())
-        entries = sums.arrays and _entries(objective, sums, entry_limit(max_entries, n))
+        if not sums.arrays:
+            return None
+        entries = _entries(objective, sums, entry_limit(max_entries, n))
         if not entries or entries > _MOST_FILLED * n * n:
             return None
+        # Each array of the program that holds wide sums is put back into the sparse part if that
+        # adds few entries. The largest arrays go first, since they add most to the rank.
         for array in sums.arrays[::-1]:
             limit = entries + _ENTRIES_WORTH_A_RANK * array.size * n
-            if (entries_with_it := _entries(objective, sums.without(array), limit)) is not None:
-                sums, entries = sums.without(array), entries_with_it
+            if (entries_if_put_back := _entries(objective, sums.without(array), limit)) is not None:
+                sums, entries = sums.without(array), entries_if_put_back
         return cls(sums, objective.signature) if sums.arrays else None
 
     def sparse_part(self, call: Call) -> tuple[Callable[..., jax.Array], tuple[Any, ...]]:
         """Returns a function whose Hessian is the sparse part, and sample arguments for it."""
         x, leaves = self.sums.program.inputs[0], self.leaves_of(call)
+        # The ones stand in for the values of the sums, and for their multipliers.
         ones = np.ones(self.sums.size, x.dtype)
         return self.sums.lagrangian, (np.broadcast_to(ones[0], x.shape), *leaves, ones, ones)
 

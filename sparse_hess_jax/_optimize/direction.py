@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import when
+from .._base.batching import computed_if
 from .._base.control_flow import while_loop
 from .._linalg.solver import Solver, SolverState
 from .damping import Damping, brake_weights
@@ -100,8 +100,10 @@ def find_direction(
 
         is_bent = is_stationary & works & (shift > least_shift)
         flat = jnp.where(is_stationary & works, 0, vector)
-        right_side, vector, is_over = when(is_bent, iterated, (right_side, flat, works))
-        is_hopeless = when(~works & ~search.is_over, lambda: ~jnp.isfinite(matrix.values).all(), no)
+        right_side, vector, is_over = computed_if(is_bent, iterated, (right_side, flat, works))
+        is_hopeless = computed_if(
+            ~works & ~search.is_over, lambda: ~jnp.isfinite(matrix.values).all(), no
+        )
         # Inverse iteration needs a shift close to the least that works.
         haste = jnp.where(is_stationary, 1, 1 + tries // _TRIES_AT_ONE_RATE).astype(dtype)
         larger = jnp.maximum(shift * _SHIFT_GROWTH**haste, fallback)
@@ -115,7 +117,10 @@ def find_direction(
             is_over | is_hopeless | (tries >= _MOST_TRIES),
         )
 
-    right_side, zero = when(is_stationary, lambda: _scrambled(model), -model.gradient), jnp.int32(0)
+    right_side, zero = (
+        computed_if(is_stationary, lambda: _scrambled(model), -model.gradient),
+        jnp.int32(0),
+    )
     start = _ShiftSearch(
         zero, zero, first_shift, right_side, jnp.zeros_like(right_side), memory, ~is_wanted
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import when
+from .._base.batching import computed_if
 from .._base.dtypes import underflow_limit
 from .model import QuadraticModel
 
@@ -73,5 +73,5 @@ class Drift(NamedTuple):
 
         # Near a minimum every step shrinks, and nothing needs watching.
         needs_watching = jnp.any(goes_on | (self.share < 1))
-        new_step, new_share = when(needs_watching, watched, (step, self.share))
+        new_step, new_share = computed_if(needs_watching, watched, (step, self.share))
         return Drift(new_step, new_share, jnp.where(model.gradient == 0, self.curvature, curvature))

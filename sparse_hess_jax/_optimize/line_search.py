@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import tree_where, when
+from .._base.batching import computed_if, tree_where
 from .._base.control_flow import while_loop
 
 # A step ends steeply if it leaves more than this share of the slope. A Newton step leaves 0.3 to
@@ -161,8 +161,10 @@ def search_line(
         is_level = is_at_noise & (jnp.abs(change) <= level) & ~is_lasting
         # If the gradient is not finite, neither is `after`.
         is_better = jnp.isfinite(change) & jnp.isfinite(after)
-        is_better &= when(is_level, lambda: is_flatter(point), is_lower)
-        is_better &= when(best.is_accepted & is_better, lambda: falls_on(point, step, after), ~no)
+        is_better &= computed_if(is_level, lambda: is_flatter(point), is_lower)
+        is_better &= computed_if(
+            best.is_accepted & is_better, lambda: falls_on(point, step, after), ~no
+        )
 
         is_noise = secant.shows_noise(level / _NOISE_OVER_PREDICTION, noise_levels.ceiling)
         level = jnp.where(is_noise, _NOISE_MARGIN * jnp.abs(change), level)

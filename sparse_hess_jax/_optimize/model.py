@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import when
+from .._base.batching import computed_if
 from .._base.dtypes import underflow_limit
 from .._base.xla import take
 from .._linalg.matrix import Matrix
@@ -23,8 +23,9 @@ _STALE = 100.0
 class QuadraticModel(NamedTuple):
     """The gradient and the Hessian in the free variables, which are neither active nor ignored.
 
-    A variable is active if it steps to or from a bound on its own. Variables that are not free have
-    zeros in `gradient` and `diagonal`. In `matrix` they have only their scales, on the diagonal.
+    A variable is active if it lies on a bound or is about to reach one (Bertsekas 1982). It then
+    takes a scaled gradient step in place of Newton's. Variables that are not free have zeros in
+    `gradient` and `diagonal`. In `matrix` they have only their scales, on the diagonal.
     """
 
     matrix: Matrix
@@ -43,7 +44,9 @@ class QuadraticModel(NamedTuple):
         """Returns the model at `point`, whose Hessian is `matrix`. `earlier` is the last scales."""
         diagonal, gradient = matrix.diagonal(), point.gradient
         if point.offset is not None:
-            # Beside a bound with no finite slope, the curvature says nothing about a real step.
+            # A nonzero offset marks a variable on a bound where the slope is infinite, as that of
+            # `sqrt` is at 0. Its curvature says nothing about a real step. An infinite diagonal
+            # entry puts the variable in the active set, and gives it no scale of its own.
             diagonal = jnp.where(point.offset != 0, jnp.inf, diagonal)
         scales = _scales(diagonal, gradient, earlier)
         is_ignored = _is_ignored(matrix, diagonal, gradient)
@@ -77,6 +80,7 @@ def restricted(matrix: Matrix, is_free: jax.Array) -> Matrix:
 
 def least_curvature(gradient: jax.Array) -> jax.Array:
     """Returns, for each variable, the curvature below which its squared step would overflow."""
+    # The limit is the root of the smallest normal number, so its inverse square is still finite.
     return underflow_limit(gradient.dtype) * jnp.abs(gradient)
 
 
@@ -87,16 +91,17 @@ def _scales(diagonal: jax.Array, gradient: jax.Array, earlier: jax.Array) -> jax
     is_curved = scales > least_curvature(gradient)
 
     def filled() -> jax.Array:
-        # A variable with no curvature gets the mean scale or, if none has any, the steepest slope.
+        # A variable with no curvature gets the mean of all the curvatures, its own zero included.
+        # If no variable has any, it gets the steepest slope.
         mean, steepest = jnp.mean(jnp.where(is_curved, scales, 0)), jnp.max(jnp.abs(gradient))
         default_scale = jnp.where(mean > 0, mean, jnp.where(steepest > 0, steepest, 1))
         return jnp.where(is_curved, scales, default_scale)
 
-    return when(~is_curved.all(), filled, scales)
+    return computed_if(~is_curved.all(), filled, scales)
 
 
 def _is_ignored(matrix: Matrix, diagonal: jax.Array, gradient: jax.Array) -> jax.Array:
     is_idle = (diagonal == 0) & (gradient == 0)
-    return when(
+    return computed_if(
         is_idle.any(), lambda: is_idle & (matrix.absolute() @ jnp.ones_like(diagonal) == 0), is_idle
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import tree_where, when
+from .._base.batching import computed_if, tree_where
 from .._linalg.solver import Solver, SolverState
 from .bounded_objective import BoundedObjective
 from .damping import Damping
@@ -147,7 +147,7 @@ class DampedNewton:
         """Returns a proposal's `path`, `slope` and `is_arriving`, from the free variables' step."""
         model, point, box = rounding.model, rounding.point, self.objective.box
         is_bent = is_leaving & jnp.any(jnp.abs(vector) > 0)
-        path = when(is_bent, lambda: self._off_the_saddle(rounding, vector), vector)
+        path = computed_if(is_bent, lambda: self._off_the_saddle(rounding, vector), vector)
         if box is None:
             return path, jnp.sum(point.gradient * path), jnp.array(False)
         is_alone = ~model.is_free & ~box.holds(point.x, point.gradient) & ~is_leaving

@@ -21,13 +21,18 @@ class NewtonStep(NamedTuple):
     x: Any
     value: jax.Array
     gradient_norm: jax.Array
+    # The derivative of the objective along the search direction.
     slope: jax.Array
     step_length: jax.Array
+    # The mean of the damping that was added to the Hessian's diagonal.
     shift: jax.Array
 
 
 class Trace(NamedTuple):
-    """One number for each step. Under `jit` each has length `max_steps`, padded with NaN."""
+    """One number for each step. Under `jit` each has length `max_steps`.
+
+    The loop starts from zeros, and `newton` pads the steps that were not taken with NaN.
+    """
 
     value: jax.Array
     slope: jax.Array
@@ -48,22 +53,25 @@ class Recorder:
     _bar: tqdm | None = None
 
     def init(self, point: Iterate) -> Trace:
-        likes = point.value, point.x, point.x
-        return Trace(*(jnp.zeros(max(self.max_steps, 1), like.dtype) for like in likes))
+        dtypes = point.value.dtype, point.x.dtype, point.x.dtype
+        return Trace(*(jnp.zeros(max(self.max_steps, 1), dtype) for dtype in dtypes))
 
     def after(self, trace: Trace, step: StepRecord) -> Trace:
         """Reports one step, and returns the trace with that step's row."""
-        before, proposal, _, move, after = step
+        old_state, proposal, _, move, new_state = step
         value, shift = move.point.value, jnp.mean(proposal.direction.added)
         row = value, proposal.slope, move.length
         if (callback := self.callback) is not None:
             x = self.layout.unravel(move.point.x)
-            report = NewtonStep(after.steps, x, value, after.norm, *row[1:], shift)
+            report = NewtonStep(new_state.steps, x, value, new_state.norm, *row[1:], shift)
             tell_host(lambda taken, report: taken and callback(report), move.is_accepted, report)
         if self.progress:
-            tell_host(self._show, after.steps, value, after.norm)
+            tell_host(self._show, new_state.steps, value, new_state.norm)
         return Trace(
-            *(column.at[before.steps].set(entry) for column, entry in zip(trace, row, strict=True))
+            *(
+                column.at[old_state.steps].set(entry)
+                for column, entry in zip(trace, row, strict=True)
+            )
         )
 
     def finish(self, steps: jax.Array) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.batching import when
+from .._base.batching import computed_if
 from .direction import SearchDirection, negligible_shift
 from .line_search import Iterate, NoiseLevels
 from .model import QuadraticModel
@@ -133,7 +133,7 @@ class RoundingLevels(NamedTuple):
 
         is_plain = is_short & is_lightly_damped
         is_suspect = is_wanted & ~is_plain & (is_short | is_stalled_at_noise)
-        return when(is_suspect, is_rounded_or_noise, no) | (is_wanted & is_plain)
+        return computed_if(is_suspect, is_rounded_or_noise, no) | (is_wanted & is_plain)
 
     def _is_blocked(self, step: jax.Array) -> jax.Array:
         """Whether the step gains nothing without its components that are lost in rounding.
