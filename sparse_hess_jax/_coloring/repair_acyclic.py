@@ -34,7 +34,8 @@ def repair(
 ) -> int:
     """Colors queued vertices until none is left or `max_work` is done. Returns the work done.
 
-    A vertex takes its color from `preferred_colors`, once, if that is not -1. Otherwise it takes
+    A vertex takes its color from `preferred_colors`, once, if that is not -1. Those colors must
+    have no conflicts among themselves, and come first in the queue. Any other vertex takes
     the color whose conflicts have the least `weight`. The lightest vertex of each conflict is
     uncolored and queued.
 

@@ -30,7 +30,8 @@ def repair(
 ) -> int:
     """Colors queued vertices until none is left or `max_work` is done. Returns the work done.
 
-    A vertex takes its color from `preferred_colors`, once, if that is not -1. Otherwise it takes
+    A vertex takes its color from `preferred_colors`, once, if that is not -1. Those colors must
+    have no conflicts among themselves, and come first in the queue. Any other vertex takes
     the color whose conflicts have the least `weight`. The lightest vertex of each conflict is
     uncolored and queued.
 
@@ -51,14 +52,16 @@ def repair(
         victim = w if other_color == color else -1
         if other_color >= 0 and other_color != color and table[w, color, _COUNT] > 0:
             # w has a neighbour x in v's new color. The path v-w-x is a conflict if it goes on in
-            # w's color at either end, as y-v-w-x or v-w-x-y. `hub` is the end to look at.
+            # w's color at either end, as y-v-w-x or v-w-x-y. `path_end` is the end to look at.
+            # If w has several such x, they are already leaves of w's star, so only v's end can go
+            # on. Uncoloring x or y resolves the conflict only if it is the one vertex in that role.
             single = table[w, color, _COUNT] == 1
             x = table[w, color, _XOR]
-            hub = v if table[v, other_color, _COUNT] > 1 or not single else x
-            if table[hub, other_color, _COUNT] > 1:
+            path_end = v if table[v, other_color, _COUNT] > 1 or not single else x
+            if table[path_end, other_color, _COUNT] > 1:
                 victim = x if single and weight[x] < weight[w] else w
-                if table[hub, other_color, _COUNT] == 2:
-                    y = table[hub, other_color, _XOR] ^ w
+                if table[path_end, other_color, _COUNT] == 2:
+                    y = table[path_end, other_color, _XOR] ^ w
                     victim = y if weight[y] < weight[victim] else victim
         return victim
 

@@ -4,7 +4,9 @@ The tape is a program's dependency graph. Each node has an edge to each of its o
 "reader" of those operands. The "set" of a node holds all variables that the node depends on. Sets
 can be large, so they are formed only on request. A node is "curved" if it is a general nonlinear
 function of its operands. A "label" is the tape's number for a node, or is negative for an element
-that depends on no variable.
+that depends on no variable. The other kinds of node are linear ones, and products of two operands.
+
+To reject a dense Hessian early, callers first form the sets of a "sample" of the nodes.
 """
 
 import numpy as np
@@ -72,15 +74,19 @@ class Closure:
     def operands_of(self, node: int) -> np.ndarray:
         return self.operands[self.indptr[node] : self.indptr[node + 1]]
 
-    def readers(self, nodes: np.ndarray) -> np.ndarray:
-        """Returns, for each node, how many edges read it in the computation of `nodes`."""
+    def reader_counts(self, nodes: np.ndarray) -> np.ndarray:
+        """Counts, for every node of the graph, the edges that read it in computing `nodes`."""
         wanted, counts = np.zeros(self.kinds.size, bool), np.zeros(self.kinds.size, np.int32)
         wanted[nodes] = True
         _count_readers(self.indptr, self.operands, wanted, counts)
         return counts
 
     def add_unions(self, groups: np.ndarray, operands: np.ndarray, count: int) -> np.ndarray:
-        """Adds and returns `count` linear nodes. New node `groups[k]` reads `operands[k]`."""
+        """Adds and returns `count` linear nodes. New node `groups[k]` reads `operands[k]`.
+
+        The set of a new node is the union of its operands' sets, so products that share one factor
+        can be merged into a single product.
+        """
         rows = boolean_matrix(groups, operands, (count, self.kinds.size))
         self.indptr = np.append(self.indptr, self.indptr[-1] + rows.indptr[1:])
         self.operands = np.append(self.operands, rows.indices.astype(np.int32))
@@ -95,7 +101,7 @@ class Closure:
         or more. The default is 2, since a node with one reader is walked only once and needs no
         set.
         """
-        wanted = self.readers(nodes) >= least_readers
+        wanted = self.reader_counts(nodes) >= least_readers
         wanted[nodes] = True
         self._form(wanted, SMALL_SET, np.iinfo(np.int64).max, self.n)
 
@@ -111,9 +117,9 @@ class Closure:
         nodes = nodes[self.set_of[nodes] == UNKNOWN_SET]
         if not nodes.size:
             return None
-        readers = self.readers(nodes)
+        readers = self.reader_counts(nodes)
         wanted = (
-            readers if among is None else self.readers(among) * (readers > 0)
+            readers if among is None else self.reader_counts(among) * (readers > 0)
         ) >= _MANY_READERS
         wanted[nodes] = True
         return self._form(wanted, self.n, self._starts[self._num_sets] + room, curved_limit)
@@ -122,10 +128,11 @@ class Closure:
         """Returns `sample`, and the nearest nodes that it depends on which have several readers.
 
         `among` holds all the nodes that the sample was drawn from. Once the sets of the shared
-        nodes are formed, they bound the set sizes of their other readers from below. A running sum
-        is such a shared node, where each sampled node adds something of its own to the sum.
+        nodes are formed, they bound the set sizes of their other readers from below. For example, if
+        every row is `x[i] + total`, then the one set of `total` shows that all rows are large.
+        The search is only a heuristic, so it follows few edges and keeps its frontier small.
         """
-        is_shared, collected, frontier = self.readers(among) > 1, [sample], sample
+        is_shared, collected, frontier = self.reader_counts(among) > 1, [sample], sample
         for _ in range(_STEPS_TO_SHARED):
             frontier = frontier[self.set_of[frontier] == UNKNOWN_SET]
             if not frontier.size:
@@ -164,11 +171,13 @@ class Closure:
         self._pool = np.append(self._pool, sets.indices)
         self._num_sets += nodes.size
 
-    def _form(self, wanted: np.ndarray, largest: int, room: int, curved_limit: int) -> int | None:
+    def _form(
+        self, wanted: np.ndarray, largest: int, pool_limit: int, curved_limit: int
+    ) -> int | None:
         """Forms the sets of the nodes in the mask `wanted`, and grows the pool as needed.
 
         Sets of more than `largest` variables are skipped. Returns the node at which the pool passed
-        `room` or a curved node passed `curved_limit`, and otherwise None.
+        `pool_limit` or a curved node passed `curved_limit`, and otherwise None.
         """
         todo = np.flatnonzero(wanted & (self.set_of == UNKNOWN_SET))
         self._starts = np.append(self._starts[: self._num_sets + 1], np.zeros(todo.size, np.int64))
@@ -178,9 +187,9 @@ class Closure:
         done = 0
         while done < todo.size:
             used = self._starts[self._num_sets]
-            if used > room:
+            if used > pool_limit:
                 return int(todo[done])
-            grown = np.empty(min(2 * used + 2 * todo.size, room) + self.n + 1, np.int32)
+            grown = np.empty(min(2 * used + 2 * todo.size, pool_limit) + self.n + 1, np.int32)
             grown[:used] = self._pool[:used]
             self._pool = grown
             done, self._num_sets = _unite(
@@ -225,6 +234,8 @@ class Closure:
         )
         waiting = np.bincount(readers.indices, minlength=count)
         ready = np.flatnonzero(waiting[component] == 0)
+        # The components with no operands start the order. They stay in the order of their first
+        # nodes, so that the variables remain nodes 0 to n - 1.
         ready = component[ready[np.sort(np.unique(component[ready], return_index=True)[1])]]
         order = np.resize(ready, count)
         _complete_order(readers.indptr, readers.indices, waiting, order, ready.size)
@@ -335,6 +346,7 @@ def _unite(
         first = end = starts[num_sets]
         has_one_operand = indptr[node + 1] - indptr[node] == 1
         node_set = set_of[operands[indptr[node]]] if has_one_operand else UNKNOWN_SET
+        # A node with one operand shares that operand's set, if there is one, and needs no search.
         stack[0], depth, digest = node, int(node_set == UNKNOWN_SET), 0
         while depth > 0:
             depth -= 1
@@ -345,8 +357,10 @@ def _unite(
                     continue
                 # A variable is its own set. Looking that up would miss the cache three times.
                 operand_set = operand if operand < n else set_of[operand]
+                # An earlier node that was wanted but has no set was skipped as too large.
                 is_large = operand_set == UNKNOWN_SET and largest < n and wanted[operand]
                 if is_large or end - first > largest:
+                    # A size past the limit ends the search, and makes the code below skip the set.
                     end, depth = first + largest + 1, 0
                     break
                 if operand_set == UNKNOWN_SET:
@@ -380,6 +394,7 @@ def _unite(
                 starts[num_sets] = end
                 table[slot] = node_set
                 break
+            # The stored set is equal if it has the same size, and the search visited all of it.
             q = starts[node_set]
             while q < starts[node_set + 1] and visited[pool[q]] == node:
                 q += 1

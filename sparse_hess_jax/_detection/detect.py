@@ -42,7 +42,7 @@ class Detection(NamedTuple, Generic[PatternType]):
     # Returns a phrase that names the operation that adds the most entries.
     main_cause: Callable[[], str]
     # Whether zeros in integer counts or weights were taken as zeros for the pattern.
-    uses_zero_weights: bool
+    trusts_zero_weights: bool
     # Whether the pattern holds more than half of the matrix's entries.
     is_dense: bool
     # The warning for a known index that is out of range, if there is one.
@@ -77,7 +77,7 @@ def detect(
     if not detection.depends_on_rounding:
         return program, detection._replace(program=program.first_result())
     repeated = read_pattern(
-        program.first_result(), detection.pinned, limit, detection.uses_zero_weights
+        program.first_result(), detection.pinned, limit, detection.trusts_zero_weights
     )
     return program, repeated._replace(pinned=detection.pinned)
 
@@ -119,7 +119,7 @@ def _with_fewest_pinned(
         detection = None
     if detection is None or (detection.is_dense and integers):
         # Zeros in integer weights count as chance, unless nothing else makes the Hessian sparse.
-        detection = read(integers, limit, uses_zero_weights=True)
+        detection = read(integers, limit, trusts_zero_weights=True)
 
     for k in list(detection.pinned):
         other_pinned = {
@@ -135,12 +135,12 @@ def _with_fewest_pinned(
                 partial_detection = read(
                     other_pinned,
                     detection.pattern.nnz,
-                    detection.uses_zero_weights,
+                    detection.trusts_zero_weights,
                     ignored=ignored,
                 )
                 if (partial_detection.pattern | detection.pattern).nnz > detection.pattern.nnz:
                     continue
-            without_k = read(other_pinned, detection.pattern.nnz, detection.uses_zero_weights)
+            without_k = read(other_pinned, detection.pattern.nnz, detection.trusts_zero_weights)
         except TooDense:
             continue
         detection = detection._replace(
@@ -153,7 +153,7 @@ def read_pattern(
     program: Program,
     integers: Mapping[int, np.ndarray],
     limit: int,
-    uses_zero_weights: bool = False,
+    trusts_zero_weights: bool = False,
     doubts_rounding: bool = True,
     shortcut: Shortcut | None = None,
     ignored: Set[int] = frozenset(),
@@ -161,11 +161,11 @@ def read_pattern(
     """Runs the program once on labels, and returns its pattern by the first input.
 
     The pattern is the Hessian's if the first result is a scalar, and otherwise the Jacobian's of
-    all results. Every input whose values were used is pinned. `uses_zero_weights`,
+    all results. Every input whose values were used is pinned. `trusts_zero_weights`,
     `doubts_rounding` and `ignored` are settings of the `Walk`, and are explained there.
     """
     x, order = program.inputs[0], 1 if program.outputs[0].shape else 2
-    walk = Walk(Tape(x.size), limit, uses_zero_weights, order, doubts_rounding, ignored)
+    walk = Walk(Tape(x.size), limit, trusts_zero_weights, order, doubts_rounding, ignored)
     findings, run = walk.findings, partial(walk.run, program)
     if shortcut and shortcut.pinned.issubset(integers):
         findings.consulted |= shortcut.pinned
@@ -193,7 +193,7 @@ def read_pattern(
         findings.depends_on_rounding,
         list(findings.unknown.values()),
         main_cause,
-        uses_zero_weights,
+        trusts_zero_weights,
         pattern.nnz > _DENSE_SHARE * x.size * (x.size if order == 2 else results.size),
         findings.bad_indices,
     )

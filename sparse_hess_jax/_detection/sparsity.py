@@ -157,10 +157,10 @@ def _rows_of(graph: Closure, labels: np.ndarray, limit: int) -> sp.csr_array | N
 def _nonlinear_nodes(graph: Closure, results: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the curved nodes and the products that reach a result and add their own entries."""
     results = graph.nodes_of(results)
-    live = graph.readers(results) > 0
+    live = graph.reader_counts(results) > 0
     live[results] = True
     # A curved node already couples everything that leads to it.
-    live &= graph.readers(np.flatnonzero(live & (graph.kinds == CURVED))) == 0
+    live &= graph.reader_counts(np.flatnonzero(live & (graph.kinds == CURVED))) == 0
     curved, products = (np.flatnonzero(live & (graph.kinds == kind)) for kind in (CURVED, PRODUCT))
     return curved, products
 

@@ -28,10 +28,12 @@ class KnownValue(NamedTuple):
     """The value of an array that depends on neither x nor a floating argument."""
 
     array: np.ndarray
-    # The integer and boolean arguments that it was computed from, by position.
+    # The integer and boolean arguments that it was computed from, by position. If the pattern
+    # rests on this value, later calls must keep those arguments the same.
     sources: frozenset[int] = frozenset()
-    # Whether the value grows with an integer argument, as a count or weight does. The zeros of such
-    # an "integer weight" are there by chance.
+    # Whether the value is computed from the magnitude of an integer argument, as a count or weight
+    # is, and not merely selected by it. Where such an "integer weight" multiplies a term, its zeros
+    # do not remove entries from the pattern, since the next call may have other counts.
     is_integer_weight: bool = False
     # Whether some elements may be unknown, and hold `HOLE`.
     has_holes: bool = False
@@ -142,18 +144,20 @@ class Walk:
     tape: Tape
     # The most entries that any pattern formed on the way may have.
     limit: int
-    # Whether the zeros of an integer weight (see `KnownValue`) count as zeros for the pattern.
-    uses_zero_weights: bool = False
+    # Whether the zeros of an integer weight (see `KnownValue`) do remove entries. That is the last
+    # resort for a Hessian that would otherwise be dense.
+    trusts_zero_weights: bool = False
     # How many more times the code that is being run will be differentiated.
     order: int = 2
-    # Whether a value that may have jumped counts as unknown.
+    # Whether a value that may have jumped counts as unknown. That is needed where the program
+    # cannot be rewritten to use the very value that was read: in a custom rule or a while loop.
     doubts_rounding: bool = False
     # Gathers whose indices come from these arguments give zeros, so that only a part of the pattern
-    # is found.
+    # is found. That is a quick way to test whether the pattern needs an argument's values.
     ignored: Set[int] = frozenset()
-    # The arrays that carry a tangent or cotangent, and whether all arrays count as such. Code is
-    # evaluated on tangents, not differentiated, so a custom function's body counts there as well as
-    # its derivative rule.
+    # Inside a custom derivative rule: the arrays that carry a tangent or cotangent, and whether all
+    # arrays count as such. A rule may apply a custom function to a tangent. JAX then runs that
+    # function's body, so the body's dependencies enter the pattern as well as those of its rule.
     tangents: Set[Var] = frozenset()
     on_tangents: bool = False
     findings: WalkFindings = field(default_factory=WalkFindings)
@@ -183,7 +187,7 @@ class Walk:
             return value.labels
         known = value.known
         is_number = known and not known.has_holes and known.array.dtype.names is None
-        readable = is_number and known and (self.uses_zero_weights or not known.is_integer_weight)
+        readable = is_number and known and (self.trusts_zero_weights or not known.is_integer_weight)
         if known and readable and not known.array.all():
             return np.where(self.read(value) == 0, np.int32(ZERO), np.int32(FIXED))
         return np.broadcast_to(np.int32(FIXED), value.shape)
@@ -249,7 +253,7 @@ class Walk:
         """Adds a hint, for a pattern that is too dense, that rounding left `op` unknown."""
         self.findings.notes.add(
             f"An index or mask at {(self.blamed or op).location} hangs on rounding, inside a "
-            "custom rule or a while loop, so any value may be meant. Compute it outside."
+            "custom rule or a while loop, so it is taken as unknown. Compute it outside."
         )
 
 

@@ -90,8 +90,8 @@ class ModeByNewton(_ModelProgram):
 
     def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
         layout, bounded = Layout.of(call.args[0]), self.flat_objective.bounded(hess, call)
-        rule = jax.tree.map(partial(jnp.asarray, dtype=layout.dtype), DEFAULT_LINE_SEARCH)
-        newton = Newton.with_line_search(bounded, FACTORIZATION, rule, layout.eps)
+        search_options = jax.tree.map(partial(jnp.asarray, dtype=layout.dtype), DEFAULT_LINE_SEARCH)
+        newton = Newton.with_line_search(bounded, FACTORIZATION, search_options, layout.eps)
 
         def by_newton() -> Mode:
             last = run(newton, self.start(hess, call, guess).u)

@@ -16,7 +16,7 @@ class Backtracking:
     """Chooses the length of a step by a backtracking line search."""
 
     objective: BoundedObjective
-    rule: LineSearchOptions
+    search_options: LineSearchOptions
     # Whether the run stops at a gradient tolerance, instead of when only rounding is left.
     has_gtol: bool
 
@@ -32,7 +32,7 @@ class Backtracking:
         move, level = search_line(
             lambda length: objective.trial(start, length * proposal.path),
             start,
-            self.rule,
+            self.search_options,
             rounding.noise_levels(noise),
             proposal.longest,
             assessment.is_tried,

@@ -62,7 +62,7 @@ class BoundedObjective:
         """Returns the 2-norm of the gradient, without the variables that a bound holds."""
         gradient = point.gradient
         if self.box is not None:
-            gradient = jnp.where(self.box.holds(point.x, gradient), 0, gradient)
+            gradient = jnp.where(self.box.is_pressed(point.x, gradient), 0, gradient)
         # Scaling by the largest entry keeps the squares from overflowing or vanishing.
         largest = jnp.maximum(jnp.max(jnp.abs(gradient)), jnp.finfo(gradient.dtype).tiny)
         return largest * jnp.sqrt(jnp.sum((gradient / largest) ** 2))

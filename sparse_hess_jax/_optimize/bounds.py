@@ -23,20 +23,20 @@ class Box(NamedTuple):
         """Marks the variables that lie on a bound, and would cross it along `direction`."""
         return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
 
-    def holds(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+    def is_pressed(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """Marks the variables that the gradient presses on a bound, or that equal bounds fix."""
         return self.blocks(x, -gradient) | (self.lower == self.upper)
 
     def active_set(
         self, x: jax.Array, gradient: jax.Array, diagonal: jax.Array, scales: jax.Array
     ) -> jax.Array:
-        """Marks the active set (Bertsekas 1982), whose variables step apart from Newton's system.
+        """Marks the active set (Bertsekas 1982), which is left out of Newton's linear system.
 
         A variable is active if a diagonal Newton step, with the positive curvatures `scales`, would
         take it to a bound, or if it lies on a bound where its curvature is not finite.
         """
         is_singular = ((x <= self.lower) | (x >= self.upper)) & ~jnp.isfinite(diagonal)
-        return self.holds(x - gradient / scales, gradient) | is_singular
+        return self.is_pressed(x - gradient / scales, gradient) | is_singular
 
 
 def box_of(bounds: Any, layout: Layout) -> Box | None:
@@ -73,9 +73,9 @@ def _may_be_pairs(bounds: Any, layout: Layout) -> bool:
 
 def _flat(side: Any, missing: float, layout: Layout) -> jax.Array:
     """Returns one side of the bounds as a vector, with `missing` in place of None."""
-    is_whole = side is None or (jax.tree_util.all_leaves([side]) and not np.ndim(side))
+    is_one_scalar = side is None or (jax.tree_util.all_leaves([side]) and not np.ndim(side))
     try:
-        leaves = [side] * len(layout.shapes) if is_whole else layout.tree.flatten_up_to(side)
+        leaves = [side] * len(layout.shapes) if is_one_scalar else layout.tree.flatten_up_to(side)
         arrays = [
             jnp.broadcast_to(jnp.asarray(missing if leaf is None else leaf, dtype), shape)
             for leaf, shape, dtype in zip(leaves, layout.shapes, layout.dtypes, strict=True)

@@ -20,7 +20,7 @@ from .model import QuadraticModel
 # The first shift to try. It hardly bends the step, and grows quickly if it is too small.
 _FIRST_SHIFT = 1e-3
 # With this shift, the diagonal outweighs the other entries of most matrices.
-_RELAXING_SHIFT = 10.0
+_DOMINANT_SHIFT = 10.0
 # A whole step divides the brake by this. It divides the shift by a power of this, which rises while
 # steps stay whole and need no larger shift.
 _DECAY = 3.0
@@ -64,21 +64,23 @@ class Damping(NamedTuple):
         zero, never = jnp.zeros((), dtype), jnp.int32(0)
         return cls(zero, zero + _FIRST_SHIFT, zero, never, never, never)
 
-    def relaxing(self) -> "Damping":
-        """Raises the shift, for a step much like Jacobi's.
+    def nearly_diagonal(self) -> "Damping":
+        """Returns a damping so large that the next step is nearly a diagonal (Jacobi) step.
 
-        Such a step rounds fewer variables anew than Newton's does.
+        It is tried when rounding keeps the gradient above `gtol`. Newton's step changes the last
+        bits of every variable, which brings new rounding errors. A diagonal step changes only the
+        variables whose own slopes are large.
         """
-        return self._replace(shift=jnp.maximum(self.shift, _RELAXING_SHIFT))
+        return self._replace(shift=jnp.maximum(self.shift, _DOMINANT_SHIFT))
 
-    def longest_step(self, shift: jax.Array, rule: LineSearchOptions) -> jax.Array:
+    def longest_step(self, shift: jax.Array, search_options: LineSearchOptions) -> jax.Array:
         """Returns the largest multiple to which the line search may lengthen a step, or 0."""
         is_degenerate = self.steep >= _STEEP_ENDS_BEFORE_LENGTHENING
         longest = jnp.where(
             shift > 0, _LONGEST_SHIFTED, jnp.where(is_degenerate, _LONGEST_PLAIN, 0)
         )
         # A user who asks for short steps gets no long ones.
-        return jnp.where(rule.initial_step < 1, 0, longest).astype(shift.dtype)
+        return jnp.where(search_options.initial_step < 1, 0, longest).astype(shift.dtype)
 
     def after(
         self,
@@ -86,23 +88,30 @@ class Damping(NamedTuple):
         direction: jax.Array,
         shift: jax.Array,
         move: LineSearchResult,
-        rule: LineSearchOptions,
+        search_options: LineSearchOptions,
         may_brake: jax.Array,
     ) -> "Damping":
         """Returns the next damping, after the line search `move` along `direction`.
 
-        `shift` is the one that gave the direction. The brake grows only if `may_brake` is set.
+        `shift` is the one that gave the direction. The brake grows only if `may_brake` is set,
+        which it is not when rounding noise may be what shortened the step.
         """
-        share, decrement = move.length / rule.initial_step, -jnp.sum(model.gradient * direction)
+        share, decrement = (
+            move.length / search_options.initial_step,
+            -jnp.sum(model.gradient * direction),
+        )
         is_whole = share >= 1
         whole = jnp.where(is_whole & (shift <= self.shift), self.whole + 1, 0)
         short = jnp.where(is_whole, 0, self.short + 1)
 
+        # The longer the run of whole steps, the faster the shift falls.
         smaller_shift = shift / _DECAY ** jnp.maximum(whole - 1, 1).astype(shift.dtype)
         smaller_shift = jnp.where(
-            shift * model.size(direction) < _IDLE_SHIFT * decrement, 0, smaller_shift
+            shift * model.squared_norm(direction) < _IDLE_SHIFT * decrement, 0, smaller_shift
         )
-        # With `extra_brake` added, the step would have come out at the accepted length.
+        # With `extra_brake` added, the step would have come out at the accepted length: the brake's
+        # curvature along `taken` makes up what the model's curvature, `share**2 * decrement`, lacks
+        # to balance the slope, `share * decrement`.
         taken = share * direction
         extra_brake = (
             (1 - share) * share * decrement / jnp.sum(brake_weights(model) * taken * taken)
@@ -115,5 +124,5 @@ class Damping(NamedTuple):
             jnp.where(is_whole, self.brake / _DECAY, self.brake + extra_brake),
             whole,
             short,
-            jnp.where(move.fell_short, self.steep + 1, 0),
+            jnp.where(move.ended_steep, self.steep + 1, 0),
         )

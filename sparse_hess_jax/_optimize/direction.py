@@ -94,7 +94,7 @@ def find_direction(
 
         def iterated() -> tuple[jax.Array, jax.Array, jax.Array]:
             unit = vector / jnp.max(jnp.abs(vector) * jnp.sqrt(model.scales))
-            is_negative = model.curvature(unit) < -least_shift / 2 * model.size(unit)
+            is_negative = model.curvature(unit) < -least_shift / 2 * model.squared_norm(unit)
             is_over = is_negative | (passes >= _MOST_PASSES)
             return model.scales * unit, jnp.where(is_negative, unit, 0), is_over
 

@@ -77,7 +77,7 @@ class Newton:
         cls,
         objective: BoundedObjective,
         solver: Solver,
-        rule: LineSearchOptions,
+        search_options: LineSearchOptions,
         eps: float,
         gtol: jax.Array | None = None,
         recorder: Recorder | None = None,
@@ -93,8 +93,8 @@ class Newton:
         max_steps = recorder.max_steps if recorder else MOST_STEPS
         return cls(
             objective.start_at,
-            DampedNewton(objective, solver, rule, gtol, eps),
-            Backtracking(objective, rule, has_gtol=gtol is not None),
+            DampedNewton(objective, solver, search_options, gtol, eps),
+            Backtracking(objective, search_options, has_gtol=gtol is not None),
             Termination(objective, gtol, max_steps, solver.proves_definiteness),
             recorder,
         )

@@ -76,7 +76,7 @@ class LineSearchResult(NamedTuple):
     length: jax.Array
     is_accepted: jax.Array
     # Whether the first length was accepted, and left the path still falling steeply.
-    fell_short: jax.Array
+    ended_steep: jax.Array
 
 
 class _Secant(NamedTuple):
@@ -120,7 +120,7 @@ class _LineSearchState(NamedTuple):
 def search_line(
     along: Callable[[jax.Array], Iterate],
     start: Iterate,
-    rule: LineSearchOptions,
+    search_options: LineSearchOptions,
     noise_levels: NoiseLevels,
     longest: jax.Array,
     is_wanted: jax.Array,
@@ -149,7 +149,7 @@ def search_line(
         step = point.x - best.point.x
         secant = _Secant.between(best.point, point)
         change, before, after = secant
-        demanded = rule.sufficient_decrease * jnp.minimum(before, 0)
+        demanded = search_options.sufficient_decrease * jnp.minimum(before, 0)
         descends, should_descend = (
             (delta < 0) & (delta <= demanded) for delta in (change, secant.estimate)
         )
@@ -157,7 +157,7 @@ def search_line(
         is_lucky = is_refuted & (change < _LUCKY * jnp.minimum(before, after))
         is_lower = (descends & ~is_lucky) | (should_descend & is_hidden & ~is_refuted)
         # A slope that lasts through a whole step is no noise.
-        is_lasting = secant.is_straight & (length >= rule.initial_step)
+        is_lasting = secant.is_straight & (length >= search_options.initial_step)
         is_level = is_at_noise & (jnp.abs(change) <= level) & ~is_lasting
         # If the gradient is not finite, neither is `after`.
         is_better = jnp.isfinite(change) & jnp.isfinite(after)
@@ -169,23 +169,23 @@ def search_line(
         is_noise = secant.shows_noise(level / _NOISE_OVER_PREDICTION, noise_levels.ceiling)
         level = jnp.where(is_noise, _NOISE_MARGIN * jnp.abs(change), level)
         is_refuted = jnp.where(is_hidden | is_lucky, is_refuted, should_descend & (change > 0))
-        is_steep = is_better & (length == rule.initial_step) & (after < _STEEP * before)
+        is_steep = is_better & (length == search_options.initial_step) & (after < _STEEP * before)
         best = tree_where(
-            is_better, LineSearchResult(point, length, is_better, best.fell_short | is_steep), best
+            is_better, LineSearchResult(point, length, is_better, best.ended_steep | is_steep), best
         )
 
-        goes_further = is_better & best.fell_short & (2 * length <= longest)
+        goes_further = is_better & best.ended_steep & (2 * length <= longest)
         # A step from zero is never lost in rounding, so the length needs a limit of its own.
         is_spent = length < jnp.finfo(dtype).tiny
         is_spent |= jnp.all(jnp.abs(step) <= noise_levels.resolution)
         is_spent |= is_refuted & is_hidden & (length < _SHORTEST_LOOK)
-        length *= jnp.where(goes_further, 2, rule.shrink)
+        length *= jnp.where(goes_further, 2, search_options.shrink)
         is_over = jnp.where(best.is_accepted, ~goes_further, is_spent)
-        starts_again = _LineSearchState(best, rule.initial_step, no, level, no)
+        starts_again = _LineSearchState(best, search_options.initial_step, no, level, no)
         goes_on = _LineSearchState(best, length, is_refuted, level, is_over)
         return tree_where(is_noise & ~best.is_accepted, starts_again, goes_on)
 
-    first = rule.initial_step
+    first = search_options.initial_step
     untried = _LineSearchState(
         LineSearchResult(start, first, no, no), first, no, noise_levels.level, ~is_wanted
     )

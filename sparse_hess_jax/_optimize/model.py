@@ -58,7 +58,7 @@ class QuadraticModel(NamedTuple):
         gradient, diagonal = (jnp.where(is_free, vector, 0) for vector in (gradient, diagonal))
         return cls(matrix, gradient, diagonal, scales, is_free, is_ignored)
 
-    def size(self, vector: jax.Array) -> jax.Array:
+    def squared_norm(self, vector: jax.Array) -> jax.Array:
         """Returns the squared norm of `vector`, weighted by the scales to have the units of `f`."""
         return jnp.sum(self.scales * vector * vector)
 

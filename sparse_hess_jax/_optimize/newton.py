@@ -134,8 +134,8 @@ def newton(
     flat_objective.check(hess, call)
 
     task = _CompiledNewton(flat_objective, choice, max_steps, FunctionKey(callback), progress)
-    rule = LineSearchOptions(shrink, sufficient_decrease, initial_step)
-    result = run_compiled(hess, task, call, box, gtol, rule)
+    search_options = LineSearchOptions(shrink, sufficient_decrease, initial_step)
+    result = run_compiled(hess, task, call, box, gtol, search_options)
     if isinstance(result.steps, jax.core.Tracer):
         is_taken = jnp.arange(max(max_steps, 1), dtype=result.steps.dtype) < result.steps
         # JAX's search for NaN would stop at the padding.
@@ -160,8 +160,8 @@ def _inside(call: Call, box: Box | None) -> Call:
     return call.with_variable(0, layout.unravel_on_host(x))
 
 
-def _check_range(name: str, value: Any, wanted: str, holds: Callable[[float], bool]) -> None:
-    if not isinstance(value, jax.core.Tracer) and not holds(float(value)):
+def _check_range(name: str, value: Any, wanted: str, is_pressed: Callable[[float], bool]) -> None:
+    if not isinstance(value, jax.core.Tracer) and not is_pressed(float(value)):
         raise ValueError(f"{name} must be {wanted}, but it is {value}.")
 
 
@@ -184,22 +184,26 @@ class _CompiledNewton:
         call: Call,
         box: Box | None,
         gtol: jax.Array | None,
-        rule: LineSearchOptions,
+        search_options: LineSearchOptions,
     ) -> NewtonResult:
         x0, flat_objective = call.args[0], self.flat_objective
         layout, hessian = Layout.of(x0), partial(flat_objective.hessian, hess, call)
         analysis = analysis_of(structure_of(hess)[0])
         solver = self.choice.analyse(analysis, has_update=flat_objective.dense is not None)
         recorder = Recorder(self.callback.function, self.progress, self.max_steps, layout)
-        gtol, rule = jax.tree.map(lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, rule))
+        gtol, search_options = jax.tree.map(
+            lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, search_options)
+        )
         bounded = flat_objective.bounded(hess, call, box)
-        method = Newton.with_line_search(bounded, solver, rule, layout.eps, gtol, recorder)
+        method = Newton.with_line_search(
+            bounded, solver, search_options, layout.eps, gtol, recorder
+        )
         last = without_derivatives(lambda: run(method, layout.ravel(x0)))
         (x, _, gradient, offset), (status, steps, *_) = last.point, last.progress
         recorder.finish(steps)
         converged, is_free = status == CONVERGED, ~last.direction_state.is_ignored
         if box is not None:
-            is_held = box.holds(x, gradient)
+            is_held = box.is_pressed(x, gradient)
             is_free &= ~is_held
 
         def onto_bounds(x: jax.Array) -> jax.Array:

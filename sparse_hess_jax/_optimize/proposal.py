@@ -89,7 +89,7 @@ class DampedNewton:
 
     objective: BoundedObjective
     solver: Solver
-    rule: LineSearchOptions
+    search_options: LineSearchOptions
     gtol: jax.Array | None
     # The rounding unit of the coarsest variable.
     eps: float
@@ -121,17 +121,19 @@ class DampedNewton:
             self.eps,
         )
         path = self._path(rounding, direction.vector, phase.is_leaving)
-        longest = state.damping.longest_step(direction.shift, self.rule)
+        longest = state.damping.longest_step(direction.shift, self.search_options)
         return Proposal(model, rounding, direction, *path, longest, memory)
 
     def after(self, state: DirectionState, step: StepRecord) -> DirectionState:
         """Returns the state for the next step, with the damping adapted to the line search."""
         before, proposal, assessment, move, after = step
         model, (vector, shift, _), old_damping = proposal.model, proposal.direction, state.damping
-        damping = old_damping.after(model, vector, shift, move, self.rule, ~proposal.may_be_noise)
+        damping = old_damping.after(
+            model, vector, shift, move, self.search_options, ~proposal.may_be_noise
+        )
         if self.gtol is not None:
             is_stuck_in_noise = assessment.is_needed & assessment.is_stalled & ~move.is_accepted
-            old_damping = tree_where(is_stuck_in_noise, old_damping.relaxing(), old_damping)
+            old_damping = tree_where(is_stuck_in_noise, old_damping.nearly_diagonal(), old_damping)
         return DirectionState(
             damping=tree_where(move.is_accepted & before.phase.is_newton, damping, old_damping),
             memory=proposal.memory,
@@ -150,7 +152,7 @@ class DampedNewton:
         path = computed_if(is_bent, lambda: self._off_the_saddle(rounding, vector), vector)
         if box is None:
             return path, jnp.sum(point.gradient * path), jnp.array(False)
-        is_alone = ~model.is_free & ~box.holds(point.x, point.gradient) & ~is_leaving
+        is_alone = ~model.is_free & ~box.is_pressed(point.x, point.gradient) & ~is_leaving
         path = jnp.where(is_alone, -point.gradient / model.scales, path)
         feasible = jnp.where(is_alone, box.project(point.x + path) - point.x, path)
         return path, jnp.sum(point.gradient * feasible), jnp.any(is_alone & (feasible != 0))
@@ -167,7 +169,7 @@ class DampedNewton:
             ahead, back = map(model.curvature, ways)
             vector = jnp.where(ahead < 0, ways[0], jnp.where(back < 0, ways[1], 0))
         # The step is as long as x or, if x is zero, has length 1. The line search adjusts it.
-        x_size, vector_size = model.size(rounding.hidden_sizes), model.size(vector)
+        x_size, vector_size = model.squared_norm(rounding.hidden_sizes), model.squared_norm(vector)
         length = jnp.where(x_size > 0, jnp.sqrt(x_size / vector_size), 1 / jnp.max(jnp.abs(vector)))
         return jnp.where(vector_size > 0, length * vector, 0)
 

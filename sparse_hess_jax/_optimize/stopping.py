@@ -73,7 +73,7 @@ class RoundingLevels(NamedTuple):
 
     def noise_levels(self, known_noise: jax.Array) -> NoiseLevels:
         """Returns the levels for a line search. `known_noise` was seen in the value earlier."""
-        hidden = self.eps**LEVEL_POWER * self.model.size(jnp.maximum(self.magnitudes, 1))
+        hidden = self.eps**LEVEL_POWER * self.model.squared_norm(jnp.maximum(self.magnitudes, 1))
         ceiling = self._in_value(_NOISE_CEILING_POWER) + hidden
         sizes = jnp.where(self.magnitudes > 0, self.magnitudes, self.eps * self.hidden_sizes)
         return NoiseLevels(jnp.maximum(self.level, known_noise), ceiling, self.eps * sizes)
@@ -96,8 +96,8 @@ class RoundingLevels(NamedTuple):
 
     def may_be_noise(self, step: jax.Array, decrement: jax.Array) -> jax.Array:
         """Whether the step or its decrement is so small that noise could have caused it."""
-        limit = max(self.eps, _NOISIEST) * self.model.size(self.hidden_sizes)
-        is_small = self.model.size(step) <= limit
+        limit = max(self.eps, _NOISIEST) * self.model.squared_norm(self.hidden_sizes)
+        is_small = self.model.squared_norm(step) <= limit
         # If the start and the value are zero, they give no scale, so the step is compared with 1.
         is_small |= jnp.max(jnp.abs(step)) <= self.eps**_SHORT_POWER
         return is_small | (decrement <= self._in_value(1))

@@ -82,7 +82,7 @@ class KernelRoute(Route[Problem]):
                 raise
             raise RouteDeclined(note=f"kernels were passed over, for {error!r}") from error
         planner = RestPlanner(
-            detection.program, detection.pinned, detection.uses_zero_weights, problem.options
+            detection.program, detection.pinned, detection.trusts_zero_weights, problem.options
         )
         return cls.of(unrolled, problem, planner, 0 if forced else LEAST_GAIN)
 
@@ -168,7 +168,7 @@ class TermRoute(KernelRoute):
         detection = exact_detection(problem, cls.name)
         nothing = Unrolled([], Program(detection.program.inputs, [], []), detection.program, "")
         planner = RestPlanner(
-            detection.program, detection.pinned, detection.uses_zero_weights, problem.options
+            detection.program, detection.pinned, detection.trusts_zero_weights, problem.options
         )
         return cls.of(nothing, problem, planner, 0)
 

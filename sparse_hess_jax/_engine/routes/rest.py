@@ -123,7 +123,7 @@ class RestPlanner(NamedTuple):
     # The values of the integer inputs that later calls must keep, by position.
     pinned: Mapping[int, np.ndarray]
     # Whether detection may rely on the zeros in integer weights.
-    uses_zero_weights: bool
+    trusts_zero_weights: bool
     options: Options
 
     @property
@@ -142,7 +142,7 @@ class RestPlanner(NamedTuple):
 
     def together(self, rest: Program, limit: int) -> RestPlan:
         """Returns the plan that colors all of `rest`. Raises `TooDense` past `limit` entries."""
-        detection = read_pattern(rest, self.pinned, limit, self.uses_zero_weights)
+        detection = read_pattern(rest, self.pinned, limit, self.trusts_zero_weights)
         options = self.options
         if rest.outputs[0].shape:
             return RestPlan(
