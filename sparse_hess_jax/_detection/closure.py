@@ -128,8 +128,8 @@ class Closure:
         """Returns `sample`, and the nearest nodes that it depends on which have several readers.
 
         `among` holds all the nodes that the sample was drawn from. Once the sets of the shared
-        nodes are formed, they bound the set sizes of their other readers from below. For example, if
-        every row is `x[i] + total`, then the one set of `total` shows that all rows are large.
+        nodes are formed, they bound the set sizes of their other readers from below. For example,
+        if every row is `x[i] + total`, then the one set of `total` shows that all rows are large.
         The search is only a heuristic, so it follows few edges and keeps its frontier small.
         """
         is_shared, collected, frontier = self.reader_counts(among) > 1, [sample], sample
