@@ -2,14 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8
 
 .PHONY: demo test test-all manual notebooks docs lint bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hierarchical_newton.py
 
+# The tests of one file share compiled programs, so the quick suite keeps them in one process.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
+	$(PYTEST) --quick --dist loadfile $(ARGS)
+
+test-all: $(VENV)/.has-test
+	$(PYTEST) $(ARGS)
 
 manual: $(VENV)/.has-manual
 	$(BIN)/python -m pytest -m manual $(ARGS)

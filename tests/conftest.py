@@ -22,6 +22,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="run the suite of `make test`")
+
+
+def pytest_collection_modifyitems(config, items):
+    """With `--quick`, leaves out the slow tests, and all but one case of those with many."""
+    if not config.getoption("--quick"):
+        return
+    kept, dropped, started = [], [], set()
+    for item in items:
+        is_later_case = item.get_closest_marker("many_cases") and item.function in started
+        (dropped if is_later_case or item.get_closest_marker("slow") else kept).append(item)
+        started.add(item.function)
+    items[:] = kept
+    config.hook.pytest_deselected(items=dropped)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def quick_collections():
     """JAX's caches grow to millions of objects, which every full collection would walk."""

@@ -10,6 +10,7 @@ import pytest
 from tests.helpers import ROOT, run_python
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     ("module", "line", "passes"),
     [
@@ -33,6 +34,7 @@ def test_an_import_that_points_the_wrong_way_is_caught(module, line, passes, tmp
     assert ("BROKEN" in result.stdout) != passes
 
 
+@pytest.mark.slow
 def test_the_libraries_of_solves_and_fits_are_loaded_only_for_those():
     code = "import sys, sparse_hess_jax; print(*{'scipy.optimize', 'rslab'} & set(sys.modules))"
     assert run_python(code).split() == []

@@ -19,6 +19,7 @@ def blocks(page, language):
     return [code for name, code in found if name == language]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [

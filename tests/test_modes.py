@@ -101,6 +101,7 @@ def test_probing(point, method, options):
     assert_close(aux, V, tolerance(point))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("point", "options"),
     [
@@ -290,6 +291,7 @@ def stored_matrix(triangle):
     return hess, truth()[hess.rows, hess.cols]
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     ("solver", "point"),
     [("auto", "float32"), ("direct", "mixed"), ("cg", "float64"), ("indefinite", "mixed")],
@@ -315,6 +317,7 @@ def test_conjugate_gradients_with_blocks():
     assert_close(x, np.linalg.solve(matrix, V), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_native", [True, False])
 def test_all_that_comes_from_a_factor(is_native, monkeypatch):
     if not is_native:
@@ -340,6 +343,7 @@ def test_all_that_comes_from_a_factor(is_native, monkeypatch):
     assert_close(np.cov(draws.T), inverse, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("point", "solver", "bounds"),
     [("float64", "auto", None), ("float32", "cg", (-0.1, 2)), ("mixed", "direct", (-0.1, 2))],

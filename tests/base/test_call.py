@@ -14,6 +14,7 @@ EXPECTED = jax.hessian(chain)(X)
 FLOAT32 = {"jvp": 1e-6, "vjp": 1e-6, "complex_step": 1e-6, "centered": 1e-3, "forward": 1e-2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TOLERANCE)
 def test_argnums_keywords_and_aux(method):
     def f(scale, x, *, shift, mode):
@@ -34,6 +35,7 @@ def test_several_arguments_as_the_variable():
     assert_close(shj.sparse_hessian(grad, BAND, argnums=(2, 0))(X[2:], 2.0, X[:2]), 2 * EXPECTED)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("method", TOLERANCE)
 def test_a_pytree_is_one_matrix_in_ravel_order(method):
     tree = {"b": (X[1:5].reshape(2, 2), float(X[5])), "a": X[0], "none": None}
@@ -43,6 +45,7 @@ def test_a_pytree_is_one_matrix_in_ravel_order(method):
     assert jax.tree.structure(gradient) == jax.tree.structure(tree)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("method", TOLERANCE)
 @pytest.mark.parametrize("coloring", ["star", "acyclic"])
 @pytest.mark.filterwarnings("ignore:.*adds up the errors of differences")
@@ -85,6 +88,7 @@ def test_an_object_that_could_change_unseen_is_refused():
         hess(X, Mutable())
 
 
+@pytest.mark.slow
 def test_64_bit_mode_is_neither_needed_nor_switched_on():
     code = """
         import jax, numpy as np, sparse_hess_jax as shj

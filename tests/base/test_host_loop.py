@@ -2,6 +2,8 @@
 
 import shutil
 
+import pytest
+
 from tests.helpers import ROOT, run_python
 
 LOOP = """
@@ -20,6 +22,7 @@ print(loop(), entry_point(function).ctypes(), len(loop.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_change_to_an_imported_file_compiles_again_and_no_other_does(tmp_path):
     package = tmp_path / "sparse_hess_jax"
     for folder in ("_base", "_native"):

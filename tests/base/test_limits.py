@@ -5,6 +5,7 @@ import pytest
 from tests.helpers import run_python
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the process's size from /proc")
 def test_sizes_past_the_limits_are_refused_before_allocating(tmp_path):
     header = "%%MatrixMarket matrix coordinate real general\n"
@@ -57,6 +58,7 @@ def test_sizes_past_the_limits_are_refused_before_allocating(tmp_path):
     assert all("too dense" in message for message in messages[-5:])
 
 
+@pytest.mark.slow
 def test_indices_whose_product_passes_int32_without_64_bit_mode():
     code = """
         import jax, jax.numpy as jnp, numpy as np, sparse_hess_jax as shj

@@ -51,6 +51,7 @@ def counted_work(pattern, kind, effort):
     return sum(work)
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([(3000,), (50, 61), (14, 14, 14), (9, 20, 11), (6, 7, 6, 7)]),
     st.integers(1, 3),

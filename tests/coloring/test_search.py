@@ -47,6 +47,7 @@ def test_repr_gives_the_bound_when_it_is_not_met():
     assert 4 <= coloring.lower_bound <= 9
 
 
+@pytest.mark.slow
 def test_equal_inputs_give_equal_colors_in_another_process():
     code = """
         import zlib, sparse_hess_jax as shj
@@ -104,6 +105,7 @@ def test_own_colors_are_renumbered_and_read_only():
         Coloring(Pattern.banded(4, 1), [0, 1, 0, 1])
 
 
+@pytest.mark.slow
 def test_works_where_no_cache_can_be_written():
     code = """
         import tempfile
@@ -130,6 +132,7 @@ def test_fewer_colors_than_colpack_on_real_matrices(kind, mean_ratio, shared_dat
     assert np.exp(np.mean(np.log(ratios))) <= mean_ratio
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     ("name", "most"), list(zip(workloads.SUITE, [5, 16, 2, 9, 54, 18, 8], strict=True))
 )

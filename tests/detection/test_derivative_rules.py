@@ -51,6 +51,7 @@ PRODUCTS = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("case", PRODUCTS)
 def test_a_rule_that_applies_a_custom_function_to_its_tangent(case):
     hess = shj.prepare_hessian(lambda x: PRODUCTS[case](x[1:], x[:-1]).sum(), X)
@@ -64,6 +65,7 @@ def without_derivative(function):
     return flat
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     "hide",
     [
@@ -125,6 +127,7 @@ MEMBERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", MEMBERS)
 @pytest.mark.parametrize("depth", [0, 1, 2])
 def test_equinox_couples_only_within_a_member(case, depth):
@@ -144,6 +147,7 @@ def test_a_forward_only_identity_is_seen_through():
     assert shj.detect_pattern(f, X) == PAIRS
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.DirectAdjoint()])
 def test_multiple_shooting_is_block_tridiagonal(adjoint):
     def f(x):

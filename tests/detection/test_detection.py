@@ -39,7 +39,7 @@ def test_the_workloads_exactly(name):
     assert detect_pattern(w.f, w.x, w.args) == Pattern(w.pattern)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.SUITE)
 def test_the_workloads_exactly_at_full_size(name):
     w = workloads.SUITE[name]()
@@ -124,6 +124,7 @@ def test_a_floating_argument_may_choose_any_element():
     assert found == entries(*((0, k) for k in range(N)))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     "options",
     [
@@ -182,6 +183,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("case", LOOPS)
 @pytest.mark.parametrize("in_turn", [0, 1000])
 def test_loops_match_jax_whether_read_in_turn_or_at_once(case, in_turn, monkeypatch):

@@ -57,6 +57,7 @@ def test_padding_and_guarded_reads_are_not_reported():
     assert shj.detect_pattern(f, X).n == 10
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("kind", [BCOO, BCSR])
 def test_a_padded_sparse_matrix_with_an_empty_first_row_is_not_reported(kind):
     dense = np.diag(np.arange(10.0))
@@ -83,6 +84,7 @@ OF_JAX = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", OF_JAX)
 def test_the_indices_inside_jax_functions_are_not_reported(name):
     with warnings.catch_warnings(record=True) as caught:

@@ -45,6 +45,7 @@ def true_hessians(f, *integers):
     return [(x, weights, np.asarray(hessian(x, weights, *integers))) for x, weights in points]
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("operation", range(len(LINEAR + OTHERS)))
 def test_each_operation_is_covered_and_stays_sparse(operation):
     def f(x, weights):
@@ -57,6 +58,7 @@ def test_each_operation_is_covered_and_stays_sparse(operation):
     assert not any(hessian[~pattern].any() for *_, hessian in true_hessians(f))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed, short_sums):
     # Every other program starts linearly, which gives the fallback some terms to set apart.
@@ -84,6 +86,7 @@ def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed, short_sums)
             np.testing.assert_array_equal(matrix, matrix.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_routes_give_the_jacobian(seed, short_sums):
     f, integers = random_function(seed), random_arguments(seed)
@@ -107,6 +110,7 @@ def test_the_routes_give_the_jacobian(seed, short_sums):
             np.testing.assert_allclose(matrix[finite], expected[finite], atol=1e-11 * max(1, size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_kernels_in_float32_are_about_as_accurate_as_jax_at_any_scale(seed):
     g, is_scalar = random_scaled_function(seed), seed % 3 > 0

@@ -31,6 +31,7 @@ def results(matrix):
     return shj.solve(HESS, matrix, B), shj.logdet(HESS, matrix), shj.inverse_diagonal(HESS, matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_any_spelling_gives_the_same(name):
     matrix = BCOO(SPELLINGS[name], shape=(N, N))

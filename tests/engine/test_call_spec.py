@@ -28,6 +28,7 @@ def plain(f, *args):
     return jax.jit(jax.hessian(lambda x: f(x, *args)))(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "values"),
     [
@@ -45,6 +46,7 @@ def test_python_integers_and_their_other_values(build, f, values):
         assert_close(hess(X, value), plain(f, value))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("n", [100_000, np.int64(100_000)])
 def test_integer_arithmetic_does_not_overflow(build, n):
     def f(x, rows, n):
@@ -55,6 +57,7 @@ def test_integer_arithmetic_does_not_overflow(build, n):
         assert_close(np.asarray(build(f, 2, n)(X, 2, n).todense()), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_an_int_and_an_array_stand_in_for_each_other():
     def f(x, k):
         return k * chain(x)
@@ -120,6 +123,7 @@ class Frozen:
         return self.model(x)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     "wrap", [lambda m: m, lambda m: m.__call__, functools.partial, Slotted, Frozen]
 )
@@ -134,6 +138,7 @@ def test_a_callable_that_changes_is_followed(build, wrap):
     assert_close(hess(X, argument), plain(model))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("function", [chain, jax.jit(chain), Model()])
 def test_a_callable_that_stays_is_traced_once(build, function):
     traces = []
@@ -144,6 +149,7 @@ def test_a_callable_that_stays_is_traced_once(build, function):
     assert len(traces) == before
 
 
+@pytest.mark.many_cases
 def test_donating_a_result_spoils_neither_the_engine_nor_other_results(build):
     hess = build(chain)
     kept = hess(X)

@@ -11,6 +11,7 @@ N = 2_000
 BAND = shj.Pattern.banded(N, 1)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("method", TOLERANCE)
 @pytest.mark.parametrize("coloring", ["star", "acyclic"])
 @pytest.mark.parametrize("dtype", [jnp.float64, jnp.float32])
@@ -31,6 +32,7 @@ def test_a_faint_entry_is_found_by_an_exact_method():
         hess.check(point(N))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.SMALL)
 def test_workloads_pass_whole_and_fail_with_an_entry_removed(name):
     w = workloads.SMALL[name]()

@@ -38,6 +38,7 @@ def check_both_recoveries_and_terms(mesh):
 FOUR_DEVICES = 'import jax; jax.config.update("jax_num_cpu_devices", 4)' + ON_A_MESH
 
 
+@pytest.mark.slow
 def test_four_devices():
     code = """
 line = jax.sharding.Mesh(jax.devices(), "probes")
@@ -84,6 +85,7 @@ with jax.transfer_guard("disallow"):
     assert run_python(FOUR_DEVICES + code).split() == ["4"]
 
 
+@pytest.mark.slow
 def test_each_device_does_only_its_share():
     code = """
 def compiled(mesh):
@@ -103,6 +105,7 @@ print(shared.as_text())
     assert len(re.findall(r" all-(gather|reduce|to-all)(-start)?\(", text)) == 1
 
 
+@pytest.mark.slow
 def test_each_device_computes_only_its_terms():
     code = """
 w = workloads.network(100, 4_000)
@@ -115,6 +118,7 @@ print(jax.jit(hess.values).lower(w.x, *w.args).compile().as_text())
     assert len(re.findall(r" all-(gather|reduce|to-all)(-start)?\(", text)) == 1
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -157,6 +161,7 @@ def loop_lengths(jaxpr):
             yield from loop_lengths(inner)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("route", ["star", "substitution", "terms", "kernels"])
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_evaluation_lowers_for_accelerators(route, platform):
@@ -168,6 +173,7 @@ def test_evaluation_lowers_for_accelerators(route, platform):
     assert max(loop_lengths(jax.make_jaxpr(hess.values)(w.x).jaxpr), default=0) < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_newton_with_conjugate_gradients_lowers_for_accelerators(platform):
     def lowered(solver):
@@ -183,6 +189,7 @@ def test_newton_with_conjugate_gradients_lowers_for_accelerators(platform):
         lowered("direct")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["star", "substitution", "terms", "kernels"])
 def test_a_warm_call_moves_nothing_from_the_host(route):
     w = workloads.SMALL["network"]()

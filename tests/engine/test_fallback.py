@@ -83,6 +83,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_any_spelling_of_an_energy_needs_few_probes(spelling):
     f, x, args, probes = SPELLINGS[spelling]
@@ -93,6 +94,7 @@ def test_any_spelling_of_an_energy_needs_few_probes(spelling):
     assert_close(hess(x, *args), dense_hessian(lambda v: f(unravel(v), *args))(vector))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(("name", "probes"), [("surface", 4), ("solid", 12), ("network", 2)])
 def test_the_workloads_need_one_probe_for_each_variable_of_a_term(name, probes):
     w = workloads.SMALL[name]()
@@ -108,6 +110,7 @@ def test_an_objective_with_no_terms():
     assert not shj.prepare_hessian(jnp.sum, X, route="terms").values(X).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [
@@ -148,6 +151,7 @@ def test_a_bad_term_spoils_only_its_own_entries():
     )
 
 
+@pytest.mark.slow
 def test_a_negative_zero_keeps_its_sign():
     def f(x):
         ends = (x * np.resize([1.0, -1.0, -1.0], N))[EDGES]
@@ -174,6 +178,7 @@ def roots(x, quads):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
 def test_auto_takes_the_fallback_for_small_transforms(native, dtype, tolerance):
@@ -196,6 +201,7 @@ RESIDUALS = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", RESIDUALS)
 def test_jacobians_have_the_same_fallback(name):
     jac = shj.prepare_jacobian(RESIDUALS[name], X, (QUADS,))
@@ -210,6 +216,7 @@ def test_a_sum_that_reaches_several_rows():
     assert_close(shj.prepare_jacobian(f, X, route="kernels")(X), jax.jacfwd(f)(X))
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_the_fallback():
     def f(x, scale):
         return spectra(scale * x, QUADS).sum()

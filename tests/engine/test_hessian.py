@@ -42,6 +42,7 @@ def assert_matches(name, method, coloring, ordering):
     np.testing.assert_array_equal(matrix, matrix.T)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", workloads.SMALL)
 @pytest.mark.parametrize("method", TOLERANCE)
 def test_every_method_and_coloring_on_the_workloads(name, method):
@@ -50,7 +51,7 @@ def test_every_method_and_coloring_on_the_workloads(name, method):
     assert_matches(name, method, KINDS[(i + j) % len(KINDS)], ORDERINGS[i % len(ORDERINGS)])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.SMALL)
 @pytest.mark.parametrize("method", TOLERANCE)
 @pytest.mark.parametrize("coloring", KINDS)
@@ -59,6 +60,7 @@ def test_every_ordering_as_well(name, method, coloring):
         assert_matches(name, method, coloring, ordering)
 
 
+@pytest.mark.slow
 @given(patterns(25), *map(st.sampled_from, (list(TOLERANCE), KINDS, ORDERINGS)))
 @settings(max_examples=30)
 def test_random_patterns(pattern, method, coloring, ordering):
@@ -68,6 +70,7 @@ def test_random_patterns(pattern, method, coloring, ordering):
     assert_close(hess.to_scipy(hess.values(x)), jax.jit(jax.hessian(f))(x), TOLERANCE[method])
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("coloring", ["star", "acyclic", "triangular"])
 @pytest.mark.parametrize(
     ("f", "pattern"),
@@ -88,6 +91,7 @@ def test_edge_cases(f, pattern, coloring):
     hess.check(x)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("method", ["jvp", "centered"])
 @pytest.mark.parametrize(
     ("triangle", "keep"), [("full", np.asarray), ("lower", np.tril), ("upper", np.triu)]

@@ -21,6 +21,7 @@ def not_finite(hess, x):
     return {(int(i), int(j)) for i, j in zip(hess.rows[~good], hess.cols[~good], strict=True)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, "terms", "kernels"])
 @pytest.mark.parametrize("n", [4, 41])
 def test_how_far_an_infinite_entry_spreads(kind, n):

@@ -42,6 +42,7 @@ def forward_only(x):
     return jax.lax.while_loop(lambda y: y.max() > 0.1, lambda y: y / 2, x**2)
 
 
+@pytest.mark.many_cases
 @ROUTES
 def test_the_interface_on_pytrees(route):
     def f(x, scale):
@@ -62,6 +63,7 @@ def test_the_interface_on_pytrees(route):
     assert_close(jac.to_scipy(matrix).toarray(), expected)
 
 
+@pytest.mark.slow
 @ROUTES
 def test_argnums_and_aux(route):
     def f(scale, a, b):
@@ -84,6 +86,7 @@ def test_a_jacobian_may_have_no_entries_or_no_rows(f, shape, route):
     assert jac(X).shape == jac.to_scipy(jac.values(X)).shape == shape and not jac.cols.size
 
 
+@pytest.mark.many_cases
 @ROUTES
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_scalar_has_one_row_in_the_dtype_of_x(dtype, route):
@@ -93,6 +96,7 @@ def test_a_scalar_has_one_row_in_the_dtype_of_x(dtype, route):
     assert_close(matrix, 2 * x[None], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("route", "words"), [("auto", "kernels"), ("coloring", "2 forward + 1 reverse probes")]
 )
@@ -104,6 +108,7 @@ def test_a_dense_row_with_a_dense_column_stays_cheap(route, words):
     assert_close(jac.values(x), expected)
 
 
+@pytest.mark.slow
 @ROUTES
 def test_it_probes_in_the_mode_that_can_enter(route):
     jac = shj.prepare_jacobian(reverse_only, X, route=route)
@@ -115,6 +120,7 @@ def test_it_probes_in_the_mode_that_can_enter(route):
     assert_close(shj.prepare_jacobian(f, X, route=route)(X), dense_jacobian(f, X))
 
 
+@pytest.mark.slow
 def test_method_keeps_the_probes_to_one_side():
     for method, words in [("jvp", f"{N} forward probes"), ("vjp", f"{N} reverse probes")]:
         jac = shj.prepare_jacobian(arrow, X, route="coloring", method=method, batch_size=7)
@@ -122,6 +128,7 @@ def test_method_keeps_the_probes_to_one_side():
         assert_close(jac(X), dense_jacobian(arrow, X))
 
 
+@pytest.mark.slow
 @ROUTES
 def test_the_contract(route):
     jac = shj.prepare_jacobian(stretches, 0 * X, (EDGES, 0.0), route=route)
@@ -135,6 +142,7 @@ def test_the_contract(route):
     assert np.isnan(jax.jit(jac.values)(X, EDGES[::-1], 2.0)).all()
 
 
+@pytest.mark.many_cases
 @ROUTES
 def test_python_ints_may_change_while_the_structure_holds(route):
     def f(x, power, count):
@@ -146,6 +154,7 @@ def test_python_ints_may_change_while_the_structure_holds(route):
         jac(X, 2, 4)
 
 
+@pytest.mark.slow
 @ROUTES
 def test_transformations(route):
     jac = shj.prepare_jacobian(stretches, X, (EDGES, 1.0), route=route)
@@ -170,6 +179,7 @@ def test_transformations(route):
     assert_close(exported.call(X, 2.0), passed)
 
 
+@pytest.mark.slow
 def test_a_mesh_shares_the_work():
     code = """
         import jax, jax.numpy as jnp, numpy as np
@@ -185,6 +195,7 @@ def test_a_mesh_shares_the_work():
     assert run_python(code).split() == ["True", "True"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.asarray, sp.csc_array, sp.coo_matrix, BCOO.fromdense])
 def test_a_given_pattern_fixes_nothing(convert):
     def f(x, shift):
@@ -196,6 +207,7 @@ def test_a_given_pattern_fixes_nothing(convert):
     assert_close(jac(X, np.array(-1)), dense_jacobian(f, X, -1))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("f", [lambda x: x[1:] * x[:-1], reverse_only])
 def test_the_check_names_a_missing_entry(f):
     band = np.eye(N - 1, N) + np.eye(N - 1, N, 1)
@@ -218,6 +230,7 @@ def test_the_check_sees_a_wrong_entry(monkeypatch):
         shj.prepare_jacobian(arrow, X, route="kernels")
 
 
+@pytest.mark.slow
 def test_a_dense_jacobian_names_its_cause():
     def f(x):
         return x - jnp.mean(x**2)

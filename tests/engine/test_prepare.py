@@ -16,6 +16,7 @@ def springs(x, edges, stiffness):
     return jnp.sum(stiffness * jnp.cosh(x[edges[:, 0]] - x[edges[:, 1]])) + jnp.sum(x**4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.SMALL)
 def test_both_routes_on_the_workloads(name):
     w = workloads.SMALL[name]()
@@ -32,6 +33,7 @@ def test_both_routes_on_the_workloads(name):
         np.testing.assert_array_equal(matrix.todense(), matrix.todense().T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -60,6 +62,7 @@ def test_the_options_of_sparse_hessian(options):
     hess.check(EDGES, {"u": X})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["coloring", "terms", "kernels"])
 def test_other_index_values_never_give_a_matrix(route):
     edges = EDGES.copy()
@@ -118,6 +121,7 @@ def test_calls_unlike_the_prepared_one_are_refused(args, message):
         hess(*args)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["coloring", "terms", "kernels"])
 def test_the_result_has_the_dtype_of_x(route):
     single, expected = X.astype(jnp.float32), dense_hessian(springs)(X, EDGES, 1.0)

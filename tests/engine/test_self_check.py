@@ -50,6 +50,7 @@ def test_a_custom_rule_that_is_no_derivative_is_caught():
         shj.prepare_hessian(lambda x: product(x[1:], x[:-1]).sum(), ZERO)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("options", [{}, {"coloring": "acyclic"}, {"method": "vjp"}])
 @pytest.mark.parametrize("weights", [np.zeros(2), np.array([1.0, 0])])
@@ -71,6 +72,7 @@ def test_a_missing_entry_is_found_beside_a_variable_outside_its_domain():
         shj.prepare_hessian(f, ZERO, pattern=BAND)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", workloads.SMALL)
 @pytest.mark.parametrize("method", ["jvp", "forward"])
 def test_the_workloads_in_float32_pass(name, method, verdicts):
@@ -101,6 +103,7 @@ QUIET = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("case", QUIET)
 def test_no_false_warning(case, verdicts):
     f, x, options = QUIET[case]
@@ -149,6 +152,7 @@ def scaled_chain(x, k):
     return k * chain(x)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("fault", FAULTS)
 def test_kernels_that_fail_the_check_give_way_to_probing(fault, monkeypatch, as_users_run_it):
     break_kernels(monkeypatch, fault)
@@ -178,6 +182,7 @@ def test_a_failure_of_the_comparison_itself_is_told(monkeypatch, as_users_run_it
         shj.prepare_hessian(chain, ZERO)
 
 
+@pytest.mark.slow
 def test_a_fault_of_the_hastily_compiled_product_is_not_blamed_on_the_kernels():
     """On JAX 0.10 that product is wrong here, and the one with XLA's defaults is right."""
     code = """
@@ -194,6 +199,7 @@ def test_a_fault_of_the_hastily_compiled_product_is_not_blamed_on_the_kernels():
     assert "kernels for" in run_python(code, XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
 
 
+@pytest.mark.slow
 def test_arguments_that_overflow_once_moved_give_no_false_warning():
     def f(x, logs):
         scales = jnp.exp(1e5 * logs)

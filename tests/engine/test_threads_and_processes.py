@@ -27,6 +27,7 @@ def test_one_engine_serves_many_threads():
             assert_close(dense(x, *w.args) @ step, x, 1e-10)
 
 
+@pytest.mark.slow
 def test_engines_pickle_into_a_spawned_process(tmp_path):
     w = workloads.SMALL["network"]()
     engines = [
@@ -76,6 +77,7 @@ PREPARATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PREPARATIONS)
 def test_an_engine_keeps_none_of_the_samples_arrays(name):
     expected = jax.jit(jax.hessian(pair_energy))(*pair_sample())

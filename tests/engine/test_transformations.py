@@ -42,12 +42,14 @@ def true_values(hess):
     return lambda x, scale: dense_hessian(f)(x, scale)[hess.rows, hess.cols]
 
 
+@pytest.mark.slow
 def test_jit_passed_in_or_closed_over(build):
     hess, expected = build(f), dense_hessian(f)(X, 0.5)
     assert_close(jax.jit(lambda hess, x: hess(x, 0.5))(hess, X), expected, 1e-8)
     assert_close(jax.jit(hess)(X, 0.5), expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_vmap(build):
     hess, xs, scales = build(f), jnp.stack([X, 2 * X, -X]), jnp.array([0.1, 0.2, 0.3])
     assert_close(jax.vmap(hess)(xs, scales), jax.vmap(dense_hessian(f))(xs, scales), 1e-8)
@@ -55,6 +57,7 @@ def test_vmap(build):
     assert_close(over_scales, jax.vmap(true_values(hess), (None, 0))(X, scales), 1e-8)
 
 
+@pytest.mark.slow
 def test_scan_and_while_loop(build):
     hess = build(f)
 
@@ -68,6 +71,7 @@ def test_scan_and_while_loop(build):
     assert_close(loops(hess.values), loops(true_values(hess)), 1e-8)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
 def test_derivatives_through_the_result(build, differentiate):
     hess = build(f)
@@ -76,6 +80,7 @@ def test_derivatives_through_the_result(build, differentiate):
     chex.assert_trees_all_close(actual, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.many_cases
 def test_new_values_never_retrace(build):
     traces = []
 

@@ -38,6 +38,7 @@ def timed(monkeypatch):
     return routes
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", SMALL | SMALL_APPLIED)
 def test_each_workload_goes_wholly_through_kernels(name):
     f, x, args, pattern = (SMALL | SMALL_APPLIED)[name]()
@@ -48,6 +49,7 @@ def test_each_workload_goes_wholly_through_kernels(name):
     np.testing.assert_array_equal(matrix, matrix.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("triangle", ["full", "lower", "upper"])
 def test_it_keeps_the_pattern_the_order_and_the_aux(triangle):
     grad = jax.grad(lambda edges, x: (springs(x, edges), x[0]), 1, has_aux=True)
@@ -62,6 +64,7 @@ def test_it_keeps_the_pattern_the_order_and_the_aux(triangle):
     tuned.check(EDGES, X)
 
 
+@pytest.mark.slow
 def test_it_takes_any_arguments_inside_jit_too():
     hess = shj.sparse_hessian(jax.grad(springs), PATTERN).tune(X, EDGES, 1.0)
     passed = jax.jit(lambda hess, *args, **kwargs: hess(*args, **kwargs))
@@ -80,6 +83,7 @@ def test_it_takes_any_arguments_inside_jit_too():
     assert_close(single, dense_hessian(springs)(X, EDGES), 1e-5)
 
 
+@pytest.mark.slow
 def test_it_probes_only_for_other_indices():
     def f(x, edges, counts):
         return springs(x, edges, counts)
@@ -94,6 +98,7 @@ def test_it_probes_only_for_other_indices():
         assert np.allclose(found, expected) != probes
 
 
+@pytest.mark.slow
 def test_transformations_of_both_branches():
     plain = shj.sparse_hessian(jax.grad(springs), PATTERN)
     hess, both = plain.tune(X, EDGES, 1.0), jnp.stack([EDGES, OTHERS])
@@ -117,6 +122,7 @@ def test_tuning_again_follows_the_new_indices():
     assert_close(pickle.loads(pickle.dumps(hess))(X, EDGES), dense_hessian(springs)(X, EDGES))
 
 
+@pytest.mark.slow
 def test_a_written_gradient_and_a_part_that_is_probed():
     def grad(x):
         slope = jnp.sinh(jnp.diff(x))
@@ -129,6 +135,7 @@ def test_a_written_gradient_and_a_part_that_is_probed():
     assert_close(hess(x), dense_jacobian(grad, x))
 
 
+@pytest.mark.slow
 def test_a_prepared_engine_with_a_pattern_gets_kernels_too():
     hess = shj.prepare_hessian(springs, X, (EDGES,), pattern=PATTERN).tune(X, EDGES)
     value, _, matrix = hess.value_grad_hessian(X, OTHERS)
@@ -165,6 +172,7 @@ def test_a_pattern_may_rest_on_cancellation_or_on_a_matrix():
     assert_close(hess(X, matrix), dense_hessian(f)(X, matrix))
 
 
+@pytest.mark.slow
 def test_kernels_that_are_wrong_are_not_taken(monkeypatch):
     evaluate = GradientKernels.evaluate
     monkeypatch.setattr(GradientKernels, "evaluate", lambda *a: (1.01 * evaluate(*a)[0], None))

@@ -27,6 +27,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     ("name", "size", "native"),
     [
@@ -52,6 +53,7 @@ def test_small_solves_in_float32_at_any_scale(name, size, native):
         assert_close(hess(single[0], *np.float32(units)), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_solve_that_needs_pivots_or_is_ill_conditioned_is_as_accurate_as_jax():
     def f(x):
         return jnp.sum(jnp.linalg.solve(x, jnp.ones((len(x), 3, 1), x.dtype)))
@@ -85,6 +87,7 @@ SIGNED_ZEROS = {
 }
 
 
+@pytest.mark.many_cases
 @both_back_ends
 @pytest.mark.parametrize("name", SIGNED_ZEROS)
 def test_the_sign_of_a_zero_is_kept(name, native):
@@ -95,6 +98,7 @@ def test_the_sign_of_a_zero_is_kept(name, native):
     assert_close(on_kernels(f, X, native=native)(X), dense_hessian(f)(X))
 
 
+@pytest.mark.many_cases
 @both_back_ends
 @pytest.mark.parametrize(("given", "wanted"), [("float32", "float64"), ("float64", "float32")])
 def test_a_product_in_another_dtype(given, wanted, native):

@@ -47,6 +47,7 @@ def assert_is(hess, expected, x, *args, tolerance=1e-10):
     np.testing.assert_array_equal(matrix, matrix.T)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", SMALL)
 def test_the_workloads_go_wholly_through_kernels(name):
     w = SMALL[name]()
@@ -184,6 +185,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_it_reads_what_users_write(spelling):
     f, *args = SPELLINGS[spelling]
@@ -192,6 +194,7 @@ def test_it_reads_what_users_write(spelling):
         assert_is(on_kernels(f, X, *args, native=native), expected, X, *args)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     "flags", [(0, 0, 0, 0), (1, 0, 1, 0), (0, 1, 1, 1), (1, 1, 0, 0), (1, 0, 0, 1), (0, 1, 0, 0)]
 )
@@ -212,6 +215,7 @@ def test_labels_that_shape_nothing_may_change():
     assert_right(on_kernels(f, X, labels), f, X, labels[::-1])
 
 
+@pytest.mark.slow
 @BOTH_EMITTERS
 def test_a_pytree_in_float32(native):
     def f(p):
@@ -236,6 +240,7 @@ def sorted_rows(x):
     return jnp.sort(x.reshape(-1, 4))[:, 1:].prod(axis=1).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "name", "probes"),
     [(wide, "reduce_sum", 40), (long_loop, "scan", 3), (sorted_rows, "sort", 4)],
@@ -279,6 +284,7 @@ AT_KINKS = {
 KINKS = jnp.array([0, 0, 0, -1, 2, 2, 1, 0, -1, 0, 0, 1.0])
 
 
+@pytest.mark.many_cases
 @BOTH_EMITTERS
 @pytest.mark.parametrize("case", AT_KINKS)
 def test_kinks_and_guards_are_as_in_jax_hessian(case, native):
@@ -289,6 +295,7 @@ def test_kinks_and_guards_are_as_in_jax_hessian(case, native):
     np.testing.assert_allclose(found[finite], expected[finite], atol=1e-12)
 
 
+@pytest.mark.slow
 @BOTH_EMITTERS
 def test_a_third_derivative_follows_a_custom_rule(native):
     f = AT_KINKS["softplus"]
@@ -305,6 +312,7 @@ def test_a_bad_term_spoils_only_its_own_entries(native):
     np.testing.assert_array_equal(spoiled, own)
 
 
+@pytest.mark.slow
 def test_no_coloring_is_searched_for_until_it_is_asked_for(monkeypatch):
     w = workloads.crossed(300, 20, 8_000)
     with monkeypatch.context() as patch:
@@ -365,6 +373,7 @@ def test_entries_that_differ_in_sign_are_computed_once_and_gathered():
     assert_close(slope, expected, 1e-10)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("spelling", ["shared parameters", "one variable twice", "at"])
 def test_terms_in_blocks_that_do_not_divide_them(spelling, monkeypatch):
     monkeypatch.setattr(in_jax, "REUSED_BYTES", 0)

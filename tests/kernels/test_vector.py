@@ -46,11 +46,13 @@ def on_kernels(f, x, *args, **options):
     return jac
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", WHOLLY)
 def test_these_need_no_probe(name):
     assert "probe" not in repr(on_kernels(WHOLLY[name], X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize("name", SMALL)
 def test_constraints_and_residuals(name, native):
@@ -70,12 +72,14 @@ PARTLY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARTLY)
 def test_only_the_rest_is_probed(name):
     jac = on_kernels(PARTLY[name], X)
     assert "the rest by coloring" in repr(jac) and "for 0 terms" not in repr(jac)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [WHOLLY["a function of what is assembled"], *PARTLY.values()])
 def test_derivatives_pass_through_the_weights_and_the_sums(f):
     jac = shj.prepare_jacobian(f, X, route="kernels", check=False)

@@ -54,6 +54,7 @@ def joint_covariance():
     return moves @ covariance @ moves.T + np.diag([variance] * GROUPS + [0] * 3)
 
 
+@pytest.mark.slow
 def test_a_gaussian_model_is_integrated_exactly():
     model, theta = fitted()[0], jax.tree.map(lambda own: own + 0.3, START)
     value, gradient = jax.jit(jax.value_and_grad(exact, (0, 1)))(theta, Y + 1)
@@ -102,6 +103,7 @@ def test_derived_quantities_follow_the_delta_method(fn):
     assert_close(errors**2, np.sum(jacobian @ joint_covariance() * jacobian, axis=1), 1e-4)
 
 
+@pytest.mark.slow
 def test_draws_have_the_joint_covariance():
     fit, count = fitted()[1], 20_000
     draws = jax.vmap(lambda *own: ravel_pytree(own)[0])(*fit.sample(jax.random.key(0), count))
@@ -150,6 +152,7 @@ def test_an_objective_that_has_changed_is_refused():
         shj.laplace(prior, jnp.zeros(3), 0.0)
 
 
+@pytest.mark.slow
 def test_a_model_and_its_fit_can_be_pickled():
     model, fit = fitted()
     assert_close(pickle.loads(pickle.dumps(model))(START), exact(START))
@@ -192,6 +195,7 @@ def heavy_tails(u, theta):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("f", "n"), [(with_intercept, 81), (multinomial, 80), (heavy_tails, 80)])
 def test_against_a_dense_computation(f, n):
     theta = jnp.array([-0.5, 0.4])
@@ -201,6 +205,7 @@ def test_against_a_dense_computation(f, n):
     assert_close(gradient, expected[1], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_long_chain_that_sums_to_zero():
     n = 100_000
 
@@ -226,6 +231,7 @@ def test_a_pickled_fit_keeps_its_dense_terms():
     assert_close(copy.derived(lambda u, _: u[0])[1], fit.u_errors[0], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_variance_at_zero_and_twin_parameters_are_named():
     y = Y[:40] - 0.9 * Y[:40].mean(axis=1, keepdims=True)
 
@@ -244,6 +250,7 @@ def test_a_variance_at_zero_and_twin_parameters_are_named():
     assert np.isnan(fit.sample(jax.random.key(0), 2).theta["twin"]).all()
 
 
+@pytest.mark.slow
 def test_a_failed_inner_solve_gives_nan_and_the_fit_backs_off(capsys):
     def f(u, theta):
         return (
@@ -272,6 +279,7 @@ def test_an_effect_with_no_prior_and_no_mode_gives_nan():
     assert_close(model(0.0, np.ones(3)), 3 - 1.5 * np.log(2 * np.pi), 1e-7)
 
 
+@pytest.mark.slow
 def test_float32_under_strict_modes():
     expected = fitted()[1]
     with (

@@ -26,6 +26,7 @@ def negative_binomial(name, u, theta, y):
 
 
 # The names put the dispersion first, second and last among the parameters.
+@pytest.mark.many_cases
 @pytest.mark.parametrize(("name", "seed"), [("alpha", 0), ("phi", 6), ("size", 6)])
 def test_a_dispersion_that_runs_off_to_infinity_ends_at_the_poisson_fit(name, seed):
     rng, u0, start = np.random.default_rng(seed), jnp.zeros(GROUPS), {"mean": 0.0, "sd": 0.0}
@@ -41,6 +42,7 @@ def test_a_dispersion_that_runs_off_to_infinity_ends_at_the_poisson_fit(name, se
         np.testing.assert_allclose(fit.u_errors, limit.u_errors, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("residual", [1e-2, 1.2e-4])
 def test_a_residual_variance_that_is_fixed_near_zero(residual):
     groups, each, rng = 18, 10, np.random.default_rng(2)

@@ -68,6 +68,7 @@ IRREGULAR = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("case", IRREGULAR)
 def test_what_is_no_parabola_is_found(case):
     f, expected = IRREGULAR[case]

@@ -13,6 +13,7 @@ from tests.linalg.matrices import TRIANGLES, engine_and_values, random_symmetric
 pytestmark = pytest.mark.filterwarnings("ignore:.*saves little")
 
 
+@pytest.mark.slow
 @given(
     n=st.integers(2, 150),
     density=st.sampled_from([0.0, 0.02, 0.1, 1.0]),

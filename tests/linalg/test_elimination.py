@@ -50,6 +50,7 @@ def test_nested_dissection_wins_in_space(monkeypatch):
     assert dissected < 0.7 * tree_of(matrix).work
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "dimensions"), [(150, 2), (20, 3)])
 def test_lattices_match_their_eigenvalues(side, dimensions):
     matrix = grid_laplacian(side, dimensions)

@@ -45,6 +45,7 @@ def stored(hess, matrix):
     return jnp.asarray(matrix[hess.rows, hess.cols])
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("triangle", TRIANGLES)
 def test_solve_matches_dense_under_jit_and_vmap(solver, triangle):
@@ -59,6 +60,7 @@ def test_solve_matches_dense_under_jit_and_vmap(solver, triangle):
     assert_close(actual[1], np.linalg.solve(2 * matrix + 2 * np.eye(N), -B), 1e-9)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_forms_of_the_right_hand_side_and_the_shift(solver):
     hess, matrix, shift = engine(), positive_definite() - np.eye(N), 1 + np.arange(N)
@@ -88,6 +90,7 @@ def test_stored_zeros_keep_their_place_in_the_factor():
         assert_close(gradient, stored(hess, np.linalg.inv(dense)), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("triangle", TRIANGLES)
 @pytest.mark.parametrize("solver", ["direct", "cg", "indefinite"])
 def test_derivatives_match_dense(triangle, solver):
@@ -130,6 +133,7 @@ def bad_matrices():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", bad_matrices())
 def test_other_matrices_give_nan_and_leave_the_solver_usable(kind):
     hess, good = engine(), positive_definite()
@@ -221,6 +225,7 @@ def test_threads_share_an_engine():
             assert_close(logdet, np.linalg.slogdet(matrix)[1], 1e-10)
 
 
+@pytest.mark.slow
 def test_without_64_bit_mode():
     code = """
         import jax, jax.numpy as jnp, sparse_hess_jax as shj
@@ -234,6 +239,7 @@ def test_without_64_bit_mode():
     assert_close(list(map(float, run_python(code).split())), [10, 0.9, 12.5, 12.5, 27], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("triangle", TRIANGLES)
 def test_draws_have_the_inverse_as_their_covariance(triangle):
     hess, matrix = engine(triangle=triangle), positive_definite()
@@ -274,6 +280,7 @@ def test_the_analysis_goes_with_the_engine():
     assert structure() is None
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("lacking", ["time", "memory"])
 def test_auto_iterates_where_the_factor_fills_in(lacking, monkeypatch):
     if lacking == "time":
@@ -289,6 +296,7 @@ def test_auto_iterates_where_the_factor_fills_in(lacking, monkeypatch):
             refused(hess, values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("iterations", "factors"), [(3, [()]), (1_000, [])])
 def test_auto_factors_once_when_iterating_stalls(iterations, factors, factored, monkeypatch):
     monkeypatch.setattr(choice, "_CHEAP_WORK", 0)
@@ -319,6 +327,7 @@ def test_the_product_for_short_trials(triangle, dtype):
     assert_close(found, matrix @ B, 20 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_hierarchical_at_full_size_matches_its_schur_complement():
     w, k = workloads.SUITE["hierarchical"](), 8
     hess = shj.prepare_hessian(w.f, w.x, w.args, triangle="lower")
@@ -357,6 +366,7 @@ def test_bad_input(call, message):
         call(engine(), jnp.ones(PATTERN.nnz))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("solver", [*SOLVERS, "indefinite"])
 @pytest.mark.parametrize("shift", [0.0, np.zeros(50)])
 def test_a_wider_right_side_does_not_hide_a_singular_matrix(solver, shift):

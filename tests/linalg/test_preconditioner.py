@@ -10,6 +10,7 @@ from tests.helpers import assert_close
 from tests.linalg.matrices import TRIANGLES, engine_and_values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("triangle", TRIANGLES)
 def test_it_inverts_blocks_of_several_sizes_wherever_they_lie(triangle):
     rng = np.random.default_rng(0)

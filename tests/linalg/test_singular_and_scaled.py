@@ -34,6 +34,7 @@ def in_other_units(hess, values):
     return (values * units[hess.rows] * units[hess.cols]).astype(values.dtype), np.log(units).sum()
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_free_networks_of_unequal_springs_are_singular(graph, dtype):
@@ -60,6 +61,7 @@ def test_a_chain_that_softens_gradually_is_singular():
         assert np.isnan(shj.logdet(hess, matrix[hess.rows, hess.cols]))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("graph", GRAPHS)
 def test_the_same_networks_are_regular_once_they_are_held(graph, dtype):
@@ -72,6 +74,7 @@ def test_the_same_networks_are_regular_once_they_are_held(graph, dtype):
         assert_close(shj.logdet(hess, other), expected + 2 * log_units, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "huge", "tolerance"), [("float64", 1e300, 1e-10), ("float32", 1e30, 1e-4)]
 )

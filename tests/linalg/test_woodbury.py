@@ -67,6 +67,7 @@ CASES = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("case", CASES)
 def test_against_the_dense_matrix(case):
     sparse, basis, core = map(np.array, CASES[case])

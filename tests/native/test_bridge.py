@@ -58,6 +58,7 @@ def test_a_program_for_an_unknown_routine_is_refused():
         jax.ffi.ffi_call(bridge.TARGET, jax.ShapeDtypeStruct((), "int32"))(GIVEN, routine="none")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
@@ -108,6 +109,7 @@ def test_a_compiled_program_outlives_its_engine():
     np.testing.assert_array_equal(program(x), expected)
 
 
+@pytest.mark.slow
 def test_python_may_exit_while_a_call_runs():
     run_python("""
         import numpy as np, sparse_hess_jax as shj
@@ -118,6 +120,7 @@ def test_python_may_exit_while_a_call_runs():
     """)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step",
     [
@@ -137,6 +140,7 @@ def test_python_may_exit_while_a_loop_runs_on_a_mesh_that_needs_blas(step):
     """)
 
 
+@pytest.mark.slow
 def test_ctrl_c_during_a_compilation_is_raised_afterwards():
     code = """
         import signal, time, jax, jax.numpy as jnp, sparse_hess_jax as shj

@@ -10,6 +10,7 @@ from sparse_hess_jax._linalg.cholesky import direct
 from tests.optimize.objectives import bowl, minimizer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"solver": "cg", "bounds": (-500, 500)}])
 def test_failed_members_poison_a_gradient_only_if_they_are_used(options):
     def f(x, centre, shared):
@@ -31,6 +32,7 @@ def test_failed_members_poison_a_gradient_only_if_they_are_used(options):
     np.testing.assert_allclose([*own, shared], [2, np.nan, 0, 0, np.nan], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_members_that_fail_or_end_early_add_no_work(monkeypatch):
     work, factor = [], direct.Cholesky.factor
 

@@ -13,6 +13,7 @@ from tests.optimize.objectives import bowl, minimizer, tether
 N = 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"solver": "cg", "gtol": 1e-9}])
 def test_bounded_least_squares_match_scipy(options):
     def f(x, matrix, b):
@@ -35,6 +36,7 @@ def test_bounded_least_squares_match_scipy(options):
         )
 
 
+@pytest.mark.slow
 def test_a_string_on_a_floor_has_its_closed_form():
     n = 199
     t = np.arange(1, n + 1) / (n + 1)
@@ -48,6 +50,7 @@ def test_a_string_on_a_floor_has_its_closed_form():
     assert_close(result.x, (free**2 - 0.25**2) / 2, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_objective_is_never_called_outside_even_where_its_curvature_is_infinite():
     seen, pulls = [], jnp.array([-1.0, 3.0, 0.3, 30.0])
 
@@ -67,6 +70,7 @@ def test_the_objective_is_never_called_outside_even_where_its_curvature_is_infin
     assert np.min(seen) == 0 and np.max(seen) == 100
 
 
+@pytest.mark.slow
 def test_linear_and_concave_objectives_end_in_a_corner():
     def f(x, slope, bend):
         return jnp.sum(slope * x - bend * x**2)
@@ -82,6 +86,7 @@ def test_linear_and_concave_objectives_end_in_a_corner():
         np.testing.assert_array_equal(result.x, corner)
 
 
+@pytest.mark.slow
 def test_derivatives_in_arguments_and_bounds_match_differences():
     run = minimizer(tether, point(N), point(N))
     given = jnp.exp(point(N)), -0.2 + 0.01 * point(N, 1), 0.4
@@ -102,6 +107,7 @@ def test_derivatives_in_arguments_and_bounds_match_differences():
     assert np.isnan(solution(given[0], given[1], -1.0)).any()
 
 
+@pytest.mark.slow
 def test_bounds_as_pytrees_with_fixed_variables():
     def f(x):
         return bowl(x["a"].ravel()) + (x["b"] - 5) ** 2 + jnp.sum((x["c"] - 5) ** 2)
@@ -135,6 +141,7 @@ def test_a_list_of_two_pairs_is_not_taken_for_the_two_sides():
         shj.newton(bowl, jnp.zeros(2), bounds=[(0, 1), (2, 3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gtol", [None, 1e-6])
 def test_a_slope_that_a_huge_value_hides_is_followed_to_its_bound(gtol):
     def f(x):
@@ -144,6 +151,7 @@ def test_a_slope_that_a_huge_value_hides_is_followed_to_its_bound(gtol):
     assert result.converged and result.x[0] == -1e5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("gtol", [None, 1e-5])
 def test_rates_of_which_one_lies_where_its_slope_is_nan(dtype, gtol):
@@ -161,6 +169,7 @@ def test_rates_of_which_one_lies_where_its_slope_is_nan(dtype, gtol):
     np.testing.assert_allclose(slopes, -counts / 4, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["kernels", "coloring"])
 def test_an_infinite_slope_holds_a_variable_on_either_bound(route):
     def f(x, weight):
@@ -179,6 +188,7 @@ def test_an_infinite_slope_holds_a_variable_on_either_bound(route):
     np.testing.assert_allclose([*result.x, result.value, slope], [0, 2, 3, 0.01, 1])
 
 
+@pytest.mark.slow
 def test_a_variable_leaves_a_bound_from_which_f_falls_infinitely_steeply():
     def f(x, prices):
         return jnp.sum(xlogy(x[:3], x[:3]) + prices * x[:3]) + (jnp.sqrt(x[3]) - 2) ** 2

@@ -13,6 +13,7 @@ from tests.helpers import assert_close, point
 from tests.optimize.objectives import minimizer
 
 
+@pytest.mark.slow
 def test_denoising_with_a_robust_loss_does_not_crawl():
     def f(u, seen, softness):
         gap = jnp.abs(u - seen)
@@ -26,6 +27,7 @@ def test_denoising_with_a_robust_loss_does_not_crawl():
         assert result.converged and result.steps <= 45
 
 
+@pytest.mark.slow
 def test_a_loss_whose_curvature_has_all_but_vanished():
     y = 100 * point(500)
     result = shj.newton(lambda x: jnp.sum(jnp.logaddexp(x - y, y - x)), jnp.zeros(500))
@@ -40,6 +42,7 @@ def test_steps_lengthen_towards_a_degenerate_minimum_unless_short_ones_are_asked
     assert run(jnp.ones(3), initial_step=0.9).trace.step_length.max() == 0.9
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(("iterations", "factorizations"), [(10**6, 0), (20, 1)])
 def test_auto_iterates_loosely_or_keeps_one_factor(monkeypatch, iterations, factorizations):
     w, shifts, factor = workloads.solid(7), [], direct.Cholesky.factor

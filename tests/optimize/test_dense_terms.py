@@ -31,6 +31,7 @@ TERMS = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", TERMS)
 def test_the_parts_add_up_to_the_hessian(name):
     term, count = TERMS[name]
@@ -60,6 +61,7 @@ def test_nothing_is_taken_out_where_that_gains_nothing(f):
     assert DenseTerms.of(f, Call((jnp.ones(N),), {}), None) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 def test_newton_pins_a_free_level_and_is_differentiable(solver):
     gaps = point(N - 1)
@@ -76,6 +78,7 @@ def test_newton_pins_a_free_level_and_is_differentiable(solver):
     assert_close(moved, np.full(N, 1 / N), 1e-8)
 
 
+@pytest.mark.slow
 def test_newton_with_bounds_nears_the_simplex_where_a_dense_hessian_would_not_fit():
     y = point(100_000)
     result = shj.newton(
@@ -85,6 +88,7 @@ def test_newton_with_bounds_nears_the_simplex_where_a_dense_hessian_would_not_fi
     assert_close(result.x, np.maximum(y - 1e-3 * (result.x.sum() - 1), 0), 1e-9)
 
 
+@pytest.mark.slow
 def test_newton_on_the_power_function():
     result = shj.newton(
         lambda x: jnp.sum(jnp.arange(1, 10_001) * x**2) ** 2, jnp.ones(10_000), gtol=1e-6

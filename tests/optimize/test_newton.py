@@ -30,6 +30,7 @@ def test_the_published_run_step_for_step(shared_data):
     np.testing.assert_allclose(result.value, -128.5894504744699, rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", workloads.SMALL)
 def test_converges_on_the_workloads(name):
     w = workloads.SMALL[name]()
@@ -39,6 +40,7 @@ def test_converges_on_the_workloads(name):
     assert (np.diff(result.trace.value) <= 1e-12 * max(1, abs(result.value))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_each_step_is_that_of_dense_newton(solver):
     steps, x, pull = [], point(N), 2 + point(N, 1) ** 2
@@ -53,6 +55,7 @@ def test_each_step_is_that_of_dense_newton(solver):
         assert_close(step.x, x, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_indefinite_starts_under_jit_and_vmap(solver):
     starts = jnp.stack([jnp.tile(jnp.array([0.0, 1.0]), N // 2), 2 * point(N)])
@@ -63,12 +66,14 @@ def test_indefinite_starts_under_jit_and_vmap(solver):
     np.testing.assert_array_equal(np.isfinite(result.trace.slope).sum(axis=1), result.steps)
 
 
+@pytest.mark.slow
 def test_backs_away_from_points_that_are_not_finite():
     result = shj.newton(lambda x: jnp.sum(x - jnp.log(x)), jnp.full(3, 10.0))
     assert result.converged and result.trace.step_length[0] < 0.2
     assert_close(result.x, np.ones(3), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_zero_hessian_still_gives_a_direction():
     def huber(x):
         return jnp.sum(jnp.where(abs(x) < 1, x**2, 2 * abs(x) - 1))
@@ -76,6 +81,7 @@ def test_a_zero_hessian_still_gives_a_direction():
     assert shj.newton(huber, jnp.full(3, 50.0)).converged
 
 
+@pytest.mark.slow
 def test_converges_below_the_rounding_of_the_value():
     result = shj.newton(lambda x: 1e12 + tether(x, 2.0), point(N), gtol=1e-12)
     assert result.converged
@@ -85,6 +91,7 @@ def wrong_slope(x):
     return jnp.sum(x**2 - 4 * x + jax.lax.stop_gradient(8 * x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "start", "options", "status", "message", "steps"),
     [
@@ -102,6 +109,7 @@ def test_status_tells_the_endings_apart(f, start, options, status, message, step
     assert result.converged == (status == 0) and np.isfinite(result.x).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_the_solution_is_differentiable_in_arguments_and_closures(solver):
     # Along the diagonal the tether's minimum is log(pull), whatever the start.
@@ -115,6 +123,7 @@ def test_the_solution_is_differentiable_in_arguments_and_closures(solver):
     assert_close(jax.jit(jax.hessian(mean_solution))(2.0, 4.0), -1 / 4, 1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_with_index_arguments_and_of_the_value():
     w = workloads.SMALL["poisson"]()
     hess = shj.prepare_hessian(w.f, w.x, w.args, triangle="lower")
@@ -136,6 +145,7 @@ def test_derivatives_with_index_arguments_and_of_the_value():
         shj.newton(w.f, w.x, (w.args[0][::-1], *w.args[1:]), hessian=hess)
 
 
+@pytest.mark.slow
 def test_a_pytree_in_float32_with_a_given_engine_compiles_once():
     traces = []
 
@@ -152,6 +162,7 @@ def test_a_pytree_in_float32_with_a_given_engine_compiles_once():
     chex.assert_trees_all_close(result.x, jax.tree.map(lambda a: 0 * a + np.log(3), x), atol=1e-3)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_variables_that_the_objective_ignores_stay_put_and_spoil_no_derivative(solver):
     def f(x, load):
@@ -172,6 +183,7 @@ class Model:
         return bowl(x, self.centre)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ballast", "is_given"), [(0, True), (0, False), (200_000, True)])
 def test_a_method_follows_its_object(ballast, is_given):
     model = Model(ballast)

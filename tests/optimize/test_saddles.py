@@ -15,6 +15,7 @@ def strut(w, load, scale=1.0):
     return scale * (stretch + critical * jnp.sum(w**4 - load * w**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "options"), [(300, {}), (300, {"gtol": 1e-12}), (1_000, {"solver": "cg"})]
 )
@@ -31,6 +32,7 @@ def test_a_straight_strut_buckles_only_past_its_critical_load(n, options):
         assert_close(abs(result.x), wave, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gtol", [None, 1e-8])
 def test_a_symmetric_path_that_leads_from_convex_ground_to_a_saddle(gtol):
     def f(z):
@@ -42,6 +44,7 @@ def test_a_symmetric_path_that_leads_from_convex_ground_to_a_saddle(gtol):
     assert_close(abs(result.x), np.repeat([1.5, 0.5**0.5], 10), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_factorization_from_zeros_whose_diagonal_is_zero_too():
     table = np.asarray(point(30)).reshape(6, 5)
     result = shj.newton(lambda x: jnp.sum((jnp.outer(x[:6], x[6:]) - table) ** 2), jnp.zeros(11))
@@ -49,6 +52,7 @@ def test_a_factorization_from_zeros_whose_diagonal_is_zero_too():
     assert_close(result.value, np.sum(np.linalg.svd(table)[1][1:] ** 2))
 
 
+@pytest.mark.slow
 def test_a_saddle_with_no_steps_left_is_not_converged_but_a_flat_minimum_is():
     def f(x, bend):
         return jnp.sum(x**4 + bend * x**2)

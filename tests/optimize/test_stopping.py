@@ -24,6 +24,7 @@ def wells(x):
     return jnp.sum((x**2 - 1) ** 2) + 5 * jnp.sum(jnp.diff(x) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", [bowl, rosenbrock, quartic, wells])
 def test_units_and_constants_change_nothing(g):
     def f(x, scale, units, constant):
@@ -40,6 +41,7 @@ def test_units_and_constants_change_nothing(g):
         assert_close(result.x / args[1], ones, 1e-9)
 
 
+@pytest.mark.slow
 def test_large_counts_in_float32_and_a_warm_start():
     def f(u, counts, weight):
         return jnp.sum(jnp.exp(u) - counts * u) + weight * jnp.sum(jnp.diff(u) ** 2)
@@ -56,6 +58,7 @@ def test_large_counts_in_float32_and_a_warm_start():
             assert again.converged and again.steps <= 2
 
 
+@pytest.mark.slow
 def test_a_mean_loss_in_float32_does_not_stop_at_its_start():
     with jax.enable_x64(False):
         y = 0.1 * jnp.sin(jnp.arange(100_000.0))
@@ -64,6 +67,7 @@ def test_a_mean_loss_in_float32_does_not_stop_at_its_start():
     np.testing.assert_allclose(result.x, y, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "weight", "tolerance"), [("float64", 1e10, 1e-5), ("float32", 3e3, 2e-5)]
 )
@@ -82,6 +86,7 @@ def test_stiff_smoothers(dtype, weight, tolerance):
     assert_close(np.asarray(result.x, float), 1_000 + wave, tolerance / 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["band", "bordered"])
 def test_minima_at_zero_degenerate_or_not(name):
     w = workloads.SMALL[name]()
@@ -89,6 +94,7 @@ def test_minima_at_zero_degenerate_or_not(name):
     assert result.converged and result.steps < 100 and 0 <= result.value < 1e-40
 
 
+@pytest.mark.slow
 def test_a_solid_whose_energy_cancels_at_rest_and_under_a_small_load():
     w = workloads.SMALL["solid"]()
     load, rest = point(w.x.size), jnp.zeros(w.x.size)
@@ -105,6 +111,7 @@ def test_a_solid_whose_energy_cancels_at_rest_and_under_a_small_load():
         np.testing.assert_allclose(result.x, linear, atol=1e-12 + 1e-3 * abs(linear).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gtol", [None, 1e-4])
 def test_small_increments_of_load_in_float32_where_the_value_is_mostly_noise(gtol):
     with jax.enable_x64(False):
@@ -121,6 +128,7 @@ def test_small_increments_of_load_in_float32_where_the_value_is_mostly_noise(gto
             assert result.converged and jnp.linalg.norm(slope(x, size)) <= 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steepness", [1e2, 1e4, 1e6])
 def test_a_steep_wall_is_not_taken_for_noise(steepness):
     def f(x):
@@ -130,12 +138,14 @@ def test_a_steep_wall_is_not_taken_for_noise(steepness):
     assert result.converged and 0.9 < result.x[0] < 1
 
 
+@pytest.mark.slow
 def test_a_minimum_twenty_decades_below_the_start():
     result = shj.newton(lambda x: jnp.sum(x - 1e-20 * jnp.log(x)), jnp.ones(3))
     assert result.converged
     np.testing.assert_allclose(result.x, 1e-20, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_minimum_that_is_not_unique():
     gaps = point(N - 1)
     result = shj.newton(lambda x: jnp.sum(jnp.cosh(jnp.diff(x) - gaps)), jnp.zeros(N))
@@ -151,11 +161,13 @@ def rippled_slope(x):
     return jnp.sum(x) + jnp.sum(jnp.cos(2 * x[1:-1] - x[0] - x[-1])) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [lasso, rippled_slope, jnp.sum])
 def test_kinks_and_endless_slopes_are_not_minima(f):
     assert not shj.newton(f, point(N, 1), max_steps=500).converged
 
 
+@pytest.mark.slow
 def test_a_gtol_below_rounding_fails_soon():
     result = shj.newton(lambda x: 1e20 * bowl(x, point(N)), jnp.zeros(N), gtol=1e-6)
     assert result.message == "line search failed" and result.steps < 30
@@ -165,6 +177,7 @@ def quartic_and_square(x):
     return jnp.sum((x - 2) ** 4 + (x - 2) ** 2) + jnp.sum(jnp.diff(x) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "starts"), [("float64", (1e12, 1e18, -1e18, 1e40)), ("float32", (1e5, 1e8, -1e9))]
 )
@@ -181,6 +194,7 @@ def test_a_far_start_ends_at_the_minimum(dtype, starts):
             np.testing.assert_allclose(result.x / unit, 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_far_start_makes_neither_a_kink_nor_a_barrier_pass_for_a_minimum():
     assert not shj.newton(lasso, 1e12 * point(N, 1), max_steps=500).converged
     result = shj.newton(lambda x: jnp.sum(x**4 + x - 1e-20 * jnp.log(x)), jnp.full(3, 1e6))
@@ -198,6 +212,7 @@ WITHOUT_MINIMUM = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("name", WITHOUT_MINIMUM)
 def test_a_variable_that_runs_off_to_infinity_has_not_converged(name, dtype):
@@ -212,6 +227,7 @@ def test_a_variable_that_runs_off_to_infinity_has_not_converged(name, dtype):
         assert run(start, (weight,)).message in ("line search failed", "step limit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_flat_minima_and_far_minima_have_converged(dtype):
     def f(x):
@@ -221,6 +237,7 @@ def test_flat_minima_and_far_minima_have_converged(dtype):
     assert shj.newton(f, jnp.ones(5, dtype)).converged
 
 
+@pytest.mark.slow
 def test_zeros_beside_variables_that_rounding_keeps_from_their_minimum():
     """No float is a multiple of pi, and the steps towards one pull at the variables near zero."""
     n = 200
@@ -235,6 +252,7 @@ def test_zeros_beside_variables_that_rounding_keeps_from_their_minimum():
     np.testing.assert_allclose(result.x, minimum, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_hessian_that_is_singular_to_within_rounding_still_gives_full_steps():
     # The condition number of a beam grows as the fourth power of its length.
     n = 7_000

@@ -16,6 +16,7 @@ def dense(pattern):
     return pattern.to_scipy().toarray()
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     "convert",
     [

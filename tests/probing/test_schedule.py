@@ -18,6 +18,7 @@ def wasteful_gradient(x):
     return jax.grad(lambda x: (jax.numpy.cumsum(x[:, None] * point(200), axis=1) ** 4).sum())(x)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("batch_size", [1, 2, 3, 7, 100])
 @pytest.mark.parametrize("method", ["jvp", "forward"])
 def test_any_batch_size_gives_the_matrix(batch_size, method):
@@ -25,6 +26,7 @@ def test_any_batch_size_gives_the_matrix(batch_size, method):
     assert_close(hess(X), dense_hessian(chain)(X), TOLERANCE[method])
 
 
+@pytest.mark.slow
 def test_an_integer_or_the_budget_bounds_memory(monkeypatch):
     coloring, x = shj.color(shj.Pattern.banded(500, 20), effort=0), point(500)
     sizes = [shj.sparse_hessian(wasteful_gradient, coloring, batch_size=b) for b in (1, 41)]
@@ -36,6 +38,7 @@ def test_an_integer_or_the_budget_bounds_memory(monkeypatch):
     assert working_bytes(shj.sparse_hessian(wasteful_gradient, coloring), x) < whole / 2
 
 
+@pytest.mark.slow
 def test_every_schedule_that_tune_tries_gives_the_matrix():
     hess = shj.sparse_hessian(jax.grad(chain), WIDE)
     schedules = schedule.schedules_to_try(hess.coloring.num_colors, None)

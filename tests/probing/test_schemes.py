@@ -73,6 +73,7 @@ def test_steps_are_rounded_so_that_a_linear_gradient_is_exact():
     np.testing.assert_allclose(hess.values(100 * point(50)), 1, rtol=1e-15)
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("method", DIFFERENCES)
 @pytest.mark.parametrize("coloring", ["acyclic", "triangular"])
 def test_unequal_steps_under_substitution(method, coloring):
@@ -107,6 +108,7 @@ def test_complex_step_takes_a_holomorphic_gradient():
     assert_close(matrix, dense_hessian(chain)(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", DIFFERENCES)
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_host_gradient_under_jit_and_vmap(method, vectorized):
@@ -152,6 +154,7 @@ def test_bad_host_gradients(grad, vectorized, method, message):
         jax.block_until_ready(hess(X))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("method", ["forward", "centered"])
 @pytest.mark.parametrize("coloring", ["acyclic", "triangular"])
 def test_substitution_with_differences_in_float32_warns(method, coloring):

@@ -77,6 +77,7 @@ def test_every_function_from_numpy_is_listed():
     assert constants._UFUNCS.keys() <= OPERATIONS.keys()
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_it_agrees_with_jax_on_all_corner_cases(name):
     function, count, dtypes = OPERATIONS[name]
@@ -87,6 +88,7 @@ def test_it_agrees_with_jax_on_all_corner_cases(name):
             assert_as_jax(function, [np.resize(a[start : start + SIZE], SIZE) for a in operands])
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", OPERATIONS)
 @settings(max_examples=15)
 @given(data=st.data())

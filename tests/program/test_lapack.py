@@ -1,8 +1,11 @@
 """On JAX 0.10, batched LAPACK calls that run side by side can deadlock."""
 
+import pytest
+
 from tests.helpers import run_python
 
 
+@pytest.mark.slow
 def test_many_small_factorizations_are_checked_and_probed_on_two_cores():
     run_python("""
         import os

@@ -24,6 +24,7 @@ ELEMENTWISE = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", ELEMENTWISE)
 def test_high_level_operations_stay_sparse_and_are_unrolled(name):
     g = ELEMENTWISE[name]
@@ -67,6 +68,7 @@ def test_optimize_remat_inside_a_loop():
     assert_close(hess(X), dense_hessian(lambda x: objective(jnp.sin, x))(X))
 
 
+@pytest.mark.slow
 def test_fits_can_be_differentiated_through_optimize_remat():
     def slopes(g):
         def f(x, t):

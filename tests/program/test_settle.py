@@ -57,11 +57,13 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SPELLINGS)
 def test_indices_and_masks_computed_in_floating_point(case):
     assert assert_prepared_exactly(SPELLINGS[case], X, TICKS).pattern.nnz <= 80 + 2 * 39
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("route", ["terms", "kernels"])
 def test_every_route_reads_the_same_indices(route):
     assert_prepared_exactly(SPELLINGS["argument"], X, TICKS, route=route)
@@ -112,6 +114,7 @@ DRAWS = {
 }
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("case", DRAWS)
 def test_random_indices_from_a_fixed_key(case):
     def f(x):
@@ -120,6 +123,7 @@ def test_random_indices_from_a_fixed_key(case):
     assert assert_prepared_exactly(f, X).pattern == shj.Pattern(dense_hessian(f)(X))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("make", [jax.random.key, jax.random.PRNGKey])
 def test_a_key_that_is_an_argument_may_change(make):
     def f(x, key):
@@ -153,6 +157,7 @@ def test_a_value_read_from_a_reference_is_refused(read):
         shj.prepare_hessian(written(read), X)
 
 
+@pytest.mark.slow
 def test_a_sparse_product_in_another_dtype():
     from jax.experimental import sparse
 

@@ -84,6 +84,7 @@ def math_library(request, monkeypatch):
         monkeypatch.setattr(jit, "vectors", lambda: jit.Vectors(16, "b"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_functions_of_one_real(dtype, math_library):
     functions = in_lax(UNARY) | {f"**{k}": lambda x, k=k: x**k for k in (-3, -1, 0, 2, 3, 7)}
@@ -91,6 +92,7 @@ def test_functions_of_one_real(dtype, math_library):
     assert_as_in_jax(functions, REALS.astype(dtype))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_functions_of_two_reals(dtype, math_library):
     functions = in_lax(BINARY) | {
@@ -100,6 +102,7 @@ def test_functions_of_two_reals(dtype, math_library):
     assert_as_in_jax(functions, *all_pairs(REALS.astype(dtype)))
 
 
+@pytest.mark.many_cases
 @pytest.mark.parametrize("dtype", ["int8", "uint8", "int16", "int32", "uint32", "int64", "uint64"])
 def test_integers_wrap_and_convert(dtype):
     limits = np.iinfo(dtype)

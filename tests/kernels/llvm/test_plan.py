@@ -92,6 +92,7 @@ def test_nor_an_operand_of_another_type(wrong):
         NativeSummation(summation)(wrong)
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_to_the_bit_for_any_number_of_threads():
     code = """
         import hashlib, jax, numpy as np, sparse_hess_jax as shj
@@ -133,6 +134,7 @@ def test_a_regular_problem_is_written_in_one_pass(cuts):
     assert cuts[0].sizes.size > 10 and cuts[0].late.size < 0.01 * w.pattern.nnz
 
 
+@pytest.mark.slow
 def test_a_mesh_that_is_numbered_at_random_is_cut_into_compact_pieces(cuts):
     f, x, args = other_fields.glacier(40_000)
     hess = shj.prepare_hessian(f, x, args)

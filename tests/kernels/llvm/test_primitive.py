@@ -67,6 +67,7 @@ TRANSFORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_transformations_are_right_and_stay_native(hess, name):
     transform, *args = TRANSFORMS[name]
@@ -80,6 +81,7 @@ def test_an_empty_batch(hess):
     assert jax.vmap(hess.values, (0, None))(stacked(X, 0), WEIGHTS).shape == (0, hess.rows.size)
 
 
+@pytest.mark.slow
 def test_without_jit(hess):
     with jax.disable_jit():
         assert_close(hess.values(X, WEIGHTS), hess.values(np.array(X), WEIGHTS))
@@ -101,6 +103,7 @@ def test_a_pickle_keeps_its_emitter():
         np.testing.assert_array_equal(copy.values(X), engine.values(X))
 
 
+@pytest.mark.slow
 def test_an_objective_may_hold_a_hessian():
     inner = shj.prepare_hessian(chain, X, route="kernels")
 
@@ -124,6 +127,7 @@ def test_jax_kernels_run_on_any_doubt(monkeypatch):
     assert "in JAX as there is some doubt" in repr(shj.prepare_hessian(chain, X, route="kernels"))
 
 
+@pytest.mark.slow
 def test_threads_call_one_engine_at_once():
     xs = [point(30_000, seed) for seed in range(4)]
     engine = shj.prepare_hessian(chain, xs[0], route="kernels")
@@ -133,6 +137,7 @@ def test_threads_call_one_engine_at_once():
     np.testing.assert_array_equal(found, expected * 25)
 
 
+@pytest.mark.slow
 def test_a_program_from_the_persistent_cache_runs_on_this_processs_own_plan(tmp_path):
     code = """
         import sys, jax, jax.numpy as jnp, numpy as np, sparse_hess_jax as shj
@@ -154,6 +159,7 @@ def test_a_program_from_the_persistent_cache_runs_on_this_processs_own_plan(tmp_
     assert run_python(code, tmp_path, 1, 0).split() == ["False", "native)", "True", "native)"]
 
 
+@pytest.mark.slow
 def test_under_a_users_own_sharding():
     run_python("""
         import jax
