@@ -83,7 +83,7 @@ compare(lambda t: model.value_and_grad(0.7, t)[1], False)
 }
 
 
-@pytest.mark.slow
+@pytest.mark.many_cases
 @pytest.mark.parametrize("name", CASES)
 def test_solvers_inside_shard_map_agree_with_vmap(name):
     run_python(SETUP + CASES[name])

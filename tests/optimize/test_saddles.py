@@ -15,7 +15,7 @@ def strut(w, load, scale=1.0):
     return scale * (stretch + critical * jnp.sum(w**4 - load * w**2))
 
 
-@pytest.mark.slow
+@pytest.mark.many_cases
 @pytest.mark.parametrize(
     ("n", "options"), [(300, {}), (300, {"gtol": 1e-12}), (1_000, {"solver": "cg"})]
 )

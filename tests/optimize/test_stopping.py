@@ -24,7 +24,7 @@ def wells(x):
     return jnp.sum((x**2 - 1) ** 2) + 5 * jnp.sum(jnp.diff(x) ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.many_cases
 @pytest.mark.parametrize("g", [bowl, rosenbrock, quartic, wells])
 def test_units_and_constants_change_nothing(g):
     def f(x, scale, units, constant):
