@@ -69,6 +69,7 @@ nav:
       - kernels.md
       - jacobians.md
       - solving.md
+      - own-loop.md
       - newton.md
       - laplace.md
       - ipopt.md

@@ -24,6 +24,8 @@ SECTIONS = (
     "scaling",
     "accuracy",
     "linear_algebra",
+    "kkt",
+    "sparse_matrix",
     "solvers",
     "laplace",
     "cutest",

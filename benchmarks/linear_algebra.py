@@ -17,7 +17,7 @@ import sparse_hess_jax as shj
 from sparse_hess_jax._linalg.analysis import analysis_of
 
 from .measure import isolated, race, table, timed
-from .workloads import APPLIED, SUITE
+from .workloads import APPLIED, SUITE, grid_laplacian
 
 # The factor of `network` fills in, and `control` is indefinite.
 _WORKLOADS = {k: v for k, v in (SUITE | APPLIED).items() if k not in ("network", "control")}
@@ -31,12 +31,7 @@ _PEERS = ("QDLDL", "CHOLMOD", "rslab")
 def matrix_named(name: str) -> sp.csr_array:
     """A grid's Laplacian, or a workload's Hessian at its start."""
     if name in _GRIDS:
-        side, dimensions = _GRIDS[name]
-        line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
-        matrix = line
-        for _ in range(dimensions - 1):
-            matrix = sp.kronsum(matrix, line)
-        return sp.csr_array(matrix).sorted_indices()
+        return grid_laplacian(*_GRIDS[name])
     w = _WORKLOADS[name]()
     hess = shj.prepare_hessian(w.f, w.x, w.args, check=False)
     return hess.to_scipy(hess.values(w.x, *w.args))

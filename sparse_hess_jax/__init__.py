@@ -13,6 +13,8 @@ from ._engine import (
 )
 from ._engine.solving import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
 from ._laplace import LaplaceFit, LaplaceModel, laplace
+from ._linalg.factor import Factor, factor
+from ._matrix import SparseMatrix
 from ._optimize import NewtonResult, newton
 from ._pattern import Pattern
 from ._plot import spy
@@ -20,6 +22,7 @@ from ._probing.host import host_gradient
 
 __all__ = [
     "Coloring",
+    "Factor",
     "LaplaceFit",
     "LaplaceModel",
     "NewtonResult",
@@ -28,8 +31,10 @@ __all__ = [
     "PreparedHessian",
     "SparseHessian",
     "SparseJacobian",
+    "SparseMatrix",
     "color",
     "detect_pattern",
+    "factor",
     "host_gradient",
     "inverse_diagonal",
     "inverse_entries",

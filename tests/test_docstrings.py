@@ -13,7 +13,14 @@ import pytest
 import sparse_hess_jax as shj
 
 # Users get these from a function, and never call their constructors.
-RETURNED = ("SparseHessian", "SparseJacobian", "PreparedHessian", "LaplaceModel", "LaplaceFit")
+RETURNED = (
+    "Factor",
+    "SparseHessian",
+    "SparseJacobian",
+    "PreparedHessian",
+    "LaplaceModel",
+    "LaplaceFit",
+)
 # These serve JAX.
 HOOKS = ("tree_flatten", "tree_unflatten")
 

@@ -35,6 +35,6 @@ def test_an_import_that_points_the_wrong_way_is_caught(module, line, passes, tmp
 
 
 @pytest.mark.slow
-def test_the_libraries_of_solves_and_fits_are_loaded_only_for_those():
-    code = "import sys, sparse_hess_jax; print(*{'scipy.optimize', 'rslab'} & set(sys.modules))"
+def test_the_optimizers_of_scipy_are_loaded_only_for_fits():
+    code = "import sys, sparse_hess_jax; print(*{'scipy.optimize'} & set(sys.modules))"
     assert run_python(code).split() == []

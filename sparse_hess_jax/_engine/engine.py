@@ -19,6 +19,7 @@ from jax.experimental.sparse import BCOO
 from .._base.call import Call
 from .._base.xla import Array, is_traced, opaque
 from .._probing.schedule import Schedule
+from .as_matrix import as_matrix
 from .bcoo import stored_entries_of
 from .routes.interface import AnyProblem, Route
 from .static import StaticPart
@@ -88,6 +89,31 @@ class Engine(Generic[AnyProblem]):
         """
         output = self._evaluate(Evaluate(), Call(args, kwargs))
         return self._with_aux(output.values, output.aux)
+
+    def matrix(self, /, *args: Any, **kwargs: Any) -> Any:
+        """Evaluate the matrix as a `SparseMatrix`, which can be added, multiplied and factored.
+
+        Args:
+            *args: The positional arguments of the function, with `x` among them.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            The matrix. A Hessian has both triangles, whichever the engine stores. With `has_aux` it
+            is `(matrix, aux)`.
+
+        Raises:
+            PatternError: The engine was prepared for other shapes or other index arrays. Inside
+                `jit`, other index values give NaN instead.
+
+        Examples:
+            >>> def f(x):
+            ...     return jnp.sum(jnp.diff(x) ** 2)
+            >>> hess = shj.prepare_hessian(f, jnp.zeros(3))
+            >>> (hess.matrix(jnp.ones(3)) / 2).diagonal().tolist()
+            [1.0, 2.0, 1.0]
+        """
+        output = self._evaluate(Evaluate(), Call(args, kwargs))
+        return self._with_aux(as_matrix(self._static.problem.structure, output.values), output.aux)
 
     def to_scipy(self, values: Any) -> sp.csr_array:
         """Convert a result to a SciPy matrix.

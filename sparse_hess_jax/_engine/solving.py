@@ -13,12 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._base.checks import whole_number
-from .._base.layout import Layout
+from .._linalg import determinant
 from .._linalg.analysis import Analysis, analysis_of
 from .._linalg.choice import SolverChoice
-from .._linalg.gaussian import covariances, draws, log_determinant, variances
+from .._linalg.factor import batch_shape
+from .._linalg.gaussian import draws
 from .._linalg.matrix import Matrix
+from .._linalg.right_sides import as_arrays, for_each_vector
 from .._linalg.woodbury import factored
 from .._pattern.structure import Structure
 from .access import as_stored, structure_of
@@ -59,14 +60,13 @@ def solve(
         [1.0, 2.0]
     """
     choice = SolverChoice.named(solver, needs_definiteness=False)
-    b = jnp.asarray(b) if isinstance(b, list) and all(isinstance(v, int | float) for v in b) else b
     # The default is compiled in, so that a warm call moves nothing from the host.
     shift = None if isinstance(shift, int | float) and shift == 0 else shift
-    return _run(_Solve(choice, shift is None), hess, values, b, shift)
+    return _run(_Solve(choice, shift is None), hess, values, as_arrays(b), shift)
 
 
 def logdet(hess: SparseHessian, values: Any) -> jax.Array:
-    """Compute the logarithm of the determinant. It can be differentiated once.
+    """Compute the logarithm of the determinant. It is differentiable to any order.
 
     Args:
         hess: The engine, for its structure.
@@ -84,7 +84,7 @@ def logdet(hess: SparseHessian, values: Any) -> jax.Array:
         >>> round(float(jnp.exp(shj.logdet(hess, values))), 3)
         8.0
     """
-    return _run(_FromFactor(log_determinant), hess, values)
+    return _run(_FromFactor(_of_matrix, (determinant.log_determinant,)), hess, values)
 
 
 def inverse_diagonal(hess: SparseHessian, values: Any) -> jax.Array:
@@ -106,7 +106,7 @@ def inverse_diagonal(hess: SparseHessian, values: Any) -> jax.Array:
         >>> print(*(f"{v:.3f}" for v in shj.inverse_diagonal(hess, values)))
         0.375 0.375
     """
-    return _run(_FromFactor(variances), hess, values)
+    return _run(_FromFactor(_of_matrix, (determinant.inverse_diagonal,)), hess, values)
 
 
 def inverse_entries(hess: SparseHessian, values: Any) -> jax.Array:
@@ -128,7 +128,7 @@ def inverse_entries(hess: SparseHessian, values: Any) -> jax.Array:
         >>> print(*(f"{v:.3f}" for v in shj.inverse_entries(hess, values)))
         0.375 0.125 0.125 0.375
     """
-    return _run(_FromFactor(covariances), hess, values)
+    return _run(_FromFactor(_of_matrix, (determinant.inverse_entries,)), hess, values)
 
 
 def sample_normal(key: jax.Array, hess: SparseHessian, values: Any, shape: Any = ()) -> jax.Array:
@@ -154,15 +154,18 @@ def sample_normal(key: jax.Array, hess: SparseHessian, values: Any, shape: Any =
     """
     if isinstance(key, SparseHessian):
         raise TypeError("The key comes first: sample_normal(key, hess, values).")
-    sizes = shape if isinstance(shape, tuple | list) else (shape,)
-    task = _FromFactor(draws, (tuple(whole_number("shape", size) for size in sizes),))
-    return _run(task, hess, values, key)
+    return _run(_FromFactor(draws, (batch_shape(shape),)), hess, values, key)
 
 
 def matrix_of(hess: SparseHessian, values: jax.Array) -> Matrix:
     """Returns the engine's stored entries as the matrix that the linear solvers take."""
     structure, indices = structure_of(hess)
     return Matrix.of(analysis_of(structure), indices, values)
+
+
+def _of_matrix(matrix: Matrix, function: Callable[..., jax.Array]) -> jax.Array:
+    """Applies one of the functions of `determinant.py` to a factored matrix."""
+    return function(matrix.analysis, matrix.analysis.cholesky(), matrix.factor, matrix.values)
 
 
 @dataclass(frozen=True)
@@ -197,16 +200,7 @@ class _Solve:
         matrix = make_matrix(0.0 if shift is None else shift, jax.tree.leaves(b))
         n, solver = matrix.analysis.n, self.choice.analyse(matrix.analysis)
         solve_one = partial(solver.differentiable_solve, matrix)
-        b = jax.tree.map(lambda leaf: jnp.asarray(leaf, matrix.values.dtype), b)
-        layout = Layout.of(b)
-        if layout.size == n:
-            return layout.unravel(solve_one(layout.ravel(b)))
-        if isinstance(b, jax.Array) and b.ndim == 2 and len(b) == n:
-            return jax.vmap(solve_one, 1, 1)(b)
-        raise ValueError(
-            f"b must have {n:,} elements, or be a matrix of {n:,} rows, but its shapes are "
-            f"{list(layout.shapes)}. Pass a b like x, or one right side in each column."
-        )
+        return for_each_vector(solve_one, b, n, matrix.values.dtype)
 
 
 class _CompiledTasks:

@@ -6,15 +6,18 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 
-from .._pattern.graph import graph_of, shared_with_mirror
+from .._base.limits import check_entries
+from .._pattern import Pattern
+from .._pattern.graph import graph_of, mirror, shared_with_mirror
 from .._pattern.structure import Structure
 from .blocks import Blocks, find_blocks
 from .cholesky.direct import Cholesky
-from .cholesky.elimination import HOPELESS_WORK, best_elimination, fill_in_error, is_within
-from .cholesky.supernodes import Supernodes
-from .indefinite import Indefinite
+from .ldl.direct import Ldl
 from .product import product_with
+from .symbolic.elimination import HOPELESS_WORK, EliminationTree, best_elimination, fill_in_error
+from .symbolic.supernodes import Supernodes
 
 # The most columns in a `RowTable`. The loop over them is unrolled, so this bounds compile time.
 _WIDEST_TABLE = 64
@@ -39,13 +42,14 @@ class Analysis:
     """All that the solvers derive from one structure. Each part is computed on first use.
 
     An analysis must not refer to its structure, which is its weak key in the cache. Otherwise
-    neither would ever be freed.
+    neither would ever be freed. `tree` is the elimination tree, if it is already known.
     """
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, tree: EliminationTree | None = None) -> None:
         self.n, self.is_triangle = structure.n, structure.triangle != "full"
         self._graph, self._stored = graph_of(structure.pattern), structure.kept
         self._indptr, self._lock = structure.indptr, threading.Lock()
+        self._tree = tree
         self._cholesky: Cholesky | None = None
         # The largest limit on work under which a factorization has been sought.
         self._tried_up_to = 0.0
@@ -59,6 +63,10 @@ class Analysis:
         """The number of entries in the whole pattern, counting both triangles."""
         return self._graph.indices.size
 
+    @property
+    def stored_entries(self) -> int:
+        return int(self._indptr[-1])
+
     def affordable_cholesky(self, max_work: float) -> Cholesky | None:
         """Returns the planned factorization, or None if it is too costly.
 
@@ -66,8 +74,9 @@ class Analysis:
         """
         with self._lock:
             if self._cholesky is None and max_work > self._tried_up_to:
-                tree, self._tried_up_to = best_elimination(self._graph, max_work), max_work
-                if tree is not None and tree.fits_in_memory:
+                self._tree = tree = self._tree or best_elimination(self._graph, max_work)
+                self._tried_up_to = max_work
+                if tree is not None and tree.work <= max_work and tree.fits_in_memory:
                     self._cholesky = Cholesky(Supernodes.of(self._graph, tree, self.places()))
         return self._cholesky if self._cholesky and self._cholesky.work <= max_work else None
 
@@ -78,10 +87,34 @@ class Analysis:
         raise fill_in_error()
 
     @cached_property
-    def indefinite(self) -> Indefinite:
-        if not is_within(self._graph, HOPELESS_WORK):
+    def ldl(self) -> Ldl:
+        """The factorization with pivoting, on the same supernodes as the Cholesky factorization."""
+        return Ldl(self.cholesky().plan)
+
+    @cached_property
+    def doubled(self) -> "Doubled":
+        """The structure in which each entry of the whole pattern has become a 2 by 2 block."""
+        with self._lock:
+            self._tree = self._tree or best_elimination(self._graph, HOPELESS_WORK)
+        if self._tree is None:
             raise fill_in_error()
-        return Indefinite(self._graph, self.places())
+        indptr, cols = self._graph
+        check_entries(4 * cols.size)
+        pattern = sp.csr_array((np.ones(cols.size, bool), cols, indptr), shape=(self.n, self.n))
+        blocks = Structure(Pattern(sp.kron(pattern, np.ones((2, 2), bool), format="csr")), "full")
+        rows = self._graph.rows
+        upper = 2 * (np.arange(cols.size, dtype=np.int32) + indptr[rows])
+        return Doubled(
+            Analysis(blocks, self._tree.doubled()), upper, upper + 2 * np.diff(indptr)[rows]
+        )
+
+    def select(self, by_entry: np.ndarray) -> np.ndarray:
+        """Returns the stored entries' items, given one item for each entry of the whole pattern."""
+        return by_entry[self._stored]
+
+    def mirrors(self) -> np.ndarray:
+        """Returns, for each entry (i, j) of the whole pattern, the position of (j, i) in it."""
+        return mirror(self._graph)
 
     def places(self) -> np.ndarray:
         """Returns the index in the stored values of each entry of the whole pattern.
@@ -113,6 +146,18 @@ class Analysis:
         width = int(min(np.quantile(lengths, 1 - 1 / _SCATTER_PRICE), _WIDEST_TABLE))
         beyond = np.arange(self._indptr[-1]) - np.repeat(starts, lengths) >= width
         return RowTable(width, starts, lengths, np.flatnonzero(beyond).astype(np.int32))
+
+
+class Doubled(NamedTuple):
+    """A structure of 2 by 2 blocks. Variable `i` of the original has become `2 i` and `2 i + 1`.
+
+    For each entry of the original's whole pattern, `upper` and `lower` give the position of the
+    first entry in the two rows of its block. The row's second entry follows it.
+    """
+
+    analysis: Analysis
+    upper: np.ndarray
+    lower: np.ndarray
 
 
 _ANALYSES: WeakKeyDictionary[Structure, Analysis] = WeakKeyDictionary()

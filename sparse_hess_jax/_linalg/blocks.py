@@ -11,7 +11,7 @@ import numpy as np
 
 from .._pattern.graph import AdjacencyGraph
 from .._pattern.twins import find_twins
-from .cholesky.elimination import inverse_permutation
+from .symbolic.elimination import inverse_permutation
 
 # Larger groups are split, because the code that inverts a block is unrolled, once for each size.
 _LARGEST_BLOCK = 8

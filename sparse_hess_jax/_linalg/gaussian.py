@@ -34,7 +34,7 @@ def _log_determinant_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tup
     slope = jnp.sum(weights * change.values)
     if matrix.update is not None:
         assert change.update is not None
-        solved, between = _without_derivative(_inverse_on_basis, matrix)
+        solved, between = without_derivative(_inverse_on_basis, matrix)
         slope += 2 * jnp.sum(times(matrix.update.core, solved) * change.update.basis)
         slope += jnp.sum(between * change.update.core)
     return log_determinant(matrix), slope
@@ -42,12 +42,12 @@ def _log_determinant_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tup
 
 def variances(matrix: Matrix) -> jax.Array:
     """Returns the diagonal of the inverse."""
-    return _without_derivative(partial(_inverse, only_diagonal=True), matrix)
+    return without_derivative(partial(_inverse, only_diagonal=True), matrix)
 
 
 def covariances(matrix: Matrix) -> jax.Array:
     """Returns the entries of the inverse at the positions that the matrix stores."""
-    return _without_derivative(partial(_inverse, only_diagonal=False), matrix)
+    return without_derivative(partial(_inverse, only_diagonal=False), matrix)
 
 
 def draws(matrix: Matrix, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -60,7 +60,7 @@ def draws(matrix: Matrix, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
     n = matrix.analysis.n
     white = jax.random.normal(key, (math.prod(shape), n), matrix.values.dtype)
-    return _without_derivative(correlated, matrix, white).reshape(*shape, n)
+    return without_derivative(correlated, matrix, white).reshape(*shape, n)
 
 
 def _correlated(matrix: Matrix, rows: jax.Array) -> jax.Array:
@@ -95,14 +95,14 @@ def _inverse_on_basis(matrix: Matrix) -> tuple[jax.Array, jax.Array]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _without_derivative(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
+def without_derivative(function: Callable[..., jax.Array], *operands: Any) -> jax.Array:
     """Returns `function(*operands)`, and raises a clear error if JAX differentiates the call."""
     return function(*operands)
 
 
-@_without_derivative.defjvp
+@without_derivative.defjvp
 def _refuse(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        "inverse_diagonal, inverse_entries and sample_normal have no derivative, and logdet no "
+        "Draws have no derivative in the matrix's values, and a Laplace approximation has no "
         "second one. Take differences, or wrap the values in jax.lax.stop_gradient."
     )

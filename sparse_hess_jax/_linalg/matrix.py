@@ -42,7 +42,7 @@ class Matrix:
     # A layout of the values for faster products, set by `for_many_products`.
     table: "_Table | None" = None
     update: LowRank | None = None
-    # The Cholesky factor of exactly this matrix, if it has been computed. It has no derivative.
+    # The solver's factor of exactly this matrix, if it has been computed. It has no derivative.
     # With an update, `factor` covers only the sparse part, and `correction` covers the update.
     factor: jax.Array | None = None
     correction: Correction | None = None

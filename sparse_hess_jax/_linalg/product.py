@@ -10,8 +10,7 @@ import numpy as np
 
 from .._native import abi
 from .._native.procedure import Procedure
-from .._native.raw import record
-from .cholesky.raw_plan import indices, read, write
+from .._native.raw import indices, read, record, write
 
 _ROWS = abi.struct("n indptr cols is_triangle is_single")
 

@@ -114,10 +114,18 @@ class DirectOnCpu(Solver):
 
 @dataclass(frozen=True)
 class Pivoting(Solver):
-    """A factorization with pivoting, for any symmetric matrix that is not singular."""
+    """The LDL' factorization with pivoting, for any symmetric matrix that is not singular."""
+
+    def factor(self, matrix: Matrix) -> Matrix:
+        if matrix.factor is not None:
+            return matrix
+        values, shift = jax.lax.stop_gradient((matrix.values, matrix.shift))
+        return replace(matrix, factor=matrix.analysis.ldl.factor(values, shift, matrix.eps))
 
     def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
-        return matrix.analysis.indefinite.solve(matrix.values, matrix.shift, matrix.eps, b)
+        factor = self.factor(matrix).factor
+        assert factor is not None
+        return matrix.analysis.ldl.solve(factor, b)
 
 
 def factor_on_cpu(matrix: Matrix) -> jax.Array:

@@ -10,7 +10,18 @@ import numpy as np
 
 from . import abi
 from .abi import API, BUFFER, EXPECTED, FRAME, ROUTINE, STAGE
-from .raw import WORD_BYTES, call, fetch_add, from_libc, numbers, on_stack, raw, record
+from .raw import (
+    WORD_BYTES,
+    call,
+    fetch_add,
+    free,
+    from_libc,
+    malloc,
+    numbers,
+    on_stack,
+    raw,
+    record,
+)
 from .registry import enter_call, leave_call, registry, retain
 
 # The type id under which XLA stores a program's state, which is the address of its routine. XLA's
@@ -41,7 +52,6 @@ _STATE_BYTES, _ERROR_BYTES, _DESTROY_BYTES, _SCHEDULE_BYTES, _COUNT_BYTES = (
     )
 )
 
-_malloc, _free = from_libc("malloc", 1), from_libc("free", 1)
 _madvise, _yield = from_libc("madvise", 3), from_libc("sched_yield", 0)
 
 
@@ -97,14 +107,14 @@ def _run(frame: np.record) -> int:
     if error:
         return error
     routine = record(record(args, abi.STATE_ARGS, 0).state, ROUTINE, 0)
-    buffers = _malloc(WORD_BYTES * routine.buffer_count)
+    buffers = malloc(WORD_BYTES * routine.buffer_count)
     if buffers and _collect_buffers(frame, routine, buffers):
         workers = _workers(frame, routine.workers)
         for k in range(routine.stage_count):
             _run_stage(frame, routine, record(routine.stages, STAGE, k), buffers, workers)
     else:
         error = _error(frame, registry().mismatch)
-    _free(buffers)
+    free(buffers)
     return error
 
 
@@ -203,7 +213,7 @@ def _run_stage(
 ) -> None:
     """Runs all items of `stage` on up to `workers` threads, and returns when they are done."""
     workers = min(workers, stage.items)
-    address = _malloc(_JOB_BYTES) if workers > 1 else 0
+    address = malloc(_JOB_BYTES) if workers > 1 else 0
     if not address:
         for item in range(stage.items):
             call(stage.function, (routine.data, buffers, item, 0))
@@ -245,4 +255,4 @@ def _take_items(address: int) -> None:
 def _leave(address: int) -> None:
     """Drops one hold on the job at `address`, and frees the job if that was the last."""
     if fetch_add(address + _HOLDERS, -1) == 1:
-        _free(address)
+        free(address)

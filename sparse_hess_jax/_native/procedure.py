@@ -16,11 +16,10 @@ from . import abi
 from .abi import address_of, filled
 from .bridge import Routine, Stage, usable_cores
 from .operation import Batched, Operation, batch_shape, new_primitive
-from .raw import call, entry_point, numbers, record
+from .raw import CACHE_LINE, call, entry_point, numbers, record
 
 # The least work, in nanoseconds, that a thread takes at once. Less would not repay its start.
 _LEAST_SHARE = 50_000
-_CACHE_LINE = 64
 # A loop over a batch. `grain` is the number of batch elements in one work item. Each step is the
 # distance in bytes between batch elements, and is zero for an operand that is not batched.
 _LOOP = abi.struct(
@@ -54,7 +53,7 @@ class Procedure(Operation):
     ) -> None:
         self.inputs, self.result = operands, result
         self._name, self._function, self._data, self._kept = name, function, data, kept
-        self._scratch_bytes = (scratch_bytes // _CACHE_LINE + 1) * _CACHE_LINE
+        self._scratch_bytes = (scratch_bytes // CACHE_LINE + 1) * CACHE_LINE
         self._grain = 1 + int(_LEAST_SHARE / nanoseconds)
         self._routines: dict[tuple[int, Batched], Routine] = {}
 
@@ -142,3 +141,8 @@ def _run_batch_elements(data: int, buffers: int, item: int, worker: int) -> int:
         result, scratch = results + k * loop.result_step, workspaces + worker * loop.scratch_bytes
         call(loop.function, (loop.data, first, second, result, scratch))
     return 0
+
+
+def widened(array: jax.Array) -> jax.Array:
+    """Casts to float32 unless the array is float64, since native code reads only these two."""
+    return array if array.dtype == np.float64 else array.astype(np.float32)

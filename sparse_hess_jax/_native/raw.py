@@ -8,30 +8,47 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from .._base.host_loop import with_disk_cache
 
 RawFunction = TypeVar("RawFunction", bound=Callable[..., Any])
 
-WORD_BYTES = 8
+WORD_BYTES, CACHE_LINE = 8, 64
 _WORD = ir.IntType(64)
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+# Numba would take the last two options from whichever function happens to be the first caller.
+_CALLEE_OPTIONS: dict[str, Any] = _OPTIONS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "forceinline": False,
+    "fastmath": False,
+}
 
 
 def raw(function: RawFunction) -> RawFunction:
     """Decorates a function that only other raw code calls, so it needs no wrapper for Python."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(RawFunction, numba.njit(**options)(function))
+    return cast(RawFunction, numba.njit(**_CALLEE_OPTIONS)(function))
 
 
 def inlined(function: RawFunction) -> RawFunction:
     """Like `raw`, but inlines the function, so that constant arguments can unroll its loops."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(RawFunction, numba.njit(**_CALLEE_OPTIONS | {"forceinline": True})(function))
+
+
+def reordering(function: RawFunction) -> RawFunction:
+    """Like `raw`, but lets sums be regrouped and fused with products, as vector code needs."""
+    options = _CALLEE_OPTIONS | {"fastmath": {"reassoc", "contract"}}
     return cast(RawFunction, numba.njit(**options)(function))
+
+
+def also_raw(function: RawFunction) -> RawFunction:
+    """Decorates a function that both Python and raw code call, such as the size of a workspace."""
+    return cast(RawFunction, register_jitable(**_OPTIONS, forceinline=True)(function))
 
 
 def entry_point(function: Callable[..., int]) -> Any:
@@ -46,6 +63,9 @@ def entry_point(function: Callable[..., int]) -> Any:
 def from_libc(name: str, words: int) -> Any:
     """Declares the C library's function `name`, which takes `words` arguments, for raw code."""
     return types.ExternalFunction(name, types.int64(*[types.int64] * words))
+
+
+malloc, free = from_libc("malloc", 1), from_libc("free", 1)
 
 
 @intrinsic
@@ -136,3 +156,88 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64), emit
+
+
+@intrinsic
+def keep_loops_plain(_: Any) -> Any:
+    """Keeps LLVM from unrolling and vectorizing the loops of the function that calls this.
+
+    That gains nothing in short or indirect loops, and it can multiply the compile time by a
+    hundred, since Numba optimizes a function again in each of its callers.
+    """
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+@intrinsic
+def keep_out_of_line(_: Any) -> Any:
+    """Keeps LLVM from inlining the function that calls this, so that its code exists only once."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+@intrinsic
+def move_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
+    """Copies `count` bytes from one address to another."""
+
+    def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
+        to, start = (builder.inttoptr(word, cgutils.voidptr_t) for word in operands[:2])
+        cgutils.raw_memmove(builder, to, start, operands[2], 1)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def word(_: Any, integer: Any) -> Any:
+    """Returns any integer as a word. Numba compiles a function anew for each type of argument."""
+    return types.int64(types.int64), lambda _, __, ___, given: given[0]
+
+
+@intrinsic
+def to_bits(_: Any, number: Any) -> Any:
+    """Returns the word that has the bits of a float64."""
+    return types.int64(types.float64), lambda _, builder, __, given: builder.bitcast(
+        given[0], _WORD
+    )
+
+
+@intrinsic
+def from_bits(_: Any, word: Any) -> Any:
+    """Returns the float64 that has the bits of a word."""
+    kind = ir.DoubleType()
+    return types.float64(types.int64), lambda _, builder, __, given: builder.bitcast(given[0], kind)
+
+
+@inlined
+def reals(address: int, offset: int) -> np.ndarray:
+    """Returns a pointer to the float64 numbers that start `offset` elements after `address`."""
+    return numbers(address + WORD_BYTES * offset, np.float64)
+
+
+@inlined
+def indices(address: int, offset: int) -> np.ndarray:
+    """Returns a pointer to the int32 numbers that start `offset` elements after `address`."""
+    return numbers(address + 4 * offset, np.int32)
+
+
+@inlined
+def read(address: int, k: int, is_single: int) -> float:
+    """Returns element `k` of a float32 or float64 array, as a float64."""
+    return np.float64(numbers(address, np.float32)[k]) if is_single else reals(address, 0)[k]
+
+
+@inlined
+def write(address: int, k: int, is_single: int, value: float) -> None:
+    if is_single:
+        numbers(address, np.float32)[k] = value
+    else:
+        reals(address, 0)[k] = value

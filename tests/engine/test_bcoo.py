@@ -6,8 +6,9 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import sparse_hess_jax as shj
+from benchmarks.workloads import grid_laplacian
 from tests.helpers import assert_close, needs_native, point
-from tests.linalg.matrices import engine_and_values, grid_laplacian
+from tests.linalg.matrices import engine_and_values
 
 N = 16
 UNITS = np.linspace(1, 2, N)

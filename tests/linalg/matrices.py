@@ -1,18 +1,9 @@
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 
 import sparse_hess_jax as shj
 
 TRIANGLES = ("full", "lower", "upper")
-
-
-def grid_laplacian(side, dimensions=2):
-    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
-    matrix = line
-    for _ in range(dimensions - 1):
-        matrix = sp.kronsum(matrix, line)
-    return sp.csr_array(matrix).sorted_indices()
 
 
 def engine_and_values(matrix, triangle="full"):

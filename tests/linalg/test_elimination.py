@@ -4,10 +4,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._linalg.cholesky import elimination
+from benchmarks.workloads import grid_laplacian
+from sparse_hess_jax._linalg.symbolic import elimination
 from sparse_hess_jax._pattern.graph import graph_of
 from tests.helpers import assert_close, random_pattern
-from tests.linalg.matrices import engine_and_values, grid_laplacian, random_symmetric
+from tests.linalg.matrices import engine_and_values, random_symmetric
 
 
 def tree_of(matrix, most=1e12):

@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import sparse_hess_jax as shj
+from benchmarks.workloads import grid_laplacian
 from tests.helpers import ROOT, assert_close
-from tests.linalg.matrices import TRIANGLES, engine_and_values, grid_laplacian, random_symmetric
+from tests.linalg.matrices import TRIANGLES, engine_and_values, random_symmetric
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*saves little")
 

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
+from benchmarks.workloads import grid_laplacian
 from sparse_hess_jax._linalg import adaptive, analysis, choice
-from sparse_hess_jax._linalg.cholesky import elimination
+from sparse_hess_jax._linalg.symbolic import elimination
 from sparse_hess_jax._native import operation, procedure
 from tests.helpers import (
     assert_close,
@@ -23,7 +24,7 @@ from tests.helpers import (
     random_pattern,
     run_python,
 )
-from tests.linalg.matrices import TRIANGLES, grid_laplacian
+from tests.linalg.matrices import TRIANGLES
 
 N = 30
 PATTERN, B = random_pattern(N, 0.15, 0), point(N)
@@ -115,8 +116,32 @@ def test_derivatives_match_dense(triangle, solver):
 
 def test_missing_derivatives_are_refused():
     hess = engine()
-    with pytest.raises(NotImplementedError, match="logdet no second"):
-        jax.hessian(lambda s: shj.logdet(hess, s * stored(hess, positive_definite())))(1.0)
+    values = stored(hess, positive_definite())
+    with pytest.raises(NotImplementedError, match="Draws have no derivative"):
+        jax.jacfwd(lambda s: shj.sample_normal(KEY, hess, s * values))(1.0)
+
+
+@pytest.mark.many_cases
+@pytest.mark.parametrize("triangle", ["lower", "full", "upper"])
+def test_the_determinant_and_the_inverse_have_higher_derivatives(triangle):
+    hess, matrix = engine(triangle=triangle), positive_definite()
+    weights = point(hess.rows.size)
+
+    def changed(t):
+        return matrix * (1 + t[0] * np.outer(B, B) / 100) + t[1] ** 2 * np.diag(np.abs(B))
+
+    def sparse(t):
+        values = changed(t)[hess.rows, hess.cols]
+        inverse = weights @ shj.inverse_entries(hess, values)
+        return shj.logdet(hess, values) + inverse + B @ shj.inverse_diagonal(hess, values)
+
+    def dense(t):
+        inverse = jnp.linalg.inv(changed(t))
+        selected = weights @ inverse[hess.rows, hess.cols] + B @ jnp.diag(inverse)
+        return jnp.linalg.slogdet(changed(t))[1] + selected
+
+    t = jnp.array([0.001, 0.7])
+    assert_close(dense_hessian(sparse)(t), dense_hessian(dense)(t), 1e-8)
 
 
 def bad_matrices():

@@ -7,8 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 import sparse_hess_jax as shj
+from benchmarks.workloads import grid_laplacian
 from tests.helpers import assert_close, point
-from tests.linalg.matrices import engine_and_values, grid_laplacian
+from tests.linalg.matrices import engine_and_values
 
 GRAPHS = {"chain": (40, 1), "plane": (9, 2), "space": (9, 3)}
 

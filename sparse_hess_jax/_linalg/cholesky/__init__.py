@@ -1,1 +1,1 @@
-"""The sparse Cholesky factorization: its ordering, its symbolic plan and its numeric code."""
+"""The sparse Cholesky factorization, for positive definite matrices."""

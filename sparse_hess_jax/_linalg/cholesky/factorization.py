@@ -14,42 +14,37 @@ import math
 import numpy as np
 
 from ..._native import abi
-from ..._native.raw import WORD_BYTES, call, inlined, numbers, on_stack, raw, record
-from .raw_plan import (
-    HEADER_BYTES,
-    LEFT,
-    MINUS_ONE,
-    ONE,
-    PLAIN,
-    PLAN,
-    TRANSPOSED,
-    UPPER,
-    ZERO,
-    by_address,
-    has_failed,
+from ..._native.raw import (
+    WORD_BYTES,
     indices,
+    inlined,
+    on_stack,
+    raw,
     read,
     reals,
+    record,
     write,
 )
-from .singularity import is_only_rounding, least_pivot_share, random_weight
-from .substitution import forward_by_blas, forward_by_loops
-from .supernodes import NODE, is_for_blas
+from ..dense import clear, product_words
+from ..raw_plan import (
+    HEADER_BYTES,
+    LEAST_PRODUCT,
+    MOST_PRODUCT,
+    PLAN,
+    SYMMETRY_POWER,
+    has_failed,
+    random_weight,
+)
+from ..symbolic.supernodes import NODE, is_for_products
+from .large_panels import eliminate_large
+from .singularity import is_only_rounding, least_pivot_share
+from .substitution import forward_by_loops, forward_by_vectors
 
-# The running product of the factor's diagonal is moved into a sum of logarithms when it leaves
-# these bounds. Within them, multiplying by the root of any float64 cannot overflow or underflow.
-_LEAST_PRODUCT, _MOST_PRODUCT = 1e-100, 1e100
-# Entries (i, j) and (j, i) may differ by this power of eps, times the largest entry. They then
-# agree in half their digits, and differ by rounding alone.
-SYMMETRY_POWER = 0.5
-
-
-# The state of one factorization. The first six fields are addresses. `gap` is the largest
-# difference between entries (i, j) and (j, i), and `largest` is the largest magnitude on the
-# diagonal. `suspect` is the column with the greatest estimate of rounding error, and `worst` is
-# that estimate.
+# The state of one factorization. The first seven fields are addresses. `is_mirrored` says that
+# all entries (i, j) and (j, i) so far were equal. `suspect` is the column with the greatest
+# estimate of rounding error, and `worst` is that estimate.
 _CALL = abi.struct(
-    "values shift panels estimates own_diagonal updates gap:f8 largest:f8 suspect worst:f8"
+    "values shift panels estimates own_diagonal updates products is_mirrored suspect worst:f8"
 )
 _CALL_WORDS = _CALL.itemsize // WORD_BYTES
 
@@ -59,19 +54,23 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
 
     All arguments are addresses, and `data` holds the plan. The plan's `variant` is 1 if each
     variable has its own shift, and 0 for a scalar shift. `scratch` holds the workspace of a
-    substitution, then one panel's diagonal entries of the matrix, and then the updates.
+    substitution, then one panel's diagonal entries of the matrix, the workspace of products, and
+    the updates.
     """
     plan, state = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
     state.values, state.shift = values, shift
     state.panels, state.estimates = factor + HEADER_BYTES, scratch
     state.own_diagonal = scratch + WORD_BYTES * (plan.n + plan.tallest)
-    state.updates = state.own_diagonal + WORD_BYTES * plan.widest
-    state.gap, state.largest, state.suspect, state.worst = 0, 0, 0, 0
+    state.products = state.own_diagonal + WORD_BYTES * plan.widest
+    state.updates = state.products + WORD_BYTES * product_words(
+        plan.widest + plan.tallest, plan.widest
+    )
+    state.is_mirrored, state.suspect, state.worst = 1, 0, 0
     reals(factor, 0)[0] = 0
     # Callers skip a factorization by passing a NaN shift, so this case must not touch the panels.
     if np.isnan(read(shift, 0, plan.is_single)):
         return 0
-    _clear(reals(scratch, 0), plan.n)
+    clear(reals(scratch, 0), plan.n)
     for s in range(plan.count):
         if not _eliminate(plan, state, s):
             return 0
@@ -79,14 +78,7 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
         plan, values, shift, state.panels, scratch, state.suspect
     ):
         return 0
-    # The matrix must be symmetric.
-    tolerance = plan.eps**SYMMETRY_POWER
-    if state.gap > tolerance * state.largest:
-        # With a shift, the largest value need not lie on the diagonal.
-        sources = indices(plan.sources, 0)
-        for k in range(record(plan.nodes, NODE, plan.count).entries):
-            state.largest = max(state.largest, abs(read(values, sources[k], plan.is_single)))
-    reals(factor, 0)[0] = state.gap <= tolerance * state.largest
+    reals(factor, 0)[0] = state.is_mirrored or _is_nearly_symmetric(plan, values, shift, scratch)
     return 0
 
 
@@ -101,10 +93,38 @@ def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -
         panel = reals(factor + HEADER_BYTES, node.panel)
         for j in range(node.width):
             product *= panel[j * node.width + j]
-            if not _LEAST_PRODUCT < product < _MOST_PRODUCT:
+            if not LEAST_PRODUCT < product < MOST_PRODUCT:
                 total, product = total + math.log(product), 1.0
     write(result, 0, plan.is_single, 2 * (total + math.log(product)))
     return 0
+
+
+@raw
+def _is_nearly_symmetric(plan: np.record, values: int, shift: int, scratch: int) -> bool:
+    """Returns whether the entries (i, j) and (j, i) of a definite matrix differ only by rounding.
+
+    Their gap must be small beside the diagonal entries of their rows, which bound them whatever the
+    units. It must also be small beside the largest value, so that a shift cannot hide it.
+    """
+    sources, mirrors, single = indices(plan.sources, 0), indices(plan.mirrors, 0), plan.is_single
+    roots, largest = reals(scratch, 0), 0.0
+    for j in range(plan.n):
+        value = read(values, indices(plan.on_diagonal, 0)[j], single)
+        roots[j] = np.sqrt(value + read(shift, indices(plan.order, 0)[j] * plan.variant, single))
+        largest = max(largest, abs(value))
+    for k in range(record(plan.nodes, NODE, plan.count).entries):
+        largest = max(largest, abs(read(values, sources[k], single)))
+    tolerance = plan.eps**SYMMETRY_POWER
+    for s in range(plan.count):
+        node = record(plan.nodes, NODE, s)
+        for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
+            row, j = divmod(indices(plan.targets, 0)[k], node.width)
+            below = row - node.width
+            i = node.first + row if below < 0 else indices(plan.rows, node.rows)[below]
+            gap = abs(read(values, sources[k], single) - read(values, mirrors[k], single))
+            if not gap <= tolerance * min(largest, roots[i] * roots[node.first + j]):
+                return False
+    return True
 
 
 @inlined
@@ -125,21 +145,21 @@ def _eliminate(plan: np.record, state: np.record, s: int) -> bool:
         return _in_loops(plan, state, s, 3, height)
     if width == 4:
         return _in_loops(plan, state, s, 4, height)
-    if not is_for_blas(width, height):
+    if not is_for_products(width, height):
         return _in_loops(plan, state, s, width, height)
     _assemble(plan, state, s, width, height)
-    if not _by_blas(plan, node, state.panels, state.updates):
+    if not eliminate_large(plan, node, state.panels, state.updates, state.products):
         return False
     if node.parent >= 0:
         _extend_add(plan, node, state.panels, state.updates, 0, height)
     if not plan.is_lenient:
-        forward_by_blas(plan, node, state.panels, state.estimates)
+        forward_by_vectors(plan, node, state.panels, state.estimates)
     return _has_true_pivots(plan, state, node, width)
 
 
 @inlined
 def _in_loops(plan: np.record, state: np.record, s: int, width: int, height: int) -> bool:
-    """Does the work of `_eliminate` in plain loops, without BLAS."""
+    """Does the work of `_eliminate` in plain loops."""
     node = record(plan.nodes, NODE, s)
     panel = reals(state.panels, node.panel)
     _assemble(plan, state, s, width, height)
@@ -160,29 +180,21 @@ def _assemble(plan: np.record, state: np.record, s: int, width: int, height: int
     node, single = record(plan.nodes, NODE, s), plan.is_single
     panel, diagonal = reals(state.panels, node.panel), reals(state.own_diagonal, 0)
     if node.size == width:
-        _clear(panel, width * (width + height))
+        clear(panel, width * (width + height))
     sources, mirrors = indices(plan.sources, 0), indices(plan.mirrors, 0)
     for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
         value = read(state.values, sources[k], single)
-        asymmetry = abs(value - read(state.values, mirrors[k], single))
-        if not asymmetry <= state.gap:
-            state.gap = asymmetry if asymmetry < np.inf else np.inf
+        if value != read(state.values, mirrors[k], single):
+            state.is_mirrored = 0
         panel[indices(plan.targets, 0)[k]] += value
     places, order = indices(plan.on_diagonal, node.first), indices(plan.order, node.first)
     for j in range(width):
         value = read(state.values, places[j], single)
         diagonal[j] = value + read(state.shift, order[j] * plan.variant, single)
-        state.largest = max(state.largest, abs(value))
         panel[j * width + j] += diagonal[j]
         if not plan.is_lenient:
             weight = random_weight(node.first + j)
             reals(state.estimates, node.first)[j] += weight * np.sqrt(diagonal[j])
-
-
-@inlined
-def _clear(array: np.ndarray, count: int) -> None:
-    for k in range(count):
-        array[k] = 0
 
 
 @inlined
@@ -199,28 +211,6 @@ def _by_loops(panel: np.ndarray, width: int, height: int) -> None:
             for k in range(j):
                 entry -= panel[i * width + k] * panel[pivot_row + k]
             panel[i * width + j] = entry * scale
-
-
-@raw
-def _by_blas(plan: np.record, node: np.record, panels: int, updates: int) -> bool:
-    """Factors a panel in place, and returns False at a pivot that is not positive.
-
-    It also subtracts `B @ B.T` from the update, where `B` is the panel's part below its triangle.
-    """
-    width, height, _, _ = by_address(on_stack(4), node.width, node.height)
-    top, failure = panels + WORD_BYTES * node.panel, on_stack(1)
-    flag, scalar = plan.letters, plan.scalars
-    numbers(failure, np.int64)[0] = 0
-    call(plan.dpotrf, (flag + UPPER, width, top, width, failure))
-    if numbers(failure, np.int64)[0] or not node.height:
-        return not numbers(failure, np.int64)[0]
-    below, update = top + WORD_BYTES * node.width**2, updates + WORD_BYTES * node.update
-    how = (flag + LEFT, flag + UPPER, flag + TRANSPOSED, flag + PLAIN)
-    call(plan.dtrsm, (*how, width, height, scalar + ONE, top, width, below, width))
-    beta = scalar + (ZERO if node.size == node.width else ONE)
-    square = (flag + UPPER, flag + TRANSPOSED, height, width, scalar + MINUS_ONE, below, width)
-    call(plan.dsyrk, (*square, beta, update, height))
-    return True
 
 
 @inlined
@@ -246,8 +236,8 @@ def _extend_add(
 ) -> None:
     """Adds a supernode's update, minus `B @ B.T`, into its parent's panel and update.
 
-    `B` is the panel's part below its triangle. `width` is 0 if BLAS has already subtracted that
-    product.
+    `B` is the panel's part below its triangle. `width` is 0 if that product has already
+    been subtracted.
     """
     parent = record(plan.nodes, NODE, node.parent)
     if node.is_first_child:
@@ -257,7 +247,7 @@ def _extend_add(
     while split < height and places[split] < columns:
         split += 1
     below, update = reals(panels, node.panel + width * width), reals(updates, node.update)
-    # A leaf's update has not been written, unless BLAS wrote it.
+    # A leaf's update has not been written, unless a product wrote it.
     is_empty = width > 0 and node.size == width
     in_panel, in_update = reals(panels, parent.panel), reals(updates, parent.update)
     for i in range(height):
@@ -275,6 +265,6 @@ def _extend_add(
 @raw
 def _open(node: np.record, panels: int, updates: int) -> None:
     """Zeroes a supernode's panel and update, before its first child adds to them."""
-    _clear(reals(panels, node.panel), node.width * (node.width + node.height))
+    clear(reals(panels, node.panel), node.width * (node.width + node.height))
     for i in range(node.height):
-        _clear(reals(updates, node.update + i * node.height), i + 1)
+        clear(reals(updates, node.update + i * node.height), i + 1)

@@ -11,8 +11,8 @@ Numba and works on raw addresses.
 
 import numpy as np
 
-from ..._native.raw import WORD_BYTES, call, inlined, on_stack, raw, record
-from .raw_plan import (
+from ..._native.raw import WORD_BYTES, call, indices, inlined, on_stack, raw, reals, record, write
+from ..raw_plan import (
     HEADER_BYTES,
     LEFT,
     MINUS_ONE,
@@ -25,11 +25,8 @@ from .raw_plan import (
     ZERO,
     by_address,
     has_failed,
-    indices,
-    reals,
-    write,
 )
-from .supernodes import NODE, is_for_blas
+from ..symbolic.supernodes import NODE, is_for_products
 
 STORED_ENTRIES, DIAGONAL = range(2)
 # The number of columns that `_by_loops` handles together. Its four sums are written out to match.
@@ -58,7 +55,7 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
         if node.parent >= 0:
             _take_from_parent(plan, node, fronts)
         top = factor + HEADER_BYTES + WORD_BYTES * node.panel
-        if is_for_blas(2 * width, node.height):
+        if is_for_products(2 * width, node.height):
             _by_blas(plan, node, top, fronts + WORD_BYTES * node.front, scratch)
         else:
             _by_loops(reals(top, 0), width, side, front)

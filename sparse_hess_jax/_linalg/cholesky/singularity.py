@@ -13,20 +13,14 @@ pivot, and the largest result marks the suspect.
 
 import numpy as np
 
-from ..._native.raw import inlined, raw, record
-from .raw_plan import indices, read, reals
+from ..._native.raw import indices, inlined, raw, read, reals, record
+from ..raw_plan import EPS, PIVOT_MARGIN
+from ..symbolic.supernodes import NODE
 from .substitution import back_step
-from .supernodes import NODE
 
-# A pivot within this many times its rounding error may be a rounded zero.
-_PIVOT_MARGIN = 4
-_EPS = float(np.finfo(float).eps)
 # The exact test is skipped if the suspect's estimated error is below this fraction of its pivot.
 # Fewer than one random estimate in 10,000 is too low by so large a factor.
 _LEAST_SUSPECTED = 1e-8
-# Odd 64-bit numbers with well mixed bits: the fractional parts of the golden ratio and of sqrt(3).
-_FIRST_MIXER, _SECOND_MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
-_HALF_A_WORD = np.uint64(32)
 
 
 @inlined
@@ -37,18 +31,7 @@ def least_pivot_share(merged: int, eps: float) -> float:
     values, whose rounding unit is `eps`, add up as a random walk.
     """
     count = float(merged)
-    return _PIVOT_MARGIN * (
-        count * _EPS if eps == _EPS else max(count * _EPS, np.sqrt(count) * eps)
-    )
-
-
-@inlined
-def random_weight(column: int) -> float:
-    """Returns a fixed pseudo-random number for a column, of either sign and of size 0.5 to 1.5."""
-    bits = np.uint64(column + 1) * _FIRST_MIXER
-    bits = (bits ^ (bits >> _HALF_A_WORD)) * _SECOND_MIXER
-    uniform = np.int64(bits) * 2.0**-63
-    return uniform + np.copysign(0.5, uniform)
+    return PIVOT_MARGIN * (count * EPS if eps == EPS else max(count * EPS, np.sqrt(count) * eps))
 
 
 @raw
@@ -61,7 +44,7 @@ def is_only_rounding(
     `scratch` holds the results of the random forward substitution, which are overwritten.
     """
     x, s = reals(scratch, 0), plan.count - 1
-    if _PIVOT_MARGIN * plan.eps * x[column] ** 2 < _LEAST_SUSPECTED:
+    if PIVOT_MARGIN * plan.eps * x[column] ** 2 < _LEAST_SUSPECTED:
         return False
     while record(plan.nodes, NODE, s).first > column:
         s -= 1
@@ -83,4 +66,4 @@ def is_only_rounding(
         diagonal += read(shift, indices(plan.order, 0)[j] * plan.variant, plan.is_single)
         weight = x[j] * diagonal * x[j]
         total, squares = total + weight, squares + weight * weight
-    return not _PIVOT_MARGIN * max(_EPS * total, plan.eps * np.sqrt(squares)) < 1
+    return not PIVOT_MARGIN * max(EPS * total, plan.eps * np.sqrt(squares)) < 1

@@ -7,29 +7,29 @@ A supernode is `width` consecutive columns of the factor with the same `height` 
 
 import numpy as np
 
-from ..._native.raw import WORD_BYTES, call, inlined, on_stack, raw, record
-from .raw_plan import (
-    HEADER_BYTES,
-    MINUS_ONE,
-    ONE,
-    PLAIN,
-    PLAN,
-    TRANSPOSED,
-    UPPER,
-    ZERO,
-    by_address,
-    has_failed,
+from ..._native.raw import (
+    WORD_BYTES,
     indices,
+    inlined,
+    keep_loops_plain,
+    raw,
     read,
     reals,
+    record,
+    word,
     write,
 )
-from .supernodes import NODE
+from ..dense import COLUMNS_AT_ONCE, by_columns, by_rows, column, corner, dot, subtract_columns
+from ..raw_plan import (
+    HEADER_BYTES,
+    PLAN,
+    has_failed,
+)
+from ..symbolic.supernodes import NODE
 
 BOTH_WAYS, BACK_ONLY, FORWARD_ONLY = range(3)
-# A panel with at least this many numbers goes to BLAS, whose vector instructions then repay the
-# cost of the calls.
-_LEAST_FOR_BLAS = 200
+# The rows of a panel with at least this many columns are long enough for vector instructions.
+LEAST_FOR_VECTORS = 12
 
 
 def substitute(data: int, factor: int, given: int, result: int, scratch: int) -> int:
@@ -73,12 +73,12 @@ def _step(plan: np.record, node: np.record, panels: int, scratch: int, is_forwar
         _in_loops(plan, node, panels, scratch, is_forward, 3)
     elif node.width == 4:
         _in_loops(plan, node, panels, scratch, is_forward, 4)
-    elif node.width * (node.width + node.height) < _LEAST_FOR_BLAS:
+    elif node.width < LEAST_FOR_VECTORS:
         _in_loops(plan, node, panels, scratch, is_forward, node.width)
     elif is_forward:
-        forward_by_blas(plan, node, panels, scratch)
+        forward_by_vectors(plan, node, panels, scratch)
     else:
-        _back_by_blas(plan, node, panels, scratch)
+        _back_by_vectors(plan, node, panels, scratch)
 
 
 @inlined
@@ -125,55 +125,35 @@ def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: in
 
 
 @raw
-def forward_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
-    """Does the work of `forward_by_loops` with BLAS."""
-    width, height, rows, x = (
-        node.width,
-        node.height,
-        indices(plan.rows, node.rows),
-        reals(scratch, 0),
-    )
-    w, h, _, step = by_address(on_stack(4), width, height)
-    top, part, flag = (
-        panels + WORD_BYTES * node.panel,
-        scratch + WORD_BYTES * node.first,
-        plan.letters,
-    )
-    call(plan.dtrsv, (flag + UPPER, flag + TRANSPOSED, flag + PLAIN, w, top, w, part, step))
-    product = (
-        flag + TRANSPOSED,
-        w,
-        h,
-        plan.scalars + ONE,
-        top + WORD_BYTES * width**2,
-        w,
-        part,
-        step,
-    )
-    call(plan.dgemv, (*product, plan.scalars + ZERO, scratch + WORD_BYTES * plan.n, step))
-    for i in range(height):
-        x[rows[i]] -= x[plan.n + i]
+def forward_by_vectors(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    """Does the work of `forward_by_loops` with vector instructions."""
+    keep_loops_plain()
+    width, rows = word(node.width), indices(plan.rows, node.rows)
+    x, x_node = reals(scratch, 0), reals(scratch, node.first)
+    for i in range(width):
+        row = reals(panels, node.panel + i * width)
+        x_node[i] = (x_node[i] - dot(row, x_node, i)) / row[i]
+    for i in range(node.height):
+        x[rows[i]] -= dot(reals(panels, node.panel + (width + i) * width), x_node, width)
 
 
 @raw
-def _back_by_blas(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
-    """Does the work of `_back` with BLAS."""
-    width, height, rows, x = (
-        node.width,
-        node.height,
-        indices(plan.rows, node.rows),
-        reals(scratch, 0),
-    )
+def _back_by_vectors(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
+    """Does the work of `_back` with vector instructions."""
+    keep_loops_plain()
+    width, height, rows = word(node.width), word(node.height), indices(plan.rows, node.rows)
+    x, x_node = reals(scratch, 0), reals(scratch, node.first)
+    transposed = by_columns(panels + WORD_BYTES * node.panel, width)
     for i in range(height):
         x[plan.n + i] = x[rows[i]]
-    w, h, _, step = by_address(on_stack(4), width, height)
-    top, part, flag = (
-        panels + WORD_BYTES * node.panel,
-        scratch + WORD_BYTES * node.first,
-        plan.letters,
-    )
-    product = (flag + PLAIN, w, h, plan.scalars + MINUS_ONE, top + WORD_BYTES * width**2, w)
-    call(
-        plan.dgemv, (*product, scratch + WORD_BYTES * plan.n, step, plan.scalars + ONE, part, step)
-    )
-    call(plan.dtrsv, (flag + UPPER, flag + PLAIN, flag + PLAIN, w, top, w, part, step))
+    gathered = by_rows(scratch + WORD_BYTES * plan.n, 0)
+    subtract_columns(x_node, corner(transposed, 0, width), gathered, width, height)
+    for stop in range(width, 0, -COLUMNS_AT_ONCE):
+        start = max(0, stop - COLUMNS_AT_ONCE)
+        for j in range(stop - 1, start - 1, -1):
+            row = column(transposed, j)
+            x_node[j] /= row[j]
+            for i in range(start, j):
+                x_node[i] -= row[i] * x_node[j]
+        solved = by_rows(scratch + WORD_BYTES * (node.first + start), 0)
+        subtract_columns(x_node, corner(transposed, 0, start), solved, start, stop - start)

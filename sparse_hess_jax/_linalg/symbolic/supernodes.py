@@ -26,9 +26,9 @@ NODE = abi.struct(
 )
 
 # Times in nanoseconds, fitted to the benchmarks: per supernode, per element of an update, per
-# element of a panel, per operation in plain loops, per operation in BLAS, and for the overhead of
-# one supernode's BLAS calls.
-_NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_BLAS, _BLAS_CALLS = 30.0, 0.6, 2.5, 0.3, 0.025, 1_500.0
+# element of a panel, per operation in plain loops, per operation in matrix products, and for the
+# overhead of one supernode's products.
+_NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_PRODUCTS, _CALLS = 30.0, 0.6, 2.5, 0.3, 0.025, 1_500.0
 # Loops over at most this many columns are unrolled, which makes them twice as fast.
 _WIDEST_UNROLLED = 4
 # The cursors of a supernode in `_list_rows`: its last listed row plus one, and its numbers of rows
@@ -37,22 +37,22 @@ _NEXT_ROW, _ROW_COUNT, _ENTRY_COUNT = range(3)
 
 
 @numba.njit(inline="always")
-def _operations(width: float, height: float) -> float:
+def operation_count(width: float, height: float) -> float:
     """Returns the approximate number of operations that eliminate one supernode."""
     return width * (height * (height + width) + width * width / 3)
 
 
 @numba.njit(inline="always")
-def is_for_blas(width: int, height: int) -> bool:
-    """Returns whether BLAS is expected to beat plain loops on a supernode of this shape."""
-    return (_BY_LOOPS - _BY_BLAS) * _operations(float(width), float(height)) > _BLAS_CALLS
+def is_for_products(width: int, height: int) -> bool:
+    """Returns whether matrix products should beat plain loops on a supernode of this shape."""
+    return (_BY_LOOPS - _BY_PRODUCTS) * operation_count(float(width), float(height)) > _CALLS
 
 
 @numba.njit(inline="always")
 def _nanoseconds(width: float, height: float) -> float:
     """Returns the modelled time to eliminate one supernode."""
-    count = _operations(width, height)
-    arithmetic = min(_BY_LOOPS * count, _BLAS_CALLS + _BY_BLAS * count)
+    count = operation_count(width, height)
+    arithmetic = min(_BY_LOOPS * count, _CALLS + _BY_PRODUCTS * count)
     if width <= _WIDEST_UNROLLED:
         arithmetic = _BY_LOOPS / 2 * count
     return _NODE + _UPDATE * height * height + _PANEL * width * (width + height) + arithmetic

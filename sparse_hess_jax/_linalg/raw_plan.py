@@ -1,4 +1,4 @@
-"""Access to the plan, the user's arrays and SciPy's BLAS from the factorization's native code.
+"""What the native code of the factorizations shares: the plan, tolerances, and SciPy's BLAS.
 
 That code is compiled by Numba and works on raw addresses. A panel, which holds one supernode's
 columns of the factor, is stored row by row. BLAS reads column by column, so it sees the transpose:
@@ -11,30 +11,48 @@ from functools import cache
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from ..._native import abi
-from ..._native.raw import WORD_BYTES, inlined, numbers, raw
+from .._native import abi
+from .._native.raw import WORD_BYTES, inlined, numbers, raw, reals, write
 
 _ROUTINES = {
-    cython_blas: ("dgemm", "dgemv", "dsymm", "dsyrk", "dtrsm", "dtrsv"),
+    cython_blas: ("dgemm", "dsymm", "dsyrk", "dtrsm"),
     cython_lapack: ("dpotrf", "dpotri"),
 }
 # The arrays of `Supernodes` whose addresses a plan holds.
 LISTS = ("nodes", "order", "rows", "in_parent", "sources", "mirrors", "targets", "on_diagonal")
-# The record that every native function of the factorization receives.
+# The row and the column of each entry below the diagonal, and where each column's entries start.
+BY_COLUMNS = ("entry_rows", "entry_cols", "column_starts")
+# The record that every native function of a factorization receives.
 # - `count` is the number of supernodes.
 # - `widest`, `tallest` and `largest` are the greatest width, height and size of any panel.
 # - `is_single` says that the user's arrays are float32, and `eps` is the values' rounding unit.
 # - `variant` selects among the operations that share a function.
+# - The four fields from `entry_count` on, and the arrays `BY_COLUMNS`, serve only LDL'. They count
+#   the entries below the diagonal, and the words of its store, of its fronts and of all memory.
 # - The fields from `letters` on are addresses.
 PLAN = abi.struct(
     "n count widest tallest largest result_size is_single eps:f8 is_lenient variant "
-    + "letters scalars "
-    + " ".join(name for names in (LISTS, *_ROUTINES.values()) for name in names)
+    + "entry_count store_words front_words memory_words letters scalars "
+    + " ".join(name for names in (LISTS, BY_COLUMNS, *_ROUTINES.values()) for name in names)
 )
 
-# A factor starts with a header of one cache line, whose first number is 1 if the matrix was
-# positive definite.
+# A factor starts with a header of one cache line, whose first number is 1 if the
+# factorization succeeded.
 HEADER_BYTES = 64
+
+# Entries (i, j) and (j, i) may differ by this power of eps, relative to their rows. They then agree
+# in half their digits, and differ by rounding alone.
+SYMMETRY_POWER = 0.5
+# A pivot within this many times its rounding error may be a rounded zero.
+PIVOT_MARGIN = 4
+EPS = float(np.finfo(float).eps)
+# A running product of pivots is moved into a sum of logarithms when it leaves these bounds. Within
+# them, multiplying by the root of any float64 cannot overflow or underflow.
+LEAST_PRODUCT, MOST_PRODUCT = 1e-100, 1e100
+# Odd 64-bit numbers with well mixed bits: the fractional parts of the golden ratio and of sqrt(3).
+_FIRST_MIXER, _SECOND_MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
+_HALF_A_WORD = np.uint64(32)
+
 # BLAS takes every argument by address. The named constants below are byte offsets from a plan's
 # `letters` and `scalars`, which point to these two arrays.
 _LETTERS, _SCALARS = np.frombuffer(b"ULRTN", np.uint8), np.array([0.0, 1.0, -1.0])
@@ -67,37 +85,25 @@ def by_address(words: int, width: int, height: int) -> tuple[int, int, int, int]
     return words, words + WORD_BYTES, words + 2 * WORD_BYTES, words + 3 * WORD_BYTES
 
 
-@inlined
-def reals(address: int, offset: int) -> np.ndarray:
-    """Returns a pointer to the float64 numbers that start `offset` elements after `address`."""
-    return numbers(address + WORD_BYTES * offset, np.float64)
-
-
-@inlined
-def indices(address: int, offset: int) -> np.ndarray:
-    """Returns a pointer to the int32 numbers that start `offset` elements after `address`."""
-    return numbers(address + 4 * offset, np.int32)
-
-
-@inlined
-def read(address: int, k: int, is_single: int) -> float:
-    """Returns element `k` of a float32 or float64 array, as a float64."""
-    return np.float64(numbers(address, np.float32)[k]) if is_single else reals(address, 0)[k]
-
-
-@inlined
-def write(address: int, k: int, is_single: int, value: float) -> None:
-    if is_single:
-        numbers(address, np.float32)[k] = value
-    else:
-        reals(address, 0)[k] = value
-
-
 @raw
 def has_failed(plan: np.record, factor: int, result: int) -> bool:
     """Returns whether the factorization failed, and if so fills `result` with NaN."""
     if reals(factor, 0)[0] == 1:
         return False
+    fill_with_nan(plan, result)
+    return True
+
+
+@raw
+def fill_with_nan(plan: np.record, result: int) -> None:
     for k in range(plan.result_size):
         write(result, k, plan.is_single, np.nan)
-    return True
+
+
+@inlined
+def random_weight(column: int) -> float:
+    """Returns a fixed pseudo-random number for a column, of either sign and of size 0.5 to 1.5."""
+    bits = np.uint64(column + 1) * _FIRST_MIXER
+    bits = (bits ^ (bits >> _HALF_A_WORD)) * _SECOND_MIXER
+    uniform = np.int64(bits) * 2.0**-63
+    return uniform + np.copysign(0.5, uniform)

@@ -50,6 +50,20 @@ class EliminationTree(NamedTuple):
     def fits_in_memory(self) -> bool:
         return _BYTES_PER_ENTRY * int(self.counts.sum(dtype=np.int64)) <= memory_bytes()
 
+    def doubled(self) -> "EliminationTree":
+        """Returns the tree for the matrix in which each entry has become a full 2 by 2 block."""
+
+        def interleaved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return np.stack([first, second], axis=1, dtype=np.int32).ravel()
+
+        following = 2 * np.arange(self.order.size) + 1
+        parent = interleaved(following, np.maximum(2 * self.parent, -1))
+        counts = interleaved(2 * self.counts + 1, 2 * self.counts)
+        work = float(np.square(counts, dtype=float).sum())
+        return EliminationTree(
+            interleaved(2 * self.order, 2 * self.order + 1), parent, counts, work
+        )
+
 
 def memory_bytes() -> float:
     """Returns the size of the machine's physical memory, or infinity if it is unknown."""
@@ -68,19 +82,11 @@ def fill_in_error() -> ValueError:
     )
 
 
-def is_within(graph: AdjacencyGraph, max_work: float) -> bool:
-    """Returns whether an order is found that stays within `max_work` and fits in memory."""
-    tree = best_elimination(graph, max_work, enough=max_work)
-    return tree is not None and tree.fits_in_memory
-
-
-def best_elimination(
-    graph: AdjacencyGraph, max_work: float, enough: float = 0.0
-) -> EliminationTree | None:
+def best_elimination(graph: AdjacencyGraph, max_work: float) -> EliminationTree | None:
     """Returns the tree of the best order found, or None if its work would exceed `max_work`.
 
     The variables' own order is tried first, then minimum degree, and then nested dissection, unless
-    the work is already at most `enough`. Dense rows always come last.
+    the work is already small. Dense rows always come last.
     """
     is_dense = graph.dense_rows()
     inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
@@ -98,7 +104,7 @@ def best_elimination(
     if work == np.inf:
         return None
     best = tree(order, max_work)
-    enough = max(enough, _DISSECTED_FROM, _DISSECTED_FROM_EACH * graph.indices.size)
+    enough = max(_DISSECTED_FROM, _DISSECTED_FROM_EACH * graph.indices.size)
     if pymetis is None or (best and best.work <= enough) or core.indices.size == core.n:
         return best
     return tree(_nested_dissection(core), best.work if best else max_work) or best
