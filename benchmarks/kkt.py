@@ -1,5 +1,6 @@
 """The `"ldl"` factorization and one solve beside other libraries, on KKT systems at optima."""
 
+import itertools
 import runpy
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,7 +31,9 @@ PROBLEMS = {
 }
 # A peer counts as accurate up to this backward error.
 _ACCURATE = 1e-12
-_PEERS = ("splu", "rslab", "QDLDL")
+_PEERS = ("rslab", "QDLDL")
+# What solvers that do not pivot add to the variables' diagonal, and take from the constraints'.
+_REGULARIZATION = 1e-8
 
 
 def _flat(sides: tuple[Any, Any], like: Any) -> list[np.ndarray]:
@@ -104,47 +107,62 @@ def backward_error(matrix: sp.csr_array, x: np.ndarray, b: np.ndarray) -> float:
     return float(abs(matrix @ x - b).max() / (abs(matrix) @ abs(x) + abs(b)).max())
 
 
+def _refined(factorize: Callable[[], Any], matrix: sp.csr_array, b: np.ndarray, steps: int) -> Any:
+    solve = factorize().solve
+    x = solve(b)
+    for _ in range(steps):
+        x = x + solve(b - matrix @ x)
+    return x
+
+
 def _peers(matrix: sp.csr_array, b: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
-    """The peers that can factor the matrix. All but `splu` have their analysis done."""
+    """The peers that become accurate, each with its analysis done and the fewest refinements."""
     import qdldl
     import rslab
 
-    whole, upper, lower = matrix.tocsc(), sp.triu(matrix, 0, "csc"), sp.tril(matrix, 0, "csc")
-    calls = {"splu": lambda: splu(whole).solve(b)}
-    with suppress(RuntimeError, ValueError):
-        symbolic = rslab.analyze(lower, path="ldlt")
-        symbolic.factor(lower.data)
-        calls["rslab"] = lambda: symbolic.factor(lower.data).solve(b)
+    upper, lower = sp.triu(matrix, 0, "csc"), sp.tril(matrix, 0, "csc")
+    symbolic = rslab.analyze(lower, path="ldlt")
+    # rslab refuses many of these matrices unless it may raise small pivots.
+    floors = [{}, {"preconditioner": 1e-13}, {"preconditioner": 1e-8}]
+    ways = [("rslab", partial(symbolic.factor, lower.data, **floor)) for floor in floors]
     # QDLDL does not pivot, so it refuses most matrices with zeros on the diagonal.
     with suppress(RuntimeError, ValueError):
         solver = qdldl.Solver(upper, upper=True)
-        calls["QDLDL"] = lambda: (solver.update(upper, upper=True), solver.solve(b))[1]
+        ways.append(("QDLDL", lambda: solver.update(upper, upper=True) or solver))
+    calls = {}
+    for steps, (peer, factorize) in itertools.product((0, 1, 2, 4, 8), ways):
+        call = partial(_refined, factorize, matrix, b, steps)
+        with suppress(RuntimeError, ValueError):
+            if peer not in calls and backward_error(matrix, call(), b) < _ACCURATE:
+                calls[peer] = call
     return calls
 
 
-def _measure(name: str) -> list[Any]:
+def _measure(name: str, is_regularized: bool) -> list[Any]:
     matrix = cached_system(name)
-    b = np.random.default_rng(0).normal(size=matrix.shape[0])
-    ours = jax.jit(lambda K, b: shj.factor(K, "ldl").solve(b))
-    calls = {"ours": partial(ours, shj.SparseMatrix(matrix), jnp.asarray(b))} | _peers(matrix, b)
-    first = {label: timed(call) for label, call in calls.items()}
-    errors = {label: backward_error(matrix, np.asarray(x), b) for label, (x, _) in first.items()}
-    # Those that take seconds are timed once.
-    times = {label: seconds for label, (_, seconds) in first.items()}
-    times |= race({k: call for k, call in calls.items() if k == "ours" or times[k] < 1})
-    accurate = [times[peer] for peer in _PEERS[1:] if errors.get(peer, np.inf) < _ACCURATE]
-
-    def cell(label: str) -> str:
-        return f"{1e3 * times[label]:,.1f} ({errors[label]:.0e})" if label in times else "fails"
-
-    over_best = times["ours"] / min(accurate) if accurate else None
-    cells = map(cell, ("ours", *_PEERS))
-    return [name, b.size, *cells, times["splu"] / times["ours"], over_best]
-
-
-def systems() -> str:
-    header = ["ms (backward error)", "rows", '`"ldl"`', *_PEERS, "splu / ours", "ours / best"]
-    return table(header, [isolated(_measure, name) for name in PROBLEMS])
+    if is_regularized:
+        variables = int(shj.factor(matrix, "ldl").inertia.positive)
+        signs = np.where(np.arange(matrix.shape[0]) < variables, 1, -1)
+        matrix = sp.csr_array(matrix + sp.diags_array(_REGULARIZATION * signs))
+    b, by_columns = np.random.default_rng(0).normal(size=matrix.shape[0]), matrix.tocsc()
+    solve = jax.jit(lambda K, b: shj.factor(K, "ldl").solve(b))
+    ours = partial(solve, shj.SparseMatrix(matrix), jnp.asarray(b))
+    error = backward_error(matrix, np.asarray(ours()), b)
+    times = race({"ours": ours} | _peers(matrix, b))
+    # It is far behind, and so is timed once.
+    by_splu = timed(lambda: splu(by_columns).solve(b))[1]
+    best = min((times[peer] for peer in _PEERS if peer in times), default=None)
+    milliseconds = [1e3 * times[k] if k in times else None for k in ("ours", *_PEERS)]
+    ratios = best and times["ours"] / best, by_splu / times["ours"]
+    return [name, b.size, f"{error:.0e}", *milliseconds, *ratios]
 
 
-TABLES = {"KKT systems": systems}
+def _systems(is_regularized: bool) -> str:
+    header = ["ms", "rows", "backward error", '`"ldl"`', *_PEERS, "ours / best", "splu / ours"]
+    return table(header, [isolated(_measure, name, is_regularized) for name in PROBLEMS])
+
+
+TABLES = {
+    "KKT systems": partial(_systems, False),
+    "regularized KKT systems": partial(_systems, True),
+}

@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 from .._native.abi import address_of, filled
-from .._native.procedure import Procedure, widened
+from .._native.procedure import Procedure, compiled, widened
 from .._native.raw import WORD_BYTES
+from .dense_product import multiply_chunk
 from .raw_plan import HEADER_BYTES, LISTS, PLAN, blas_fields
 from .symbolic.supernodes import Supernodes
 
@@ -113,6 +114,7 @@ class DirectMethod(ABC):
         if key not in self._procedures:
             task_fields = {
                 "variant": variant,
+                "multiply": compiled(multiply_chunk).address,
                 "is_single": is_single,
                 "is_lenient": is_lenient,
                 "result_size": math.prod(result.shape),

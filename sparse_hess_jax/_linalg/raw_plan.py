@@ -15,8 +15,8 @@ from .._native import abi
 from .._native.raw import WORD_BYTES, inlined, numbers, raw, reals, write
 
 _ROUTINES = {
-    cython_blas: ("dgemm", "dsymm", "dsyrk", "dtrsm"),
-    cython_lapack: ("dpotrf", "dpotri"),
+    cython_blas: ("dgemm", "dsymm", "dtrsm"),
+    cython_lapack: ("dpotri",),
 }
 # The arrays of `Supernodes` whose addresses a plan holds.
 LISTS = ("nodes", "order", "rows", "in_parent", "sources", "mirrors", "targets", "on_diagonal")
@@ -29,10 +29,10 @@ BY_COLUMNS = ("entry_rows", "entry_cols", "column_starts")
 # - `variant` selects among the operations that share a function.
 # - The four fields from `entry_count` on, and the arrays `BY_COLUMNS`, serve only LDL'. They count
 #   the entries below the diagonal, and the words of its store, of its fronts and of all memory.
-# - The fields from `letters` on are addresses.
+# - The fields from `multiply` on are addresses. That one points to `multiply_chunk`.
 PLAN = abi.struct(
     "n count widest tallest largest result_size is_single eps:f8 is_lenient variant "
-    + "entry_count store_words front_words memory_words letters scalars "
+    + "entry_count store_words front_words memory_words multiply letters scalars "
     + " ".join(name for names in (LISTS, BY_COLUMNS, *_ROUTINES.values()) for name in names)
 )
 

@@ -59,10 +59,14 @@ THREAD_COUNT_ARGS = _sized("context count")
 # The header of a routine, which is all that the FFI handlers know of it. `users` counts the
 # compiled programs that may call the routine, and must come first: other code updates it at the
 # header's own address. `next` links the list of routines. `buffers` and `stages` point to EXPECTED
-# and STAGE records, and `helper` is the function that XLA's pool threads run.
+# and STAGE records, and `helper` is the function that XLA's pool threads run. `share` is the
+# function of that name in `handler.py`.
 ROUTINE = struct(
-    "users next name name_length data buffers buffer_count stages stage_count workers helper"
+    "users next name name_length data buffers buffer_count stages stage_count workers helper share"
 )
+# What a running stage needs to hand work to XLA's threads. It lies just before the list of buffers.
+POOL = struct("frame routine")
+POOL_BYTES = POOL.itemsize
 # The state that all handlers share: a lock for the list of routines that starts at `first`, the
 # number of running calls, whether Python has ended, the process id, the address of the FFI state's
 # type id, the FFI version, and the addresses of the error messages.

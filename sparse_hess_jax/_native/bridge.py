@@ -100,6 +100,7 @@ class Routine:
             stage_count=stage_records.size,
             workers=workers,
             helper=_compiled(handler.help_with).address,
+            share=_compiled(handler.share).address,
         )
         memory = _OwnedMemory(self.header, (name_bytes, buffers, stage_records, data, kept))
         # Compile `delist` now, because the finalizer that calls it may run inside Numba.

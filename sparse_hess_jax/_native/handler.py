@@ -9,7 +9,7 @@ and `frame` is XLA's call frame.
 import numpy as np
 
 from . import abi
-from .abi import API, BUFFER, EXPECTED, FRAME, ROUTINE, STAGE
+from .abi import API, BUFFER, EXPECTED, FRAME, POOL, POOL_BYTES, ROUTINE, STAGE
 from .raw import (
     WORD_BYTES,
     call,
@@ -21,6 +21,7 @@ from .raw import (
     on_stack,
     raw,
     record,
+    word,
 )
 from .registry import enter_call, leave_call, registry, retain
 
@@ -87,7 +88,7 @@ def execute(address: int) -> int:
     frame = record(address, FRAME, 0)
     if frame.extension and _answered_query(frame.extension):
         return 0
-    error = _run(frame) if enter_call() else _error(frame, registry().ended)
+    error = _run(address) if enter_call() else _error(frame, registry().ended)
     leave_call()
     return error
 
@@ -99,22 +100,39 @@ def help_with(job: int) -> int:
     return 0
 
 
+def share(address: int, function: int, data: int, items: int, max_workers: int) -> int:
+    """Runs a parallel loop for a running stage, whose `POOL` is at `address`.
+
+    It calls `function(data, 0, item, worker)` for each item, and returns when all are done.
+    """
+    pool = record(address, POOL, 0)
+    frame, helper = record(pool.frame, FRAME, 0), record(pool.routine, ROUTINE, 0).helper
+    _run_loop(frame, helper, (function, data, word(0), items), _workers(frame, max_workers))
+    return 0
+
+
 @raw
-def _run(frame: np.record) -> int:
+def _run(address: int) -> int:
     """Checks the buffers and runs the routine's stages. Returns an XLA error, or zero."""
+    frame = record(address, FRAME, 0)
     args = _state_args(frame, on_stack(_ARGS_WORDS))
     error = call(record(frame.api, API, 0).state_get, (args,))
     if error:
         return error
-    routine = record(record(args, abi.STATE_ARGS, 0).state, ROUTINE, 0)
-    buffers = malloc(WORD_BYTES * routine.buffer_count)
-    if buffers and _collect_buffers(frame, routine, buffers):
+    header = record(args, abi.STATE_ARGS, 0).state
+    routine = record(header, ROUTINE, 0)
+    pool = malloc(POOL_BYTES + WORD_BYTES * routine.buffer_count)
+    buffers = pool + POOL_BYTES
+    if pool and _collect_buffers(frame, routine, buffers):
+        record(pool, POOL, 0).frame, record(pool, POOL, 0).routine = address, header
         workers = _workers(frame, routine.workers)
         for k in range(routine.stage_count):
-            _run_stage(frame, routine, record(routine.stages, STAGE, k), buffers, workers)
+            stage = record(routine.stages, STAGE, k)
+            loop = stage.function, routine.data, buffers, stage.items
+            _run_loop(frame, routine.helper, loop, workers)
     else:
         error = _error(frame, registry().mismatch)
-    free(buffers)
+    free(pool)
     return error
 
 
@@ -208,30 +226,29 @@ def _succeeds(frame: np.record, function: int, args: int) -> bool:
 
 
 @raw
-def _run_stage(
-    frame: np.record, routine: np.record, stage: np.record, buffers: int, workers: int
-) -> None:
-    """Runs all items of `stage` on up to `workers` threads, and returns when they are done."""
-    workers = min(workers, stage.items)
+def _run_loop(frame: np.record, helper: int, loop: tuple[int, int, int, int], workers: int) -> None:
+    """Runs all items of a loop on up to `workers` threads, and returns when they are done."""
+    function, data, buffers, items = loop
+    workers = min(workers, items)
     address = malloc(_JOB_BYTES) if workers > 1 else 0
     if not address:
-        for item in range(stage.items):
-            call(stage.function, (routine.data, buffers, item, 0))
+        for item in range(items):
+            call(function, (data, buffers, item, 0))
         return
     job = record(address, _JOB, 0)
     job.taken, job.done, job.joined, job.holders = 0, 0, 0, workers
-    job.function, job.data, job.buffers = stage.function, routine.data, buffers
-    job.items, job.workers = stage.items, workers
+    job.function, job.data, job.buffers = function, data, buffers
+    job.items, job.workers = items, workers
     args = _new_args(on_stack(_ARGS_WORDS), _SCHEDULE_BYTES)
     task = record(args, abi.SCHEDULE_ARGS, 0)
-    task.context, task.task, task.data = frame.context, routine.helper, address
+    task.context, task.task, task.data = frame.context, helper, address
     for _ in range(workers - 1):
         if not _succeeds(frame, record(frame.api, API, 0).schedule, args):
             _leave(address)
     # The pool may be busy with this very call, so a helper may not start in time. This thread
     # therefore takes items too, and waits only for items that another thread is already running.
     _take_items(address)
-    while fetch_add(address + _DONE, 0) < stage.items:
+    while fetch_add(address + _DONE, 0) < items:
         _yield()
     _leave(address)
 

@@ -13,17 +13,18 @@ import numpy as np
 
 from .._base.callback import call_host
 from . import abi
-from .abi import address_of, filled
+from .abi import POOL, POOL_BYTES, ROUTINE, address_of, filled
 from .bridge import Routine, Stage, usable_cores
 from .operation import Batched, Operation, batch_shape, new_primitive
-from .raw import CACHE_LINE, call, entry_point, numbers, record
+from .raw import CACHE_LINE, call, entry_point, inlined, numbers, record
 
 # The least work, in nanoseconds, that a thread takes at once. Less would not repay its start.
 _LEAST_SHARE = 50_000
 # A loop over a batch. `grain` is the number of batch elements in one work item. Each step is the
 # distance in bytes between batch elements, and is zero for an operand that is not batched.
+# `has_pool` says that XLA makes the call, and that no other batch element needs its threads.
 _LOOP = abi.struct(
-    "function data batch_size grain first_step second_step result_step scratch_bytes"
+    "function data batch_size grain first_step second_step result_step scratch_bytes has_pool"
 )
 
 
@@ -32,7 +33,7 @@ class Procedure(Operation):
 
     The function is called once for each batch element. `first` and `second` are the two operands,
     and `scratch` is a workspace of `scratch_bytes` for the calling thread. `nanoseconds` estimates
-    the time of one call.
+    the time of one call. The function may hand work to other threads through `pool_of(scratch)`.
 
     Procedures with the same `name` must compute the same results. `kept` must own all that `data`
     points to.
@@ -53,7 +54,7 @@ class Procedure(Operation):
     ) -> None:
         self.inputs, self.result = operands, result
         self._name, self._function, self._data, self._kept = name, function, data, kept
-        self._scratch_bytes = (scratch_bytes // CACHE_LINE + 1) * CACHE_LINE
+        self._scratch_bytes = (scratch_bytes // CACHE_LINE + 2) * CACHE_LINE
         self._grain = 1 + int(_LEAST_SHARE / nanoseconds)
         self._routines: dict[tuple[int, Batched], Routine] = {}
 
@@ -64,6 +65,7 @@ class Procedure(Operation):
         if (batch_size, batched) not in self._routines:
             items = -(-batch_size // self._grain)
             workers, loop = min(usable_cores(), items), self._loop(batch_size, batched)
+            loop["has_pool"] = workers == 1
             operands = [
                 _stacked(like, batch_size if flag else 1)
                 for like, flag in zip(self.inputs, batched, strict=True)
@@ -73,7 +75,7 @@ class Procedure(Operation):
                 f"{self._name} {batch_size} {batched} {workers}",
                 operands,
                 [_stacked(self.result, batch_size), scratch],
-                [Stage(_compiled(_run_batch_elements).address, items)],
+                [Stage(compiled(_run_batch_elements).address, items)],
                 workers,
                 loop,
                 (self._data, self._kept),
@@ -96,7 +98,7 @@ class Procedure(Operation):
             self._loop(batch_size, batched),
         )
         loop["grain"] = batch_size
-        _compiled(_run_batch_elements).ctypes(address_of(loop), address_of(buffers), 0, 0)
+        compiled(_run_batch_elements).ctypes(address_of(loop), address_of(buffers), 0, 0)
         return result
 
     def _loop(self, batch_size: int, batched: Batched) -> np.ndarray:
@@ -106,7 +108,7 @@ class Procedure(Operation):
         )
         return filled(
             _LOOP,
-            function=_compiled(self._function).address,
+            function=compiled(self._function).address,
             data=address_of(self._data),
             batch_size=batch_size,
             grain=self._grain,
@@ -117,7 +119,8 @@ class Procedure(Operation):
         )
 
 
-_compiled = cache(entry_point)
+# Maps a function on words to its C function, which lives as long as the process.
+compiled = cache(entry_point)
 
 
 def _bytes(like: jax.ShapeDtypeStruct) -> int:
@@ -136,11 +139,29 @@ def _run_batch_elements(data: int, buffers: int, item: int, worker: int) -> int:
     """
     loop, addresses = record(data, _LOOP, 0), numbers(buffers, np.int64)
     firsts, seconds, results, workspaces = addresses[0], addresses[1], addresses[2], addresses[3]
+    # The first cache line of a workspace holds only the address of the pool.
+    scratch = workspaces + worker * loop.scratch_bytes + CACHE_LINE
+    numbers(scratch - CACHE_LINE, np.int64)[0] = buffers - POOL_BYTES if loop.has_pool else 0
     for k in range(item * loop.grain, min((item + 1) * loop.grain, loop.batch_size)):
         first, second = firsts + k * loop.first_step, seconds + k * loop.second_step
-        result, scratch = results + k * loop.result_step, workspaces + worker * loop.scratch_bytes
-        call(loop.function, (loop.data, first, second, result, scratch))
+        call(loop.function, (loop.data, first, second, results + k * loop.result_step, scratch))
     return 0
+
+
+@inlined
+def pool_of(scratch: int) -> int:
+    """Returns what `share_items` needs, given a procedure's workspace. It is 0 without threads."""
+    return numbers(scratch - CACHE_LINE, np.int64)[0]
+
+
+@inlined
+def share_items(pool: int, function: int, data: int, items: int, max_workers: int) -> None:
+    """Calls `function(data, 0, item, worker)` for each item, on XLA's threads where they are free.
+
+    The calling thread takes items too, so it never waits for a thread that has not started.
+    """
+    share = record(record(pool, POOL, 0).routine, ROUTINE, 0).share
+    call(share, (pool, function, data, items, max_workers))
 
 
 def widened(array: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._native.procedure import widened
-from ..dense import product_words
+from ..dense_product import product_words
 from ..direct_method import DirectMethod
 from ..symbolic.supernodes import Supernodes
 from .factorization import factorize, log_determinant

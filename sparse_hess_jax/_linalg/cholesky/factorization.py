@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from ..._native import abi
+from ..._native.procedure import pool_of
 from ..._native.raw import (
     WORD_BYTES,
     indices,
@@ -25,7 +26,8 @@ from ..._native.raw import (
     record,
     write,
 )
-from ..dense import clear, product_words
+from ..dense import clear
+from ..dense_product import product_words
 from ..raw_plan import (
     HEADER_BYTES,
     LEAST_PRODUCT,
@@ -40,11 +42,11 @@ from .large_panels import eliminate_large
 from .singularity import is_only_rounding, least_pivot_share
 from .substitution import forward_by_loops, forward_by_vectors
 
-# The state of one factorization. The first seven fields are addresses. `is_mirrored` says that
+# The state of one factorization. The first eight fields are addresses. `is_mirrored` says that
 # all entries (i, j) and (j, i) so far were equal. `suspect` is the column with the greatest
 # estimate of rounding error, and `worst` is that estimate.
 _CALL = abi.struct(
-    "values shift panels estimates own_diagonal updates products is_mirrored suspect worst:f8"
+    "values shift panels estimates own_diagonal updates products pool is_mirrored suspect worst:f8"
 )
 _CALL_WORDS = _CALL.itemsize // WORD_BYTES
 
@@ -58,7 +60,7 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
     the updates.
     """
     plan, state = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
-    state.values, state.shift = values, shift
+    state.values, state.shift, state.pool = values, shift, pool_of(scratch)
     state.panels, state.estimates = factor + HEADER_BYTES, scratch
     state.own_diagonal = scratch + WORD_BYTES * (plan.n + plan.tallest)
     state.products = state.own_diagonal + WORD_BYTES * plan.widest
@@ -148,8 +150,7 @@ def _eliminate(plan: np.record, state: np.record, s: int) -> bool:
     if not is_for_products(width, height):
         return _in_loops(plan, state, s, width, height)
     _assemble(plan, state, s, width, height)
-    if not eliminate_large(plan, node, state.panels, state.updates, state.products):
-        return False
+    eliminate_large(node, state.panels, state.updates, (plan.multiply, state.pool, state.products))
     if node.parent >= 0:
         _extend_add(plan, node, state.panels, state.updates, 0, height)
     if not plan.is_lenient:

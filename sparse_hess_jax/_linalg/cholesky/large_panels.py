@@ -8,37 +8,27 @@ import numpy as np
 
 from ..._native.raw import (
     WORD_BYTES,
-    call,
     inlined,
     keep_loops_plain,
     keep_out_of_line,
-    numbers,
     on_stack,
     raw,
     reals,
     word,
 )
-from ..dense import TILE_ROWS, UPPER_PART, by_columns, by_rows, clear, corner, subtract_product
-from ..raw_plan import LEFT, MINUS_ONE, ONE, PLAIN, TRANSPOSED, UPPER, ZERO, by_address
-from ..symbolic.supernodes import operation_count
+from ..dense import by_columns, by_rows, clear, corner
+from ..dense_product import TILE_ROWS, UPPER_PART, Resources, subtract_product
 
-# From this many operations on, a supernode goes to SciPy's BLAS. It takes a large part of a second
-# then, so threads repay their start, and waiting for a busy core costs little in comparison.
-_LEAST_FOR_BLAS = 1e10
 # The columns that are factored in plain loops before a product updates later ones.
 _STRIP = TILE_ROWS
 _STRIP_WORDS = _STRIP * _STRIP
 
 
 @raw
-def eliminate_large(
-    plan: np.record, node: np.record, panels: int, updates: int, workspace: int
-) -> bool:
-    """Eliminates a supernode. It may return False, or leave NaN, if a pivot is not positive."""
+def eliminate_large(node: np.record, panels: int, updates: int, resources: Resources) -> None:
+    """Eliminates a supernode. A pivot that is not positive leaves NaN or zero on the diagonal."""
     keep_loops_plain()
     width, height = word(node.width), word(node.height)
-    if operation_count(float(width), float(height)) >= _LEAST_FOR_BLAS:
-        return _by_blas(plan, node, panels, updates)
     top, update = panels + WORD_BYTES * node.panel, updates + WORD_BYTES * node.update
     rows, transposed, upper = by_rows(top, width), by_columns(top, width), word(UPPER_PART)
     for start in range(0, width, _STRIP):
@@ -54,14 +44,13 @@ def eliminate_large(
                 corner(rows, stop, stop - depth),
                 (min(depth, width - stop), width + height - stop, depth),
             )
-            subtract_product(corner(transposed, stop, stop), done, done, shape, upper, workspace)
+            subtract_product(corner(transposed, stop, stop), done, done, shape, upper, resources)
     for i in range(height if node.size == width else 0):
         clear(reals(update, i * height), i + 1)
     below = corner(rows, width, 0)
     subtract_product(
-        by_columns(update, height), below, below, (height, height, width), upper, workspace
+        by_columns(update, height), below, below, (height, height, width), upper, resources
     )
-    return True
 
 
 @inlined
@@ -102,22 +91,3 @@ def _solve_row(row: np.ndarray, triangle: int, columns: int) -> None:
         for k in range(j):
             total -= row[k] * entries[k]
         row[j] = total * entries[j]
-
-
-@raw
-def _by_blas(plan: np.record, node: np.record, panels: int, updates: int) -> bool:
-    """Does the work of `eliminate_large` with BLAS."""
-    width, height, _, _ = by_address(on_stack(4), node.width, node.height)
-    top, failure = panels + WORD_BYTES * node.panel, on_stack(1)
-    flag, scalar = plan.letters, plan.scalars
-    numbers(failure, np.int64)[0] = 0
-    call(plan.dpotrf, (flag + UPPER, width, top, width, failure))
-    if numbers(failure, np.int64)[0] or not node.height:
-        return not numbers(failure, np.int64)[0]
-    below, update = top + WORD_BYTES * node.width**2, updates + WORD_BYTES * node.update
-    how = (flag + LEFT, flag + UPPER, flag + TRANSPOSED, flag + PLAIN)
-    call(plan.dtrsm, (*how, width, height, scalar + ONE, top, width, below, width))
-    beta = scalar + (ZERO if node.size == node.width else ONE)
-    square = (flag + UPPER, flag + TRANSPOSED, height, width, scalar + MINUS_ONE, below, width)
-    call(plan.dsyrk, (*square, beta, update, height))
-    return True

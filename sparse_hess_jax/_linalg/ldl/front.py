@@ -23,7 +23,6 @@ from ..._native.raw import (
     word,
 )
 from ..dense import (
-    LOWER_PART,
     View,
     by_columns,
     column,
@@ -32,10 +31,9 @@ from ..dense import (
     element,
     largest_magnitude,
     packed,
-    product_words,
     subtract_columns,
-    subtract_product,
 )
+from ..dense_product import LOWER_PART, product_words, subtract_product
 
 # A front that is being factored. `address`, `variables` and `workspace` are addresses. `pivots`
 # variables have been eliminated, and the rest of the front holds the updates of the first
@@ -97,8 +95,8 @@ def take_pivots(state: np.record, front: np.record) -> None:
         failures = 0 if _try_pivot(state, front, candidate) else failures + 1
         candidate += 1
         if front.pivots - front.applied >= _PIVOTS_AT_ONCE:
-            _apply_updates(front)
-    _apply_updates(front)
+            _apply_updates(state, front)
+    _apply_updates(state, front)
 
 
 @inlined
@@ -239,7 +237,7 @@ def _exchange(front: np.record, i: int, j: int, weighted_until: int) -> None:
 
 
 @raw
-def _apply_updates(front: np.record) -> None:
+def _apply_updates(state: np.record, front: np.record) -> None:
     """Subtracts `L D L'` of the pending pivots from the rest of the front."""
     keep_loops_plain()
     start, matrix = front.pivots, packed(front.address, front.side)
@@ -247,8 +245,8 @@ def _apply_updates(front: np.record) -> None:
     if depth >= _LEAST_DEPTH and rows >= _LEAST_ROWS:
         rest, pending = corner(matrix, start, start), corner(matrix, start, front.applied)
         weighted, shape = corner(_weighted(front), start, 0), (rows, rows, depth)
-        beyond = front.workspace + WORD_BYTES * front.side * depth
-        subtract_product(rest, pending, weighted, shape, word(LOWER_PART), beyond)
+        resources = state.multiply, state.pool, front.workspace + WORD_BYTES * front.side * depth
+        subtract_product(rest, pending, weighted, shape, word(LOWER_PART), resources)
     elif depth:
         for j in range(start, front.side):
             _update_column(front, column(corner(matrix, j, j), 0), j, j)

@@ -11,6 +11,7 @@ Variables are numbered in the order of the analysis throughout.
 import numpy as np
 
 from ..._native import abi
+from ..._native.procedure import pool_of
 from ..._native.raw import WORD_BYTES, also_raw, inlined, numbers, record, word
 from ..dense import View, packed
 from ..raw_plan import HEADER_BYTES
@@ -29,11 +30,12 @@ UNKNOWN = -1
 #   `partner` in a pivot of two variables. A variable that is a pivot alone is its own partner.
 # - `blocks` holds the address of each supernode's block, relative to the `store`.
 # - `vectors` is a workspace of `VECTOR_COUNT` vectors, and `fronts` is that of the factorization.
+# - `multiply` and `pool` are resources of dense products.
 # - `borrowed` is memory from `malloc`, or zero.
 # - The store has `capacity` words. `lift` is added to the scaled diagonal.
 STATE = abi.struct(
     "scale diagonal_entries entries store inverse coupling partner blocks vectors fronts "
-    "borrowed capacity is_strict lift:f8"
+    "multiply pool borrowed capacity is_strict lift:f8"
 )
 STATE_WORDS = STATE.itemsize // WORD_BYTES
 VECTOR_COUNT = 7
@@ -71,6 +73,7 @@ def open_factor(plan: np.record, state: np.record, factor: int, scratch: int) ->
     state.diagonal_entries = state.scale + WORD_BYTES * plan.n
     state.entries = state.diagonal_entries + WORD_BYTES * plan.n
     state.vectors, state.fronts = scratch, scratch + WORD_BYTES * VECTOR_COUNT * plan.n
+    state.multiply, state.pool = plan.multiply, pool_of(scratch)
     state.borrowed, state.is_strict, state.lift = 0, 0, 0
     store = state.scale + WORD_BYTES * matrix_words(plan.n, plan.entry_count)
     use_store(plan, state, store, plan.store_words)

@@ -24,20 +24,8 @@ from ..._native.raw import (
     word,
     write,
 )
-from ..dense import (
-    WHOLE,
-    View,
-    by_columns,
-    by_rows,
-    clear,
-    column,
-    corner,
-    dot,
-    element,
-    product_words,
-    subtract_columns,
-    subtract_product,
-)
+from ..dense import View, by_columns, by_rows, clear, column, corner, dot, element, subtract_columns
+from ..dense_product import WHOLE, product_words, subtract_product
 from ..raw_plan import PLAN, fill_with_nan, has_failed
 from ..symbolic.supernodes import NODE
 from .operations import restore
@@ -140,8 +128,8 @@ def _add_columns(state: np.record, s: int, square: View, start: int, stop: int) 
             for i in range(stop, side):
                 column(square, i)[j] = column(columns, j)[i]
         weights, shape = corner(square, start, stop), (rows, stop - start, rows)
-        target, workspace = corner(square, stop, start), element(square, 0, side)
-        subtract_product(target, later, weights, shape, word(WHOLE), workspace)
+        resources = state.multiply, state.pool, element(square, 0, side)
+        subtract_product(corner(square, stop, start), later, weights, shape, word(WHOLE), resources)
     for j in range(stop - 1, start - 1, -1):
         # The sum runs over the columns that the product has not covered.
         count = (stop if is_large else side) - j - 1

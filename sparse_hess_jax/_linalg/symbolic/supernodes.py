@@ -37,7 +37,7 @@ _NEXT_ROW, _ROW_COUNT, _ENTRY_COUNT = range(3)
 
 
 @numba.njit(inline="always")
-def operation_count(width: float, height: float) -> float:
+def _operations(width: float, height: float) -> float:
     """Returns the approximate number of operations that eliminate one supernode."""
     return width * (height * (height + width) + width * width / 3)
 
@@ -45,13 +45,13 @@ def operation_count(width: float, height: float) -> float:
 @numba.njit(inline="always")
 def is_for_products(width: int, height: int) -> bool:
     """Returns whether matrix products should beat plain loops on a supernode of this shape."""
-    return (_BY_LOOPS - _BY_PRODUCTS) * operation_count(float(width), float(height)) > _CALLS
+    return (_BY_LOOPS - _BY_PRODUCTS) * _operations(float(width), float(height)) > _CALLS
 
 
 @numba.njit(inline="always")
 def _nanoseconds(width: float, height: float) -> float:
     """Returns the modelled time to eliminate one supernode."""
-    count = operation_count(width, height)
+    count = _operations(width, height)
     arithmetic = min(_BY_LOOPS * count, _CALLS + _BY_PRODUCTS * count)
     if width <= _WIDEST_UNROLLED:
         arithmetic = _BY_LOOPS / 2 * count
