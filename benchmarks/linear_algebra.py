@@ -1,7 +1,10 @@
 """A new factorization and one solve beside other libraries, and what follows from a factor."""
 
 import itertools
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -68,6 +71,15 @@ def _in_turns(calls: list[Callable[[], Any]]) -> Callable[[], Any]:
     return lambda: next(turns)()
 
 
+@contextmanager
+def _one_core_busy() -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
 def _measure(name: str) -> dict[str, float]:
     matrix = matrix_named(name)
     hess = shj.sparse_hessian(jnp.sin, shj.color(matrix, effort=0))
@@ -94,6 +106,8 @@ def _measure(name: str) -> dict[str, float]:
     times = {label: timed(call)[1] for label, call in calls.items()}
     close = [own for own in calls if own not in (*_PEERS, "cg") or times[own] < 2 * times["direct"]]
     times |= race({label: calls[label] for label in close}, 3)
+    with _one_core_busy():
+        times |= race({"busy": calls["direct"]}, 3)
     return {label: 1e3 * seconds for label, seconds in times.items()} | {"set-up": set_up}
 
 
@@ -107,9 +121,10 @@ def factorizations() -> str:
     for name, t in results().items():
         over_best = t["direct"] / min(t[peer] for peer in _PEERS if peer in t)
         choice = t["cg"], t["auto"], t["auto"] / min(t["direct"], t["cg"])
-        rows.append([name, t["set-up"], t["direct"], *map(t.get, _PEERS), over_best, *choice])
-    header = ["ms", "analysis, s", '`"direct"`', *_PEERS, "ours / best", '`"cg"`', '`"auto"`']
-    return table([*header, "auto / faster"], rows)
+        ratios = over_best, t["busy"] / t["direct"]
+        rows.append([name, t["set-up"], t["direct"], *map(t.get, _PEERS), *ratios, *choice])
+    header = ["ms", "analysis, s", '`"direct"`', *_PEERS, "ours / best", "busy / quiet"]
+    return table([*header, '`"cg"`', '`"auto"`', "auto / faster"], rows)
 
 
 def inverses() -> str:

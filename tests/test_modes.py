@@ -372,3 +372,29 @@ def test_newton(point, solver, bounds):
     assert_close(solution, expected.x, 1e-4)
     assert_close(found, slope, 1e-4)
     np.testing.assert_array_equal(reported, solution)
+
+
+@pytest.mark.many_cases
+@pytest.mark.parametrize("is_native", [True, False])
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("kind", ["ldl", "lu", "cholesky"])
+def test_matrices_and_factors(kind, x64, is_native, monkeypatch):
+    if not is_native:
+        monkeypatch.setattr(operation, "obstacle", lambda: "a test")
+    # Each case has a size of its own, so that it is lowered anew.
+    n = 5 + is_native
+    bands = np.eye(n) + np.eye(n, k=1) / 2
+    square = bands @ bands.T
+
+    def f(t):
+        B = shj.SparseMatrix(bands)
+        F = shj.factor(t * B @ B.T + shj.SparseMatrix.diag(np.ones(n)) / 2, kind)
+        return F.logdet() + jnp.sum(F.solve(B @ V[:n]))
+
+    with checked(x64):
+        value, curvature = f(2.0), jax.jit(jax.hessian(f))(2.0)
+    inverse = np.linalg.inv(2 * square + np.eye(n) / 2)
+    twice, solution = np.linalg.matrix_power(inverse @ square, 2), inverse @ bands @ V[:n]
+    tolerance = 1e-11 if x64 else 1e-5
+    assert_close(value, solution.sum() - np.linalg.slogdet(inverse)[1], tolerance)
+    assert_close(curvature, 2 * np.sum(twice @ solution) - np.trace(twice), tolerance)

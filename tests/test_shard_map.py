@@ -55,6 +55,17 @@ for route in ("coloring", "kernels"):
     jac = shj.prepare_jacobian(g, x, (ts[0],), route=route)
     compare(lambda t: jac.values(x, t))
 """,
+    "matrices": """
+from sparse_hess_jax._matrix import product
+product._MOST_LISTED_ON_CPU = 0
+M = shj.SparseMatrix(np.eye(60) + np.eye(60, k=2) / 3)
+for kind in ("cholesky", "ldl", "lu"):
+    def one(t):
+        F = shj.factor(M.T @ hess.matrix(x, t) @ M + t * M.T @ M, kind)
+        return F.solve(M @ x) + F.logdet()
+    compare(one)
+compare(lambda t: shj.factor(hess.matrix(x, t)).inverse_diagonal())
+""",
     "linear algebra": """
 for solver in ("auto", "cg", "indefinite"):
     compare(lambda t: shj.solve(hess, hess(x, t), x, solver=solver))

@@ -26,6 +26,12 @@ def with_weak_type(array: np.ndarray, is_weak: bool) -> Any:
         return weak.at[...].set(array.astype(weak.dtype))
 
 
+def integers_as_floats(array: Any) -> Any:
+    """Casts NumPy's wide integers to float without 64-bit mode, where JAX would wrap large ones."""
+    is_wide = isinstance(array, np.ndarray | np.generic) and array.dtype in (np.int64, np.uint64)
+    return array.astype(float) if is_wide and not jax.enable_x64.value else array
+
+
 def underflow_limit(dtype: Any) -> float:
     """Returns the smallest number whose square does not underflow in this dtype."""
     return float(jnp.finfo(dtype).tiny) ** 0.5

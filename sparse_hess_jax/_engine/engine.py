@@ -18,6 +18,7 @@ from jax.experimental.sparse import BCOO
 
 from .._base.call import Call
 from .._base.xla import Array, is_traced, opaque
+from .._matrix import SparseMatrix
 from .._probing.schedule import Schedule
 from .as_matrix import as_matrix
 from .bcoo import stored_entries_of
@@ -207,7 +208,9 @@ class Engine(Generic[AnyProblem]):
             self._static.lower(Evaluate(), self._route, self._admit(call)[1]).compile()
 
     def _stored(self, values: Any) -> Any:
-        """Returns the stored entries, given those themselves or a BCOO."""
+        """Returns the stored entries, given those themselves, a BCOO or a `SparseMatrix`."""
+        if isinstance(values, SparseMatrix):
+            values = values.to_bcoo()
         if not isinstance(values, BCOO):
             return values
         return stored_entries_of(values, self._static.problem.structure.shape, self._indices)

@@ -7,12 +7,13 @@ whichever of XLA's threads is free takes the next. The result does not depend on
 
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._native import abi
+from .._native.jit import has_avx512
 from .._native.procedure import share_items
 from .._native.raw import (
     CACHE_LINE,
@@ -34,7 +35,7 @@ WHOLE, LOWER_PART, UPPER_PART = range(3)
 
 # A product is computed in tiles that stay in registers (Goto and van de Geijn 2008). Each column
 # of a tile is two vectors. Its twelve vectors leave four of AVX2's registers for the operands.
-TILE_ROWS = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+TILE_ROWS = 16 if has_avx512() else 8
 _TILE_COLUMNS = 6
 _TILE_WORDS = TILE_ROWS * _TILE_COLUMNS
 # The operands are copied in blocks of these sizes. The left block fits in the second-level cache,

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.dtypes import integers_as_floats
 from .._base.layout import Layout
 
 
 def as_arrays(b: Any) -> Any:
-    """Returns a list of plain numbers as one vector, and any other pytree as it is."""
+    """Returns a list of plain numbers as one vector, and any other pytree leaf by leaf."""
     is_plain = isinstance(b, list) and all(isinstance(item, int | float) for item in b)
-    return jnp.asarray(b) if is_plain else b
+    return jnp.asarray(b) if is_plain else jax.tree.map(integers_as_floats, b)
 
 
 def for_each_vector(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from .._base.dtypes import integers_as_floats
 from .._base.limits import check_entries
 from .._base.xla import opaque, take
 from .._pattern.convert import stored_entries
@@ -39,7 +40,9 @@ def converted(matrix: Any) -> Converted:
 def real_array(array: Any, name: str) -> jax.Array:
     """Returns a JAX array of floats with a definite dtype. `name` stands for it in an error."""
     # JAX may go on reading a NumPy array after this returns, and the user may change theirs.
-    array = jnp.asarray(array.copy() if isinstance(array, np.ndarray) else array)
+    array = jnp.asarray(
+        integers_as_floats(array.copy() if isinstance(array, np.ndarray) else array)
+    )
     if jnp.iscomplexobj(array):
         raise TypeError(
             f"Expected real numbers in {name}, but got {array.dtype}. Write a complex matrix as "

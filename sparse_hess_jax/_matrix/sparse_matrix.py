@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
+from .._base.dtypes import integers_as_floats
 from .._base.xla import opaque
 from . import rearrange
 from .convert import converted, is_sparse, known_indices, real_array
@@ -354,12 +355,12 @@ def _scalar(scalar: Any) -> Any:
             f"* and / take a scalar, but got {type(scalar).__name__} of shape {np.shape(scalar)}. "
             "Use @ for a product, SparseMatrix.diag(v) @ matrix to scale rows, or with_values."
         )
-    return scalar
+    return integers_as_floats(scalar)
 
 
 def _operand(array: Any) -> jax.Array:
     """Returns the dense operand of a product as a JAX array."""
-    array = jnp.asarray(array)
+    array = jnp.asarray(integers_as_floats(array))
     if array.ndim not in (1, 2):
         raise ValueError(
             f"@ takes a vector or a matrix, but got shape {array.shape}. Use * for a scalar, and "

@@ -45,13 +45,20 @@ def machine_code(text: str) -> MachineCode:
     return MachineCode(text)
 
 
+def has_avx512() -> bool:
+    """Returns whether this processor has AVX-512. It works on any platform."""
+    try:
+        return bool(llvm.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:
+        return False
+
+
 @cache
 def vectors() -> Vectors:
     """Returns the widest SIMD instruction set of this processor: AVX-512, AVX2 or SSE."""
-    features = llvm.get_host_cpu_features()
-    if features.get("avx512f"):
+    if has_avx512():
         return Vectors(64, "e")
-    return Vectors(32, "d") if features.get("avx2") else Vectors(16, "b")
+    return Vectors(32, "d") if llvm.get_host_cpu_features().get("avx2") else Vectors(16, "b")
 
 
 def vector_function(name: str, lanes: int, operands: int) -> str | None:

@@ -43,8 +43,8 @@ def stored_entries(matrix: Any, shape: tuple[int, int] | None = None) -> sp.csr_
         raise TypeError("Pattern takes a matrix. To load a file, call Pattern.read(path).")
     if sp.issparse(matrix):
         return _scipy_entries(matrix, _checked_shape(matrix.shape, shape))
-    # JAX's BCOO and BCSR matrices have this attribute.
-    if hasattr(matrix, "n_batch"):
+    # JAX's BCOO and BCSR matrices have the first attribute, and a `SparseMatrix` has the second.
+    if hasattr(matrix, "n_batch") or hasattr(matrix, "to_bcoo"):
         return _jax_entries(matrix, _checked_shape(matrix.shape, shape))
     dense = np.asarray(matrix)
     if dense.dtype.kind in "OSU":

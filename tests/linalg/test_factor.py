@@ -262,3 +262,33 @@ def test_an_analysis_outlives_its_matrix_only_for_a_while():
 def test_bad_input(call, message):
     with pytest.raises((AttributeError, TypeError, ValueError), match=message):
         call(grid_laplacian(2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["cholesky", "ldl"])
+def test_large_blocks_give_the_same_bits_on_any_number_of_threads(kind):
+    dense, b = example(kind, 1_300, density=1), point(1_300)
+    matrix = shj.SparseMatrix(dense)
+    alone = shj.factor(matrix, kind).solve(b)
+    assert_close(alone, np.linalg.solve(dense, b), 1e-9)
+    # In a batch, each member has only one thread.
+    batch = jax.vmap(lambda s: shj.factor(s * matrix, kind).solve(b))(jnp.ones(2))
+    np.testing.assert_array_equal(batch, [alone, alone])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(saves little|dense|every entry)")
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_objective_may_factor_a_matrix_of_its_variables(kind):
+    dense = example("cholesky", 6, density=0.4)
+
+    def f(x):
+        F = shj.factor(shj.SparseMatrix(dense) + shj.SparseMatrix.diag(jnp.exp(x)), kind)
+        return F.logdet() + jnp.sum(F.solve(x))
+
+    def reference(x):
+        full = dense + jnp.diag(jnp.exp(x))
+        return jnp.linalg.slogdet(full)[1] + jnp.sum(jnp.linalg.solve(full, x))
+
+    x = point(6)
+    assert_close(shj.prepare_hessian(f, x)(x), jax.hessian(reference)(x), 1e-9)

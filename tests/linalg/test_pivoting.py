@@ -1,11 +1,16 @@
 """Matrices on which LDL' must delay pivots, factor again, borrow memory, or count zeros."""
 
+import runpy
+
 import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
+from benchmarks import kkt
+from benchmarks.measure import SHARED
 from benchmarks.workloads import grid_laplacian
 from sparse_hess_jax._linalg.ldl import direct
 from sparse_hess_jax._linalg.ldl.records import HEADER
@@ -78,17 +83,20 @@ def test_many_small_pivots_around_dense_rows_make_no_dense_front(diagonal):
 
 
 @pytest.mark.slow
-def test_growth_leads_to_a_stricter_factorization():
-    # The usual threshold accepts the small pivots, and two of them multiply an entry by 250,000.
-    rng = np.random.default_rng(0)
-    below = sp.tril(grid_laplacian(45), -1).tocsr()
-    below.data = rng.choice([-1, 1], below.nnz) * rng.uniform(0.9, 1, below.nnz)
-    matrix = sp.csr_array(below + below.T + 2.5e-3 * sp.eye_array(45**2))
-    F = shj.factor(matrix, "ldl")
-    assert backward_error(matrix, F) < 1e-13
-    eigenvalues = np.linalg.eigvalsh(matrix.toarray())
-    assert F.inertia.positive == np.sum(eigenvalues > 0)
-    assert_close(F.logdet(), np.log(abs(eigenvalues)).sum(), 1e-9)
+def test_forced_pivots_that_lose_every_digit_are_refused():
+    design = np.outer(np.random.default_rng(0).normal(size=20_000), [1.0, 0.7, -0.3])
+    matrix = sp.block_array([[1e-13 * sp.eye_array(20_000), design], [design.T, -np.eye(3)]])
+    assert not shj.factor(matrix, "ldl").ok
+
+
+def test_an_inaccurate_factor_is_made_again_with_more_delays():
+    # Too many tiny pivots wait for one front, so the first attempt must take most of them as they
+    # are. Their rows do not span the border, which therefore loses its digits.
+    design = np.outer(np.random.default_rng(0).normal(size=300), [1.0, 0.7, -0.3])
+    dense = np.block([[1e-13 * np.eye(300), design], [design.T, -np.diag([1.0, 2, 3])]])
+    F = shj.factor(dense, "ldl")
+    assert header(F)["is_strict"] and tuple(F.inertia) == (300, 3, 0)
+    assert_close(F.logdet(), np.linalg.slogdet(dense)[1], 1e-6)
 
 
 @pytest.mark.slow
@@ -112,3 +120,16 @@ def test_shuffled_equations_are_paired_with_their_variables_again():
     assert backward_error(shuffled, F) < 1e-13
     assert_close(F.logdet(), reference.logdet())
     assert F._native.size < 3 * reference._native.size
+
+
+@pytest.mark.manual
+@pytest.mark.skipif(not SHARED.exists(), reason="needs the reference problems in ../shared")
+@pytest.mark.parametrize("name", ["rocket", "steering", "case118_ieee__api", "case500_goc__sad"])
+def test_real_kkt_systems_at_their_optima(name):
+    matrix = kkt.system_at_optimum(name)
+    F, b = shj.factor(matrix, "ldl"), np.asarray(point(matrix.shape[0]))
+    assert kkt.backward_error(matrix, np.asarray(F.solve(b)), b) < 1e-14
+    # At a strict minimum, each constraint gives one negative eigenvalue and no variable does.
+    problem = runpy.run_path(str(SHARED.parent / "constrained.py"))["PROBLEMS"][name]()
+    constraints = ravel_pytree(problem.c(problem.x0, *problem.args))[0].size
+    assert tuple(F.inertia) == (b.size - constraints, constraints, 0)

@@ -54,6 +54,23 @@ def test_small_integers_are_summed_as_floats():
     assert shj.SparseMatrix(twice).values.tolist() == [200.0]
 
 
+def test_large_integers_do_not_wrap_in_float32():
+    large = np.array([2**40, 1])
+    with jax.enable_x64(False):
+        identity = shj.SparseMatrix(np.eye(2))
+        results = [shj.SparseMatrix(np.diag(large)).values, shj.SparseMatrix.diag(large).values]
+        results += [identity @ large, shj.factor(identity).solve(large)]
+    assert [result.tolist() for result in results] == [large.tolist()] * 4
+
+
+def test_patterns_and_solve_take_a_matrix():
+    dense = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 4]])
+    matrix = shj.SparseMatrix(dense)
+    hess = shj.sparse_hessian(lambda x: matrix @ x, matrix)
+    assert hess.pattern == shj.Pattern(dense)
+    assert_close(shj.solve(hess, hess.matrix(jnp.ones(3)), np.ones(3)), [1 / 3, 1 / 3, 1 / 4])
+
+
 def test_traced_data_with_known_indices_is_differentiable():
     def total(data):
         matrix = shj.SparseMatrix(BCOO((data, places), shape=DENSE.shape))

@@ -33,12 +33,15 @@ UNKNOWN = -1
 # - `multiply` and `pool` are resources of dense products.
 # - `borrowed` is memory from `malloc`, or zero.
 # - The store has `capacity` words. `lift` is added to the scaled diagonal.
+# - `has_forced` says that some pivot was *forced*: taken although it was too small.
 STATE = abi.struct(
     "scale diagonal_entries entries store inverse coupling partner blocks vectors fronts "
-    "multiply pool borrowed capacity is_strict lift:f8"
+    "multiply pool borrowed capacity is_strict has_forced lift:f8"
 )
 STATE_WORDS = STATE.itemsize // WORD_BYTES
-VECTOR_COUNT = 7
+VECTOR_COUNT = 8
+# The last vector of the workspace holds the rounding error that forced pivots put into each row.
+FORCED_ERROR = VECTOR_COUNT - 1
 
 # The start of a block of L. The variable of each of its `side` rows follows, and then the first
 # `pivots` columns of a packed triangle. Their diagonal is not used, as that of L is 1.

@@ -20,7 +20,7 @@ GIVEN, SOLUTION, RESIDUAL, SIZES, CORRECTION, _FORWARD, _GATHERED = range(7)
 # halves the error. A solution whose error in norm then exceeds the last number is refused.
 _GOAL, _LEAST_GAIN, _MOST_STEPS, _WORST_ACCEPTED = 1e-14, 0.5, 40, 1e-12
 # A block with at least this many columns repays gathering its variables for vector instructions.
-_LEAST_GATHERED = 4
+_LEAST_GATHERED = 10
 
 
 @raw

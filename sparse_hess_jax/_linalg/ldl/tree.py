@@ -21,10 +21,20 @@ from ..._native.raw import (
     record,
     word,
 )
-from ..dense import clear, column, copy, corner, element, packed, packed_words
+from ..dense import clear, column, copy, corner, element, largest_magnitude, packed, packed_words
+from ..raw_plan import EPS
 from ..symbolic.supernodes import NODE
 from .front import FRONT, FRONT_WORDS, take_pivots, take_pivots_in_order, workspace_words
-from .records import BLOCK, FACTORED, OUT_OF_ROOM, SINGULAR, fixed_words, label_words
+from .records import (
+    BLOCK,
+    FACTORED,
+    FORCED_ERROR,
+    OUT_OF_ROOM,
+    SINGULAR,
+    fixed_words,
+    label_words,
+    vector,
+)
 
 # A pivot is delayed if it is below this share of an entry in a row that is not fully summed. The
 # usual threshold delays few pivots, and the strict one is for a matrix on which that loses digits.
@@ -53,6 +63,7 @@ def factor_tree(plan: np.record, state: np.record) -> int:
     front, waiting = record(on_stack(FRONT_WORDS), FRONT, 0), state.fronts
     fronts = waiting + WORD_BYTES * plan.count
     clear(reals(waiting, 0), plan.count)
+    state.has_forced = 0
     # The blocks of L end at `used`, and the stack starts at `top`.
     used = state.store + WORD_BYTES * fixed_words(plan.n, plan.count)
     top = state.store + WORD_BYTES * state.capacity
@@ -150,7 +161,7 @@ def _widen(plan: np.record, node: np.record, front: np.record, address: int, top
 def _admit_delayed(plan: np.record, state: np.record, node: np.record, front: np.record) -> bool:
     """Counts a front's leftover variables as waiting. Returns False if the matrix is singular.
 
-    If the parent has no room for them, pivots are first taken without regard to the rows below.
+    If the parent has no room for them, pivots are first forced, without regard to the rows below.
     """
     parent = record(plan.nodes, NODE, node.parent)
     waiting, side = record(state.fronts, _WAITING, node.parent), parent.width + parent.height
@@ -158,11 +169,26 @@ def _admit_delayed(plan: np.record, state: np.record, node: np.record, front: np
     if waiting.count + front.summed - front.pivots > allowance:
         front.threshold = 0
         take_pivots(state, front)
+        _note_forced_error(plan, state, front)
         waiting.uncoupled += front.summed - front.pivots
     waiting.count += front.summed - front.pivots
     # The uncoupled columns are nonzero only in the rows of the parent's planned front. If there are
     # more such columns than rows, they are linearly dependent.
     return waiting.uncoupled <= side
+
+
+@inlined
+def _note_forced_error(plan: np.record, state: np.record, front: np.record) -> None:
+    """Adds the rounding of a front's update, which forced pivots can make huge, to its rows."""
+    keep_loops_plain()
+    errors, height = reals(vector(plan, state, FORCED_ERROR), 0), front.side - front.summed
+    if not state.has_forced:
+        clear(errors, plan.n)
+        state.has_forced = 1
+    update = element(packed(front.address, front.side), front.summed, front.summed)
+    error = EPS * largest_magnitude(update, 0, packed_words(height, height))
+    for i in range(front.summed, front.side):
+        errors[indices(front.variables, 0)[i]] += error
 
 
 @raw

@@ -14,7 +14,7 @@ import numpy as np
 from ..._native.raw import indices, inlined, keep_loops_plain, raw, reals
 from ..dense import dot
 from ..raw_plan import EPS, LEAST_PRODUCT, MOST_PRODUCT, PIVOT_MARGIN, random_weight
-from .records import vector
+from .records import FORCED_ERROR, vector
 from .substitution import CORRECTION, GIVEN, RESIDUAL, SIZES, SOLUTION, backward_errors, substitute
 
 # A factor with a larger backward error is made again with the strict threshold. Refinement would
@@ -33,6 +33,9 @@ def is_trustworthy(plan: np.record, state: np.record) -> bool:
     """Returns whether the factor is accurate, and the matrix is not singular to within rounding."""
     keep_loops_plain()
     given, solution = vector(plan, state, GIVEN), vector(plan, state, SOLUTION)
+    most_change = _MOST_CHANGE if state.is_strict else _STABLE
+    if state.has_forced and not _forced_change(plan, state) < most_change:
+        return False
     for j in range(plan.n):
         reals(given, 0)[j] = random_weight(j)
     substitute(plan, state, given, solution)
@@ -47,6 +50,23 @@ def is_trustworthy(plan: np.record, state: np.record) -> bool:
     length = dot(y, y, plan.n)
     is_faithful = abs(dot(z, residual, plan.n)) < _MOST_CHANGE * length
     return is_faithful and PIVOT_MARGIN * _rounding(plan, state, y, z, 1 / length) < 1
+
+
+@inlined
+def _forced_change(plan: np.record, state: np.record) -> float:
+    """Estimates the fraction by which the rounding after forced pivots changes any eigenvalue.
+
+    The main test would miss it, as the forced pivots themselves are the least eigenvalues.
+    """
+    keep_loops_plain()
+    given, solution = vector(plan, state, GIVEN), vector(plan, state, SOLUTION)
+    errors, change = reals(vector(plan, state, FORCED_ERROR), 0), 0.0
+    for j in range(plan.n):
+        reals(given, 0)[j] = math.sqrt(errors[j]) * random_weight(j)
+    substitute(plan, state, given, solution)
+    for j in range(plan.n):
+        change += errors[j] * reals(solution, 0)[j] ** 2
+    return PIVOT_MARGIN * math.sqrt(change)
 
 
 @inlined

@@ -1,0 +1,43 @@
+"""Models whose objective factors a sparse precision matrix."""
+
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy import stats
+
+import sparse_hess_jax as shj
+from benchmarks.workloads import grid_laplacian
+from tests.helpers import assert_close, point
+
+
+@pytest.mark.slow
+def test_a_gaussian_field_has_its_exact_marginal_likelihood():
+    laplacian, y = grid_laplacian(6), point(36)
+    G, identity = shj.SparseMatrix(laplacian), shj.SparseMatrix.diag(np.ones(36))
+
+    def f(u, theta):
+        root = G + jnp.exp(theta[0]) * identity
+        Q = root @ root.T
+        prior = (shj.factor(Q).logdet() - u @ (Q @ u) - 36 * np.log(2 * np.pi)) / 2
+        return -prior - stats.norm.logpdf(y, u, jnp.exp(theta[1])).sum()
+
+    def exact(theta):
+        root = laplacian.toarray() + jnp.exp(theta[0]) * np.eye(36)
+        covariance = jnp.linalg.inv(root @ root) + jnp.exp(2 * theta[1]) * np.eye(36)
+        return -stats.multivariate_normal.logpdf(y, np.zeros(36), covariance)
+
+    theta = jnp.array([-1.0, -0.3])
+    value, gradient, _ = shj.laplace(f, jnp.zeros(36), theta).value_and_grad(theta)
+    assert_close(value, exact(theta), 1e-10)
+    assert_close(gradient, jax.grad(exact)(theta), 1e-8)
+
+
+@pytest.mark.shared
+def test_a_matern_field_against_inla(shared_data):
+    m = runpy.run_path(str(shared_data.parent / "latent_models.py"))["toy"]()
+    fit = shj.laplace(m.f, m.u0, m.theta0, m.args).fit()
+    # R-INLA also integrates over theta, which moves the means a little.
+    assert fit.converged and np.max(abs(m.reported(fit.u) - m.mean) / m.sd) < 0.1
