@@ -137,6 +137,10 @@ def _eliminate(plan: np.record, state: np.record, s: int) -> bool:
     """
     node = record(plan.nodes, NODE, s)
     width, height = node.width, node.height
+    if node.size == 1 and height == 1:
+        return _lone_column(plan, state, node, 1)
+    if node.size == 1:
+        return _lone_column(plan, state, node, height)
     if width == 1 and height == 1:
         return _in_loops(plan, state, s, 1, 1)
     if width == 1:
@@ -156,6 +160,34 @@ def _eliminate(plan: np.record, state: np.record, s: int) -> bool:
     if not plan.is_lenient:
         forward_by_vectors(plan, node, state.panels, state.estimates)
     return _has_true_pivots(plan, state, node, width)
+
+
+@inlined
+def _lone_column(plan: np.record, state: np.record, node: np.record, height: int) -> bool:
+    """Does the work of `_eliminate` for a leaf of one column, as most of a mixed model's are.
+
+    Nothing has been added to it, so its panel is the matrix's column over the root of its diagonal.
+    """
+    first, single, values = node.first, plan.is_single, state.values
+    sources, mirrors = indices(plan.sources, node.entries), indices(plan.mirrors, node.entries)
+    panel, rows = reals(state.panels, node.panel), indices(plan.rows, node.rows)
+    estimates, weight = reals(state.estimates, 0), 0.0 if plan.is_lenient else random_weight(first)
+    pivot = read(values, indices(plan.on_diagonal, 0)[first], single)
+    pivot += read(state.shift, indices(plan.order, 0)[first] * plan.variant, single)
+    if not 0 < pivot < np.inf:
+        return False
+    root = np.sqrt(pivot)
+    scale = 1 / root
+    for i in range(height):
+        value = read(values, sources[i], single)
+        if value != read(values, mirrors[i], single):
+            state.is_mirrored = 0
+        estimates[rows[i]] -= value * scale * weight
+        panel[1 + i] = value * scale
+    panel[0] = root
+    if height:
+        _extend_add(plan, node, state.panels, state.updates, 1, height)
+    return True
 
 
 @inlined
