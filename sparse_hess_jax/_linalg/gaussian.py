@@ -1,7 +1,8 @@
 """The log-determinant, covariances and draws of a Gaussian, from its factored precision matrix.
 
-The log-determinant can be differentiated once, and the other results not at all. A matrix with a
-low-rank update must already carry its `correction`, which `woodbury.factored` computes.
+Unlike those of `determinant.py`, these functions take a matrix with a low-rank update. It must
+already carry its `correction`, which `woodbury.factored` computes. The log-determinant can be
+differentiated once, and the other results not at all.
 """
 
 import math

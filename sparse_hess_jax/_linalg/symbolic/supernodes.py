@@ -1,10 +1,10 @@
-"""The symbolic plan of a multifrontal Cholesky factorization (Duff and Reid 1983; Liu 1992).
+"""The symbolic plan of a multifrontal factorization (Duff and Reid 1983; Liu 1992).
 
 A supernode is `width` consecutive columns of the factor with the same `height` rows below them. Its
 *panel* holds those columns, row by row. Its *update* is the square matrix that its elimination adds
 to the rows below, and is added into its parent as soon as the supernode is done. Its *front* is the
-square block of the inverse on its columns and rows, which only the selected inverse uses. Children
-come before their parents.
+square on its columns and rows, which the selected inverse and the LDL' factorization work in.
+Children come before their parents.
 """
 
 from typing import NamedTuple
