@@ -84,7 +84,7 @@ def _times_copies(analysis: Analysis, values: jax.Array, multiple: float) -> jax
     if not analysis.is_triangle:
         return values
     diagonal = opaque(analysis.diagonal)
-    return (multiple * values).at[diagonal].set(take(values, diagonal))
+    return (multiple * values).at[diagonal].set(take(values, diagonal), unique_indices=True)
 
 
 @dataclass(frozen=True)
