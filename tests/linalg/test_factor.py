@@ -197,7 +197,7 @@ def test_a_failure_spoils_only_its_own_member(kind):
 @pytest.mark.parametrize("kind", ["cholesky", "ldl"])
 def test_a_small_block_cannot_hide_that_it_is_unsymmetric(kind):
     def with_gap(gap):
-        return sp.block_diag([[[1e12]], [[2.0, 1], [1 + gap, 2]]])
+        return np.array([[1e12, 0, 0], [0, 2, 1], [0, 1 + gap, 2]])
 
     assert shj.factor(with_gap(1e-14), kind).ok and not shj.factor(with_gap(0.1), kind).ok
 
