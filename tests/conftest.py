@@ -6,6 +6,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sparse_hess_jax._optimize import memory
+from sparse_hess_jax._program.interpreter import interpreter
+
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
 # An internal error must fail a test, and not merely lead to a slower route.
@@ -24,6 +27,9 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run the suite of `make test`")
+    parser.addoption(
+        "--always-compile", action="store_true", help="let XLA run small problems too, not NumPy"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
@@ -44,6 +50,20 @@ def quick_collections():
     """JAX's caches grow to millions of objects, which every full collection would walk."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compiles_if_asked(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--always-compile"):
+            patch.setattr(interpreter, "_MOST_SHARE", 0)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def nothing_remembered(monkeypatch):
+    """A preparation from another test would hide what this one patches or counts."""
+    monkeypatch.setattr(memory, "_memories", ())
 
 
 @pytest.fixture

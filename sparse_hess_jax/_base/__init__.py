@@ -1,1 +1,1 @@
-"""What every layer uses: errors, limits, checks, calls, layouts, and help for Numba and XLA."""
+"""What every layer uses: errors, limits, checks, calls, layouts, and help with XLA."""

@@ -1,9 +1,13 @@
-"""The exceptions that users may want to catch."""
+"""The exceptions that users may want to catch, and the warnings that they get."""
 
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = __name__.partition(".")[0]
+_recorded: ContextVar[list[str]] = ContextVar("recorded warnings")
 
 
 class PatternError(ValueError):
@@ -28,9 +32,21 @@ class PatternError(ValueError):
         self.missing = list(missing)
 
 
-def users_level() -> int:
-    """Returns the `stacklevel` at which the caller's warning points at the user's own line."""
-    frame, level = sys._getframe(1), 1
+def warn(message: str) -> None:
+    """Gives a warning that points at the user's own line."""
+    _recorded.get([]).append(message)
+    frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{_PACKAGE}."):
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Yields a list that collects the messages of `warn`. Only this thread's are collected."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)

@@ -36,7 +36,14 @@ class SampleCall:
 def with_own_arrays(tree: Any) -> Any:
     """Returns `tree` with a copy of each concrete array."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda leaf: leaf.copy() if _is_concrete_array(leaf) else leaf, tree)
+        return jax.tree.map(lambda leaf: _copy(leaf) if _is_concrete_array(leaf) else leaf, tree)
+
+
+def _copy(array: Any) -> Any:
+    # JAX's own `copy` would compile a program for each shape.
+    return (
+        np.array(array) if isinstance(array, np.ndarray) else jax.device_put(array, may_alias=False)
+    )
 
 
 def _is_concrete_array(leaf: Any) -> bool:

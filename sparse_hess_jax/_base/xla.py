@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
 
 Tree = TypeVar("Tree")
 # An array that is built in NumPy while planning, and later moved to the device.
@@ -30,6 +31,27 @@ def opaque(arrays: Tree) -> Tree:
     Arrays that a user's `jit` closes over are constants, and XLA would take long to fold those.
     """
     return jax.lax.optimization_barrier(arrays)
+
+
+def traced_flat(function: Callable[..., Any], *args: Any) -> tuple[Any, PyTreeDef]:
+    """Returns the jaxpr of `function` on these arrays, and the structure of its result.
+
+    `jax.eval_shape` would leave that structure in a global cache, with any plan that it holds.
+    """
+    trees = []
+
+    def flat(*args: Any) -> list[Any]:
+        leaves, tree = jax.tree.flatten(function(*args))
+        trees.append(tree)
+        return leaves
+
+    return jax.make_jaxpr(flat)(*args), trees[0]
+
+
+def blank_result(function: Callable[[], Tree], zeros: Callable[..., Any] = jnp.zeros) -> Tree:
+    """Returns zeros like the result of `function`, which is only traced."""
+    jaxpr, tree = traced_flat(function)
+    return cast(Tree, tree.unflatten(zeros(aval.shape, aval.dtype) for aval in jaxpr.out_avals))
 
 
 def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
@@ -82,7 +104,8 @@ def allowing_nans() -> Iterator[None]:
 def is_traced(tree: Any) -> bool:
     """Returns whether `tree` holds a tracer, or the caller runs inside a trace such as `jit`'s."""
     # The result of a dummy operation reveals an enclosing trace, even if no leaf comes from it.
-    leaves = [*jax.tree.leaves(tree), jnp.negative(0)]
+    # Outside a trace, this operation compiles nothing.
+    leaves = [*jax.tree.leaves(tree), jax.lax.stop_gradient(np.float32(0))]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

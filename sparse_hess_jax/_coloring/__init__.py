@@ -1,6 +1,6 @@
 """Graph colorings, which say which variables can share a probe (one product with the matrix).
 
-This is host code on Numba, with no JAX.
+This is compiled host code, with no JAX.
 """
 
 from .color import color, quietly_color

@@ -11,7 +11,7 @@ its number of colors, and not with its length.
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
 # The columns of `nodes`: the neighbouring color, the parent in the disjoint sets, and, for a root,

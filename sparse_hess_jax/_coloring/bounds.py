@@ -9,7 +9,7 @@ An acyclic coloring has no cycle in two colors, and a star coloring no path of f
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 from .greedy import BY_SUBSTITUTION
 from .orderings import grown_from, smallest_last

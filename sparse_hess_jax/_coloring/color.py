@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._base.checks import check_choice, list_some, whole_number
+from .._base.errors import warn
 from .._pattern import as_pattern
 from .._pattern.graph import AdjacencyGraph, graph_of
 from . import orderings, portfolio
@@ -58,7 +59,7 @@ def color(
         pattern, kind, ordering=ordering, effort=effort, seed=seed, progress=progress
     )
     if coloring.pattern.n >= _WARN_FROM and coloring.num_colors > coloring.pattern.n / 2:
-        warnings.warn(_why_so_many(coloring), stacklevel=2)
+        warn(_why_so_many(coloring))
     return coloring
 
 

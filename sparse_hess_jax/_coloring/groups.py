@@ -6,7 +6,7 @@ the sum of one such group.
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.buckets import KEY, empty_buckets, insert, remove
 from .._base.checks import check_choice, list_some, whole_numbers
-from .._base.host_loop import host_loop
 from .._base.mixing import scrambled
+from .._loops.buckets import KEY, empty_buckets, insert, remove
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
 

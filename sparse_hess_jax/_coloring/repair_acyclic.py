@@ -6,7 +6,7 @@ as parent pointers, so a cycle is found by walking towards the roots.
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 
 # The fields of `table[v, c]`, for the forest of color c and the color of v: the parent of v, the
 # last trial of a color that walked through v, and the lightest vertex which that walk had met.
@@ -69,7 +69,7 @@ def repair(
             for _ in range(num_colors):
                 color = color + 1 if color + 1 < num_colors else 0
                 trial = (head * num_colors + color) & 0x7FFFFFFF
-                cost, p = np.int64(table[tally_row, color, _WEIGHT]), start
+                cost, p = table[tally_row, color, _WEIGHT], start
                 while p < stop and cost < least_cost:
                     u = lightest = indices[p]
                     p += 1
@@ -91,7 +91,7 @@ def repair(
                         cost += min(weight[lightest], weight[table[u, other_color, _LIGHTEST]])
                 work += p - start + 2
                 if cost < least_cost:
-                    chosen_color, least_cost = color, int(cost)
+                    chosen_color, least_cost = color, cost
             weight[v] += 1
 
         # Hang each neighbour's tree under v. A neighbour that is already in the tree of v would

@@ -5,7 +5,7 @@ In a star coloring, neighbours differ in color and no path of four vertices has 
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 
 # The fields of `table[v, c]`: how many neighbours of v have color c, and the XOR of their indices.
 # If there is one such neighbour, the XOR is its index. If there are two, either gives the other.

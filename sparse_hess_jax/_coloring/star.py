@@ -12,7 +12,7 @@ would take quadratic time on dense rows.
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
 # The bit sets of each vertex: the colors on at least one neighbour, the colors on at least two, and

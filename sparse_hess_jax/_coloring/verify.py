@@ -8,7 +8,7 @@ of the entry's mirror image across the diagonal.
 import numpy as np
 
 from .._base.checks import list_some
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph, mirror
 from .groups import color_groups
 

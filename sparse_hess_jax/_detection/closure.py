@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.convert import boolean_matrix
 from .._program.program import Op
 from .tape import CURVED, LINEAR, Edges, Tape

@@ -3,17 +3,21 @@
 An *engine* is a `SparseHessian`. A *task* is a function that the engine compiles and caches.
 """
 
-import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from .._base.call import Call
 from .._pattern.structure import Structure
 from .hessian import SparseHessian
 from .static import StaticPart
 from .tasks import Evaluate
+
+# The most tasks that an engine keeps programs for. Each option of a solver makes a task of its own.
+_MOST_TASKS = 32
 
 
 def structure_of(hess: SparseHessian) -> tuple[Structure, jax.Array]:
@@ -44,21 +48,29 @@ def varies_first_argument(hess: SparseHessian, call: Call) -> bool:
     return True
 
 
-def run_compiled(hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any) -> Any:
+def was_compared(hess: SparseHessian) -> bool:
+    """Returns False if the engine was to be checked, but no point allowed a comparison."""
+    return not hess._static.was_not_compared
+
+
+def run_task(
+    hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any, passes: int = 0
+) -> Any:
     """Returns `task(hess, call, *extra)`, compiled and cached by the engine.
 
-    Tasks that compare equal are compiled only once.
+    Tasks that compare equal are compiled only once. `passes` is as for `StaticPart.run`.
     """
-    children, static = hess.tree_flatten()
-    return static.run(_WithEngine(type(hess), task), children, call, *extra)
+    (children, static), (kept, leaves) = hess.tree_flatten(), _kept_task(hess, task, extra)
+    ((number, results),) = static.run(kept.handle, children, call, *leaves, passes=passes).items()
+    return kept.result_trees[number].unflatten(results)
 
 
-def lower_compiled(
-    hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any
-) -> jax.stages.Lowered:
-    """Lowers the program of `run_compiled`. Compiling the result spares that call the work."""
-    children, static = hess.tree_flatten()
-    return static.lower(_WithEngine(type(hess), task), children, call, *extra)
+def task_compiler(
+    hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any, passes: int = 0
+) -> Callable[[], Any]:
+    """Returns a function that compiles the program of `run_task`, on any thread."""
+    (children, static), (kept, leaves) = hess.tree_flatten(), _kept_task(hess, task, extra)
+    return static.compiler(kept.handle, children, call, *leaves, passes=passes)
 
 
 def _check_engine(hess: object) -> None:
@@ -70,12 +82,38 @@ def _check_engine(hess: object) -> None:
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithEngine:
-    """Adapts a task that takes an engine to `StaticPart.run`, which passes the engine's parts."""
+class _KeptTask:
+    """Adapts a task that takes an engine to `StaticPart.run`, so that only the engine keeps it.
 
-    kind: type[SparseHessian]
-    task: Callable[..., Any]
+    JAX's global caches hold on to the static arguments of `jit`, and to the structures of its other
+    arguments and results. Those would keep whole objectives and plans alive. So `jit` sees only
+    flat lists and a `handle`, which refers to this object weakly.
+    """
 
-    def __call__(self, static: StaticPart[Any], children: Any, call: Call, *extra: Any) -> Any:
-        return self.task(self.kind.tree_unflatten(static, children), call, *extra)
+    def __init__(
+        self, kind: type[SparseHessian], task: Callable[..., Any], extra: PyTreeDef
+    ) -> None:
+        self._kind, self._task, self._extra = kind, task, extra
+        self.result_trees: list[PyTreeDef] = []
+        run = weakref.WeakMethod(self._run)
+        self.handle = lambda *given: run()(*given)  # type: ignore[misc]
+
+    def _run(self, static: StaticPart[Any], children: Any, call: Call, *leaves: Any) -> Any:
+        """Returns the result's leaves, under the number of its structure in `result_trees`."""
+        hess = self._kind.tree_unflatten(static, children)
+        results, tree = jax.tree.flatten(self._task(hess, call, *self._extra.unflatten(leaves)))
+        if tree not in self.result_trees:
+            self.result_trees.append(tree)
+        return {self.result_trees.index(tree): results}
+
+
+def _kept_task(
+    hess: SparseHessian, task: Callable[..., Any], extra: Any
+) -> tuple[_KeptTask, list[Any]]:
+    """Returns the engine's record of this task on arguments like `extra`, and their leaves."""
+    (leaves, tree), tasks = jax.tree.flatten(extra), hess._static.tasks
+    if (kept := tasks.get((task, tree))) is None:
+        if len(tasks) >= _MOST_TASKS:
+            hess._static.forget_programs()
+        kept = tasks.setdefault((task, tree), _KeptTask(type(hess), task, tree))
+    return kept, leaves

@@ -193,19 +193,19 @@ class Engine(Generic[AnyProblem]):
         call_spec = engine._static.call_spec
         return engine, call_spec.admit(call) if call_spec else call
 
-    def _evaluate(self, task: Evaluate, call: Call) -> EngineOutput:
-        """Runs the compiled task. The entries are NaN if traced index arguments have changed."""
+    def _evaluate(self, task: Evaluate, call: Call, passes: int = 0) -> EngineOutput:
+        """Runs a task as `StaticPart.run` does. The entries are NaN if traced indices changed."""
         engine, admitted = self._admit(call)
         call_spec = engine._static.call_spec
-        output = engine._static.run(task, engine._route, admitted)
+        output = engine._static.run(task, engine._route, admitted, passes=passes)
         if call_spec is None:
             return output
         return output._replace(values=call_spec.guard(output.values, admitted, engine._pinned))
 
-    def _compile(self, call: Call) -> None:
+    def _compile(self, call: Call, passes: int) -> None:
         """Compiles the program for the entries ahead of the first call, unless inside a trace."""
         if not is_traced(call):
-            self._static.lower(Evaluate(), self._route, self._admit(call)[1]).compile()
+            self._static.compiler(Evaluate(), self._route, self._admit(call)[1], passes=passes)()
 
     def _stored(self, values: Any) -> Any:
         """Returns the stored entries, given those themselves, a BCOO or a `SparseMatrix`."""

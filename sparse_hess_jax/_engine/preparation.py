@@ -7,14 +7,13 @@ matrix is then compared with products that are taken from the function itself. A
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from .._base.call import Call
 from .._base.checks import check_choice
-from .._base.errors import users_level
+from .._base.errors import warn
 from .._base.log import stage
 from .._base.ownership import SampleCall
 from .._base.sharding import place
@@ -22,7 +21,7 @@ from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
 from .call_spec import CallSpec, ChangedArguments
-from .check_result import CheckResult
+from .check_result import AT_A_START, CheckResult
 from .choice import check_route, plan_route
 from .engine import Engine
 from .reading import read_objective
@@ -32,7 +31,7 @@ from .routes.kernels import KernelRoute
 from .routes.options import Options
 from .routes.pinned import narrowed
 from .routes.problems import HessianProblem, JacobianProblem, Problem
-from .self_check import compiling_meanwhile, faults_near
+from .self_check import PASSES, compiling_meanwhile, faults_near
 from .static import StaticPart
 from .tasks import Evaluate
 
@@ -132,17 +131,22 @@ class _Preparation(Generic[Prepared]):
             problem, self.grad, self.rebuild, has_value=True, compiles_quickly=True
         )
 
+        # A user will call the engine itself, but a solver only compiles it into its own loop.
+        passes = PASSES if check == AT_A_START else 0
+
         def outcome_of(engine: Prepared) -> CheckResult:
             with stage("checking the engine"):
                 return faults_near(
-                    lambda call: engine._evaluate(Evaluate(), call).values, reference, sample
+                    lambda call: engine._evaluate(Evaluate(), call, passes).values,
+                    reference,
+                    sample,
                 )
 
         with compiling_meanwhile(reference, sample):
             engine = self.build(objective, problem, sample)
             # The check will meet any error again.
             with contextlib.suppress(Exception), stage("compiling the engine"):
-                engine._compile(sample)
+                engine._compile(sample, passes)
         outcome, route = outcome_of(engine), engine._route.name
         warning = outcome.warning(problem, check)
         if outcome.blames_the_route and self.route == "auto" and route != ColoringRoute.name:
@@ -153,8 +157,10 @@ class _Preparation(Generic[Prepared]):
                 warning = outcome_of(engine).warning(problem, check) or outcome.warning_of_probing(
                     problem, route
                 )
+        engine._static.was_not_compared = bool(outcome.obstacle)
+        engine._static.needs_xla = reference.needs_xla
         if warning:
-            warnings.warn(warning, stacklevel=users_level())
+            warn(warning)
         return engine
 
     def _from_program(

@@ -1,6 +1,5 @@
 """Traces a user's function, detects its pattern, and warns of anything the user should know."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 from .._base.call import Call, as_static_leaf, is_whole_number
 from .._base.checks import whole_number
 from .._base.dtypes import with_weak_type
-from .._base.errors import users_level
+from .._base.errors import warn
 from .._base.limits import MAX_ENTRIES
 from .._base.log import stage
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
@@ -70,16 +69,15 @@ def read_objective(
     except TooDense as error:
         raise TooDense(f"{error}{advice()}") from None
     for op in detection.unknown:
-        warnings.warn(unknown_primitive(op), stacklevel=users_level())
+        warn(unknown_primitive(op))
     if detection.bad_indices:
-        warnings.warn(detection.bad_indices, stacklevel=users_level())
+        warn(detection.bad_indices)
     is_large = min(rows, n) >= _WARN_FROM
     if detection.is_dense and is_large:
         remedy = advice() or f" Rewrite that term, or use jax.{kind.noun.lower()}."
-        warnings.warn(
+        warn(
             f"The {kind.noun} is dense, with {detection.pattern.nnz:,} entries for {n:,} "
-            f"variables: {detection.main_cause()}.{remedy}",
-            stacklevel=users_level(),
+            f"variables: {detection.main_cause()}.{remedy}"
         )
     wider = _for_other_integers(trace, sample, limit)
     if wider is not None and not (wider.is_dense and is_large):

@@ -63,6 +63,10 @@ _ROWS_HALVED = 3
 # some in common, and few enough to keep in a set.
 _MOST_NOT_FINITE = 10_000
 
+# A check runs each side once. That counts as this many passes in NumPy, since the user would wait
+# for those, whereas XLA compiles the true products in the background.
+PASSES = 20
+
 # Returns the engine's stored entries for a call.
 ValuesAt = Callable[[Call], jax.Array]
 
@@ -84,7 +88,7 @@ def compiling_meanwhile(reference: StaticPart[Any], sample: Call) -> Iterator[No
                 problem = reference.problem
                 rule = problem.step_rule
                 row = np.empty((1, problem.structure.shape[not _is_transposed(problem)]))
-                pool.submit(reference.lower(true_products, rule, sample, row).compile)
+                pool.submit(reference.compiler(true_products, rule, sample, row, passes=PASSES))
         yield
 
 
@@ -128,7 +132,9 @@ def faults_near(
             return faults
         # Products that were compiled without optimization can be wrong themselves: XLA may round
         # two copies of a value differently, and the derivative of `max` compares them for equality.
-        # So a fault must be confirmed by products that are compiled normally.
+        # NumPy's may round in yet another way. So a fault must be confirmed by products that are
+        # compiled normally.
+        reference.needs_xla = True
         careful = replace(reference, compiles_quickly=False)
         return faults_near(evaluate, careful, sample, moves_arguments, distances)
     if moves_arguments:
@@ -278,9 +284,10 @@ def _products(reference: StaticPart[Any], call: Call) -> Products:
     """Returns the function that takes true products at `call`. Its errors are `_Refused`."""
 
     def products(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rule = reference.problem.step_rule
+        passes = PASSES if reference.compiles_quickly else 0
+        run = partial(reference.run, true_products, reference.problem.step_rule, passes=passes)
         try:
-            pairs = [reference.run(true_products, rule, call, row[None]) for row in directions]
+            pairs = [run(call, row[None]) for row in directions]
             scaled, results = (
                 np.concatenate(parts, dtype=float) for parts in zip(*pairs, strict=True)
             )

@@ -4,7 +4,7 @@ An *engine* is a `SparseHessian` or `SparseJacobian`. A *route* is a way to comp
 entries.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic
@@ -13,7 +13,9 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from .._base.call import ArgNums, Call, Signature, split
+from .._base.strict import is_strict
 from .._base.xla import quickest_to_compile
+from .._program.interpreter.interpreter import Interpreter, can_interpret
 from .._program.lapack import without_deadlock
 from .call_spec import CallSpec, ChangedArguments
 from .routes.interface import AnyProblem
@@ -39,6 +41,11 @@ class StaticPart(Generic[AnyProblem]):
     route_is_free: bool = False
     # Whether the programs run so few times that quick compilation matters more than fast code.
     compiles_quickly: bool = False
+    # Whether the check after preparing found no point at which to compare.
+    was_not_compared: bool = False
+    # Whether the check saw the function change with the way in which it is run, as an index that is
+    # computed in floating point does. Only XLA's rounding then fits the pattern.
+    needs_xla: bool = False
     # Set along with `call_spec`. It returns the engine for a call that needs a new trace, given the
     # changed arguments and whether 64-bit mode is on.
     retraced: Callable[[ChangedArguments, bool], Any] | None = None
@@ -53,17 +60,74 @@ class StaticPart(Generic[AnyProblem]):
         """The jitted programs. Each engine has its own cache, so they are freed with the engine."""
         return {}
 
-    def run(self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any) -> Any:
-        """Returns `task(self, arrays, call, *extra)`, jitted. `arrays` and `extra` are pytrees."""
+    @cached_property
+    def _interpreters(self) -> dict[Any, Interpreter]:
+        return {}
+
+    @cached_property
+    def _left_to_xla(self) -> set[Hashable]:
+        """The tasks that are not, or no longer, worth running in NumPy."""
+        return set()
+
+    @cached_property
+    def tasks(self) -> dict[Any, Any]:
+        """What `access.py` keeps of the solvers' tasks."""
+        return {}
+
+    def forget_programs(self) -> None:
+        """Drops every traced and compiled program, so that memory stays bounded."""
+        for cache in (self.tasks, self._programs, self._interpreters, self._left_to_xla):
+            cache.clear()
+
+    def run(
+        self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any, passes: int = 0
+    ) -> Any:
+        """Returns `task(self, arrays, call, *extra)`, jitted. `arrays` and `extra` are pytrees.
+
+        A caller outside any trace may say in `passes` how often its job will run each operation. If
+        that is too seldom to repay compiling, the task runs in NumPy, and returns NumPy arrays.
+        """
         program, operands = self._applied(task, arrays, call, *extra)
+        if passes and (interpreter := self._interpreter(program, operands, passes)):
+            try:
+                return interpreter(jax.tree.leaves(operands[2:]))
+            except Exception:
+                # XLA can take over, unless that would repeat the calls of a user's callback.
+                if is_strict() or interpreter.has_effects:
+                    raise
+                self._left_to_xla.add(task)
         return program(*operands)
 
-    def lower(
-        self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any
-    ) -> jax.stages.Lowered:
-        """Lowers the program of `run`. Compiling the result spares that call the work."""
+    def compiler(
+        self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any, passes: int = 0
+    ) -> Callable[[], Any]:
+        """Traces the program of `run`, and returns a function that compiles it if `run` would.
+
+        That function may be called on another thread, and spares `run` the work.
+        """
         program, operands = self._applied(task, arrays, call, *extra)
-        return program.lower(*operands)
+        if passes and self._interpreter(program, operands, passes):
+            return lambda: None
+        return program.lower(*operands).compile
+
+    def _interpreter(
+        self, program: jax.stages.Wrapped, operands: tuple[Any, ...], passes: int
+    ) -> Interpreter | None:
+        """Returns what runs the program in NumPy, or None if XLA should run it."""
+        task, signature, *traced = operands
+        if self.needs_xla or task in self._left_to_xla:
+            return None
+        leaves, tree = jax.tree.flatten(traced)
+        if not can_interpret(leaves):
+            return None
+        types = tuple((aval.shape, aval.dtype) for aval in map(jax.typeof, leaves))
+        key = program, task, signature, tree, types, jax.enable_x64.value
+        if (interpreter := self._interpreters.get(key)) is None:
+            interpreter = self._interpreters[key] = Interpreter(program.trace(*operands), passes)
+        if interpreter.is_worthwhile:
+            return interpreter
+        self._left_to_xla.add(task)
+        return None
 
     def _applied(
         self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any

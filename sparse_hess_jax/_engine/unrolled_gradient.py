@@ -6,7 +6,6 @@ derivatives. The kernels are used only if true products of the gradient confirm 
 """
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 from .._base.call import Call
 from .._base.checks import list_some
-from .._base.errors import PatternError, users_level
+from .._base.errors import PatternError, warn
 from .._base.ownership import SampleCall
 from .._base.sharding import place
 from .._base.strict import is_strict
@@ -67,11 +66,10 @@ def on_kernels(engine: Hessian, call: Call) -> Hessian | None:
             raise missing_entries_error(here.missing)
         elsewhere = near if near.missing else faults(distances=_FAR)
         if elsewhere.missing:
-            warnings.warn(
+            warn(
                 f"The pattern lacks entries of the Hessian, among them "
                 f"{list_some(elsewhere.missing)}, counted from 0. They are zero here, but not for "
-                "every x and argument. Add them, unless they will stay zero.",
-                stacklevel=users_level(),
+                "every x and argument. Add them, unless they will stay zero."
             )
         near = near._replace(missing=[])
     if not near.is_clean:

@@ -18,7 +18,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import find_in_row, graph_of, shared_with_mirror
 from .._pattern.structure import Entries, Structure
 from .._program.program import Var
@@ -154,6 +154,7 @@ class Assembler:
             pairs,
             self._sum_of,
             self._count,
+            np.empty(_TERMS_AT_ONCE, np.int32),
             sums,
         )
         self.has_dropped |= has_dropped
@@ -237,6 +238,7 @@ def _number_sums(
     pairs: np.ndarray,
     sum_of: np.ndarray,
     count: int,
+    offsets: np.ndarray,
     sums: np.ndarray,
 ) -> tuple[int, bool]:
     """Fills `sums[k, t]` with the sum that term `t` adds its entry `k` to.
@@ -244,10 +246,12 @@ def _number_sums(
     That entry's row and column are `index_table[pairs[k], t]`, and are looked up in the CSR
     pattern. An entry that is reached for the first time gets the next free number, `count`, which
     is recorded in `sum_of`. Returns the new count, and whether any entry lay outside the pattern.
+    `offsets` is a workspace.
     """
     has_dropped = False
     for start in range(0, index_table.shape[1], _TERMS_AT_ONCE):
-        offsets = np.zeros(_TERMS_AT_ONCE, np.int32)
+        for t in range(offsets.size):
+            offsets[t] = 0
         for k in range(len(pairs)):
             rows, cols = index_table[pairs[k, 0]], index_table[pairs[k, 1]]
             for t in range(start, min(start + _TERMS_AT_ONCE, rows.size)):

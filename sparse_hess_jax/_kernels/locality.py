@@ -8,7 +8,7 @@ however its nodes are numbered.
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
 # An order is judged by cutting it into this many stretches. A stretch holds at least

@@ -5,14 +5,13 @@ factored Hessian that is reused for several steps.
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
 from .._base.call import Call
 from .._base.layout import Layout
+from .._base.xla import blank_result
 from .curvature import LikelihoodPoint
 from .programs import Mode, ModeByChord, ModelPrograms, ModeUncertainty, ValueAndGradient
 
@@ -30,16 +29,14 @@ class Evaluator:
         self._best: LikelihoodPoint | None = None
         # Whether the full Newton method takes over where the quicker chord method finds no mode.
         self.falls_back_to_newton = True
-        like = jax.eval_shape(
-            partial(ModeByChord(programs.flat_objective).blank, programs.hess, call)
-        )
-        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+        chord = ModeByChord(programs.flat_objective)
+        blank = blank_result(lambda: chord.blank(programs.hess, call), np.zeros)
         self.latest: Mode = blank._replace(u=blank.u + np.nan)
         # The programs compile on other threads. A call that did not wait for them would compile
         # again.
         with ThreadPoolExecutor(2) as pool:
             for program in (ModeByChord, ValueAndGradient, ModeUncertainty):
-                pool.submit(programs.lower(program, call, self.latest).compile)
+                pool.submit(programs.compiler(program, call, self.latest))
 
     def __call__(self, theta: np.ndarray) -> LikelihoodPoint:
         guess, best = self.latest, self._best

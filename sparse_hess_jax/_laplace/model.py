@@ -1,6 +1,7 @@
 """The public `laplace`, and the model that it returns."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Unpack
 
 import cloudpickle
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from .._base.call import Call, sample_call
+from .._base.call import Call, sample_call, split
 from .._base.layout import Layout
 from .._base.limits import check_variables
 from .._base.ownership import with_own_arrays
@@ -19,6 +20,8 @@ from .._engine.access import structure_of
 from .._engine.routes.options import LaplaceOptions
 from .._optimize.driver import CONVERGED, MESSAGES
 from .._optimize.flat_objective import FlatObjective, FunctionKey
+from .._optimize.memory import remembered
+from .._program.frozen import without_objects
 from .evaluator import Evaluator
 from .fit import LaplaceFit, Precision
 from .programs import MarginalValue, ModelPrograms, ModeUncertainty, ValueAndGradient
@@ -82,7 +85,8 @@ class LaplaceModel:
         # happen even if the model is made inside a trace.
         with jax.ensure_compile_time_eval():
             self._args = jax.tree.map(
-                lambda a: jnp.array(a) if type(a) is np.ndarray else with_own_arrays(a), args
+                lambda a: jax.device_put(a.copy()) if type(a) is np.ndarray else with_own_arrays(a),
+                args,
             )
         # Each compiled program traces `f` when it first runs, and `f` must then be the same as when
         # its Hessian was prepared. So a snapshot of its state is kept, to notice a change.
@@ -92,7 +96,14 @@ class LaplaceModel:
                 "its data in arrays, or, if it never changes, pass lambda *args: f(*args)."
             )
         call = Call((self._u0, self._theta0, *self._args), {})
-        self._programs = ModelPrograms(*FlatObjective.prepared(watched, call, **options))
+        self._f, self._outline = watched, _outline(call)
+        self._has_objects = without_objects(call) is not call
+        # A remembered preparation serves only arguments with this outline.
+        preparation = remembered(f, call, **options)
+        self._is_remembered = preparation is not None
+        self._programs = ModelPrograms(
+            *(preparation or FlatObjective.prepared(watched, call, **options))
+        )
         # The options are kept for pickling. A user's pattern may be a matrix that they later
         # change, so the `Pattern` made from it is kept instead. A `Coloring` cannot change.
         self._options = with_own_arrays(options)
@@ -120,8 +131,8 @@ class LaplaceModel:
             >>> round(float(model(0.0) - model(2.0)), 2)
             2.0
         """
-        call = self._call(theta, args)
-        return self._programs.run(MarginalValue, call, self._programs.mode(call, self._u0))
+        programs, call = self._call(theta, args)
+        return programs.run(MarginalValue, call, programs.mode(call, self._u0))
 
     def value_and_grad(
         self, theta: Any, /, *args: Any, start: Any = None
@@ -147,9 +158,9 @@ class LaplaceModel:
             >>> round(float(gradient), 2), mode.round(2).tolist()
             (-2.0, [0.5, 1.5])
         """
-        call = self._call(theta, args)
+        programs, call = self._call(theta, args)
         start = self._u0 if start is None else _like(self._effects, "start", start)
-        return self._programs.run(ValueAndGradient, call, self._programs.mode(call, start))
+        return programs.run(ValueAndGradient, call, programs.mode(call, start))
 
     def fit(self, theta0: Any = None, *, progress: bool = False) -> LaplaceFit:
         """Maximize the marginal likelihood, and find the standard errors.
@@ -172,7 +183,8 @@ class LaplaceModel:
             >>> fit.converged, round(float(fit.theta), 2), round(float(fit.theta_errors), 2)
             (True, 2.0, 1.0)
         """
-        layout, call = self._parameters, self._call(self._theta0 if theta0 is None else theta0, ())
+        programs, call = self._call(self._theta0 if theta0 is None else theta0, ())
+        layout, programs = self._parameters, programs._replace(is_fitting=True)
         if is_traced(call):
             raise TypeError(
                 "fit runs SciPy on the host, so it cannot be traced. Call it outside jit, vmap and "
@@ -180,7 +192,7 @@ class LaplaceModel:
             )
         eps, bar = max(layout.eps, self._effects.eps), tqdm(desc="Laplace", disable=not progress)
         with bar, allowing_nans():
-            evaluate = Evaluator(self._programs, call, bar)
+            evaluate = Evaluator(programs, call, bar)
             point = evaluate(layout.ravel_on_host(call.args[1]))
             # This message stands only if the likelihood is not finite at the start.
             outcome: Outcome | str = _bad_start(int(evaluate.latest.status))
@@ -195,9 +207,9 @@ class LaplaceModel:
                     outcome = search(outcome.point, evaluate, eps)
                 point = outcome.point
             call = call.with_variable(1, layout.unravel_on_host(point.theta))
-            mode = self._programs.mode(call, evaluate.latest._replace(u=point.mode))
-            spread = self._programs.run(ModeUncertainty, call, mode)
-            precision = Precision(mode.precision, structure_of(self._programs.hess)[0])
+            mode = programs.mode(call, evaluate.latest._replace(u=point.mode))
+            spread = programs.run(ModeUncertainty, call, mode)
+            precision = Precision(jax.device_put(mode.precision), structure_of(programs.hess)[0])
             return LaplaceFit(self._effects, layout, point, outcome, precision, *spread)
 
     def __repr__(self) -> str:
@@ -207,21 +219,42 @@ class LaplaceModel:
         return f"LaplaceModel({sizes}{sums}) on {self._programs.hess!r}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        given = self._unchanged().f.function, self._u0, self._theta0, self._args, self._options
+        given = self._unchanged().function, self._u0, self._theta0, self._args, self._options
         # Plain pickle cannot name a lambda.
         return _restore, (cloudpickle.dumps(given),)
 
-    def _unchanged(self) -> FlatObjective:
-        """Returns the objective, or raises if `f` is an object whose state has changed."""
-        if self._programs.flat_objective.f.has_changed():
+    def _unchanged(self) -> FunctionKey:
+        """Returns the user's function, or raises if it is an object whose state has changed."""
+        if self._f.has_changed():
             raise ValueError("f has changed since this model was made. Call laplace again.")
-        return self._programs.flat_objective
+        return self._f
 
-    def _call(self, theta: Any, args: tuple[Any, ...]) -> Call:
-        """Returns the checked call `(u0, theta, *args)` that the compiled programs take."""
+    def _call(self, theta: Any, args: tuple[Any, ...]) -> tuple[ModelPrograms, Call]:
+        """Returns the programs for these arguments, and the checked call `(u0, theta, *args)`."""
         call = Call((self._u0, _like(self._parameters, "theta", theta), *(args or self._args)), {})
-        self._unchanged().check(self._programs.hess, call)
-        return call
+        self._unchanged()
+        programs = self._programs
+        may_differ = args or self._has_objects or jax.enable_x64.value != self._outline[0]
+        if self._is_remembered and may_differ and _outline(call) != self._outline:
+            programs = self._for_other_arguments
+        elif self._is_remembered and self._has_objects:
+            call = without_objects(call)
+        programs.flat_objective.check(programs.hess, call)
+        return programs, call
+
+    @cached_property
+    def _for_other_arguments(self) -> ModelPrograms:
+        """The model's own programs, which trace `f` again for other types or Python ints."""
+        call = Call((self._u0, self._theta0, *self._args), {})
+        with jax.enable_x64(self._outline[0]):
+            return ModelPrograms(*FlatObjective.prepared(self._f, call, **self._options))
+
+
+def _outline(call: Call) -> tuple[Any, ...]:
+    """Returns all that a trace depends on, starting with whether 64-bit mode is on."""
+    signature, leaves = split(call)
+    types = [(aval.shape, aval.dtype) for aval in map(jax.typeof, leaves)]
+    return jax.enable_x64.value, signature, types
 
 
 def _restore(given: bytes) -> LaplaceModel:

@@ -19,9 +19,9 @@ from .._base.call import Call
 from .._base.dtypes import underflow_limit
 from .._base.layout import Layout
 from .._base.varying import varying_like
-from .._base.xla import allowing_nans, is_traced
+from .._base.xla import allowing_nans, blank_result, is_traced
 from .._engine import SparseHessian
-from .._engine.access import lower_compiled, run_compiled
+from .._engine.access import run_task, task_compiler
 from .._linalg.choice import FACTORIZATION
 from .._linalg.gaussian import log_determinant, variances
 from .._linalg.matrix import Matrix
@@ -55,8 +55,8 @@ class _ModelProgram:
     def blank(self, hess: SparseHessian, call: Call) -> Mode:
         """Returns a `Mode` at `u0` with a precision of zeros, to start a first search from."""
         u = Layout.of(call.args[0]).ravel(call.args[0])
-        like = jax.eval_shape(lambda: factored(self.flat_objective.hessian(hess, call, u)))
-        return Mode(u, jax.tree.map(jnp.zeros_like, like), jnp.int32(STEP_LIMIT))
+        precision = blank_result(lambda: factored(self.flat_objective.hessian(hess, call, u)))
+        return Mode(u, precision, jnp.int32(STEP_LIMIT))
 
     def start(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
         """Returns the `Mode` from which a search starts.
@@ -169,19 +169,28 @@ class ModeUncertainty(_ModelProgram):
         return variances(matrix), moves
 
 
+# How often a usual fit runs each operation of a program.
+_PASSES_IN_A_FIT = {ModeByChord: 200, ModeByNewton: 15, ValueAndGradient: 60, ModeUncertainty: 1}
+
+
 class ModelPrograms(NamedTuple):
     """Runs the programs of this file for one model, each compiled in the engine's cache."""
 
     flat_objective: FlatObjective
     hess: SparseHessian
+    # In a fit, small programs run in NumPy, since the fit would end before they had compiled.
+    is_fitting: bool = False
 
-    def run(self, program: Callable[[FlatObjective], Any], call: Call, mode: Any) -> Any:
-        return run_compiled(self.hess, program(self.flat_objective), call, mode)
+    def run(self, program: Any, call: Call, mode: Any) -> Any:
+        task = program(self.flat_objective)
+        return run_task(self.hess, task, call, mode, passes=self._passes(program))
 
-    def lower(
-        self, program: Callable[[FlatObjective], Any], call: Call, mode: Any
-    ) -> jax.stages.Lowered:
-        return lower_compiled(self.hess, program(self.flat_objective), call, mode)
+    def compiler(self, program: Any, call: Call, mode: Any) -> Callable[[], Any]:
+        task = program(self.flat_objective)
+        return task_compiler(self.hess, task, call, mode, passes=self._passes(program))
+
+    def _passes(self, program: Any) -> int:
+        return _PASSES_IN_A_FIT[program] if self.is_fitting else 0
 
     def mode(self, call: Call, guess: Any) -> Mode:
         """Finds the mode. Outside a trace, the full Newton method is compiled only if needed."""

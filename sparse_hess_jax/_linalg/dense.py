@@ -1,4 +1,4 @@
-"""Dense vectors and blocks inside a sparse factorization, in Numba on raw addresses.
+"""Dense vectors and blocks inside a sparse factorization, in raw code.
 
 A `View` locates a matrix: its address, the distances in numbers between rows and between columns,
 and whether it is a packed lower triangle, in which each column is one shorter than the last.
@@ -6,17 +6,8 @@ and whether it is a packed lower triangle, in which each column is one shorter t
 
 import numpy as np
 
-from .._native.raw import (
-    WORD_BYTES,
-    also_raw,
-    inlined,
-    keep_loops_plain,
-    keep_out_of_line,
-    move_bytes,
-    reals,
-    reordering,
-    word,
-)
+from .._loops.marks import inlined, reordering
+from .._native.raw import WORD_BYTES, keep_out_of_line, move_bytes, reals
 
 View = tuple[int, int, int, int]
 
@@ -46,22 +37,22 @@ def column(view: View, j: int) -> np.ndarray:
 @inlined
 def by_columns(address: int, step: int) -> View:
     """Returns the view of a matrix whose columns are contiguous, and start `step` numbers apart."""
-    return address, word(1), word(step), word(0)
+    return address, 1, step, 0
 
 
 @inlined
 def by_rows(address: int, step: int) -> View:
     """Returns the view of a matrix whose rows are contiguous, and start `step` numbers apart."""
-    return address, word(step), word(1), word(0)
+    return address, step, 1, 0
 
 
 @inlined
 def packed(address: int, side: int) -> View:
     """Returns the view of a lower triangle of `side` rows, whose columns follow without gaps."""
-    return address, word(1), word(side), word(1)
+    return address, 1, side, 1
 
 
-@also_raw
+@inlined
 def packed_words(side: int, columns: int) -> int:
     """Returns how many numbers the first `columns` columns of a packed triangle hold."""
     return columns * side - (columns * (columns - 1) >> 1)
@@ -91,7 +82,6 @@ def dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
 @inlined
 def largest_magnitude(address: int, start: int, stop: int) -> float:
     """Returns the largest absolute value among the numbers from `start` to `stop`, or zero."""
-    keep_loops_plain()
     largest, array = 0.0, reals(address, 0)
     for k in range(start, stop):
         largest = max(largest, abs(array[k]))

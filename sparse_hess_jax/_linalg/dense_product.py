@@ -1,33 +1,17 @@
-"""The product of two dense blocks inside a sparse factorization, in Numba on raw addresses.
+"""The product of two dense blocks inside a sparse factorization, in raw code.
 
 BLAS would do the same arithmetic, but its threads all wait for one another, so that one busy core
 makes a factorization four times as slow. Here a large product is cut into chunks of columns, and
 whichever of XLA's threads is free takes the next. The result does not depend on who took which.
 """
 
-from typing import Any
-
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
-
+from .._loops.code import Code
+from .._loops.marks import compilable, inlined, intrinsic
+from .._loops.values import NONE, Value
 from .._native import abi
 from .._native.jit import has_avx512
 from .._native.procedure import share_items
-from .._native.raw import (
-    CACHE_LINE,
-    WORD_BYTES,
-    also_raw,
-    call,
-    inlined,
-    keep_loops_plain,
-    on_stack,
-    raw,
-    reals,
-    record,
-    word,
-)
+from .._native.raw import CACHE_LINE, WORD_BYTES, call, keep_loops_plain, on_stack, reals, record
 from .dense import View, by_columns, clear, column, corner
 
 # The part of a matrix that a product changes. Each triangle includes the diagonal.
@@ -58,7 +42,7 @@ _PRODUCT_WORDS = _PRODUCT.itemsize // WORD_BYTES
 Resources = tuple[int, int, int]
 
 
-@also_raw
+@inlined
 def product_words(columns: int, depth: int) -> int:
     """Returns the size of the workspace of `subtract_product`, in numbers."""
     workers = min((columns + _CHUNK_COLUMNS - 1) // _CHUNK_COLUMNS, _MOST_WORKERS)
@@ -66,7 +50,7 @@ def product_words(columns: int, depth: int) -> int:
     return workers * lines * min(depth, _BLOCK_DEPTH) + CACHE_LINE // WORD_BYTES
 
 
-@raw
+@compilable
 def subtract_product(
     c: View, a: View, b: View, shape: tuple[int, int, int], part: int, resources: Resources
 ) -> None:
@@ -89,12 +73,13 @@ def subtract_product(
     job.chunk = _CHUNK_COLUMNS if is_shared else _BLOCK_COLUMNS
     items = (columns + job.chunk - 1) // job.chunk
     if is_shared:
-        share_items(pool, function, address, items, word(_MOST_WORKERS))
+        share_items(pool, function, address, items, _MOST_WORKERS)
         return
     for item in range(items):
         call(function, (address, 0, item, 0))
 
 
+@compilable
 def multiply_chunk(address: int, _: int, item: int, worker: int) -> int:
     """Computes one chunk of columns of the product at `address`.
 
@@ -137,7 +122,7 @@ def _copy_strips(target: int, source: View, rows: int, depth: int, strip: int) -
                     to[i] = entries[i * step]
 
 
-@raw
+@compilable
 def _subtract_block(
     c: View, left: int, right: int, bounds: tuple[int, int, int, int], depth: int, part: int
 ) -> None:
@@ -166,40 +151,43 @@ def _subtract_block(
 
 
 @intrinsic
-def _subtract_tile(_: Any, c: Any, a: Any, b: Any, depth: Any) -> Any:
+def _subtract_tile(code: Code, c: Value, a: Value, b: Value, depth: Value) -> Value:
     """Subtracts the product of two copied strips from the tile of `c` at its first entry.
 
-    It is written in LLVM's vector instructions, since Numba would not keep a tile in registers.
+    It is written in LLVM's vector instructions, since plain loops would not keep a tile in
+    registers. `depth` must be positive.
     """
-
-    def emit(context: Any, builder: Any, _: Any, operands: Any) -> Any:
-        i64, vector = ir.IntType(64), ir.VectorType(ir.DoubleType(), TILE_ROWS)
-        lanes = ir.Constant(ir.VectorType(ir.IntType(32), TILE_ROWS), None)
-        fused = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{TILE_ROWS}f64"
+    vector, left, right = f"<{TILE_ROWS} x double>", code.pointer(a), code.pointer(b)
+    counter, sums = code.on_stack("i64"), [code.on_stack(vector) for _ in range(_TILE_COLUMNS)]
+    code.do(f"store i64 0, ptr {counter}")
+    for total in sums:
+        code.do(f"store {vector} zeroinitializer, ptr {total}")
+    code.jump(top := code.new_block())
+    k = code.emit(f"load i64, ptr {counter}")
+    strip = code.element(left, WORD_BYTES * TILE_ROWS, k)
+    entries = code.emit(f"load {vector}, ptr {strip}, align {WORD_BYTES}")
+    row = code.element(right, WORD_BYTES * _TILE_COLUMNS, k)
+    for j, total in enumerate(sums):
+        weight = code.emit(f"load <1 x double>, ptr {code.element(row, WORD_BYTES, str(j))}")
+        spread = f"<1 x double> {weight}, <1 x double> poison, <{TILE_ROWS} x i32> zeroinitializer"
+        weights = code.emit(f"shufflevector {spread}")
+        operands = entries, weights, code.emit(f"load {vector}, ptr {total}")
+        fused = code.call(
+            vector, f"llvm.fmuladd.v{TILE_ROWS}f64", *(f"{vector} {v}" for v in operands)
         )
+        code.do(f"store {vector} {fused}, ptr {total}")
+    following = code.emit(f"add i64 {k}, 1")
+    code.do(f"store i64 {following}, ptr {counter}")
+    end = code.branch(code.emit(f"icmp slt i64 {following}, {code.integer(depth)}"))
+    code.jump(top, then=end)
 
-        def pointer(address: Any, offset: Any, kind: Any) -> Any:
-            place = builder.add(address, builder.mul(offset, i64(WORD_BYTES)))
-            return builder.inttoptr(place, kind.as_pointer())
-
-        view, left, right, count = operands
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(_TILE_COLUMNS)]
-        with cgutils.for_range(builder, count) as loop:
-            strip = pointer(left, builder.mul(loop.index, i64(TILE_ROWS)), vector)
-            entries = builder.load(strip, align=WORD_BYTES)
-            for j, total in enumerate(sums):
-                offset = builder.add(builder.mul(loop.index, i64(_TILE_COLUMNS)), i64(j))
-                weight = builder.load(pointer(right, offset, ir.DoubleType()))
-                weights = builder.insert_element(vector(ir.Undefined), weight, i64(0))
-                weights = builder.shuffle_vector(weights, weights, lanes)
-                builder.store(builder.call(fused, [entries, weights, builder.load(total)]), total)
-        address, _, step, is_packed = cgutils.unpack_tuple(builder, view)
-        for j, total in enumerate(sums):
-            shortening = builder.mul(is_packed, i64(j * (j + 1) // 2))
-            target = pointer(address, builder.sub(builder.mul(step, i64(j)), shortening), vector)
-            result = builder.fsub(builder.load(target, align=WORD_BYTES), builder.load(total))
-            builder.store(result, target, align=WORD_BYTES)
-        return context.get_dummy_value()
-
-    return types.none(types.UniTuple(types.int64, 4), types.int64, types.int64, types.int64), emit
+    address, _, step, is_packed = c.items()
+    target, distance = code.pointer(address), code.integer(step)
+    for total in sums:
+        old = code.emit(f"load {vector}, ptr {target}, align {WORD_BYTES}")
+        new = code.emit(f"fsub {vector} {old}, {code.emit(f'load {vector}, ptr {total}')}")
+        code.do(f"store {vector} {new}, ptr {target}, align {WORD_BYTES}")
+        # In a packed triangle, each column is one shorter than the last.
+        distance = code.emit(f"sub i64 {distance}, {code.integer(is_packed)}")
+        target = code.element(target, WORD_BYTES, distance)
+    return NONE

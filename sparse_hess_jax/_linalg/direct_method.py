@@ -11,8 +11,9 @@ from collections.abc import Callable, Hashable
 import jax
 import numpy as np
 
+from .._loops.host_loop import entry_point
 from .._native.abi import address_of, filled
-from .._native.procedure import Procedure, compiled, widened
+from .._native.procedure import Procedure, widened
 from .._native.raw import WORD_BYTES
 from .dense_product import multiply_chunk
 from .raw_plan import HEADER_BYTES, LISTS, PLAN, blas_fields
@@ -114,7 +115,7 @@ class DirectMethod(ABC):
         if key not in self._procedures:
             task_fields = {
                 "variant": variant,
-                "multiply": compiled(multiply_chunk).address,
+                "multiply": entry_point(multiply_chunk).address,
                 "is_single": is_single,
                 "is_lenient": is_lenient,
                 "result_size": math.prod(result.shape),

@@ -1,4 +1,4 @@
-"""A product of a symmetric CSR matrix with a vector, in Numba code on raw addresses.
+"""A product of a symmetric CSR matrix with a vector, in raw code.
 
 It reads the entries as they are stored, so it needs no set-up, but it uses only one thread.
 """
@@ -8,6 +8,7 @@ import hashlib
 import jax
 import numpy as np
 
+from .._loops.marks import compilable
 from .._native import abi
 from .._native.procedure import Procedure
 from .._native.raw import indices, read, record, write
@@ -33,6 +34,7 @@ def product_with(
     return Procedure(name, multiply, data, (indptr, cols), [values, vector], vector, 0, cols.size)
 
 
+@compilable
 def multiply(data: int, values: int, vector: int, result: int, scratch: int) -> int:
     """Writes the product to `result`. All arguments are addresses, and `data` holds a `_ROWS`."""
     rows = record(data, _ROWS, 0)

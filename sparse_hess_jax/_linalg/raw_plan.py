@@ -1,6 +1,6 @@
 """What the native code of the factorizations shares: the plan, tolerances, and SciPy's BLAS.
 
-That code is compiled by Numba and works on raw addresses. A panel, which holds one supernode's
+That code is compiled, and works on raw addresses. A panel, which holds one supernode's
 columns of the factor, is stored row by row. BLAS reads column by column, so it sees the transpose:
 an upper triangle with a rectangle to its right. The *plan* is the record `PLAN`.
 """
@@ -11,8 +11,9 @@ from functools import cache
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from .._loops.marks import compilable, inlined
 from .._native import abi
-from .._native.raw import WORD_BYTES, inlined, numbers, raw, reals, write
+from .._native.raw import WORD_BYTES, numbers, reals, write
 
 _ROUTINES = {
     cython_blas: ("dgemm", "dsymm", "dtrsm"),
@@ -50,8 +51,8 @@ EPS = float(np.finfo(float).eps)
 # them, multiplying by the root of any float64 cannot overflow or underflow.
 LEAST_PRODUCT, MOST_PRODUCT = 1e-100, 1e100
 # Odd 64-bit numbers with well mixed bits: the fractional parts of the golden ratio and of sqrt(3).
-_FIRST_MIXER, _SECOND_MIXER = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
-_HALF_A_WORD = np.uint64(32)
+_FIRST_MIXER, _SECOND_MIXER = 0x9E3779B97F4A7C15, 0xBB67AE8584CAA73B
+_HALF_A_WORD, _LOW_HALF = 32, 2**32 - 1
 
 # BLAS takes every argument by address. The named constants below are byte offsets from a plan's
 # `letters` and `scalars`, which point to these two arrays.
@@ -74,7 +75,7 @@ def blas_fields() -> dict[str, int]:
     return addresses | {"letters": abi.address_of(_LETTERS), "scalars": abi.address_of(_SCALARS)}
 
 
-@raw
+@compilable
 def by_address(words: int, width: int, height: int) -> tuple[int, int, int, int]:
     """Stores the width, the height, their sum and 1 at `words`, and returns their four addresses.
 
@@ -85,7 +86,7 @@ def by_address(words: int, width: int, height: int) -> tuple[int, int, int, int]
     return words, words + WORD_BYTES, words + 2 * WORD_BYTES, words + 3 * WORD_BYTES
 
 
-@raw
+@compilable
 def has_failed(plan: np.record, factor: int, result: int) -> bool:
     """Returns whether the factorization failed, and if so fills `result` with NaN."""
     if reals(factor, 0)[0] == 1:
@@ -94,7 +95,7 @@ def has_failed(plan: np.record, factor: int, result: int) -> bool:
     return True
 
 
-@raw
+@compilable
 def fill_with_nan(plan: np.record, result: int) -> None:
     for k in range(plan.result_size):
         write(result, k, plan.is_single, np.nan)
@@ -103,7 +104,7 @@ def fill_with_nan(plan: np.record, result: int) -> None:
 @inlined
 def random_weight(column: int) -> float:
     """Returns a fixed pseudo-random number for a column, of either sign and of size 0.5 to 1.5."""
-    bits = np.uint64(column + 1) * _FIRST_MIXER
-    bits = (bits ^ (bits >> _HALF_A_WORD)) * _SECOND_MIXER
-    uniform = np.int64(bits) * 2.0**-63
+    bits = (column + 1) * _FIRST_MIXER
+    bits = (bits ^ ((bits >> _HALF_A_WORD) & _LOW_HALF)) * _SECOND_MIXER
+    uniform = bits * 2.0**-63
     return uniform + np.copysign(0.5, uniform)

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._base.multilinear import Multilinear
 from .._base.xla import opaque, platform, take
+from .._loops.marks import compilable
 from .._native import abi
 from .._native.procedure import Procedure, widened
 from .._native.raw import WORD_BYTES, indices, keep_loops_plain, read, reals, record, write
@@ -133,6 +134,7 @@ class _Contraction(Multilinear):
         return _Contraction(self.terms, missing)(*matrices)
 
 
+@compilable
 def sum_terms(data: int, first: int, second: int, target: int, scratch: int) -> int:
     """Runs over the terms row by row (Gustavson 1978). All arguments are addresses.
 

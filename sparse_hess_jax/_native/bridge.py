@@ -17,11 +17,13 @@ import jax
 import numpy as np
 from llvmlite import binding as llvm
 
+from .._loops.host_loop import EntryPoint, entry_point
+from .._loops.machine_code import keep_forever
 from . import abi, handler, registry
 from .abi import address_of, filled
-from .raw import entry_point
 
 TARGET = "sparse_hess_jax_routine"
+_STAGE_TYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
 
 _MESSAGES = {
     "unknown_version": "XLA's foreign function interface has an unknown version.",
@@ -31,12 +33,6 @@ _MESSAGES = {
     "Pass native=False, and please report this.",
     "ended": "Python has ended, so native code no longer runs.",
 }
-
-
-def _keep_forever(thing: Any) -> Any:
-    """Returns `thing` with a leaked reference, since XLA may use it while Python shuts down."""
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
-    return thing
 
 
 @dataclass(eq=False)
@@ -49,7 +45,7 @@ class _OwnedMemory:
 
 # `_registered` holds the memory of every routine that XLA can find. Once Python drops a routine,
 # its memory is also put in `_retired`, and is freed when no compiled program holds the routine.
-_registered: set[_OwnedMemory] = _keep_forever(set())
+_registered: set[_OwnedMemory] = keep_forever(set())
 _retired: set[_OwnedMemory] = set()
 
 
@@ -103,7 +99,7 @@ class Routine:
             share=_compiled(handler.share).address,
         )
         memory = _OwnedMemory(self.header, (name_bytes, buffers, stage_records, data, kept))
-        # Compile `delist` now, because the finalizer that calls it may run inside Numba.
+        # Compile `delist` now, because the finalizer that calls it may run inside the compiler.
         _compiled(registry.delist)
         _registered.add(memory)
         weakref.finalize(self, _retire, memory).atexit = False
@@ -117,6 +113,31 @@ class Routine:
         compiled.
         """
         return jax.ffi.ffi_call(TARGET, self._results)(*operands, routine=self.name)
+
+
+class HostRoutine:
+    """Runs stages on NumPy arrays in the calling thread, without XLA."""
+
+    def __init__(
+        self,
+        results: Sequence[jax.ShapeDtypeStruct],
+        stages: Sequence[Stage],
+        data: np.ndarray,
+        kept: Any,
+    ) -> None:
+        self._results = [(like.size, like.dtype) for like in results]
+        self._stages = [(_STAGE_TYPE(function), range(items)) for function, items in stages]
+        self._data, self._kept = address_of(data), (data, kept)
+
+    def __call__(self, *operands: Any) -> np.ndarray:
+        """Returns the first result as a vector. The operands must have the planned types."""
+        outputs = [np.empty(*like) for like in self._results]
+        arrays = [*map(np.ascontiguousarray, operands), *outputs]
+        buffers = (ctypes.c_int64 * len(arrays))(*[array.ctypes.data for array in arrays])
+        for function, items in self._stages:
+            for item in items:
+                function(self._data, buffers, item, 0)
+        return outputs[0]
 
 
 def usable_cores() -> int:
@@ -138,11 +159,10 @@ def _free_unused() -> None:
             _retired.discard(memory)
 
 
-@cache
-def _compiled(function: Callable[..., int]) -> Any:
+def _compiled(function: Callable[..., int]) -> EntryPoint:
     """Returns `function` compiled as a C function that is never unloaded."""
     _shared()
-    return _keep_forever(entry_point(function))
+    return entry_point(function)
 
 
 @cache
@@ -154,9 +174,9 @@ def _shared() -> np.ndarray:
     texts = {key: f"sparse_hess_jax: {text}\0".encode() for key, text in _MESSAGES.items()}
     arrays = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
     arrays["type_id"] = np.array([handler.STATE_TYPE], np.int64)
-    addresses = {key: address_of(array) for key, array in _keep_forever(arrays).items()}
+    addresses = {key: address_of(array) for key, array in keep_forever(arrays).items()}
     fields = {"process": os.getpid(), "major": abi.MAJOR, "minor": abi.MINOR}
-    shared = _keep_forever(filled(abi.REGISTRY, **fields, **addresses))
+    shared = keep_forever(filled(abi.REGISTRY, **fields, **addresses))
     llvm.add_symbol(abi.REGISTRY_SYMBOL, address_of(shared))
     return shared
 
@@ -174,7 +194,7 @@ def register() -> None:
     stages = {
         f.__name__: capsule(_compiled(f).ctypes) for f in (handler.instantiate, handler.execute)
     }
-    info = _keep_forever(filled(abi.TYPE_INFO, deleter=_compiled(registry.release).address))
+    info = keep_forever(filled(abi.TYPE_INFO, deleter=_compiled(registry.release).address))
     state = {"type_id": int(_shared()["type_id"][0]), "type_info": address_of(info)}
     pointers: Any = {key: capsule(ctypes.c_void_p(address)) for key, address in state.items()}
     ctypes.pythonapi.Py_AtExit(ctypes.c_void_p(_compiled(registry.finish).address))

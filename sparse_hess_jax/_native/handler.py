@@ -2,27 +2,16 @@
 
 A routine is a sequence of stages, and each stage is a parallel loop over work items. The handlers
 check the buffers, and share each stage between the calling thread and helpers from XLA's thread
-pool. All code here is compiled by Numba and runs without Python. Addresses are passed as integers,
+pool. All code here is compiled and runs without Python. Addresses are passed as integers,
 and `frame` is XLA's call frame.
 """
 
 import numpy as np
 
+from .._loops.marks import compilable
 from . import abi
 from .abi import API, BUFFER, EXPECTED, FRAME, POOL, POOL_BYTES, ROUTINE, STAGE
-from .raw import (
-    WORD_BYTES,
-    call,
-    fetch_add,
-    free,
-    from_libc,
-    malloc,
-    numbers,
-    on_stack,
-    raw,
-    record,
-    word,
-)
+from .raw import WORD_BYTES, call, fetch_add, free, from_libc, malloc, numbers, on_stack, record
 from .registry import enter_call, leave_call, registry, retain
 
 # The type id under which XLA stores a program's state, which is the address of its routine. XLA's
@@ -53,9 +42,8 @@ _STATE_BYTES, _ERROR_BYTES, _DESTROY_BYTES, _SCHEDULE_BYTES, _COUNT_BYTES = (
     )
 )
 
-_madvise, _yield = from_libc("madvise", 3), from_libc("sched_yield", 0)
 
-
+@compilable
 def instantiate(address: int) -> int:
     """Finds the routine that a program names, and stores it as the program's state.
 
@@ -83,6 +71,7 @@ def instantiate(address: int) -> int:
     return error
 
 
+@compilable
 def execute(address: int) -> int:
     """Runs the routine for the call frame at `address`. Returns an XLA error, or zero."""
     frame = record(address, FRAME, 0)
@@ -93,6 +82,7 @@ def execute(address: int) -> int:
     return error
 
 
+@compilable
 def help_with(job: int) -> int:
     """Works on the items of `job`. This is the task that XLA's pool threads run."""
     _take_items(job)
@@ -100,6 +90,7 @@ def help_with(job: int) -> int:
     return 0
 
 
+@compilable
 def share(address: int, function: int, data: int, items: int, max_workers: int) -> int:
     """Runs a parallel loop for a running stage, whose `POOL` is at `address`.
 
@@ -107,11 +98,11 @@ def share(address: int, function: int, data: int, items: int, max_workers: int) 
     """
     pool = record(address, POOL, 0)
     frame, helper = record(pool.frame, FRAME, 0), record(pool.routine, ROUTINE, 0).helper
-    _run_loop(frame, helper, (function, data, word(0), items), _workers(frame, max_workers))
+    _run_loop(frame, helper, (function, data, 0, items), _workers(frame, max_workers))
     return 0
 
 
-@raw
+@compilable
 def _run(address: int) -> int:
     """Checks the buffers and runs the routine's stages. Returns an XLA error, or zero."""
     frame = record(address, FRAME, 0)
@@ -136,7 +127,7 @@ def _run(address: int) -> int:
     return error
 
 
-@raw
+@compilable
 def _state_args(frame: np.record, args: int) -> int:
     """Fills `args` for a call of XLA's `state_get` or `state_set`, and returns that address."""
     state = record(_new_args(args, _STATE_BYTES), abi.STATE_ARGS, 0)
@@ -144,7 +135,7 @@ def _state_args(frame: np.record, args: int) -> int:
     return args
 
 
-@raw
+@compilable
 def _error(frame: np.record, message: int) -> int:
     """Returns a new XLA error with the C string at the address `message`."""
     args = _new_args(on_stack(_ARGS_WORDS), _ERROR_BYTES)
@@ -153,7 +144,7 @@ def _error(frame: np.record, message: int) -> int:
     return call(record(frame.api, API, 0).error_create, (args,))
 
 
-@raw
+@compilable
 def _answered_query(address: int) -> bool:
     """Answers the extension at `address` if it is a query for metadata. Returns whether it was."""
     extension = record(address, abi.EXTENSION, 0)
@@ -166,7 +157,7 @@ def _answered_query(address: int) -> bool:
     return True
 
 
-@raw
+@compilable
 def _new_args(address: int, size: int) -> int:
     """Zeroes an argument structure at `address`, sets its `size` field, and returns the address."""
     words = numbers(address, np.int64)
@@ -176,7 +167,7 @@ def _new_args(address: int, size: int) -> int:
     return address
 
 
-@raw
+@compilable
 def _collect_buffers(frame: np.record, routine: np.record, buffers: int) -> bool:
     """Returns whether the call's buffers have the sizes and types that the routine expects.
 
@@ -197,11 +188,11 @@ def _collect_buffers(frame: np.record, routine: np.record, buffers: int) -> bool
         if is_result and size * expected.itemsize >= _HUGE_PAGES_FROM:
             first = (buffer.data + _HUGE_PAGE - 1) & -_HUGE_PAGE
             stop = (buffer.data + size * expected.itemsize) & -_HUGE_PAGE
-            _madvise(first, stop - first, _MADV_HUGEPAGE)
+            from_libc("madvise", first, stop - first, _MADV_HUGEPAGE)
     return True
 
 
-@raw
+@compilable
 def _workers(frame: np.record, max_workers: int) -> int:
     """Returns how many threads to use: the size of XLA's pool, kept between 1 and `max_workers`."""
     if max_workers == 1:
@@ -214,7 +205,7 @@ def _workers(frame: np.record, max_workers: int) -> int:
     return max(1, min(max_workers, numbers(count, np.int64)[0]))
 
 
-@raw
+@compilable
 def _succeeds(frame: np.record, function: int, args: int) -> bool:
     """Calls a `function` of XLA's API, and returns whether it succeeded. Any error is freed."""
     error = call(function, (args,))
@@ -225,7 +216,7 @@ def _succeeds(frame: np.record, function: int, args: int) -> bool:
     return not error
 
 
-@raw
+@compilable
 def _run_loop(frame: np.record, helper: int, loop: tuple[int, int, int, int], workers: int) -> None:
     """Runs all items of a loop on up to `workers` threads, and returns when they are done."""
     function, data, buffers, items = loop
@@ -249,11 +240,11 @@ def _run_loop(frame: np.record, helper: int, loop: tuple[int, int, int, int], wo
     # therefore takes items too, and waits only for items that another thread is already running.
     _take_items(address)
     while fetch_add(address + _DONE, 0) < items:
-        _yield()
+        from_libc("sched_yield")
     _leave(address)
 
 
-@raw
+@compilable
 def _take_items(address: int) -> None:
     """Claims and runs items of the job at `address` until none is left to claim."""
     job = record(address, _JOB, 0)
@@ -268,7 +259,7 @@ def _take_items(address: int) -> None:
         ticket = fetch_add(address + _TAKEN, 1)
 
 
-@raw
+@compilable
 def _leave(address: int) -> None:
     """Drops one hold on the job at `address`, and frees the job if that was the last."""
     if fetch_add(address + _HOLDERS, -1) == 1:

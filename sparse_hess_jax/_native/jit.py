@@ -1,10 +1,12 @@
-"""Compiles LLVM IR text for this processor, and finds the math functions that it may call."""
+"""Compiles the kernels' LLVM text, and finds the math functions that it may call."""
 
 import ctypes
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 from llvmlite import binding as llvm
+
+from .._loops.machine_code import MachineCode, object_code, processor
 
 # The number of compiled modules that are cached. It is enough for the objectives of one program,
 # whose Hessians are prepared anew, with the same code, whenever their indices change.
@@ -19,38 +21,14 @@ class Vectors(NamedTuple):
     letter: str
 
 
-class MachineCode:
-    """A compiled and loaded LLVM module. The code is unloaded when this object is collected."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-        machine = _target_machine()
-        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
-            module.triple, module.data_layout = machine.triple, str(machine.target_data)
-            module.verify()
-            compiled = machine.emit_object(module)
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
-        self._engine.finalize_object()
-
-    def address(self, function: str) -> int:
-        address = self._engine.get_function_address(function)
-        if not address:
-            raise LookupError(f"The module defines no function {function!r}.")
-        return int(address)
-
-
 @lru_cache(_MODULES_KEPT)
 def machine_code(text: str) -> MachineCode:
-    return MachineCode(text)
+    return MachineCode().load(object_code(text))
 
 
 def has_avx512() -> bool:
     """Returns whether this processor has AVX-512. It works on any platform."""
-    try:
-        return bool(llvm.get_host_cpu_features().get("avx512f"))
-    except RuntimeError:
-        return False
+    return "+avx512f" in processor()[2].split(",")
 
 
 @cache
@@ -86,11 +64,3 @@ def _symbol(library: str, name: str) -> str | None:
         return None
     llvm.add_symbol(f"shj.{name}", ctypes.cast(function, ctypes.c_void_p).value)
     return f"shj.{name}"
-
-
-def _target_machine() -> llvm.TargetMachine:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), opt=2, jit=True
-    )

@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from .._base.replication import alike_on_all_devices
-from .bridge import Routine
+from .bridge import HostRoutine, Routine
 from .support import obstacle
 
 # For each operand, whether it has a leading batch axis. The result has one if any operand does.
@@ -32,6 +32,8 @@ class Operation(ABC):
     # The shapes and dtypes of the operands and of the result, for one batch element.
     inputs: Sequence[Any]
     result: jax.ShapeDtypeStruct
+    # The estimated time for one batch element, on one thread.
+    nanoseconds: float
 
     def __call__(self, *operands: jax.Array, batched: Batched | None = None) -> jax.Array:
         flags = batched or (False,) * len(operands)
@@ -43,6 +45,12 @@ class Operation(ABC):
 
         That function maps the operation's operands to the operands that the routine takes.
         """
+
+    @abstractmethod
+    def on_host(
+        self, batch_size: int, batched: Batched
+    ) -> tuple[HostRoutine, Callable[..., Any] | None]:
+        """Like `natively`, but for NumPy arrays. A function that does nothing may be None."""
 
     @abstractmethod
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:

@@ -1,22 +1,24 @@
-"""Wraps a Numba function on raw addresses as a JAX operation, with batching but no derivative.
+"""Wraps a function of raw code as a JAX operation, with batching but no derivative.
 
 XLA calls the compiled function directly where that is supported. Anywhere else the same code runs
 in a Python callback.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._base.callback import call_host
+from .._loops.host_loop import entry_point
+from .._loops.marks import compilable, inlined
 from . import abi
 from .abi import POOL, POOL_BYTES, ROUTINE, address_of, filled
-from .bridge import Routine, Stage, usable_cores
+from .bridge import HostRoutine, Routine, Stage, usable_cores
 from .operation import Batched, Operation, batch_shape, new_primitive
-from .raw import CACHE_LINE, call, entry_point, inlined, numbers, record
+from .raw import CACHE_LINE, call, numbers, record
 
 # The least work, in nanoseconds, that a thread takes at once. Less would not repay its start.
 _LEAST_SHARE = 50_000
@@ -52,7 +54,7 @@ class Procedure(Operation):
         scratch_bytes: int,
         nanoseconds: float,
     ) -> None:
-        self.inputs, self.result = operands, result
+        self.inputs, self.result, self.nanoseconds = operands, result, nanoseconds
         self._name, self._function, self._data, self._kept = name, function, data, kept
         self._scratch_bytes = (scratch_bytes // CACHE_LINE + 2) * CACHE_LINE
         self._grain = 1 + int(_LEAST_SHARE / nanoseconds)
@@ -75,31 +77,28 @@ class Procedure(Operation):
                 f"{self._name} {batch_size} {batched} {workers}",
                 operands,
                 [_stacked(self.result, batch_size), scratch],
-                [Stage(compiled(_run_batch_elements).address, items)],
+                [Stage(entry_point(_run_batch_elements).address, items)],
                 workers,
                 loop,
                 (self._data, self._kept),
             )
         return self._routines[batch_size, batched], lambda *operands: operands
 
+    def on_host(self, batch_size: int, batched: Batched) -> tuple[HostRoutine, None]:
+        loop, scratch = self._loop(batch_size, batched), (self._scratch_bytes,)
+        loop["grain"] = batch_size
+        stage = Stage(entry_point(_run_batch_elements).address, 1)
+        results = _stacked(self.result, batch_size), jax.ShapeDtypeStruct(scratch, np.uint8)
+        return HostRoutine(results, [stage], loop, (self._data, self._kept)), None
+
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
         batch_dims = batch_shape(operands, batched)
-        on_host = partial(self._on_host, batch_dims, batched)
-        return call_host(on_host, _stacked(self.result, *batch_dims), *operands)
+        like = _stacked(self.result, *batch_dims)
 
-    def _on_host(self, batch_dims: tuple[int, ...], batched: Batched, *operands: Any) -> np.ndarray:
-        """Runs the whole batch on NumPy arrays, in the calling thread."""
-        batch_size = batch_dims[0] if batch_dims else 1
-        result = np.empty((*batch_dims, *self.result.shape), self.result.dtype)
-        arrays = [*map(np.ascontiguousarray, operands), result]
-        arrays.append(np.empty(self._scratch_bytes, np.uint8))
-        buffers, loop = (
-            np.array(list(map(address_of, arrays)), np.int64),
-            self._loop(batch_size, batched),
-        )
-        loop["grain"] = batch_size
-        compiled(_run_batch_elements).ctypes(address_of(loop), address_of(buffers), 0, 0)
-        return result
+        def run(*arrays: np.ndarray) -> np.ndarray:
+            return self.on_host(math.prod(batch_dims), batched)[0](*arrays).reshape(like.shape)
+
+        return call_host(run, like, *operands)
 
     def _loop(self, batch_size: int, batched: Batched) -> np.ndarray:
         """Returns the record that tells `_run_batch_elements` how to walk through the batch."""
@@ -108,7 +107,7 @@ class Procedure(Operation):
         )
         return filled(
             _LOOP,
-            function=compiled(self._function).address,
+            function=entry_point(self._function).address,
             data=address_of(self._data),
             batch_size=batch_size,
             grain=self._grain,
@@ -119,10 +118,6 @@ class Procedure(Operation):
         )
 
 
-# Maps a function on words to its C function, which lives as long as the process.
-compiled = cache(entry_point)
-
-
 def _bytes(like: jax.ShapeDtypeStruct) -> int:
     return like.size * like.dtype.itemsize
 
@@ -131,6 +126,7 @@ def _stacked(like: jax.ShapeDtypeStruct, *batch_dims: int) -> jax.ShapeDtypeStru
     return jax.ShapeDtypeStruct((*batch_dims, *like.shape), like.dtype)
 
 
+@compilable
 def _run_batch_elements(data: int, buffers: int, item: int, worker: int) -> int:
     """Calls the procedure's function for each batch element of one work `item`.
 

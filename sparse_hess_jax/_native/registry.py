@@ -3,24 +3,26 @@
 A routine is passed as the address of its header. The header's first word counts the routine's
 users, which are the compiled programs that hold it.
 
-All code here is compiled by Numba, because XLA looks routines up from inside its compiler. Python
+All code here is compiled, because XLA looks routines up from inside its compiler. Python
 must not run there: Ctrl-C would raise an exception, and XLA would read the missing result as a
 pointer.
 """
 
 import numpy as np
 
+from .._loops.marks import compilable
 from .abi import REGISTRY, REGISTRY_SYMBOL, ROUTINE, offset_of
-from .raw import fetch_add, from_libc, numbers, raw, record, symbol
+from .raw import fetch_add, from_libc, numbers, record, symbol
 
 _LOCK, _FIRST, _RUNNING, _HAS_ENDED = (
     offset_of(REGISTRY, name) for name in ("lock", "first", "running", "has_ended")
 )
 _NEXT = offset_of(ROUTINE, "next")
+# The bits of a word that a C function sets when it returns an `int`.
+_C_INT = 2**32 - 1
 
-_yield, _getpid = from_libc("sched_yield", 0), from_libc("getpid", 0)
 
-
+@compilable
 def enlist(routine: int) -> int:
     """Adds `routine` to the front of the list."""
     shared = _locked()
@@ -28,6 +30,7 @@ def enlist(routine: int) -> int:
     return _unlock()
 
 
+@compilable
 def delist(routine: int) -> int:
     """Removes `routine` from the list and returns 1, or returns 0 if it still has users."""
     _locked()
@@ -42,11 +45,13 @@ def delist(routine: int) -> int:
     return is_unused
 
 
+@compilable
 def release(routine: int) -> int:
     """Drops one user of `routine`. XLA calls this, from any thread, when it frees a program."""
     return fetch_add(routine, -1)
 
 
+@compilable
 def finish() -> int:
     """Stops new calls from starting, and waits for the running calls to end.
 
@@ -54,18 +59,18 @@ def finish() -> int:
     """
     fetch_add(symbol(REGISTRY_SYMBOL) + _HAS_ENDED, 1)
     # A forked child inherits the count, but not the threads that would lower it.
-    is_same_process = np.int32(_getpid()) == registry().process
+    is_same_process = from_libc("getpid") & _C_INT == registry().process
     while is_same_process and fetch_add(symbol(REGISTRY_SYMBOL) + _RUNNING, 0):
-        _yield()
+        from_libc("sched_yield")
     return 0
 
 
-@raw
+@compilable
 def registry() -> np.record:
     return record(symbol(REGISTRY_SYMBOL), REGISTRY, 0)
 
 
-@raw
+@compilable
 def retain(name: int, length: int) -> int:
     """Adds a user to the newest routine called `name`. Returns that routine, or zero if none.
 
@@ -80,7 +85,7 @@ def retain(name: int, length: int) -> int:
     return address
 
 
-@raw
+@compilable
 def enter_call() -> bool:
     """Counts a call as running, and returns whether it may run: not once Python has ended.
 
@@ -90,12 +95,12 @@ def enter_call() -> bool:
     return fetch_add(symbol(REGISTRY_SYMBOL) + _HAS_ENDED, 0) == 0
 
 
-@raw
+@compilable
 def leave_call() -> None:
     fetch_add(symbol(REGISTRY_SYMBOL) + _RUNNING, -1)
 
 
-@raw
+@compilable
 def _has_name(routine: np.record, name: int, length: int) -> bool:
     if routine.name_length != length:
         return False
@@ -106,15 +111,15 @@ def _has_name(routine: np.record, name: int, length: int) -> bool:
     return True
 
 
-@raw
+@compilable
 def _locked() -> np.record:
     """Takes the spin lock that guards the list, and returns the registry."""
     while fetch_add(symbol(REGISTRY_SYMBOL) + _LOCK, 1):
         _unlock()
-        _yield()
+        from_libc("sched_yield")
     return registry()
 
 
-@raw
+@compilable
 def _unlock() -> int:
     return fetch_add(symbol(REGISTRY_SYMBOL) + _LOCK, -1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.strict import is_strict
 from . import bridge
-from .jit import MachineCode, vector_function, vectors
+from .jit import machine_code, vector_function, vectors
 
 _PLATFORMS = (("linux", "x86_64"),)
 _TEST_ITEMS = 64
@@ -70,7 +70,7 @@ def _obstacle() -> str:
 
 def _test_bridge() -> None:
     """Raises an error unless XLA can hold a small native routine and run it correctly."""
-    code, given = MachineCode(_TEST), np.arange(_TEST_ITEMS, dtype=np.int32)
+    code, given = machine_code(_TEST), np.arange(_TEST_ITEMS, dtype=np.int32)
     like, stage = jax.ShapeDtypeStruct(given.shape, given.dtype), code.address("add")
     stages = [bridge.Stage(stage, _TEST_ITEMS)]
     routine = bridge.Routine("test", [like], [like], stages, 2, given[7:], code)
@@ -87,7 +87,7 @@ def _test_vector_math() -> None:
     """Raises an error unless libmvec and the generated code pass vectors in the same registers."""
     numbers = np.arange(vectors().bytes // 8, dtype=np.float64)
     if exp := vector_function("exp", numbers.size, 1):
-        code = MachineCode(_MATH_TEST.format(vector=f"<{numbers.size} x double>", exp=exp))
+        code = machine_code(_MATH_TEST.format(vector=f"<{numbers.size} x double>", exp=exp))
         expected = np.exp(numbers)
         ctypes.CFUNCTYPE(None, ctypes.c_void_p)(code.address("apply"))(numbers.ctypes.data)
         if not np.allclose(numbers, expected):

@@ -33,7 +33,7 @@ class Backtracking:
             lambda length: objective.trial(start, length * proposal.path),
             start,
             self.search_options,
-            rounding.noise_levels(noise),
+            rounding.noise_levels(noise, proposal.may_be_noise),
             proposal.longest,
             assessment.is_tried,
             lambda point: objective.norm(point) < state.norm,

@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from .._base.xla import traced_flat
 from .._program.modes import linearizable
 
 
 def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Returns `function` with its closed-over arrays as a first argument, and those arrays."""
-    closed, like = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, tree = closed.jaxpr, jax.tree.structure(like)
+    closed, tree = traced_flat(function, *args)
+    jaxpr = closed.jaxpr
 
     def opened(consts: list[Any], *args: Any) -> Any:
         return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, consts, *args))

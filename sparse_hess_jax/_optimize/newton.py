@@ -14,18 +14,23 @@ from .._base.checks import whole_number
 from .._base.layout import Layout
 from .._base.xla import is_traced
 from .._engine import SparseHessian
-from .._engine.access import run_compiled, structure_of
+from .._engine.access import run_task, structure_of
 from .._linalg.analysis import analysis_of
 from .._linalg.choice import SolverChoice
+from .._program.frozen import without_objects
 from .._program.objective import checked_layout
 from .bounds import Box, box_of
 from .driver import CONVERGED, MESSAGES, run
 from .flat_objective import FlatObjective, FunctionKey
 from .implicit import as_minimum, without_derivatives
-from .iteration import MOST_STEPS, Newton
+from .iteration import MOST_STEPS, Newton, NewtonState
 from .line_search import DEFAULT_LINE_SEARCH, LineSearchOptions
+from .memory import remembered
 from .model import restricted
-from .reporting import NewtonStep, Recorder, Trace
+from .reporting import NewtonStep, Recorder, Trace, listening
+
+# How often a usual run passes through its loop, with an allowance for the line search.
+_USUAL_PASSES = 15
 
 
 class NewtonResult(NamedTuple):
@@ -90,8 +95,9 @@ def newton(
         args: A tuple of the other arguments.
         bounds: `(lower, upper)`, each a scalar or a pytree like `x0`, and infinite where there is
             none. The start is moved inside, and `f` is never called outside.
-        hessian: An engine for `f`. By default one is prepared, and compiled, on every call.
-            Then `f` may also have a few dense terms of low rank, such as `jnp.sum(x) ** 2`.
+        hessian: An engine for `f`, with which the loop is always compiled. By default one is
+            prepared and remembered, and a small problem runs at once, without compiling. Then `f`
+            may also have a few dense terms of low rank, such as `jnp.sum(x) ** 2`.
         solver: `"auto"`, `"direct"` or `"cg"`, as for `solve`.
         gtol: Stop when the gradient's 2-norm is at most this, leaving out what bounds hold. By
             default it stops once only rounding is left, whatever the units of `f` and `x`.
@@ -127,25 +133,34 @@ def newton(
     _check_range("sufficient_decrease", sufficient_decrease, "in [0, 1)", lambda v: 0 <= v < 1)
     _check_range("initial_step", initial_step, "positive and finite", lambda v: 0 < v < jnp.inf)
     max_steps = whole_number("max_steps", max_steps)
-    if hessian is None:
+    search_options = LineSearchOptions(shrink, sufficient_decrease, initial_step)
+    is_outside = not is_traced((call, box, gtol, search_options))
+    # A user's `jit` keeps its callback for good, which a remembered program must not.
+    may_remember = hessian is None and (is_outside or callback is None)
+    preparation = remembered(f, _inside(call, box)) if may_remember else None
+    if preparation is not None:
+        (flat_objective, hess), call = preparation, without_objects(call)
+    elif hessian is None:
         flat_objective, hess = FlatObjective.prepared(FunctionKey.watching(f), _inside(call, box))
     else:
         flat_objective, hess = FlatObjective(FunctionKey.watching(f)), hessian
     flat_objective.check(hess, call)
 
-    task = _CompiledNewton(flat_objective, choice, max_steps, FunctionKey(callback), progress)
-    search_options = LineSearchOptions(shrink, sufficient_decrease, initial_step)
-    result = run_compiled(hess, task, call, box, gtol, search_options)
+    # Only a remembered objective is known to close over nothing that is being differentiated.
+    runs_now = is_outside and preparation is not None
+    with listening(callback if is_outside else None) as listener:
+        compiled_in = FunctionKey(None if is_outside else callback)
+        task = _CompiledNewton(flat_objective, choice, max_steps, compiled_in, progress, runs_now)
+        extra = box, gtol, search_options, listener
+        result = run_task(hess, task, call, *extra, passes=_USUAL_PASSES if runs_now else 0)
     if isinstance(result.steps, jax.core.Tracer):
         is_taken = jnp.arange(max(max_steps, 1), dtype=result.steps.dtype) < result.steps
         # JAX's search for NaN would stop at the padding.
         padding = 0 if jax.debug_nans.value else jnp.nan
         columns = [jnp.where(is_taken, column, padding) for column in result.trace]
-    else:
-        columns = [
-            jnp.asarray(jax.device_get(column)[: int(result.steps)]) for column in result.trace
-        ]
-    return result._replace(trace=Trace(*columns))
+        return result._replace(trace=Trace(*columns))
+    columns = [jax.device_get(column)[: int(result.steps)] for column in result.trace]
+    return jax.device_put(result._replace(trace=Trace(*columns)))
 
 
 def _inside(call: Call, box: Box | None) -> Call:
@@ -177,6 +192,8 @@ class _CompiledNewton:
     max_steps: int
     callback: FunctionKey
     progress: bool
+    # Whether the result is wanted at once, outside any trace, so that no derivative can follow.
+    runs_now: bool
 
     def __call__(
         self,
@@ -185,12 +202,13 @@ class _CompiledNewton:
         box: Box | None,
         gtol: jax.Array | None,
         search_options: LineSearchOptions,
+        listener: jax.Array | None,
     ) -> NewtonResult:
         x0, flat_objective = call.args[0], self.flat_objective
         layout, hessian = Layout.of(x0), partial(flat_objective.hessian, hess, call)
         analysis = analysis_of(structure_of(hess)[0])
         solver = self.choice.analyse(analysis, has_update=flat_objective.dense is not None)
-        recorder = Recorder(self.callback.function, self.progress, self.max_steps, layout)
+        recorder = Recorder(self.callback.function, listener, self.progress, self.max_steps, layout)
         gtol, search_options = jax.tree.map(
             lambda v: jnp.asarray(v).astype(layout.dtype), (gtol, search_options)
         )
@@ -198,8 +216,12 @@ class _CompiledNewton:
         method = Newton.with_line_search(
             bounded, solver, search_options, layout.eps, gtol, recorder
         )
-        last = without_derivatives(lambda: run(method, layout.ravel(x0)))
-        (x, _, gradient, offset), (status, steps, *_) = last.point, last.progress
+
+        def search() -> NewtonState:
+            return run(method, layout.ravel(x0))
+
+        last = search() if self.runs_now else without_derivatives(search)
+        (x, value, gradient, offset), (status, steps, *_) = last.point, last.progress
         recorder.finish(steps)
         converged, is_free = status == CONVERGED, ~last.direction_state.is_ignored
         if box is not None:
@@ -217,6 +239,7 @@ class _CompiledNewton:
             moved = solver.differentiable_solve(matrix, jnp.where(is_free, b, 0))
             return jnp.where(is_free, moved, 0)
 
-        objective = partial(flat_objective.value, call)
-        x, value = as_minimum(x, converged, objective, onto_bounds, solve_at, offset)
+        if not self.runs_now:
+            objective = partial(flat_objective.value, call)
+            x, value = as_minimum(x, converged, objective, onto_bounds, solve_at, offset)
         return NewtonResult(layout.unravel(x), value, steps, converged, status, last.trace)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.batching import computed_if, tree_where
+from .._base.xla import blank_result
 from .._linalg.solver import Solver, SolverState
 from .bounded_objective import BoundedObjective
 from .damping import Damping
@@ -95,7 +96,7 @@ class DampedNewton:
     eps: float
 
     def init(self, x: jax.Array) -> DirectionState:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.objective.hessian, x))
+        blank = blank_result(lambda: self.objective.hessian(x))
         return DirectionState(
             damping=Damping.none(x.dtype),
             memory=self.solver.start_series(blank),

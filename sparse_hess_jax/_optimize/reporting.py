@@ -1,11 +1,14 @@
 """What a Newton loop records, and tells the host while it runs."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from tqdm import tqdm
 
 from .._base.callback import tell_host
@@ -39,6 +42,27 @@ class Trace(NamedTuple):
     step_length: jax.Array
 
 
+_listeners: dict[int, Callable[[NewtonStep], Any]] = {}
+_listener_numbers = itertools.count()
+
+
+@contextmanager
+def listening(callback: Callable[[NewtonStep], Any] | None) -> Iterator[np.uint32 | None]:
+    """Yields a number by which a program finds `callback` during the block, or None without one.
+
+    One program then serves every callback, and keeps none of them alive.
+    """
+    if callback is None:
+        yield None
+        return
+    _listeners[number := next(_listener_numbers) % 2**32] = callback
+    try:
+        yield np.uint32(number)
+        jax.effects_barrier()
+    finally:
+        del _listeners[number]
+
+
 @dataclass
 class Recorder:
     """Keeps the trace of a run, and serves its callback and progress bar.
@@ -47,6 +71,8 @@ class Recorder:
     """
 
     callback: Callable[[NewtonStep], Any] | None
+    # A number from `listening`, which stands for a callback that is not compiled in.
+    listener: jax.Array | None
     progress: bool
     max_steps: int
     layout: Layout
@@ -61,10 +87,10 @@ class Recorder:
         old_state, proposal, _, move, new_state = step
         value, shift = move.point.value, jnp.mean(proposal.direction.added)
         row = value, proposal.slope, move.length
-        if (callback := self.callback) is not None:
+        if self.callback is not None or self.listener is not None:
             x = self.layout.unravel(move.point.x)
             report = NewtonStep(new_state.steps, x, value, new_state.norm, *row[1:], shift)
-            tell_host(lambda taken, report: taken and callback(report), move.is_accepted, report)
+            tell_host(self._report, move.is_accepted, report, self.listener)
         if self.progress:
             tell_host(self._show, new_state.steps, value, new_state.norm)
         return Trace(
@@ -77,6 +103,11 @@ class Recorder:
     def finish(self, steps: jax.Array) -> None:
         if self.progress:
             tell_host(self._close, steps)
+
+    def _report(self, is_taken: jax.Array, report: NewtonStep, listener: jax.Array | None) -> None:
+        callback = self.callback if listener is None else _listeners[int(listener)]
+        if is_taken and callback is not None:
+            callback(report)
 
     def _show(self, step: jax.Array, value: jax.Array, norm: jax.Array) -> None:
         if self._bar is None:

@@ -27,6 +27,9 @@ LEVEL_POWER = 2 / 3
 # A change in the value above this power of eps is never taken for noise, since a steep wall looks
 # just like noise.
 _NOISE_CEILING_POWER = 1 / 2
+# Along a tiny step, the value may carry this many times its expected rounding error. A search that
+# trusted the value there would walk into a chance dip of the noise, and find no way out.
+_TINY_STEP_MARGIN = 10
 # A gradient within this many rounding units of `|H| |x|` is what rounding x would give.
 _GRADIENT_UNITS = 4
 # Newton's decrement has stalled if a step leaves this share of it.
@@ -36,6 +39,9 @@ _NOISIEST = 1e-12
 # The share of a step over which the gradient is tested for noise. Over so short a distance, a
 # smooth gradient follows the Hessian to within a half.
 _NOISE_TEST_SHARE = 2.0**-10
+# Along a step that may be short, that test moves a variable by at most this share of itself. Beside
+# a barrier the curvature changes over a longer distance, which would look like noise.
+_MOST_MOVED = 2.0**-6
 # The gradient is noise if it departs from the Hessian's prediction by this share, or more.
 _NOISY_DEPARTURE = 0.5
 # Damping of up to this many negligible shifts is not counted. A step is *lightly damped* if the
@@ -71,12 +77,13 @@ class RoundingLevels(NamedTuple):
         terms = jnp.sum(jnp.abs(self.model.diagonal) * self.hidden_sizes * self.hidden_sizes)
         return self._in_value(LEVEL_POWER) + self.eps * terms
 
-    def noise_levels(self, known_noise: jax.Array) -> NoiseLevels:
+    def noise_levels(self, known_noise: jax.Array, is_tiny_step: jax.Array) -> NoiseLevels:
         """Returns the levels for a line search. `known_noise` was seen in the value earlier."""
+        level = jnp.where(is_tiny_step, _TINY_STEP_MARGIN, 1).astype(self.reach.dtype) * self.level
         hidden = self.eps**LEVEL_POWER * self.model.squared_norm(jnp.maximum(self.magnitudes, 1))
         ceiling = self._in_value(_NOISE_CEILING_POWER) + hidden
         sizes = jnp.where(self.magnitudes > 0, self.magnitudes, self.eps * self.hidden_sizes)
-        return NoiseLevels(jnp.maximum(self.level, known_noise), ceiling, self.eps * sizes)
+        return NoiseLevels(jnp.maximum(level, known_noise), ceiling, self.eps * sizes)
 
     def significant(self, step: jax.Array) -> jax.Array:
         """Returns the step, with zeros where it is too short to change its variable."""
@@ -93,6 +100,10 @@ class RoundingLevels(NamedTuple):
 
     def is_short(self, step: jax.Array) -> jax.Array:
         return jnp.all(self.significant(step) == 0)
+
+    def may_be_short(self, step: jax.Array) -> jax.Array:
+        """Whether the step is short beside the numbers that `f` may add to the variables."""
+        return jnp.all(jnp.abs(step) <= self.eps**_SHORT_POWER * self.hidden_sizes)
 
     def may_be_noise(self, step: jax.Array, decrement: jax.Array) -> jax.Array:
         """Whether the step or its decrement is so small that noise could have caused it."""
@@ -111,7 +122,7 @@ class RoundingLevels(NamedTuple):
     ) -> jax.Array:
         """Whether only rounding is left, so that no further step can improve the point.
 
-        That holds if a lightly damped step is short. A damped step that is short, or any step that
+        That holds if a lightly damped step is short. Any other step that may be short, or that
         has stalled, needs more evidence: the gradient is within its rounding error, or the step is
         lightly damped and useless. The result is false unless the test `is_wanted`.
         """
@@ -132,7 +143,7 @@ class RoundingLevels(NamedTuple):
             return is_rounded | (is_lightly_damped & is_useless)
 
         is_plain = is_short & is_lightly_damped
-        is_suspect = is_wanted & ~is_plain & (is_short | is_stalled_at_noise)
+        is_suspect = is_wanted & ~is_plain & (self.may_be_short(step) | is_stalled_at_noise)
         return computed_if(is_suspect, is_rounded_or_noise, no) | (is_wanted & is_plain)
 
     def _is_blocked(self, step: jax.Array) -> jax.Array:
@@ -151,14 +162,16 @@ class RoundingLevels(NamedTuple):
         This tells noise from slow progress, which stalls too but has a smooth gradient.
         """
         model, point = self.model, self.point
-        near = evaluate(point.x + _NOISE_TEST_SHARE * step)
+        is_limited = self.may_be_short(step) & (point.x != 0)
+        limit = jnp.where(is_limited, _MOST_MOVED * self.magnitudes, jnp.inf)
+        near = evaluate(point.x + jnp.clip(_NOISE_TEST_SHARE * step, -limit, limit))
         moved = near.x - point.x
-        surprise = (
-            jnp.where(model.is_free, near.gradient - point.gradient, 0) - model.matrix @ moved
-        )
+        # Rounding may leave most variables where they were, so the prediction is for what did move.
+        predicted = model.matrix @ moved / _NOISE_TEST_SHARE
+        change = jnp.where(model.is_free, near.gradient - point.gradient, 0) / _NOISE_TEST_SHARE
         surprise, expected = (
             jnp.sum(vector / model.scales * vector)
-            for vector in (surprise / _NOISE_TEST_SHARE, model.gradient * _NOISY_DEPARTURE)
+            for vector in (change - predicted, predicted * _NOISY_DEPARTURE)
         )
         return jnp.isfinite(surprise) & ((surprise >= expected) | jnp.all(moved == 0))
 

@@ -87,7 +87,7 @@ class Termination:
             )
         is_minimum = phase.is_leaving & jnp.all(path == 0)
         goes_on = phase.is_running & ~is_settled & ~is_minimum & jnp.isfinite(proposal.slope)
-        polishes = is_settled & (state.steps > 0) & rounding.is_short(path)
+        polishes = is_settled & (state.steps > 0) & rounding.may_be_short(path)
         has_steps = state.steps < self.max_steps
         return Assessment(
             is_stalled,
@@ -127,9 +127,11 @@ class Termination:
             (~jnp.isfinite(proposal.slope), NON_FINITE),
             (state.steps < self.max_steps, LINE_SEARCH_FAILED),
         ]
-        conditions, codes = zip(*endings, strict=True)
+        status = jnp.int32(STEP_LIMIT)
+        for condition, code in reversed(endings):
+            status = jnp.where(condition, jnp.int32(code), status)
         return Progress(
-            status=jnp.select(conditions, list(map(jnp.int32, codes)), jnp.int32(STEP_LIMIT)),
+            status=status,
             steps=state.steps + is_taken.astype(jnp.int32),
             norm=norm,
             is_stationary=is_stationary,

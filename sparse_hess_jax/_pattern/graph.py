@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import scipy.sparse as sp
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
+from .._loops.marks import inlined
 from .pattern import Pattern
 
 # A row is dense if it is this many times as long as both the mean row and the square root of n,
@@ -104,13 +104,14 @@ def shared_with_mirror(graph: AdjacencyGraph, by_entry: np.ndarray) -> np.ndarra
 
     `by_entry` holds one number for each entry. It is changed in place, and returned.
     """
-    _share_with_mirror(*graph, by_entry)
+    _share_with_mirror(*graph, graph.indptr.copy(), by_entry)
     return by_entry
 
 
 @host_loop
-def _share_with_mirror(indptr: np.ndarray, indices: np.ndarray, by_entry: np.ndarray) -> None:
-    cursor = indptr.copy()
+def _share_with_mirror(
+    indptr: np.ndarray, indices: np.ndarray, cursor: np.ndarray, by_entry: np.ndarray
+) -> None:
     for i in range(indptr.size - 1):
         # When a row's turn comes, its cursor has reached the diagonal.
         for p in range(cursor[i] + 1, indptr[i + 1]):
@@ -119,9 +120,9 @@ def _share_with_mirror(indptr: np.ndarray, indices: np.ndarray, by_entry: np.nda
             by_entry[p] = by_entry[mirror_entry] = max(by_entry[p], by_entry[mirror_entry])
 
 
-@numba.njit(inline="always")
+@inlined
 def find_in_row(indptr: np.ndarray, indices: np.ndarray, i: int, j: int) -> int:
-    """Returns the position of the entry (i, j), or -1. It is inlined into Numba loops."""
+    """Returns the position of the entry (i, j), or -1."""
     low, high = indptr[i], indptr[i + 1] - 1
     while low < high:
         middle = (low + high) >> 1

@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
+
+# SciPy loads `io` on first use, which saves time for users who read no file.
+import scipy
 import scipy.sparse as sp
 
 from .._base.checks import check_choice

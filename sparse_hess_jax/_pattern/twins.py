@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.host_loop import host_loop
 from .._base.mixing import scrambled
+from .._loops.host_loop import host_loop
 from .graph import AdjacencyGraph
 
 # Twins are merged only if that leaves at most this share of the vertices. Otherwise a search on the

@@ -6,7 +6,7 @@ The compressed matrix holds one Hessian-vector product for each color. A positio
 
 import numpy as np
 
-from .._base.host_loop import host_loop
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph
 
 

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._base.host_loop import host_loop
 from .._base.xla import Array, take
 from .._coloring import BY_SUBSTITUTION, Coloring
 from .._coloring.groups import color_groups
+from .._loops.host_loop import host_loop
 from .._pattern.graph import AdjacencyGraph, graph_of, mirror
 from .direct import direct_sources
 

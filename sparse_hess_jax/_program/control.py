@@ -31,11 +31,13 @@ def name_in_jax(op: Op) -> str | None:
 
 def scan_parts(op: Op, operands: Sequence[Operand]) -> tuple[Program, list[Sequence[Operand]]]:
     """Returns a scan's body, and its operands as [constants, carry, arrays scanned over]."""
+    return flatten(op.params["jaxpr"]), scan_operands(op, operands)
+
+
+def scan_operands(op: Op, operands: Sequence[Operand]) -> list[Sequence[Operand]]:
     if "num_consts" in op.params:
-        lengths = [op.params["num_consts"], op.params["num_carry"]]
-    else:
-        lengths = [len(group) for group in op.params["ft_in"].unpack()][:2]
-    return flatten(op.params["jaxpr"]), _split(operands, lengths)
+        return in_groups(operands, [op.params["num_consts"], op.params["num_carry"]])
+    return in_groups(operands, [len(group) for group in op.params["ft_in"].unpack()][:2])
 
 
 def while_parts(
@@ -47,7 +49,7 @@ def while_parts(
     """
     lengths = [op.params["cond_nconsts"], op.params["body_nconsts"]]
     condition, body = flatten(op.params["cond_jaxpr"]), flatten(op.params["body_jaxpr"])
-    return condition, body, _split(operands, lengths)
+    return condition, body, in_groups(operands, lengths)
 
 
 def linear_solve_parts(
@@ -58,12 +60,12 @@ def linear_solve_parts(
     The operands come in three groups: the product's constants, the solver's constants and the
     right-hand side.
     """
-    product_consts, _, solver_consts, _, rhs = _split(operands, op.params["const_lengths"])
+    product_consts, _, solver_consts, _, rhs = in_groups(operands, op.params["const_lengths"])
     jaxprs = op.params["jaxprs"]
     return flatten(jaxprs.matvec), flatten(jaxprs.solve), [product_consts, solver_consts, rhs]
 
 
-def _split(operands: Sequence[Operand], lengths: Sequence[int]) -> list[Sequence[Operand]]:
+def in_groups(operands: Sequence[Operand], lengths: Sequence[int]) -> list[Sequence[Operand]]:
     """Splits `operands` into consecutive groups of `lengths`, and a last group of what remains."""
     return [
         operands[start:stop] for start, stop in pairwise([0, *accumulate(lengths), len(operands)])

@@ -269,23 +269,31 @@ def abstract(array: Any) -> jax.ShapeDtypeStruct:
 
 def flatten(jaxpr: Jaxpr) -> Program:
     """Returns the program of an open or closed jaxpr, with calls inlined and dead code dropped."""
-    inputs = [_new_var(var) for var in _open(jaxpr)[0].invars]
+    inputs = [new_var(var) for var in opened(jaxpr)[0].invars]
     ops: list[Op] = []
     outputs = _inline(jaxpr, inputs, ops, None)
     return Program(inputs, ops, outputs).between(inputs, outputs)
 
 
-def _open(jaxpr: Jaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
+def opened(jaxpr: Jaxpr) -> tuple[core.Jaxpr, Sequence[Any]]:
     """Returns the open jaxpr and the values of its constants, if it has any."""
     return cast(core.Jaxpr, getattr(jaxpr, "jaxpr", jaxpr)), getattr(jaxpr, "consts", ())
 
 
+def transparent_body(eqn: core.JaxprEqn) -> Any:
+    """Returns the jaxpr that a call runs, if the call means no more than that, and else None."""
+    if eqn.primitive.name not in _TRANSPARENT_CALLS:
+        return None
+    return next(eqn.params[name] for name in _BODY_PARAMETERS if name in eqn.params)
+
+
 def is_part_of_jax(jaxpr: Jaxpr) -> bool:
     """Returns whether the jaxpr was traced from a function in JAX's own source files."""
-    return "/jax/" in (_open(jaxpr)[0].debug_info.func_src_info or "").replace("\\", "/")
+    return "/jax/" in (opened(jaxpr)[0].debug_info.func_src_info or "").replace("\\", "/")
 
 
-def _new_var(var: core.Var | core.Literal, value: Any = None) -> Var:
+def new_var(var: core.Var | core.Literal, value: Any = None) -> Var:
+    """Returns an array of a program that has the type of a jaxpr's variable."""
     return Var(getattr(var.aval, "shape", ()), getattr(var.aval, "dtype", np.dtype(bool)), value)
 
 
@@ -293,26 +301,25 @@ def _inline(
     jaxpr: Jaxpr, inputs: list[Var], ops: list[Op], call_site: core.JaxprEqn | None
 ) -> list[Var]:
     """Appends the jaxpr's operations on `inputs` to `ops`, and returns its outputs."""
-    body, consts = _open(jaxpr)
+    body, consts = opened(jaxpr)
     var_of = dict(zip(body.invars, inputs, strict=True))
-    var_of.update((var, _new_var(var, c)) for var, c in zip(body.constvars, consts, strict=False))
+    var_of.update((var, new_var(var, c)) for var, c in zip(body.constvars, consts, strict=False))
 
     def read(atom: core.Var | core.Literal) -> Var:
         if isinstance(atom, core.Literal):
-            return _new_var(atom, atom.val)
-        return var_of[atom] if atom in var_of else _new_var(atom)
+            return new_var(atom, atom.val)
+        return var_of[atom] if atom in var_of else new_var(atom)
 
     for eqn in body.eqns:
         operands = [read(atom) for atom in eqn.invars]
-        if eqn.primitive.name in _TRANSPARENT_CALLS:
-            called = next(eqn.params[name] for name in _BODY_PARAMETERS if name in eqn.params)
+        if (called := transparent_body(eqn)) is not None:
             site = call_site or (eqn if is_part_of_jax(called) else None)
             results = _inline(called, operands, ops, site)
         elif function := plain_version(eqn):
             called = jax.make_jaxpr(function)(*map(abstract, operands))
             results = _inline(called, operands, ops, call_site or eqn)
         else:
-            results = [_new_var(var) for var in eqn.outvars]
+            results = [new_var(var) for var in eqn.outvars]
             ops.append(Op(eqn, operands, results, call_site))
         var_of.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in body.outvars]

@@ -195,15 +195,18 @@ def test_a_large_singular_matrix_is_told_from_an_ill_conditioned_one(dtype):
 @pytest.fixture
 def factored(monkeypatch):
     """Takes the callback, as other platforms do, and lists the factors that were not void."""
-    made, on_host = [], procedure.Procedure._on_host
+    made, on_host = [], procedure.Procedure.on_host
 
-    def counting(self, members, batched, *operands):
-        if repr(self) == "factorize" and not np.isnan(operands[1]).any():
-            made.append(members)
-        return on_host(self, members, batched, *operands)
+    def counting(self, batch_size, batched):
+        def run(*operands):
+            if repr(self) == "factorize" and not np.isnan(operands[1]).any():
+                made.append((batch_size,) if any(batched) else ())
+            return on_host(self, batch_size, batched)[0](*operands)
+
+        return run, None
 
     monkeypatch.setattr(operation, "obstacle", lambda: "this is a test")
-    monkeypatch.setattr(procedure.Procedure, "_on_host", counting)
+    monkeypatch.setattr(procedure.Procedure, "on_host", counting)
     return made
 
 

@@ -1,4 +1,4 @@
-"""The numeric multifrontal Cholesky factorization and its log-determinant, in Numba on addresses.
+"""The numeric multifrontal Cholesky factorization and its log-determinant, in raw code.
 
 A supernode is `width` consecutive columns of the factor with the same `height` rows below them. Its
 *panel* holds those columns, row by row. Its *update* is the square matrix that its elimination adds
@@ -13,19 +13,10 @@ import math
 
 import numpy as np
 
+from ..._loops.marks import compilable, inlined
 from ..._native import abi
 from ..._native.procedure import pool_of
-from ..._native.raw import (
-    WORD_BYTES,
-    indices,
-    inlined,
-    on_stack,
-    raw,
-    read,
-    reals,
-    record,
-    write,
-)
+from ..._native.raw import WORD_BYTES, indices, on_stack, read, reals, record, write
 from ..dense import clear
 from ..dense_product import product_words
 from ..raw_plan import (
@@ -51,6 +42,7 @@ _CALL = abi.struct(
 _CALL_WORDS = _CALL.itemsize // WORD_BYTES
 
 
+@compilable
 def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> int:
     """Writes the factor of the shifted matrix, and records in its header whether that succeeded.
 
@@ -84,6 +76,7 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
     return 0
 
 
+@compilable
 def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -> int:
     """Writes the log-determinant of the factored matrix to `result`."""
     plan = record(data, PLAN, 0)
@@ -101,7 +94,7 @@ def log_determinant(data: int, factor: int, _: int, result: int, scratch: int) -
     return 0
 
 
-@raw
+@compilable
 def _is_nearly_symmetric(plan: np.record, values: int, shift: int, scratch: int) -> bool:
     """Returns whether the entries (i, j) and (j, i) of a definite matrix differ only by rounding.
 
@@ -275,7 +268,7 @@ def _extend_add(
     parent = record(plan.nodes, NODE, node.parent)
     if node.is_first_child:
         _open(parent, panels, updates)
-    columns, rows = np.intp(parent.width), np.intp(parent.height)
+    columns, rows = parent.width, parent.height
     places, split = indices(plan.in_parent, node.rows), 0
     while split < height and places[split] < columns:
         split += 1
@@ -295,7 +288,7 @@ def _extend_add(
                 in_update[update_row + places[j]] += entry
 
 
-@raw
+@compilable
 def _open(node: np.record, panels: int, updates: int) -> None:
     """Zeroes a supernode's panel and update, before its first child adds to them."""
     clear(reals(panels, node.panel), node.width * (node.width + node.height))

@@ -1,4 +1,4 @@
-"""Eliminates a large supernode by matrix products, in Numba on raw addresses.
+"""Eliminates a large supernode by matrix products, in raw code.
 
 A supernode's *panel* holds its columns of the factor, row by row: a triangle above a rectangle `B`.
 Eliminating it factors the panel in place, and subtracts `B @ B.T` from the supernode's *update*.
@@ -6,16 +6,8 @@ Eliminating it factors the panel in place, and subtracts `B @ B.T` from the supe
 
 import numpy as np
 
-from ..._native.raw import (
-    WORD_BYTES,
-    inlined,
-    keep_loops_plain,
-    keep_out_of_line,
-    on_stack,
-    raw,
-    reals,
-    word,
-)
+from ..._loops.marks import compilable, inlined
+from ..._native.raw import WORD_BYTES, keep_loops_plain, keep_out_of_line, on_stack, reals
 from ..dense import by_columns, by_rows, clear, corner
 from ..dense_product import TILE_ROWS, UPPER_PART, Resources, subtract_product
 
@@ -24,13 +16,13 @@ _STRIP = TILE_ROWS
 _STRIP_WORDS = _STRIP * _STRIP
 
 
-@raw
+@compilable
 def eliminate_large(node: np.record, panels: int, updates: int, resources: Resources) -> None:
     """Eliminates a supernode. A pivot that is not positive leaves NaN or zero on the diagonal."""
     keep_loops_plain()
-    width, height = word(node.width), word(node.height)
+    width, height = node.width, node.height
     top, update = panels + WORD_BYTES * node.panel, updates + WORD_BYTES * node.update
-    rows, transposed, upper = by_rows(top, width), by_columns(top, width), word(UPPER_PART)
+    rows, transposed, upper = by_rows(top, width), by_columns(top, width), UPPER_PART
     for start in range(0, width, _STRIP):
         stop = min(start + _STRIP, width)
         _factor_strip(
@@ -56,7 +48,6 @@ def eliminate_large(node: np.record, panels: int, updates: int, resources: Resou
 @inlined
 def _factor_strip(address: int, step: int, columns: int, rows: int) -> None:
     """Factors a few columns that have all earlier updates. Their rows are `step` numbers apart."""
-    keep_loops_plain()
     triangle = on_stack(_STRIP_WORDS)
     clear(reals(triangle, 0), _STRIP_WORDS)
     for i in range(columns):
@@ -74,7 +65,7 @@ def _factor_strip(address: int, step: int, columns: int, rows: int) -> None:
         _solve_row(reals(address, i * step), triangle, columns)
 
 
-@raw
+@compilable
 def _solve_whole_rows(address: int, step: int, rows: int, triangle: int) -> None:
     """Runs `_solve_row` with a constant number of columns, which unrolls its loops."""
     keep_out_of_line()
@@ -85,7 +76,6 @@ def _solve_whole_rows(address: int, step: int, rows: int, triangle: int) -> None
 @inlined
 def _solve_row(row: np.ndarray, triangle: int, columns: int) -> None:
     """Solves one row against a strip's triangle, which has reciprocals on its diagonal."""
-    keep_loops_plain()
     for j in range(columns):
         entries, total = reals(triangle, j * _STRIP), row[j]
         for k in range(j):

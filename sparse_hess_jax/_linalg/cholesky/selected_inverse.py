@@ -5,13 +5,14 @@ inv(T), and let Z be the block of the inverse on the rows of B. Then the inverse
 rows and the panel's columns, and inv(T T') + Y' Z Y on the panel's columns alone.
 
 These blocks form the supernode's *front*, a square of which only the lower triangle is kept. Z is a
-part of the parent's front, so the fronts are computed from the roots down. The code is compiled by
-Numba and works on raw addresses.
+part of the parent's front, so the fronts are computed from the roots down. The code is compiled,
+and works on raw addresses.
 """
 
 import numpy as np
 
-from ..._native.raw import WORD_BYTES, call, indices, inlined, on_stack, raw, reals, record, write
+from ..._loops.marks import compilable, inlined
+from ..._native.raw import WORD_BYTES, call, indices, on_stack, reals, record, write
 from ..raw_plan import (
     HEADER_BYTES,
     LEFT,
@@ -33,6 +34,7 @@ STORED_ENTRIES, DIAGONAL = range(2)
 _AT_ONCE = 4
 
 
+@compilable
 def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
     """Writes the inverse's diagonal or its stored entries, as the plan's variant selects.
 
@@ -63,8 +65,8 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
             write(result, places[node.first + j], single, front[j * side + j])
         if plan.variant == STORED_ENTRIES:
             for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
-                row = np.uint32(targets[k]) // np.uint32(width)
-                value = front[targets[k] + np.int64(row) * node.height]
+                row = targets[k] // width
+                value = front[targets[k] + row * node.height]
                 write(result, sources[k], single, value)
                 write(result, mirrors[k], single, value)
     return 0
@@ -114,7 +116,7 @@ def _by_loops(panel: np.ndarray, width: int, side: int, front: np.ndarray) -> No
                 front[i * side + j] = total * scale
 
 
-@raw
+@compilable
 def _by_blas(plan: np.record, node: np.record, top: int, front: int, y: int) -> None:
     """Does the work of `_by_loops` with BLAS. `top` points to the panel, and `y` to room for Y."""
     width, height, flag, scalar = node.width, node.height, plan.letters, plan.scalars

@@ -1,4 +1,4 @@
-"""Tests whether a positive Cholesky pivot may be only rounding error, in Numba code on addresses.
+"""Tests whether a positive Cholesky pivot may be only rounding error, in raw code.
 
 A pivot equals `v' A v`, where `v` minimizes that form among the vectors that are 1 at the pivot's
 variable and 0 at all later variables. So the rounding error of variable `i` reaches the pivot with
@@ -13,7 +13,8 @@ pivot, and the largest result marks the suspect.
 
 import numpy as np
 
-from ..._native.raw import indices, inlined, raw, read, reals, record
+from ..._loops.marks import compilable, inlined
+from ..._native.raw import indices, read, reals, record
 from ..raw_plan import EPS, PIVOT_MARGIN
 from ..symbolic.supernodes import NODE
 from .substitution import back_step
@@ -34,7 +35,7 @@ def least_pivot_share(merged: int, eps: float) -> float:
     return PIVOT_MARGIN * (count * EPS if eps == EPS else max(count * EPS, np.sqrt(count) * eps))
 
 
-@raw
+@compilable
 def is_only_rounding(
     plan: np.record, values: int, shift: int, panels: int, scratch: int, column: int
 ) -> bool:

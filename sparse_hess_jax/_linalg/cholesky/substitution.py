@@ -1,4 +1,4 @@
-"""Forward and back substitution with a supernodal Cholesky factor, in Numba on raw addresses.
+"""Forward and back substitution with a supernodal Cholesky factor, in raw code.
 
 A supernode is `width` consecutive columns of the factor with the same `height` rows below them. Its
 *panel* holds those columns, row by row. Each step updates the vector at `scratch` in place. The
@@ -7,18 +7,8 @@ A supernode is `width` consecutive columns of the factor with the same `height` 
 
 import numpy as np
 
-from ..._native.raw import (
-    WORD_BYTES,
-    indices,
-    inlined,
-    keep_loops_plain,
-    raw,
-    read,
-    reals,
-    record,
-    word,
-    write,
-)
+from ..._loops.marks import compilable, inlined
+from ..._native.raw import WORD_BYTES, indices, keep_loops_plain, read, reals, record, write
 from ..dense import COLUMNS_AT_ONCE, by_columns, by_rows, column, corner, dot, subtract_columns
 from ..raw_plan import (
     HEADER_BYTES,
@@ -32,6 +22,7 @@ BOTH_WAYS, BACK_ONLY, FORWARD_ONLY = range(3)
 LEAST_FOR_VECTORS = 12
 
 
+@compilable
 def substitute(data: int, factor: int, given: int, result: int, scratch: int) -> int:
     """Solves for the right-hand side `given`, with the triangles that the plan's variant selects.
 
@@ -53,7 +44,7 @@ def substitute(data: int, factor: int, given: int, result: int, scratch: int) ->
     return 0
 
 
-@raw
+@compilable
 def back_step(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
     """Runs one supernode's step of the back substitution."""
     _step(plan, node, panels, scratch, False)
@@ -124,11 +115,11 @@ def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: in
         x_node[j] = residual * (1 / panel[j * width + j])
 
 
-@raw
+@compilable
 def forward_by_vectors(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
     """Does the work of `forward_by_loops` with vector instructions."""
     keep_loops_plain()
-    width, rows = word(node.width), indices(plan.rows, node.rows)
+    width, rows = node.width, indices(plan.rows, node.rows)
     x, x_node = reals(scratch, 0), reals(scratch, node.first)
     for i in range(width):
         row = reals(panels, node.panel + i * width)
@@ -137,11 +128,11 @@ def forward_by_vectors(plan: np.record, node: np.record, panels: int, scratch: i
         x[rows[i]] -= dot(reals(panels, node.panel + (width + i) * width), x_node, width)
 
 
-@raw
+@compilable
 def _back_by_vectors(plan: np.record, node: np.record, panels: int, scratch: int) -> None:
     """Does the work of `_back` with vector instructions."""
     keep_loops_plain()
-    width, height, rows = word(node.width), word(node.height), indices(plan.rows, node.rows)
+    width, height, rows = node.width, node.height, indices(plan.rows, node.rows)
     x, x_node = reals(scratch, 0), reals(scratch, node.first)
     transposed = by_columns(panels + WORD_BYTES * node.panel, width)
     for i in range(height):

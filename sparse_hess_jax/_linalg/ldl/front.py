@@ -1,4 +1,4 @@
-"""Factors one dense front with threshold pivoting (Duff and Reid 1983), in Numba on raw addresses.
+"""Factors one dense front with threshold pivoting (Duff and Reid 1983), in raw code.
 
 A *front* is a symmetric matrix, held as a packed lower triangle. Its first `summed` variables are
 *fully summed*: they have received all their updates, so they may be pivots, alone or in pairs. A
@@ -11,17 +11,9 @@ many pivots at once, in one matrix product.
 
 import numpy as np
 
+from ..._loops.marks import compilable, inlined
 from ..._native import abi
-from ..._native.raw import (
-    WORD_BYTES,
-    also_raw,
-    indices,
-    inlined,
-    keep_loops_plain,
-    raw,
-    reals,
-    word,
-)
+from ..._native.raw import WORD_BYTES, indices, keep_loops_plain, reals
 from ..dense import (
     View,
     by_columns,
@@ -52,7 +44,7 @@ _PIVOTS_AT_ONCE = 48
 _LEAST_DEPTH, _LEAST_ROWS = 5, 16
 
 
-@also_raw
+@inlined
 def workspace_words(side: int, summed: int) -> int:
     """Returns the size of a front's workspace: its pending columns of L D, and a product's own."""
     pending = min(summed, _PIVOTS_AT_ONCE) + 1
@@ -62,7 +54,6 @@ def workspace_words(side: int, summed: int) -> int:
 @inlined
 def take_pivots_in_order(state: np.record, front: np.record) -> None:
     """Eliminates a small front's variables one by one, up to the first that is no good pivot."""
-    keep_loops_plain()
     side, summed, matrix = front.side, front.summed, packed(front.address, front.side)
     for j in range(summed):
         entries = column(matrix, j)
@@ -84,7 +75,7 @@ def take_pivots_in_order(state: np.record, front: np.record) -> None:
         front.pivots = front.applied = j + 1
 
 
-@raw
+@compilable
 def take_pivots(state: np.record, front: np.record) -> None:
     """Tries the remaining fully summed variables in turn, until none of them gives a pivot."""
     keep_loops_plain()
@@ -102,7 +93,6 @@ def take_pivots(state: np.record, front: np.record) -> None:
 @inlined
 def _try_pivot(state: np.record, front: np.record, j: int) -> bool:
     """Tries variable `j` alone, then with its largest fully summed neighbour, then that alone."""
-    keep_loops_plain()
     one = front.workspace + WORD_BYTES * front.side * (front.pivots - front.applied)
     two = one + WORD_BYTES * front.side
     first, second = reals(one, 0), reals(two, 0)
@@ -133,7 +123,7 @@ def _try_pivot(state: np.record, front: np.record, j: int) -> bool:
     return False
 
 
-@raw
+@compilable
 def _least_pivot(front: np.record, entries: int) -> float:
     """Returns the size that a pivot must exceed, given the other entries of its column."""
     inner = largest_magnitude(entries, front.pivots, front.summed)
@@ -141,7 +131,7 @@ def _least_pivot(front: np.record, entries: int) -> float:
     return max(_INNER_THRESHOLD * inner, front.threshold * outer)
 
 
-@raw
+@compilable
 def _current_column(front: np.record, j: int, target: int) -> None:
     """Writes the remaining rows of column `j` to `target`, with the pending updates applied."""
     keep_loops_plain()
@@ -167,7 +157,7 @@ def _weighted(front: np.record) -> View:
     return by_columns(front.workspace, front.side)
 
 
-@raw
+@compilable
 def _take_single(state: np.record, front: np.record, j: int, pivot: float, current: int) -> None:
     """Makes variable `j` the next pivot. `current` holds its column."""
     keep_loops_plain()
@@ -190,7 +180,6 @@ def _take_pair(
     current: int,
 ) -> None:
     """Makes variables `j` and `k` the next pivot, `[[a, b], [b, c]]`. `current` has its columns."""
-    keep_loops_plain()
     p, (a, b, c) = front.pivots, pivot
     _exchange(front, p, j, p + 2)
     _exchange(front, p + 1, j if k == p else k, p + 2)
@@ -213,7 +202,7 @@ def _record(state: np.record, variable: int, partner: int, inverse: float, coupl
     indices(state.partner, 0)[variable] = partner
 
 
-@raw
+@compilable
 def _exchange(front: np.record, i: int, j: int, weighted_until: int) -> None:
     """Exchanges the variables at positions `i <= j`, in the front and in the columns of L D."""
     keep_loops_plain()
@@ -236,7 +225,7 @@ def _exchange(front: np.record, i: int, j: int, weighted_until: int) -> None:
         one[k], two[k] = two[k], one[k]
 
 
-@raw
+@compilable
 def _apply_updates(state: np.record, front: np.record) -> None:
     """Subtracts `L D L'` of the pending pivots from the rest of the front."""
     keep_loops_plain()
@@ -246,7 +235,7 @@ def _apply_updates(state: np.record, front: np.record) -> None:
         rest, pending = corner(matrix, start, start), corner(matrix, start, front.applied)
         weighted, shape = corner(_weighted(front), start, 0), (rows, rows, depth)
         resources = state.multiply, state.pool, front.workspace + WORD_BYTES * front.side * depth
-        subtract_product(rest, pending, weighted, shape, word(LOWER_PART), resources)
+        subtract_product(rest, pending, weighted, shape, LOWER_PART, resources)
     elif depth:
         for j in range(start, front.side):
             _update_column(front, column(corner(matrix, j, j), 0), j, j)

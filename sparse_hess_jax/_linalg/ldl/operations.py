@@ -2,15 +2,14 @@
 
 import numpy as np
 
+from ..._loops.marks import compilable, inlined
 from ..._native.raw import (
     WORD_BYTES,
     free,
     indices,
-    inlined,
     keep_loops_plain,
     malloc,
     on_stack,
-    raw,
     read,
     reals,
     record,
@@ -41,6 +40,7 @@ FACTOR, FACTOR_WITH_SHIFTS, SOLVE, LOG_DETERMINANT = range(4)
 _ZERO_EIGENVALUE, _BOUND_GROWTH, _MOST_BOUNDS = 1e-12, 32.0, 5
 
 
+@compilable
 def ldl(data: int, first: int, second: int, result: int, scratch: int) -> int:
     """Runs the task that the plan's variant selects. All arguments are addresses.
 
@@ -67,7 +67,6 @@ def _factorize(
     plan: np.record, state: np.record, values: int, shift: int, header: np.record
 ) -> None:
     """Factors the matrix, once more with the strict threshold if necessary, and fills `header`."""
-    keep_loops_plain()
     header.is_valid = 0
     header.positive = header.negative = header.zero = UNKNOWN
     if not load_scaled(plan, state, values, shift):
@@ -89,7 +88,6 @@ def _factorize(
 @inlined
 def _count_singular_inertia(plan: np.record, state: np.record, header: np.record) -> None:
     """Counts the eigenvalues above and below a small interval, by factoring at its two ends."""
-    keep_loops_plain()
     bound = max(_ZERO_EIGENVALUE, PIVOT_MARGIN * plan.eps)
     for _ in range(_MOST_BOUNDS):
         positive, not_negative = _count_above(plan, state, bound), _count_above(plan, state, -bound)
@@ -100,7 +98,7 @@ def _count_singular_inertia(plan: np.record, state: np.record, header: np.record
         bound *= _BOUND_GROWTH
 
 
-@raw
+@compilable
 def _count_above(plan: np.record, state: np.record, bound: float) -> int:
     """Returns how many eigenvalues of the scaled matrix exceed `bound`, or `UNKNOWN`."""
     state.lift = -bound
@@ -108,7 +106,7 @@ def _count_above(plan: np.record, state: np.record, bound: float) -> int:
     return read_pivots(plan, state)[0] if is_factored else UNKNOWN
 
 
-@raw
+@compilable
 def _factor_in_enough_room(plan: np.record, state: np.record) -> int:
     """Factors the matrix, in ever larger borrowed stores while it does not fit."""
     keep_loops_plain()
@@ -118,7 +116,7 @@ def _factor_in_enough_room(plan: np.record, state: np.record) -> int:
             return outcome
 
 
-@raw
+@compilable
 def _borrow(plan: np.record, state: np.record, capacity: int) -> bool:
     """Takes a store of `capacity` words and the fronts' workspace from `malloc`, if it can."""
     words = capacity + plan.front_words
@@ -142,7 +140,6 @@ def restore(plan: np.record, state: np.record, factor: int) -> bool:
 @inlined
 def _solve(plan: np.record, state: np.record, given: int, result: int) -> bool:
     """Solves in the user's order and units. Returns whether the solution can be trusted."""
-    keep_loops_plain()
     order, scale = indices(plan.order, 0), reals(state.scale, 0)
     b, x = reals(vector(plan, state, GIVEN), 0), reals(vector(plan, state, SOLUTION), 0)
     for j in range(plan.n):

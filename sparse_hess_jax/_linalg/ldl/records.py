@@ -10,9 +10,10 @@ Variables are numbered in the order of the analysis throughout.
 
 import numpy as np
 
+from ..._loops.marks import inlined
 from ..._native import abi
 from ..._native.procedure import pool_of
-from ..._native.raw import WORD_BYTES, also_raw, inlined, numbers, record, word
+from ..._native.raw import WORD_BYTES, numbers, record
 from ..dense import View, packed
 from ..raw_plan import HEADER_BYTES
 
@@ -51,19 +52,19 @@ BLOCK = abi.struct("pivots:i4 side:i4")
 FACTORED, SINGULAR, OUT_OF_ROOM = range(3)
 
 
-@also_raw
+@inlined
 def matrix_words(n: int, entry_count: int) -> int:
     """Returns the size of the scaled matrix, which has `entry_count` entries below its diagonal."""
     return 2 * n + entry_count
 
 
-@also_raw
+@inlined
 def fixed_words(n: int, count: int) -> int:
     """Returns the size of the store's part that precedes the blocks of `count` supernodes."""
     return 3 * n + count
 
 
-@also_raw
+@inlined
 def label_words(side: int) -> int:
     """Returns the size of a block's part that precedes its columns."""
     return 1 + (side + 1) // 2
@@ -100,6 +101,6 @@ def block_of(state: np.record, s: int) -> tuple[int, int, np.ndarray, View]:
     """Returns the numbers of pivots and of rows of supernode `s`, its variables and its columns."""
     start = state.store + numbers(state.blocks, np.int64)[s]
     block = record(start, BLOCK, 0)
-    pivots, side = word(block.pivots), word(block.side)
+    pivots, side = block.pivots, block.side
     columns = packed(start + WORD_BYTES * label_words(side), side)
     return pivots, side, numbers(start + WORD_BYTES, np.int32), columns

@@ -6,16 +6,8 @@ scales are powers of two, so scaling causes no rounding.
 
 import numpy as np
 
-from ..._native.raw import (
-    from_bits,
-    indices,
-    inlined,
-    keep_loops_plain,
-    raw,
-    read,
-    reals,
-    to_bits,
-)
+from ..._loops.marks import compilable, inlined
+from ..._native.raw import from_bits, indices, keep_loops_plain, read, reals, to_bits
 from ..dense import clear
 from ..raw_plan import SYMMETRY_POWER
 from .records import vector
@@ -29,7 +21,7 @@ _FRACTION_BITS, _BIAS = 52, 1023
 _LEAST_EXPONENT, _MOST_EXPONENT = -511, 511
 
 
-@raw
+@compilable
 def load_scaled(plan: np.record, state: np.record, values: int, shift: int) -> bool:
     """Fills in the state's scaled matrix. Returns False if it is not finite or not symmetric."""
     keep_loops_plain()
@@ -73,7 +65,6 @@ def _balance(plan: np.record, state: np.record) -> bool:
 
     Afterwards no entry is much above 1. Returns whether the rows were nearly balanced before.
     """
-    keep_loops_plain()
     scale, diagonal = reals(state.scale, 0), reals(state.diagonal_entries, 0)
     entries, largest = reals(state.entries, 0), reals(vector(plan, state, 0), 0)
     rows, cols = indices(plan.entry_rows, 0), indices(plan.entry_cols, 0)
@@ -97,7 +88,6 @@ def _raise_small_rows(plan: np.record, state: np.record) -> None:
 
     This one pass does what would take many more of `_balance`.
     """
-    keep_loops_plain()
     scale, diagonal = reals(state.scale, 0), reals(state.diagonal_entries, 0)
     entries, largest = reals(state.entries, 0), reals(vector(plan, state, 0), 0)
     rows, starts = indices(plan.entry_rows, 0), indices(plan.column_starts, 0)

@@ -9,19 +9,17 @@ and works on raw addresses.
 
 import numpy as np
 
+from ..._loops.marks import compilable, inlined
 from ..._native import abi
 from ..._native.raw import (
     WORD_BYTES,
     free,
     indices,
-    inlined,
     keep_loops_plain,
     malloc,
     on_stack,
-    raw,
     reals,
     record,
-    word,
     write,
 )
 from ..dense import View, by_columns, by_rows, clear, column, corner, dot, element, subtract_columns
@@ -42,6 +40,7 @@ _AT_ONCE = 24
 _LEAST_COLUMNS, _LEAST_ROWS = 4, 16
 
 
+@compilable
 def invert_ldl(data: int, factor: int, _: int, result: int, scratch: int) -> int:
     """Writes the inverse at the matrix's stored entries. All arguments are addresses."""
     keep_loops_plain()
@@ -68,7 +67,7 @@ def invert_ldl(data: int, factor: int, _: int, result: int, scratch: int) -> int
     return 0
 
 
-@raw
+@compilable
 def _visit(plan: np.record, state: np.record, squares: int, s: int, result: int) -> bool:
     """Computes the square of supernode `s` and writes its entries, unless memory runs out."""
     keep_loops_plain()
@@ -80,9 +79,9 @@ def _visit(plan: np.record, state: np.record, squares: int, s: int, result: int)
     square = by_columns(kept.square, side)
     if node.parent >= 0:
         above, places = record(squares, _SQUARE, node.parent), indices(kept.places, 0)
-        known = by_columns(above.square, block_of(state, word(node.parent))[1])
+        known = by_columns(above.square, block_of(state, node.parent)[1])
         for j in range(pivots, side):
-            source, target = column(known, word(places[j])), column(square, j)
+            source, target = column(known, places[j]), column(square, j)
             for i in range(pivots, side):
                 target[i] = source[places[i]]
         free(kept.places)
@@ -101,11 +100,11 @@ def _visit(plan: np.record, state: np.record, squares: int, s: int, result: int)
     if not kept.child:
         free(kept.square)
         kept.square = 0
-    child = word(kept.child)
+    child = kept.child
     while child:
         below = record(squares, _SQUARE, child - 1)
         start, stop, shared, _ = block_of(state, child - 1)
-        below.places, child = malloc(WORD_BYTES * stop), word(below.sibling)
+        below.places, child = malloc(WORD_BYTES * stop), below.sibling
         if not below.places:
             return False
         for i in range(start, stop):
@@ -116,7 +115,6 @@ def _visit(plan: np.record, state: np.record, squares: int, s: int, result: int)
 @inlined
 def _add_columns(state: np.record, s: int, square: View, start: int, stop: int) -> None:
     """Computes the columns and rows of a square from `start` to `stop`, given the later ones."""
-    keep_loops_plain()
     _, side, variables, columns = block_of(state, s)
     rows, later = side - stop, corner(square, stop, stop)
     is_large = stop - start >= _LEAST_COLUMNS and rows >= _LEAST_ROWS
@@ -129,7 +127,7 @@ def _add_columns(state: np.record, s: int, square: View, start: int, stop: int) 
                 column(square, i)[j] = column(columns, j)[i]
         weights, shape = corner(square, start, stop), (rows, stop - start, rows)
         resources = state.multiply, state.pool, element(square, 0, side)
-        subtract_product(corner(square, stop, start), later, weights, shape, word(WHOLE), resources)
+        subtract_product(corner(square, stop, start), later, weights, shape, WHOLE, resources)
     for j in range(stop - 1, start - 1, -1):
         # The sum runs over the columns that the product has not covered.
         count = (stop if is_large else side) - j - 1
@@ -157,12 +155,11 @@ def _write_entries(
     result: int,
 ) -> None:
     """Writes the inverse at the entries in a supernode's own columns, in the user's units."""
-    keep_loops_plain()
     scale, starts = reals(state.scale, 0), indices(plan.column_starts, 0)
     sources, mirrors = indices(plan.sources, 0), indices(plan.mirrors, 0)
     rows, single = indices(plan.entry_rows, 0), plan.is_single
     for j in range(node.first, node.first + node.width):
-        entries = column(square, word(position[j]))
+        entries = column(square, position[j])
         value = scale[j] * entries[position[j]] * scale[j]
         write(result, indices(plan.on_diagonal, 0)[j], single, value)
         for k in range(starts[j], starts[j + 1]):

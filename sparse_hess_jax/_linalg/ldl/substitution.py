@@ -1,15 +1,9 @@
-"""Solves with an LDL' factor of the scaled matrix, and refines, in Numba on raw addresses."""
+"""Solves with an LDL' factor of the scaled matrix, and refines, in raw code."""
 
 import numpy as np
 
-from ..._native.raw import (
-    WORD_BYTES,
-    indices,
-    inlined,
-    keep_loops_plain,
-    raw,
-    reals,
-)
+from ..._loops.marks import compilable, inlined
+from ..._native.raw import WORD_BYTES, indices, keep_loops_plain, reals
 from ..dense import COLUMNS_AT_ONCE, by_rows, column, copy, corner, dot, subtract_columns
 from .records import block_of, vector
 
@@ -23,7 +17,7 @@ _GOAL, _LEAST_GAIN, _MOST_STEPS, _WORST_ACCEPTED = 1e-14, 0.5, 40, 1e-12
 _LEAST_GATHERED = 10
 
 
-@raw
+@compilable
 def substitute(plan: np.record, state: np.record, given: int, result: int) -> None:
     """Writes `inv(L D L') @ given` to `result`."""
     keep_loops_plain()
@@ -42,7 +36,6 @@ def substitute(plan: np.record, state: np.record, given: int, result: int) -> No
 
 @inlined
 def _forward(state: np.record, s: int, x: np.ndarray, gathered: int) -> None:
-    keep_loops_plain()
     pivots, side, variables, columns = block_of(state, s)
     if pivots < _LEAST_GATHERED:
         for j in range(pivots):
@@ -66,7 +59,6 @@ def _forward(state: np.record, s: int, x: np.ndarray, gathered: int) -> None:
 
 @inlined
 def _back(state: np.record, s: int, x: np.ndarray, gathered: int) -> None:
-    keep_loops_plain()
     pivots, side, variables, columns = block_of(state, s)
     if pivots < _LEAST_GATHERED:
         for j in range(pivots - 1, -1, -1):
@@ -83,7 +75,7 @@ def _back(state: np.record, s: int, x: np.ndarray, gathered: int) -> None:
         x[variables[j]] = part[j]
 
 
-@raw
+@compilable
 def backward_errors(plan: np.record, state: np.record) -> tuple[float, float]:
     """Fills in the residual and the sizes, and returns the solution's two backward errors.
 
@@ -117,7 +109,6 @@ def backward_errors(plan: np.record, state: np.record) -> tuple[float, float]:
 @inlined
 def solve_refined(plan: np.record, state: np.record) -> bool:
     """Solves for the given vector with iterative refinement. Returns whether that succeeded."""
-    keep_loops_plain()
     solution, correction = vector(plan, state, SOLUTION), vector(plan, state, CORRECTION)
     substitute(plan, state, vector(plan, state, GIVEN), solution)
     error, by_row = backward_errors(plan, state)

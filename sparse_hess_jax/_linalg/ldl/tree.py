@@ -1,4 +1,4 @@
-"""The multifrontal LDL' factorization with delayed pivots, in Numba on raw addresses.
+"""The multifrontal LDL' factorization with delayed pivots, in raw code.
 
 Each supernode has a *planned front*, a packed triangle over its own columns and the rows below
 them. A child adds its update to that front as soon as it is done. The columns that it delays wait
@@ -8,19 +8,9 @@ widened: the delayed variables go between its own columns and its other rows.
 
 import numpy as np
 
+from ..._loops.marks import compilable, inlined
 from ..._native import abi
-from ..._native.raw import (
-    WORD_BYTES,
-    indices,
-    inlined,
-    keep_loops_plain,
-    numbers,
-    on_stack,
-    raw,
-    reals,
-    record,
-    word,
-)
+from ..._native.raw import WORD_BYTES, indices, keep_loops_plain, numbers, on_stack, reals, record
 from ..dense import clear, column, copy, corner, element, largest_magnitude, packed, packed_words
 from ..raw_plan import EPS
 from ..symbolic.supernodes import NODE
@@ -52,7 +42,7 @@ _WAITING = abi.struct("count:i4 uncoupled:i4")
 _DELAYED = abi.struct("child:i4 count:i4")
 
 
-@raw
+@compilable
 def factor_tree(plan: np.record, state: np.record) -> int:
     """Fills the store with the factors of the scaled matrix, and returns the outcome.
 
@@ -107,8 +97,7 @@ def factor_tree(plan: np.record, state: np.record) -> int:
 @inlined
 def _assemble(plan: np.record, state: np.record, node: np.record, front: np.record) -> None:
     """Adds the matrix's entries to the planned front, and lists the front's own variables."""
-    keep_loops_plain()
-    side, variables = word(node.width + node.height), indices(front.variables, 0)
+    side, variables = node.width + node.height, indices(front.variables, 0)
     if node.size == node.width:
         clear(reals(front.address, 0), packed_words(side, side))
     starts, places = indices(plan.column_starts, node.first), indices(plan.targets, 0)
@@ -123,24 +112,24 @@ def _assemble(plan: np.record, state: np.record, node: np.record, front: np.reco
         variables[front.summed + i] = rows[i]
 
 
-@raw
+@compilable
 def _widen(plan: np.record, node: np.record, front: np.record, address: int, top: int) -> int:
     """Moves the front to `address`, with the columns that wait for it. Returns the stack's top."""
     keep_loops_plain()
-    width, extra = word(node.width), front.summed - node.width
+    width, extra = node.width, front.summed - node.width
     planned, wide = packed(front.address, front.side - extra), packed(address, front.side)
     clear(reals(address, 0), packed_words(front.side, front.summed))
     for j in range(width):
         source, target = column(planned, j), column(wide, j)
         for i in range(j, front.side - extra):
             target[i if i < width else i + extra] = source[i]
-    height = word(node.height)
+    height = node.height
     below = element(wide, front.summed, front.summed)
     copy(below, element(planned, width, width), packed_words(height, height))
     front.address, start = address, width
     while start < front.summed:
         item = record(top, _DELAYED, 0)
-        child, count = record(plan.nodes, NODE, item.child), word(item.count)
+        child, count = record(plan.nodes, NODE, item.child), item.count
         places, side = indices(plan.in_parent, child.rows), count + child.height
         delayed = packed(top + WORD_BYTES * label_words(count), side)
         for j in range(count):
@@ -150,14 +139,14 @@ def _widen(plan: np.record, node: np.record, front: np.record, address: int, top
                 target[start + i] = source[i]
             for i in range(child.height):
                 if places[i] < width:
-                    column(wide, word(places[i]))[start + j] = source[count + i]
+                    column(wide, places[i])[start + j] = source[count + i]
                 else:
                     target[places[i] + extra] = source[count + i]
         start, top = start + count, element(delayed, count, count)
     return top
 
 
-@raw
+@compilable
 def _admit_delayed(plan: np.record, state: np.record, node: np.record, front: np.record) -> bool:
     """Counts a front's leftover variables as waiting. Returns False if the matrix is singular.
 
@@ -180,7 +169,6 @@ def _admit_delayed(plan: np.record, state: np.record, node: np.record, front: np
 @inlined
 def _note_forced_error(plan: np.record, state: np.record, front: np.record) -> None:
     """Adds the rounding of a front's update, which forced pivots can make huge, to its rows."""
-    keep_loops_plain()
     errors, height = reals(vector(plan, state, FORCED_ERROR), 0), front.side - front.summed
     if not state.has_forced:
         clear(errors, plan.n)
@@ -191,7 +179,7 @@ def _note_forced_error(plan: np.record, state: np.record, front: np.record) -> N
         errors[indices(front.variables, 0)[i]] += error
 
 
-@raw
+@compilable
 def _push_delayed(s: int, front: np.record, top: int) -> int:
     """Puts a front's leftover columns on the stack. Returns its new top, or 0 if it is full."""
     keep_loops_plain()
@@ -214,13 +202,12 @@ def _push_delayed(s: int, front: np.record, top: int) -> int:
 @inlined
 def _extend_add(plan: np.record, node: np.record, front: np.record, fronts: int) -> None:
     """Adds the update of the rows below a supernode into its parent's planned front."""
-    keep_loops_plain()
     parent, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
-    side, address = word(parent.width + parent.height), fronts + WORD_BYTES * parent.front
+    side, address = parent.width + parent.height, fronts + WORD_BYTES * parent.front
     if node.is_first_child:
         clear(reals(address, 0), packed_words(side, side))
     update = corner(packed(front.address, front.side), front.summed, front.summed)
     for j in range(node.height):
-        source, target = column(update, j), column(packed(address, side), word(places[j]))
+        source, target = column(update, j), column(packed(address, side), places[j])
         for i in range(j, node.height):
             target[places[i]] += source[i]

@@ -11,7 +11,8 @@ import math
 
 import numpy as np
 
-from ..._native.raw import indices, inlined, keep_loops_plain, raw, reals
+from ..._loops.marks import compilable, inlined
+from ..._native.raw import indices, keep_loops_plain, reals
 from ..dense import dot
 from ..raw_plan import EPS, LEAST_PRODUCT, MOST_PRODUCT, PIVOT_MARGIN, random_weight
 from .records import FORCED_ERROR, vector
@@ -28,7 +29,7 @@ _CLEARLY_SOLVED = 1e-4
 _MOST_CHANGE = 0.25
 
 
-@raw
+@compilable
 def is_trustworthy(plan: np.record, state: np.record) -> bool:
     """Returns whether the factor is accurate, and the matrix is not singular to within rounding."""
     keep_loops_plain()
@@ -58,7 +59,6 @@ def _forced_change(plan: np.record, state: np.record) -> float:
 
     The main test would miss it, as the forced pivots themselves are the least eigenvalues.
     """
-    keep_loops_plain()
     given, solution = vector(plan, state, GIVEN), vector(plan, state, SOLUTION)
     errors, change = reals(vector(plan, state, FORCED_ERROR), 0), 0.0
     for j in range(plan.n):
@@ -77,7 +77,6 @@ def _rounding(
 
     The errors of float64 add up as in the worst case, and coarser ones as a random walk.
     """
-    keep_loops_plain()
     diagonal, entries = reals(state.diagonal_entries, 0), reals(state.entries, 0)
     rows, cols = indices(plan.entry_rows, 0), indices(plan.entry_cols, 0)
     total = squares = 0.0
@@ -91,7 +90,7 @@ def _rounding(
     return max(EPS * total, plan.eps * math.sqrt(squares))
 
 
-@raw
+@compilable
 def read_pivots(plan: np.record, state: np.record) -> tuple[int, float]:
     """Returns the number of positive eigenvalues, and the logarithm of the determinant's size."""
     keep_loops_plain()

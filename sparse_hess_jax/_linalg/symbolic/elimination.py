@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.host_loop import host_loop
+from ..._loops.host_loop import host_loop
 from ..._pattern.graph import AdjacencyGraph
 from .minimum_degree import minimum_degree
 

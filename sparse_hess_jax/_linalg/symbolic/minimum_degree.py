@@ -6,8 +6,9 @@ This implementation gives up as soon as the factor would be too costly.
 
 import numpy as np
 
-from ..._base.buckets import empty_buckets, insert, remove
-from ..._base.host_loop import host_loop
+from ..._loops.buckets import empty_buckets, insert, remove
+from ..._loops.host_loop import host_loop
+from ..._loops.marks import inlined
 from ..._pattern.graph import AdjacencyGraph
 
 # Columns of the factor grow as elimination goes on. Each remaining column is assumed to cost at
@@ -23,15 +24,22 @@ def minimum_degree(graph: AdjacencyGraph, border: int, max_work: float) -> tuple
     incomplete.
     """
     order = np.empty(graph.n, np.int32)
-    return order, _eliminate(*graph, *empty_buckets(graph.n, graph.n + 1), border, max_work, order)
+    # The cliques in use never hold more members than the graph has entries. With twice that room,
+    # the pool seldom needs packing.
+    pool = np.empty(2 * graph.indices.size + graph.n, np.int32)
+    workspaces = *empty_buckets(graph.n, graph.n + 1), pool, np.empty((7, graph.n), np.int64)
+    work = _eliminate(graph.indptr, graph.indices.copy(), *workspaces, border, max_work, order)
+    return order, work
 
 
 @host_loop
 def _eliminate(
     indptr: np.ndarray,
-    indices: np.ndarray,
+    lists: np.ndarray,
     heads: np.ndarray,
     links: np.ndarray,
+    pool: np.ndarray,
+    by_vertex: np.ndarray,
     border: int,
     max_work: float,
     order: np.ndarray,
@@ -40,20 +48,18 @@ def _eliminate(
 
     `heads` and `links` are an empty bucket queue, which is used to hold the vertices by degree. An
     eliminated vertex stands for the clique of its neighbours (an element of the quotient graph),
-    and stays in their adjacency lists in that role.
+    and stays in their adjacency `lists` in that role. `pool` and `by_vertex` are workspaces.
     """
-    n = indptr.size - 1
-    lists, ends = indices.copy(), indptr[1:].copy()
-    pool, used = np.empty(indices.size + n, np.int32), 0
+    n, ends, degree, used = indptr.size - 1, by_vertex[0], by_vertex[1], 0
     # The clique of vertex v has `size[v]` members, which start at `pool[first[v]]`. The size is -1
     # before v is eliminated, and 0 once another clique has absorbed its clique.
-    first, size = np.zeros(n, np.int64), np.full(n, -1, np.int64)
+    first, size = by_vertex[2], by_vertex[3]
     # `met[v]` is the last pivot whose clique took in vertex v. `seen[u]` is the last pivot for
     # which `outside[u]` was counted.
-    outside, met, seen = np.zeros(n, np.int64), np.full(n, -1, np.int64), np.full(n, -1, np.int64)
-    degree = np.zeros(n, np.int64)
+    outside, met, seen = by_vertex[4], by_vertex[5], by_vertex[6]
 
     for v in range(n):
+        ends[v], size[v], met[v], seen[v] = indptr[v + 1], -1, -1, -1
         insert(heads, links, v, indptr[v + 1] - indptr[v] - 1)
     work, remaining, min_degree, placed = 0.0, n, 0, 0
     while remaining:
@@ -64,7 +70,7 @@ def _eliminate(
         order[placed] = pivot
         placed += 1
         if used + n > pool.size:
-            pool = np.concatenate((pool, pool))
+            used = _pack(pool, order, placed, first, size)
         # The new clique is the union of the pivot's neighbours and of the cliques that it absorbs.
         start, met[pivot] = used, pivot
         for p in range(indptr[pivot], ends[pivot]):
@@ -120,3 +126,18 @@ def _eliminate(
         if work + remaining * float(clique_end - start) ** 2 * _LEAST_SHARE_AHEAD > max_work:
             return np.inf
     return work
+
+
+@inlined
+def _pack(
+    pool: np.ndarray, order: np.ndarray, placed: int, first: np.ndarray, size: np.ndarray
+) -> int:
+    """Moves the cliques that are still in use to the start of the pool, and returns their end."""
+    used = 0
+    for k in range(placed):
+        u = order[k]
+        if size[u] > 0:
+            for q in range(size[u]):
+                pool[used + q] = pool[first[u] + q]
+            first[u], used = used, used + size[u]
+    return used

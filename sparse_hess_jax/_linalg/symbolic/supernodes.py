@@ -9,10 +9,10 @@ Children come before their parents.
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from ..._base.host_loop import host_loop
+from ..._loops.host_loop import host_loop
+from ..._loops.marks import inlined
 from ..._native import abi
 from ..._pattern.graph import AdjacencyGraph, mirror
 from .elimination import EliminationTree, inverse_permutation
@@ -36,19 +36,19 @@ _WIDEST_UNROLLED = 4
 _NEXT_ROW, _ROW_COUNT, _ENTRY_COUNT = range(3)
 
 
-@numba.njit(inline="always")
+@inlined
 def _operations(width: float, height: float) -> float:
     """Returns the approximate number of operations that eliminate one supernode."""
     return width * (height * (height + width) + width * width / 3)
 
 
-@numba.njit(inline="always")
+@inlined
 def is_for_products(width: int, height: int) -> bool:
     """Returns whether matrix products should beat plain loops on a supernode of this shape."""
     return (_BY_LOOPS - _BY_PRODUCTS) * _operations(float(width), float(height)) > _CALLS
 
 
-@numba.njit(inline="always")
+@inlined
 def _nanoseconds(width: float, height: float) -> float:
     """Returns the modelled time to eliminate one supernode."""
     count = _operations(width, height)
@@ -87,8 +87,8 @@ class Supernodes(NamedTuple):
     def of(cls, graph: AdjacencyGraph, tree: EliminationTree, places: np.ndarray) -> "Supernodes":
         """Builds the plan. `places` gives the index in the stored values of each graph entry."""
         width, size = np.ones((2, graph.n), np.int32)
-        top, rank, cursor = np.empty((3, graph.n), np.int32)
-        nanoseconds = _amalgamate(tree.parent, tree.counts, width, size, top, rank, cursor)
+        top, rank, cursor, left = np.empty((4, graph.n), np.int32)
+        nanoseconds = _amalgamate(tree.parent, tree.counts, width, size, top, rank, cursor, left)
         old_columns = inverse_permutation(rank)
         order, tops = tree.order[old_columns], old_columns[top[old_columns] == old_columns]
         owner = np.repeat(np.arange(tops.size, dtype=np.int32), width[tops])
@@ -125,7 +125,7 @@ class Supernodes(NamedTuple):
             places[mirror(graph)[entries]],
             targets,
             places[diagonal],
-            *_stack(records, np.zeros(tops.size, np.int32)),
+            *_stack(records, np.zeros(tops.size, np.int32), np.zeros((3, 2), np.int64)),
             tree.work,
             nanoseconds,
         )
@@ -140,6 +140,7 @@ def _amalgamate(
     top: np.ndarray,
     rank: np.ndarray,
     cursor: np.ndarray,
+    left: np.ndarray,
 ) -> float:
     """Merges columns into supernodes, and returns the modelled time of the factorization.
 
@@ -160,7 +161,7 @@ def _amalgamate(
         total += alone if top[j] == j else 0.0
     # The numbers are handed out from the end. For a top column, `cursor` is where the subtree of
     # its next child ends, and `left` is where its columns that have no number yet end.
-    left, roots = np.empty_like(rank), parent.size
+    roots = parent.size
     for j in range(parent.size - 1, -1, -1):
         if top[j] == j:
             if parent[j] < 0:
@@ -237,20 +238,20 @@ def _relate_to_parents(nodes: np.ndarray, rows: np.ndarray, in_parent: np.ndarra
 
 
 @host_loop
-def _stack(nodes: np.ndarray, side: np.ndarray) -> tuple[int, int]:
+def _stack(nodes: np.ndarray, side: np.ndarray, heights: np.ndarray) -> tuple[int, int]:
     """Assigns workspace offsets to the updates and the fronts, and returns the size of each space.
 
     The levels of the tree alternate between two stacks, so that a parent's block can be allocated
-    while its child's is in use. `side` receives the stack of each supernode.
+    while its child's is in use. `side` receives the stack of each supernode. `heights` is a
+    workspace of zeros, with three rows and a column for each stack.
     """
-    # `peaks[0]` holds the peak size of each stack for updates, and `peaks[1]` for fronts.
-    tops, peaks = np.zeros(2, np.int64), np.zeros((2, 2), np.int64)
+    tops, update_peaks, front_peaks = heights[0], heights[1], heights[2]
     for s in range(nodes.size - 1, -1, -1):
         node = nodes[s]
         side[s] = stack = 1 - side[node.parent] if node.parent >= 0 else 0
         node.front = tops[stack]
-        tops[stack] += np.int64(node.width + node.height) ** 2
-        peaks[1, stack] = max(peaks[1, stack], tops[stack])
+        tops[stack] += (node.width + node.height) ** 2
+        front_peaks[stack] = max(front_peaks[stack], tops[stack])
         if node.is_first_child:
             tops[1 - stack] = nodes[node.parent].front
         if node.size == node.width:
@@ -259,13 +260,13 @@ def _stack(nodes: np.ndarray, side: np.ndarray) -> tuple[int, int]:
         node, stack = nodes[s], side[s]
         if node.size == node.width:
             node.update = tops[stack]
-            peaks[0, stack] = max(peaks[0, stack], tops[stack] + np.int64(node.height) ** 2)
+            update_peaks[stack] = max(update_peaks[stack], tops[stack] + node.height**2)
         if node.is_first_child:
             nodes[node.parent].update = tops[1 - stack]
-            tops[1 - stack] += np.int64(nodes[node.parent].height) ** 2
-            peaks[0, 1 - stack] = max(peaks[0, 1 - stack], tops[1 - stack])
+            tops[1 - stack] += nodes[node.parent].height ** 2
+            update_peaks[1 - stack] = max(update_peaks[1 - stack], tops[1 - stack])
         tops[stack] = node.update
     for s in range(nodes.size):
-        nodes[s].update += side[s] * peaks[0, 0]
-        nodes[s].front += side[s] * peaks[1, 0]
-    return peaks[0, 0] + peaks[0, 1], peaks[1, 0] + peaks[1, 1]
+        nodes[s].update += side[s] * update_peaks[0]
+        nodes[s].front += side[s] * front_peaks[0]
+    return update_peaks[0] + update_peaks[1], front_peaks[0] + front_peaks[1]

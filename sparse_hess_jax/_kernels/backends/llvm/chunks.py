@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._base.host_loop import host_loop
+from ...._loops.host_loop import host_loop
 from ...graph.summation import DROPPED, FIRST_SUM, ZERO, Summand, Summation
 
 # A chunk may end once it has `_ENOUGH_SUMS` sums, which fill the first-level cache, if at most the
@@ -122,8 +122,9 @@ def cut(summation: Summation, vector_widths: Sequence[int]) -> Chunks:
         np.ones(summation.sources.size, bool),
     )
     runs = np.empty((summation.sources.size // _SHORTEST_RUN + 1, 3), np.int64)
-    runs = runs[: _find_runs(summation.sources, state, picks, is_late, runs)]
-    del state
+    owners = np.empty(summation.sources.size, np.int32)
+    runs = runs[: _find_runs(summation.sources, state, owners, picks, is_late, runs)]
+    del state, owners
     late = np.flatnonzero(is_late)
     late_sums, is_spilled = summation.sources[late], np.zeros(summation.count, bool)
     is_spilled[late_sums] = True
@@ -267,13 +268,17 @@ def _fill_chunks(
 
 @host_loop
 def _find_runs(
-    sources: np.ndarray, state: np.ndarray, picks: np.ndarray, is_late: np.ndarray, runs: np.ndarray
+    sources: np.ndarray,
+    state: np.ndarray,
+    owners: np.ndarray,
+    picks: np.ndarray,
+    is_late: np.ndarray,
+    runs: np.ndarray,
 ) -> int:
-    """Fills in `runs`, `picks` and `is_late`, and returns the number of runs.
+    """Fills in `owners`, `picks`, `is_late` and `runs`, and returns the number of runs.
 
     A chunk owns an output element if no other chunk adds to that element's sum.
     """
-    owners = np.empty(sources.size, np.int32)
     for p in range(sources.size):
         s = sources[p]
         owners[p] = state[s, _CHUNK] - 1 if state[s, _SHARERS] == 1 else -1
@@ -298,7 +303,6 @@ def _find_runs(
     return count
 
 
-@host_loop
 def _additions(
     late_sums: np.ndarray, part_sums: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -307,24 +311,36 @@ def _additions(
     Returns the first addition of each tile, the part that each addition reads, and the element of
     its tile that it adds to. `count` is the number of sums.
     """
-    # Each sum's parts form a linked list, in increasing order.
     head, following = np.full(count, -1, np.int32), np.empty(part_sums.size, np.int32)
+    firsts = np.empty(-(-late_sums.size // TILE) + 1, np.int64)
+    total = np.bincount(part_sums, minlength=count)[late_sums].sum()
+    parts, slots = np.empty(total, np.uint32), np.empty(total, np.uint16)
+    _list_additions(late_sums, part_sums, head, following, firsts, parts, slots)
+    return firsts, parts, slots
+
+
+@host_loop
+def _list_additions(
+    late_sums: np.ndarray,
+    part_sums: np.ndarray,
+    head: np.ndarray,
+    following: np.ndarray,
+    firsts: np.ndarray,
+    parts: np.ndarray,
+    slots: np.ndarray,
+) -> None:
+    """Fills the results of `_additions`. `head` and `following` link each sum's parts in order."""
     for part in range(part_sums.size - 1, -1, -1):
         following[part], head[part_sums[part]] = head[part_sums[part]], part
-    firsts, total = np.empty(-(-late_sums.size // TILE) + 1, np.int64), 0
-    # The first pass counts the additions, and the second records them.
-    for is_counted in (False, True):
-        parts, slots, total = np.empty(total, np.uint32), np.empty(total, np.uint16), 0
-        for k in range(late_sums.size):
-            if k % TILE == 0:
-                firsts[k // TILE] = total
-            part = head[late_sums[k]]
-            while part >= 0:
-                if is_counted:
-                    parts[total], slots[total] = part, k % TILE
-                part, total = following[part], total + 1
+    total = 0
+    for k in range(late_sums.size):
+        if k % TILE == 0:
+            firsts[k // TILE] = total
+        part = head[late_sums[k]]
+        while part >= 0:
+            parts[total], slots[total] = part, k % TILE
+            part, total = following[part], total + 1
     firsts[-1] = total
-    return firsts, parts, slots
 
 
 @host_loop

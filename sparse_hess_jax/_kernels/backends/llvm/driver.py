@@ -1,4 +1,4 @@
-"""The Numba code that runs a compiled summation, in two stages.
+"""The raw code that runs a compiled summation, in two stages.
 
 In the first stage, each chunk of terms adds its results into sums in scratch memory. It writes runs
 of the output from the sums that are complete, and spills the others as parts. In the second stage,
@@ -14,8 +14,9 @@ A summand is a group of terms that share their code, and a leaf is a value that 
 
 import numpy as np
 
+from ...._loops.marks import compilable, unrolling
 from ...._native.abi import struct
-from ...._native.raw import WORD_BYTES, call, numbers, prefetch, raw, record
+from ...._native.raw import WORD_BYTES, call, numbers, prefetch, record
 from .chunks import TILE
 
 # The record of one whole call. `grain` is the number of chunks or tiles in a work item, `operands`
@@ -53,6 +54,7 @@ _RUNS_AHEAD = 2
 _OUTPUT, _PARTS, _SCRATCH = range(3)
 
 
+@compilable
 def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
     """Runs one work item of the first stage. `address` points to the `PLAN` record."""
     plan = record(address, PLAN, 0)
@@ -64,6 +66,7 @@ def run_chunks(address: int, buffers: int, item: int, worker: int) -> int:
     return 0
 
 
+@compilable
 def run_tiles(address: int, buffers: int, item: int, worker: int) -> int:
     """Runs one work item of the second stage. `address` points to the `PLAN` record."""
     plan = record(address, PLAN, 0)
@@ -75,20 +78,20 @@ def run_tiles(address: int, buffers: int, item: int, worker: int) -> int:
     return 0
 
 
-@raw
+@compilable
 def _result(plan: np.record, buffers: int, k: int, offset: int) -> int:
     """Returns the address that lies `offset` bytes into result buffer `k`."""
     return numbers(buffers, np.int64)[plan.operands + k] + offset
 
 
-@raw
+@compilable
 def _scratch(plan: np.record, buffers: int, worker: int) -> int:
     """Returns the address of the worker's scratch memory, aligned to a cache line."""
     start = _result(plan, buffers, _SCRATCH, worker * plan.scratch_bytes)
     return (start + CACHE_LINE - 1) & -CACHE_LINE
 
 
-@raw
+@compilable
 def _run_chunk(
     plan: np.record, buffers: int, batch_element: int, number: int, scratch: int
 ) -> None:
@@ -113,16 +116,20 @@ def _run_chunk(
     _pick(numbers(parts, np.float64), sums, spilled, chunk.first_spilled, following.first_spilled)
 
 
-@raw
+@compilable
 def _prefetch_run(plan: np.record, output: int, run: np.record) -> None:
     """Prefetches the start of a coming run, both in the output and in the table `picks`."""
     count = min(run.stop - run.first, _AHEAD_IN_RUN)
-    for address, itemsize in ((output, plan.itemsize), (plan.picks, 2)):
+
+    def from_array(address: int, itemsize: int) -> None:
         for offset in range(0, count * itemsize + CACHE_LINE - 1, CACHE_LINE):
             prefetch(numbers(address, np.uint8), run.first * itemsize + offset)
 
+    from_array(output, plan.itemsize)
+    from_array(plan.picks, 2)
 
-@raw
+
+@compilable
 def _run_piece(
     plan: np.record, piece: np.record, buffers: int, batch_element: int, scratch: int, parts: int
 ) -> None:
@@ -155,7 +162,7 @@ def _run_piece(
         numbers(parts, np.float64)[piece.first_total + k] = total
 
 
-@raw
+@unrolling
 def _run_tile(plan: np.record, buffers: int, batch_element: int, tile: int, scratch: int) -> None:
     """Adds up the spilled parts of one tile's late elements, and writes these to the output."""
     output = _result(plan, buffers, _OUTPUT, batch_element * plan.size * plan.itemsize)
@@ -177,14 +184,14 @@ def _run_tile(plan: np.record, buffers: int, batch_element: int, tile: int, scra
         _put(numbers(output, np.float32), late, sums, count)
 
 
-@raw
+@unrolling
 def _clear(address: int, count: int) -> None:
     """Sets `count` float64 numbers at `address` to zero."""
     for k in range(count):
         numbers(address, np.float64)[k] = 0.0
 
 
-@raw
+@compilable
 def _pick(target: np.ndarray, sums: np.ndarray, slots: np.ndarray, first: int, stop: int) -> None:
     """Sets `target[k] = sums[slots[k]]` for each k in `range(first, stop)`, four at a time."""
     unrolled_stop = stop - (stop - first) % 4
@@ -196,12 +203,12 @@ def _pick(target: np.ndarray, sums: np.ndarray, slots: np.ndarray, first: int, s
         target[k] = sums[slots[k]]
 
 
-@raw
+@compilable
 def _add(sums: np.ndarray, slots: np.ndarray, values: np.ndarray, count: int) -> None:
     """Adds `values[k]` to `sums[slots[k]]` for each k below `count`.
 
-    The loop is unrolled by hand. Numba would not unroll it, and the loop's overhead would then be a
-    third of the time.
+    The loop is unrolled by hand, so that four slots are read ahead of the sums. Left plain, its
+    overhead would be a third of the time.
     """
     unrolled_stop = count - count % 4
     for k in range(0, unrolled_stop, 4):
@@ -214,7 +221,7 @@ def _add(sums: np.ndarray, slots: np.ndarray, values: np.ndarray, count: int) ->
         sums[slots[k]] += values[k]
 
 
-@raw
+@unrolling
 def _put(target: np.ndarray, positions: np.ndarray, sums: np.ndarray, count: int) -> None:
     """Sets `target[positions[k]] = sums[k]` for each k below `count`."""
     for k in range(count):
@@ -222,7 +229,7 @@ def _put(target: np.ndarray, positions: np.ndarray, sums: np.ndarray, count: int
         target[positions[k]] = sums[k]
 
 
-@raw
+@compilable
 def _source(plan: np.record, read: np.record, buffers: int, batch_element: int) -> int:
     """Returns the address of the element `read.first` in this batch element's array."""
     start = read.address
@@ -232,7 +239,7 @@ def _source(plan: np.record, read: np.record, buffers: int, batch_element: int) 
     return start + read.first * read.itemsize
 
 
-@raw
+@compilable
 def _gather(read: np.record, source: int, row: int, first: int, count: int, padded: int) -> None:
     """Calls `_copy` on the addresses `source` and `row`, with a type of the leaf's item size."""
     if read.itemsize == 8:
@@ -245,7 +252,7 @@ def _gather(read: np.record, source: int, row: int, first: int, count: int, padd
         _copy(read, numbers(source, np.uint8), numbers(row, np.uint8), first, count, padded)
 
 
-@raw
+@unrolling
 def _copy(
     read: np.record, source: np.ndarray, row: np.ndarray, first: int, count: int, padded: int
 ) -> None:

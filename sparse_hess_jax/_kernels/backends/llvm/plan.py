@@ -10,16 +10,18 @@ piece is one summand's terms in one chunk, and a run is a range of the output th
 
 import hashlib
 from collections.abc import Sequence
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...._loops.host_loop import entry_point
+from ...._loops.machine_code import MachineCode
 from ...._native.abi import address_of, filled
-from ...._native.bridge import Routine, Stage, usable_cores
+from ...._native.bridge import HostRoutine, Routine, Stage, usable_cores
 from ...._native.jit import machine_code
-from ...._native.raw import WORD_BYTES, entry_point
+from ...._native.raw import WORD_BYTES
 from ...graph.nodes import DATA, TABLE, Node
 from ...graph.summation import Summand, Summation, permuted
 from . import driver
@@ -41,14 +43,17 @@ class Plan:
         self._kept: list[Any] = []
         self._digest = hashlib.sha256()
         loops = [emit(summand) for summand in summation.summands]
-        chunks = cut(summation, [loop.vector_width for loop in loops])
+        # LLVM compiles the loops on another thread, while this one cuts the terms into chunks.
+        with ThreadPoolExecutor(1) as pool:
+            codes = pool.map(machine_code, [loop.text for loop in loops])
+            chunks = cut(summation, [loop.vector_width for loop in loops])
         self._work, count = chunks.work, chunks.sizes.size
         sums_bytes = _aligned(WORD_BYTES * max(TILE, chunks.sizes.max(initial=0)))
         self._scratch_bytes = sums_bytes
         self._reads: list[tuple[int, ...]] = []
         loop_records = [
-            self._loop(summand, loop, slots, sums_bytes)
-            for summand, loop, slots in zip(summation.summands, loops, chunks.slots, strict=True)
+            self._loop(*parts, sums_bytes)
+            for parts in zip(summation.summands, loops, codes, chunks.slots, strict=True)
         ]
 
         pieces, numbers = chunks.pieces, np.arange(count + 1)
@@ -84,18 +89,32 @@ class Plan:
 
         An operand that is flagged in `batched` has one row for each batch element.
         """
+        workers = max(1, min(usable_cores(), batch_size * self._work // LEAST_WORK))
+        operands = [
+            jax.ShapeDtypeStruct((batch_size if flag else 1, var.size), var.dtype)
+            for var, flag in zip(self._inputs, batched, strict=True)
+        ]
+        stages, data, results, kept = self._call(batch_size, batched, workers)
+        digest = self._digest.copy()
+        digest.update(repr((operands, results, list(batched))).encode())
+        return Routine(digest.hexdigest(), operands, results, stages, workers, data, kept)
+
+    def on_host(self, batch_size: int, batched: Sequence[bool]) -> HostRoutine:
+        """Like `routine`, but for NumPy arrays."""
+        stages, data, results, kept = self._call(batch_size, batched, workers=1)
+        return HostRoutine(results, stages, data, kept)
+
+    def _call(
+        self, batch_size: int, batched: Sequence[bool], workers: int
+    ) -> tuple[list[Stage], np.ndarray, list[jax.ShapeDtypeStruct], Any]:
+        """Returns the stages, their record, the types of their results, and what to keep alive."""
         fields = self._fields
         sizes = [var.size * flag for var, flag in zip(self._inputs, batched, strict=True)]
         strides = np.array(
             [s * v.dtype.itemsize for s, v in zip(sizes, self._inputs, strict=True)], np.int64
         )
-        operands = [
-            jax.ShapeDtypeStruct((batch_size if flag else 1, var.size), var.dtype)
-            for var, flag in zip(self._inputs, batched, strict=True)
-        ]
         # If a batch element is little work, one work item takes several chunks or tiles.
         grain = max(1, min(batch_size, LEAST_WORK // max(1, self._work)))
-        workers = max(1, min(usable_cores(), batch_size * self._work // LEAST_WORK))
         results = [
             jax.ShapeDtypeStruct((batch_size, fields["size"]), self._dtype),
             jax.ShapeDtypeStruct((batch_size, fields["part_count"], WORD_BYTES), np.uint8),
@@ -103,25 +122,21 @@ class Plan:
         ]
         counts = fields["chunk_count"], fields["tile_count"]
         stages = [
-            Stage(function.address, -(-batch_size * count // grain))
-            for function, count in zip(_stages(), counts, strict=True)
+            Stage(entry_point(function).address, -(-batch_size * count // grain))
+            for function, count in zip((driver.run_chunks, driver.run_tiles), counts, strict=True)
         ]
         data = filled(
             driver.PLAN, batch_size=batch_size, grain=grain, strides=address_of(strides), **fields
         )
-        digest = self._digest.copy()
-        digest.update(repr((operands, results, list(batched))).encode())
-        kept = (strides, self._kept)
-        return Routine(digest.hexdigest(), operands, results, stages, workers, data, kept)
+        return stages, data, results, (strides, self._kept)
 
     def _loop(
-        self, summand: Summand, loop: LoopCode, slots: np.ndarray, start: int
+        self, summand: Summand, loop: LoopCode, code: MachineCode, slots: np.ndarray, start: int
     ) -> tuple[int, ...]:
-        """Compiles a summand's loop, and returns the fields of its `driver.LOOP` record.
+        """Returns the fields of the `driver.LOOP` record for a summand's compiled loop.
 
         The loop's buffers lie in scratch memory, from the byte offset `start` on.
         """
-        code = machine_code(loop.text)
         self._kept.append(code)
         first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)
         for node in (*loop.shared, *loop.per_term):
@@ -215,9 +230,3 @@ class _Tables:
 def _aligned(size: int) -> int:
     """Rounds a size in bytes up to whole cache lines."""
     return -(-int(size) // CACHE_LINE) * CACHE_LINE
-
-
-@cache
-def _stages() -> list[Any]:
-    """Returns the driver's two stages, compiled as C functions."""
-    return [entry_point(driver.run_chunks), entry_point(driver.run_tiles)]

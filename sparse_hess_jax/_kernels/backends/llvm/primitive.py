@@ -14,7 +14,7 @@ import jax
 from jax.interpreters import ad
 
 from ...._base.xla import opaque
-from ...._native.bridge import Routine
+from ...._native.bridge import HostRoutine, Routine
 from ...._native.operation import Batched, Operation, new_primitive, portably
 from ...graph import adjoint
 from ...graph.nodes import CannotUnroll
@@ -22,6 +22,9 @@ from ...graph.summation import Summation
 from ..in_jax import JaxSummation
 from .lowering import Lowered
 from .plan import Plan
+
+# The time of one node of scalar code for one term, between that of arithmetic and of a read.
+_NODE_NANOSECONDS = 0.2
 
 
 @jax.tree_util.register_static
@@ -33,6 +36,9 @@ class NativeSummation(Operation):
     def __init__(self, summation: Summation) -> None:
         self.summation, self.inputs = summation, summation.inputs
         self.result = jax.ShapeDtypeStruct(summation.sources.shape, summation.dtype)
+        self.nanoseconds = _NODE_NANOSECONDS * sum(
+            s.terms * len(s.nodes) for s in summation.summands
+        )
         self._compiled: tuple[Lowered, Plan] | None = None
         self._derived: dict[tuple[int, ...], NativeSummation] = {}
         self._transposed: dict[tuple[int, ...], list[NativeSummation]] = {}
@@ -71,11 +77,20 @@ class NativeSummation(Operation):
         flags = lowered.batched(batched)
         if (batch_size, flags) not in self._routines:
             self._routines[batch_size, flags] = plan.routine(batch_size, flags)
-        axes = [0 if flag else None for flag in flags]
-        return self._routines[batch_size, flags], _mapped(lowered.operands, batched, out_axes=axes)
+        return self._routines[batch_size, flags], _feeding(lowered, batched)
+
+    def on_host(self, batch_size: int, batched: Batched) -> tuple[HostRoutine, Callable[..., Any]]:
+        lowered, plan = self.compile()
+        return plan.on_host(batch_size, lowered.batched(batched)), _feeding(lowered, batched)
 
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
         return _mapped(opaque(JaxSummation.of(self.summation)), batched)(*operands)
+
+
+def _feeding(lowered: Lowered, batched: Batched) -> Callable[..., Any]:
+    """Returns the function from a summation's operands to those of its machine code."""
+    axes = [0 if flag else None for flag in lowered.batched(batched)]
+    return _mapped(lowered.operands, batched, out_axes=axes)
 
 
 def _mapped(function: Callable[..., Any], batched: Batched, **options: Any) -> Callable[..., Any]:

@@ -1,11 +1,12 @@
-"""A bucket queue for Numba loops: one doubly linked list of items for each integer key.
+"""A bucket queue for compiled loops: one doubly linked list of items for each integer key.
 
 `heads[key]` is the first item of a list, or -1. `links` has one row for each item, which holds the
 item's key, the next item and the previous item.
 """
 
-import numba
 import numpy as np
+
+from .marks import inlined
 
 KEY, _NEXT, _PREVIOUS = range(3)
 
@@ -15,7 +16,7 @@ def empty_buckets(items: int, keys: int) -> tuple[np.ndarray, np.ndarray]:
     return np.full(keys, -1, np.int32), np.full((items, 3), -1, np.int32)
 
 
-@numba.njit(inline="always")
+@inlined
 def insert(heads: np.ndarray, links: np.ndarray, item: int, key: int) -> None:
     head = heads[key]
     links[item, KEY], links[item, _NEXT], links[item, _PREVIOUS] = key, head, -1
@@ -24,7 +25,7 @@ def insert(heads: np.ndarray, links: np.ndarray, item: int, key: int) -> None:
     heads[key] = item
 
 
-@numba.njit(inline="always")
+@inlined
 def remove(heads: np.ndarray, links: np.ndarray, item: int) -> None:
     after, before = links[item, _NEXT], links[item, _PREVIOUS]
     if after >= 0:
