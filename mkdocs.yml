@@ -77,6 +77,7 @@ nav:
   - Notebooks: []
   - Performance:
       - performance.md
+      - performance-first-answer.md
       - performance-kernels.md
       - performance-peers.md
       - performance-colors.md

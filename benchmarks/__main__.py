@@ -19,6 +19,7 @@ SECTIONS = (
     "fallback",
     "native",
     "small",
+    "first_answer",
     "beside_casadi",
     "colors",
     "scaling",

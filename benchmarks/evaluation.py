@@ -118,7 +118,7 @@ print(time.perf_counter() - start, measure.peak_resident_bytes() / 1e6)
 def first_call() -> str:
     def run(name: str, route: str, folder: str) -> list[float]:
         command = [sys.executable, "-c", _FIRST_CALL, name, route]
-        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        environment = os.environ | {"SPARSE_HESS_JAX_CACHE_DIR": folder}
         return list(map(float, subprocess.check_output(command, cwd=ROOT, env=environment).split()))
 
     rows, cold = [], []
@@ -133,7 +133,7 @@ def first_call() -> str:
             seconds, megabytes = zip(*(run(name, route, folder) for name in SUITE), strict=True)
             rows += [[f"{title}, s", *seconds], [f"{title}, process peak, MB", *megabytes]]
     return (
-        f"{table(['', *SUITE], rows)}\n\nWith an empty Numba cache, as on the first call after "
+        f"{table(['', *SUITE], rows)}\n\nWith an empty cache, as on the first call after "
         f"installing, solid takes {cold[0]:.1f} s by star coloring and {cold[1]:.1f} s prepared."
     )
 

@@ -82,7 +82,7 @@ def reset_peak() -> None:
 
 
 def peak_growth(function: Callable[[], Result]) -> tuple[Result, int]:
-    """The result, and the most bytes that it held at once in NumPy, SciPy and Numba arrays."""
+    """The result, and the most bytes that it held at once in NumPy and SciPy arrays."""
     tracemalloc.start()
     try:
         return function(), tracemalloc.get_traced_memory()[1]
@@ -116,7 +116,9 @@ def machine() -> str:
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numba", "scipy", "asdex"))
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "llvmlite", "scipy", "asdex")
+    )
     return (
         f"Device: {device.device_kind} ({device.platform}). "
         f"Host: {(names or [platform.machine()])[0]}, {os.cpu_count()} cores. "
