@@ -111,9 +111,9 @@ def _kept_task(
     hess: SparseHessian, task: Callable[..., Any], extra: Any
 ) -> tuple[_KeptTask, list[Any]]:
     """Returns the engine's record of this task on arguments like `extra`, and their leaves."""
-    (leaves, tree), tasks = jax.tree.flatten(extra), hess._static.tasks
-    if (kept := tasks.get((task, tree))) is None:
-        if len(tasks) >= _MOST_TASKS:
-            hess._static.forget_programs()
-        kept = tasks.setdefault((task, tree), _KeptTask(type(hess), task, tree))
+    (leaves, tree), static = jax.tree.flatten(extra), hess._static
+    if (kept := static.tasks.get((task, tree))) is None:
+        if len(static.tasks) >= _MOST_TASKS:
+            static.forget_programs()
+        kept = static.tasks.setdefault((task, tree), _KeptTask(type(hess), task, tree))
     return kept, leaves

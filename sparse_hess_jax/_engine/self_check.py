@@ -6,7 +6,6 @@ random points near the sample x, since x itself may be a special point where ent
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from .._base.background import in_background
 from .._base.call import Call, split
 from .._base.dtypes import with_weak_type
 from .._base.layout import Layout
@@ -81,14 +81,14 @@ def compiling_meanwhile(reference: StaticPart[Any], sample: Call) -> Iterator[No
 
     Only XLA's compiler runs there. The user's code is traced on the calling thread.
     """
-    with ThreadPoolExecutor(1) as pool:
+    with in_background() as start:
         # The comparison will meet any error again.
         with suppress(Exception):
             if not is_traced(sample):
                 problem = reference.problem
                 rule = problem.step_rule
                 row = np.empty((1, problem.structure.shape[not _is_transposed(problem)]))
-                pool.submit(reference.compiler(true_products, rule, sample, row, passes=PASSES))
+                start(reference.compiler(true_products, rule, sample, row, passes=PASSES))
         yield
 
 

@@ -4,7 +4,7 @@ An *engine* is a `SparseHessian` or `SparseJacobian`. A *route* is a way to comp
 entries.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Generic
@@ -13,9 +13,8 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from .._base.call import ArgNums, Call, Signature, split
-from .._base.strict import is_strict
 from .._base.xla import quickest_to_compile
-from .._program.interpreter.interpreter import Interpreter, can_interpret
+from .._program.interpreter.interpreter import Interpreters
 from .._program.lapack import without_deadlock
 from .call_spec import CallSpec, ChangedArguments
 from .routes.interface import AnyProblem
@@ -61,13 +60,8 @@ class StaticPart(Generic[AnyProblem]):
         return {}
 
     @cached_property
-    def _interpreters(self) -> dict[Any, Interpreter]:
-        return {}
-
-    @cached_property
-    def _left_to_xla(self) -> set[Hashable]:
-        """The tasks that are not, or no longer, worth running in NumPy."""
-        return set()
+    def _interpreters(self) -> Interpreters:
+        return Interpreters()
 
     @cached_property
     def tasks(self) -> dict[Any, Any]:
@@ -76,8 +70,8 @@ class StaticPart(Generic[AnyProblem]):
 
     def forget_programs(self) -> None:
         """Drops every traced and compiled program, so that memory stays bounded."""
-        for cache in (self.tasks, self._programs, self._interpreters, self._left_to_xla):
-            cache.clear()
+        for name in ("tasks", "_programs", "_interpreters"):
+            vars(self).pop(name, None)
 
     def run(
         self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any, passes: int = 0
@@ -88,14 +82,8 @@ class StaticPart(Generic[AnyProblem]):
         that is too seldom to repay compiling, the task runs in NumPy, and returns NumPy arrays.
         """
         program, operands = self._applied(task, arrays, call, *extra)
-        if passes and (interpreter := self._interpreter(program, operands, passes)):
-            try:
-                return interpreter(jax.tree.leaves(operands[2:]))
-            except Exception:
-                # XLA can take over, unless that would repeat the calls of a user's callback.
-                if is_strict() or interpreter.has_effects:
-                    raise
-                self._left_to_xla.add(task)
+        if passes and not self.needs_xla:
+            return self._interpreters.run(program, operands, passes)
         return program(*operands)
 
     def compiler(
@@ -106,28 +94,9 @@ class StaticPart(Generic[AnyProblem]):
         That function may be called on another thread, and spares `run` the work.
         """
         program, operands = self._applied(task, arrays, call, *extra)
-        if passes and self._interpreter(program, operands, passes):
+        if passes and not self.needs_xla and self._interpreters.find(program, operands, passes):
             return lambda: None
         return program.lower(*operands).compile
-
-    def _interpreter(
-        self, program: jax.stages.Wrapped, operands: tuple[Any, ...], passes: int
-    ) -> Interpreter | None:
-        """Returns what runs the program in NumPy, or None if XLA should run it."""
-        task, signature, *traced = operands
-        if self.needs_xla or task in self._left_to_xla:
-            return None
-        leaves, tree = jax.tree.flatten(traced)
-        if not can_interpret(leaves):
-            return None
-        types = tuple((aval.shape, aval.dtype) for aval in map(jax.typeof, leaves))
-        key = program, task, signature, tree, types, jax.enable_x64.value
-        if (interpreter := self._interpreters.get(key)) is None:
-            interpreter = self._interpreters[key] = Interpreter(program.trace(*operands), passes)
-        if interpreter.is_worthwhile:
-            return interpreter
-        self._left_to_xla.add(task)
-        return None
 
     def _applied(
         self, task: Callable[..., Any], arrays: Any, call: Call, *extra: Any

@@ -4,11 +4,10 @@ The *mode* is the minimum in the random effects. The *chord method* is Newton's 
 factored Hessian that is reused for several steps.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 from tqdm import tqdm
 
+from .._base.background import in_background
 from .._base.call import Call
 from .._base.layout import Layout
 from .._base.xla import blank_result
@@ -34,9 +33,9 @@ class Evaluator:
         self.latest: Mode = blank._replace(u=blank.u + np.nan)
         # The programs compile on other threads. A call that did not wait for them would compile
         # again.
-        with ThreadPoolExecutor(2) as pool:
+        with in_background(threads=2) as start:
             for program in (ModeByChord, ValueAndGradient, ModeUncertainty):
-                pool.submit(programs.compiler(program, call, self.latest))
+                start(programs.compiler(program, call, self.latest))
 
     def __call__(self, theta: np.ndarray) -> LikelihoodPoint:
         guess, best = self.latest, self._best

@@ -33,6 +33,8 @@ def laplace(
 ) -> "LaplaceModel":
     """Integrate the random effects `u` out of a model, by the Laplace approximation.
 
+    The preparation is remembered, so the same model with other data is made at once.
+
     Args:
         f: `f(u, theta, *args)`, the negative log joint density of the data and the effects. Its
             Hessian in `u` must be sparse, except for a few dense sums such as `jnp.sum(u) ** 2`.

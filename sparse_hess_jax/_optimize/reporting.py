@@ -105,7 +105,8 @@ class Recorder:
             tell_host(self._close, steps)
 
     def _report(self, is_taken: jax.Array, report: NewtonStep, listener: jax.Array | None) -> None:
-        callback = self.callback if listener is None else _listeners[int(listener)]
+        # After Ctrl-C, a compiled loop may outlast its listener.
+        callback = self.callback if listener is None else _listeners.get(int(listener))
         if is_taken and callback is not None:
             callback(report)
 

@@ -111,13 +111,19 @@ def is_understood(op: Op) -> bool:
     return op.name in _PLACING or op.settings.keys() <= _UNDERSTOOD.get(op.name, set())
 
 
+def evaluate_in_numpy(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray] | None:
+    """Returns the operation's results, or None unless NumPy is sure to give the same as XLA."""
+    if not is_understood(op):
+        return None
+    if op.name in MOVES:
+        return move(op, operands)
+    return None if (result := _if_numpy_agrees(op, operands)) is None else [result]
+
+
 def evaluate(op: Op, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Returns the operation's results on known operands, even inside a trace."""
-    if is_understood(op):
-        if op.name in MOVES:
-            return move(op, operands)
-        if (result := _if_numpy_agrees(op, operands)) is not None:
-            return [result]
+    if (in_numpy := evaluate_in_numpy(op, operands)) is not None:
+        return in_numpy
     with jax.ensure_compile_time_eval(), allowing_nans():
         results = op.bind_as_given(*map(from_host, op.inputs, operands))
         return list(map(to_host, op.outputs, results))

@@ -47,17 +47,17 @@ class FrozenObjective:
             return value_and_aux(result, has_aux=False)[0]
 
         x = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
-        traced, facts = jax.make_jaxpr(flat)(x, leaves), _Facts()
-        self._jaxpr, self._consts = opened(traced)
+        self._traced, facts = jax.make_jaxpr(flat)(x, leaves), _Facts()
         self._signature = split(without_objects(call))[0]
-        facts.of_jaxpr(traced, _DERIVATIVES, is_outermost=True)
+        facts.of_jaxpr(self._traced, _DERIVATIVES, is_outermost=True)
         self.key = (self._signature, *facts.found)
         # Whether nothing of the user's is left in this object, once it has its own constants.
         self.is_self_contained = facts.is_self_contained
 
     def own_constants(self) -> None:
         """Copies the arrays that `f` closes over, which the user may go on to change or drop."""
-        self._consts = with_own_arrays(list(self._consts))
+        jaxpr, consts = opened(self._traced)
+        self._traced = self._traced.replace(jaxpr=jaxpr, consts=with_own_arrays(list(consts)))
 
     def __call__(self, *args: Any) -> jax.Array:
         signature, leaves = split(Call(args, {}))
@@ -68,7 +68,7 @@ class FrozenObjective:
     @cached_property
     def _jitted(self) -> Callable[..., Any]:
         """The trace under `jit`, so that JAX differentiates it once for all of a solver's uses."""
-        jaxpr, consts = self._jaxpr, self._consts
+        jaxpr, consts = opened(self._traced)
         return jax.jit(lambda *leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves)[0])
 
 
@@ -80,6 +80,15 @@ def without_objects(call: Call) -> Call:
     if not any(is_object):
         return call
     return tree.unflatten(None if flag else a for a, flag in zip(leaves, is_object, strict=True))
+
+
+def _has_rule_of_jax(eqn: core.JaxprEqn) -> bool:
+    """Returns whether both a function and its custom derivative rule are surely JAX's own."""
+    origin = getattr(eqn.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    place = (getattr(origin, "func_src_info", None) or "").replace("\\", "/")
+    # `defjvps` wraps anybody's rules in a function of that file.
+    is_own_rule = "/jax/" in place and "custom_derivatives.py" not in place
+    return is_own_rule and is_part_of_jax(eqn.params["call_jaxpr"])
 
 
 class _Facts:
@@ -120,7 +129,7 @@ class _Facts:
             return
         self.of_jaxpr(eqn.params["call_jaxpr"], depth)
         # A rule is Python code that has not run yet, and may close over anything.
-        self.is_self_contained &= is_part_of_jax(eqn.params["call_jaxpr"])
+        self.is_self_contained &= _has_rule_of_jax(eqn)
         op = Op(eqn, list(map(new_var, eqn.invars)), list(map(new_var, eqn.outvars)))
         first = eqn.params["num_consts"]
         varying = [k for k, var in enumerate(op.inputs) if var.inexact and k >= first]
@@ -155,14 +164,15 @@ class _Facts:
         elif isinstance(value, Hashable):
             package = type(value).__module__.partition(".")[0]
             self.is_self_contained &= package in _PLAIN_PACKAGES and not callable(value)
-            self.found.append(value)
+            # The type comes first, since NumPy takes None for equal to float64.
+            self.found.append((type(value), value))
         else:
             raise NotComparable
 
     def _of_constant(self, var: Var) -> None:
-        if isinstance(var.value, jax.core.Tracer) or not getattr(
-            var.value, "is_fully_addressable", True
-        ):
+        if isinstance(var.value, jax.core.Tracer):
+            raise NotComparable
+        if not getattr(var.value, "is_fully_addressable", True):
             raise NotComparable
         digest = hashlib.sha256(to_host(var, var.value).tobytes()).digest()
         self.found.append((var.shape, var.dtype, digest))

@@ -106,18 +106,15 @@ def test_own_colors_are_renumbered_and_read_only():
 
 
 @pytest.mark.slow
-def test_works_where_no_cache_can_be_written():
+def test_works_where_no_cache_can_be_written(tmp_path):
     code = """
-        import tempfile
-        def refuse(*args, **kwargs):
-            raise PermissionError("read-only file system")
-        tempfile.TemporaryFile = refuse
         import sparse_hess_jax as shj
-        from sparse_hess_jax._coloring import star
-        coloring = shj.color(shj.Pattern.banded(9, 1), effort=0)
-        print(coloring.num_colors, star._visit.stats.cache_path)
+        print(shj.color(shj.Pattern.banded(9, 1), effort=0).num_colors)
     """
-    assert run_python(code).split() == ["3", "None"]
+    # Not even root can make a folder inside a file.
+    (blocked := tmp_path / "file").touch()
+    assert run_python(code, SPARSE_HESS_JAX_CACHE_DIR=str(blocked)).split() == ["3"]
+    assert list(tmp_path.iterdir()) == [blocked]
 
 
 @pytest.mark.shared

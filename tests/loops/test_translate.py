@@ -1,6 +1,7 @@
 """A compiled loop must do what Python does with the same function."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -127,6 +128,13 @@ def test_arrays_with_gaps_are_read_and_written():
     target = np.zeros((3, 2))
     copy(np.arange(6.0)[::-2], target[:, 1])
     assert target.tolist() == [[0, 5], [0, 3], [0, 1]]
+
+
+def test_threads_may_compile_the_same_loop_at_once():
+    source, targets = np.arange(3, dtype="u2"), np.zeros((4, 3), "i2")
+    with ThreadPoolExecutor(len(targets)) as pool:
+        list(pool.map(copy, [source] * len(targets), targets))
+    assert (targets == source).all()
 
 
 @host_loop

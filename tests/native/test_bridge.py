@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import sparse_hess_jax as shj
+from sparse_hess_jax._loops.machine_code import MachineCode, object_code
 from sparse_hess_jax._native import bridge, support
-from sparse_hess_jax._native.jit import machine_code
 from tests.helpers import assert_close, chain, needs_native, point, run_python
 
 pytestmark = needs_native
@@ -19,7 +19,8 @@ GIVEN = np.arange(64, dtype=np.int32)
 
 def adding(name, number):
     assert not support.obstacle()
-    code, like = machine_code(support._TEST), jax.ShapeDtypeStruct(GIVEN.shape, GIVEN.dtype)
+    code = MachineCode().load(object_code(support._TEST))
+    like = jax.ShapeDtypeStruct(GIVEN.shape, GIVEN.dtype)
     stages, data = [bridge.Stage(code.address("add"), GIVEN.size)], np.array([number], np.int32)
     return bridge.Routine(name, [like], [like], stages, 2, data, code), weakref.ref(code)
 

@@ -11,9 +11,11 @@ import pytest
 
 import sparse_hess_jax as shj
 from benchmarks import workloads
+from sparse_hess_jax._engine import access
 from sparse_hess_jax._optimize import memory
 from sparse_hess_jax._optimize.flat_objective import FlatObjective
 from sparse_hess_jax._program.interpreter import costs, interpreter, reading, rules
+from tests.helpers import run_python
 
 N = 12
 ZERO, TARGET = np.zeros(N), np.linspace(1, 2, N)
@@ -211,9 +213,31 @@ def test_a_warning_comes_again(prepared):
 @pytest.mark.slow
 def test_a_failure_in_numpy_is_made_good_by_xla(monkeypatch, compiled, as_users_run_it):
     monkeypatch.setitem(rules.ELEMENTWISE, "exp", None)
-    monkeypatch.delattr(reading, "evaluate")
+    monkeypatch.delattr(reading, "evaluate_in_numpy")
     np.testing.assert_allclose(shj.newton(pulled, ZERO, (TARGET,)).x, np.log(TARGET), atol=1e-14)
     assert compiled
+
+
+def test_an_engine_keeps_the_programs_of_only_so_many_options(monkeypatch):
+    monkeypatch.setattr(access, "_MOST_TASKS", 2)
+    for most in (1, 2, 3, 1):
+        assert shj.newton(pulled, ZERO, (TARGET,), max_steps=most).steps == most
+        assert 1 <= len(memory._memories[0].preparation.hess._static.tasks) <= 2
+
+
+@pytest.mark.slow
+def test_a_thread_may_fit_after_the_main_one_has_ended():
+    code = """
+        import threading, jax.numpy as jnp, sparse_hess_jax as shj
+
+        def work():
+            threading.main_thread().join()
+            f = lambda u, theta: jnp.sum(jnp.cosh(u - theta) + jnp.cosh(u - 1))
+            print(shj.laplace(f, jnp.zeros(5), 0.0, route="kernels").fit().message)
+
+        threading.Thread(target=work).start()
+    """
+    assert run_python(code).strip() == "converged"
 
 
 def test_a_start_that_allows_no_check_is_not_remembered():

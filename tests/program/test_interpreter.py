@@ -53,7 +53,7 @@ def assert_as_compiled(function, *args):
 @pytest.fixture
 def by_rules_alone(monkeypatch):
     """An operation that fell back on JAX would agree with JAX whatever its rule does."""
-    monkeypatch.delattr(reading, "evaluate")
+    monkeypatch.delattr(reading, "evaluate_in_numpy")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

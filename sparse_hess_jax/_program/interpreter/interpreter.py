@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from ..._base.strict import is_strict
 from ..._base.xla import platform
 from ..program import new_var
 from .blocks import Block
@@ -43,7 +44,47 @@ class Interpreter:
             return self._tree.unflatten(map(np.array, self._block.run(*arrays)))
 
 
-def can_interpret(leaves: Sequence[Any]) -> bool:
+class Interpreters:
+    """Interpreters for jitted programs, which each take a task and a signature, both static."""
+
+    def __init__(self) -> None:
+        self._by_call: dict[Any, Interpreter] = {}
+        # The tasks that are not, or no longer, worth running in NumPy.
+        self._left_to_xla: set[Any] = set()
+
+    def run(self, program: jax.stages.Wrapped, operands: tuple[Any, ...], passes: int) -> Any:
+        """Returns `program(*operands)`, from NumPy if that should be sooner."""
+        if interpreter := self.find(program, operands, passes):
+            try:
+                return interpreter(jax.tree.leaves(operands[2:]))
+            except Exception:
+                # XLA can take over, unless that would repeat the calls of a user's callback.
+                if is_strict() or interpreter.has_effects:
+                    raise
+                self._left_to_xla.add(operands[0])
+        return program(*operands)
+
+    def find(
+        self, program: jax.stages.Wrapped, operands: tuple[Any, ...], passes: int
+    ) -> Interpreter | None:
+        """Returns what runs the program in NumPy, or None if XLA should run it."""
+        task, signature, *traced = operands
+        if task in self._left_to_xla:
+            return None
+        leaves, tree = jax.tree.flatten(traced)
+        if not _can_interpret(leaves):
+            return None
+        types = tuple((aval.shape, aval.dtype) for aval in map(jax.typeof, leaves))
+        key = program, task, signature, tree, types, jax.enable_x64.value
+        if (interpreter := self._by_call.get(key)) is None:
+            interpreter = self._by_call[key] = Interpreter(program.trace(*operands), passes)
+        if interpreter.is_worthwhile:
+            return interpreter
+        self._left_to_xla.add(task)
+        return None
+
+
+def _can_interpret(leaves: Sequence[Any]) -> bool:
     """Returns whether a call on these operands would run on the default CPU, with no debugging."""
     if platform() != "cpu" or jax.debug_nans.value or jax.debug_infs.value:
         return False

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from ..._native.operation import Operation, batch_shape
-from ..constants import evaluate, is_understood
+from ..constants import evaluate_in_numpy, is_understood
 from ..control import in_groups
 from ..program import Jaxpr, Op, Var, abstract, new_var, opened, transparent_body
 from ..rewrites import HIGH_LEVEL_CALL, high_level_body, plain_version
@@ -194,4 +194,12 @@ def _by_evaluating(op: Op) -> Function:
         ends, before = accumulate(op.params["sizes"], initial=0), [slice(None)] * op.params["axis"]
         parts = [(*before, slice(*pair)) for pair in pairwise(ends)]
         return lambda array: [array[part] for part in parts]
-    return lambda *operands: evaluate(op, list(map(np.asarray, operands)))
+
+    def run(*operands: Any) -> list[np.ndarray]:
+        arrays = list(map(np.asarray, operands))
+        if (results := evaluate_in_numpy(op, arrays)) is not None:
+            return results
+        # Another library's primitive may insist on JAX's own arrays.
+        return list(map(np.asarray, op.bind_as_given(*jax.device_put(arrays))))
+
+    return run

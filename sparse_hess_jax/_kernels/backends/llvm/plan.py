@@ -10,14 +10,13 @@ piece is one summand's terms in one chunk, and a run is a range of the output th
 
 import hashlib
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...._base.background import in_background
 from ...._loops.host_loop import entry_point
-from ...._loops.machine_code import MachineCode
 from ...._native.abi import address_of, filled
 from ...._native.bridge import HostRoutine, Routine, Stage, usable_cores
 from ...._native.jit import machine_code
@@ -44,16 +43,17 @@ class Plan:
         self._digest = hashlib.sha256()
         loops = [emit(summand) for summand in summation.summands]
         # LLVM compiles the loops on another thread, while this one cuts the terms into chunks.
-        with ThreadPoolExecutor(1) as pool:
-            codes = pool.map(machine_code, [loop.text for loop in loops])
+        with in_background() as start:
+            for loop in loops:
+                start(machine_code, loop.text)
             chunks = cut(summation, [loop.vector_width for loop in loops])
         self._work, count = chunks.work, chunks.sizes.size
         sums_bytes = _aligned(WORD_BYTES * max(TILE, chunks.sizes.max(initial=0)))
         self._scratch_bytes = sums_bytes
         self._reads: list[tuple[int, ...]] = []
         loop_records = [
-            self._loop(*parts, sums_bytes)
-            for parts in zip(summation.summands, loops, codes, chunks.slots, strict=True)
+            self._loop(summand, loop, slots, sums_bytes)
+            for summand, loop, slots in zip(summation.summands, loops, chunks.slots, strict=True)
         ]
 
         pieces, numbers = chunks.pieces, np.arange(count + 1)
@@ -131,12 +131,13 @@ class Plan:
         return stages, data, results, (strides, self._kept)
 
     def _loop(
-        self, summand: Summand, loop: LoopCode, code: MachineCode, slots: np.ndarray, start: int
+        self, summand: Summand, loop: LoopCode, slots: np.ndarray, start: int
     ) -> tuple[int, ...]:
-        """Returns the fields of the `driver.LOOP` record for a summand's compiled loop.
+        """Compiles a summand's loop, and returns the fields of its `driver.LOOP` record.
 
         The loop's buffers lie in scratch memory, from the byte offset `start` on.
         """
+        code = machine_code(loop.text)
         self._kept.append(code)
         first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)
         for node in (*loop.shared, *loop.per_term):
