@@ -18,9 +18,10 @@ from .._base.call import Call, split
 from .._base.layout import Layout
 from .._base.ownership import with_own_arrays
 from .._base.results import value_and_aux
+from .._base.varying import is_inside_shard_map
 from .constants import to_host
 from .derivatives import cotangent_program, tangent_program
-from .program import Jaxpr, Op, Program, Var, is_part_of_jax, new_var, opened
+from .program import Jaxpr, Op, Program, Var, flatten, is_part_of_jax, new_var, opened
 
 _CUSTOM_RULES = {"custom_jvp_call": tangent_program, "custom_vjp_call": cotangent_program}
 # The solvers take up to third derivatives. Each may meet a new custom rule inside the last.
@@ -63,6 +64,9 @@ class FrozenObjective:
         signature, leaves = split(Call(args, {}))
         if signature != self._signature:
             raise TypeError("A frozen objective takes only arguments like those of its trace.")
+        if is_inside_shard_map():
+            # Unlike a jaxpr, a program adapts to arrays that differ between devices.
+            return cast(jax.Array, flatten(self._traced)(*leaves)[0])
         return cast(jax.Array, self._jitted(*leaves))
 
     @cached_property

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from ..._native.operation import Operation, batch_shape
-from ..constants import evaluate_in_numpy, is_understood
+from ..constants import evaluate_in_numpy, from_host, is_understood, to_host
 from ..control import in_groups
 from ..program import Jaxpr, Op, Var, abstract, new_var, opened, transparent_body
 from ..rewrites import HIGH_LEVEL_CALL, high_level_body, plain_version
@@ -200,6 +200,7 @@ def _by_evaluating(op: Op) -> Function:
         if (results := evaluate_in_numpy(op, arrays)) is not None:
             return results
         # Another library's primitive may insist on JAX's own arrays.
-        return list(map(np.asarray, op.bind_as_given(*jax.device_put(arrays))))
+        given = jax.device_put(list(map(from_host, op.inputs, arrays)))
+        return list(map(to_host, op.outputs, op.bind_as_given(*given)))
 
     return run

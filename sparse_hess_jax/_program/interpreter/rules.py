@@ -49,7 +49,7 @@ ELEMENTWISE: dict[str, Function] = {
     "erf": lambda x: scipy.special.erf(x),
     "erfc": lambda x: scipy.special.erfc(x),
     "lgamma": lambda x: np.where(np.isinf(x), np.inf, scipy.special.gammaln(x)),
-    "digamma": lambda x: np.where(x == 0, np.nan, scipy.special.digamma(x)),
+    "digamma": lambda x: scipy.special.digamma(x),
 }
 # A larger triangular matrix is left to LAPACK, which is then worth compiling a call of.
 _LARGEST_SUBSTITUTION = 16
