@@ -6,7 +6,8 @@ bit, and JAX runs the others.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -149,7 +150,17 @@ def from_host(var: Var, array: np.ndarray) -> Array:
     if has_numpy_dtype(var):
         return array
     with jax.ensure_compile_time_eval():
-        return jax.random.wrap_key_data(jnp.asarray(array["words"]), dtype=cast(Any, var.dtype))
+        return jax.random.wrap_key_data(jnp.asarray(array["words"]), impl=_generator_of(var.dtype))
+
+
+@cache
+def _generator_of(key_dtype: Any) -> Any:
+    """Returns the generator behind a dtype of random keys. JAX 0.10.0 tells it only for keys."""
+    found = []
+    jax.eval_shape(
+        lambda key: found.append(jax.random.key_impl(key)), jax.ShapeDtypeStruct((), key_dtype)
+    )
+    return found[0]
 
 
 def _fits_numpy(var: Var) -> bool:
