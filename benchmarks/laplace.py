@@ -49,7 +49,7 @@ def beside_tmb() -> str:
         times = [1e3 * each, 1e3 * theirs[2], theirs[2] / each, whole, again, theirs[1]]
         rows.append([name, f"{abs(value - theirs[0]):.0e}", *times, theirs[1] / whole])
     header = ["", "values differ by", "value and gradient, ms", "TMB", "TMB / ours"]
-    return table([*header, "whole fit, s", "once compiled", "TMB", "TMB / whole"], rows)
+    return table([*header, "whole fit, s", "refit", "TMB", "TMB / whole"], rows)
 
 
 def _chain(n: int) -> list[Any]:
