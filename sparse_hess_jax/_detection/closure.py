@@ -11,11 +11,12 @@ To reject a dense Hessian early, callers first form the sets of a "sample" of th
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from .._base.deferred import csgraph
 from .._loops.host_loop import host_loop
 from .._pattern.convert import boolean_matrix
 from .._program.program import Op
+from .edges import as_rows
 from .tape import CURVED, LINEAR, Edges, Tape
 
 # Sets of up to this many variables are kept for every node with several readers. Larger sets are
@@ -47,7 +48,7 @@ class Closure:
         self._renumbered: np.ndarray | None = None
         self._original: np.ndarray | None = None
         edges = tape.edges if tape.is_topological else [self._sort_topologically(tape.edges)]
-        self.indptr, self.operands = _as_rows(edges, self.kinds.size)
+        self.indptr, self.operands = as_rows(edges, self.kinds.size)
 
         self.set_of = np.full(self.kinds.size, UNKNOWN_SET, np.int32)
         self.set_of[: self.n] = np.arange(self.n)
@@ -223,7 +224,7 @@ class Closure:
         empty = (np.zeros(0, np.int32),) * 2
         nodes, operands = map(np.concatenate, zip(empty, *edges, strict=True))
         square = (self.kinds.size,) * 2
-        count, component = connected_components(
+        count, component = csgraph.connected_components(
             boolean_matrix(nodes, operands, square), connection="strong"
         )
         joins_components = component[nodes] != component[operands]
@@ -248,35 +249,6 @@ class Closure:
         self.kinds = self.kinds[self._original]
         self.kinds[(self.kinds != LINEAR) & (np.bincount(number) > 1)] = CURVED
         return number[nodes[joins_components]], number[operands[joins_components]]
-
-
-def _as_rows(edges: list[Edges], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the edges of `count` nodes in CSR form, as row starts and operands.
-
-    The arrays of edges are not concatenated first, since fresh memory is most of the cost.
-    """
-    # Shifted by one place, the starts serve as cursors, and end up as the rows' ends.
-    starts = np.zeros(count + 2, np.int64)
-    for nodes, _ in edges:
-        _count_rows(nodes, starts[2:])
-    np.cumsum(starts, out=starts)
-    joined = np.empty(starts[-1], np.int32)
-    for nodes, operands in edges:
-        _fill_rows(nodes, operands, starts[1:], joined)
-    return starts[:-1], joined
-
-
-@host_loop
-def _count_rows(rows: np.ndarray, counts: np.ndarray) -> None:
-    for k in range(rows.size):
-        counts[rows[k]] += 1
-
-
-@host_loop
-def _fill_rows(rows: np.ndarray, items: np.ndarray, cursor: np.ndarray, out: np.ndarray) -> None:
-    for k in range(rows.size):
-        out[cursor[rows[k]]] = items[k]
-        cursor[rows[k]] += 1
 
 
 @host_loop

@@ -223,11 +223,16 @@ class Pattern:
         cols += np.arange(cols.size, dtype=np.int32)
         indptr = np.append(0, ends[self._indptr[1:] - 1]).astype(np.int32)
         whole = sp.csr_array((np.ones(cols.size, bool), cols, indptr), shape=shape)[group]
-        # The result is sorted and symmetric already, so it skips the constructor's work.
-        wider = Pattern(self)
-        wider._indptr = whole.indptr.astype(np.int32, copy=False)
-        wider._indices = whole.indices.astype(np.int32, copy=False)
-        return wider
+        return Pattern._of_sorted_rows(whole.indptr, whole.indices)
+
+    @staticmethod
+    def _of_sorted_rows(indptr: np.ndarray, indices: np.ndarray) -> "Pattern":
+        """Wraps CSR arrays that are already sorted and symmetric, and hold the whole diagonal."""
+        check_entries(indices.size)
+        pattern = Pattern.__new__(Pattern)
+        pattern._indptr = indptr.astype(np.int32, copy=False)
+        pattern._indices = indices.astype(np.int32, copy=False)
+        return pattern
 
     def __or__(self, other: Any) -> "Pattern":
         other = as_pattern(other)
@@ -236,7 +241,9 @@ class Pattern:
                 f"A union needs patterns of one size, but they have {self.n} and {other.n} "
                 "variables. Build both with the full n."
             )
-        return Pattern(self.to_scipy() + other.to_scipy())
+        # SciPy's sum of two matrices with sorted rows has sorted rows.
+        union = self.to_scipy() + other.to_scipy()
+        return Pattern._of_sorted_rows(union.indptr, union.indices)
 
     __ror__ = __or__
 

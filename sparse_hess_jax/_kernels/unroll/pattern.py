@@ -133,10 +133,10 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np
         kind = (np.cumsum(np.bincount(kind) > 0) - 1)[kind]
         if kind.max() >= _MOST_KINDS:
             return None
-    terms_by_kind = [np.flatnonzero(kind == k) for k in range(kind.max() + 1)]
+    first_terms = [np.argmax(kind == k) for k in range(kind.max() + 1)]
     variables = [node for node in nodes if node.name == VARIABLE]
     is_shared = np.array([node.lanes.is_shared for node in variables])
-    examples = {node: mask[[terms[0] for terms in terms_by_kind]] for node, mask in masks.items()}
+    examples = {node: mask[first_terms] for node, mask in masks.items()}
     tape, labels = walk.tape, np.full(code.positions.size, FIXED, np.int32)
 
     @cache
@@ -153,16 +153,19 @@ def _labels(walk: Walk, code: TermCode, data: Mapping[Var, AbstractValue]) -> np
         key = j if weight.is_zero or weight.name == TABLE else weight
         groups.setdefault(key, []).append(j)
     sums = [[code.columns[j] for j in group] for group in groups.values()]
-    patterns = _interactions(nodes, sums, variables, examples, len(terms_by_kind))
+    patterns = list(_interactions(nodes, sums, variables, examples, len(first_terms)))
+    # Kinds in which the same variables interact become one kind.
+    alike: dict[bytes, list[int]] = {}
+    for k in range(len(first_terms)):
+        alike.setdefault(b"".join(by_kind[k].tobytes() for by_kind in patterns), []).append(k)
+    terms_by_kind = {kinds[0]: np.flatnonzero(np.isin(kind, kinds)) for kinds in alike.values()}
     for group, by_kind in zip(groups.values(), patterns, strict=False):
-        for k, coupled in enumerate(by_kind):
+        for k, terms in terms_by_kind.items():
             blocks = [
                 tape.curve(total(k, a)) if a == b else tape.multiply(total(k, a), total(k, b))
-                for a, b in _blocks(coupled, is_shared)
+                for a, b in _blocks(by_kind[k], is_shared)
             ]
-            labels[code.positions[group][:, terms_by_kind[k]]] = (
-                tape.add(*blocks) if blocks else FIXED
-            )
+            labels[code.positions[group][:, terms]] = tape.add(*blocks) if blocks else FIXED
     return labels
 
 
