@@ -35,6 +35,32 @@ def test_an_import_that_points_the_wrong_way_is_caught(module, line, passes, tmp
 
 
 @pytest.mark.slow
-def test_the_optimizers_of_scipy_are_loaded_only_for_fits():
-    code = "import sys, sparse_hess_jax; print(*{'scipy.optimize'} & set(sys.modules))"
+def test_a_first_hessian_loads_no_solver():
+    code = """
+import sys, jax.numpy as jnp, sparse_hess_jax as shj
+shj.prepare_hessian(lambda x: jnp.sum(jnp.diff(x) ** 4), jnp.arange(5.0)).values(jnp.ones(5))
+print(*{"scipy.optimize", "scipy.linalg", "jax.experimental.sparse"} & set(sys.modules))
+shj.laplace
+print(*{"scipy.optimize"} & set(sys.modules))
+"""
     assert run_python(code).split() == []
+
+
+@pytest.mark.slow
+def test_names_can_be_loaded_inside_a_trace():
+    """A module that built a JAX array while it was imported would keep a tracer."""
+    code = """
+import jax, jax.numpy as jnp, sparse_hess_jax as shj
+f, x = lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3)
+hess = shj.prepare_hessian(f, x)
+
+def first_use(x):
+    for name in dir(shj):
+        getattr(shj, name)
+    return shj.newton(f, x).x + hess(x).todense()[0, 1]
+
+with jax.checking_leaks():
+    print(jnp.allclose(jax.jit(first_use)(x), 1), set(shj.__all__) <= set(dir(shj)))
+print(jnp.allclose(shj.newton(f, x).x, 1), hasattr(shj, "no_such_name"))
+"""
+    assert run_python(code).split() == ["True", "True", "True", "False"]

@@ -8,16 +8,18 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCOO
 
 from .._base.batching import any_in_batch
 from .._base.control_flow import cond, fold
+from .._base.deferred import jax_sparse
 from .._base.replication import alike_on_all_devices
 from .._base.xla import allowing_nans, opaque, take
 from .routes.pinned import any_differs
 
 
-def stored_entries_of(matrix: BCOO, shape: tuple[int, int], indices: jax.Array) -> jax.Array:
+def stored_entries_of(
+    matrix: "jax_sparse.BCOO", shape: tuple[int, int], indices: jax.Array
+) -> jax.Array:
     """Returns the entries of `matrix` at `indices`, with duplicates summed and absent ones zero.
 
     A nonzero at any other position raises `ValueError`. Under a trace, where that cannot be raised,

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax.experimental.sparse import BCOO
 
 from .._base.call import Call
+from .._base.deferred import jax_sparse
 from .._base.xla import Array, is_traced, opaque
 from .._matrix import SparseMatrix
 from .._probing.schedule import Schedule
@@ -211,21 +211,23 @@ class Engine(Generic[AnyProblem]):
         """Returns the stored entries, given those themselves, a BCOO or a `SparseMatrix`."""
         if isinstance(values, SparseMatrix):
             values = values.to_bcoo()
-        if not isinstance(values, BCOO):
+        if isinstance(values, jax.Array | np.ndarray) or not isinstance(values, jax_sparse.BCOO):
             return values
         return stored_entries_of(values, self._static.problem.structure.shape, self._indices)
 
     def _with_aux(self, result: Any, aux: Any) -> Any:
         return (result, aux) if self._static.problem.options.has_aux else result
 
-    def _to_bcoo(self, values: jax.Array) -> BCOO:
+    def _to_bcoo(self, values: jax.Array) -> "jax_sparse.BCOO":
         # The result has indices of its own, since a user may donate it.
         if isinstance(values, jax.core.Tracer):
             indices = jnp.copy(opaque(self._indices))
         else:
             indices = jax.device_put(self._indices, may_alias=False)
         shape = self._static.problem.structure.shape
-        return BCOO((values, indices), shape=shape, indices_sorted=True, unique_indices=True)
+        return jax_sparse.BCOO(
+            (values, indices), shape=shape, indices_sorted=True, unique_indices=True
+        )
 
     def _on(
         self, route: Route[AnyProblem], schedule: Schedule | None = None, **changes: Any

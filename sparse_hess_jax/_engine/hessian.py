@@ -10,11 +10,11 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jax.experimental.sparse import BCOO
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from .._base.call import ArgNums, Call
+from .._base.deferred import jax_sparse
 from .._base.layout import Layout
 from .._coloring import BY_SUBSTITUTION, Coloring
 from .._pattern import Pattern
@@ -128,7 +128,7 @@ class SparseHessian(Engine[HessianProblem]):
         (5, 7)
     """
 
-    def grad_and_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, BCOO]:
+    def grad_and_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, "jax_sparse.BCOO"]:
         """Evaluate the gradient and the Hessian, with their shared work done once.
 
         Args:

@@ -9,9 +9,9 @@ from typing import Any, Unpack
 
 import jax
 import scipy.sparse as sp
-from jax.experimental.sparse import BCOO
 
 from .._base.call import Call, sample_call, split
+from .._base.deferred import jax_sparse
 from .._base.layout import Layout
 from .._base.limits import check_results
 from .._base.results import flat_value_and_aux
@@ -95,7 +95,7 @@ class SparseJacobian(Engine[JacobianProblem]):
         ((2, 3), [0, 0, 1, 1], [0, 1, 1, 2])
     """
 
-    def value_and_jacobian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, BCOO]:
+    def value_and_jacobian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, "jax_sparse.BCOO"]:
         """Evaluate the function and its Jacobian, with their shared work done once.
 
         Args:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
-from jax.experimental.sparse import BCOO
 
 from .._base.call import Call, sample_call
+from .._base.deferred import jax_sparse
 from .._base.results import value_and_aux
 from .._coloring import Coloring
 from .._pattern import Pattern
@@ -131,7 +131,9 @@ class PreparedHessian(SparseHessian):
         True
     """
 
-    def value_grad_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, Any, BCOO]:
+    def value_grad_hessian(
+        self, /, *args: Any, **kwargs: Any
+    ) -> tuple[Any, Any, "jax_sparse.BCOO"]:
         """Evaluate the objective, its gradient and its Hessian, with their shared work done once.
 
         Args:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import maximum_flow
 
+from .._base.deferred import csgraph
 from .._base.xla import opaque, take
 from .._matrix.rearrange import ABSENT, Gather
 from .._matrix.structure import MatrixStructure
@@ -129,7 +129,7 @@ def _matching(entries: Entries) -> np.ndarray:
     tails = np.concatenate([np.full(n, source), entries.rows, n + own]).astype(np.int32)
     heads = np.concatenate([own, n + entries.cols, np.full(n, sink)]).astype(np.int32)
     network = sp.csr_array((np.ones(tails.size, np.int32), (tails, heads)), shape=(sink + 1,) * 2)
-    rows, cols = (maximum_flow(network, source, sink).flow[:n, n:source] > 0).nonzero()
+    rows, cols = (csgraph.maximum_flow(network, source, sink).flow[:n, n:source] > 0).nonzero()
     columns = np.full(n, -1, np.int32)
     columns[rows] = cols
     return columns

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax.experimental.sparse import BCOO
 
+from .._base.deferred import jax_sparse
 from .._base.dtypes import integers_as_floats
 from .._base.xla import opaque
 from . import rearrange
@@ -236,7 +236,7 @@ class SparseMatrix:
             )
         return structure.to_scipy(values)
 
-    def to_bcoo(self) -> BCOO:
+    def to_bcoo(self) -> "jax_sparse.BCOO":
         """Convert to JAX's own sparse format.
 
         Returns:
@@ -248,7 +248,9 @@ class SparseMatrix:
         """
         structure, values = parts_of(self)
         places = jnp.stack(opaque((structure.rows, structure.cols)), axis=1)
-        return BCOO((values, places), shape=self.shape, indices_sorted=True, unique_indices=True)
+        return jax_sparse.BCOO(
+            (values, places), shape=self.shape, indices_sorted=True, unique_indices=True
+        )
 
     def __add__(self, other: Any) -> "SparseMatrix":
         # Python's `sum` starts from 0.
