@@ -21,8 +21,8 @@ from .._pattern import as_pattern
 from .._program.frozen import FrozenObjective, NotComparable, without_objects
 from .flat_objective import FlatObjective, FunctionKey
 
-# The most preparations that are kept, and the most entries of their Hessians, at about 100 bytes
-# each. The latest preparation is kept whatever its size.
+# The most preparations that are kept, and the most entries of their Hessians, with which their
+# memory grows. The latest preparation is kept whatever its size.
 _MOST_KEPT, _MOST_ENTRIES = 8, 2**22
 
 

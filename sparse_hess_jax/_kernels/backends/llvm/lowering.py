@@ -32,7 +32,7 @@ class Lowered:
 
     def __init__(self, summation: Summation) -> None:
         self._inputs = summation.inputs
-        # The index arrays and tables that the kernels in `_first` read.
+        # The index arrays and tables that the kernels in `_xla_kernels` read.
         self._lookups: list[np.ndarray] = []
         # The kernels that XLA runs beforehand, each with the new inputs that it computes.
         self._xla_kernels: list[tuple[JaxKernel, list[Var]]] = []
