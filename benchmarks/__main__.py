@@ -15,6 +15,7 @@ from .measure import ROOT, isolated, machine, timed
 SECTIONS = (
     "evaluation",
     "floor",
+    "engineering",
     "jacobians",
     "fallback",
     "native",

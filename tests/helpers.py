@@ -104,3 +104,21 @@ def unrolled_gradient(hess, *args, **kwargs):
 def dense_jacobian(f, x, *args, mode=jax.jacfwd):
     flat, unravel = ravel_pytree(x)
     return jax.jit(mode(lambda v: ravel_pytree(f(unravel(v), *args))[0]))(flat)
+
+
+def wholly_on_kernels(f, x, *args, **options):
+    """The engine of an objective or a vector function, with no term left to probes."""
+    is_scalar = not jax.eval_shape(f, x, *args).shape
+    prepare = shj.prepare_hessian if is_scalar else shj.prepare_jacobian
+    engine = prepare(f, x, args, route="kernels", check=False, **options)
+    assert "the rest" not in repr(engine) and "failed" not in repr(engine), repr(engine)
+    return engine
+
+
+def assert_kernels_match_jax(f, x, *args, tolerance=1e-10, natives=(True, False)):
+    """Both back ends give JAX's dense Hessian or Jacobian."""
+    is_scalar = not jax.eval_shape(f, x, *args).shape
+    expected = dense_jacobian(jax.jacfwd(f) if is_scalar else f, x, *args)
+    for native in natives:
+        engine = wholly_on_kernels(f, x, *args, native=native)
+        assert_close(engine.to_scipy(engine.values(x, *args)).toarray(), expected, tolerance)

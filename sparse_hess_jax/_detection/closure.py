@@ -184,6 +184,7 @@ class Closure:
         self._starts = np.append(self._starts[: self._num_sets + 1], np.zeros(todo.size, np.int64))
         table = np.full(1 << (3 * todo.size // 2).bit_length(), -1, np.int32)
         visited = np.full(self.kinds.size, -1, np.int32)
+        merged = np.full(self._starts.size, -1, np.int32)
         stack = np.empty(self.kinds.size, np.int32)
         done = 0
         while done < todo.size:
@@ -209,6 +210,7 @@ class Closure:
                 self._pool,
                 table,
                 visited,
+                merged,
                 stack,
             )
             if done < 0:
@@ -302,13 +304,15 @@ def _unite(
     pool: np.ndarray,
     table: np.ndarray,
     visited: np.ndarray,
+    merged: np.ndarray,
     stack: np.ndarray,
 ) -> tuple[int, int]:
     """Forms the sets of the nodes in `todo[done:]`, while the pool has room.
 
     Each set is collected by a depth-first search, which stops at nodes that already have a set.
     Sets of more than `largest` variables are skipped. `table` is a hash table that finds an equal
-    set to reuse, and `visited` and `stack` are workspaces.
+    set to reuse. `visited` and `merged` mark the nodes and the sets that a search has met, and
+    `stack` is a workspace.
 
     Returns the new `done` and the new number of sets. At a curved node with more than
     `curved_limit` variables, it stops and returns `~done` in place of `done`.
@@ -338,12 +342,11 @@ def _unite(
                 if operand_set == UNKNOWN_SET:
                     stack[depth] = operand
                     depth += 1
-                else:
-                    low, high = (
-                        (operand_set, operand_set + 1)
-                        if operand_set < n
-                        else (starts[operand_set], starts[operand_set + 1])
-                    )
+                elif operand_set < n or merged[operand_set] != node:
+                    low, high = operand_set, operand_set + 1
+                    if operand_set >= n:
+                        low, high = starts[operand_set], starts[operand_set + 1]
+                        merged[operand_set] = node
                     for q in range(low, high):
                         variable = q if q < n else pool[q]
                         if visited[variable] != node:

@@ -39,10 +39,13 @@ class TooDense(PatternError):
 Cause = Callable[[], str]
 
 
-def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern, Cause]:
+def hessian_pattern(
+    tape: Tape, result: np.ndarray, limit: int, explains: bool = True
+) -> tuple[Pattern, Cause]:
     """Returns the Hessian pattern of the sum of the labels in `result`, and its main cause.
 
-    Raises `TooDense` if the pattern has more than `limit` entries.
+    Raises `TooDense` if the pattern has more than `limit` entries. The error names the cause if
+    `explains`, which can take longer than finding the pattern.
     """
     graph = Closure(tape)
     curved, products = _nonlinear_nodes(graph, np.concatenate([result.ravel(), *tape.roots]))
@@ -54,6 +57,8 @@ def hessian_pattern(tape: Tape, result: np.ndarray, limit: int) -> tuple[Pattern
     left, right = np.concatenate([np.tile(curved, (2, 1)), factors], axis=1)
 
     def refusal(k: int) -> TooDense:
+        if not explains:
+            return TooDense("The Hessian is too dense.")
         return TooDense(
             f"The Hessian is too dense, with more than {limit:,} entries: "
             f"{_cause(graph, owners[k], left[k], right[k])}. Rewrite that term, say by making "
@@ -105,8 +110,10 @@ def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array
     return _rows_of(Closure(tape), labels, limit)
 
 
-def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> tuple[Entries, Cause]:
-    """Returns the Jacobian's entries and their main cause. Raises `TooDense` past `limit`."""
+def jacobian_entries(
+    tape: Tape, result: np.ndarray, limit: int, explains: bool = True
+) -> tuple[Entries, Cause]:
+    """Returns the Jacobian's entries and their main cause. It raises as `hessian_pattern` does."""
     graph = Closure(tape)
     matrix, nodes = _rows_of(graph, result, limit), graph.nodes_of(result)
 
@@ -121,6 +128,8 @@ def jacobian_entries(tape: Tape, result: np.ndarray, limit: int) -> tuple[Entrie
             f"{_described(graph, node)} brings {_count_in_words(count)} together, for many results"
         )
 
+    if matrix is None and not explains:
+        raise TooDense("The Jacobian is too dense.")
     if matrix is None:
         raise TooDense(
             f"The Jacobian is too dense, with more than {limit:,} entries: {main_cause()}. Rewrite "

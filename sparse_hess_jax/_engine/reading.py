@@ -16,6 +16,7 @@ from .._base.limits import MAX_ENTRIES
 from .._base.log import stage
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
 from .._detection.sparsity import TooDense
+from .._kernels.backends.choice import choose_backend
 from .._kernels.unroll.kernel import Unrolled, unroll_objective
 from .._program.objective import Objective, trace_objective
 from .._program.settle import settle
@@ -99,7 +100,9 @@ def _unrolled(
         # Indices that depend on rounding can be made constants only after detection has found which
         # arguments must keep their values.
         if settle(program, indices) is program:
-            return unroll_objective(program, indices, options.method == "vjp")
+            backend = choose_backend(program.inputs[0].dtype, options.native, options.mesh)
+            reverse = options.method == "vjp"
+            return unroll_objective(program, indices, reverse, backend.most_operations)
     return None
 
 

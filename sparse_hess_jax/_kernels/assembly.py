@@ -71,11 +71,11 @@ class Assembler:
             return element(graph, self._x, node.lanes) if node.name == VARIABLE else None
 
         copies = copied(kernel.nodes, graph, as_data)
+        repeats, kernel = kernel.repeats, kernel.at_first_repeat()
+        nodes = (graph.convert(copies[entry.node], self._x.dtype) for entry in kernel.entries)
         results = [
-            self._value_to_add(
-                graph, entry._replace(node=graph.convert(copies[entry.node], self._x.dtype))
-            )
-            for entry in kernel.entries
+            self._value_to_add(graph, entry._replace(node=node), repeats)
+            for entry, node in zip(kernel.entries, nodes, strict=True)
         ]
         distinct_lanes = _row_and_column_lanes(kernel)
         places, order = self._sorted(self._row_of_each_term(kernel))
@@ -91,7 +91,7 @@ class Assembler:
         shared_sums = iter(self._sums_at(index_table[:, :1].copy(), pairs[is_shared])[:, 0])
         per_term_sums = map(scalar_if_uniform, self._sums_at(index_table, pairs[~is_shared]))
         sums = [next(shared_sums if flag else per_term_sums) for flag in is_shared]
-        self._summands.append(Summand(results, sums, places, order))
+        self._summands.append(Summand(results, sums, places, order, repeats))
 
     def takes(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Returns which of these entries, found by probing, should be passed to `add_entries`.
@@ -127,7 +127,7 @@ class Assembler:
         keys.sort()
         return (keys >> 32).astype(np.int32), keys.astype(np.uint32)
 
-    def _value_to_add(self, graph: ExpressionGraph, entry: Entry) -> Node:
+    def _value_to_add(self, graph: ExpressionGraph, entry: Entry, repeats: int) -> Node:
         """Returns the node whose value is added to the sum of `entry`."""
         return entry.node
 
@@ -177,14 +177,15 @@ class HessianAssembler(Assembler):
         self._diagonal = np.flatnonzero(self._graph.rows == self._graph.indices).astype(np.int32)
         self._ranks = ranks_by_locality(self._graph) if sorts_terms else None
 
-    def _value_to_add(self, graph: ExpressionGraph, entry: Entry) -> Node:
+    def _value_to_add(self, graph: ExpressionGraph, entry: Entry, repeats: int) -> Node:
         row, col, node = entry
         # The entry (a, b) also stands for (b, a). In a term where a and b are the same element of
         # x, both land on the diagonal, so the value is added twice. An entry (a, a) has no mirror.
         is_doubled = (row.positions == col.positions) & row.present & col.present
         if row is col or not is_doubled.any():
             return node
-        return graph.where(graph.table(is_doubled), graph.lax("add", node, node), node)
+        is_doubled = graph.table(np.tile(is_doubled, repeats))
+        return graph.where(is_doubled, graph.lax("add", node, node), node)
 
     def takes(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         return super().takes(rows, cols) & (rows >= cols)

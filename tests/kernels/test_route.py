@@ -12,6 +12,7 @@ import sparse_hess_jax as shj
 from benchmarks import workloads
 from sparse_hess_jax._engine.routes import problems
 from sparse_hess_jax._kernels.backends import in_jax
+from sparse_hess_jax._kernels.backends.llvm.backend import LlvmBackend
 from sparse_hess_jax._kernels.unroll import kernel
 from sparse_hess_jax._program.program import trace
 from tests.detection.programs import neighbour_product
@@ -229,7 +230,7 @@ def test_a_pytree_in_float32(native):
 
 
 def wide(x):
-    return jnp.sin(x[:40].sum())
+    return jnp.sin(jnp.tile(x[:40], 4).sum())
 
 
 def long_loop(x):
@@ -259,14 +260,17 @@ def test_only_what_cannot_be_unrolled_is_probed(part, name, probes, native):
 
 
 @pytest.mark.parametrize(
-    ("limit", "value", "reason"),
-    [("MOST_VARIABLES", 1, "more than 1 variables"), ("MOST_OPERATIONS", 5, "pass 5 operations")],
+    ("owner", "limit", "value", "reason"),
+    [
+        (kernel, "MOST_VARIABLES", 1, "more than 1 variables"),
+        (LlvmBackend, "most_operations", 15, "pass 15 operations"),
+    ],
 )
-def test_the_limits_on_size(limit, value, reason, monkeypatch):
+def test_the_limits_on_size(owner, limit, value, reason, monkeypatch):
     def f(x):
         return bar(x[EDGES]).sum() + jnp.sum(x**4)
 
-    monkeypatch.setattr(kernel, limit, value)
+    monkeypatch.setattr(owner, limit, value)
     hess = on_kernels(f, X, wholly=False)
     assert "kernels for 120 terms" in repr(hess) and reason in repr(hess)
     assert_right(hess, f, X)
@@ -352,13 +356,13 @@ def test_a_deep_stencil_is_given_up_early(monkeypatch):
         def smooth(u, _):
             return jnp.tanh(u + jnp.roll(u, 1, 0) + jnp.roll(u, 1, 1)), None
 
-        return lax.scan(smooth, x.reshape(40, 40), length=12)[0].sum()
+        return lax.scan(smooth, x.reshape(40, 40), length=16)[0].sum()
 
     made, lanes = set(), kernel.Unroller.lanes
     monkeypatch.setattr(kernel.Unroller, "lanes", lambda *a: made.add(r := lanes(*a)) or r)
     program = trace(f, np.zeros(1600))
-    assert "more than 32 variables" in kernel.unroll_objective(program, {}, False).reason
-    assert len(made) < 60
+    assert "more than 128 variables" in kernel.unroll_objective(program, {}, False, 10**5).reason
+    assert sum(lanes.positions.size == 1600 for lanes in made) < 240
 
 
 def test_entries_that_differ_in_sign_are_computed_once_and_gathered():

@@ -68,7 +68,7 @@ PARTLY = {
     "beside": lambda x: (flows(x), sorted_triples(x)),
     "under a long sum": lambda x: jnp.sin(jnp.sum(sorted_triples(x)[::2] + x[::2] ** 2)) * x[0],
     "over a long sum": lambda x: sorted_triples(flows(x)) + x**2,
-    "spread wide": lambda x: x**2 / jnp.sum(x[:40] ** 2),
+    "spread wide": lambda x: jnp.tile(x, 2) ** 2 / jnp.sum(x[:40] ** 2),
 }
 
 

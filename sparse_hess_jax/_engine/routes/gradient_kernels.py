@@ -18,9 +18,8 @@ from ..._base.layout import Layout
 from ..._base.replication import alike_on_all_devices
 from ..._base.xla import STATIC, Array
 from ..._detection.sparsity import TooDense
-from ..._kernels.graph.differentiate import DerivativeNodes, jacobian
+from ..._kernels.graph.matrices import DerivativeNodes, jacobian
 from ..._kernels.graph.nodes import ExpressionGraph, Lanes, Node
-from ..._kernels.unroll.kernel import lanes_of
 from ..._kernels.unroll.vector import unroll_function
 from ..._probing.schemes import Primal
 from ..._program.settle import settle
@@ -70,9 +69,10 @@ class GradientKernels(Route[HessianProblem]):
         program = gradient.program.first_result()
         pinned = index_arguments(program, gradient.integers)
         program = settle(program, pinned) if pinned else program
-        unrolled = unroll_function(program, pinned, options.method == "vjp", _lower_triangle)
         # `"exact"` allows both forward and reverse probes, which a Hessian's dense rows need.
         planner = RestPlanner(program, pinned, True, options._replace(method="exact"))
+        reverse, most_operations = options.method == "vjp", planner.backend.most_operations
+        unrolled = unroll_function(program, pinned, reverse, most_operations, _lower_triangle)
         limit = max(_REST_GROWTH * problem.pattern.nnz, _SMALL_REST)
         try:
             # `tune` will time this route, so the cost model may decline it only if some terms must
@@ -140,13 +140,13 @@ def _lower_triangle(
         return (row.positions - col.positions)[row.present & col.present]
 
     def is_wanted(row: Node, col: Node) -> bool:
-        return bool(sides(lanes_of(row), lanes_of(col)).max(initial=-1) >= 0)
+        return bool(sides(row.lanes, col.lanes).max(initial=-1) >= 0)
 
     derivatives = jacobian(graph, weighted, reverse, is_wanted)
-    waiting = {(lanes_of(row), lanes_of(col)): node for (row, col), node in derivatives.items()}
+    waiting = {(row.lanes, col.lanes): node for (row, col), node in derivatives.items()}
     entries: DerivativeNodes = {}
     for place in derivatives:
-        row, col = map(lanes_of, place)
+        row, col = (leaf.lanes for leaf in place)
         if (node := waiting.pop((row, col), None)) is None:
             continue
         if row is not col and (side := sides(row, col)).min() <= 0:

@@ -48,6 +48,8 @@ class _Code:
     reason: str
     # Whether some term has an entry outside the pattern, which is left out.
     has_dropped: bool
+    # Whether some kernel gives limits where eigenvalues or singular values tie.
+    takes_limits: bool
 
 
 def _beats_probing(price: CostEstimate, gain: float, problem: Problem) -> bool:
@@ -72,18 +74,18 @@ class KernelRoute(Route[Problem]):
         detection = exact_detection(problem, cls.name)
         unroll = unroll_objective if problem.order == 2 else unroll_function
         unrolled, problem.unrolled = problem.unrolled, None
+        planner = RestPlanner(
+            detection.program, detection.pinned, detection.trusts_zero_weights, problem.options
+        )
         try:
-            reverse = problem.product_method == "vjp"
-            unrolled = unrolled or unroll(detection.program, detection.pinned, reverse)
+            reverse, limit = problem.product_method == "vjp", planner.backend.most_operations
+            unrolled = unrolled or unroll(detection.program, detection.pinned, reverse, limit)
         except Exception as error:
             # Another route can serve any program, so only a user who forced this one gets the
             # error.
             if forced or is_strict():
                 raise
             raise RouteDeclined(note=f"kernels were passed over, for {error!r}") from error
-        planner = RestPlanner(
-            detection.program, detection.pinned, detection.trusts_zero_weights, problem.options
-        )
         return cls.of(unrolled, problem, planner, 0 if forced else LEAST_GAIN)
 
     @classmethod
@@ -98,13 +100,14 @@ class KernelRoute(Route[Problem]):
         """Returns the route for terms that have already been unrolled.
 
         Raises `RouteDeclined` unless the route should be `least_gain` times as fast as coloring. A
-        gain of 0 skips that test. `rest_limit` bounds the entries of the rest, if its terms are
-        colored together.
+        gain of 0 skips that test, and so do kernels that take limits, which probing could not give.
+        `rest_limit` bounds the entries of the rest, if its terms are colored together.
         """
         x, backend = unrolled.data.inputs[0], planner.backend
         plan = planner.by_term(unrolled.rest) if unrolled.rest else None
         price = CostEstimate.of(unrolled, planner.whole, backend, plan.price if plan else None)
-        if least_gain and not _beats_probing(price, least_gain, problem):
+        takes_limits = any(kernel.takes_limits for kernel in unrolled.kernels)
+        if least_gain and not takes_limits and not _beats_probing(price, least_gain, problem):
             note = unrolled.reason and f"kernels were passed over, for {unrolled.reason}"
             raise RouteDeclined("the cost model expects probing to be about as fast", note)
         if unrolled.rest and plan is None:
@@ -127,13 +130,23 @@ class KernelRoute(Route[Problem]):
             backend, summation = emit(backend, assembler.summation(inputs))
         counts = " + ".join(f"{kernel.terms:,}" for kernel in unrolled.kernels)
         text = f"kernels for {counts or 0} terms, {backend.description}"
-        code = _Code(unrolled.data, text, backend, price, unrolled.reason, assembler.has_dropped)
+        code = _Code(
+            unrolled.data,
+            text,
+            backend,
+            price,
+            unrolled.reason,
+            assembler.has_dropped,
+            takes_limits,
+        )
         probes = rest.route.probes if rest else ()
         return cls(probes, Schedule(problem.options.batch_limit), code, summation, rest)
 
     def is_unrivalled(self, problem: Problem) -> bool:
         price, is_reliable = self.code.price, self.code.backend.has_reliable_prices
-        return is_reliable and _beats_probing(price, _CERTAIN_GAIN, problem)
+        return self.code.takes_limits or (
+            is_reliable and _beats_probing(price, _CERTAIN_GAIN, problem)
+        )
 
     def evaluate(self, problem: Problem, point: EvaluationPoint) -> tuple[jax.Array, Primal]:
         data, variable = self.code.data, self.code.data.inputs[0]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._program.program import Var
 from ..graph.nodes import DATA, TABLE, VARIABLE, Node
-from ..graph.summation import Summation
+from ..graph.summation import Summation, costs
 from ..unroll.kernel import Kernel
 
 
@@ -50,6 +50,8 @@ class Backend(ABC):
     """A way to run summations. It says whether it applies, prices kernels, and emits code."""
 
     rates: ClassVar[UnitCosts]
+    # The most operations that all kernels may hold together, which bounds the time to compile them.
+    most_operations: ClassVar[int]
     # Whether the code runs faster when terms that add to the same sums lie next to each other.
     wants_sorted_terms: ClassVar[bool] = False
     # Whether the prices are so accurate that `tune` may skip routes that are priced far higher.
@@ -72,7 +74,7 @@ class Backend(ABC):
 
         A node that all terms share is computed once, and so adds nothing to the cost per term.
         """
-        rates, cost_per_term = self.rates, 0.0
+        rates, cost_per_term, times = self.rates, 0.0, costs(kernel.plain_nodes)
         shared: set[Node] = set()
         for node in kernel.plain_nodes:
             if node.name in (VARIABLE, DATA):
@@ -81,12 +83,13 @@ class Backend(ABC):
                 is_shared = node.name != TABLE and shared.issuperset(node.operands)
             if is_shared:
                 shared.add(node)
+            elif node.operands:
+                cost_per_term += rates.slow.get(node.name, rates.operation * times[node])
             else:
-                cost_per_term += (
-                    rates.slow.get(node.name, rates.operation) if node.operands else rates.read
-                )
-        cost_per_term += sum(
+                cost_per_term += rates.read
+        additions = sum(
             rates.summed if entry.row.is_shared and entry.col.is_shared else rates.scattered
             for entry in kernel.entries
         )
+        cost_per_term = kernel.repeats * cost_per_term + additions
         return kernel.terms * cost_per_term + rates.start * kernel.operations

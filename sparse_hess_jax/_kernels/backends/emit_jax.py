@@ -5,23 +5,18 @@ Each node of the scalar code becomes an operation on a vector with one element f
 read an input (their `Lanes`), or a table of known values.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.xla import Array, opaque, take, unfused
-from ..._program.program import Op, Var
-from ..graph.nodes import CONSTANT, DATA, TABLE, Lanes
+from ..._base.xla import Array, take, unfused
+from ..._program.program import Var
+from ..graph.nodes import DATA, TABLE, Lanes
 from ..graph.summation import Summand
-
-# XLA takes these primitives to be cheap, and would compute them again in every loop that reads
-# them. So their results are kept out of fusion.
-_UNFUSED = ("sin", "cos")
+from .jax_steps import Steps
 
 
 class _Read(NamedTuple):
@@ -36,14 +31,6 @@ class _Read(NamedTuple):
     lookup: int
 
 
-class _Instruction(NamedTuple):
-    """One operation, with its result and its operands given as node numbers."""
-
-    result: int
-    op: Op
-    operands: list[int]
-
-
 class JaxKernel:
     """Computes a summand's results for all its terms, by vector operations.
 
@@ -52,20 +39,12 @@ class JaxKernel:
     """
 
     def __init__(self, summand: Summand, lookups: list[np.ndarray]) -> None:
-        self.terms = summand.terms
+        self.terms, self._repeats = summand.terms, summand.repeats
         self._reads: dict[int, _Read] = {}
-        self._constants: dict[int, np.ndarray] = {}
-        # The operations are grouped into stages. A stage's key is the number of `_UNFUSED`
-        # operations on the longest path before it, and whether it consists of such operations.
-        self._stages: dict[tuple[int, bool], list[_Instruction]] = defaultdict(list)
         lookup_of: dict[Lanes, int] = {}
-        depth: dict[int, int] = defaultdict(int)
         for node in summand.nodes:
-            k = node.number
-            if node.name == CONSTANT:
-                self._constants[k] = node.detail
-            elif node.name == TABLE:
-                self._reads[k] = _Read(None, None, len(lookups))
+            if node.name == TABLE:
+                self._reads[node.number] = _Read(None, None, len(lookups))
                 lookups.append(node.detail)
             elif node.name == DATA:
                 source, lanes = node.detail
@@ -73,18 +52,11 @@ class JaxKernel:
                 if window is None and lanes not in lookup_of:
                     lookup_of[lanes] = len(lookups)
                     lookups.append(lanes.positions.astype(np.int32))
-                self._reads[k] = _Read(source, window, lookup_of.get(lanes, -1))
-            else:
-                operands, is_unfused = [o.number for o in node.operands], node.name in _UNFUSED
-                before = max(depth[operand] for operand in operands)
-                depth[k] = before + is_unfused
-                self._stages[before, is_unfused].append(_Instruction(k, node.detail, operands))
-        # XLA would drop the addition of a zero that it can see, which changes the sign of a zero.
-        added = (o for node in summand.nodes if node.name in ("add", "sub") for o in node.operands)
-        self._added_zeros = {operand.number for operand in added if operand.equals(0)}
+                self._reads[node.number] = _Read(source, window, lookup_of.get(lanes, -1))
+        self._steps = Steps(summand.nodes)
         self.results = [node.number for node in summand.results]
         # This estimates how many numbers one term keeps in memory at once.
-        self.width = len(self._reads) + len(set(self.results))
+        self.width = (len(self._reads) + len(set(self.results))) * self._repeats
 
     def run(
         self, arrays: Mapping[Var, jax.Array], lookups: Sequence[Array], chosen: jax.Array | None
@@ -94,6 +66,11 @@ class JaxKernel:
         `chosen` holds the indices of the terms to compute. None means all terms.
         """
         sources = list(dict.fromkeys(leaf.source for leaf in self._reads.values() if leaf.source))
+        repeats = self._repeats
+        if chosen is not None and repeats > 1:
+            chosen = (
+                chosen + self.terms * jnp.arange(repeats, dtype=chosen.dtype)[:, None]
+            ).ravel()
 
         def read(flat: list[jax.Array]) -> dict[int, jax.Array]:
             by_source = dict(zip(sources, flat, strict=True))
@@ -104,27 +81,14 @@ class JaxKernel:
                 return leaves
             return {k: take(leaf, chosen) if leaf.ndim else leaf for k, leaf in leaves.items()}
 
-        values = unfused(read, [arrays[var].ravel() for var in sources])
-        values |= {k: jnp.asarray(value) for k, value in self._constants.items()}
-        values |= opaque({k: values[k] for k in self._added_zeros})
-        for (_, is_unfused), steps in sorted(self._stages.items()):
-            if is_unfused:
-                operands = {k: values[k] for step in steps for k in step.operands}
-                values |= unfused(partial(_computed, steps), operands)
-            else:
-                values |= _computed(steps, values)
-        return [values[k] for k in self.results]
-
-
-def _computed(steps: list[_Instruction], inputs: Mapping[int, jax.Array]) -> dict[int, jax.Array]:
-    """Runs the `steps` on the `inputs`, and returns their results by node number."""
-    values = dict(inputs)
-    for result, op, numbers in steps:
-        operands = [values[k] for k in numbers]
-        if op.name in ("select_n", "clamp"):
-            operands = list(jnp.broadcast_arrays(*operands))
-        (values[result],) = op.bind(*operands)
-    return {step.result: values[step.result] for step in steps}
+        values = self._steps(unfused(read, [arrays[var].ravel() for var in sources]))
+        results = [values[k] for k in self.results]
+        if repeats == 1:
+            return results
+        stacked = jnp.stack(jnp.broadcast_arrays(*results))
+        if stacked.ndim == 1:
+            return list(repeats * stacked)
+        return list(unfused(lambda a: a.reshape(len(results), repeats, -1).sum(axis=1), stacked))
 
 
 def _window(lanes: Lanes) -> slice | int | None:

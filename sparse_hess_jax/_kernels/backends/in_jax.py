@@ -46,6 +46,8 @@ class JaxBackend(Backend):
     rates = UnitCosts(
         operation=0.3, read=1.0, scattered=3.0, summed=0.5, start=50.0, slow=ONE_AT_A_TIME
     )
+    # XLA takes about two milliseconds to compile each operation.
+    most_operations = 12_000
 
     def obstacle(self, dtype: np.dtype) -> str:
         return ""

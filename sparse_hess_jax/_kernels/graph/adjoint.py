@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._program.program import Var
-from .differentiate import differentiated, pull_back, push_forward
+from .differentiate import pull_back, push_forward, reached
 from .nodes import DATA, CannotUnroll, Node
 from .summation import (
     DROPPED,
@@ -32,7 +32,7 @@ from .summation import (
 
 def differentiable(summation: Summation) -> list[int]:
     """Returns the indices of the inputs that the result has a derivative with respect to."""
-    nodes = (node for summand in summation.summands for node in differentiated(summand.results))
+    nodes = (node for summand in summation.summands for node in reached(summand.results, False))
     read = {node.array for node in nodes if node.name == DATA}
     return [k for k, var in enumerate(summation.inputs) if var in read]
 
@@ -78,7 +78,7 @@ def transpose(summation: Summation, linear: Sequence[int]) -> tuple[Summation, S
         return node.name == DATA and node.array in starts
 
     summands = []
-    for summand in summation.summands:
+    for summand in map(Summand.without_repeats, summation.summands):
         graph = new_graph()
         copies = copied(summand.nodes, graph)
         weighted = [

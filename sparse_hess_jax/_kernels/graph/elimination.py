@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from .nodes import ExpressionGraph, Node
-
-NodeMatrix = list[list[Node]]
+from .products import NodeMatrix
 
 
 def solve(graph: ExpressionGraph, matrix: NodeMatrix, right_side: Sequence[Node]) -> list[Node]:

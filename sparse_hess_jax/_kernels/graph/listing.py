@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .nodes import CONSTANT, DATA, TABLE, VARIABLE, Lanes, Node
+from .nodes import CALL, CONSTANT, DATA, TABLE, VARIABLE, Lanes, Node
 
 # A leaf shows its positions or values for this many terms.
 _TERMS_SHOWN = 3
@@ -39,6 +39,8 @@ def _expression(node: Node, names: dict[Node, str]) -> str:
     if node.name == TABLE:
         return f"table({_first_few(node.detail)})"
     operands = [names[operand] for operand in node.operands if operand in names]
+    if node.name == CALL:
+        return f"{type(node.function).__name__.lower()}({', '.join(operands)})[{node.key}]"
     settings = getattr(node.detail, "settings", {})
     return f"{node.name}({', '.join(operands + [f'{k}={v}' for k, v in settings.items()])})"
 

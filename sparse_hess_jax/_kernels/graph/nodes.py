@@ -5,6 +5,7 @@ one number in each term of the group. Equal subexpressions are one node. Nothing
 back end that will emit the code. An `Op` is a jaxpr equation, and a `Var` is an array in a jaxpr.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial, reduce
@@ -31,6 +32,10 @@ WITH_RULE, TANGENT = "with_rule", "tangent"
 # array. Its second, the formula, computes that element without the array. Only the first operand
 # has a derivative. The log shows such a node as "shortcut".
 RECOMPUTABLE = "shortcut"
+# A `DOT` node is the dot product of two `VECTOR` nodes, which only list numbers (`products.py`).
+VECTOR, DOT = "vector", "dot"
+# A `CALL` node is one result of a `Function`. A `PARAMETER` is a leaf in the graph of a loop.
+CALL, PARAMETER = "call", "parameter"
 # In a table of row or column indices, this marks a term that has no such row or column.
 ABSENT = -1
 
@@ -60,7 +65,8 @@ class Node:
     operands: tuple["Node", ...]
     dtype: np.dtype
     # What this holds depends on the kind of node: a primitive's `Op`, a variable's `Lanes`, the
-    # (array, `Lanes`) of data or of a multiplier, the values of a table or a constant, or for
+    # (array, `Lanes`) of data or of a multiplier, the values of a table or a constant, a vector's
+    # mask of nonzero elements, the (function, key) of a call, the key of a parameter, or for
     # `WITH_RULE` whether the rule serves reverse mode only.
     detail: Any
     # Nodes are numbered as they are made, so a node's operands have smaller numbers.
@@ -83,6 +89,18 @@ class Node:
             return self.detail
         _, lanes = self.detail
         return lanes
+
+    @property
+    def function(self) -> Any:
+        """The `Function` that a call runs."""
+        function, _ = self.detail
+        return function
+
+    @property
+    def key(self) -> Any:
+        """Which of its function's results a call stands for."""
+        _, key = self.detail
+        return key
 
     def equals(self, value: float) -> bool:
         """Returns whether the node is a constant with this value."""
@@ -114,6 +132,29 @@ class Lanes:
         return bool((self.positions == self.positions[0]).all())
 
 
+class Function(ABC):
+    """Code with several results that one run computes together, such as a loop.
+
+    Each result that is needed is a `CALL` node, which is the argument `call` of the methods.
+    """
+
+    @abstractmethod
+    def active(self, call: Node) -> list[int]:
+        """Returns the indices of the operands by which the result has a derivative."""
+
+    @abstractmethod
+    def derivative(self, graph: "ExpressionGraph", call: Node, k: int) -> Node:
+        """Returns the result's derivative by operand `k`."""
+
+    @abstractmethod
+    def work(self, keys: Sequence[Any]) -> tuple[int, float]:
+        """Returns about how many operations are compiled for these results, and how many run."""
+
+    def copy(self, graph: "ExpressionGraph", call: Node, operands: Sequence[Node]) -> Node:
+        """Returns the result on other `operands`, in code that a back end will run."""
+        return graph.call(self, call.key, operands, call.dtype)
+
+
 class ExpressionGraph:
     """Builds nodes, simplifies them, and reuses any equal node that already exists.
 
@@ -126,6 +167,8 @@ class ExpressionGraph:
         # Whether folded constants have cancelled to zero or decided a comparison. Sparsity
         # detection sees neither, so the graph may then lack dependencies that detection finds.
         self.has_cancelled = False
+        # Nodes of this graph that functions have built once and will need again.
+        self.notes: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -164,6 +207,15 @@ class ExpressionGraph:
     def with_rule(self, value: Node, derivative: Node, reverse_only: bool) -> Node:
         """Returns a node that equals `value`, and has `derivative` as its custom derivative."""
         return self.node(WITH_RULE, (value, derivative), value.dtype, reverse_only, reverse_only)
+
+    def call(
+        self, function: Hashable, key: Hashable, operands: Sequence[Node], dtype: np.dtype
+    ) -> Node:
+        """Returns the result of a `Function` that is named by `key`."""
+        return self.node(CALL, operands, dtype, (function, key), (function, key))
+
+    def parameter(self, key: Hashable, dtype: np.dtype) -> Node:
+        return self.node(PARAMETER, (), dtype, key, key)
 
     def tangent(self, node: Node) -> Node:
         """Returns a placeholder for the tangent of `node`, or zero for data and constants."""
@@ -300,6 +352,8 @@ def _is_zero(name: str, operands: Sequence[Node], detail: Any) -> bool:
     """Returns whether a node with these fields is zero for all finite operands."""
     if name in (CONSTANT, TABLE):
         return not detail.any()
+    if name == VECTOR:
+        return not detail
     if name == "mul":
         return any(operand.is_zero for operand in operands)
     if name in ("div", "neg", "convert_element_type", "stop_gradient"):

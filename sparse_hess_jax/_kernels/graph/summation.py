@@ -16,10 +16,15 @@ import numpy as np
 
 from ..._program.program import Var
 from .nodes import (
+    CALL,
     CONSTANT,
     DATA,
+    DOT,
+    PARAMETER,
     RECOMPUTABLE,
     TABLE,
+    TANGENT,
+    VECTOR,
     WITH_RULE,
     ExpressionGraph,
     Lanes,
@@ -28,6 +33,8 @@ from .nodes import (
     topological_order,
     without_formulas,
 )
+from .products import length_of
+from .stages import calls_among
 
 # The first two sums are reserved. `ZERO` stays zero, and `DROPPED` takes the results that are to be
 # discarded.
@@ -53,10 +60,23 @@ class Summand:
     # `sums` and `places` list the terms in this order, and machine code runs them in this order
     # too. The leaves keep the terms' original order. None means that the two orders are the same.
     order: np.ndarray | None = None
+    # A term runs the code this many times, as for the quadrature points of an element, and adds up
+    # the results. The leaves list all terms for the first repeat, then for the second, and so on.
+    repeats: int = 1
 
     @property
     def terms(self) -> int:
         return self.places.size
+
+    def without_repeats(self) -> "Summand":
+        """Returns the same summand with each repeat as a term of its own."""
+        count = self.repeats
+        if count == 1:
+            return self
+        order = np.arange(self.terms) if self.order is None else self.order
+        order = (order[:, None] + self.terms * np.arange(count)).ravel().astype(np.uint32)
+        sums = [sums.repeat(count) if sums.ndim else sums for sums in self.sums]
+        return Summand(self.results, sums, self.places.repeat(count), order)
 
     def sums_by_term(self) -> list[np.ndarray]:
         """Returns `sums` with the terms in their original order, which the leaves use."""
@@ -70,6 +90,11 @@ class Summand:
     def nodes(self) -> list[Node]:
         """All nodes that the results need, in topological order."""
         return topological_order(self.results, lambda node: node.operands)
+
+    def work(self, per_leaf: int) -> int:
+        """Returns the time of one term in operations, if reading a leaf takes `per_leaf`."""
+        times = costs(self.nodes)
+        return self.repeats * int(sum(times.get(node, per_leaf) for node in self.nodes))
 
 
 @dataclass(eq=False)
@@ -139,12 +164,46 @@ def copied(
             copies[node] = graph.constant(node.detail, node.dtype)
         elif node.name == DATA:
             copies[node] = element(graph, node.array, node.lanes)
-        elif node.name == RECOMPUTABLE:
-            copies[node] = graph.node(RECOMPUTABLE, operands, node.dtype, None, None)
+        elif node.name == CALL:
+            copies[node] = node.function.copy(graph, node, operands)
         else:
-            key = node if node.name == TABLE else parameters(node.detail)
-            copies[node] = graph.node(node.name, operands, node.dtype, node.detail, key)
+            copies[node] = rebuilt(graph, node, operands)
     return copies
+
+
+def rebuilt(graph: ExpressionGraph, node: Node, operands: Sequence[Node]) -> Node:
+    """Returns a node of `graph` that does to `operands` what `node` does to its own."""
+    if node.name in (PARAMETER, CALL, WITH_RULE):
+        key = node.detail
+    elif node.name in (RECOMPUTABLE, TANGENT, VECTOR, DOT):
+        key = None
+    else:
+        key = node if node.name == TABLE else parameters(node.detail)
+    return graph.node(node.name, operands, node.dtype, node.detail, key)
+
+
+def operations_in(nodes: Sequence[Node]) -> int:
+    """Returns about how many operations a back end must compile for `nodes`."""
+    plain = sum(bool(node.operands) and node.name not in (VECTOR, CALL) for node in nodes)
+    return plain + sum(size for size, _ in _work_of_calls(nodes).values())
+
+
+def costs(nodes: Sequence[Node]) -> dict[Node, float]:
+    """Returns for each operation about how many ordinary operations take as long to run.
+
+    The time of a call is given to its first result.
+    """
+    times: dict[Node, float] = {
+        node: length_of(node) if node.name == DOT else node.name != CALL
+        for node in nodes
+        if node.operands
+    }
+    return times | {node: cost for node, (_, cost) in _work_of_calls(nodes).items()}
+
+
+def _work_of_calls(nodes: Sequence[Node]) -> dict[Node, tuple[int, float]]:
+    groups = calls_among(nodes)
+    return {calls[0]: calls[0].function.work([call.key for call in calls]) for calls in groups}
 
 
 def without_recomputation(summand: Summand) -> Summand:
@@ -164,7 +223,7 @@ def invariant(nodes: Iterable[Node]) -> set[Node]:
         if node.name == DATA:
             is_shared = node.lanes.is_shared
         else:
-            is_shared = node.name != TABLE and shared.issuperset(node.operands)
+            is_shared = node.name not in (TABLE, PARAMETER) and shared.issuperset(node.operands)
         if is_shared:
             shared.add(node)
     return shared

@@ -8,6 +8,7 @@ if it only rearranges other arrays, called its sources, in a way that is known.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,12 @@ class Arrays:
         self.multipliers: Var | None = None
         # For each custom function or solve, the results of the program that was inlined for it.
         self.inlined: dict[Op, Sequence[Var]] = {}
+        # A placeholder stands for what a loop carries or reads in one iteration. `in_loops` holds
+        # these and all arrays that depend on them, which XLA therefore cannot compute beforehand.
+        self.placeholders: set[Var] = set()
+        self.in_loops: set[Var] = set()
+        # For each loop, what its unrolling rule has inlined.
+        self.loops: dict[Op, Any] = {}
         self._bodies: dict[Op, Sequence[Var]] = {}
         self._values = {program.inputs[k]: array for k, array in pinned.items()}
         self._unknown = set(program.inputs) - set(self._values)
@@ -98,6 +105,13 @@ class Arrays:
         var = Var(like.shape, like.dtype)
         self.tangent_of[var] = of
         for var_set in (self.varying, self.tangents, self._unknown):
+            var_set.add(var)
+        return var
+
+    def new_placeholder(self, like: Var) -> Var:
+        """Returns a new input shaped like `like`, which changes between a loop's iterations."""
+        var = Var(like.shape, like.dtype)
+        for var_set in (self.varying, self.placeholders, self.in_loops, self._unknown):
             var_set.add(var)
         return var
 
@@ -158,7 +172,7 @@ class Arrays:
             self.ops.append(op)
             self.order[op] = order
             self.producer.update(dict.fromkeys(op.outputs, op))
-            for var_set in (self.varying, self.tangents):
+            for var_set in (self.varying, self.tangents, self.in_loops):
                 var_set.update(op.outputs if var_set.intersection(op.inputs) else ())
             if not (can_evaluate(op) and all(map(self.is_known, op.inputs))):
                 self._unknown.update(op.outputs)

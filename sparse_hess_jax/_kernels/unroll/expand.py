@@ -1,4 +1,4 @@
-"""Rewrites short scans and inner products as plain operations, to expose the sums in them.
+"""Rewrites control flow, complex numbers and inner products as plain operations, to expose sums.
 
 The elements that such a sum adds up are called terms, and a kernel is the scalar code that many
 terms share.
@@ -11,20 +11,78 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ..._program.control import scan_parts
 from ..._program.moves import stack_of_rows, summed_length
 from ..._program.program import Op, Program, Var, trace
+from .control_flow import LONGEST_SCAN, without_control_flow
+from .real import in_real_numbers, is_complex
+from .tail import LinearTail
 
-# The most iterations of a scan that is unrolled. Each iteration becomes code of its own.
-LONGEST_SCAN = 16
-# The most elements that a sum, a product or a selection may combine inside one term.
+# A sum of more elements than this counts as long. It is taken to run over terms, if it can be.
 LONGEST_SUM = 32
+# The most elements that a matrix product or a reduction may combine inside one term.
+LONGEST_PRODUCT = 128
 # The most elements of an array of terms that a kernel handles together, as one of its terms.
-MOST_COLUMNS = 81
+MOST_COLUMNS = 128
+# A matrix product with a long sum is written out if it has up to this many results.
+_MOST_PRODUCTS = 81
 
 
 def expand(program: Program, sources: Sequence[Var]) -> Program:
-    """Returns `program` with the scans and inner products that depend on `sources` rewritten."""
+    """Returns `program` with the operations that depend on `sources` rewritten."""
+    program = _expanded(program, sources)
+    if not any(map(is_complex, program.downstream(sources))):
+        return program
+    return _expanded(in_real_numbers(program), sources)
+
+
+def keeps_pattern(program: Program) -> bool:
+    """Returns whether detection finds the same pattern in `program` after `expand` as before."""
+    varying = program.downstream(program.inputs[:1])
+    ops = [op for op in program.ops if op.outputs[0] in varying]
+    ops += [inner for op in ops if op.name == "scan" for inner in op.bodies[0].all_ops()]
+    return not any(
+        op.name == "cond"
+        or (op.name == "scan" and op.params["length"] > LONGEST_SCAN)
+        or any(map(is_complex, op.outputs))
+        for op in ops
+    )
+
+
+def by_elements(program: Program) -> Program:
+    """Returns a scalar program with its large products of two varying arrays summed the other way.
+
+    For `einsum("ei,ij,ej", u, K, u)`, JAX first adds up `u[e, i] * u[e, j]` over all elements e,
+    and then weights the sums by K. Applying K first leaves one small term for each element.
+    """
+    varying = program.downstream(program.inputs[:1])
+    products = {
+        op.outputs[0]: op
+        for op in program.ops
+        if op.name == "dot_general" and varying.issuperset(op.inputs)
+        if summed_length(op) > LONGEST_SUM and op.outputs[0].size <= LONGEST_PRODUCT**2
+    }
+    if not products:
+        return program
+    tail = LinearTail.of(program)
+    chosen = [var for var in tail.terms if var in products]
+    factors = program.between(program.inputs, [v for var in chosen for v in products[var].inputs])
+
+    def value(*inputs: jax.Array) -> jax.Array:
+        (total,), arrays = tail.only(set(tail.terms) - set(chosen))(*inputs), iter(factors(*inputs))
+        weights = dict(zip(tail.terms, tail.weights()(*inputs), strict=True))
+        for var in chosen:
+            summed, batch = products[var].params["dimension_numbers"]
+            with products[var].source_context():
+                left, right = (stack_of_rows(next(arrays), batch[k], summed[k]) for k in range(2))
+                matrix = weights[var].reshape(*left.shape[:2], right.shape[1])
+                weighted = jnp.matmul(matrix, right, precision=jax.lax.Precision.HIGHEST)
+                total += jnp.sum(left * weighted).astype(total.dtype)
+        return total
+
+    return trace(value, *program.inputs).applied_to(program.inputs) if chosen else program
+
+
+def _expanded(program: Program, sources: Sequence[Var]) -> Program:
     varying, ops = set(sources), []
     replacements: dict[Var, Var] = {}
     for old in program.ops:
@@ -37,7 +95,7 @@ def expand(program: Program, sources: Sequence[Var]) -> Program:
             ops.append(op)
             varying.update(op.outputs if moving else ())
             continue
-        inner = expand(trace(function, *op.inputs).applied_to(op.inputs, op), moving)
+        inner = _expanded(trace(function, *op.inputs).applied_to(op.inputs, op), moving)
         ops += inner.ops
         varying |= inner.downstream(moving)
         replacements.update(zip(op.outputs, inner.outputs, strict=True))
@@ -50,27 +108,14 @@ def _spelled_out(op: Op, moving: list[Var]) -> Callable[..., object] | None:
 
     `moving` lists the operands that depend on the sources.
     """
-    if op.name == "scan" and 0 < op.params["length"] <= LONGEST_SCAN:
-        return partial(_iterations, op)
     if op.name == "dot_general" and len(moving) == 2:
         _, (batch, _) = op.params["dimension_numbers"]
         products = math.prod(op.outputs[0].shape[len(batch) :])
         if len(op.outputs[0].shape) == len(batch):
             return partial(_inner_product, op)
-        if products <= MOST_COLUMNS and summed_length(op) > LONGEST_SUM:
+        if products <= _MOST_PRODUCTS and summed_length(op) > LONGEST_SUM:
             return partial(_inner_products, op)
-    return None
-
-
-def _iterations(op: Op, *operands: jax.Array) -> list[jax.Array]:
-    """Computes a scan by a Python loop, so that tracing unrolls it."""
-    body, (consts, carry, xs) = scan_parts(op, operands)
-    direction, rows = -1 if op.params["reverse"] else 1, []
-    for t in range(op.params["length"])[::direction]:
-        results = body(*consts, *carry, *(array[t] for array in xs))
-        carry, row = results[: len(carry)], results[len(carry) :]
-        rows.append(row)
-    return [*carry, *map(jnp.stack, zip(*rows[::direction], strict=True))]
+    return without_control_flow(op)
 
 
 def _inner_product(op: Op, *operands: jax.Array) -> jax.Array:

@@ -3,13 +3,12 @@
 The function is a weighted sum of the elements of a few arrays, the arrays of terms. A kernel is the
 scalar code for the derivatives of one term, and is run for many terms at once. Arrays with equally
 many terms share a kernel. One term of a kernel may cover several elements of an array, along its
-short axes. These elements are called the term's columns. "The rest" are the terms that could not be
-unrolled. They are probed: their entries are read from products with the matrix.
+short axes (see `layouts.py`). "The rest" are the terms that could not be unrolled. They are probed:
+their entries are read from products with the matrix.
 """
 
 import logging
-import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -19,11 +18,15 @@ import numpy as np
 from ..._base.log import logger, stage
 from ..._detection.detect import Shortcut
 from ..._program.program import Program, Var
-from ..graph.differentiate import DerivativeNodes, hessian, variables_of
+from ..graph.differentiate import reached
+from ..graph.front import cheapest_cut
 from ..graph.listing import listing
+from ..graph.matrices import DerivativeNodes, hessian
 from ..graph.nodes import (
+    CALL,
     DATA,
     TANGENT,
+    VARIABLE,
     CannotUnroll,
     ExpressionGraph,
     Lanes,
@@ -32,25 +35,19 @@ from ..graph.nodes import (
     without_formulas,
     without_rules,
 )
+from ..graph.spectral import Decomposition
+from ..graph.summation import operations_in
 from . import rules  # noqa: F401
 from .arrays import Arrays
-from .expand import MOST_COLUMNS, expand
+from .expand import by_elements, expand, keeps_pattern
+from .layouts import Layout, layouts
 from .pattern import TermCode, detection_shortcut
 from .tail import LinearTail
-from .unroller import TooManyVariables, Unroller, positions_in, refusal
+from .unroller import MOST_VARIABLES, TooManyVariables, Unroller, refusal
 
-# The most variables in one term, and the most operations in all kernels together. A term's Hessian
-# grows with the square of its variables, and XLA takes about two milliseconds to compile each
-# operation.
-MOST_VARIABLES = 32
-MOST_OPERATIONS = 12_000
-# The most nodes in one graph, which also holds nodes that differentiation made but did not need.
-_MOST_NODES = 4 * MOST_OPERATIONS
-# An axis of up to this length, such as a finite element's quadrature points, goes inside a term.
-_SHORT_AXIS = 9
-# One operation of a term leads to about this many in the Hessian, for each variable that it depends
-# on.
-_GROWTH = 3
+# A graph may have this many nodes for each operation that the back end allows, since it also holds
+# the nodes that differentiation made but did not need.
+_NODES_PER_OPERATION = 4
 
 
 # Takes a graph and pairs of a term and its weight, and returns the nodes of the derivatives.
@@ -73,10 +70,24 @@ class Kernel:
     entries: list[Entry]
     # All nodes that the entries need, each after its operands.
     nodes: list[Node]
+    # How often a term runs the code. All lanes then list the terms once for each repeat.
+    repeats: int = 1
+
+    @cached_property
+    def operations(self) -> int:
+        return operations_in(self.plain_nodes)
 
     @property
-    def operations(self) -> int:
-        return sum(bool(node.operands) for node in self.plain_nodes)
+    def takes_limits(self) -> bool:
+        """Whether the kernel gives limits at tied eigenvalues, which probing could not."""
+        return any(n.name == CALL and isinstance(n.function, Decomposition) for n in self.nodes)
+
+    def at_first_repeat(self) -> "Kernel":
+        """Returns a kernel whose rows and columns are listed only once for each term."""
+        distinct = {lanes for entry in self.entries for lanes in entry[:2]}
+        cut = {n: Lanes(n.positions[: self.terms], n.present[: self.terms]) for n in distinct}
+        entries = [Entry(cut[row], cut[col], node) for row, col, node in self.entries]
+        return Kernel(self.terms, entries, self.nodes)
 
     @cached_property
     def plain_nodes(self) -> list[Node]:
@@ -103,18 +114,23 @@ class Unrolled(NamedTuple):
 
 
 @stage("unrolling and differentiating the terms")
-def unroll_objective(program: Program, pinned: Mapping[int, np.ndarray], reverse: bool) -> Unrolled:
+def unroll_objective(
+    program: Program, pinned: Mapping[int, np.ndarray], reverse: bool, most_operations: int
+) -> Unrolled:
     """Returns the kernels for the Hessian of a scalar program by its first input.
 
     `pinned` maps the index of an input to its fixed values. `reverse` says whether the outer
-    derivative is taken in reverse mode.
+    derivative is taken in reverse mode. `most_operations` bounds the size of all kernels together.
     """
-    tail = LinearTail.of(expand(program, program.inputs[:1]))
+    tail = LinearTail.of(by_elements(expand(program, program.inputs[:1])))
     inputs = tail.program.inputs
     weights = tail.weights().applied_to(inputs)
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
     weighted = zip(tail.terms, weights.outputs, strict=True)
-    unrolled = unroll_terms(arrays, weighted, partial(hessian, reverse=reverse), tail.only)
+    differentiate = partial(hessian, reverse=reverse)
+    unrolled = unroll_terms(arrays, weighted, differentiate, tail.only, most_operations)
+    if not keeps_pattern(program):
+        return unrolled
     return unrolled._replace(shortcut=detection_shortcut(tail, arrays, unrolled.code, set(pinned)))
 
 
@@ -123,30 +139,34 @@ def unroll_terms(
     terms_and_weights: Iterable[tuple[Var, Var]],
     differentiate: Differentiate,
     only: Callable[[Collection[Var]], Program],
+    most_operations: int,
 ) -> Unrolled:
     """Unrolls and differentiates arrays of terms, each given with the array of its weights.
 
     `only` returns the function's program restricted to some arrays of terms. It is called with the
     arrays that could not be unrolled.
     """
-    unrollers: dict[int, Unroller] = {}
-    groups: dict[int, dict[Var, list[tuple[Node, Node]]]] = {}
+    # These two are keyed by the number of terms and of repeats.
+    unrollers: dict[tuple[int, int], Unroller] = {}
+    groups: dict[tuple[int, int], dict[Var, list[tuple[Node, Node]]]] = {}
     refused: dict[Var, str] = {}
     code: dict[Var, TermCode] = {}
+    most_nodes = _NODES_PER_OPERATION * most_operations
 
-    def add(var: Var, weight: Var, table: np.ndarray) -> None:
-        """Unrolls one array of terms, in the layout `table` that `_layouts` gave."""
-        terms = table.shape[1]
-        if terms not in unrollers:
-            unrollers[terms] = Unroller(arrays, ExpressionGraph(_MOST_NODES), terms)
-        unroller = unrollers[terms]
+    def add(var: Var, weight: Var, layout: Layout) -> None:
+        """Unrolls one array of terms."""
+        table, repeats = layout
+        counts = table.shape[1] // repeats, repeats
+        if counts not in unrollers:
+            unrollers[counts] = Unroller(arrays, ExpressionGraph(most_nodes), table.shape[1])
+        unroller = unrollers[counts]
         lanes = list(map(unroller.lanes, table))
 
         def pulled(array: Var, message: str) -> list[Node]:
             unroller.variables_left = MOST_VARIABLES
             try:
                 nodes = [unroller.pull(array, column) for column in lanes]
-                _check_size(arrays, var, nodes)
+                _check_size(arrays, var, nodes, most_nodes)
             except TooManyVariables:
                 reason = message.format(MOST_VARIABLES)
                 raise refusal(arrays.producer[var], reason) from None
@@ -154,35 +174,35 @@ def unroll_terms(
 
         values = pulled(var, "its term reads more than {} variables")
         weights = pulled(weight, "its term reaches more than {} results")
-        groups.setdefault(terms, {})[var] = list(zip(values, weights, strict=True))
+        groups.setdefault(counts, {})[var] = list(zip(values, weights, strict=True))
         # Detection does not see constants cancel, so such code could give a different pattern.
         if not unroller.graph.has_cancelled:
             code[var] = TermCode(values, weights, table)
 
     for var, weight in terms_and_weights:
-        for table in _layouts(var.shape) if var.size and var.inexact else ():
+        for layout in layouts(arrays, var, weight) if var.size and var.inexact else ():
             try:
-                add(var, weight, table)
+                add(var, weight, layout)
             except CannotUnroll as error:
                 refused[var] = str(error)
             else:
                 refused.pop(var, None)
                 break
 
-    kernels, operations_left = [], MOST_OPERATIONS
-    for terms in sorted(groups, reverse=True):
-        weighted = [pair for pairs in groups[terms].values() for pair in pairs]
+    kernels, operations_left = [], most_operations
+    for counts in sorted(groups, reverse=True):
+        weighted = [pair for pairs in groups[counts].values() for pair in pairs]
         try:
-            kernel = _kernel(
-                differentiate(unrollers[terms].graph, weighted), terms, operations_left
-            )
+            kernel = _kernel(differentiate(unrollers[counts].graph, weighted), *counts)
+            if kernel.operations > operations_left:
+                raise CannotUnroll(f"the kernels would pass {most_operations:,} operations")
         except CannotUnroll as error:
-            refused |= {v: str(refusal(arrays.producer[v], str(error))) for v in groups[terms]}
+            refused |= {v: str(refusal(arrays.producer[v], str(error))) for v in groups[counts]}
             continue
         operations_left -= kernel.operations
         if logger.isEnabledFor(logging.DEBUG):
             logger.debug(
-                "the kernel of %s terms:\n%s", terms, listing(kernel.nodes, kernel.entries)
+                "the kernel of %s terms:\n%s", kernel.terms, listing(kernel.nodes, kernel.entries)
             )
         kernels += [kernel] if kernel.entries else []
 
@@ -192,49 +212,26 @@ def unroll_terms(
     return Unrolled(kernels, data, rest, next(iter(refused.values()), ""), code)
 
 
-def _layouts(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
-    """Yields ways to group an array's elements into terms, from the most columns to the fewest.
-
-    Each is a table of flat positions, of shape (columns, terms). The longest axis never goes inside
-    a term.
-    """
-    by_length = sorted(range(len(shape)), key=lambda axis: (shape[axis], -axis))[:-1]
-    inside = [axis for axis in by_length if 1 < shape[axis] <= _SHORT_AXIS]
-    for count in range(len(inside), -1, -1):
-        columns = math.prod(shape[axis] for axis in inside[:count])
-        if columns <= MOST_COLUMNS:
-            yield np.moveaxis(positions_in(shape), inside[:count], range(count)).reshape(
-                columns, -1
-            )
-
-
-def _check_size(arrays: Arrays, var: Var, roots: list[Node]) -> None:
+def _check_size(arrays: Arrays, var: Var, roots: list[Node], most_nodes: int) -> None:
     """Raises if a term has too many variables, or its derivatives are likely to be too large.
 
     The estimate saves differentiating a term that would be refused afterwards.
     """
-    variables = len(variables_of(roots, reverse=True))
-    if variables > MOST_VARIABLES:
+    if sum(node.name == VARIABLE for node in reached(roots, reverse=True)) > MOST_VARIABLES:
         raise TooManyVariables
-    operations = sum(bool(node.operands) for node in topological_order(roots, without_formulas))
-    if _GROWTH * operations * variables > _MOST_NODES:
+    if cheapest_cut(roots).size > most_nodes:
         raise refusal(arrays.producer[var], "its term takes too many operations")
 
 
-def lanes_of(leaf: Node) -> Lanes:
-    """Returns the lanes of a leaf that is a variable or a Jacobian's row multiplier."""
-    return leaf.lanes
-
-
-def _kernel(derivatives: DerivativeNodes, terms: int, budget: int) -> Kernel:
-    """Returns the kernel for these derivatives, or raises if it takes over `budget` operations."""
-    entries = [
-        Entry(lanes_of(row), lanes_of(col), node) for (row, col), node in derivatives.items()
-    ]
+def _kernel(derivatives: DerivativeNodes, terms: int, repeats: int) -> Kernel:
+    """Returns the kernel for these derivatives, whose lanes cover all repeats of all terms."""
+    entries = [Entry(row.lanes, col.lanes, node) for (row, col), node in derivatives.items()]
     nodes = topological_order((entry.node for entry in entries), without_rules)
     if any(node.name == TANGENT for node in nodes):
         raise CannotUnroll("a derivative rule is not linear")
-    kernel = Kernel(terms, entries, nodes)
-    if kernel.operations > budget:
-        raise CannotUnroll(f"the kernels would pass {MOST_OPERATIONS:,} operations")
-    return kernel
+    # The layout was judged by a sample. Repeats must add to the same entries in every term.
+    distinct = {lanes for entry in entries for lanes in entry[:2]} if repeats > 1 else ()
+    by_repeat = (a.reshape(repeats, -1) for n in distinct for a in (n.positions, n.present))
+    if all((array == array[0]).all() for array in by_repeat):
+        return Kernel(terms, entries, nodes, repeats)
+    return Kernel(terms * repeats, entries, nodes)

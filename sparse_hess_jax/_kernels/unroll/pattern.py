@@ -23,20 +23,23 @@ from ..._detection.walk import AbstractValue, KnownValue, Walk
 from ..._program.control import name_in_jax
 from ..._program.program import Op, Program, Var
 from ..graph.nodes import (
+    CALL,
     CONSTANT,
     DATA,
+    DOT,
     ELEMENTWISE,
     RECOMPUTABLE,
     TABLE,
     TANGENT,
     VARIABLE,
+    VECTOR,
     WITH_RULE,
     Node,
     topological_order,
     without_formulas,
 )
 from .arrays import Arrays, flat_take
-from .rules.linalg import DETERMINANTS
+from .rules.linalg import BY_FACTORIZATION, DETERMINANTS
 from .tail import LinearTail
 
 # If an array has fewer terms or more kinds than this, it is quicker to walk the whole array.
@@ -74,6 +77,7 @@ def detection_shortcut(
         var: term_code
         for var, term_code in code.items()
         if var not in walked and var.size >= _LEAST_TERMS
+        if not any(n.name == CALL for n in topological_order(term_code.columns, without_formulas))
     }
     return Shortcut(pinned, partial(_run, tail, arrays, code)) if code else None
 
@@ -112,7 +116,7 @@ def _run(
 def _has_same_pattern_unrolled(op: Op, arrays: Arrays) -> bool:
     """Returns whether detection finds the same pattern in `op` as in its scalar code."""
     if op.name == "custom_jvp_call":
-        return name_in_jax(op) not in (None, *DETERMINANTS)
+        return name_in_jax(op) not in (None, *DETERMINANTS, *BY_FACTORIZATION)
     if op.name == "pow":
         return op.inputs[1].size == 1 or not arrays.is_known(op.inputs[1])
     if op.name == "select_n":
@@ -212,6 +216,11 @@ def _interactions(
             value = AbstractValue(
                 shape, np.maximum(walk.tape.add(*map(walk.labels, operands)), FIXED)
             )
+        elif node.name == VECTOR:
+            value = AbstractValue.labelled(np.stack([*map(walk.labels, operands)]))
+        elif node.name == DOT:
+            products = walk.tape.multiply(*map(walk.labels, operands))
+            value = AbstractValue(shape, walk.tape.sum(products, (0,))[0])
         elif node.name in (DATA, RECOMPUTABLE, TANGENT):
             value = operands[0] if operands else AbstractValue(shape)
         else:
@@ -220,7 +229,7 @@ def _interactions(
             (value,) = walk.apply(Op(node.detail.eqn, inputs, [result]), operands)
         # A number is marked as varying, because it belongs to an array that depends on x, even if
         # it does not depend on x in these terms.
-        is_number = node.dtype != bool and node.name != CONSTANT
+        is_number = node.dtype != bool and node.name not in (CONSTANT, VECTOR)
         values[node] = AbstractValue(shape, walk.labels(value), varies=True) if is_number else value
     for columns in sums if width else ():
         results = np.concatenate([walk.labels(values[column]) for column in columns])

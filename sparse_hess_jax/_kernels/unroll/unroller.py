@@ -11,7 +11,7 @@ stand for the rows.
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 
 import numpy as np
 
@@ -45,6 +45,8 @@ Pull = Generator[tuple[Var, Lanes], Node, Node]
 UnrollRule = Callable[["Unroller", Op, Var, Lanes], Pull]
 RULES: dict[str, UnrollRule] = {}
 
+# The most variables in one term, whose Hessian grows with their square.
+MOST_VARIABLES = 128
 # Lanes are looked up by a sample of at most this many of their positions.
 _POSITIONS_HASHED = 1_000
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -66,14 +68,17 @@ def rule(*names: str) -> Callable[[UnrollRule], UnrollRule]:
 class Unroller:
     """Builds scalar code in one graph, for all arrays that have the same number of terms."""
 
-    def __init__(self, arrays: Arrays, graph: ExpressionGraph, terms: int) -> None:
+    def __init__(
+        self, arrays: Arrays, graph: ExpressionGraph, terms: int, finds_formulas: bool = True
+    ) -> None:
         self.arrays, self.graph = arrays, graph
         # How many more variables or multipliers may be pulled. The caller sets this budget. Every
         # pull stores a position for each term, so a wide term must be given up early.
         self.variables_left = 0
-        self._formulas_left = _MOST_FORMULAS if terms > 1 else 0
+        self._formulas_left = _MOST_FORMULAS if terms > 1 and finds_formulas else 0
         self._all_present = np.ones(terms, bool)
         self._lanes: dict[bytes, list[Lanes]] = {}
+        self._shifted: dict[tuple[Lanes, int], Lanes] = {}
         self._nodes: dict[tuple[Var, Lanes], Node] = {}
 
     def lanes(self, positions: np.ndarray, present: np.ndarray | None = None) -> Lanes:
@@ -92,15 +97,31 @@ class Unroller:
         for other in alike:
             if (other.positions == positions).all() and (other.present == present).all():
                 return other
+        # A matrix that all terms share has lanes for each entry, which then take no memory.
+        if positions[0] == positions[-1] and (positions == positions[0]).all():
+            positions = np.broadcast_to(positions[0], positions.shape)
         alike.append(Lanes(positions, present))
         return alike[-1]
 
-    def through(self, table: np.ndarray, lanes: Lanes) -> Lanes:
-        """Maps lanes of an operation's result to lanes of an operand.
+    def shifted(self, lanes: Lanes, offset: int) -> Lanes:
+        """Returns the lanes whose positions lie `offset` after those of `lanes`."""
+        if offset and (lanes, offset) not in self._shifted:
+            self._shifted[lanes, offset] = self.lanes(lanes.positions + offset, lanes.present)
+        return self._shifted[lanes, offset] if offset else lanes
 
-        `table` is shaped like the result, and holds a position in the operand for each element.
-        """
-        return self.lanes(flat_take(table, lanes.positions), lanes.present)
+    def elements(
+        self, var: Var, first: Lanes, offsets: Iterable[int]
+    ) -> Generator[tuple[Var, Lanes], Node, list[Node]]:
+        """Returns the nodes for the elements of `var` that lie at the `offsets` from `first`."""
+        nodes = []
+        for offset in offsets:
+            key = var, self.shifted(first, offset)
+            nodes.append(self._nodes.get(key) or (yield key))
+        return nodes
+
+    def along(self, lanes: Lanes, shape: Sequence[int], strides: Sequence[int]) -> Lanes:
+        """Maps lanes of a result of this `shape` to an operand with these `strides`."""
+        return self.lanes(strided(lanes.positions, shape, strides), lanes.present)
 
     def pull(self, var: Var, lanes: Lanes) -> Node:
         """Returns the node for the elements of `var` at `lanes`, or raises `CannotUnroll`.
@@ -191,6 +212,8 @@ class Unroller:
                 raise TooManyVariables
         if var is arrays.x:
             return self.graph.node(VARIABLE, (), var.dtype, lanes, lanes)
+        if var in arrays.placeholders:
+            return self.graph.parameter((var, lanes), var.dtype)
         if var in arrays.tangent_of:
             if (primal := arrays.tangent_of[var]) is None:
                 return self.graph.node(TANGENT, (), var.dtype, (var, lanes), (var, lanes))
@@ -206,7 +229,10 @@ class Unroller:
         except CannotUnroll:
             is_smooth = var.inexact and any(operand.inexact for operand in op.inputs)
             is_flat = op.name == "stop_gradient" or not is_smooth or not arrays.order[op]
-            if not is_flat or var in arrays.tangents:
+            if not is_flat or var in arrays.tangents or var in arrays.in_loops:
+                raise
+            # Where two pivots nearly tie, XLA may choose the other one than the scalar code.
+            if not var.inexact and any(other.name == "lu" for other in arrays.computing([var]).ops):
                 raise
             # No derivative passes through this operation, so XLA can supply its value as data.
             return self.data(var, lanes)
@@ -227,6 +253,26 @@ class Unroller:
 def positions_in(shape: Sequence[int]) -> np.ndarray:
     """Returns an array of this shape in which each element is its own flat position."""
     return np.arange(math.prod(shape)).reshape(shape)
+
+
+def strides_of(shape: Sequence[int]) -> list[int]:
+    """Returns the distance between neighbours along each axis, or 0 for an axis of length 1."""
+    return [math.prod(shape[k + 1 :]) * (length > 1) for k, length in enumerate(shape)]
+
+
+def strided(positions: np.ndarray, shape: Sequence[int], strides: Sequence[int]) -> np.ndarray:
+    """Returns the dot product of `strides` with the indices of the flat `positions` in `shape`."""
+    # The quotient by an axis's own stride holds the indices along that axis and all before it, so
+    # axes that keep their relative strides cost nothing.
+    result, covered = np.zeros_like(positions), 0
+    for length, own, wanted in zip(
+        shape[::-1], strides_of(shape)[::-1], strides[::-1], strict=True
+    ):
+        if own:
+            if wanted != covered:
+                result += (positions // own if own > 1 else positions) * (wanted - covered)
+            covered = wanted * length
+    return result
 
 
 def refusal(op: Op | None, reason: str) -> CannotUnroll:

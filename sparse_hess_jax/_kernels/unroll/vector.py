@@ -22,20 +22,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.log import stage
+from ..._program.linearity import is_linear
 from ..._program.moves import MOVES, Windows, summed_length
 from ..._program.program import Op, Program, Var, trace
-from ..graph.differentiate import DerivativeNodes, jacobian
+from ..graph.matrices import DerivativeNodes, jacobian
 from .arrays import Arrays
 from .expand import LONGEST_SUM, expand
 from .kernel import Unrolled, unroll_terms
+from .rules.loops import LOOPS
 from .tail import LinearTail
 from .unroller import RULES
 
 # Unrolling a scatter-add computes each update again for every reader. Past this many updates to
 # one element, having XLA form the sum costs less.
 _MOST_UPDATES = 2
+# A product along one axis is taken for a quadrature if it has this many points or more. No product
+# is, if its points and components together are more than the second number.
+_FEWEST_POINTS, _LONGEST_QUADRATURE = 8, 1_024
 # Indexed copies, which can be unrolled although they have no rule of their own.
 _COPIES = ("scatter", "dynamic_slice", "dynamic_update_slice")
+# These operations can be unrolled, but not their reverse-mode derivatives, or not at ties.
+_NOT_TRANSPOSED = (*LOOPS, "eigh", "svd")
 
 
 @stage("unrolling and differentiating the terms")
@@ -43,12 +50,13 @@ def unroll_function(
     program: Program,
     pinned: Mapping[int, np.ndarray],
     reverse: bool,
+    most_operations: int,
     differentiate: Callable[..., DerivativeNodes] = jacobian,
 ) -> Unrolled:
     """Returns the kernels for the Jacobian of a vector program by its first input.
 
     `pinned` maps the index of an input to its fixed values. `reverse` says whether the derivative
-    is taken in reverse mode.
+    is taken in reverse mode. `most_operations` bounds the size of all kernels together.
     """
     program = expand(program, program.inputs[:1])
     chain = _LongSumChainRule(program, _long_sums(program, pinned))
@@ -79,7 +87,8 @@ def unroll_function(
     operands = [arrays.multipliers, *cut.inputs[1:]]
     weight_arrays = arrays.inline(trace(weights, *operands), operands, None, 1)
     weighted = zip(tail.terms, weight_arrays, strict=True)
-    return unroll_terms(arrays, weighted, partial(differentiate, reverse=reverse), only)
+    differentiate = partial(differentiate, reverse=reverse)
+    return unroll_terms(arrays, weighted, differentiate, only, most_operations)
 
 
 class _LongSumChainRule:
@@ -151,13 +160,38 @@ class _TailBoundary:
             moving = self._varying.intersection(op.inputs)
             if op.name in MOVES and len(moving) == 1 and moving <= self._copies_of_x:
                 self._copies_of_x.update(op.outputs)
+        # The integrands of the products that add up an element's quadrature points. As terms, they
+        # let a kernel loop over the points.
+        producers = {var: op for op in program.ops for var in op.outputs}
+        curved = program.downstream(
+            var
+            for var in self._varying & producers.keys()
+            if not is_linear(producers[var], self._varying)
+        )
+        self._integrals = {
+            op
+            for op in program.ops
+            if self._is_quadrature(op) and is_linear(op, self._varying)
+            if curved.intersection(op.inputs) or len(op.params["dimension_numbers"][0][0]) > 1
+        }
+        self._integrands = {var for op in self._integrals for var in op.inputs}
+
+    def _is_quadrature(self, op: Op) -> bool:
+        """Returns whether `op` is a product that sums over points and components at once."""
+        if op.name != "dot_general" or summed_length(op) > _LONGEST_QUADRATURE:
+            return False
+        (summed, _), _ = op.params["dimension_numbers"]
+        lengths = [op.inputs[0].shape[axis] for axis in summed if op.inputs[0].shape[axis] > 1]
+        return len(lengths) > 1 or _FEWEST_POINTS <= summed_length(op) <= LONGEST_SUM
 
     def __call__(self, op: Op) -> bool:
         result, moving = op.outputs[0], [var for var in op.inputs if var in self._varying]
         if result in self._copies_of_x or op.name in ("gather", "cumsum"):
             return False
+        if result in self._integrands:
+            return False
         if op.name == "dot_general":
-            return summed_length(op) > LONGEST_SUM
+            return summed_length(op) > LONGEST_SUM or op in self._integrals
         if op.name == "pad":
             return op.inputs[1] not in self._varying
         joins = op.name.startswith(("scatter", "dynamic_update", "concatenate", "stack"))
@@ -175,7 +209,7 @@ def _long_sums(program: Program, pinned: Mapping[int, np.ndarray]) -> list[Var]:
         result = op.outputs[0]
         if result not in arrays.varying:
             continue
-        is_plain = op.name in RULES or op.name in MOVES or op.name in _COPIES
+        is_plain = op.name in (*RULES, *MOVES, *_COPIES) and op.name not in _NOT_TRANSPOSED
         if blocked.intersection(op.outputs) or not is_plain:
             blocked.update(var for var in op.inputs if var.inexact)
         elif jnp.issubdtype(result.dtype, jnp.floating) and _is_long_sum(op, arrays):

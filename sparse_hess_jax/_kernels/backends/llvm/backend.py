@@ -21,6 +21,8 @@ class LlvmBackend(Backend):
     mesh: Mesh | None
 
     rates = UnitCosts(operation=0.07, read=0.5, scattered=0.9, summed=0.07, start=0.5, slow={})
+    # LLVM compiles about five operations in a millisecond.
+    most_operations = 40_000
     wants_sorted_terms = has_reliable_prices = True
 
     def obstacle(self, dtype: np.dtype) -> str:

@@ -193,10 +193,7 @@ class _Packs:
                 table[:, result] = column.view(item)
             # A piece is a range of packs, so merging must keep each summand's packs in order.
             places.append(np.maximum.accumulate(summand.places[:: vector_widths[k]]))
-        operations = [
-            sum(1 if node.operands else MOVE_WORK // 2 for node in summand.nodes)
-            for summand in summands
-        ]
+        operations = [summand.work(MOVE_WORK // 2) for summand in summands]
         merged = np.argsort(_joined(places, np.int64), kind="stable")
         self.summand = np.repeat(np.arange(len(summands)), counts)[merged]
         self.number = merged - (np.cumsum(counts) - counts)[self.summand]

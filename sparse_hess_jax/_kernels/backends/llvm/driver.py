@@ -33,17 +33,18 @@ CHUNK = struct("size first_piece first_run first_spilled")
 PIECE = struct("loop first_term stop_term first_total")
 RUN = struct("chunk first stop")
 # The compiled loop of one summand (see `emit_llvm.py`). Its `READ` records start at `first_read`:
-# first the leaves that all terms share, and then the others. `scattered` and `summed` count its
-# results of each kind. The last four fields are byte offsets into scratch memory.
+# first the leaves that all terms share, and then the others, once for each repeat. `scattered` and
+# `summed` count its results of each kind. The last five fields are byte offsets into
+# scratch memory.
 LOOP = struct(
-    "function vector_width block first_read shared_count per_term_count scattered summed slots "
-    "shared per_term results totals"
+    "function vector_width block first_read shared_count per_term_count scattered summed repeats "
+    "slots shared per_term results totals work"
 )
 # How to read one leaf. Term t reads element `first + step * table[t]`, or `first + step * t` if
 # there is no table. The array is the operand with the index `operand`, or lies at `address` if that
-# index is `NO_OPERAND`.
+# index is `NO_OPERAND`. The item size `UNCHANGED` marks a leaf that is as in the last repeat.
 READ = struct("operand address first step table itemsize")
-NO_OPERAND = -1
+NO_OPERAND, UNCHANGED = -1, 0
 CACHE_LINE = 64
 # How many elements ahead to prefetch, so that memory arrives about in time. The first distance is
 # for consecutive elements, and the second for scattered ones.
@@ -147,11 +148,17 @@ def _run_piece(
     for first in range(piece.first_term, piece.stop_term, loop.block):
         count = min(loop.block, piece.stop_term - first)
         padded = (count + loop.vector_width - 1) & -loop.vector_width
-        for k in range(loop.per_term_count):
-            read = record(plan.reads, READ, loop.first_read + loop.shared_count + k)
-            row = per_term + WORD_BYTES * loop.block * k
-            _gather(read, _source(plan, read, buffers, batch_element), row, first, count, padded)
-        call(loop.function, (shared, per_term, results, totals, count))
+        if loop.repeats > 1:
+            _clear(results, padded * loop.scattered)
+        for repeat in range(loop.repeats):
+            first_read = loop.first_read + loop.shared_count + repeat * loop.per_term_count
+            for k in range(loop.per_term_count):
+                read = record(plan.reads, READ, first_read + k)
+                if read.itemsize != UNCHANGED:
+                    source = _source(plan, read, buffers, batch_element)
+                    row = per_term + WORD_BYTES * loop.block * k
+                    _gather(read, source, row, first, count, padded)
+            call(loop.function, (shared, per_term, results, totals, scratch + loop.work, count))
         slots = numbers(loop.slots + 2 * first * loop.scattered, np.uint16)
         sums, values = numbers(scratch, np.float64), numbers(results, np.float64)
         _add(sums, slots, values, padded * loop.scattered)

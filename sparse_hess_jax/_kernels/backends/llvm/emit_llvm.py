@@ -3,33 +3,34 @@
 The loop sees no index, because the driver gathers its leaves and adds up its results. So the code
 is the same for any mesh or neighbour list, and is compiled only once. Its signature is:
 
-    terms(shared, per_term, results, totals, count)
+    terms(shared, per_term, results, totals, work, count)
 
 One call runs a block of `count` terms, at most `block`. A leaf is a value that the code reads.
 `shared` holds an 8-byte word for each leaf that all terms share, and `per_term` holds a row of
 `block` words for each other leaf. Each iteration takes a pack of `vector_width` terms, which fills
-one SIMD vector. A result that each term adds to its own sum is "scattered": the loop appends its
-vector to `results`. A result that all terms add to the same sum is "summed": the loop adds its
-vector to one in `totals`.
+one SIMD vector. A result that each term adds to its own sum is "scattered": the loop writes its
+vector to `results`, or adds it there if the summand has repeats. A result that all terms add to the
+same sum is "summed": the loop adds its vector to one in `totals`. `work` is a workspace.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from ...._native import jit
 from ...._native.raw import WORD_BYTES
-from ...graph.nodes import Node
+from ...graph.nodes import DOT, VECTOR, Node
 from ...graph.summation import Summand, invariant
-from .instructions import IrValue, Writer, scalar_type
+from .body import Body
+from .instructions import SUM, IrValue, scalar_type
 
 FUNCTION = "terms"
-# Sums are kept in float64, whatever the terms' dtype.
-SUM = np.dtype(np.float64)
 # A block's leaves and results fill half of the smallest usual first-level cache.
 _BLOCK_BYTES = 16 * 2**10
-# A block has at least this many packs, to repay the cost of starting each leaf's gather.
-_LEAST_PACKS = 8
+# A block has at least this many packs, to repay the cost of starting each leaf's gather. With
+# repeats it has fewer, because its results are read again and so must stay in the cache.
+_LEAST_PACKS, _LEAST_PACKS_WITH_REPEATS = 8, 2
 _BYTE, _INDEX = np.dtype(np.uint8), np.dtype(np.int32)
 
 
@@ -43,100 +44,109 @@ class LoopCode(NamedTuple):
     # The leaves, in the order in which the buffers `shared` and `per_term` hold them.
     shared: list[Node]
     per_term: list[Node]
+    work_bytes: int
 
 
 def emit(summand: Summand) -> LoopCode:
     """Returns the summand's loop. Nodes that all terms share are computed before the loop."""
-    nodes = summand.nodes
-    widest_float = max(node.dtype.itemsize for node in nodes if node.dtype.kind == "f")
-    vector_width = jit.vectors().bytes // widest_float
-    invariant_nodes = invariant(nodes)
-    leaves = [node for node in nodes if not node.operands]
-    shared, per_term = (
-        [n for n in leaves if (n in invariant_nodes) == flag] for flag in (True, False)
-    )
-    pairs = list(zip(summand.results, summand.sums, strict=True))
-    scattered, summed = ([n for n, sums in pairs if sums.ndim == ndim] for ndim in (1, 0))
-    pack_bytes = max(1, len(per_term) + len(scattered)) * vector_width * WORD_BYTES
-    block = vector_width * max(_LEAST_PACKS, _BLOCK_BYTES // pack_bytes)
-
-    body = _Body(vector_width, block, shared, per_term)
-    for node in nodes:
-        if node in invariant_nodes:
-            body.value(node)
-    body.start_loop(len(scattered))
-    uses: dict[Node, list[tuple[bool, int]]] = {}
-    for is_summed, results in enumerate((scattered, summed)):
-        for k, node in enumerate(results):
-            uses.setdefault(node, []).append((bool(is_summed), k))
-    for node in nodes:
-        # A leaf is loaded when it is first needed, and a result is stored at once.
-        if node.operands:
-            body.value(node)
-        for is_summed, k in uses.get(node, ()):
-            (body.add_to_total if is_summed else body.store)(node, k)
-    return LoopCode(body.finish(), vector_width, block, shared, per_term)
+    return _TermLoop(summand).written()
 
 
-class _Body(Writer):
-    """Writes the function `terms`, and remembers the LLVM value of each node."""
+class _TermLoop:
+    """Lays out the buffers of the function `terms`, and writes it."""
 
-    def __init__(
-        self, vector_width: int, block: int, shared: list[Node], per_term: list[Node]
-    ) -> None:
-        super().__init__(vector_width)
-        self._shared = {node: WORD_BYTES * k for k, node in enumerate(shared)}
-        self._per_term = {node: WORD_BYTES * block * k for k, node in enumerate(per_term)}
-        self._values: dict[Node, IrValue] = {}
+    def __init__(self, summand: Summand) -> None:
+        self._nodes, self._adds = summand.nodes, summand.repeats > 1
+        widest_float = max(node.dtype.itemsize for node in self._nodes if node.dtype.kind == "f")
+        width = jit.vectors().bytes // widest_float
+        self._invariant = invariant(self._nodes)
+        leaves = [node for node in self._nodes if not node.operands]
+        self._per_term = [leaf for leaf in leaves if leaf not in self._invariant]
+        # A vector of shared leaves, such as a row of weights, is laid out as one run of words.
+        self._shared: list[Node] = []
+        vectors = {}
+        for node in self._nodes:
+            is_plain = node.name == VECTOR and not any(e.operands for e in node.operands)
+            if is_plain and node in self._invariant:
+                vectors[node] = WORD_BYTES * len(self._shared)
+                self._shared += node.operands
+        listed = set(self._shared)
+        self._shared += [leaf for leaf in leaves if leaf in self._invariant and leaf not in listed]
 
-    def value(self, node: Node) -> IrValue:
-        """Returns the node's LLVM value, and writes its instructions on first use."""
-        if node not in self._values:
-            operands = [self.value(operand) for operand in node.operands]
-            self._values[node] = self.apply(node, operands) if operands else self._load(node)
-        return self._values[node]
+        pairs = list(zip(summand.results, summand.sums, strict=True))
+        self._scattered, self._summed = ([n for n, s in pairs if s.ndim == k] for k in (1, 0))
+        pack_bytes = max(1, len(self._per_term) + len(self._scattered)) * width * WORD_BYTES
+        least_packs = _LEAST_PACKS_WITH_REPEATS if self._adds else _LEAST_PACKS
+        self._block = width * max(least_packs, _BLOCK_BYTES // pack_bytes)
+        self._offsets = {leaf: WORD_BYTES * k for k, leaf in enumerate(self._shared)}
+        self._offsets |= {n: WORD_BYTES * self._block * k for k, n in enumerate(self._per_term)}
+        self._code = Body(width, self._load, vectors)
 
-    def start_loop(self, scattered: int) -> None:
-        """Writes the loop's header, and the mask of the SIMD lanes that are not padding."""
-        numbers = ", ".join(f"i32 {lane}" for lane in range(self.vector_width))
-        self.lines += [
+    def written(self) -> LoopCode:
+        code, nodes, width = self._code, self._nodes, self._code.vector_width
+        code.compute(node for node in nodes if node in self._invariant)
+        for node in nodes:
+            for operand in node.operands if node.name != VECTOR else ():
+                if operand in self._invariant and operand.name != VECTOR:
+                    code.value(operand)
+        is_real = self._start_loop()
+
+        places: dict[Node, list[tuple[str, int]]] = {}
+        for buffer, results in (("%stored", self._scattered), ("%totals", self._summed)):
+            for k, node in enumerate(results):
+                places.setdefault(node, []).append((buffer, k * width * SUM.itemsize))
+        reads = Counter(operand for node in nodes for operand in node.operands)
+        code.stores = "addend" if self._adds else "result"
+        for node, ((buffer, offset), *others) in places.items():
+            if node.name == DOT and buffer == "%stored" and not (others or reads[node]):
+                code.outputs[node] = offset
+
+        def store(node: Node) -> None:
+            for buffer, offset in places.get(node, ()):
+                value = code.convert(code.value(node), SUM)
+                if buffer == "%totals":
+                    value = code.where(is_real, value, IrValue("zeroinitializer", SUM))
+                code.store(value, code.at(buffer, offset), self._adds or buffer == "%totals")
+
+        for node in places:
+            if node in self._invariant or not node.operands:
+                store(node)
+        code.compute((node for node in nodes if node not in self._invariant), store)
+        work_bytes = code.result_bytes + code.vector_bytes
+        return LoopCode(self._text(), width, self._block, self._shared, self._per_term, work_bytes)
+
+    def _start_loop(self) -> IrValue:
+        """Writes the loop's header, and returns the mask of the SIMD lanes that are not padding."""
+        code = self._code
+        numbers = ", ".join(f"i32 {lane}" for lane in range(code.vector_width))
+        code.lines += [
+            "br label %prepared",
+            "prepared:",
             "br label %pack",
             "pack:",
-            "%first = phi i64 [0, %start], [%next, %pack]",
-            f"%before = mul i64 %first, {scattered}",
+            "%first = phi i64 [0, %prepared], [%next, %packed]",
+            f"%before = mul i64 %first, {len(self._scattered)}",
             "%stored = getelementptr double, ptr %results, i64 %before",
             "%remaining = sub i64 %count, %first",
         ]
-        remaining = self.splat(self.line("trunc i64 %remaining to i32"), _INDEX)
-        self._is_real = self.compare("lt", IrValue(f"<{numbers}>", _INDEX), remaining)
+        remaining = code.splat(code.line("trunc i64 %remaining to i32"), _INDEX)
+        return code.compare("lt", IrValue(f"<{numbers}>", _INDEX), remaining)
 
-    def store(self, node: Node, k: int) -> None:
-        """Stores `node` as the pack's scattered result number `k`."""
-        pointer = self._at("%stored", k * self.vector_width * SUM.itemsize)
-        value = self.convert(self.value(node), SUM)
-        self.lines.append(f"store {self.typed(value)}, ptr {pointer}, align 8")
-
-    def add_to_total(self, node: Node, k: int) -> None:
-        """Adds `node` to the total of the summed result number `k`, except in unused SIMD lanes."""
-        pointer = self._at("%totals", k * self.vector_width * SUM.itemsize)
-        share = self.convert(self.value(node), SUM)
-        share = self.where(self._is_real, share, IrValue("zeroinitializer", SUM))
-        total = IrValue(self.line(f"load {self.type(SUM)}, ptr {pointer}, align 8"), SUM)
-        total = self.binary("fadd", total, share)
-        self.lines.append(f"store {self.typed(total)}, ptr {pointer}, align 8")
-
-    def finish(self) -> str:
+    def _text(self) -> str:
         """Closes the loop, and returns the text of the whole LLVM module."""
-        buffers = ", ".join(
-            f"ptr noalias %{n}" for n in ("shared", "per_term", "results", "totals")
-        )
+        code, names = self._code, ("shared", "per_term", "results", "totals", "work")
+        buffers = ", ".join(f"ptr noalias %{name}" for name in names)
         return "\n".join(
             [
-                *self.declarations,
+                *code.declarations,
+                *code.definitions.values(),
                 f"define i64 @{FUNCTION}({buffers}, i64 %count) nounwind {{",
                 "start:",
-                *self.lines,
-                f"%next = add i64 %first, {self.vector_width}",
+                f"%vectors = getelementptr i8, ptr %work, i64 {code.result_bytes}",
+                *code.lines,
+                "br label %packed",
+                "packed:",
+                f"%next = add i64 %first, {code.vector_width}",
                 "%more = icmp slt i64 %next, %count",
                 "br i1 %more, label %pack, label %end",
                 "end:",
@@ -145,23 +155,18 @@ class _Body(Writer):
             ]
         )
 
-    def _at(self, base: str, offset: int) -> str:
-        """Returns a pointer that lies `offset` bytes after `base`."""
-        return self.line(f"getelementptr i8, ptr {base}, i64 {offset}")
-
     def _load(self, node: Node) -> IrValue:
         """Returns a leaf's values for the current pack, as a vector."""
         # Only positive zero is written into the code. Other constants are read as data, since they
         # may hold the number of terms, on which the code must not depend.
         if node.equals(0) and not node.is_negative:
             return IrValue("zeroinitializer", node.dtype)
-        stored = _BYTE if node.dtype.kind == "b" else node.dtype
+        code, stored = self._code, _BYTE if node.dtype.kind == "b" else node.dtype
         kind = scalar_type(stored)
-        if node in self._shared:
-            pointer = self._at("%shared", self._shared[node])
-            value = self.splat(self.line(f"load {kind}, ptr {pointer}"), stored)
+        if node in self._invariant:
+            pointer = code.at("%shared", self._offsets[node])
+            value = code.splat(code.line(f"load {kind}, ptr {pointer}"), stored)
         else:
-            row = self._at("%per_term", self._per_term[node])
-            pointer = self.line(f"getelementptr {kind}, ptr {row}, i64 %first")
-            value = IrValue(self.line(f"load {self.type(stored)}, ptr {pointer}, align 1"), stored)
-        return self.convert(value, node.dtype)
+            row = code.at("%per_term", self._offsets[node])
+            value = code.load(code.line(f"getelementptr {kind}, ptr {row}, i64 %first"), stored)
+        return code.convert(value, node.dtype)

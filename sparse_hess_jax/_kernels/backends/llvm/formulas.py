@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._program.constants import is_understood
 from ...._program.program import Program, Var, trace
-from ...graph.nodes import CONSTANT, WITH_RULE, ExpressionGraph, Node
+from ...graph.nodes import CONSTANT, DOT, VECTOR, WITH_RULE, ExpressionGraph, Node
 
 # For arguments of at least this size, the asymptotic series of the polygamma functions is accurate
 # to float64's rounding when it is cut off after the Bernoulli numbers below (B2 to B16).
@@ -24,7 +24,7 @@ def by_formula(graph: ExpressionGraph, node: Node, operands: Sequence[Node]) -> 
     """Returns the formula for `node` applied to `operands`, or None if there is no formula."""
     if not operands or operands[0].dtype not in (np.float32, np.float64):
         return None
-    if node.name == WITH_RULE or not is_understood(node.detail):
+    if node.name in (WITH_RULE, VECTOR, DOT) or not is_understood(node.detail):
         return None
     parameter = None
     if node.name == "integer_pow":

@@ -9,8 +9,11 @@ import numpy as np
 
 from ...._native import jit
 from ...._program.constants import is_understood
-from ...graph.nodes import Node
+from ...graph.loop import CompiledLoop
+from ...graph.nodes import CALL, CONSTANT, DOT, VECTOR, Node
 
+# Sums are kept in float64, whatever the terms' dtype.
+SUM = np.dtype(np.float64)
 _FLOATS = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
 _ARITHMETIC = ("add", "sub", "mul")
 _BITWISE = ("and", "or", "xor")
@@ -39,8 +42,12 @@ def has_type(dtype: np.dtype) -> bool:
 
 
 def has_instructions(node: Node) -> bool:
-    """Returns whether `Writer.apply` can write the node's operation, given its dtypes."""
+    """Returns whether machine code has the node's operation, given its dtypes."""
     dtypes = [operand.dtype for operand in node.operands]
+    if node.name == CALL:
+        return isinstance(node.function, CompiledLoop)
+    if node.name in (VECTOR, DOT):
+        return node.dtype in _FLOATS if node.name == DOT else has_type(node.dtype)
     if not (is_understood(node.detail) and all(map(has_type, [node.dtype, *dtypes]))):
         return False
     if node.name in ("convert_element_type", "select_n", "stop_gradient"):
@@ -52,6 +59,9 @@ def has_instructions(node: Node) -> bool:
         return kind in ("b", "i", "u")
     if node.name in (*_ARITHMETIC, "neg"):
         return kind in ("f", "i", "u") and node.dtype == dtypes[0]
+    if node.name == "rem" and kind in ("i", "u"):
+        # A divisor of 0 or -1 could trap.
+        return node.operands[1].name == CONSTANT and bool(node.operands[1].detail > 0)
     if node.name in _LIBM:
         return kind == "f" and jit.scalar_function(_in_libm(node.name, node.dtype)) is not None
     return kind == "f" and node.name in (*_INTRINSICS, "div", "round")
@@ -70,10 +80,9 @@ def scalar_type(dtype: np.dtype) -> str:
 class Writer:
     """Collects the instructions of one LLVM function, and the declarations that they need."""
 
-    def __init__(self, vector_width: int) -> None:
-        self.vector_width = vector_width
+    def __init__(self, vector_width: int, declarations: dict[str, None]) -> None:
+        self.vector_width, self.declarations = vector_width, declarations
         self.lines: list[str] = []
-        self.declarations: dict[str, None] = {}
 
     def line(self, instruction: str) -> str:
         """Appends an instruction, and returns the name of its result."""
@@ -95,6 +104,35 @@ class Writer:
         mask = f"<{self.vector_width} x i32> zeroinitializer"
         return IrValue(self.line(f"shufflevector {vector} {first}, {vector} poison, {mask}"), dtype)
 
+    def literal(self, number: np.ndarray) -> IrValue:
+        """Returns a vector with a known number in every lane."""
+        dtype, bits = number.dtype, int(number.view(f"i{number.itemsize}"))
+        if dtype.kind != "f":
+            return self.splat(str(bits), dtype)
+        scalar = self.line(f"bitcast i{8 * dtype.itemsize} {bits} to {scalar_type(dtype)}")
+        return self.splat(scalar, dtype)
+
+    def at(self, base: str, offset: int | str) -> str:
+        """Returns a pointer that lies `offset` bytes after `base`."""
+        return self.line(f"getelementptr i8, ptr {base}, i64 {offset}")
+
+    def load(self, pointer: str, dtype: np.dtype) -> IrValue:
+        return IrValue(self.line(f"load {self.type(dtype)}, ptr {pointer}, align 1"), dtype)
+
+    def store(self, value: IrValue, pointer: str, adds: bool = False) -> None:
+        """Writes `value` to memory, or if `adds` its sum with the numbers that are there."""
+        if adds:
+            value = self.binary("fadd", self.load(pointer, value.dtype), value)
+        self.lines.append(f"store {self.typed(value)}, ptr {pointer}, align 1")
+
+    def multiply_add(self, a: IrValue, b: IrValue, addend: IrValue) -> IrValue:
+        return self._call(f"llvm.fmuladd.{self._suffix(a.dtype)}", a.dtype, [a, b, addend])
+
+    def any(self, mask: IrValue) -> str:
+        """Returns the name of a single boolean, which says whether any lane of `mask` is true."""
+        bits = self.line(f"bitcast {self.typed(mask)} to i{self.vector_width}")
+        return self.line(f"icmp ne i{self.vector_width} {bits}, 0")
+
     def apply(self, node: Node, operands: list[IrValue]) -> IrValue:
         """Writes the node's operation on `operands`. The node must pass `has_instructions`."""
         name, a, b = node.name, operands[0], operands[-1]
@@ -112,6 +150,9 @@ class Writer:
             return self._call(f"llvm.{name}imum.{self._suffix(a.dtype)}", a.dtype, [a, b])
         if name in ("max", "min"):
             return self.where(self.compare("gt" if name == "max" else "lt", a, b), a, b)
+        if name == "rem" and not is_float:
+            divisor = self.literal(node.operands[1].detail)
+            return self.binary("srem" if a.dtype.kind == "i" else "urem", a, divisor)
         if name in _LIBM:
             return self._libm(_in_libm(name, a.dtype), operands)
         if name in _INTRINSICS:

@@ -9,6 +9,8 @@ scalar code.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +18,15 @@ import numpy as np
 
 from ...._base.xla import opaque
 from ...._program.program import Var
-from ...graph.nodes import DATA, RECOMPUTABLE, Node, topological_order
+from ...graph.loop import CompiledLoop, Loop
+from ...graph.nodes import CALL, DATA, RECOMPUTABLE, Node, topological_order
+from ...graph.spectral import Decomposition
+from ...graph.stages import calls_among, group_of
 from ...graph.summation import Summand, Summation, copied, element, everywhere, invariant, new_graph
 from ..emit_jax import JaxKernel
 from .formulas import by_formula
-from .instructions import has_instructions
+from .instructions import has_instructions, has_type
+from .jacobi import by_rotations
 
 # A summand with more results than this is split, so that the results of one SIMD vector of terms
 # fit among the sums of one chunk (see `chunks.py`).
@@ -64,18 +70,7 @@ class Lowered:
 
     def _lowered(self, summand: Summand) -> Summand:
         """Returns the rewritten summand, and records a kernel for what XLA must compute."""
-        graph = new_graph()
-
-        def simplest(node: Node, operands: Sequence[Node]) -> Node | None:
-            if node.name != RECOMPUTABLE:
-                return by_formula(graph, node, operands)
-            # Data are recomputed only if machine code can run the whole formula for them.
-            data_read, formula = operands
-            steps = topological_order([formula], lambda step: step.operands)
-            is_supported = all(has_instructions(step) for step in steps if step.operands)
-            return formula if is_supported else data_read
-
-        copies = copied(summand.nodes, graph, simplest)
+        copies = _with_formulas(summand.nodes)
         simpler = replace(summand, results=[copies[node] for node in summand.results])
 
         def edges(node: Node) -> Sequence[Node]:
@@ -85,12 +80,14 @@ class Lowered:
         unsupported = [node for node in nodes if node.operands and not edges(node)]
         if not unsupported:
             return simpler
-        invariant_nodes, terms = invariant(simpler.nodes), summand.terms
+        invariant_nodes, terms = invariant(simpler.nodes), summand.terms * summand.repeats
         results = {
             node: Var(() if node in invariant_nodes else (terms,), node.dtype)
             for node in unsupported
         }
-        kernel = JaxKernel(replace(summand, results=unsupported, sums=[]), self._lookups)
+        kernel = JaxKernel(
+            replace(summand, results=unsupported, sums=[]).without_repeats(), self._lookups
+        )
         self._xla_kernels.append((kernel, list(results.values())))
         graph = new_graph()
 
@@ -101,3 +98,35 @@ class Lowered:
 
         copies = copied(nodes, graph, as_data)
         return replace(summand, results=[copies[node] for node in simpler.results])
+
+
+def _with_formulas(nodes: Sequence[Node]) -> dict[Node, Node]:
+    """Copies `nodes`, with formulas in place of the operations that machine code lacks."""
+    graph = new_graph()
+    keys = {group_of(calls[0]): [call.key for call in calls] for calls in calls_among(nodes)}
+
+    @cache
+    def loop_of(function: Loop, needed: tuple[Any, ...]) -> CompiledLoop | None:
+        code = function.recurrence(needed).mapped(_with_formulas)
+        return CompiledLoop(code) if _is_supported(code.nodes()) else None
+
+    rotations = cache(partial(by_rotations, graph))
+
+    def simplest(node: Node, operands: Sequence[Node]) -> Node | None:
+        if node.name == RECOMPUTABLE:
+            # Data are recomputed only if machine code can run the whole formula for them.
+            data_read, formula = operands
+            is_supported = _is_supported(topological_order([formula], lambda step: step.operands))
+            return formula if is_supported else data_read
+        if node.name != CALL:
+            return by_formula(graph, node, operands)
+        if isinstance(node.function, Decomposition):
+            return rotations(node.function, tuple(operands))[node.key]
+        loop = loop_of(node.function, tuple(keys[group_of(node)]))
+        return graph.call(loop, node.key, operands, node.dtype) if loop else None
+
+    return copied(nodes, graph, simplest)
+
+
+def _is_supported(nodes: Sequence[Node]) -> bool:
+    return all(has_instructions(node) if node.operands else has_type(node.dtype) for node in nodes)

@@ -25,7 +25,7 @@ from ...graph.nodes import DATA, TABLE, Node
 from ...graph.summation import Summand, Summation, permuted
 from . import driver
 from .chunks import LEAST_WORK, TILE, check_range, cut
-from .driver import CACHE_LINE, NO_OPERAND
+from .driver import CACHE_LINE, NO_OPERAND, UNCHANGED
 from .emit_llvm import FUNCTION, LoopCode, emit
 
 
@@ -140,8 +140,10 @@ class Plan:
         code = machine_code(loop.text)
         self._kept.append(code)
         first_read, tables = len(self._reads), _Tables(summand.terms, summand.order)
-        for node in (*loop.shared, *loop.per_term):
-            self._reads.append(self._read(node, tables))
+        self._reads += [self._read(node, tables, 0, summand.repeats) for node in loop.shared]
+        for repeat in range(summand.repeats):
+            for node in loop.per_term:
+                self._reads.append(self._read(node, tables, repeat, summand.repeats))
         scattered = sum(sums.ndim for sums in summand.sums)
         summed = len(summand.sums) - scattered
         words = (
@@ -149,27 +151,39 @@ class Plan:
             len(loop.per_term) * loop.block,
             scattered * loop.block,
             summed * loop.vector_width,
+            loop.work_bytes // WORD_BYTES + 1,
         )
         *offsets, end = start + np.cumsum([0, *(_aligned(WORD_BYTES * count) for count in words)])
         self._scratch_bytes = max(self._scratch_bytes, int(end))
-        self._digest.update(loop.text.encode())
+        self._digest.update(f"{summand.repeats} {loop.text}".encode())
         return (
             *(code.address(FUNCTION), loop.vector_width, loop.block, first_read),
-            *(len(loop.shared), len(loop.per_term), scattered, summed),
+            *(len(loop.shared), len(loop.per_term), scattered, summed, summand.repeats),
             *(self._table(slots), *offsets),
         )
 
-    def _read(self, node: Node, tables: "_Tables") -> tuple[int, ...]:
-        """Returns the fields of a leaf's `driver.READ` record, after checking its positions."""
+    def _read(self, node: Node, tables: "_Tables", repeat: int, repeats: int) -> tuple[int, ...]:
+        """Returns the fields of a leaf's `driver.READ` record for one of the `repeats`.
+
+        The leaf's positions are checked first.
+        """
         itemsize = node.dtype.itemsize
-        if node.name != DATA:
-            values = tables.in_execution_order(node.detail) if node.name == TABLE else node.detail
-            if values.size != (tables.terms if node.name == TABLE else 1):
-                raise IndexError("a table does not have one value for each term")
-            return NO_OPERAND, self._table(np.array(values, node.dtype)), 0, 1, 0, itemsize
-        var, lanes = node.detail
-        check_range(lanes.positions, var.size)
-        first, step, table = tables.addressing(lanes.positions)
+        if node.name not in (DATA, TABLE):
+            constant = np.array(node.detail, node.dtype).reshape(())
+            return NO_OPERAND, self._table(constant), 0, 1, 0, itemsize
+        by_term = node.detail if node.name == TABLE else node.lanes.positions
+        if by_term.size != repeats * tables.terms:
+            raise IndexError("a leaf does not have one position or value for each term")
+        *earlier, by_term = by_term.reshape(repeats, -1)[max(0, repeat - 1) : repeat + 1]
+        if earlier and earlier[0].tobytes() == by_term.tobytes():
+            self._digest.update(b"unchanged")
+            return NO_OPERAND, 0, 0, 0, 0, UNCHANGED
+        if node.name == TABLE:
+            values = np.array(tables.in_execution_order(by_term), node.dtype)
+            return NO_OPERAND, self._table(values), 0, 1, 0, itemsize
+        var = node.array
+        check_range(by_term, var.size)
+        first, step, table = tables.addressing(by_term)
         if table is not None and id(table) not in tables.addresses:
             tables.addresses[id(table)] = len(self._kept), self._table(table)
         number, address = (-1, 0) if table is None else tables.addresses[id(table)]
@@ -215,8 +229,6 @@ class _Tables:
 
     def addressing(self, positions: np.ndarray) -> tuple[int, int, np.ndarray | None]:
         """Returns the `first`, `step` and `table` of a `driver.READ` that reads these positions."""
-        if positions.size != self.terms:
-            raise IndexError("a leaf does not have one position for each term")
         steps = np.diff(positions)
         step = int(steps[0]) if steps.size else 0
         if (steps == step).all():

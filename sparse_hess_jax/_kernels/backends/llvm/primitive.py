@@ -36,9 +36,7 @@ class NativeSummation(Operation):
     def __init__(self, summation: Summation) -> None:
         self.summation, self.inputs = summation, summation.inputs
         self.result = jax.ShapeDtypeStruct(summation.sources.shape, summation.dtype)
-        self.nanoseconds = _NODE_NANOSECONDS * sum(
-            s.terms * len(s.nodes) for s in summation.summands
-        )
+        self.nanoseconds = _NODE_NANOSECONDS * sum(s.terms * s.work(1) for s in summation.summands)
         self._compiled: tuple[Lowered, Plan] | None = None
         self._derived: dict[tuple[int, ...], NativeSummation] = {}
         self._transposed: dict[tuple[int, ...], list[NativeSummation]] = {}

@@ -5,15 +5,17 @@ term. It yields an operand and lanes, and is sent the graph node for those eleme
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial, reduce
 
 import numpy as np
 
-from ...._program.moves import stack_of_rows, summed_length
+from ...._program.moves import summed_length
 from ...._program.program import Op, Var
-from ...graph.nodes import ELEMENTWISE, Lanes, Node
-from ..expand import LONGEST_SUM
-from ..unroller import Pull, Unroller, positions_in, refusal, rule
+from ...graph.nodes import ELEMENTWISE, Lanes
+from ...graph.products import dot, vector
+from ..expand import LONGEST_PRODUCT, LONGEST_SUM
+from ..unroller import Pull, Unroller, refusal, rule, strided, strides_of
 
 # For each reduction, the function in `jax.lax` that combines two elements.
 _PAIRWISE = {
@@ -26,10 +28,15 @@ _PAIRWISE = {
 }
 
 
-def check_length(op: Op, length: int) -> None:
+# A matrix product with sums of at least this length becomes dot products, which stay loops. Shorter
+# sums are written out, so that their products can be shared and simplified.
+_SHORTEST_DOT = 6
+
+
+def check_length(op: Op, length: int, most: int = LONGEST_SUM) -> None:
     """Refuses `op` if it combines no elements, or too many for one term."""
-    if not 0 < length <= LONGEST_SUM:
-        raise refusal(op, f"it brings {length:,} elements together, past {LONGEST_SUM}")
+    if not 0 < length <= most:
+        raise refusal(op, f"it brings {length:,} elements together, past {most}")
 
 
 @rule(*ELEMENTWISE)
@@ -38,9 +45,8 @@ def elementwise(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     for operand in op.inputs:
         operand_lanes = lanes
         if operand.shape != var.shape:
-            operand_lanes = unroller.through(
-                np.broadcast_to(positions_in(operand.shape), var.shape), lanes
-            )
+            strides = strides_of(operand.shape) or [0] * len(var.shape)
+            operand_lanes = unroller.along(lanes, var.shape, strides)
         nodes.append((yield operand, operand_lanes))
     # XLA drops the addition of an array that it knows to be all zeros, as in Python's `sum`. The
     # scalar code does the same, so that the sign of a zero agrees.
@@ -56,11 +62,10 @@ def reduction(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     """Unrolls a short reduction as a chain of binary operations."""
     (operand,), axes, graph = op.inputs, op.params["axes"], unroller.graph
     length = math.prod(operand.shape[axis] for axis in axes)
-    check_length(op, length)
-    tables = np.moveaxis(positions_in(operand.shape), axes, range(len(axes))).reshape(length, -1)
-    nodes: list[Node] = []
-    for table in tables:
-        nodes.append((yield operand, unroller.through(table, lanes)))
+    check_length(op, length, LONGEST_PRODUCT)
+    kept = [stride for axis, stride in enumerate(strides_of(operand.shape)) if axis not in axes]
+    first = unroller.along(lanes, var.shape, kept)
+    nodes = yield from unroller.elements(operand, first, _offsets(operand, axes))
     result = reduce(partial(graph.lax, _PAIRWISE[op.name], drops_zeros=False), nodes)
     if op.name not in ("reduce_max", "reduce_min") or not var.inexact:
         return result
@@ -71,37 +76,55 @@ def reduction(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     return graph.with_rule(result, change, reverse_only=False)
 
 
-@rule("cumsum")
-def running_sum(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
-    """Unrolls a cumulative sum over the whole axis, with zeros for the elements not yet reached."""
+def _offsets(operand: Var, axes: Sequence[int]) -> list[int]:
+    """Returns how far the elements along the `axes` lie from the first of them."""
+    shape, strides = ([of[a] for a in axes] for of in (operand.shape, strides_of(operand.shape)))
+    return strided(np.arange(math.prod(shape)), shape, strides).tolist()
+
+
+@rule("cumsum", "cumprod")
+def running_total(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls a cumulative sum or product over the whole axis, without the elements not reached."""
     axis, direction = op.params["axis"], 1 if op.params["reverse"] else -1
     length, stride = var.shape[axis], math.prod(var.shape[axis + 1 :])
     check_length(op, length)
-    axis_index, nodes = lanes.positions // stride % length, []
+    name, neutral = ("add", 0) if op.name == "cumsum" else ("mul", 1)
+    axis_index, total = (
+        lanes.positions // stride % length,
+        unroller.graph.constant(neutral, var.dtype),
+    )
     for k in range(length):
         positions = np.where(
             (k - axis_index) * direction >= 0, lanes.positions + (k - axis_index) * stride, -1
         )
-        nodes.append((yield from unroller.where_present(op.inputs[0], positions, lanes)))
-    return unroller.graph.sum(nodes, var.dtype)
+        node = yield from unroller.where_present(op.inputs[0], positions, lanes, neutral)
+        total = unroller.graph.lax(name, total, node)
+    return total
 
 
 @rule("dot_general")
 def product(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
-    """Unrolls one element of a matrix product as a short sum of scalar products."""
-    (summed, batch), graph = op.params["dimension_numbers"], unroller.graph
-    check_length(op, summed_length(op))
-    left, right = (
-        stack_of_rows(positions_in(operand.shape), batch[k], summed[k])
-        for k, operand in enumerate(op.inputs)
+    """Unrolls one element of a matrix product, as a dot product or as a short sum of products."""
+    (summed, _), graph = op.params["dimension_numbers"], unroller.graph
+    check_length(op, summed_length(op), LONGEST_PRODUCT)
+    factors = []
+    for k, operand in enumerate(op.inputs):
+        first = unroller.along(lanes, var.shape, _strides_along_result(op, k))
+        nodes = yield from unroller.elements(operand, first, _offsets(operand, summed[k]))
+        factors.append([graph.convert(node, var.dtype) for node in nodes])
+    if summed_length(op) >= _SHORTEST_DOT and var.dtype in (np.float32, np.float64):
+        return dot(graph, *(vector(graph, nodes) for nodes in factors))
+    return graph.sum(map(partial(graph.lax, "mul"), *factors), var.dtype)
+
+
+def _strides_along_result(op: Op, k: int) -> list[int]:
+    """Returns the strides of operand `k` of a matrix product along the axes of the result."""
+    summed, batch = op.params["dimension_numbers"]
+    strides = [strides_of(operand.shape) for operand in op.inputs]
+    free = (
+        stride * (side == k)
+        for side in range(2)
+        for axis, stride in enumerate(strides[side])
+        if axis not in (*summed[side], *batch[side])
     )
-    shape, terms = (*left.shape[:2], right.shape[1]), []
-    for k in range(left.shape[2]):
-        factors = []
-        for operand, table in zip(
-            op.inputs, (left[:, :, None, k], right[:, None, :, k]), strict=True
-        ):
-            node = yield operand, unroller.through(np.broadcast_to(table, shape), lanes)
-            factors.append(graph.convert(node, var.dtype))
-        terms.append(graph.lax("mul", *factors))
-    return graph.sum(terms, var.dtype)
+    return [*(strides[k][axis] for axis in batch[k]), *free]

@@ -19,7 +19,7 @@ from ...._program.rewrites import HIGH_LEVEL_CALL
 from ...graph.nodes import Lanes
 from ..arrays import Arrays
 from ..unroller import CUSTOM_CALLS, Pull, Unroller, refusal, rule
-from .linalg import DETERMINANTS, determinant
+from .linalg import BY_FACTORIZATION, DETERMINANTS, determinant, determinant_by_factors
 
 
 @rule(*CUSTOM_CALLS, HIGH_LEVEL_CALL)
@@ -30,24 +30,33 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         # The function is applied to a tangent. Reverse mode then transposes its body and ignores
         # its derivative rule, so the body is unrolled.
         return (yield arrays.body_of(op, order, _body)[op.outputs.index(var)], lanes)
+    is_in_loop = var in arrays.in_loops
+    name = name_in_jax(op) if op.name in CUSTOM_CALLS else op.name
+    if is_in_loop and not (order and var.inexact):
+        return (yield arrays.body_of(op, 0, _body)[op.outputs.index(var)], lanes)
+    if is_in_loop and name is None:
+        # Derivatives of the Hessian would pass through the body, which may differ from the rule.
+        raise refusal(op, "it has a custom rule, and lies inside a loop")
     # Where only the value is needed, the kernel reads it from an array that JAX computes by calling
     # the function. If a user differentiates the Hessian itself, JAX thus still applies the
     # derivative rule. A formula for the same value comes with the read, and can spare that array.
     if not order or not var.inexact:
         return (yield from unroller.recomputable_data(var, lanes))
-    if op.name in CUSTOM_CALLS and name_in_jax(op) in DETERMINANTS:
+    if name in DETERMINANTS:
         return (yield from determinant(unroller, op, lanes))
+    if name in BY_FACTORIZATION:
+        return (yield from determinant_by_factors(unroller, op, var, lanes))
     if op not in arrays.inlined:
         arrays.inlined[op] = _inline_rule(arrays, op)
     results, k = arrays.inlined[op], [v for v in op.outputs if v.inexact].index(var)
     change = yield results[len(results) // 2 + k], lanes
     # A Hessian takes the gradient in reverse mode, which uses `change`. Its second derivative then
     # goes through the value as the derivative rule computed it, which `reverse_only` asks for.
-    if order == 2:
+    if order == 2 or is_in_loop:
         value = yield results[k], lanes
     else:
         value = yield from unroller.recomputable_data(var, lanes)
-    return unroller.graph.with_rule(value, change, reverse_only=order == 2)
+    return unroller.graph.with_rule(value, change, reverse_only=order == 2 and not is_in_loop)
 
 
 def _body(op: Op) -> Program:

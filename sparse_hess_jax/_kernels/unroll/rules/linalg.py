@@ -1,29 +1,34 @@
-"""Unrolling rules for small linear solves and determinants.
+"""Unrolling rules for small linear solves, factorizations and determinants.
 
 A rule returns the scalar code for the result `var` at `lanes`, which hold one position for each
 term. It yields an operand and lanes, and is sent the graph node for those elements.
 """
 
 import math
+from collections.abc import Generator
 
 import numpy as np
 
 from ...._program.control import custom_body, linear_solve_parts
-from ...._program.program import Op, Var
+from ...._program.program import Op, Program, Var
 from ...graph.differentiate import derivatives, is_multiplier
 from ...graph.elimination import dot, solve
+from ...graph.factorization import Lu, cholesky
 from ...graph.nodes import ExpressionGraph, Lanes, Node, topological_order
+from ...graph.products import NodeMatrix, transposed
 from ..unroller import Pull, Unroller, refusal, rule
+from .blocks import block_at, check_symmetric, matrix_at, own_element
 
-# The largest matrix of a general solve. The code of an elimination grows with the cube of the size,
-# and its Hessian faster still.
-_LARGEST_SOLVE = 3
+# The largest matrix, since the code of a factorization grows with the cube of the size.
+_LARGEST = 8
+# Up to this size, differentiating the elimination itself gives the shortest code.
+_LARGEST_ELIMINATION = 3
+_TOO_LARGE = f"its matrix is larger than {_LARGEST} by {_LARGEST}"
 # JAX's own functions for small determinants. They are polynomials, but newer versions of JAX
 # differentiate them through a factorization.
 DETERMINANTS = ("_det_2x2", "_det_3x3")
-# The largest triangular matrix. Substitution is accurate at any size, but its code grows with the
-# square of the size.
-_LARGEST_TRIANGLE = 8
+# JAX's own functions for any determinant, and for its sign and logarithm.
+BY_FACTORIZATION = ("_det", "_slogdet_lu")
 
 
 @rule("triangular_solve")
@@ -31,8 +36,8 @@ def substitution(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     """Unrolls a triangular solve by forward or back substitution."""
     (matrix, rhs), params, graph = op.inputs, op.params, unroller.graph
     size, axis = matrix.shape[-1], -2 if params["left_side"] else -1
-    if size > _LARGEST_TRIANGLE:
-        raise refusal(op, f"its matrix is larger than {_LARGEST_TRIANGLE} by {_LARGEST_TRIANGLE}")
+    if size > _LARGEST:
+        raise refusal(op, _TOO_LARGE)
     # Solving from the right is solving with the transpose from the left.
     is_transposed = params["transpose_a"] == params["left_side"]
     stride = var.shape[-1] if params["left_side"] else 1
@@ -74,8 +79,8 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     (product,) = arrays.inlined[op]
 
     block = _unknowns_in((yield product, lanes))
-    if not 0 < len(block) <= _LARGEST_SOLVE:
-        raise refusal(op, f"its matrix is larger than {_LARGEST_SOLVE} by {_LARGEST_SOLVE}")
+    if not 0 < len(block) <= _LARGEST:
+        raise refusal(op, _TOO_LARGE)
     block_lanes, rows, sides = [unknown.lanes for unknown in block], [], []
     for row_lanes in block_lanes:
         rows.append((yield product, row_lanes))
@@ -85,12 +90,70 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     if not is_closed or (np.sum(is_wanted, axis=0) != 1).any():
         raise refusal(op, "its matrix is not made of small blocks")
 
-    columns = [derivatives(graph, rows, unknown) for unknown in block]
-    solution = solve(graph, [list(row) for row in zip(*columns, strict=True)], sides)
+    if (key := (op, *block)) not in graph.notes:
+        matrix = transposed([derivatives(graph, rows, unknown) for unknown in block])
+        if len(block) <= _LARGEST_ELIMINATION:
+            graph.notes[key] = solve(graph, matrix, sides)
+        else:
+            graph.notes[key] = Lu.of(graph, matrix).solve(sides, arrays.order[op])
+    solution = graph.notes[key]
     result = graph.constant(0, var.dtype)
     for element, chosen in zip(solution, is_wanted, strict=True):
         result = graph.where(graph.table(chosen), element, result)
     return result
+
+
+@rule("lu", "cholesky")
+def factor(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls an element of a factor, or of an LU factorization's pivots or permutation."""
+    graph, batch = unroller.graph, block_at(unroller, op, var, lanes)
+    matrix = yield from _square_matrix(unroller, op, op.inputs[0], batch)
+    if op.name == "cholesky":
+        check_symmetric(op, matrix)
+        if (op, batch) not in graph.notes:
+            graph.notes[op, batch] = cholesky(graph, matrix)
+        rows = graph.notes[op, batch]
+    else:
+        lu = Lu.of(graph, matrix)
+        rows = (lu.factors, [lu.pivots], [lu.permutation])[op.outputs.index(var)]
+    return own_element(unroller, op, var, lanes, [e for row in rows for e in row].__getitem__)
+
+
+def determinant_by_factors(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
+    """Unrolls a determinant, or its sign or logarithm, from the matrix that its body factors."""
+    arrays = unroller.arrays
+    if op not in arrays.inlined:
+        front = _factored_matrices(op)
+        if [operand.shape[:-2] for operand in front.outputs] != [var.shape]:
+            raise refusal(op, "it has no scalar form")
+        arrays.inlined[op] = arrays.inline(front, op.inputs, op, arrays.order[op])
+    matrix = yield from _square_matrix(unroller, op, arrays.inlined[op][0], lanes)
+    lu = Lu.of(unroller.graph, matrix)
+    if len(op.outputs) == 1:
+        return lu.determinant(arrays.order[op])
+    return lu.sign() if var is op.outputs[0] else lu.log_determinant(arrays.order[op])
+
+
+def _factored_matrices(op: Op) -> Program:
+    """Returns the program from the operands of a determinant to the matrices that it factors."""
+    body = custom_body(op)
+    ops, matrices = list(body.ops), []
+    for inner in body.ops:
+        if inner.name == "lu":
+            matrices.append(inner.inputs[0])
+        elif inner.name == "custom_jvp_call":
+            front = _factored_matrices(inner).applied_to(inner.inputs)
+            ops, matrices = ops + front.ops, matrices + front.outputs
+    return Program(body.inputs, ops, []).between(body.inputs, matrices)
+
+
+def _square_matrix(
+    unroller: Unroller, op: Op, operand: Var, batch: Lanes
+) -> Generator[tuple[Var, Lanes], Node, NodeMatrix]:
+    rows, columns = operand.shape[-2:]
+    if not 0 < rows == columns <= _LARGEST:
+        raise refusal(op, _TOO_LARGE if rows == columns else "its matrix is not square")
+    return (yield from matrix_at(unroller, operand, batch))
 
 
 def determinant(unroller: Unroller, op: Op, lanes: Lanes) -> Pull:
