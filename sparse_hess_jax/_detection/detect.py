@@ -121,7 +121,7 @@ def _with_fewest_pinned(
         # Zeros in integer weights count as chance, unless nothing else makes the Hessian sparse.
         detection = read(integers, limit, trusts_zero_weights=True)
 
-    read = partial(read, explains=False)
+    read = partial(read, expected=detection.pattern)
     for k in list(detection.pinned):
         other_pinned = {
             position: array for position, array in detection.pinned.items() if position != k
@@ -158,14 +158,15 @@ def read_pattern(
     doubts_rounding: bool = True,
     shortcut: Shortcut | None = None,
     ignored: Set[int] = frozenset(),
-    explains: bool = True,
+    expected: Pattern | Entries | None = None,
 ) -> Detection[Any]:
     """Runs the program once on labels, and returns its pattern by the first input.
 
     The pattern is the Hessian's if the first result is a scalar, and otherwise the Jacobian's of
     all results. Every input whose values were used is pinned. `trusts_zero_weights`,
-    `doubts_rounding` and `ignored` are settings of the `Walk`, and are explained there. Without
-    `explains`, a `TooDense` error does not name its cause.
+    `doubts_rounding` and `ignored` are settings of the `Walk`, and are explained there. A caller
+    that only asks whether the pattern outgrows an `expected` one gets `TooDense` sooner, and
+    without its cause.
     """
     x, order = program.inputs[0], 1 if program.outputs[0].shape else 2
     walk = Walk(Tape(x.size), limit, trusts_zero_weights, order, doubts_rounding, ignored)
@@ -184,7 +185,7 @@ def read_pattern(
     results = np.concatenate([walk.labels(value).ravel() for value in run(inputs)])
     try:
         find: Any = hessian_pattern if order == 2 else jacobian_entries
-        pattern, main_cause = find(walk.tape, results, limit, explains)
+        pattern, main_cause = find(walk.tape, results, limit, expected)
     except TooDense as error:
         notes = [*map(unknown_primitive, findings.unknown.values()), *findings.notes]
         raise TooDense(" ".join([str(error), *notes])) from None

@@ -40,12 +40,12 @@ Cause = Callable[[], str]
 
 
 def hessian_pattern(
-    tape: Tape, result: np.ndarray, limit: int, explains: bool = True
+    tape: Tape, result: np.ndarray, limit: int, expected: Pattern | None = None
 ) -> tuple[Pattern, Cause]:
     """Returns the Hessian pattern of the sum of the labels in `result`, and its main cause.
 
-    Raises `TooDense` if the pattern has more than `limit` entries. The error names the cause if
-    `explains`, which can take longer than finding the pattern.
+    Raises `TooDense` if the pattern has more than `limit` entries. Naming the cause can take
+    longer than finding the pattern, so it is left out if the caller `expected` a certain pattern.
     """
     graph = Closure(tape)
     curved, products = _nonlinear_nodes(graph, np.concatenate([result.ravel(), *tape.roots]))
@@ -57,7 +57,7 @@ def hessian_pattern(
     left, right = np.concatenate([np.tile(curved, (2, 1)), factors], axis=1)
 
     def refusal(k: int) -> TooDense:
-        if not explains:
+        if expected is not None:
             return TooDense("The Hessian is too dense.")
         return TooDense(
             f"The Hessian is too dense, with more than {limit:,} entries: "
@@ -111,11 +111,17 @@ def jacobian_pattern(tape: Tape, labels: np.ndarray, limit: int) -> sp.csr_array
 
 
 def jacobian_entries(
-    tape: Tape, result: np.ndarray, limit: int, explains: bool = True
+    tape: Tape, result: np.ndarray, limit: int, expected: Entries | None = None
 ) -> tuple[Entries, Cause]:
     """Returns the Jacobian's entries and their main cause. It raises as `hessian_pattern` does."""
     graph = Closure(tape)
-    matrix, nodes = _rows_of(graph, result, limit), graph.nodes_of(result)
+    nodes = graph.nodes_of(result)
+    if expected is not None and nodes.size:
+        # One pass over the graph finds the variables of one row, which usually shows any growth.
+        count = np.count_nonzero(graph.reader_counts(nodes[[nodes.size // 2]])[: graph.n])
+        if count > np.diff(expected.indptr).max():
+            raise TooDense("The Jacobian is too dense.")
+    matrix = _rows_of(graph, result, limit)
 
     def main_cause() -> str:
         widths = graph.least_sizes()[nodes]
@@ -128,7 +134,7 @@ def jacobian_entries(
             f"{_described(graph, node)} brings {_count_in_words(count)} together, for many results"
         )
 
-    if matrix is None and not explains:
+    if matrix is None and expected is not None:
         raise TooDense("The Jacobian is too dense.")
     if matrix is None:
         raise TooDense(
