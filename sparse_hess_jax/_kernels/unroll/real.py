@@ -88,9 +88,9 @@ def _with_parameters(op: Op, *operands: Any) -> Any:
         return _product(z, operands[1], partial(jax.lax.dot_general, **settings))
     if op.name == "gather":
         fill = complex(params["fill_value"] or 0)
-        parts = (z.real, fill.real), (z.imag, fill.imag)
+        pairs = (z.real, fill.real), (z.imag, fill.imag)
         gather: Any = partial(jax.lax.gather, **params)
-        return _Complex(*(gather(part, operands[1], fill_value=value) for part, value in parts))
+        return _Complex(*(gather(part, operands[1], fill_value=value) for part, value in pairs))
     if op.name in _SCATTERS and (op.name != "scatter" or params["update_jaxpr"] is None):
         settings = {name: v for name, v in params.items() if not name.startswith("update_")}
         return _Complex(*(_SCATTERS[op.name](*_part(operands, k), **settings) for k in range(2)))

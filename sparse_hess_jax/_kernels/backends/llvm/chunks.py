@@ -28,8 +28,9 @@ from ...graph.summation import DROPPED, FIRST_SUM, ZERO, Summand, Summation
 # A chunk may end once it has `_ENOUGH_SUMS` sums, which fill the first-level cache, if at most the
 # fraction `_FEW_OPEN` of them would be shared with other chunks.
 _ENOUGH_SUMS, _FEW_OPEN = 4_096, 1 / 8
-# A chunk must end at this many sums, before they outgrow the second-level cache or 16-bit slots.
-MOST_SUMS = 40_000
+# A chunk must end at this many sums, before they outgrow the second-level cache. It must also end
+# before a pack that could outgrow its 16-bit slots.
+MOST_SUMS, _MOST_SLOTS = 40_000, 2**16 - FIRST_SUM
 # A chunk also ends after 1 / `_SHARES` of all the work, so that threads finish together. Work is
 # counted in operations on one term, and `LEAST_WORK` is the least that is worth starting a thread
 # for.
@@ -95,6 +96,7 @@ def cut(summation: Summation, vector_widths: Sequence[int]) -> Chunks:
     totals = _joined(summed, np.int32)
     for numbers in (packs.sums, totals, summation.sources):
         check_range(numbers, summation.count)
+    check_range(packs.size, _MOST_SLOTS)
 
     state = np.zeros((summation.count, 4), np.int32)
     # Summed results arrive as parts, so their sums count as shared and are written late.
@@ -256,7 +258,8 @@ def _fill_chunks(
         work_done += work[pack]
         is_at_seam = used_slots >= _ENOUGH_SUMS and open_sums <= _FEW_OPEN * used_slots
         is_full = used_slots >= MOST_SUMS or work_done >= work_limit
-        if is_at_seam or is_full or pack == starts.size - 1:
+        is_last = pack == starts.size - 1
+        if is_at_seam or is_full or is_last or used_slots + sizes[pack + 1] > _MOST_SLOTS:
             ends[chunk + 1] = ends[chunk] + used_slots
             chunk += 1
             used_slots = open_sums = work_done = 0

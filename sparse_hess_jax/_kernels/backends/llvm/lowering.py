@@ -28,9 +28,9 @@ from .formulas import by_formula
 from .instructions import has_instructions, has_type
 from .jacobi import by_rotations
 
-# A summand with more results than this is split, so that the results of one SIMD vector of terms
-# fit among the sums of one chunk (see `chunks.py`).
-_MOST_RESULTS = 1_024
+# A summand with more results than this is split, so that the results of one SIMD vector of up to 16
+# terms fit among the 16-bit slots of one chunk (see `chunks.py`).
+_MOST_RESULTS = 4_000
 
 
 class Lowered:

@@ -178,6 +178,10 @@ class Plan:
         if earlier and earlier[0].tobytes() == by_term.tobytes():
             self._digest.update(b"unchanged")
             return NO_OPERAND, 0, 0, 0, 0, UNCHANGED
+        if node.name == TABLE and by_term.tobytes() == by_term[:1].tobytes() * by_term.size:
+            # All terms share the value in this repeat, as they do a shape function's.
+            self._digest.update(b"uniform")
+            return NO_OPERAND, self._table(by_term[:1].astype(node.dtype)), 0, 0, 0, itemsize
         if node.name == TABLE:
             values = np.array(tables.in_execution_order(by_term), node.dtype)
             return NO_OPERAND, self._table(values), 0, 1, 0, itemsize
