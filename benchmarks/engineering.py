@@ -24,8 +24,19 @@ def _jitted(function: Callable) -> Callable:
     return jax.jit(lambda *args: without_deadlock(lambda: function(*args)))
 
 
-def _beside_the_floor(vector: Callable, engine: Any, x: jax.Array, *args: Any) -> list[Any]:
+def _beside_the_floor(
+    vector: Callable, engine: Any, x: jax.Array, *args: Any, with_indices: bool = False
+) -> list[Any]:
     """The entries, the floor, our time and their ratio. The matrix must match a true product."""
+
+    def ours(engine: Any, *args: Any) -> Any:
+        return engine(*args) if with_indices else engine.values(*args)
+
+    def writing(x: jax.Array) -> Any:
+        first = x.ravel()[0]
+        indices = jnp.full(matrix.indices.shape, first, np.int32) if with_indices else None
+        return jnp.full(matrix.nse, first), indices
+
     matrix, direction = engine(x, *args), np.random.default_rng(0).normal(size=x.shape)
     truth = _jitted(lambda x, *args: jax.jvp(lambda x: vector(x, *args), (x,), (direction,))[1])
     expected = np.ravel(truth(x, *args))
@@ -33,8 +44,8 @@ def _beside_the_floor(vector: Callable, engine: Any, x: jax.Array, *args: Any) -
     np.testing.assert_allclose(product, expected, atol=1e-7 * abs(expected).max())
     calls = {
         "vector": partial(_jitted(vector), x, *args),
-        "writing": partial(jax.jit(lambda x: jnp.full(matrix.nse, x.ravel()[0])), x),
-        "ours": partial(jax.jit(lambda engine, *args: engine.values(*args)), engine, x, *args),
+        "writing": partial(jax.jit(writing), x),
+        "ours": partial(jax.jit(ours), engine, x, *args),
     }
     times = {label: 1e3 * seconds for label, seconds in race(calls, 7).items()}
     floor = times["vector"] + times["writing"]
@@ -60,6 +71,20 @@ def _tuned() -> list[Any]:
     return ["hex_forces, by `tune`", entries, set_up, *times]
 
 
+def _contacts() -> list[list[Any]]:
+    """Timed on another list than the one that it was prepared with."""
+    (f, x, args), (_, moved, other_args) = elements.contacts(), elements.contacts(seed=1)
+    engine, set_up = timed(shj.prepare_hessian, f, x, args, dynamic_argnums=(1, 2))
+    set_up += timed(engine, x, *args)[1]
+    rows = []
+    for name, with_indices in {"contacts": False, "contacts, with the indices": True}.items():
+        times = _beside_the_floor(
+            jax.grad(f), engine, moved, *other_args, with_indices=with_indices
+        )
+        rows.append([name, times[0], set_up, *times[1:]])
+    return rows
+
+
 def over_the_floor(names: Iterable[str]) -> str:
     rows = [isolated(_measure, name) for name in names]
     mean = f"**{geometric_mean(row[-1] for row in rows):.2f}**"
@@ -67,7 +92,7 @@ def over_the_floor(names: Iterable[str]) -> str:
 
 
 def other_entry_points() -> str:
-    return table(_HEADER, [isolated(_tuned)])
+    return table(_HEADER, [isolated(_tuned), *isolated(_contacts)])
 
 
 TABLES = {

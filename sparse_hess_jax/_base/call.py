@@ -43,6 +43,15 @@ class Call(NamedTuple):
             argnums, None if isinstance(argnums, int) else [None] * len(argnums)
         )
 
+    def with_arrays_at(self, positions: Sequence[int]) -> "Call":
+        """Returns the call with the whole numbers in some arguments as arrays, which are traced."""
+
+        def as_array(leaf: Any) -> Any:
+            return np.asarray(leaf) if is_whole_number(leaf) else leaf
+
+        args = (jax.tree.map(as_array, a) if k in positions else a for k, a in enumerate(self.args))
+        return Call(tuple(args), self.kwargs) if positions else self
+
     def apply(self, function: Callable[..., Any]) -> Any:
         """Calls `function` with these arguments.
 

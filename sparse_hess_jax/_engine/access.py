@@ -12,6 +12,7 @@ from jax.tree_util import PyTreeDef
 
 from .._base.call import Call
 from .._pattern.structure import Structure
+from .dynamic.problem import NOT_FIXED
 from .hessian import SparseHessian
 from .static import StaticPart
 from .tasks import Evaluate
@@ -80,6 +81,8 @@ def _check_engine(hess: object) -> None:
             f"{type(hess).__name__}. With hess = prepare_hessian(f, x), write solve(hess, hess(x), "
             "b) or newton(f, x, hessian=hess)."
         )
+    if hess._static.problem.is_dynamic:
+        raise ValueError(NOT_FIXED)
 
 
 class _KeptTask:

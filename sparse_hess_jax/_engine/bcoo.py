@@ -25,11 +25,7 @@ def stored_entries_of(
     A nonzero at any other position raises `ValueError`. Under a trace, where that cannot be raised,
     it makes all entries NaN.
     """
-    if matrix.shape != shape or matrix.n_batch or matrix.n_dense:
-        raise ValueError(
-            f"Expected a BCOO of shape {shape} with no batch or dense dimensions, but got "
-            f"{matrix}. For a batch of matrices, use jax.vmap."
-        )
+    check_plain(matrix, shape)
     data, given = matrix.data, matrix.indices
     is_alike = given.shape == indices.shape
     differs = _differs(given, indices) if is_alike else True
@@ -48,6 +44,15 @@ def stored_entries_of(
             "whose pattern and triangle hold all of the matrix."
         )
     return values
+
+
+def check_plain(matrix: "jax_sparse.BCOO", shape: tuple[int, int]) -> None:
+    """Raises unless the BCOO is one matrix of this shape."""
+    if matrix.shape != shape or matrix.n_batch or matrix.n_dense:
+        raise ValueError(
+            f"Expected a BCOO of shape {shape} with no batch or dense dimensions, but got "
+            f"{matrix}. For a batch of matrices, use jax.vmap."
+        )
 
 
 @jax.jit

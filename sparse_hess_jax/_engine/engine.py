@@ -51,7 +51,8 @@ class Engine(Generic[AnyProblem]):
             **kwargs: Its keyword arguments.
 
         Returns:
-            A BCOO matrix, flagged sorted and unique. With `has_aux` it is `(matrix, aux)`.
+            A BCOO matrix, flagged sorted and unique unless the engine has `dynamic_argnums`. With
+            `has_aux` it is `(matrix, aux)`.
 
         Raises:
             PatternError: The engine was prepared for other shapes or other index arrays. Inside
@@ -64,8 +65,8 @@ class Engine(Generic[AnyProblem]):
             >>> hess(jnp.ones(3)).todense().tolist()
             [[2.0, -2.0, 0.0], [-2.0, 4.0, -2.0], [0.0, -2.0, 2.0]]
         """
-        output = self._evaluate(Evaluate(), Call(args, kwargs))
-        return self._with_aux(self._to_bcoo(output.values), output.aux)
+        output, matrix = self._with_bcoo(Evaluate(), Call(args, kwargs))
+        return self._with_aux(matrix, output.aux)
 
     def values(self, /, *args: Any, **kwargs: Any) -> Any:
         """Evaluate only the stored entries, which is quicker than forming a BCOO.
@@ -75,7 +76,8 @@ class Engine(Generic[AnyProblem]):
             **kwargs: Its keyword arguments.
 
         Returns:
-            A vector in the order of `rows` and `cols`. With `has_aux` it is `(values, aux)`.
+            The data of the BCOO, in the order of `rows` and `cols`. With `has_aux` it is
+            `(values, aux)`.
 
         Raises:
             PatternError: The engine was prepared for other shapes or other index arrays. Inside
@@ -186,6 +188,7 @@ class Engine(Generic[AnyProblem]):
         Raises if no engine with this structure can serve.
         """
         call_spec, retraced = self._static.call_spec, self._static.retraced
+        call = call.with_arrays_at(self._static.dynamic_argnums)
         changes = call_spec.changes(call) if call_spec else ()
         x64 = jax.enable_x64.value
         is_stale = call_spec and (changes or x64 != call_spec.x64)
@@ -205,7 +208,8 @@ class Engine(Generic[AnyProblem]):
     def _compile(self, call: Call, passes: int) -> None:
         """Compiles the program for the entries ahead of the first call, unless inside a trace."""
         if not is_traced(call):
-            self._static.compiler(Evaluate(), self._route, self._admit(call)[1], passes=passes)()
+            task = Evaluate(indices=self._static.problem.is_dynamic)
+            self._static.compiler(task, self._route, self._admit(call)[1], passes=passes)()
 
     def _stored(self, values: Any) -> Any:
         """Returns the stored entries, given those themselves, a BCOO or a `SparseMatrix`."""
@@ -218,15 +222,19 @@ class Engine(Generic[AnyProblem]):
     def _with_aux(self, result: Any, aux: Any) -> Any:
         return (result, aux) if self._static.problem.options.has_aux else result
 
-    def _to_bcoo(self, values: jax.Array) -> "jax_sparse.BCOO":
+    def _with_bcoo(self, task: Evaluate, call: Call) -> tuple[EngineOutput, "jax_sparse.BCOO"]:
+        """Runs a task, and returns its output with the matrix as a BCOO."""
+        is_fixed, shape = not self._static.problem.is_dynamic, self._static.problem.structure.shape
+        output = self._evaluate(task if is_fixed else dataclasses.replace(task, indices=True), call)
         # The result has indices of its own, since a user may donate it.
-        if isinstance(values, jax.core.Tracer):
+        if output.indices is not None:
+            indices = output.indices
+        elif isinstance(output.values, jax.core.Tracer):
             indices = jnp.copy(opaque(self._indices))
         else:
             indices = jax.device_put(self._indices, may_alias=False)
-        shape = self._static.problem.structure.shape
-        return jax_sparse.BCOO(
-            (values, indices), shape=shape, indices_sorted=True, unique_indices=True
+        return output, jax_sparse.BCOO(
+            (output.values, indices), shape=shape, indices_sorted=is_fixed, unique_indices=is_fixed
         )
 
     def _on(

@@ -6,7 +6,7 @@ is a way to compute the entries: by probes, or by *kernels*, which are scalar co
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from .choice import plan_route, problem_with_pattern
 from .engine import Engine
 from .routes.options import Options
 from .routes.problems import HessianProblem
+from .snapshot import snapshot
 from .static import StaticPart
 from .tasks import Evaluate, true_products
 from .tuning import tuned
@@ -151,8 +152,8 @@ class SparseHessian(Engine[HessianProblem]):
             >>> gradient.tolist(), H.shape
             ([-2.0, -2.0, 4.0], (3, 3))
         """
-        output = self._evaluate(Evaluate(gradient=True), Call(args, kwargs))
-        return self._with_aux(output.gradient, output.aux), self._to_bcoo(output.values)
+        output, matrix = self._with_bcoo(Evaluate(gradient=True), Call(args, kwargs))
+        return self._with_aux(output.gradient, output.aux), matrix
 
     def check(self, /, *args: Any, **kwargs: Any) -> None:
         """Test whether the pattern holds all entries of the Hessian at one point.
@@ -175,8 +176,8 @@ class SparseHessian(Engine[HessianProblem]):
             >>> hess.check(jnp.array([0.3, 1.2, -0.7]))
         """
         call = _concrete(Call(args, kwargs), "check")
-        values = np.asarray(self._evaluate(Evaluate(), call).values, float)
-        problem, (engine, admitted) = self._static.problem, self._admit(call)
+        fixed, (engine, admitted) = snapshot(self, call), self._admit(call)
+        problem, values = cast(HessianProblem, fixed.problem), np.asarray(fixed.values(call), float)
 
         def products(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             scaled, results = engine._static.run(
@@ -188,14 +189,15 @@ class SparseHessian(Engine[HessianProblem]):
         noise = checking.tolerance(problem.options.method, eps)
         substitutes = problem.options.coloring in BY_SUBSTITUTION
         checking.check(
-            problem.structure.to_symmetric(values), self.pattern, substitutes, products, noise
+            problem.structure.to_symmetric(values), problem.pattern, substitutes, products, noise
         )
 
     def tune(self, /, *args: Any, **kwargs: Any) -> Self:
         """Time the routes and batch sizes on this device, and choose the fastest.
 
         With an exact method it also unrolls the gradient into kernels. An integer `batch_size`
-        stays an upper bound. Call it outside `jit`.
+        stays an upper bound. An engine with `dynamic_argnums` keeps its route. Call it outside
+        `jit`.
 
         Args:
             *args: The positional arguments of the gradient, with `x` among them.
@@ -216,7 +218,8 @@ class SparseHessian(Engine[HessianProblem]):
             >>> fast.pattern == hess.pattern
             True
         """
-        return tuned(self, _concrete(Call(args, kwargs), "tune"))
+        call = _concrete(Call(args, kwargs), "tune")
+        return self._on(self._route) if self._static.problem.is_dynamic else tuned(self, call)
 
     @property
     def pattern(self) -> Pattern:
@@ -235,10 +238,8 @@ class SparseHessian(Engine[HessianProblem]):
 
     def __repr__(self) -> str:
         stored = "" if self.triangle == "full" else f" in the {self.triangle} triangle"
-        return (
-            f"SparseHessian({self.pattern.n:,} variables, {self.cols.size:,} entries{stored}, "
-            f"{self._description})"
-        )
+        (n, _), count = self._structure.shape, self._structure.nnz
+        return f"SparseHessian({n:,} variables, {count:,} entries{stored}, {self._description})"
 
     @property
     def _structure(self) -> Structure:

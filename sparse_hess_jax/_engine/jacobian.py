@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import jax
 import scipy.sparse as sp
 
-from .._base.call import Call, sample_call, split
+from .._base.call import ArgNums, Call, sample_call, split
 from .._base.deferred import jax_sparse
 from .._base.layout import Layout
 from .._base.limits import check_results
@@ -36,6 +36,7 @@ def prepare_jacobian(
     native: bool = True,
     max_entries: int | None = None,
     check: bool = True,
+    dynamic_argnums: ArgNums = (),
     **options: Unpack[JacobianOptions],
 ) -> "SparseJacobian":
     """Prepare the Jacobian of a function: find its pattern, and the fastest exact route to it.
@@ -54,6 +55,9 @@ def prepare_jacobian(
         native: `False` keeps kernels in pure JAX, where they would run as machine code.
         max_entries: The most entries to allow, as for `detect_pattern`.
         check: Compares the result once with true products of `f`, and warns if they differ.
+        dynamic_argnums: The position, or tuple of positions, of index arguments whose values may
+            change in any call, counted through `(x, *args)`. The BCOO then has a fixed number of
+            entries, whose indices are computed in each call and may repeat.
         **options: `argnums`, `has_aux`, `batch_size` and `mesh`, as for `prepare_hessian`.
             `method` may be given too: `"jvp"` keeps the probes to columns, and `"vjp"` to rows.
 
@@ -78,6 +82,7 @@ def prepare_jacobian(
         native=native,
         max_entries=max_entries,
         check=check,
+        dynamic_argnums=dynamic_argnums,
         options=dict(options),
     )
 
@@ -115,8 +120,8 @@ class SparseJacobian(Engine[JacobianProblem]):
             >>> value.tolist(), J.shape
             ([2.0, 6.0], (2, 3))
         """
-        output = self._evaluate(Evaluate(value=True), Call(args, kwargs))
-        return self._with_aux(output.value, output.aux), self._to_bcoo(output.values)
+        output, matrix = self._with_bcoo(Evaluate(value=True), Call(args, kwargs))
+        return self._with_aux(output.value, output.aux), matrix
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -124,10 +129,8 @@ class SparseJacobian(Engine[JacobianProblem]):
         return self._static.problem.structure.shape
 
     def __repr__(self) -> str:
-        rows, cols = self.shape
-        return (
-            f"SparseJacobian({rows:,} by {cols:,}, {self.cols.size:,} entries, {self._description})"
-        )
+        (rows, cols), count = self.shape, self._static.problem.structure.nnz
+        return f"SparseJacobian({rows:,} by {cols:,}, {count:,} entries, {self._description})"
 
 
 def _flat(f: Callable[..., Any], options: Options, /, *args: Any, **kwargs: Any) -> Any:

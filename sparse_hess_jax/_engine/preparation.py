@@ -17,23 +17,26 @@ from .._base.errors import warn
 from .._base.log import stage
 from .._base.ownership import SampleCall
 from .._base.sharding import place
+from .._base.xla import is_traced
 from .._detection.detect import detect
 from .._detection.sparsity import TooDense
 from .._program.objective import Objective, trace_objective
 from .call_spec import CallSpec, ChangedArguments
 from .check_result import AT_A_START, CheckResult
 from .choice import check_route, plan_route
+from .dynamic.problem import DynamicProblem, read_dynamic
+from .dynamic.route import DynamicRoute
 from .engine import Engine
 from .reading import read_objective
 from .routes.coloring import ColoringRoute
 from .routes.interface import RouteDeclined
 from .routes.kernels import KernelRoute
-from .routes.options import Options
+from .routes.options import Options, checked_dynamic_argnums
 from .routes.pinned import narrowed
 from .routes.problems import HessianProblem, JacobianProblem, Problem
 from .self_check import PASSES, compiling_meanwhile, faults_near
+from .snapshot import snapshot
 from .static import StaticPart
-from .tasks import Evaluate
 
 Prepared = TypeVar("Prepared", bound=Engine[Any])
 # The most engines that are cached for calls which needed a new trace. Each holds a route's arrays,
@@ -66,6 +69,7 @@ class MatrixKind(Generic[Prepared]):
         native: bool,
         max_entries: int | None,
         check: object,
+        dynamic_argnums: Any,
         options: dict[str, Any],
     ) -> Prepared:
         """Returns the engine for `f`. The arguments are those of the public function."""
@@ -76,15 +80,28 @@ class MatrixKind(Generic[Prepared]):
         checked = Options.checked(**options, native=native)
         checked = checked._replace(method=options.get("method", "exact"))
 
-        if pattern is None:
+        dynamic = checked_dynamic_argnums(dynamic_argnums, sample, checked.argnums)
+        sample = sample.with_arrays_at(dynamic)
+        objective: Objective | None
+        problem: Problem
+        if dynamic and (pattern is not None or not checked.is_exact):
+            raise ValueError(
+                "dynamic_argnums needs detection and an exact method. Drop pattern= and method=."
+            )
+        if dynamic:
+            objective, problem = read_dynamic(
+                self.problem, f, sample, dynamic, checked, max_entries
+            )
+        elif pattern is None:
             unrolls = route in ("auto", KernelRoute.name) and checked.is_exact
             read = read_objective(self.problem, f, sample, checked, max_entries, unrolls)
             objective, detection, unrolled = read
-            problem: Problem = self.problem(detection.pattern, checked, detection)
+            problem = self.problem(detection.pattern, checked, detection)
             problem.unrolled = unrolled
         else:
             objective, (problem, pattern) = None, self.with_pattern(pattern, f, sample, checked)
         keywords = {"pattern": pattern, "native": native, "max_entries": max_entries}
+        keywords["dynamic_argnums"] = dynamic
         prepare_again = functools.partial(
             self.prepare, f, **keywords, check=False, options=checked.as_given(options)
         )
@@ -136,11 +153,10 @@ class _Preparation(Generic[Prepared]):
 
         def outcome_of(engine: Prepared) -> CheckResult:
             with stage("checking the engine"):
-                return faults_near(
-                    lambda call: engine._evaluate(Evaluate(), call, passes).values,
-                    reference,
-                    sample,
-                )
+                if is_traced(sample):
+                    return CheckResult()
+                reference.problem, values_at = snapshot(engine, sample, passes)
+                return faults_near(values_at, reference, sample)
 
         with compiling_meanwhile(reference, sample):
             engine = self.build(objective, problem, sample)
@@ -173,10 +189,12 @@ class _Preparation(Generic[Prepared]):
             self.rebuild,
             has_value=True,
             call_spec=call_spec,
+            dynamic_argnums=problem.dynamic_argnums if isinstance(problem, DynamicProblem) else (),
             route_is_free=route == "auto",
         )
         pinned = place(tuple(map(narrowed, call_spec.pinned.values())), problem.options.mesh)
-        return self.kind(static, plan_route(problem, route), problem.indices, pinned)
+        plan: Any = DynamicRoute.named if problem.is_dynamic else plan_route
+        return self.kind(static, plan(problem, route), problem.indices, pinned)
 
     def _retraced(
         self, call_spec: CallSpec, problem: Problem, changes: ChangedArguments, x64: bool
@@ -186,11 +204,16 @@ class _Preparation(Generic[Prepared]):
         Raises `PatternError` if the new trace has entries outside the prepared pattern. `x64` says
         whether 64-bit mode is on, and serves only as a part of the cache's key.
         """
-        options, pattern, is_scalar = problem.options, problem.pattern, problem.order == 2
+        options, is_scalar = problem.options, problem.order == 2
         sample = call_spec.sample_with(changes)
         objective = trace_objective(self.f, sample, options.argnums, options.has_aux, is_scalar)
         if not is_scalar and objective.program.outputs[0].size != problem.structure.shape[0]:
             raise call_spec.refusal(changes)
+        if isinstance(problem, DynamicProblem):
+            objective, problem = problem.for_another_trace(objective, sample)
+            new_spec = _call_spec(objective, problem, sample)
+            return self._from_program(objective, new_spec, problem, self.route)
+        pattern = problem.pattern
         try:
             program, detection = detect(objective.program, objective.integers, pattern.nnz)
         except TooDense:

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import jax
 
-from .._base.call import Call, sample_call
+from .._base.call import ArgNums, Call, sample_call
 from .._base.deferred import jax_sparse
 from .._base.results import value_and_aux
 from .._coloring import Coloring
@@ -65,13 +65,15 @@ def prepare_hessian(
     native: bool = True,
     max_entries: int | None = None,
     check: bool = True,
+    dynamic_argnums: ArgNums = (),
     **options: Unpack[HessianOptions],
 ) -> "PreparedHessian":
     """Prepare the Hessian of an objective: find its pattern, and the fastest exact route to it.
 
     Later calls need arguments of the same shapes. An integer or boolean argument that shapes the
-    pattern must also keep its values: other values raise outside `jit`, and give NaN inside.
-    Python ints are compiled in: other values are prepared again, which an array avoids.
+    pattern must also keep its values, unless it is among `dynamic_argnums`: other values raise
+    outside `jit`, and give NaN inside. Python ints are compiled in: other values are prepared
+    again, which an array avoids.
 
     Args:
         f: The objective `f(x, *args)`, which returns a real scalar.
@@ -87,6 +89,9 @@ def prepare_hessian(
         check: Compares the result once with true products of `f`, at a point near `x`, and warns
             if they differ or cannot be compared. If kernels differ under `"auto"`, it probes
             instead. It is skipped inside a transformation.
+        dynamic_argnums: The position, or tuple of positions, of index arguments whose values may
+            change in any call, counted through `(x, *args)`. The BCOO then has a fixed number of
+            entries, whose indices are computed in each call and may repeat.
         **options: `method`, `coloring`, `ordering`, `step`, `typical_x`, `argnums`, `has_aux`,
             `triangle`, `batch_size` and `mesh`, as for `sparse_hessian`. `argnums` counts through
             `(x, *args)`. With no `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
@@ -115,6 +120,7 @@ def prepare_hessian(
         native=native,
         max_entries=max_entries,
         check=check,
+        dynamic_argnums=dynamic_argnums,
         options=dict(options),
     )
 
@@ -156,12 +162,8 @@ class PreparedHessian(SparseHessian):
             >>> float(value), gradient.tolist()
             (5.0, [-2.0, -2.0, 4.0])
         """
-        output = self._evaluate(Evaluate(gradient=True, value=True), Call(args, kwargs))
-        return (
-            self._with_aux(output.value, output.aux),
-            output.gradient,
-            self._to_bcoo(output.values),
-        )
+        output, matrix = self._with_bcoo(Evaluate(gradient=True, value=True), Call(args, kwargs))
+        return self._with_aux(output.value, output.aux), output.gradient, matrix
 
 
 def _with_value(f: Callable[..., Any], options: Options) -> Callable[..., Any]:

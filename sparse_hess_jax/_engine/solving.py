@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._base.deferred import jax_sparse
 from .._linalg import determinant
 from .._linalg.analysis import Analysis, analysis_of
 from .._linalg.choice import SolverChoice
@@ -20,9 +21,11 @@ from .._linalg.factor import batch_shape
 from .._linalg.gaussian import draws
 from .._linalg.matrix import Matrix
 from .._linalg.right_sides import as_arrays, for_each_vector
+from .._linalg.unsorted import solve_unsorted
 from .._linalg.woodbury import factored
 from .._pattern.structure import Structure
 from .access import as_stored, structure_of
+from .bcoo import check_plain
 from .hessian import SparseHessian
 
 # One cache of compiled programs for each structure, so that they go when it does.
@@ -39,6 +42,7 @@ def solve(
     Args:
         hess: The engine, for its structure. Any `triangle` stands for the whole symmetric matrix.
         values: What `hess.values` returns, or a BCOO whose nonzeros lie among those entries.
+            An engine with `dynamic_argnums` needs the BCOO, and solves by `"cg"`.
         b: A vector, a matrix with one right-hand side in each column, or a pytree like `x`.
         shift: A scalar, or one number for each variable.
         solver: `"direct"` factors on the host, and reuses its analysis. `"cg"` is preconditioned
@@ -60,6 +64,8 @@ def solve(
         [1.0, 2.0]
     """
     choice = SolverChoice.named(solver, needs_definiteness=False)
+    if isinstance(hess, SparseHessian) and hess._static.problem.is_dynamic:
+        return _solve_dynamic(hess, values, as_arrays(b), shift, solver)
     # The default is compiled in, so that a warm call moves nothing from the host.
     shift = None if isinstance(shift, int | float) and shift == 0 else shift
     return _run(_Solve(choice, shift is None), hess, values, as_arrays(b), shift)
@@ -155,6 +161,23 @@ def sample_normal(key: jax.Array, hess: SparseHessian, values: Any, shape: Any =
     if isinstance(key, SparseHessian):
         raise TypeError("The key comes first: sample_normal(key, hess, values).")
     return _run(_FromFactor(draws, (batch_shape(shape),)), hess, values, key)
+
+
+def _solve_dynamic(hess: SparseHessian, matrix: Any, b: Any, shift: Any, solver: str) -> Any:
+    """Implements `solve` for an engine whose rows and columns change from call to call."""
+    if solver not in ("auto", "cg"):
+        raise ValueError(
+            f"solver={solver!r} needs a fixed structure, but the engine has dynamic_argnums. Use "
+            "solver='cg', or call factor(H) outside jit."
+        )
+    n, _ = shape = hess._structure.shape
+    if not isinstance(matrix, jax_sparse.BCOO):
+        raise TypeError(
+            "The engine has dynamic_argnums, so its values alone do not say where they belong. "
+            "Pass the BCOO that a call returns: solve(hess, hess(x, *args), b)."
+        )
+    check_plain(matrix, shape)
+    return solve_unsorted(matrix.data, matrix.indices, b, shift, n, hess.triangle != "full")
 
 
 def matrix_of(hess: SparseHessian, values: jax.Array) -> Matrix:

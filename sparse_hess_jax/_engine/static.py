@@ -36,6 +36,8 @@ class StaticPart(Generic[AnyProblem]):
     has_value: bool = False
     # What each call must share with the sample call. It is None unless the pattern was detected.
     call_spec: CallSpec | None = None
+    # The positions of the arguments whose index values may change in any call.
+    dynamic_argnums: tuple[int, ...] = ()
     # Whether `tune` may change the route.
     route_is_free: bool = False
     # Whether the programs run so few times that quick compilation matters more than fast code.

@@ -21,7 +21,7 @@ from .._coloring import BY_SUBSTITUTION
 from .._probing.schemes import make_prober, single_product
 from .._probing.steps import StepRule
 from .routes.interface import EvaluationPoint, Route
-from .routes.problems import HessianProblem, Problem
+from .routes.problems import Problem
 from .static import StaticPart
 
 
@@ -32,6 +32,7 @@ class EngineOutput(NamedTuple):
     gradient: Any = None
     value: jax.Array | None = None
     aux: Any = None
+    indices: jax.Array | None = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Evaluate:
 
     gradient: bool = False
     value: bool = False
+    # Whether to give the entries' rows and columns, for a route that computes them in each call.
+    indices: bool = False
 
     def __call__(self, static: StaticPart[Any], route: Route[Any], call: Call) -> EngineOutput:
         mesh = static.problem.options.mesh
@@ -56,14 +59,16 @@ class Evaluate:
         self, static: StaticPart[Any], route: Route[Any], call: Call
     ) -> EngineOutput:
         layout, point = _point_of(static, call)
-        values, primal = opaque(route).evaluate(static.problem, point)
+        route = opaque(route)
+        values, primal = route.evaluate(static.problem, point)
+        indices = route.changing_indices(static.problem, point) if self.indices else None
         values = values.astype(point.x.dtype)
         if not (self.gradient or self.value or static.problem.options.has_aux):
-            return EngineOutput(values)
+            return EngineOutput(values, indices=indices)
         vector, aux = primal()
         value, aux = aux if static.has_value else (None, aux)
         gradient = layout.unravel(vector) if self.gradient else None
-        return EngineOutput(values, gradient, value if self.value else None, aux)
+        return EngineOutput(values, gradient, value if self.value else None, aux, indices)
 
 
 def true_products(
@@ -101,7 +106,7 @@ def _point_of(static: StaticPart[Any], call: Call) -> tuple[Layout, EvaluationPo
         problem.step_rule.check_precision(options.method, layout.dtype, layout.eps)
         _warn_of_adding_errors(problem, layout)
     has_aux = options.has_aux or static.has_value
-    if isinstance(problem, HessianProblem):
+    if problem.order == 2:
         gradient = vector_gradient(static.grad, call, static.argnums, has_aux, layout)
     else:
         rows = problem.structure.shape[0]

@@ -60,7 +60,7 @@ def laplace(
         >>> round(float(model.fit().theta), 2)
         2.0
     """
-    if refused := sorted({"argnums", "has_aux"} & set(options)):
+    if refused := sorted({"argnums", "dynamic_argnums", "has_aux"} & set(options)):
         raise TypeError(f"laplace takes no {refused[0]}. Pass f(u, theta, *args), a scalar.")
     return LaplaceModel(f, u0, theta0, sample_call(u0, args).args[1:], dict(options))
 

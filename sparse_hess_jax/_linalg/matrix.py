@@ -63,17 +63,9 @@ class Matrix:
 
         `indices` has one (row, column) pair for each value.
         """
-        n, dtype = analysis.n, common_dtype(values, *beside, 1.0)
-        if not jnp.issubdtype(dtype, jnp.floating):
-            raise TypeError(f"values must be real, but they are {dtype}.")
-        if jnp.shape(shift) not in ((), (n,)):
-            raise ValueError(
-                f"shift must be a scalar or have shape ({n},), not {jnp.shape(shift)}."
-            )
+        values, shift, eps = values_and_shift(values, shift, analysis.n, beside)
         rows, cols = opaque(indices).T
-        given_dtype = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else dtype
-        eps = float(jnp.finfo(given_dtype).eps)
-        return cls(values.astype(dtype), jnp.asarray(shift, dtype), rows, cols, analysis, eps)
+        return cls(values, shift, rows, cols, analysis, eps)
 
     def __matmul__(self, vector: jax.Array) -> jax.Array:
         product, table = self.shift * vector, self.table
@@ -131,3 +123,16 @@ class Matrix:
     @staticmethod
     def _sum_into(start: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:
         return start.at[places].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def values_and_shift(
+    values: jax.Array, shift: ArrayLike, n: int, beside: Sequence[jax.Array]
+) -> tuple[jax.Array, jax.Array, float]:
+    """Returns both in a dtype that can also hold the arrays `beside`, and the values' own eps."""
+    dtype = common_dtype(values, *beside, 1.0)
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"values must be real, but they are {dtype}.")
+    if jnp.shape(shift) not in ((), (n,)):
+        raise ValueError(f"shift must be a scalar or have shape ({n},), not {jnp.shape(shift)}.")
+    given_dtype = values.dtype if jnp.issubdtype(values.dtype, jnp.floating) else dtype
+    return values.astype(dtype), jnp.asarray(shift, dtype), float(jnp.finfo(given_dtype).eps)

@@ -5,10 +5,12 @@ the matrix, for one color of a coloring.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from ..._base.call import Call
 from ..._base.results import VectorFunction
@@ -16,6 +18,7 @@ from ..._base.xla import STATIC
 from ..._detection.detect import Detection
 from ..._probing.schedule import Schedule
 from ..._probing.schemes import Primal
+from ..._program.program import Program
 from .problems import Problem
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
@@ -32,6 +35,17 @@ class EvaluationPoint(NamedTuple):
     gradient: VectorFunction
     # The whole call. If the pattern was detected, it holds x and then the program's other inputs.
     call: Call
+
+    @classmethod
+    def on(cls, program: Program, x: jax.Array, arguments: Sequence[jax.Array]) -> Self:
+        """Returns the point for the Hessian of a scalar program, or a vector one's Jacobian."""
+
+        def value(x: jax.Array) -> jax.Array:
+            return program(x, *arguments)[0]
+
+        vector = value if program.outputs[0].shape else jax.grad(value)
+        eps = float(jnp.finfo(x.dtype).eps)
+        return cls(x, eps, lambda x: (vector(x), None), Call((x, *arguments), {}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +73,10 @@ class Route(ABC, Generic[AnyProblem]):
 
         A Hessian's entries must be exactly symmetric.
         """
+
+    def changing_indices(self, problem: AnyProblem, point: EvaluationPoint) -> jax.Array | None:
+        """Returns the row and column of each entry, if they change from call to call."""
+        return None
 
     @abstractmethod
     def describe(self, problem: AnyProblem) -> str:

@@ -155,7 +155,7 @@ class KernelRoute(Route[Problem]):
         arguments = data.as_arguments([*point.call.args[1:], x][: len(data.inputs) - 1])
         arrays = dict(zip(data.outputs, data(x, *arguments), strict=True)) | {variable: x}
         if rest := self.rest:
-            arrays[rest.values] = rest.evaluate(point._replace(x=x), arguments, self.schedule)
+            arrays[rest.values] = rest.evaluate(x, arguments, self.schedule)
         operands = (jnp.asarray(arrays[var], var.dtype) for var in self.summation.inputs)
         return self.summation(*operands), lambda: point.gradient(point.x)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from ..._base.call import ArgNums
+from ..._base.call import ArgNums, Call
 from ..._base.checks import check_choice, whole_number
 from ..._base.ownership import with_own_arrays
 from ..._coloring import KINDS
@@ -105,6 +105,20 @@ class Options(NamedTuple):
     def batch_limit(self) -> int | None:
         """The most probes to run at once, or None if the user has left that open."""
         return None if isinstance(self.batch_size, str) else self.batch_size
+
+
+def checked_dynamic_argnums(given: Any, sample: Call, argnums: ArgNums) -> tuple[int, ...]:
+    """Returns `dynamic_argnums` as positions counted from 0, or raises an error."""
+    positions, count = given if isinstance(given, tuple | list) else (given,), len(sample.args)
+    if not all(isinstance(k, int | np.integer) and not isinstance(k, bool) for k in positions):
+        raise TypeError(f"dynamic_argnums must be an int or a tuple of ints, not {given!r}.")
+    variables = np.mod(argnums, count)
+    if not all(-count <= k < count and not np.any(k % count == variables) for k in positions):
+        raise ValueError(
+            f"dynamic_argnums={given!r} must name arguments other than the variable. It counts "
+            f"through (x, *args), which has {count} item(s), so the first of args is 1."
+        )
+    return tuple(sorted({int(k) % count for k in positions}))
 
 
 def _argnums(argnums: Any) -> ArgNums:

@@ -38,6 +38,8 @@ class Problem:
     noun: ClassVar[str]
     # How many times the user's function is differentiated.
     order: ClassVar[int]
+    # Whether the rows and columns of the stored entries change from call to call.
+    is_dynamic: ClassVar[bool] = False
     # All the entries that can be nonzero. `structure` may store only one triangle of them.
     pattern: Pattern | Entries
     # The kernels from which the pattern was detected. They are large, so the kernel route clears

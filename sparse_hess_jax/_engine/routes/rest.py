@@ -52,11 +52,9 @@ class Rest:
     values: Var = field(metadata=STATIC)
     route: ColoringRoute | TwoSidedRoute
 
-    def evaluate(
-        self, point: EvaluationPoint, arguments: list[jax.Array], schedule: Schedule
-    ) -> jax.Array:
+    def evaluate(self, x: jax.Array, arguments: list[jax.Array], schedule: Schedule) -> jax.Array:
         """Returns the probed entries. `arguments` are the program's inputs other than x."""
-        program, x = exact_detection(self.problem, "terms").program, point.x
+        program = exact_detection(self.problem, "terms").program
         if self.is_by_term:
             # This program takes a change in each copy first, which must be zero, and x last.
             arguments = [*arguments, x]
@@ -64,13 +62,8 @@ class Rest:
             if schedule == Schedule() and program.uses({"dot_general"}):
                 schedule = _WITH_MATRICES
 
-        def value(x: jax.Array) -> jax.Array:
-            return program(x, *arguments)[0]
-
-        vector = jax.grad(value) if self.problem.order == 2 else value
         route: Any = replace(self.route, schedule=schedule)
-        rest_point = point._replace(x=x, gradient=lambda x: (vector(x), None))
-        return route.evaluate(self.problem, rest_point)[0]
+        return route.evaluate(self.problem, EvaluationPoint.on(program, x, arguments))[0]
 
     def describe(self) -> str:
         route: Any = self.route
