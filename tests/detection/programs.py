@@ -108,6 +108,92 @@ def _signed_zero(r, a, b):
     return a**2 * jnp.arctan2(zeros[r.integers(len(zeros))](), -2 - b**2)
 
 
+def _larger(v, size):
+    """Three well-conditioned matrices that need pivoting, each a function of four elements."""
+    mixing = np.random.default_rng(size).normal(size=(4, size * size))
+    return size * np.eye(size)[::-1] + jnp.sin(v.reshape(3, 4) @ mixing).reshape(3, size, size) / 2
+
+
+def _factored(r, a, b):
+    m = _larger(a, int(r.integers(4, 6)))
+    results = [
+        lambda: jnp.linalg.solve(m, jnp.resize(b.reshape(3, 4).T, (m.shape[1], 3)).T[..., None]),
+        lambda: jnp.linalg.inv(m),
+        lambda: jnp.linalg.cholesky(m @ m.mT),
+        lambda: jnp.linalg.det(m / 4)[:, None, None] * m,
+        lambda: jnp.linalg.slogdet(m)[1][:, None, None] * m,
+    ]
+    return results[r.integers(len(results))]()[:, :4, 0].ravel()
+
+
+def _spectral(r, a, b):
+    """The values are well apart, so that JAX's own derivatives are accurate."""
+    m = jnp.sin(a).reshape(4, 1, 3) * jnp.cos(b).reshape(4, 3, 1) / 2 + np.diag([2.0, 6, 10])
+    if (kind := r.integers(4)) == 0:
+        return jnp.linalg.svd(m, compute_uv=False).ravel() / 8
+    if kind == 1:
+        return jnp.linalg.eigvalsh(m).ravel() / 8
+    if kind == 2:
+        left, _, right = jnp.linalg.svd(m[..., :2], full_matrices=False)
+        return (left @ right)[..., 1].ravel()
+    values, vectors = jnp.linalg.eigh(m[:, 1:, 1:])
+    return (vectors * jnp.log(values)[:, None] @ vectors.mT).reshape(4, 4)[:, :3].ravel()
+
+
+def _long_scan(r, a, b):
+    def step(state, h):
+        return (state[0] + h * jnp.sin(state[1] * b), state[1] - h * state[0]), None
+
+    steps = r.uniform(0, 0.1, 18)
+    return lax.scan(step, (a, jnp.roll(a, 1)), steps, reverse=bool(r.integers(2)))[0][0]
+
+
+def _root(r, a, b):
+    """The root of `y + y**3 = c`, by a `while_loop` inside `custom_root`."""
+
+    def root(c):
+        def iterate(g, y):
+            return lax.while_loop(
+                lambda y: abs(g(y)) > 1e-14, lambda y: y - g(y) / (1 + 3 * y**2), y
+            )
+
+        return lax.custom_root(lambda y: y + y**3 - c, 0.0, iterate, lambda g, y: y / g(1.0))
+
+    return jax.vmap(root)(jnp.sin(a) + jnp.cos(b))
+
+
+def _complex(r, a, b):
+    z = jnp.exp(1j * a) * (2 + jnp.sin(b))
+    results = [
+        lambda: (z * jnp.roll(z, 1).conj()).imag,
+        lambda: abs(1 / z + 4),
+        lambda: jnp.sqrt(z + 4).real + jnp.angle(z + 4),
+        lambda: (z.at[r.integers(0, N, 3)].add(1j * z[:3]) ** 2).real / 9,
+    ]
+    return results[r.integers(len(results))]()
+
+
+def _quadrature(r, a, b):
+    """Three elements, each with nine variables and eight quadrature points."""
+    slopes = r.normal(size=(3, 8, 2, 9)) / 3
+    cells = np.stack([r.permutation(N - 2)[:9] for _ in range(3)])
+    stresses = (
+        jnp.tanh(jnp.einsum("eqia,ea->eqi", slopes, a[cells])[..., ::-1]) * b[-3:, None, None]
+    )
+    return jnp.zeros(N).at[cells].add(jnp.einsum("eqia,eqi->ea", slopes, stresses)) / 4
+
+
+def _layers(r, a, b):
+    y = jnp.concatenate([a.reshape(6, 2), b.reshape(6, 2)], axis=1)
+    for shape in ((4, 12), (12, 12), (12, 2)):
+        y = jnp.tanh(y @ r.normal(size=shape) / 2)
+    return y.ravel()
+
+
+def _in_branches(r, a, b):
+    return jax.vmap(lambda u, v: lax.cond(u > v, jnp.multiply, jnp.arctan2, u, 2 + v**2))(a, b)
+
+
 # Each maps a generator and two vectors of length N to another.
 LINEAR = [
     lambda r, a, b: a - 2 * b,
@@ -177,6 +263,8 @@ OTHERS = [
     _repeated,
     lambda r, a, b: a * b[_rounded(jnp.asarray(r.integers(0, 40, N)))],
     lambda r, a, b: a * jax.random.permutation(jax.random.key(r.integers(9)), b),
+    *(_factored, _spectral, _long_scan, _root, _complex, _quadrature, _layers, _in_branches),
+    *(_factored, _spectral, _complex),
 ]
 
 
@@ -205,6 +293,9 @@ def _solve_in_units(r, a, b, s):
 AT_A_SCALE = [
     _solve_in_units,
     _solve_in_units,
+    lambda r, a, b, s: s * jnp.linalg.inv(s * _larger(a, 4))[:, 0].ravel(),
+    lambda r, a, b, s: jnp.linalg.svd(s * _blocks(a), compute_uv=False).repeat(2) / s / 4,
+    lambda r, a, b, s: (s * (a + 1j) / (s * (2j + b))).real + abs(s * (a + 1j)) / s,
     lambda r, a, b, s: s * jnp.linalg.solve(s * _blocks(a), b.reshape(3, 2, 2)).ravel(),
     lambda r, a, b, s: s * jnp.linalg.inv(s * _blocks(a)).ravel(),
     lambda r, a, b, s: s * jnp.linalg.inv(s * _matrices(a))[:, 0].ravel(),

@@ -21,7 +21,7 @@ from tests.detection.programs import (
 from tests.helpers import point, unrolled_gradient
 
 SEEDS = range(int(os.environ.get("RANDOM_PROGRAMS", 30)))
-ZERO = np.zeros(N)
+ZERO, ALL = np.zeros(N), LINEAR + OTHERS
 
 
 @pytest.fixture(autouse=True)
@@ -46,10 +46,10 @@ def true_hessians(f, *integers):
 
 
 @pytest.mark.many_cases
-@pytest.mark.parametrize("operation", range(len(LINEAR + OTHERS)))
+@pytest.mark.parametrize("operation", range(len(ALL)))
 def test_each_operation_is_covered_and_stays_sparse(operation):
     def f(x, weights):
-        result = (LINEAR + OTHERS)[operation](np.random.default_rng(0), x, x[::-1])
+        result = ALL[operation](np.random.default_rng(0), x, x[::-1])
         return jax.numpy.sin(weights * result)[1::5].sum()
 
     # Detection sees only zeros, where most entries vanish.
@@ -108,6 +108,28 @@ def test_the_routes_give_the_jacobian(seed, short_sums):
             finite = np.isfinite(expected)
             matrix, size = jac.to_scipy(jac.values(*args)).toarray(), abs(expected[finite]).max()
             np.testing.assert_allclose(matrix[finite], expected[finite], atol=1e-11 * max(1, size))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", SEEDS)
+def test_dynamic_indices_give_the_matrix_for_any_list(seed):
+    def f(x, weights, ticks):
+        r = np.random.default_rng(seed)
+        before, during, after = (
+            choices[r.integers(len(choices))] for choices in (ALL, ALL, LINEAR)
+        )
+        read = during(r, before(r, x, x[::-1])[ticks], weights * x[ticks[::-1] // 2])
+        result = after(r, x.at[ticks // 3].add(read), x)
+        return result @ jax.numpy.sin(x) if seed % 2 else result**2
+
+    args = point(N, 1), point(N, 2), np.random.default_rng(seed).integers(0, N, N)
+    expected = np.asarray(jax.jit(jax.hessian(f) if seed % 2 else jax.jacrev(f))(*args))
+    prepare = shj.prepare_hessian if seed % 2 else shj.prepare_jacobian
+    engine = prepare(f, ZERO, (ZERO, np.zeros(N, int)), dynamic_argnums=2, check=False)
+    # A deliberately wrong derivative rule leaves no Hessian.
+    if seed % 2 == 0 or np.allclose(expected, expected.T, rtol=1e-9, atol=1e-12):
+        size = max(1, abs(expected).max())
+        np.testing.assert_allclose(engine(*args).todense(), expected, atol=1e-11 * size)
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ assert_close(jax.vmap(hess)(np.stack([x, x])).todense()[1], expected)
 assert shj.newton(chain, x, hessian=hess).converged
 
 def mixed(x):
-    return chain(x) + jnp.sin(jnp.tile(x, 4).sum()) + jnp.sum(jnp.cosh(x[0] * x))
+    return chain(x) + jnp.sin(x.sum()) + jnp.sum(jnp.cosh(x[0] * x))
 
 hess = shj.prepare_hessian(mixed, x, route="kernels", mesh=line)
 assert "the rest" in repr(hess)

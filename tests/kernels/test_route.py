@@ -230,7 +230,7 @@ def test_a_pytree_in_float32(native):
 
 
 def wide(x):
-    return jnp.sin(jnp.tile(x[:40], 4).sum())
+    return jnp.sin(x[:40].sum())
 
 
 def long_loop(x):
@@ -334,8 +334,11 @@ def test_without_native_code_auto_leaves_a_cheap_coloring_alone():
     assert "star coloring, 5 probes" in repr(shj.prepare_hessian(w.f, w.x, native=False))
 
 
-def test_auto_says_why_it_has_no_kernels():
-    hess = shj.prepare_hessian(long_loop, X)
+def test_auto_says_why_it_has_no_kernels_and_what_to_write(caplog):
+    with caplog.at_level("INFO", "sparse_hess_jax"):
+        hess = shj.prepare_hessian(long_loop, X)
+    for text in (repr(hess), caplog.text):
+        assert "test_route.py:" in text and "(for a kernel, use vmap over shifted slices" in text
     assert "star coloring, 3 probes; kernels were passed over, for scan at" in repr(hess)
     assert repr(pickle.loads(pickle.dumps(hess))) == repr(hess)
 

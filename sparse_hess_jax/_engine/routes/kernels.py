@@ -7,6 +7,7 @@ are recovered from matrix-vector products, by a coloring.
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -26,9 +27,10 @@ from ..._probing.schedule import Schedule
 from ..._probing.schemes import Primal
 from ..._program.program import Program
 from ..._program.work import LEAST_GAIN
+from .designs import DesignPlan, DesignTerms
 from .interface import EvaluationPoint, Route, RouteDeclined, exact_detection
 from .problems import Problem
-from .rest import Rest, RestPlanner
+from .rest import Rest, RestPlan, RestPlanner
 
 # The estimated speed-up over coloring from which `tune` tries no other route. The estimates have
 # been off by up to about three times.
@@ -67,7 +69,7 @@ class KernelRoute(Route[Problem]):
     code: _Code = field(metadata=STATIC)
     # The function that runs the kernels, and adds their results and the rest's into the entries.
     summation: Emitted
-    rest: Rest | None
+    rest: Rest | DesignTerms | None
 
     @classmethod
     def plan(cls, problem: Problem, forced: bool) -> Self:
@@ -104,7 +106,12 @@ class KernelRoute(Route[Problem]):
         `rest_limit` bounds the entries of the rest, if its terms are colored together.
         """
         x, backend = unrolled.data.inputs[0], planner.backend
-        plan = planner.by_term(unrolled.rest) if unrolled.rest else None
+        plan: DesignPlan | RestPlan | None = None
+        if unrolled.rest and cls is KernelRoute:
+            plan_inner = partial(cls.plan, forced=True)
+            plan = DesignPlan.of(unrolled.rest, planner, problem.pattern.nnz, plan_inner)
+        if unrolled.rest:
+            plan = plan or planner.by_term(unrolled.rest)
         price = CostEstimate.of(unrolled, planner.whole, backend, plan.price if plan else None)
         takes_limits = any(kernel.takes_limits for kernel in unrolled.kernels)
         if least_gain and not takes_limits and not _beats_probing(price, least_gain, problem):
@@ -112,7 +119,7 @@ class KernelRoute(Route[Problem]):
             raise RouteDeclined("the cost model expects probing to be about as fast", note)
         if unrolled.rest and plan is None:
             plan = planner.together(unrolled.rest, rest_limit)
-        elif unrolled.rest and plan and unrolled.kernels:
+        elif unrolled.rest and isinstance(plan, RestPlan) and unrolled.kernels:
             # Without the unrolled terms, the rest may need few colors, so coloring it together may
             # be cheaper. If it needs too many, this raises and the plan by term stands.
             with suppress(ValueError):
@@ -161,10 +168,7 @@ class KernelRoute(Route[Problem]):
 
     def describe(self, problem: Problem) -> str:
         code, rest = self.code, self.rest
-        if rest is None:
-            return code.description
-        how = "term by term with" if rest.is_by_term else "by"
-        return f"{code.description}; the rest {how} {rest.describe()}, for {code.reason}"
+        return f"{code.description}; {rest.describe(code.reason)}" if rest else code.description
 
 
 @jax.tree_util.register_dataclass
@@ -186,4 +190,5 @@ class TermRoute(KernelRoute):
         return cls.of(nothing, problem, planner, 0)
 
     def describe(self, problem: Problem) -> str:
-        return f"term by term with {self.rest.describe() if self.rest else 'no probes'}"
+        rest: Any = self.rest
+        return f"term by term with {rest.route.describe(rest.problem) if rest else 'no probes'}"

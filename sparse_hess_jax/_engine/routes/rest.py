@@ -65,9 +65,11 @@ class Rest:
         route: Any = replace(self.route, schedule=schedule)
         return route.evaluate(self.problem, EvaluationPoint.on(program, x, arguments))[0]
 
-    def describe(self) -> str:
+    def describe(self, reason: str) -> str:
+        """Returns the part of the engine's `repr`. `reason` says why the terms are probed."""
         route: Any = self.route
-        return route.describe(self.problem)
+        how = "term by term with" if self.is_by_term else "by"
+        return f"the rest {how} {route.describe(self.problem)}, for {reason}"
 
 
 @dataclass(frozen=True)

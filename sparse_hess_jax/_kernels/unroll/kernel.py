@@ -39,15 +39,20 @@ from ..graph.spectral import Decomposition
 from ..graph.summation import operations_in
 from . import rules  # noqa: F401
 from .arrays import Arrays
-from .expand import by_elements, expand, keeps_pattern
+from .designs import designs_in
+from .expand import LONGEST_SUM, by_elements, expand, keeps_pattern
 from .layouts import Layout, layouts
 from .pattern import TermCode, detection_shortcut
+from .refusal import SPLIT, explained, refusal
 from .tail import LinearTail
-from .unroller import MOST_VARIABLES, TooManyVariables, Unroller, refusal
+from .unroller import MOST_VARIABLES, TooManyVariables, Unroller
 
 # A graph may have this many nodes for each operation that the back end allows, since it also holds
 # the nodes that differentiation made but did not need.
 _NODES_PER_OPERATION = 4
+# Fewer terms than this on one dense block are probed so quickly that a long kernel would never
+# repay its compilation.
+_FEW_TERMS = 1_000
 
 
 # Takes a graph and pairs of a term and its weight, and returns the nodes of the derivatives.
@@ -128,7 +133,13 @@ def unroll_objective(
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
     weighted = zip(tail.terms, weights.outputs, strict=True)
     differentiate = partial(hessian, reverse=reverse)
-    unrolled = unroll_terms(arrays, weighted, differentiate, tail.only, most_operations)
+    # The terms that read a dense design are set aside for matrix products.
+    wide = {
+        var: f"a dense design at {design.op.location}"
+        for design in designs_in(tail.program)
+        for var in tail.program.downstream(design.op.outputs).intersection(tail.terms)
+    }
+    unrolled = unroll_terms(arrays, weighted, differentiate, tail.only, most_operations, wide)
     if not keeps_pattern(program):
         return unrolled
     return unrolled._replace(shortcut=detection_shortcut(tail, arrays, unrolled.code, set(pinned)))
@@ -140,16 +151,17 @@ def unroll_terms(
     differentiate: Differentiate,
     only: Callable[[Collection[Var]], Program],
     most_operations: int,
+    set_aside: Mapping[Var, str] | None = None,
 ) -> Unrolled:
     """Unrolls and differentiates arrays of terms, each given with the array of its weights.
 
     `only` returns the function's program restricted to some arrays of terms. It is called with the
-    arrays that could not be unrolled.
+    arrays that could not be unrolled, or that are `set_aside` for some reason.
     """
     # These two are keyed by the number of terms and of repeats.
     unrollers: dict[tuple[int, int], Unroller] = {}
     groups: dict[tuple[int, int], dict[Var, list[tuple[Node, Node]]]] = {}
-    refused: dict[Var, str] = {}
+    refused = dict(set_aside or {})
     code: dict[Var, TermCode] = {}
     most_nodes = _NODES_PER_OPERATION * most_operations
 
@@ -166,13 +178,15 @@ def unroll_terms(
             unroller.variables_left = MOST_VARIABLES
             try:
                 nodes = [unroller.pull(array, column) for column in lanes]
-                _check_size(arrays, var, nodes, most_nodes)
+                _check_size(nodes, most_nodes)
             except TooManyVariables:
                 reason = message.format(MOST_VARIABLES)
-                raise refusal(arrays.producer[var], reason) from None
+                raise refusal(arrays.producer[var], reason, SPLIT) from None
             return nodes
 
         values = pulled(var, "its term reads more than {} variables")
+        if repeats == 1 and counts[0] < _FEW_TERMS and _shared_variables(values) > LONGEST_SUM:
+            raise refusal(arrays.producer[var], "its few terms share many variables", SPLIT)
         weights = pulled(weight, "its term reaches more than {} results")
         groups.setdefault(counts, {})[var] = list(zip(values, weights, strict=True))
         # Detection does not see constants cancel, so such code could give a different pattern.
@@ -180,11 +194,12 @@ def unroll_terms(
             code[var] = TermCode(values, weights, table)
 
     for var, weight in terms_and_weights:
-        for layout in layouts(arrays, var, weight) if var.size and var.inexact else ():
+        is_tried = var.size and var.inexact and var not in refused
+        for layout in layouts(arrays, var, weight) if is_tried else ():
             try:
                 add(var, weight, layout)
             except CannotUnroll as error:
-                refused[var] = str(error)
+                refused[var] = explained(error, arrays.producer[var])
             else:
                 refused.pop(var, None)
                 break
@@ -197,7 +212,7 @@ def unroll_terms(
             if kernel.operations > operations_left:
                 raise CannotUnroll(f"the kernels would pass {most_operations:,} operations")
         except CannotUnroll as error:
-            refused |= {v: str(refusal(arrays.producer[v], str(error))) for v in groups[counts]}
+            refused |= {v: explained(error, arrays.producer[v]) for v in groups[counts]}
             continue
         operations_left -= kernel.operations
         if logger.isEnabledFor(logging.DEBUG):
@@ -206,13 +221,15 @@ def unroll_terms(
             )
         kernels += [kernel] if kernel.entries else []
 
+    for reason in dict.fromkeys(refused.values()):
+        logger.info("some terms were not unrolled, for %s", reason)
     data_arrays = (node.array for kernel in kernels for node in kernel.nodes if node.name == DATA)
     data = arrays.computing(list(dict.fromkeys(data_arrays)))
     rest = only(refused) if refused else None
     return Unrolled(kernels, data, rest, next(iter(refused.values()), ""), code)
 
 
-def _check_size(arrays: Arrays, var: Var, roots: list[Node], most_nodes: int) -> None:
+def _check_size(roots: list[Node], most_nodes: int) -> None:
     """Raises if a term has too many variables, or its derivatives are likely to be too large.
 
     The estimate saves differentiating a term that would be refused afterwards.
@@ -220,7 +237,12 @@ def _check_size(arrays: Arrays, var: Var, roots: list[Node], most_nodes: int) ->
     if sum(node.name == VARIABLE for node in reached(roots, reverse=True)) > MOST_VARIABLES:
         raise TooManyVariables
     if cheapest_cut(roots).size > most_nodes:
-        raise refusal(arrays.producer[var], "its term takes too many operations")
+        raise CannotUnroll("its term takes too many operations")
+
+
+def _shared_variables(roots: list[Node]) -> int:
+    """Returns how many variables all the terms read."""
+    return sum(n.name == VARIABLE and n.lanes.is_shared for n in reached(roots, reverse=True))
 
 
 def _kernel(derivatives: DerivativeNodes, terms: int, repeats: int) -> Kernel:

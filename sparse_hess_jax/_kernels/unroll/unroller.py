@@ -32,6 +32,7 @@ from ..graph.nodes import (
 )
 from .arrays import Arrays, flat_take
 from .expand import LONGEST_SUM
+from .refusal import refusal
 
 
 class TooManyVariables(CannotUnroll):
@@ -205,7 +206,7 @@ class Unroller:
         """Pulls one array, as a leaf, as a copy of other arrays, or by its primitive's rule."""
         arrays, op = self.arrays, self.arrays.producer.get(var)
         if not has_numpy_dtype(var) or var.dtype.kind == "c":
-            raise refusal(op, f"its dtype is {var.dtype}")
+            raise refusal(op, f"its dtype is {var.dtype}", "use real and imaginary parts")
         if var is arrays.x or var is arrays.multipliers:
             self.variables_left -= 1
             if self.variables_left < 0:
@@ -241,7 +242,9 @@ class Unroller:
         """Pulls an array of copies, by selecting for each term the source of its element."""
         origins = self.arrays.origins(var, lanes.positions)
         if len(origins) > LONGEST_SUM:
-            raise refusal(self.arrays.producer[var], f"it joins {len(origins):,} arrays")
+            raise refusal(
+                self.arrays.producer[var], f"it joins {len(origins):,} arrays", "use vmap"
+            )
         result = None
         for source, inside, positions in origins:
             node = yield source, self.lanes(positions, inside & lanes.present)
@@ -273,8 +276,3 @@ def strided(positions: np.ndarray, shape: Sequence[int], strides: Sequence[int])
                 result += (positions // own if own > 1 else positions) * (wanted - covered)
             covered = wanted * length
     return result
-
-
-def refusal(op: Op | None, reason: str) -> CannotUnroll:
-    """Returns the error that says why `op` cannot be unrolled, with its source location."""
-    return CannotUnroll(f"{op.name} at {op.location}: {reason}" if op else reason)

@@ -13,6 +13,7 @@ vector to `results`, or adds it there if the summand has repeats. A result that 
 same sum is "summed": the loop adds its vector to one in `totals`. `work` is a workspace.
 """
 
+import itertools
 from collections import Counter
 from typing import NamedTuple
 
@@ -31,6 +32,9 @@ _BLOCK_BYTES = 16 * 2**10
 # A block has at least this many packs, to repay the cost of starting each leaf's gather. With
 # repeats it has fewer, because its results are read again and so must stay in the cache.
 _LEAST_PACKS, _LEAST_PACKS_WITH_REPEATS = 8, 2
+# LLVM's time to schedule a basic block grows with the square of its stores, so a block is ended
+# after this many.
+_STORES_IN_A_BLOCK = 200
 _BYTE, _INDEX = np.dtype(np.uint8), np.dtype(np.int32)
 
 
@@ -101,12 +105,19 @@ class _TermLoop:
             if node.name == DOT and buffer == "%stored" and not (others or reads[node]):
                 code.outputs[node] = offset
 
+        stores = itertools.count(1)
+
         def store(node: Node) -> None:
             for buffer, offset in places.get(node, ()):
                 value = code.convert(code.value(node), SUM)
                 if buffer == "%totals":
                     value = code.where(is_real, value, IrValue("zeroinitializer", SUM))
                 code.store(value, code.at(buffer, offset), self._adds or buffer == "%totals")
+                if (number := next(stores)) % _STORES_IN_A_BLOCK == 0:
+                    # This branch is never taken, but LLVM cannot know that, and so keeps it.
+                    is_never = code.line(f"icmp eq i64 %count, {-number}")
+                    code.lines += [f"br i1 {is_never}, label %end, label %after{number}"]
+                    code.lines += [f"after{number}:"]
 
         for node in places:
             if node in self._invariant or not node.operands:

@@ -15,7 +15,8 @@ from ...._program.program import Op, Var
 from ...graph.nodes import ELEMENTWISE, Lanes
 from ...graph.products import dot, vector
 from ..expand import LONGEST_PRODUCT, LONGEST_SUM
-from ..unroller import Pull, Unroller, refusal, rule, strided, strides_of
+from ..refusal import SPLIT, refusal
+from ..unroller import Pull, Unroller, rule, strided, strides_of
 
 # For each reduction, the function in `jax.lax` that combines two elements.
 _PAIRWISE = {
@@ -36,7 +37,7 @@ _SHORTEST_DOT = 6
 def check_length(op: Op, length: int, most: int = LONGEST_SUM) -> None:
     """Refuses `op` if it combines no elements, or too many for one term."""
     if not 0 < length <= most:
-        raise refusal(op, f"it brings {length:,} elements together, past {most}")
+        raise refusal(op, f"it brings {length:,} elements together, past {most}", SPLIT)
 
 
 @rule(*ELEMENTWISE)

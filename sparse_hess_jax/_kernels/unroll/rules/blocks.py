@@ -11,7 +11,8 @@ import numpy as np
 from ...._program.program import Op, Var
 from ...graph.nodes import Lanes, Node
 from ...graph.products import NodeMatrix, transposed
-from ..unroller import Unroller, refusal
+from ..refusal import refusal
+from ..unroller import Unroller
 
 
 def _block_size(op: Op, var: Var) -> int:
@@ -48,4 +49,4 @@ def own_element(
 def check_symmetric(op: Op, matrix: NodeMatrix) -> None:
     """Refuses a matrix whose triangles differ, for which JAX's value and derivative disagree."""
     if matrix != transposed(matrix):
-        raise refusal(op, "its matrix is not symmetrized")
+        raise refusal(op, "its matrix is not symmetrized", "keep symmetrize_input=True")

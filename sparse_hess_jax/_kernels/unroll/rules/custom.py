@@ -18,7 +18,8 @@ from ...._program.program import Op, Program, Var
 from ...._program.rewrites import HIGH_LEVEL_CALL
 from ...graph.nodes import Lanes
 from ..arrays import Arrays
-from ..unroller import CUSTOM_CALLS, Pull, Unroller, refusal, rule
+from ..refusal import refusal
+from ..unroller import CUSTOM_CALLS, Pull, Unroller, rule
 from .linalg import BY_FACTORIZATION, DETERMINANTS, determinant, determinant_by_factors
 
 
@@ -36,7 +37,7 @@ def custom_call(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         return (yield arrays.body_of(op, 0, _body)[op.outputs.index(var)], lanes)
     if is_in_loop and name is None:
         # Derivatives of the Hessian would pass through the body, which may differ from the rule.
-        raise refusal(op, "it has a custom rule, and lies inside a loop")
+        raise refusal(op, "it has a custom rule, and lies inside a loop", "call the plain function")
     # Where only the value is needed, the kernel reads it from an array that JAX computes by calling
     # the function. If a user differentiates the Hessian itself, JAX thus still applies the
     # derivative rule. A formula for the same value comes with the read, and can spare that array.
@@ -79,6 +80,6 @@ def _inline_rule(arrays: Arrays, op: Op) -> Sequence[Var]:
         program = trace_rule(op, moving)
     except Exception:
         # The term is then probed instead. If JAX rejects the rule too, probing raises the error.
-        raise refusal(op, "its rule is not linear, or cannot be traced") from None
+        raise refusal(op, "its rule is not linear, or cannot be traced", "drop the rule") from None
     tangents = [arrays.new_tangent(op.inputs[k], op.inputs[k]) for k in moving]
     return arrays.inline(program, [*op.inputs, *tangents], op, arrays.order[op] - 1)

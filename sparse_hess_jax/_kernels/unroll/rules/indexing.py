@@ -18,7 +18,8 @@ from ...._program.program import Op, Var
 from ...graph.nodes import Lanes, Node
 from ..arrays import flat_take
 from ..expand import LONGEST_SUM
-from ..unroller import Pull, Unroller, positions_in, refusal, rule
+from ..refusal import FIXED_INDICES, refusal
+from ..unroller import Pull, Unroller, positions_in, rule
 from .arithmetic import check_length
 
 NOT_KNOWN = "its indices may change from call to call"
@@ -37,7 +38,7 @@ def accumulate(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         first, stop = np.searchsorted(targets.ravel()[order], ends)
         length = int((stop - first).max())
         if trial and len(added) + length > LONGEST_SUM:
-            raise refusal(op, NOT_KNOWN)
+            raise refusal(op, NOT_KNOWN, FIXED_INDICES)
         check_length(op, max(length, 1))
         for k in range(length):
             positions = order[np.minimum(first + k, order.size - 1)]
@@ -59,7 +60,7 @@ def choose(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     """Unrolls a gather whose indices are not known until run time."""
     (operand, index), graph = op.inputs, unroller.graph
     if unroller.arrays.is_known(index):
-        raise refusal(op, "an index is out of bounds")
+        raise refusal(op, "an index is out of bounds", "index with mode='clip' or mode='fill'")
     result = graph.constant(0 if Windows.of(op).clamps else op.params["fill_value"], var.dtype)
     for trial, sources in _trials(unroller, op):
         positions = flat_take(sources, lanes.positions)
@@ -80,7 +81,7 @@ def _trials(unroller: Unroller, op: Op) -> Iterator[tuple[Trial, np.ndarray]]:
     columns = [_known_column(unroller, index, k) for k in range(index.shape[-1])]
     counts = {k: _count(windows, k) for k, column in enumerate(columns) if column is None}
     if math.prod(counts.values()) > LONGEST_SUM:
-        raise refusal(op, NOT_KNOWN)
+        raise refusal(op, NOT_KNOWN, FIXED_INDICES)
     for values in product(*map(range, counts.values())):
         trial = dict(zip(counts, values, strict=True))
         filled = [

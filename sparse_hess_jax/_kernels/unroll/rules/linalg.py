@@ -16,7 +16,8 @@ from ...graph.elimination import dot, solve
 from ...graph.factorization import Lu, cholesky
 from ...graph.nodes import ExpressionGraph, Lanes, Node, topological_order
 from ...graph.products import NodeMatrix, transposed
-from ..unroller import Pull, Unroller, refusal, rule
+from ..refusal import SMALL_SOLVE, refusal
+from ..unroller import Pull, Unroller, rule
 from .blocks import block_at, check_symmetric, matrix_at, own_element
 
 # The largest matrix, since the code of a factorization grows with the cube of the size.
@@ -37,7 +38,7 @@ def substitution(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     (matrix, rhs), params, graph = op.inputs, op.params, unroller.graph
     size, axis = matrix.shape[-1], -2 if params["left_side"] else -1
     if size > _LARGEST:
-        raise refusal(op, _TOO_LARGE)
+        raise refusal(op, _TOO_LARGE, SMALL_SOLVE)
     # Solving from the right is solving with the transpose from the left.
     is_transposed = params["transpose_a"] == params["left_side"]
     stride = var.shape[-1] if params["left_side"] else 1
@@ -72,7 +73,7 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     arrays, graph = unroller.arrays, unroller.graph
     multiply, solver, (of_matrix, _, rhs) = linear_solve_parts(op, op.inputs)
     if len(op.outputs) != 1 or not solver.uses({"triangular_solve"}) or solver.uses({"while"}):
-        raise refusal(op, "its solver may not be exact")
+        raise refusal(op, "its solver may not be exact", SMALL_SOLVE)
     if op not in arrays.inlined:
         unknowns = arrays.new_tangent(var, None)
         arrays.inlined[op] = arrays.inline(multiply, [*of_matrix, unknowns], op, arrays.order[op])
@@ -80,7 +81,7 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
 
     block = _unknowns_in((yield product, lanes))
     if not 0 < len(block) <= _LARGEST:
-        raise refusal(op, _TOO_LARGE)
+        raise refusal(op, _TOO_LARGE, SMALL_SOLVE)
     block_lanes, rows, sides = [unknown.lanes for unknown in block], [], []
     for row_lanes in block_lanes:
         rows.append((yield product, row_lanes))
@@ -88,7 +89,7 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     is_wanted = [row_lanes.positions == lanes.positions for row_lanes in block_lanes]
     is_closed = all(set(_unknowns_in(row)) <= set(block) for row in rows)
     if not is_closed or (np.sum(is_wanted, axis=0) != 1).any():
-        raise refusal(op, "its matrix is not made of small blocks")
+        raise refusal(op, "its matrix is not made of small blocks", SMALL_SOLVE)
 
     if (key := (op, *block)) not in graph.notes:
         matrix = transposed([derivatives(graph, rows, unknown) for unknown in block])
@@ -152,7 +153,9 @@ def _square_matrix(
 ) -> Generator[tuple[Var, Lanes], Node, NodeMatrix]:
     rows, columns = operand.shape[-2:]
     if not 0 < rows == columns <= _LARGEST:
-        raise refusal(op, _TOO_LARGE if rows == columns else "its matrix is not square")
+        raise refusal(
+            op, _TOO_LARGE if rows == columns else "its matrix is not square", SMALL_SOLVE
+        )
     return (yield from matrix_at(unroller, operand, batch))
 
 

@@ -27,13 +27,16 @@ from ...graph.nodes import (
 from ...graph.products import vector
 from ...graph.summation import new_graph, rebuilt
 from ..arrays import Arrays
-from ..unroller import Pull, Unroller, refusal, rule
+from ..refusal import refusal
+from ..unroller import Pull, Unroller, rule
 
 LOOPS = ("scan", "while")
 # The most numbers that one term may carry. Each has a derivative by each pair of the loop's inputs.
 _MOST_CARRIED = 48
 # The most iterations of a scan that reads other data in each. Every such number is a leaf.
 _LONGEST_SEQUENCE = 1_024
+_BY_TERM = "write the loop for one term, and apply vmap to it"
+_CARRY_OR_MAP = "use vmap over shifted slices, or keep a total in the carry"
 
 
 class _Inlined(NamedTuple):
@@ -52,12 +55,12 @@ def loop(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     """Unrolls one carried element at the end of a loop, as a result of a `Loop`."""
     arrays, notes = unroller.arrays, unroller.graph.notes
     if var in arrays.tangents:
-        raise refusal(op, "it is applied to a tangent")
+        raise refusal(op, "it is applied to a tangent", "differentiate the loop by lax.custom_root")
     if op not in arrays.loops:
         arrays.loops[op] = _inline(arrays, op)
     body, k = arrays.loops[op], op.outputs.index(var)
     if k >= len(body.current):
-        raise refusal(op, "the results of its single steps are used")
+        raise refusal(op, "the results of its single steps are used", _CARRY_OR_MAP)
     leaf = yield body.current[k], lanes
     if leaf not in notes:
         results = yield from _results(unroller, op, body, leaf)
@@ -73,7 +76,7 @@ def _inline(arrays: Arrays, op: Op) -> _Inlined:
     else:
         test, body, (test_consts, consts, initial) = while_parts(op, op.inputs)
     if op.eqn.effects:
-        raise refusal(op, "it has side effects")
+        raise refusal(op, "it has side effects", "take printing and callbacks out of the loop")
     # Custom rules are kept for one more derivative, since XLA cannot supply values inside a loop.
     order = arrays.order[op] and arrays.order[op] + 1
     changing = [arrays.new_placeholder(var) for var in body.inputs[len(consts) :]]
@@ -109,7 +112,9 @@ def _results(
             sequences[leaf] = yield from _sequence(unroller, op, body.scanned[var], lanes)
             continue
         if len(carries) == _MOST_CARRIED:
-            raise refusal(op, f"it carries more than {_MOST_CARRIED} numbers for one term")
+            raise refusal(
+                op, f"it carries more than {_MOST_CARRIED} numbers for one term", _BY_TERM
+            )
         k = body.current.index(var)
         carries[leaf] = Carry(
             leaf, (yield body.initial[k], lanes), (yield body.following[k], lanes)
@@ -128,9 +133,13 @@ def _sequence(unroller: Unroller, op: Op, scanned: Var, lanes: Lanes) -> Pull:
     """Returns the vector of the numbers that a term reads from a scanned array, step by step."""
     length = op.params["length"]
     if scanned.inexact and scanned in unroller.arrays.varying:
-        raise refusal(op, "it scans over an array that depends on x")
+        raise refusal(op, "it scans over an array that depends on x", _CARRY_OR_MAP)
     if length > _LONGEST_SEQUENCE:
-        raise refusal(op, f"it reads data in more than {_LONGEST_SEQUENCE:,} steps")
+        raise refusal(
+            op,
+            f"it reads data in more than {_LONGEST_SEQUENCE:,} steps",
+            "compute them from a counter",
+        )
     offsets = range(0, scanned.size, scanned.size // length)[:: -1 if op.params["reverse"] else 1]
     return vector(unroller.graph, (yield from unroller.elements(scanned, lanes, offsets)))
 

@@ -6,10 +6,12 @@ from ...._program.program import Op, Var
 from ...graph.nodes import ExpressionGraph, Lanes, Node
 from ...graph.products import NodeMatrix, transposed
 from ...graph.spectral import LEFT, RIGHT, VALUE, Decomposition
-from ..unroller import Pull, Unroller, refusal, rule
+from ..refusal import refusal
+from ..unroller import Pull, Unroller, rule
 from .blocks import block_at, check_symmetric, matrix_at, own_element
 
 _SIZES = (2, 3)
+_REMEDY = "decompose at most 3 by 3 real numbers, outside loops, with full_matrices=False"
 
 
 @rule("eigh", "svd")
@@ -23,11 +25,11 @@ def decomposition(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
     is_symmetric, shape = op.name == "eigh", operand.shape[-2:]
     values, *vectors = op.outputs[::-1] if is_symmetric else op.outputs
     if not set(shape) <= set(_SIZES) or operand.dtype not in (np.float32, np.float64):
-        raise refusal(op, "its matrix is not real, with 2 or 3 rows and columns")
+        raise refusal(op, "its matrix is not real, with 2 or 3 rows and columns", _REMEDY)
     is_whole = values.shape[-1] == min(shape) and op.params.get("sort_eigenvalues", True)
     is_economic = all(array.size <= operand.size for array in vectors)
     if not (is_whole and is_economic and arrays.order[op]) or var in arrays.in_loops:
-        raise refusal(op, "it has no scalar form here")
+        raise refusal(op, "it has no scalar form here", _REMEDY)
     uses_vectors = var is not values or any(set(vectors) & set(o.inputs) for o in arrays.ops)
 
     batch = block_at(unroller, op, var, lanes)
