@@ -74,5 +74,5 @@ def test_a_sparse_matrix_that_is_stored_dense_is_no_design():
         return jnp.cosh(np.diff(np.eye(x.size)).T @ x).sum()
 
     hess = shj.prepare_hessian(f, X, route="kernels")
-    assert "design" not in repr(hess) and hess.cols.size == 3 * X.size - 2
+    assert "matrix products" not in repr(hess) and hess.cols.size == 3 * X.size - 2
     assert_close(hess(X), dense_hessian(f)(X))

@@ -244,7 +244,7 @@ def sorted_rows(x):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("part", "name", "probes"),
-    [(wide, "reduce_sum", 40), (long_loop, "scan", 3), (sorted_rows, "sort", 4)],
+    [(wide, "sin", 40), (long_loop, "scan", 3), (sorted_rows, "sort", 4)],
 )
 @BOTH_EMITTERS
 def test_only_what_cannot_be_unrolled_is_probed(part, name, probes, native):

@@ -199,7 +199,7 @@ class DesignTerms:
     def evaluate(self, x: jax.Array, arguments: list[jax.Array], schedule: Schedule) -> jax.Array:
         """Returns the entries. `arguments` are the program's inputs other than x."""
         plan, arrays = self.plan, [*map(jnp.asarray, self.plan.front(x, *arguments))]
-        designs: Any = [d.matrix(array) for d, array in zip(plan.designs, arrays, strict=False)]
+        designs = [d.matrix(array) for d, array in zip(plan.designs, arrays, strict=False)]
         extended = jnp.concatenate([x, *map(jnp.ravel, arrays[len(designs) :])])
         point = EvaluationPoint.on(
             exact_detection(plan.inner, "kernels").program, extended, arguments

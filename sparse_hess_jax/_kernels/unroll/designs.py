@@ -6,6 +6,7 @@ read a predictor holds `XᵀWX`, which is a matrix product, and too wide for sca
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..._program.constants import known_value
@@ -25,8 +26,8 @@ class Design(NamedTuple):
     # For each predictor and each column of the design, the variable that they multiply.
     variables: np.ndarray
 
-    def matrix(self, operand: np.ndarray) -> np.ndarray:
-        """Returns the design with a row for each observation. This also takes JAX arrays."""
+    def matrix(self, operand: jax.Array) -> jax.Array:
+        """Returns the design with a row for each observation."""
         return stack_of_rows(operand, (), self.op.params["dimension_numbers"][0][self.side])[0]
 
 
