@@ -142,10 +142,11 @@ def _spectral(r, a, b):
 
 def _long_scan(r, a, b):
     def step(state, h):
-        return (state[0] + h * jnp.sin(state[1] * b), state[1] - h * state[0]), None
+        return (state[0] + h * jnp.sin(state[1] * b), state[1] - h * state[0]), state[1]
 
     steps = r.uniform(0, 0.1, 18)
-    return lax.scan(step, (a, jnp.roll(a, 1)), steps, reverse=bool(r.integers(2)))[0][0]
+    last, states = lax.scan(step, (a, jnp.roll(a, 1)), steps, reverse=bool(r.integers(2)))
+    return jnp.mean(jnp.cos(states.T * steps), axis=1) if r.integers(2) else last[0]
 
 
 def _root(r, a, b):

@@ -56,9 +56,20 @@ def nested(a, b):
     return lax.fori_loop(0, 18, outer, a)
 
 
+def misfit(a, b, observed):
+    def step(state, _):
+        state = state + 0.1 * jnp.sin(b * state[::-1])
+        return state, (state, state @ state)
+
+    last, (states, costs) = lax.scan(step, jnp.array([a, 1.0]), length=20, reverse=True)
+    errors = jnp.sum((states - observed) ** 2, axis=1) * states[:, 0]
+    return last[0] * costs.mean() + jnp.log1p(errors**2).sum()
+
+
 OBJECTIVES = {
     "a scan that reads data": (summed(pendulum), STEPS),
     "a reversed scan": (summed(lambda *a: pendulum(*a, reverse=True)), STEPS),
+    "a sum over the steps": (summed(misfit), STEPS),
     "a counter": (
         summed(lambda a, b: lax.fori_loop(0, 30, lambda i, v: jnp.sin(v + b / (1 + i)), a)),
     ),
@@ -97,6 +108,30 @@ def test_a_jacobian_through_newtons_method_is_that_of_the_closed_form(root):
     for native in (True, False):
         jac = wholly_on_kernels(with_root(root), X, native=native)
         assert_close(jac(X), dense_jacobian(with_root(jnp.cbrt), X), 1e-10)
+
+
+@pytest.mark.slow
+def test_a_local_newton_method_on_several_unknowns():
+    def solved(load):
+        def g(y):
+            return y + y**3 / 5 + jnp.roll(y, 1) / 10 - load
+
+        def improved(y):
+            return y - jnp.linalg.solve(jax.jacfwd(g)(y), g(y))
+
+        return lax.while_loop(lambda y: jnp.linalg.norm(g(y)) > 1e-13, improved, load)
+
+    assert_kernels_match_jax(jax.vmap(solved), X.reshape(-1, 3), natives=[True])
+
+
+def test_steps_that_are_used_for_more_than_a_sum_are_probed():
+    def term(a, b):
+        steps = lax.scan(lambda v, _: (jnp.sin(v * b), v), a, length=20)[1]
+        return jnp.sum(jnp.diff(steps) ** 2) + steps.sum()
+
+    hess = shj.prepare_hessian(summed(term), X, route="kernels")
+    assert "for more than a sum" in repr(hess)
+    assert_close(hess(X), dense_hessian(summed(term))(X))
 
 
 def test_a_term_that_is_nan_ends_its_loop_and_spoils_no_other():

@@ -31,6 +31,10 @@ def without_control_flow(op: Op) -> Callable[..., Any] | None:
     return partial(_all_iterations_at_once, op) if _has_independent_iterations(op) else None
 
 
+def is_kept_as_loop(scan: Op) -> bool:
+    return bool(scan.params["length"]) and without_control_flow(scan) is None
+
+
 def _without_branches(op: Op) -> Callable[..., Any] | None:
     programs, platforms = branches(op), op.params.get("branches_platforms")
     if platforms:

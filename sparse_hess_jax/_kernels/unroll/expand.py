@@ -15,6 +15,7 @@ from ..._program.moves import stack_of_rows, summed_length
 from ..._program.program import Op, Program, Var, trace
 from .control_flow import LONGEST_SCAN, without_control_flow
 from .real import in_real_numbers, is_complex
+from .running_sums import with_running_sums
 from .tail import LinearTail
 
 # A sum of more elements than this counts as long. It is taken to run over terms, if it can be.
@@ -29,7 +30,7 @@ _MOST_PRODUCTS = 81
 
 def expand(program: Program, sources: Sequence[Var]) -> Program:
     """Returns `program` with the operations that depend on `sources` rewritten."""
-    program = _expanded(program, sources)
+    program = with_running_sums(_expanded(program, sources), sources)
     if not any(map(is_complex, program.downstream(sources))):
         return program
     return _expanded(in_real_numbers(program), sources)

@@ -79,16 +79,20 @@ def small_solve(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         arrays.inlined[op] = arrays.inline(multiply, [*of_matrix, unknowns], op, arrays.order[op])
     (product,) = arrays.inlined[op]
 
-    block = _unknowns_in((yield product, lanes))
-    if not 0 < len(block) <= _LARGEST:
-        raise refusal(op, _TOO_LARGE, SMALL_SOLVE)
-    block_lanes, rows, sides = [unknown.lanes for unknown in block], [], []
-    for row_lanes in block_lanes:
-        rows.append((yield product, row_lanes))
-        sides.append((yield rhs[0], row_lanes))
-    is_wanted = [row_lanes.positions == lanes.positions for row_lanes in block_lanes]
-    is_closed = all(set(_unknowns_in(row)) <= set(block) for row in rows)
-    if not is_closed or (np.sum(is_wanted, axis=0) != 1).any():
+    # A row lacks the unknowns whose coefficients are known to be zero, so the block is grown.
+    row_of, waiting = dict[Node, Node](), _unknowns_in((yield product, lanes))
+    while waiting:
+        if (unknown := waiting.pop()) not in row_of:
+            if len(row_of) == _LARGEST:
+                raise refusal(op, _TOO_LARGE, SMALL_SOLVE)
+            row_of[unknown] = yield product, unknown.lanes
+            waiting += _unknowns_in(row_of[unknown])
+    block, sides = sorted(row_of, key=lambda unknown: unknown.lanes.positions[0]), []
+    for unknown in block:
+        sides.append((yield rhs[0], unknown.lanes))
+    rows = [row_of[unknown] for unknown in block]
+    is_wanted = [unknown.lanes.positions == lanes.positions for unknown in block]
+    if np.any(np.sum(is_wanted, axis=0) != 1):
         raise refusal(op, "its matrix is not made of small blocks", SMALL_SOLVE)
 
     if (key := (op, *block)) not in graph.notes:

@@ -60,7 +60,7 @@ def loop(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         arrays.loops[op] = _inline(arrays, op)
     body, k = arrays.loops[op], op.outputs.index(var)
     if k >= len(body.current):
-        raise refusal(op, "the results of its single steps are used", _CARRY_OR_MAP)
+        raise refusal(op, "the results of its steps are used for more than a sum", _CARRY_OR_MAP)
     leaf = yield body.current[k], lanes
     if leaf not in notes:
         results = yield from _results(unroller, op, body, leaf)
