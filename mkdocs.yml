@@ -67,6 +67,7 @@ nav:
       - patterns.md
       - detection.md
       - kernels.md
+      - changing-lists.md
       - jacobians.md
       - solving.md
       - own-loop.md

@@ -1,4 +1,4 @@
-"""More engineering code of the kinds in `elements.py`, which the compiler was not tuned on.
+"""More engineering code, of the kinds in `elements.py`.
 
 Each builder takes a size, and gives `(f, x, args)`. Needs `jax_enable_x64`.
 """

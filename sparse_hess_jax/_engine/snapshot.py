@@ -44,8 +44,7 @@ def snapshot(engine: Engine[Any], call: Call, passes: int = 0) -> Snapshot:
         # An index may also depend on x, which a check moves.
         output = engine._evaluate(Evaluate(indices=True), call, passes)
         data, places = np.asarray(output.values, float), tuple(np.asarray(output.indices).T)
-        return sp.csr_array((data, places), stored.shape)[
-            fixed.structure.rows, fixed.structure.cols
-        ]
+        matrix, entries = sp.csr_array((data, places), stored.shape), fixed.structure
+        return matrix[entries.rows, entries.cols] if entries.nnz else data
 
     return Snapshot(fixed, values)

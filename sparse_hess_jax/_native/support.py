@@ -74,7 +74,8 @@ def _test_bridge() -> None:
     like, stage = jax.ShapeDtypeStruct(given.shape, given.dtype), code.address("add")
     stages = [bridge.Stage(stage, _TEST_ITEMS)]
     routine = bridge.Routine("test", [like], [like], stages, 2, given[7:], code)
-    operand = jax.device_put(given, jax.local_devices(backend="cpu")[0])
+    with jax.ensure_compile_time_eval():
+        operand = jax.device_put(given, jax.local_devices(backend="cpu")[0])
     # A program that is compiled ahead of time runs even if this test is called inside a trace.
     program = jax.jit(routine).lower(operand).compile()
     if routine.header["users"][0] < 1:

@@ -129,6 +129,22 @@ def test_contacts_trace_once_and_may_change_their_mask():
     assert_close(pickle.loads(pickle.dumps(hess)).tune(x, *args)(x, *args), matrix.todense())
 
 
+def test_an_empty_list_and_an_empty_matrix():
+    empty = np.zeros((0, 2), int)
+    assert_close(prepared(bars, X, empty)(X, empty), 2 * np.eye(N))
+    assert prepared(lambda x, e: jnp.floor(x) + e.sum(), X, pairs(0))(X, pairs(1)).nse == 0
+
+
+def test_it_can_be_prepared_inside_jit_under_the_strict_modes():
+    def solved(x, e):
+        hess = prepared(bars, x, e, triangle="lower")
+        return shj.solve(hess, hess(x, e), x)
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        found = jax.jit(solved)(X, pairs(1))
+    assert_close(found, np.linalg.solve(dense(bars, X, pairs(1)), X), 1e-9)
+
+
 def test_the_same_read_written_twice_adds_no_entries():
     def twice(x, e):
         return jnp.sum(jnp.sin(x[e[:, 0]] * x[e[:, 1]]) * x[e[:, 0]])

@@ -62,11 +62,10 @@ def test_a_quotient_and_a_modulus_in_float32_at_any_scale():
             assert_close(hess(x, scale), expected, 1e-5)
 
 
-def test_a_squared_modulus_at_zero_is_as_in_jax():
-    def f(x):
-        return jnp.sum(abs(x[0] + 1j * x[1]) ** 2 + x[0] ** 2)
-
-    assert_close(wholly_on_kernels(f, 0 * X)(0 * X), dense_hessian(f)(0 * X).reshape(24, 24))
+@pytest.mark.parametrize("square", [jnp.square, lambda r: r**2, lambda r: r**2.0, lambda r: r * r])
+def test_a_squared_modulus_is_smooth_at_zero(square):
+    hess = wholly_on_kernels(lambda x: jnp.sum(square(abs(x[0] + 1j * x[1]))), 0 * X)
+    assert_close(hess(0 * X), 2 * np.eye(24))
 
 
 def test_a_function_without_a_real_form_is_probed():

@@ -157,8 +157,16 @@ def test_a_branch_that_is_not_taken_may_be_nan():
     def f(x):
         return lax.cond(x[0] > 0, lambda: jnp.sqrt(x[0] * x**2).sum(), lambda: jnp.sum(x**4))
 
-    x = -1 - X**2
+    x = -1 - X[:9] ** 2
     assert_close(wholly_on_kernels(f, x)(x), np.diag(12 * x**2))
+
+
+def test_a_refusal_names_the_line_of_the_users_branch():
+    def f(x):
+        return lax.cond(x[0] > 0, lambda: jnp.sum(x**3), lambda: jnp.sum(x**4))
+
+    line = f"test_control_flow.py:{f.__code__.co_firstlineno + 1}"
+    assert line in repr(shj.prepare_hessian(f, X, route="kernels", check=False))
 
 
 @pytest.mark.slow

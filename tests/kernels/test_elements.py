@@ -98,10 +98,10 @@ def test_elements_that_read_one_variable_twice():
 
 
 def test_an_element_matrix_in_float32():
-    stiffness = SLOPES[0, :7].reshape(14, 14)
+    stiffness, cells = np.float32(SLOPES[0, :7].reshape(14, 14)), np.int32(CELLS)
 
     def f(x, scales):
-        return jnp.einsum("e,ei,ij,ej->", scales, x[CELLS], stiffness, x[CELLS])
+        return jnp.einsum("e,ei,ij,ej->", scales, x[cells], stiffness, x[cells])
 
     with jax.enable_x64(False):
         assert_kernels_match_jax(f, np.float32(X), 1e9 * np.float32(X)[:40], tolerance=1e-5)

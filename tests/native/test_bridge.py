@@ -31,6 +31,11 @@ def collect():
     gc.collect()
 
 
+def test_the_self_test_passes_inside_a_trace():
+    jax.make_jaxpr(support._test_bridge)()
+    assert support.obstacle() == ""
+
+
 def test_code_lives_exactly_as_long_as_a_program_that_calls_it():
     routine, code = adding("lifetime", 5)
     like = jax.ShapeDtypeStruct(GIVEN.shape, GIVEN.dtype)

@@ -118,8 +118,9 @@ class DynamicRoute(Route[DynamicProblem]):
         cols, is_kept = unfused(lambda *arrays: arrays, translation.cols, translation.is_kept)
         row, col = (take(cols, side) for side in (own, mirror))
         side = row - col if problem.options.triangle == "lower" else col - row
-        counts = (take(is_kept, own) & (side >= 0)).astype(np.int8)
-        return counts + (take(is_kept, mirror) & (side <= 0) & (own != mirror))
+        has_own = take(is_kept, own) & (side >= 0)
+        has_mirror = take(is_kept, mirror) & (side <= 0) & (own != mirror)
+        return has_own.astype(np.int8) + has_mirror.astype(np.int8)
 
 
 def _range(count: int) -> jax.Array:

@@ -96,7 +96,9 @@ def _expanded(program: Program, sources: Sequence[Var]) -> Program:
             ops.append(op)
             varying.update(op.outputs if moving else ())
             continue
-        inner = _expanded(trace(function, *op.inputs).applied_to(op.inputs, op), moving)
+        with op.source_context():
+            traced = trace(function, *op.inputs)
+        inner = _expanded(traced.applied_to(op.inputs, op), moving)
         ops += inner.ops
         varying |= inner.downstream(moving)
         replacements.update(zip(op.outputs, inner.outputs, strict=True))

@@ -43,10 +43,28 @@ def in_real_numbers(program: Program) -> Program:
         value = known_value(var) if is_complex(var) else None
         return var.value if value is None else _Complex(value.real.copy(), value.imag.copy())
 
+    moduli: dict[Var, _Complex] = {}
+
+    def apply(op: Op, operands: list[Any]) -> Sequence[Any]:
+        if op.name == "abs" and is_complex(op.inputs[0]):
+            moduli[op.outputs[0]] = _Complex(operands[0].real, operands[0].imag)
+        if op.inputs and op.inputs[0] in moduli and _is_square(op):
+            # This is smooth at zero, although the modulus is not.
+            with op.source_context():
+                return [moduli[op.inputs[0]].real ** 2 + moduli[op.inputs[0]].imag ** 2]
+        return _apply(op, operands)
+
     def function(*inputs: jax.Array) -> list[jax.Array]:
-        return [*map(_joined, program.interpret(inputs, _apply, constant))]
+        return [*map(_joined, program.interpret(inputs, apply, constant))]
 
     return trace(function, *program.inputs).applied_to(program.inputs)
+
+
+def _is_square(op: Op) -> bool:
+    if op.name == "pow":
+        return not op.inputs[1].shape and bool(known_value(op.inputs[1]) == 2)
+    is_product = op.name == "mul" and op.inputs[0] is op.inputs[1] and not op.settings
+    return op.name == "square" or is_product or (op.name == "integer_pow" and op.params["y"] == 2)
 
 
 def _joined(value: Any) -> Any:
@@ -116,7 +134,7 @@ def _quotient(z: _Complex, w: _Complex) -> _Complex:
 
 
 def _modulus(z: _Complex) -> jax.Array:
-    """Returns `abs(z)`. At zero, its derivatives are those that JAX gives there."""
+    """Returns `abs(z)`. At zero, where it has none, its derivatives are finite."""
     scale, w = _scaled(z)
     square = w.real**2 + w.imag**2
     return jnp.where(square == 0, square / 2, scale * jnp.sqrt(jnp.where(square == 0, 1, square)))

@@ -23,6 +23,7 @@ from ..unroller import Pull, Unroller, positions_in, rule
 from .arithmetic import check_length
 
 NOT_KNOWN = "its indices may change from call to call"
+_PADDED_ROWS = "fix the indices, or give each sum a padded row of its own and sum along that axis"
 # The value that is tried for each component of an index vector that is not known.
 Trial = dict[int, int]
 
@@ -38,7 +39,7 @@ def accumulate(unroller: Unroller, op: Op, var: Var, lanes: Lanes) -> Pull:
         first, stop = np.searchsorted(targets.ravel()[order], ends)
         length = int((stop - first).max())
         if trial and len(added) + length > LONGEST_SUM:
-            raise refusal(op, NOT_KNOWN, FIXED_INDICES)
+            raise refusal(op, NOT_KNOWN, _PADDED_ROWS)
         check_length(op, max(length, 1))
         for k in range(length):
             positions = order[np.minimum(first + k, order.size - 1)]
@@ -81,7 +82,7 @@ def _trials(unroller: Unroller, op: Op) -> Iterator[tuple[Trial, np.ndarray]]:
     columns = [_known_column(unroller, index, k) for k in range(index.shape[-1])]
     counts = {k: _count(windows, k) for k, column in enumerate(columns) if column is None}
     if math.prod(counts.values()) > LONGEST_SUM:
-        raise refusal(op, NOT_KNOWN, FIXED_INDICES)
+        raise refusal(op, NOT_KNOWN, FIXED_INDICES if op.name == "gather" else _PADDED_ROWS)
     for values in product(*map(range, counts.values())):
         trial = dict(zip(counts, values, strict=True))
         filled = [
