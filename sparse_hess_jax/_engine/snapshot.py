@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.call import Call
-from .._base.xla import is_traced
+from .._base.xla import allowing_nans, is_traced
 from .._pattern import Pattern
 from .._pattern.structure import Entries
 from .engine import Engine
@@ -28,7 +28,8 @@ def snapshot(engine: Engine[Any], call: Call, passes: int = 0) -> Snapshot:
     unchanged = Snapshot(problem, lambda c: engine._evaluate(Evaluate(), c, passes).values)
     if not problem.is_dynamic:
         return unchanged
-    indices = engine._evaluate(Evaluate(indices=True), call, passes).indices
+    with allowing_nans():
+        indices = engine._evaluate(Evaluate(indices=True), call, passes).indices
     if is_traced(indices):
         return unchanged
     rows, cols = np.asarray(indices).T
