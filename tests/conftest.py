@@ -27,6 +27,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run the suite of `make test`")
+    parser.addoption("--not-quick", action="store_true", help="run what `make test` leaves out")
     parser.addoption(
         "--always-compile", action="store_true", help="let XLA run small problems too, not NumPy"
     )
@@ -34,13 +35,15 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     """With `--quick`, leaves out the slow tests, and all but one case of those with many."""
-    if not config.getoption("--quick"):
+    if not (config.getoption("--quick") or config.getoption("--not-quick")):
         return
     kept, dropped, started = [], [], set()
     for item in items:
         is_later_case = item.get_closest_marker("many_cases") and item.function in started
         (dropped if is_later_case or item.get_closest_marker("slow") else kept).append(item)
         started.add(item.function)
+    if config.getoption("--not-quick"):
+        kept, dropped = dropped, kept
     items[:] = kept
     config.hook.pytest_deselected(items=dropped)
 
