@@ -18,10 +18,12 @@ from .._program.modes import linearizable
 def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Returns `function` with its closed-over arrays as a first argument, and those arrays."""
     closed, tree = traced_flat(function, *args)
+    # In newer versions of JAX, a jaxpr holds its constants, and so would keep tracers alive.
     jaxpr = closed.jaxpr
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
     def opened(consts: list[Any], *args: Any) -> Any:
-        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, consts, *args))
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, [], *consts, *args))
 
     return opened, list(closed.consts)
 
