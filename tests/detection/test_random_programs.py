@@ -139,21 +139,25 @@ def test_kernels_in_float32_are_about_as_accurate_as_jax_at_any_scale(seed):
     f = (lambda *args: jax.numpy.sum(jax.numpy.sin(g(*args)))) if is_scalar else g
     prepare, order = (shj.prepare_hessian, 2) if is_scalar else (shj.prepare_jacobian, 1)
     uncompiled, rng = (jax.hessian if is_scalar else jax.jacfwd)(f), np.random.default_rng(seed)
-    dense = jax.jit(uncompiled)
+    x, weights = np.float32(rng.normal(size=(2, N)))
+    # Without its optimizer, XLA can get the derivative of a fused `max` wrong.
+    with jax.disable_jit():
+        expected = np.asarray(uncompiled(np.float64(x), np.float64(weights), np.ones(3)))
     with jax.enable_x64(False):
-        x, weights = np.float32(rng.normal(size=(2, N)))
-        ones = np.ones(3, "float32")
+        ones, dense = np.ones(3, "float32"), jax.jit(uncompiled)
         engine = prepare(f, x, (weights, ones), route="kernels", native=seed % 4 > 0, check=False)
-        # Without its optimizer, XLA can get the derivative of a fused `max` wrong.
-        with jax.disable_jit():
-            expected = np.asarray(uncompiled(x, weights, ones), float)
-        for powers in [*rng.uniform(-6, 6, (4, 3)), *rng.choice([-6, 6], (2, 3))]:
+
+        def errors_at(powers):
             scales = np.float32(10.0**powers)
             args, unit = (scales[0] * x, weights, scales), float(scales[0]) ** order
-            ours, of_jax = (
-                abs(unit * np.asarray(matrix, float) - expected).max()
-                for matrix in (engine.to_scipy(engine.values(*args)).toarray(), dense(*args))
-            )
-            # Where JAX itself leaves the range of float32, nothing is demanded.
-            allowed = 10 * of_jax + 1e-4 * max(1, abs(expected).max())
-            assert ours <= allowed or not np.isfinite(of_jax), scales
+            matrices = engine.to_scipy(engine.values(*args)).toarray(), dense(*args)
+            return [abs(unit * np.asarray(matrix, float) - expected).max() for matrix in matrices]
+
+        powers = [*rng.uniform(-6, 6, (4, 3)), *rng.choice([-6, 6], (2, 3))]
+        ours, of_jax = np.transpose(list(map(errors_at, powers)))
+    # Where JAX itself leaves the range of float32, nothing is demanded. Elsewhere its error can
+    # be small by chance, so its median over the scales counts too.
+    is_finite = np.isfinite(of_jax)
+    usual = np.median(of_jax[is_finite]) if is_finite.any() else 0
+    allowed = 10 * np.maximum(of_jax, usual) + 1e-4 * max(1, abs(expected).max())
+    assert (ours <= allowed)[is_finite].all(), (powers, ours, of_jax)
