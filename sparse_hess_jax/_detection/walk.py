@@ -135,6 +135,8 @@ class WalkFindings:
     notes: set[str] = field(default_factory=set)
     # The warning for the first index that was out of range.
     bad_indices: str = ""
+    # Each array that a scatter has written, with the indices that it used.
+    written: set[tuple[Var, Var]] = field(default_factory=set)
 
 
 @dataclass
@@ -220,6 +222,11 @@ class Walk:
         """
         is_indexed = op.name in ("gather", "dynamic_slice") or op.name.startswith("scatter")
         if not is_indexed or self.blamed or self.is_conditional or self.findings.bad_indices:
+            return
+        if op.name == "scatter":
+            self.findings.written.add((op.outputs[0], op.inputs[1]))
+        # JAX's derivative of a write reads integer tags back by the same indices, padding included.
+        if not op.inputs[0].inexact and tuple(op.inputs) in self.findings.written:
             return
         index_operands = operands[1:] if op.name == "dynamic_slice" else operands[1:2]
         indices = [index.known.array for index in index_operands if index.known and index.is_known]

@@ -80,6 +80,9 @@ OF_JAX = {
     "place": lambda x: jnp.place(x, KEYS > 1, x[:3], inplace=False),
     "quantile": lambda x: x * jnp.quantile(KEYS, 1.0),
     "setdiff1d": lambda x: x * jnp.setdiff1d(KEYS, KEYS[:2], size=10),
+    "the derivative of a padded write": jax.grad(
+        lambda x: jnp.sum(x.at[np.array([1, 12])].set(x[:2]) ** 3)
+    ),
     "bincount": lambda x: jnp.bincount(KEYS.astype(int), x, length=10),
 }
 
