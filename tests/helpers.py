@@ -1,5 +1,4 @@
 import os
-import platform
 import subprocess
 import sys
 import textwrap
@@ -15,9 +14,11 @@ from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
 from sparse_hess_jax._base.call import Call
+from sparse_hess_jax._base.device import planning_for
 from sparse_hess_jax._base.ownership import SampleCall
 from sparse_hess_jax._engine.unrolled_gradient import _unrolled, with_fallback
 from sparse_hess_jax._kernels.backends import price
+from sparse_hess_jax._loops import system
 
 ROOT = Path(__file__).parents[1]
 KINDS = ("star", "restricted_star", "distance_two", "acyclic", "triangular")
@@ -25,8 +26,8 @@ ORDERINGS = ("auto", "natural", "largest_first", "smallest_last", "incidence_deg
 TOLERANCE = {"jvp": 1e-11, "vjp": 1e-11, "complex_step": 1e-11, "centered": 1e-6, "forward": 1e-4}
 
 needs_native = pytest.mark.skipif(
-    (sys.platform, platform.machine()) != ("linux", "x86_64") or jax.default_backend() != "cpu",
-    reason="Native code runs on Linux CPUs.",
+    not system.is_supported() or jax.default_backend() != "cpu",
+    reason="Native code needs a supported CPU.",
 )
 
 
@@ -101,6 +102,14 @@ def unrolled_gradient(hess, *args, **kwargs):
         return with_fallback(_unrolled(hess, SampleCall(Call(args, kwargs))), hess)
 
 
+def for_a_gpu(prepare, *args, **options):
+    """An engine that runs the GPU's code, even on a CPU."""
+    with planning_for("gpu"):
+        engine = prepare(*args, **options)
+    engine._static.route_for = None
+    return engine
+
+
 def dense_jacobian(f, x, *args, mode=jax.jacfwd):
     flat, unravel = ravel_pytree(x)
     return jax.jit(mode(lambda v: ravel_pytree(f(unravel(v), *args))[0]))(flat)
@@ -116,9 +125,11 @@ def wholly_on_kernels(f, x, *args, **options):
 
 
 def assert_kernels_match_jax(f, x, *args, tolerance=1e-10, natives=(True, False)):
-    """Both back ends give JAX's dense Hessian or Jacobian."""
+    """The back ends give JAX's dense Hessian or Jacobian. Two of them emit JAX code."""
     is_scalar = not jax.eval_shape(f, x, *args).shape
     expected = dense_jacobian(jax.jacfwd(f) if is_scalar else f, x, *args)
-    for native in natives:
-        engine = wholly_on_kernels(f, x, *args, native=native)
+    engines = [wholly_on_kernels(f, x, *args, native=native) for native in natives]
+    if False in natives:
+        engines.append(for_a_gpu(wholly_on_kernels, f, x, *args))
+    for engine in engines:
         assert_close(engine.to_scipy(engine.values(x, *args)).toarray(), expected, tolerance)

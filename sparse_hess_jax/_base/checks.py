@@ -60,3 +60,9 @@ def list_some(items: Collection[Any], shown: int = 6) -> str:
     """Returns the first few items and a count of the others, as text for a message."""
     head = ", ".join(str(item) for item, _ in zip(items, range(shown), strict=False))
     return head if len(items) <= shown else f"{head} and {len(items) - shown:,} more"
+
+
+def check_flag(name: str, value: object) -> None:
+    """Raises `TypeError` unless the option `name` is a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")

@@ -7,9 +7,9 @@ whichever of XLA's threads is free takes the next. The result does not depend on
 
 from .._loops.code import Code
 from .._loops.marks import compilable, inlined, intrinsic
+from .._loops.system import vector_bytes
 from .._loops.values import NONE, Value
 from .._native import abi
-from .._native.jit import has_avx512
 from .._native.procedure import share_items
 from .._native.raw import CACHE_LINE, WORD_BYTES, call, keep_loops_plain, on_stack, reals, record
 from .dense import View, by_columns, clear, column, corner
@@ -19,7 +19,7 @@ WHOLE, LOWER_PART, UPPER_PART = range(3)
 
 # A product is computed in tiles that stay in registers (Goto and van de Geijn 2008). Each column
 # of a tile is two vectors. Its twelve vectors leave four of AVX2's registers for the operands.
-TILE_ROWS = 16 if has_avx512() else 8
+TILE_ROWS = 16 if vector_bytes() == 64 else 8
 _TILE_COLUMNS = 6
 _TILE_WORDS = TILE_ROWS * _TILE_COLUMNS
 # The operands are copied in blocks of these sizes. The left block fits in the second-level cache,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import llvmlite
 
-from .machine_code import processor
+from .system import processor
 
 _HERE = Path(__file__).parent
 # The first of these that is set names the only folder to use. The second is its earlier name.

@@ -6,18 +6,22 @@ from typing import Any, Self
 
 from llvmlite import binding as llvm
 
-# What compiled loops may call in the C library. LLVM finds these in the running process.
-_C_FUNCTIONS = ("free", "log", "malloc", "memcpy", "memmove", "memset", "pow")
+from . import system
+
+# What compiled loops may call in the C library, through `c_symbol`.
+C_FUNCTIONS = ("free", "getpid", "madvise", "malloc", "sched_yield")
 
 
 @cache
-def processor() -> tuple[str, str, str]:
-    """Returns LLVM's names for this platform, its processor, and the processor's features."""
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+def c_symbol(function: str) -> str | None:
+    """Registers a C function with LLVM, and returns its symbol, or None if it is missing.
+
+    LLVM aborts on a symbol that it cannot find, so the lookup is not left to LLVM.
+    """
+    if (address := system.address_of(function)) is None:
+        return None
+    llvm.add_symbol(f"shj.{function}", address)
+    return f"shj.{function}"
 
 
 def object_code(text: str, optimizes: bool = False, vectorizes: bool = False) -> bytes:
@@ -42,7 +46,8 @@ class MachineCode:
     def __init__(self) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
         # LLVM would abort the process over a symbol that it cannot find.
-        if missing := [name for name in _C_FUNCTIONS if not llvm.address_of_symbol(name)]:
+        missing = [name for name in system.implied_functions() if not llvm.address_of_symbol(name)]
+        if missing := missing + [name for name in C_FUNCTIONS if not c_symbol(name)]:
             raise OSError(f"The C library's {missing[0]} was not found. Please report this.")
 
     def load(self, compiled: bytes) -> Self:
@@ -66,5 +71,5 @@ def keep_forever(thing: Any) -> Any:
 def _target_machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    triple, name, features = processor()
+    triple, name, features = system.processor()
     return llvm.Target.from_triple(triple).create_target_machine(name, features, opt=2, jit=True)

@@ -1,6 +1,7 @@
 """Translates a Python function, and all that it calls, into the text of an LLVM module."""
 
 import ast
+import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,6 +12,9 @@ from .expressions import Expressions
 from .marks import Mark, mark_of
 from .operators import LIBRARY, binary, compare
 from .values import INT, NONE, Kind, Unsupported, Value, constant, scalar
+
+# In some releases of Python 3.11, two threads that parse at once raise a `SystemError`.
+_parsing = threading.Lock()
 
 
 @dataclass(eq=False)
@@ -86,7 +90,9 @@ def _tree_of(function: Any, mark: Mark) -> ast.FunctionDef:
 @cache
 def _functions_in(text: str) -> dict[int, ast.FunctionDef]:
     """Returns the functions of a file by their first lines, which may be those of decorators."""
-    trees = [node for node in ast.parse(text).body if isinstance(node, ast.FunctionDef)]
+    with _parsing:
+        statements = ast.parse(text).body
+    trees = [node for node in statements if isinstance(node, ast.FunctionDef)]
     return {min([tree.lineno, *(d.lineno for d in tree.decorator_list)]): tree for tree in trees}
 
 

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.device import platform
 from .._base.multilinear import Multilinear
-from .._base.xla import opaque, platform, take
+from .._base.xla import opaque, take
 from .._loops.marks import compilable
 from .._native import abi
 from .._native.procedure import Procedure, widened

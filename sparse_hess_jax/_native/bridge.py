@@ -140,10 +140,6 @@ class HostRoutine:
         return outputs[0]
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0))
-
-
 def _retire(memory: _OwnedMemory) -> None:
     _retired.add(memory)
     _free_unused()

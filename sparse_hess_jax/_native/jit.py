@@ -1,24 +1,15 @@
 """Compiles the kernels' LLVM text, and finds the math functions that it may call."""
 
-import ctypes
-from functools import cache, lru_cache
-from typing import NamedTuple
+from functools import lru_cache
 
-from llvmlite import binding as llvm
+import numpy as np
 
-from .._loops.machine_code import MachineCode, object_code, processor
+from .._loops import system
+from .._loops.machine_code import MachineCode, c_symbol, object_code
 
 # The number of compiled modules that are cached. It is enough for the objectives of one program,
 # whose Hessians are prepared anew, with the same code, whenever their indices change.
 _MODULES_KEPT = 64
-
-
-class Vectors(NamedTuple):
-    """A SIMD instruction set: the width of its vectors, and its name in symbols."""
-
-    bytes: int
-    # The letter by which the vector function ABI names this instruction set.
-    letter: str
 
 
 @lru_cache(_MODULES_KEPT)
@@ -26,41 +17,15 @@ def machine_code(text: str) -> MachineCode:
     return MachineCode().load(object_code(text))
 
 
-def has_avx512() -> bool:
-    """Returns whether this processor has AVX-512. It works on any platform."""
-    return "+avx512f" in processor()[2].split(",")
+def vector_function(name: str, dtype: np.dtype, operands: int) -> str | None:
+    """Returns the symbol of a math function on the widest vectors, or None if there is none.
 
-
-@cache
-def vectors() -> Vectors:
-    """Returns the widest SIMD instruction set of this processor: AVX-512, AVX2 or SSE."""
-    if has_avx512():
-        return Vectors(64, "e")
-    return Vectors(32, "d") if llvm.get_host_cpu_features().get("avx2") else Vectors(16, "b")
-
-
-def vector_function(name: str, lanes: int, operands: int) -> str | None:
-    """Returns the symbol of the vector version of libm's `name`, or None if there is none.
-
-    That function takes `operands` vectors of `lanes` elements each.
+    `name` is the C library's name for float64.
     """
-    return _symbol("libmvec.so.1", f"_ZGV{vectors().letter}N{lanes}{'v' * operands}_{name}")
+    own_name = system.vector_math_name(name, dtype == np.float32, operands)
+    return own_name and c_symbol(own_name)
 
 
-def scalar_function(name: str) -> str | None:
-    """Returns the symbol by which LLVM code can call libm's `name`, or None if there is none."""
-    return _symbol("libm.so.6", name)
-
-
-@cache
-def _symbol(library: str, name: str) -> str | None:
-    """Registers a function of `library` with LLVM, and returns its symbol, or None if missing.
-
-    LLVM aborts on a symbol that it cannot find, so the lookup is not left to LLVM.
-    """
-    try:
-        function = getattr(ctypes.CDLL(library), name)
-    except (OSError, AttributeError):
-        return None
-    llvm.add_symbol(f"shj.{name}", ctypes.cast(function, ctypes.c_void_p).value)
-    return f"shj.{name}"
+def scalar_function(name: str, dtype: np.dtype) -> str | None:
+    """Like `vector_function`, for the function on one number."""
+    return c_symbol(name + "f" * (dtype == np.float32))

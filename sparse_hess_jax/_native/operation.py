@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from .._base.device import planning_for
 from .._base.replication import alike_on_all_devices
 from .bridge import HostRoutine, Routine
 from .support import obstacle
@@ -62,7 +63,7 @@ def new_primitive(name: str) -> core.Primitive:
     primitive = core.Primitive(name)
     primitive.def_abstract_eval(_result_type)
     primitive.def_impl(partial(_run_alone, primitive))
-    mlir.register_lowering(primitive, _lower_portably)
+    mlir.register_lowering(primitive, partial(_lower_portably, "gpu"))
     mlir.register_lowering(primitive, _lower_for_cpu, platform="cpu")
     batching.primitive_batchers[primitive] = _batch
     return primitive
@@ -77,7 +78,9 @@ def portably(*operands: jax.Array, operation: Operation, batched: Batched) -> ja
     return operation.portably(*operands, batched=batched)
 
 
-_lower_portably = mlir.lower_fun(portably, multiple_results=False)
+def _lower_portably(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    with planning_for(platform):
+        return mlir.lower_fun(portably, multiple_results=False)(context, *operands, **params)
 
 
 def _result_type(*operands: Any, operation: Operation, batched: Batched) -> Any:
@@ -105,7 +108,7 @@ def _lower_for_cpu(context: Any, *operands: Any, operation: Operation, batched: 
     """Lowers the operation to a call of its routine, or to the fallback where none can be used."""
     module, batch_dims = context.module_context, batch_shape(context.avals_in, batched)
     if module.lowering_parameters.for_export or batch_dims == (0,) or obstacle():
-        return _lower_portably(context, *operands, operation=operation, batched=batched)
+        return _lower_portably("cpu", context, *operands, operation=operation, batched=batched)
     routine, routine_operands = operation.natively(batch_dims[0] if batch_dims else 1, batched)
     module.add_keepalive(routine)
 

@@ -14,9 +14,10 @@ import numpy as np
 from .._base.callback import call_host
 from .._loops.host_loop import entry_point
 from .._loops.marks import compilable, inlined
+from .._loops.system import usable_cores
 from . import abi
 from .abi import POOL, POOL_BYTES, ROUTINE, address_of, filled
-from .bridge import HostRoutine, Routine, Stage, usable_cores
+from .bridge import HostRoutine, Routine, Stage
 from .operation import Batched, Operation, batch_shape, new_primitive
 from .raw import CACHE_LINE, call, numbers, record
 

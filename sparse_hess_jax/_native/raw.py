@@ -8,6 +8,7 @@ parameter is the `Code` that it writes into, which a loop does not pass.
 import numpy as np
 
 from .._loops.code import Code
+from .._loops.machine_code import C_FUNCTIONS, c_symbol
 from .._loops.marks import inlined, intrinsic
 from .._loops.values import FLOAT, INT, NONE, Kind, Value, scalar
 
@@ -18,7 +19,8 @@ WORD_BYTES, CACHE_LINE = 8, 64
 def from_libc(code: Code, name: Value, *words: Value) -> Value:
     """Calls the C library's function `name` with some words, and returns a word."""
     typed = (f"i64 {code.integer(word)}" for word in words)
-    return scalar(INT, code.call("i64", name.kind.detail, *typed))
+    assert name.kind.detail in C_FUNCTIONS
+    return scalar(INT, code.call("i64", str(c_symbol(name.kind.detail)), *typed))
 
 
 @inlined

@@ -1,8 +1,6 @@
 """Decides whether native code can be trusted in this process, from the platform and self-tests."""
 
 import ctypes
-import platform
-import sys
 import threading
 from functools import cache
 
@@ -10,10 +8,10 @@ import jax
 import numpy as np
 
 from .._base.strict import is_strict
-from . import bridge
-from .jit import machine_code, vector_function, vectors
+from .._loops import system
+from . import bridge, trial
+from .jit import machine_code, vector_function
 
-_PLATFORMS = (("linux", "x86_64"),)
 _TEST_ITEMS = 64
 # A test stage: it adds the integer at `data` to one element of the operand, and stores the sum in
 # the result.
@@ -54,13 +52,23 @@ def obstacle() -> str:
 
 
 @cache
+def test_in_this_process() -> None:
+    """Raises an error unless the bridge and vector math work. A fault may also be a crash."""
+    bridge.register()
+    _test_bridge()
+    _test_vector_math()
+
+
+@cache
 def _obstacle() -> str:
-    if (sys.platform, platform.machine()) not in _PLATFORMS:
-        return f"native code is not supported on {sys.platform} {platform.machine()}"
+    if not system.is_supported():
+        return f"native code is not supported on {system.name()}"
+    # The child process of the trial has run the test already.
+    is_safe = system.is_tested() or test_in_this_process.cache_info().currsize
     try:
-        bridge.register()
-        _test_bridge()
-        _test_vector_math()
+        if not is_safe and (failure := trial.failure()):
+            raise RuntimeError(f"in a child process, {failure}")
+        test_in_this_process()
     except Exception as error:
         if is_strict():
             raise
@@ -85,9 +93,9 @@ def _test_bridge() -> None:
 
 
 def _test_vector_math() -> None:
-    """Raises an error unless libmvec and the generated code pass vectors in the same registers."""
-    numbers = np.arange(vectors().bytes // 8, dtype=np.float64)
-    if exp := vector_function("exp", numbers.size, 1):
+    """Raises an error unless the C library and generated code pass vectors in the same way."""
+    numbers = np.arange(system.vector_bytes() // 8, dtype=np.float64)
+    if exp := vector_function("exp", numbers.dtype, 1):
         code = machine_code(_MATH_TEST.format(vector=f"<{numbers.size} x double>", exp=exp))
         expected = np.exp(numbers)
         ctypes.CFUNCTYPE(None, ctypes.c_void_p)(code.address("apply"))(numbers.ctypes.data)

@@ -175,7 +175,7 @@ def test_what_is_not_understood_is_refused_with_its_line(loop, cause):
 
 
 def test_a_missing_function_of_the_c_library_is_an_error_and_no_abort(monkeypatch):
-    monkeypatch.setattr(machine_code, "_C_FUNCTIONS", ("no_such_function",))
+    monkeypatch.setattr(machine_code, "C_FUNCTIONS", ("no_such_function",))
     with pytest.raises(OSError, match="no_such_function"):
         machine_code.MachineCode()
 
@@ -193,6 +193,6 @@ def test_raw_code_compiles_for_other_platforms(triple, monkeypatch):
         pytest.skip("This build of LLVM lacks the target.")
     module = Module()
     module.call(Code(module.declarations), substitute, [constant(0)] * 5)
-    monkeypatch.setattr(machine_code, "processor", lambda: (triple, "", ""))
+    monkeypatch.setattr(machine_code.system, "processor", lambda: (triple, "", ""))
     text = module.text.replace("internal {i64} @substitute", "{i64} @substitute")
     assert b"substitute" in machine_code.object_code(text, optimizes=True, vectorizes=True)

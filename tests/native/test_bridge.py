@@ -1,4 +1,6 @@
 import gc
+import signal
+import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,12 +11,13 @@ import pytest
 
 import sparse_hess_jax as shj
 from sparse_hess_jax._loops.machine_code import MachineCode, object_code
-from sparse_hess_jax._native import bridge, support
+from sparse_hess_jax._native import bridge, jit, support
 from tests.helpers import assert_close, chain, needs_native, point, run_python
 
 pytestmark = needs_native
 
 GIVEN = np.arange(64, dtype=np.int32)
+HAS_VECTOR_MATH = bool(jit.vector_function("sin", np.dtype(float), 1))
 
 
 def adding(name, number):
@@ -32,8 +35,8 @@ def collect():
 
 
 def test_the_self_test_passes_inside_a_trace():
-    jax.make_jaxpr(support._test_bridge)()
     assert support.obstacle() == ""
+    jax.make_jaxpr(support._test_bridge)()
 
 
 def test_code_lives_exactly_as_long_as_a_program_that_calls_it():
@@ -68,10 +71,14 @@ def test_a_program_for_an_unknown_routine_is_refused():
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        ("platform.machine = lambda: 'riscv64'", "not supported on linux riscv64"),
+        ("platform.machine = lambda: 'riscv64'", f"not supported on {sys.platform} riscv64"),
         ("bridge._shared()['minor'] = 999", "interface has an unknown version"),
         ("support._TEST = support._TEST.replace('add i32', 'sub i32')", "a wrong result"),
-        ("support.vector_function = lambda _, *a: jit.vector_function('sin', *a)", "vector math"),
+        pytest.param(
+            "support.vector_function = lambda _, *a: jit.vector_function('sin', *a)",
+            "vector math",
+            marks=pytest.mark.skipif(not HAS_VECTOR_MATH, reason="The C library has none."),
+        ),
     ],
 )
 def test_on_any_doubt_the_jax_kernels_run(change, reason, as_users_run_it):
@@ -147,6 +154,7 @@ def test_python_may_exit_while_a_loop_runs_on_a_mesh_that_needs_blas(step):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="Windows has no timer signal.")
 def test_ctrl_c_during_a_compilation_is_raised_afterwards():
     code = """
         import signal, time, jax, jax.numpy as jnp, sparse_hess_jax as shj

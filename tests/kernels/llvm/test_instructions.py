@@ -11,6 +11,7 @@ from scipy import special
 
 from sparse_hess_jax._kernels.backends.llvm.primitive import NativeSummation
 from sparse_hess_jax._kernels.graph import summation
+from sparse_hess_jax._loops import system
 from sparse_hess_jax._native import jit
 from sparse_hess_jax._program.program import Var, trace
 from tests.helpers import needs_native
@@ -81,7 +82,7 @@ def math_library(request, monkeypatch):
     if request.param == "scalar math":
         monkeypatch.setattr(jit, "vector_function", lambda *_: None)
     if request.param == "short vectors":
-        monkeypatch.setattr(jit, "vectors", lambda: jit.Vectors(16, "b"))
+        monkeypatch.setattr(system, "vector_bytes", lambda: 16)
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from jax.sharding import Mesh
 
-from ...._base.xla import platform
 from ...._native.support import obstacle
 from ...graph.summation import Summation
 from ..backend import Backend, UnitCosts
@@ -30,8 +29,6 @@ class LlvmBackend(Backend):
             return "native=False"
         if self.mesh is not None:
             return "a mesh shares the terms"
-        if platform() != "cpu":
-            return f"the device is a {platform().upper()}"
         return obstacle() if dtype in (np.float32, np.float64) else f"x is {dtype}"
 
     def emit(self, summation: Summation) -> NativeSummation:

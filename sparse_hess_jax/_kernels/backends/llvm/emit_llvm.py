@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._native import jit
+from ...._loops import system
 from ...._native.raw import WORD_BYTES
 from ...graph.nodes import DOT, VECTOR, Node
 from ...graph.summation import Summand, invariant
@@ -62,7 +62,7 @@ class _TermLoop:
     def __init__(self, summand: Summand) -> None:
         self._nodes, self._adds = summand.nodes, summand.repeats > 1
         widest_float = max(node.dtype.itemsize for node in self._nodes if node.dtype.kind == "f")
-        width = jit.vectors().bytes // widest_float
+        width = system.vector_bytes() // widest_float
         self._invariant = invariant(self._nodes)
         leaves = [node for node in self._nodes if not node.operands]
         self._per_term = [leaf for leaf in leaves if leaf not in self._invariant]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._loops import system
 from ...._native import jit
 from ...._program.constants import is_understood
 from ...graph.loop import CompiledLoop
@@ -63,13 +64,8 @@ def has_instructions(node: Node) -> bool:
         # A divisor of 0 or -1 could trap.
         return node.operands[1].name == CONSTANT and bool(node.operands[1].detail > 0)
     if node.name in _LIBM:
-        return kind == "f" and jit.scalar_function(_in_libm(node.name, node.dtype)) is not None
+        return kind == "f" and jit.scalar_function(_LIBM[node.name], node.dtype) is not None
     return kind == "f" and node.name in (*_INTRINSICS, "div", "round")
-
-
-def _in_libm(name: str, dtype: np.dtype) -> str:
-    """Returns the name of the C math function for this primitive and dtype."""
-    return _LIBM[name] + "f" * (dtype == np.float32)
 
 
 def scalar_type(dtype: np.dtype) -> str:
@@ -154,7 +150,7 @@ class Writer:
             divisor = self.literal(node.operands[1].detail)
             return self.binary("srem" if a.dtype.kind == "i" else "urem", a, divisor)
         if name in _LIBM:
-            return self._libm(_in_libm(name, a.dtype), operands)
+            return self._libm(_LIBM[name], operands)
         if name in _INTRINSICS:
             return self._intrinsic(_INTRINSICS[name], a)
         if name == "round":
@@ -233,15 +229,15 @@ class Writer:
     def _libm(self, name: str, operands: list[IrValue]) -> IrValue:
         """Calls a C math function, on the whole vector if the system can, and else lane by lane."""
         dtype, count = operands[0].dtype, len(operands)
-        if self.vector_width * dtype.itemsize == jit.vectors().bytes and (
-            function := jit.vector_function(name, self.vector_width, count)
+        if self.vector_width * dtype.itemsize == system.vector_bytes() and (
+            function := jit.vector_function(name, dtype, count)
         ):
             return self._call(function, dtype, operands)
         scalar, result = scalar_type(dtype), "poison"
         for lane in range(self.vector_width):
             names = [self.line(f"extractelement {self.typed(a)}, i64 {lane}") for a in operands]
             lane_result = self._call_typed(
-                str(jit.scalar_function(name)), scalar, [scalar] * count, names
+                str(jit.scalar_function(name, dtype)), scalar, [scalar] * count, names
             )
             result = self.line(
                 f"insertelement {self.type(dtype)} {result}, {scalar} {lane_result}, i64 {lane}"

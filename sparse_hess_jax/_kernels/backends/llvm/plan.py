@@ -17,8 +17,9 @@ import numpy as np
 
 from ...._base.background import in_background
 from ...._loops.host_loop import entry_point
+from ...._loops.system import usable_cores
 from ...._native.abi import address_of, filled
-from ...._native.bridge import HostRoutine, Routine, Stage, usable_cores
+from ...._native.bridge import HostRoutine, Routine, Stage
 from ...._native.jit import machine_code
 from ...._native.raw import WORD_BYTES
 from ...graph.nodes import DATA, TABLE, Node
