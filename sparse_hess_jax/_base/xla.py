@@ -1,4 +1,4 @@
-"""Helpers that steer XLA: what it may fold and fuse, what it need not check, and where it runs."""
+"""Helpers that steer XLA: what it may fold and fuse, and what it need not check."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,6 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 
 Tree = TypeVar("Tree")
@@ -23,6 +22,10 @@ STATIC = {"static": True}
 # every call, and their page faults cost more than most derivative products. So workspaces are kept
 # below this size where there is a choice.
 REUSED_BYTES = 32 * 2**20
+
+# Whether batched LAPACK calls that run side by side can deadlock XLA's threads on a CPU. JAX 0.12
+# is the first version that we have seen to be free of that.
+LAPACK_MAY_DEADLOCK = jax.__version_info__ < (0, 12)
 
 
 def opaque(arrays: Tree) -> Tree:
@@ -48,6 +51,15 @@ def traced_flat(function: Callable[..., Any], *args: Any) -> tuple[Any, PyTreeDe
     return jax.make_jaxpr(flat)(*args), trees[0]
 
 
+def without_constants(closed: Any) -> Any:
+    """Returns a closed jaxpr as one that takes its constants as its first inputs.
+
+    In newer versions of JAX, every jaxpr holds its constants, and so would keep tracers alive.
+    """
+    jaxpr = closed.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def blank_result(function: Callable[[], Tree], zeros: Callable[..., Any] = jnp.zeros) -> Tree:
     """Returns zeros like the result of `function`, which is only traced."""
     jaxpr, tree = traced_flat(function)
@@ -55,11 +67,11 @@ def blank_result(function: Callable[[], Tree], zeros: Callable[..., Any] = jnp.z
 
 
 def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
-    """Returns `function(*operands)`, with its operands and result held in memory.
+    """Returns `function(*operands)`, with its operands and result held in memory on a CPU.
 
     XLA fuses a producer into the gather that reads it, and then computes one element at a time,
     with no vector instructions. Its CPU back end drops barriers before it fuses, but it cannot fuse
-    across a branch.
+    across a branch. On an accelerator, fusing only gains.
     """
     result_type = jax.eval_shape(function, *operands)
 
@@ -69,7 +81,7 @@ def unfused(function: Callable[..., Tree], *operands: Any) -> Tree:
     return jax.lax.platform_dependent(
         *operands,
         cpu=lambda *operands: jax.lax.cond(opaque(True), function, never, *operands),
-        default=lambda *operands: opaque(function(*opaque(operands))),
+        default=function,
     )
 
 
@@ -107,11 +119,3 @@ def is_traced(tree: Any) -> bool:
     # Outside a trace, this operation compiles nothing.
     leaves = [*jax.tree.leaves(tree), jax.lax.stop_gradient(np.float32(0))]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-
-def platform(mesh: Mesh | None = None) -> str:
-    """Returns the platform, such as "cpu", of `mesh` or else of the default device."""
-    if mesh is not None:
-        return mesh.devices.flat[0].platform
-    device = jax.default_device.value
-    return jax.default_backend() if device is None else str(getattr(device, "platform", device))

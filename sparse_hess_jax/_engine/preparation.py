@@ -6,6 +6,7 @@ matrix is then compared with products that are taken from the function itself. A
 """
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from .._base.call import Call
 from .._base.checks import check_choice
+from .._base.device import planning_for
 from .._base.errors import warn
 from .._base.log import stage
 from .._base.ownership import SampleCall
@@ -29,7 +31,7 @@ from .dynamic.route import DynamicRoute
 from .engine import Engine
 from .reading import read_objective
 from .routes.coloring import ColoringRoute
-from .routes.interface import RouteDeclined
+from .routes.interface import Route, RouteDeclined
 from .routes.kernels import KernelRoute
 from .routes.options import Options, checked_dynamic_argnums
 from .routes.pinned import narrowed
@@ -193,8 +195,9 @@ class _Preparation(Generic[Prepared]):
             route_is_free=route == "auto",
         )
         pinned = place(tuple(map(narrowed, call_spec.pinned.values())), problem.options.mesh)
-        plan: Any = DynamicRoute.named if problem.is_dynamic else plan_route
-        return self.kind(static, plan(problem, route), problem.indices, pinned)
+        if route != ColoringRoute.name and problem.options.mesh is None:
+            static.route_for = functools.cache(functools.partial(_route_for, problem, route))
+        return self.kind(static, _planned(problem, route), problem.indices, pinned)
 
     def _retraced(
         self, call_spec: CallSpec, problem: Problem, changes: ChangedArguments, x64: bool
@@ -226,6 +229,17 @@ class _Preparation(Generic[Prepared]):
             return self._from_program(objective, new_spec, problem, self.route)
         except RouteDeclined:
             return self._from_program(objective, new_spec, problem, "auto")
+
+
+def _planned(problem: Problem, route: str) -> Route[Any]:
+    plan: Any = DynamicRoute.named if problem.is_dynamic else plan_route
+    return plan(problem, route)
+
+
+def _route_for(problem: Problem, route: str, platform: str) -> Route[Any]:
+    # Planning adds notes to its problem, which are not meant for the engine's own `repr`.
+    with planning_for(platform):
+        return _planned(copy.copy(problem), route)
 
 
 def _rebuild(prepare: Callable[..., Prepared], sample: SampleCall, route: str) -> Prepared:

@@ -45,10 +45,11 @@ def solve(
             An engine with `dynamic_argnums` needs the BCOO, and solves by `"cg"`.
         b: A vector, a matrix with one right-hand side in each column, or a pytree like `x`.
         shift: A scalar, or one number for each variable.
-        solver: `"direct"` factors on the host, and reuses its analysis. `"cg"` is preconditioned
-            conjugate gradients on the device; it gives NaN too if it does not converge. `"auto"`
-            takes `"cg"` on accelerators, and wherever it is the faster. `"indefinite"` factors
-            with pivoting, and solves any symmetric matrix that is not singular.
+        solver: `"direct"` factors on the host, and reuses its analysis. `"jax_cholesky"`
+            factors in pure JAX, on the device. `"cg"` is preconditioned conjugate gradients on the
+            device; it gives NaN too if it does not converge. `"auto"` takes the one that should be
+            the fastest, but never the host on an accelerator. `"indefinite"` factors with
+            pivoting, and solves any symmetric matrix that is not singular.
 
     Returns:
         The solution, shaped like `b`. It is all NaN unless the matrix is positive definite or, with
@@ -217,7 +218,7 @@ class _Solve:
     is_unshifted: bool
 
     def factors(self, analysis: Analysis) -> bool:
-        return self.is_unshifted and self.choice.analyse(analysis).proves_definiteness
+        return self.is_unshifted and self.choice.analyse(analysis).takes_host_factor
 
     def __call__(self, make_matrix: Callable[..., Matrix], b: Any, shift: jax.Array | None) -> Any:
         matrix = make_matrix(0.0 if shift is None else shift, jax.tree.leaves(b))

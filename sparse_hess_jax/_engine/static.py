@@ -5,7 +5,7 @@ entries.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Generic
 
@@ -13,11 +13,12 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from .._base.call import ArgNums, Call, Signature, split
+from .._base.device import platform
 from .._base.xla import quickest_to_compile
 from .._program.interpreter.interpreter import Interpreters
 from .._program.lapack import without_deadlock
 from .call_spec import CallSpec, ChangedArguments
-from .routes.interface import AnyProblem
+from .routes.interface import AnyProblem, Route
 
 
 @dataclass(eq=False)
@@ -50,6 +51,11 @@ class StaticPart(Generic[AnyProblem]):
     # Set along with `call_spec`. It returns the engine for a call that needs a new trace, given the
     # changed arguments and whether 64-bit mode is on.
     retraced: Callable[[ChangedArguments, bool], Any] | None = None
+    # The platform that the engine's own route was planned for.
+    planned_for: str = field(default_factory=platform)
+    # Takes a platform and returns its route, for a program that is lowered for another
+    # kind of device than the engine was prepared for. It is None if there is no choice.
+    route_for: Callable[[str], Route[Any]] | None = None
 
     @property
     def argnums(self) -> ArgNums:

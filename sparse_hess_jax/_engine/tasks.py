@@ -5,13 +5,15 @@
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._base.call import Call, split
+from .._base.call import Call, Signature, split
+from .._base.device import or_on_other_device, planning_for, platform
 from .._base.layout import Layout
 from .._base.results import vector_function, vector_gradient
 from .._base.sharding import on_every_device
@@ -20,6 +22,7 @@ from .._base.xla import opaque
 from .._coloring import BY_SUBSTITUTION
 from .._probing.schemes import make_prober, single_product
 from .._probing.steps import StepRule
+from .._program.lapack import without_deadlock
 from .routes.interface import EvaluationPoint, Route
 from .routes.problems import Problem
 from .static import StaticPart
@@ -63,12 +66,27 @@ class Evaluate:
         values, primal = route.evaluate(static.problem, point)
         indices = route.changing_indices(static.problem, point) if self.indices else None
         values = values.astype(point.x.dtype)
+        if static.route_for is not None:
+            signature, traced = split(call)
+            # JAX caches a trace for as long as its jitted function lives. So the trace may hold
+            # only a copy of `static`, which lacks those functions.
+            replanned = partial(_replanned, replace(static), signature)
+            with planning_for(static.planned_for):
+                values = or_on_other_device(values, replanned, traced)
         if not (self.gradient or self.value or static.problem.options.has_aux):
             return EngineOutput(values, indices=indices)
         vector, aux = primal()
         value, aux = aux if static.has_value else (None, aux)
         gradient = layout.unravel(vector) if self.gradient else None
         return EngineOutput(values, gradient, value if self.value else None, aux, indices)
+
+
+def _replanned(static: StaticPart[Any], signature: Signature, traced: list[jax.Array]) -> jax.Array:
+    """Returns the stored entries by the route of the device that is being planned for."""
+    assert static.route_for is not None
+    _, point = _point_of(static, signature.join(traced))
+    route = opaque(static.route_for(platform()))
+    return without_deadlock(lambda: route.evaluate(static.problem, point)[0])
 
 
 def true_products(

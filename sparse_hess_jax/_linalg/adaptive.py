@@ -19,10 +19,11 @@ from .._base.batching import any_in_batch, updated_if
 from .._base.control_flow import by_platform
 from .._native.support import obstacle
 from .analysis import Analysis
+from .by_device import factor_on_cpu, solve_on_accelerator, void_factor
 from .cg import conjugate_gradients
 from .matrix import Matrix
 from .preconditioner import block_jacobi
-from .solver import Iterative, Solver, SolverState, factor_on_cpu, void_factor, with_derivatives
+from .solver import Solver, SolverState, with_derivatives
 
 # The time of one iteration in nanoseconds: a fixed part, a part per entry and a part per variable.
 _ITERATION, _PER_ENTRY, _PER_VARIABLE = 20_000.0, 0.7, 4.0
@@ -57,7 +58,7 @@ class Adaptive(Solver):
         assert memory is not None
         return by_platform(
             lambda: _with_old_factor(matrix, b, tolerance, memory),
-            lambda: Iterative().solve_next(matrix, b, tolerance, memory),
+            lambda: (solve_on_accelerator(matrix, b, tolerance), memory),
         )
 
 
@@ -103,7 +104,7 @@ def _iterate_or_factor(
         factor = replace(matrix, shift=shift).cholesky_factor()
         return jnp.where(stalled, cholesky.solve(factor, b), x), factor
 
-    return by_platform(on_cpu, lambda: (conjugate_gradients(matrix, b)[0], void_factor(matrix)))
+    return by_platform(on_cpu, lambda: (solve_on_accelerator(matrix, b), void_factor(matrix)))
 
 
 @jax.custom_jvp

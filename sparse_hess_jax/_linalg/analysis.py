@@ -14,6 +14,8 @@ from .._pattern.graph import graph_of, mirror, shared_with_mirror
 from .._pattern.structure import Structure
 from .blocks import Blocks, find_blocks
 from .cholesky.direct import Cholesky
+from .jax_cholesky.direct import JaxCholesky
+from .jax_cholesky.plan import Schedule
 from .ldl.direct import Ldl
 from .product import product_with
 from .symbolic.elimination import HOPELESS_WORK, EliminationTree, best_elimination, fill_in_error
@@ -23,6 +25,11 @@ from .symbolic.supernodes import Supernodes
 _WIDEST_TABLE = 64
 # A scattered term costs about as much as this many gathered ones.
 _SCATTER_PRICE = 3
+
+
+# Both Cholesky factorizations, and all factorizations, have the same methods.
+AnyCholesky = Cholesky | JaxCholesky
+AnyMethod = AnyCholesky | Ldl
 
 
 class RowTable(NamedTuple):
@@ -53,6 +60,9 @@ class Analysis:
         self._cholesky: Cholesky | None = None
         # The largest limit on work under which a factorization has been sought.
         self._tried_up_to = 0.0
+        # The same two for the factorization in JAX, which has an order of its own.
+        self._schedule: Schedule | None = None
+        self._scheduled_up_to = 0.0
         # Maps a dtype to the native matrix-vector product.
         self.product = cache(
             partial(product_with, structure.indptr, structure.cols, self.is_triangle)
@@ -85,6 +95,22 @@ class Analysis:
         if planned := self.affordable_cholesky(HOPELESS_WORK):
             return planned
         raise fill_in_error()
+
+    def jax_schedule(self, max_work: float) -> Schedule | None:
+        """Returns the batches of the factorization in JAX, or None if it is too costly."""
+        with self._lock:
+            if self._schedule is None and max_work > self._scheduled_up_to:
+                self._schedule = Schedule.cheapest(self._graph, max_work)
+                self._scheduled_up_to = max_work
+        return self._schedule
+
+    @cached_property
+    def jax_cholesky(self) -> JaxCholesky:
+        """The factorization in JAX. Raises ValueError if it fills in too much."""
+        if (schedule := self.jax_schedule(HOPELESS_WORK)) is None:
+            raise fill_in_error()
+        rows, cols = self.select(self._graph.rows), self.select(self._graph.indices)
+        return JaxCholesky(schedule, rows, cols, self.is_triangle)
 
     @cached_property
     def ldl(self) -> Ldl:

@@ -3,22 +3,23 @@
 from dataclasses import dataclass
 
 from .._base.checks import check_choice
-from .._base.xla import platform
+from .._base.device import platform
 from .adaptive import Adaptive, iterations_worth
 from .analysis import Analysis
-from .solver import Direct, DirectOnCpu, Iterative, Pivoting, Solver
+from .by_device import AFFORDABLE_WORK, DirectOnCpu, for_accelerator
+from .solver import Direct, DirectInJax, Iterative, Pivoting, Solver
 
 _FOR_DEFINITE_MATRICES: dict[str, Solver | None] = {
     "auto": None,
     "direct": Direct(),
     "cg": Iterative(),
+    "jax_cholesky": DirectInJax(),
 }
 _FOR_ANY_MATRIX = _FOR_DEFINITE_MATRICES | {"indefinite": Pivoting()}
 
-# Bounds on the operations of a factorization, for `solver="auto"`. Up to the first bound the matrix
-# is always factored, which also detects every matrix that is not positive definite. Past the
-# second, no factor is planned or allocated unless the user asks for one.
-_CHEAP_WORK, _AFFORDABLE_WORK = 3e7, 2e11
+# Up to this many operations, `solver="auto"` always factors on a CPU, which also detects every
+# matrix that is not positive definite.
+_CHEAP_WORK = 3e7
 # Conjugate gradients are tried only if a factorization takes as long as this many iterations. Few
 # matrices converge in fewer, and the set-up alone takes as long as several.
 _FEW_ITERATIONS = 30
@@ -42,7 +43,9 @@ class SolverChoice:
         """Returns the solver for a structure. `has_update` says that a low-rank term is added."""
         if self.fixed is not None:
             return self.fixed
-        if platform() != "cpu" or not analysis.affordable_cholesky(_AFFORDABLE_WORK):
+        if platform() != "cpu":
+            return for_accelerator(analysis)
+        if not analysis.affordable_cholesky(AFFORDABLE_WORK):
             return Iterative()
         is_cheap = analysis.cholesky().work <= _CHEAP_WORK
         # The cost model for an iteration does not cover a low-rank update.

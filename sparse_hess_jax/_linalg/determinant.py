@@ -3,6 +3,7 @@
 The gradient of `log |det A|` is `inv(A)` at the stored entries. The derivative of that along `E` is
 `-inv(A) E inv(A)`, which is a block of the inverse of `[[E, A], [A, 0]]`. That matrix is as sparse
 as `A`, so its LDL' factor gives the second derivative, and doubling it again gives the third.
+The factorization in JAX is simply differentiated instead, so that it never calls the host.
 """
 
 from collections.abc import Sequence
@@ -17,9 +18,8 @@ import numpy as np
 from .._base.multilinear import Multilinear
 from .._base.xla import opaque, take
 from .._native.procedure import widened
-from .analysis import Analysis
-from .cholesky.direct import Cholesky
-from .direct_method import DirectMethod
+from .analysis import Analysis, AnyCholesky, AnyMethod
+from .jax_cholesky.direct import JaxCholesky
 
 # `E` is scaled to this power of eps times the size of `A`, so that it neither steers the pivots nor
 # underflows. The result is linear in `E`, so its size costs no accuracy.
@@ -28,7 +28,7 @@ _DIRECTION_POWER = 0.5
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def log_determinant(
-    analysis: Analysis, method: DirectMethod, factor: jax.Array, values: jax.Array
+    analysis: Analysis, method: AnyMethod, factor: jax.Array, values: jax.Array
 ) -> jax.Array:
     """Returns `log |det A|`, where `factor` is the method's factor of the stored `values`."""
     return method.log_determinant(factor, values.dtype)
@@ -36,7 +36,7 @@ def log_determinant(
 
 @log_determinant.defjvp
 def _log_determinant_jvp(
-    analysis: Analysis, method: DirectMethod, primals: Any, tangents: Any
+    analysis: Analysis, method: AnyMethod, primals: Any, tangents: Any
 ) -> tuple[jax.Array, jax.Array]:
     weights = _times_copies(analysis, inverse_entries(analysis, method, *primals), 2)
     return log_determinant(analysis, method, *primals), jnp.sum(weights * tangents[1])
@@ -44,7 +44,7 @@ def _log_determinant_jvp(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def inverse_entries(
-    analysis: Analysis, method: DirectMethod, factor: jax.Array, values: jax.Array
+    analysis: Analysis, method: AnyMethod, factor: jax.Array, values: jax.Array
 ) -> jax.Array:
     """Returns the inverse at the stored positions, with the arguments of `log_determinant`."""
     return method.inverse(factor, values.dtype)
@@ -52,27 +52,30 @@ def inverse_entries(
 
 @inverse_entries.defjvp
 def _inverse_entries_jvp(
-    analysis: Analysis, method: DirectMethod, primals: Any, tangents: Any
+    analysis: Analysis, method: AnyMethod, primals: Any, tangents: Any
 ) -> tuple[jax.Array, jax.Array]:
     factor, values = primals
     # The derivative has a factorization of its own, which may succeed where the method's failed.
     values = values * jnp.where(method.is_sound(factor), 1, jnp.nan).astype(values.dtype)
-    change = _GradientDerivative(analysis)(values, tangents[1])
-    return inverse_entries(analysis, method, *primals), _times_copies(analysis, change, 0.5)
+    if isinstance(method, JaxCholesky):
+        change = jax.jvp(method.differentiable_inverse, [values], [tangents[1]])[1]
+    else:
+        change = _times_copies(analysis, _GradientDerivative(analysis)(values, tangents[1]), 0.5)
+    return inverse_entries(analysis, method, *primals), change
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def inverse_diagonal(
-    analysis: Analysis, method: DirectMethod, factor: jax.Array, values: jax.Array
+    analysis: Analysis, method: AnyMethod, factor: jax.Array, values: jax.Array
 ) -> jax.Array:
     """Returns the diagonal of the inverse, with the arguments of `log_determinant`."""
-    assert isinstance(method, Cholesky)
+    assert isinstance(method, AnyCholesky)
     return method.inverse(factor, values.dtype, only_diagonal=True)
 
 
 @inverse_diagonal.defjvp
 def _inverse_diagonal_jvp(
-    analysis: Analysis, method: DirectMethod, primals: Any, tangents: Any
+    analysis: Analysis, method: AnyMethod, primals: Any, tangents: Any
 ) -> tuple[jax.Array, jax.Array]:
     entries, change = _inverse_entries_jvp(analysis, method, primals, tangents)
     diagonal = opaque(analysis.diagonal)

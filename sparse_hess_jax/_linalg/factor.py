@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from .._base.checks import check_choice, whole_number
+from .._base.checks import check_choice, check_flag, whole_number
 from .._matrix.sparse_matrix import SparseMatrix, parts_of
 from . import factor_tasks as tasks
-from .kinds import KINDS
+from .kinds import IN_JAX, KINDS
 from .right_sides import as_arrays
 
 
@@ -21,23 +21,26 @@ class Inertia(NamedTuple):
     zero: jax.Array
 
 
-def factor(matrix: Any, kind: str = "cholesky") -> "Factor":
+def factor(matrix: Any, kind: str = "cholesky", *, native: bool = True) -> "Factor":
     """Factor a square sparse matrix, for any number of solves.
 
-    The analysis of a structure is made once and cached. The factorization runs on the host in
-    float64, and works under `jit` and `vmap`. If it fails, `ok` is false and every result is NaN.
+    The analysis of a structure is made once and cached. The factorization works under `jit` and
+    `vmap`. If it fails, `ok` is false and every result is NaN.
 
     Args:
         matrix: A `SparseMatrix`, or anything that converts to one.
         kind: `"cholesky"` is for a positive definite matrix. `"ldl"` is for any symmetric one, such
             as a KKT system with a zero block. `"lu"` is for any square one.
+        native: Whether to factor on the host, in float64, which is the fastest way on a CPU. With
+            False, a Cholesky factorization is pure JAX code. It then stays on an accelerator and
+            can be exported, and it computes in the dtype of the values.
 
     Returns:
         The factor.
 
     Raises:
         ValueError: The matrix is not square, its structure is not symmetric for a symmetric kind,
-            or the factor would not fit in memory.
+            the factor would not fit in memory, or `native` is False for another kind than Cholesky.
 
     Examples:
         >>> F = shj.factor(np.array([[2.0, 1.0], [1.0, 0.0]]), "ldl")
@@ -47,15 +50,24 @@ def factor(matrix: Any, kind: str = "cholesky") -> "Factor":
         (True, [1, 1, 0])
     """
     check_choice("kind", kind, KINDS)
-    matrix = SparseMatrix(matrix)
+    check_flag("native", native)
+    if not (native or kind == "cholesky"):
+        raise ValueError(
+            f"native=False needs kind='cholesky', since kind={kind!r} chooses its pivots on the "
+            "host. Drop native=False."
+        )
+    return _factor(SparseMatrix(matrix), kind if native else IN_JAX)
+
+
+def _factor(matrix: SparseMatrix, kind: str) -> "Factor":
     structure, values = parts_of(matrix)
     if not matrix.shape[0] == matrix.shape[1] > 0:
         raise ValueError(
             f"factor needs a square matrix with at least one row, but its shape is {matrix.shape}. "
             "For least squares, factor J.T @ J."
         )
-    native, ok, counts = tasks.runner(structure, kind)(tasks.factorize, (), values)
-    return Factor(kind, matrix, native, ok, None if kind == "lu" else Inertia(*counts))
+    numbers, ok, counts = tasks.runner(structure, kind)(tasks.factorize, (), values)
+    return Factor(kind, matrix, numbers, ok, None if kind == "lu" else Inertia(*counts))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -76,11 +88,11 @@ class Factor:
         self,
         kind: str,
         matrix: SparseMatrix,
-        native: jax.Array,
+        numbers: jax.Array,
         ok: jax.Array,
         inertia: Inertia | None,
     ) -> None:
-        self._kind, self._matrix, self._native = kind, matrix, native
+        self._kind, self._matrix, self._numbers = kind, matrix, numbers
         self._ok, self._inertia = ok, inertia
 
     @property
@@ -206,6 +218,8 @@ class Factor:
         return self._of_cholesky(tasks.unwhiten)(as_arrays(z))
 
     def __repr__(self) -> str:
+        if self._kind == IN_JAX:
+            return f"Factor('cholesky', {self._matrix}, native=False)"
         return f"Factor({self._kind!r}, {self._matrix})"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -213,7 +227,7 @@ class Factor:
         return _factor_batch, (self._matrix, self._kind)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], str]:
-        return (self._matrix, self._native, self._ok, self._inertia), self._kind
+        return (self._matrix, self._numbers, self._ok, self._inertia), self._kind
 
     @classmethod
     def tree_unflatten(cls, kind: str, children: Any) -> "Factor":
@@ -221,10 +235,10 @@ class Factor:
 
     def _run(self, task: Callable[..., Any], *operands: Any, options: tuple[Any, ...] = ()) -> Any:
         structure, values = parts_of(self._matrix)
-        return tasks.runner(structure, self._kind)(task, options, values, self._native, *operands)
+        return tasks.runner(structure, self._kind)(task, options, values, self._numbers, *operands)
 
     def _of_cholesky(self, task: Callable[..., Any]) -> Callable[..., Any]:
-        if self._kind != "cholesky":
+        if self._kind not in ("cholesky", IN_JAX):
             raise TypeError(
                 f"{task.__name__} needs a Cholesky factor, but this one's kind is {self._kind!r}. "
                 "Pass kind='cholesky' to factor."
@@ -240,7 +254,7 @@ def batch_shape(shape: Any) -> tuple[int, ...]:
 
 def _factor_batch(matrix: SparseMatrix, kind: str) -> Factor:
     """Factors a matrix whose values may have leading batch axes."""
-    function: Callable[[SparseMatrix], Factor] = partial(factor, kind=kind)
+    function: Callable[[SparseMatrix], Factor] = partial(_factor, kind=kind)
     for _ in range(matrix.values.ndim - 1):
         function = jax.vmap(function)
     return function(matrix)

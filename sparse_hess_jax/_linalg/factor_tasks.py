@@ -1,6 +1,6 @@
 """The computations behind `Factor`, which are compiled once for each structure and kind.
 
-Each *task* takes the embedding, the user's values and the native factor. Derivatives flow through
+Each *task* takes the embedding, the user's values and the method's factor. Derivatives flow through
 the values, and reuse the factor.
 """
 
@@ -19,7 +19,7 @@ from .._base.varying import is_inside_shard_map, varying_like
 from .._matrix.product import times_array
 from .._matrix.structure import MatrixStructure
 from . import determinant
-from .cholesky.direct import Cholesky
+from .analysis import AnyCholesky
 from .gaussian import without_derivative
 from .kinds import Embedding, check_symmetric, embedding
 from .right_sides import for_each_vector
@@ -52,7 +52,7 @@ def _run(embedded: Embedding, task: Callable[..., Any], options: Any, *operands:
 
 
 def factorize(embedded: Embedding, values: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
-    """Returns the native factor, whether it is sound, and the three counts of its inertia."""
+    """Returns the method's factor, whether it is sound, and the three counts of its inertia."""
     method, eps = embedded.method, float(jnp.finfo(values.dtype).eps)
     stored = embedded.spread(jax.lax.stop_gradient(values))
     factor = method.factor(stored, jnp.zeros((), values.dtype), eps)
@@ -83,7 +83,7 @@ def inverse_diagonal(embedded: Embedding, values: jax.Array, factor: jax.Array) 
 def unwhiten(embedded: Embedding, values: jax.Array, factor: jax.Array, z: Any) -> Any:
     """Solves `L' x = z` for the Cholesky factor `L`. It is differentiable only in `z`."""
     cholesky, values = embedded.method, without_derivative(jnp.asarray, values)
-    assert isinstance(cholesky, Cholesky)
+    assert isinstance(cholesky, AnyCholesky)
 
     # JAX would need the product with `L'` only for a derivative in the values, which is refused
     # above. So the identity stands in for it.

@@ -20,7 +20,7 @@ from .matrix import Matrix
 
 @jax.custom_jvp
 def log_determinant(matrix: Matrix) -> jax.Array:
-    cholesky, correction = matrix.analysis.cholesky(), matrix.correction
+    cholesky, correction = matrix.cholesky, matrix.correction
     sparse = cholesky.log_determinant(matrix.cholesky_factor(), matrix.values.dtype)
     return sparse if correction is None else sparse + correction.log_determinant()
 
@@ -66,12 +66,12 @@ def draws(matrix: Matrix, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 def _correlated(matrix: Matrix, rows: jax.Array) -> jax.Array:
     """Applies `inv(L.T)` to each of `rows`, for the Cholesky factor `L` of the sparse part."""
-    return jax.vmap(partial(matrix.analysis.cholesky().correlate, matrix.cholesky_factor()))(rows)
+    return jax.vmap(partial(matrix.cholesky.correlate, matrix.cholesky_factor()))(rows)
 
 
 def _inverse(matrix: Matrix, only_diagonal: bool) -> jax.Array:
     """Returns the inverse's diagonal or stored entries, with the effect of any low-rank update."""
-    cholesky, correction = matrix.analysis.cholesky(), matrix.correction
+    cholesky, correction = matrix.cholesky, matrix.correction
     sparse = cholesky.inverse(matrix.cholesky_factor(), matrix.values.dtype, only_diagonal)
     if correction is None:
         return sparse

@@ -19,10 +19,11 @@ from .._matrix.structure import MatrixStructure
 from .._pattern import Pattern
 from .._pattern.convert import boolean_matrix
 from .._pattern.structure import Entries, Structure
-from .analysis import Analysis
-from .direct_method import DirectMethod
+from .analysis import Analysis, AnyMethod
 
 KINDS = ("cholesky", "ldl", "lu")
+# The private kind that stands for "cholesky" with `native=False`.
+IN_JAX = "jax_cholesky"
 # If this share of the entries have their mirror image, rows stay paired with their own columns.
 # Pairing them anew would fill the diagonal, but would cost that symmetry and with it more fill.
 _MOSTLY_SYMMETRIC = 0.9
@@ -39,7 +40,7 @@ class Embedding:
 
     entries: Entries
     analysis: Analysis
-    method: DirectMethod
+    method: AnyMethod
     spread: Gather
     collect: Gather
     columns: np.ndarray | None = None
@@ -62,7 +63,11 @@ def embedding(structure: MatrixStructure, kind: str) -> Embedding:
     if kind == "lu":
         return _unsymmetric(entries)
     analysis, positions = _analysed(entries, entries.cols)
-    method = analysis.cholesky() if kind == "cholesky" else analysis.ldl
+    method: AnyMethod
+    if kind == IN_JAX:
+        method = analysis.jax_cholesky
+    else:
+        method = analysis.cholesky() if kind == "cholesky" else analysis.ldl
     size = analysis.stored_entries
     return Embedding(
         entries, analysis, method, Gather.into(positions, size), Gather.of(positions, size)
@@ -74,6 +79,7 @@ def check_symmetric(structure: MatrixStructure, kind: str) -> None:
     stored = structure.to_boolean_matrix()
     rows, cols = (stored > stored.T).nonzero()
     if rows.size:
+        kind = "cholesky" if kind == IN_JAX else kind
         raise ValueError(
             f"kind={kind!r} needs a symmetric structure, but the entry ({rows[0]}, {cols[0]}) is "
             f"stored and ({cols[0]}, {rows[0]}) is not. A triangle is never mirrored: pass both. "

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._base.dtypes import common_dtype
 from .._base.xla import STATIC, opaque, take
-from .analysis import Analysis
+from .analysis import Analysis, AnyCholesky
 from .low_rank import Correction, LowRank
 
 
@@ -49,6 +49,8 @@ class Matrix:
     # Whether to factor the matrix even if it may be singular to within rounding. That suits a
     # Newton step, which only has to be a descent direction.
     is_lenient: bool = field(default=False, metadata=STATIC)
+    # Whether the Cholesky factorization is the one in pure JAX, and not the one on the host.
+    factors_in_jax: bool = field(default=False, metadata=STATIC)
 
     @classmethod
     def of(
@@ -113,12 +115,16 @@ class Matrix:
         values, update = jax.tree.map(jnp.abs, (self.values, self.update))
         return replace(self, values=values, update=update, table=None, factor=None, correction=None)
 
+    @property
+    def cholesky(self) -> AnyCholesky:
+        return self.analysis.jax_cholesky if self.factors_in_jax else self.analysis.cholesky()
+
     def cholesky_factor(self) -> jax.Array:
         """Returns the attached factor, or else factors the shifted values without the update."""
         if self.factor is not None:
             return self.factor
         values, shift = jax.lax.stop_gradient((self.values, self.shift))
-        return self.analysis.cholesky().factor(values, shift, self.eps, self.is_lenient)
+        return self.cholesky.factor(values, shift, self.eps, self.is_lenient)
 
     @staticmethod
     def _sum_into(start: jax.Array, places: jax.Array, terms: jax.Array) -> jax.Array:

@@ -12,9 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 
-from .._base.control_flow import by_platform
 from .._base.varying import is_inside_shard_map, varying_like
 from .cg import conjugate_gradients
 from .matrix import Matrix
@@ -29,6 +27,8 @@ class Solver(ABC):
 
     # Whether a finite solution proves that the matrix is positive definite.
     proves_definiteness: ClassVar[bool] = False
+    # Whether a matrix may come with its Cholesky factor from the host attached.
+    takes_host_factor: ClassVar[bool] = False
 
     def factor(self, matrix: Matrix) -> Matrix:
         """Returns the matrix with any factor attached that several solves can share."""
@@ -80,7 +80,7 @@ class Iterative(Solver):
 class Direct(Solver):
     """The Cholesky factorization on the host."""
 
-    proves_definiteness = True
+    proves_definiteness = takes_host_factor = True
 
     def factor(self, matrix: Matrix) -> Matrix:
         return factored(matrix) if matrix.factor is None else matrix
@@ -90,26 +90,13 @@ class Direct(Solver):
 
 
 @dataclass(frozen=True)
-class DirectOnCpu(Solver):
-    """Acts as `Direct` on a CPU, and as `Iterative` if it is lowered for an accelerator."""
+class DirectInJax(Direct):
+    """The Cholesky factorization in pure JAX, on any device."""
 
-    proves_definiteness = True
+    takes_host_factor = False
 
     def factor(self, matrix: Matrix) -> Matrix:
-        if matrix.update is not None:
-            return matrix
-        return replace(matrix, factor=factor_on_cpu(matrix))
-
-    def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
-        return by_platform(lambda: Direct().solve(matrix, b), lambda: Iterative().solve(matrix, b))
-
-    def solve_next(
-        self, matrix: Matrix, b: jax.Array, tolerance: jax.Array, memory: SolverState
-    ) -> tuple[jax.Array, SolverState]:
-        return by_platform(
-            lambda: Direct().solve_next(matrix, b, tolerance, memory),
-            lambda: Iterative().solve_next(matrix, b, tolerance, memory),
-        )
+        return super().factor(replace(matrix, factors_in_jax=True))
 
 
 @dataclass(frozen=True)
@@ -126,17 +113,6 @@ class Pivoting(Solver):
         factor = self.factor(matrix).factor
         assert factor is not None
         return matrix.analysis.ldl.solve(factor, b)
-
-
-def factor_on_cpu(matrix: Matrix) -> jax.Array:
-    """Returns the Cholesky factor on a CPU, and `void_factor` on an accelerator."""
-    return by_platform(matrix.cholesky_factor, lambda: void_factor(matrix))
-
-
-def void_factor(matrix: Matrix) -> jax.Array:
-    """Returns a placeholder with a factor's shape, which reads as a failed factorization."""
-    like = matrix.analysis.cholesky().factor_type
-    return jnp.zeros(like.shape, like.dtype)
 
 
 def with_derivatives(

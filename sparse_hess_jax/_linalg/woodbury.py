@@ -32,7 +32,7 @@ def factored(matrix: Matrix) -> Matrix:
         return replace(matrix, factor=matrix.cholesky_factor())
     constant = jax.lax.stop_gradient(matrix)
     assert constant.update is not None
-    (basis, core), cholesky = constant.update, matrix.analysis.cholesky()
+    (basis, core), cholesky = constant.update, matrix.cholesky
     # The anchors must repair a singular sparse part, so the test for singularity cannot be skipped.
     sparse = replace(constant, update=None, is_lenient=False)
     factor, anchors, weights = _anchored(sparse, basis[: len(basis) // 2])
@@ -44,7 +44,7 @@ def factored(matrix: Matrix) -> Matrix:
 
 def solve_factored(matrix: Matrix, b: jax.Array) -> jax.Array:
     """Solves with a matrix that `factored` has returned."""
-    cholesky, factor, correction = matrix.analysis.cholesky(), matrix.factor, matrix.correction
+    cholesky, factor, correction = matrix.cholesky, matrix.factor, matrix.correction
     assert factor is not None
     if correction is None:
         return cholesky.solve(factor, b)
@@ -66,7 +66,7 @@ def _anchored(sparse: Matrix, curving_rows: jax.Array) -> _Anchoring:
     diagonal entries. If that factorization fails, the null directions of the sparse part are found,
     and are anchored at their largest components.
     """
-    cholesky, diagonal = sparse.analysis.cholesky(), sparse.diagonal()
+    cholesky, diagonal = sparse.cholesky, sparse.diagonal()
     size, typical = jnp.abs(diagonal), jnp.mean(jnp.abs(diagonal))
     scales = jnp.where(size > 0, size, jnp.where(typical > 0, typical, 1))
     weights = _ANCHOR_WEIGHT * scales

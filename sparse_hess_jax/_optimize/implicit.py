@@ -11,16 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .._base.xla import traced_flat
+from .._base.xla import traced_flat, without_constants
 from .._program.modes import linearizable
 
 
 def _opened(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """Returns `function` with its closed-over arrays as a first argument, and those arrays."""
     closed, tree = traced_flat(function, *args)
-    # In newer versions of JAX, a jaxpr holds its constants, and so would keep tracers alive.
-    jaxpr = closed.jaxpr
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    jaxpr = without_constants(closed)
 
     def opened(consts: list[Any], *args: Any) -> Any:
         return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, [], *consts, *args))

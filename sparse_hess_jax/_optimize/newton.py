@@ -98,7 +98,7 @@ def newton(
         hessian: An engine for `f`, with which the loop is always compiled. By default one is
             prepared and remembered, and a small problem runs at once, without compiling. Then `f`
             may also have a few dense terms of low rank, such as `jnp.sum(x) ** 2`.
-        solver: `"auto"`, `"direct"` or `"cg"`, as for `solve`.
+        solver: `"auto"`, `"direct"`, `"jax_cholesky"` or `"cg"`, as for `solve`.
         gtol: Stop when the gradient's 2-norm is at most this, leaving out what bounds hold. By
             default it stops once only rounding is left, whatever the units of `f` and `x`.
         max_steps: The most steps to take.

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from .._base.device import or_on_other_device, platform
 from .._base.sharding import spread
-from .._base.xla import REUSED_BYTES, Array, platform, take, unfused
-from .._program.footprint import footprint
+from .._base.xla import REUSED_BYTES, Array, take, unfused, without_constants
+from .._program.footprint import Footprint, footprint
 from .._program.program import trace
 from .schemes import Prober
 
@@ -43,6 +44,13 @@ class Schedule(NamedTuple):
     within_budget: bool = False
 
 
+class _Batches(NamedTuple):
+    """A schedule as it is applied to one probe on one device."""
+
+    largest: int
+    is_unfused: bool = False
+
+
 def narrow_colors(colors: np.ndarray, num_colors: int) -> np.ndarray:
     """Returns the colors as bytes if they fit, since every probe reads them all."""
     return colors.astype(np.uint8 if num_colors <= np.iinfo(np.uint8).max else np.int32)
@@ -53,33 +61,63 @@ def compress(
 ) -> jax.Array:
     """Runs all probes, and returns the compressed matrix, with one row for each color."""
     num_probes = num_colors + prober.has_offset
-    probes_per_device = -(-num_probes // (1 if mesh is None else mesh.size))
-    limit, probe = _batch_and_probe(schedule, prober, probes_per_device, mesh)
+    count = -(-num_probes // (1 if mesh is None else mesh.size))
+    if schedule.batch_size and not schedule.within_budget:
+        own = other = _Batches(schedule.batch_size)
+    else:
+        memory = footprint(trace(prober.probe, prober.x))
+        own, other = (_batches(schedule, memory, count, on_cpu) for on_cpu in (True, False))
+        own, other = (own, other) if platform(mesh) == "cpu" else (other, own)
+    rows_of = partial(_rows, num_colors, count, prober.x.dtype, schedule.colors_last)
+    own_rows = partial(rows_of, own, prober.probe, colors)
+    rows = own_rows(0) if mesh is None else spread(own_rows, count, mesh)
+    if mesh is None and own != other:
+        # The arrays that the probe closes over must be passed on as operands.
+        closed = jax.make_jaxpr(prober.probe)(prober.x)
+        jaxpr, arrays = without_constants(closed), list(closed.consts)
+
+        def other_rows(arrays: list[jax.Array], colors: jax.Array) -> jax.Array:
+            return rows_of(
+                other, lambda seed: jax.core.eval_jaxpr(jaxpr, [], *arrays, seed)[0], colors, 0
+            )
+
+        rows = rows if jaxpr.effects else or_on_other_device(rows, other_rows, arrays, colors)
+    return rows[:num_colors] - rows[num_colors, None] if prober.has_offset else rows[:num_colors]
+
+
+def _rows(
+    num_colors: int,
+    count: int,
+    dtype: np.dtype,
+    colors_last: bool,
+    plan: _Batches,
+    probe: Probe,
+    colors: Array,
+    first: jax.Array | int,
+) -> jax.Array:
+    """Returns the results of `count` probes, from the color `first` on."""
     # The batches are padded to one size, so that the probe is compiled only once.
-    batches = -(-probes_per_device // limit)
-    size = -(-probes_per_device // batches)
+    batches = -(-count // plan.largest)
+    size = -(-count // batches)
 
     def probe_one(color: jax.Array) -> jax.Array:
-        return probe((color == colors).astype(prober.x.dtype))
+        seed = (color == colors).astype(dtype)
+        return unfused(probe, seed) if plan.is_unfused else probe(seed)
 
     def batch(probe_colors: jax.Array) -> jax.Array:
         if size == 1:
             return probe_one(probe_colors[0])
         return (
             jax.vmap(probe_one, out_axes=1)(probe_colors).T
-            if schedule.colors_last
+            if colors_last
             else jax.vmap(probe_one)(probe_colors)
         )
 
-    def probe_from(first: jax.Array | int) -> jax.Array:
-        # No variable has the color after the last, so its seed is zero.
-        probe_colors = jnp.minimum(first + jnp.arange(batches * size, dtype=jnp.int32), num_colors)
-        probe_colors = probe_colors.astype(colors.dtype).reshape(batches, size)
-        rows = batch(probe_colors[0]) if batches == 1 else jax.lax.map(batch, probe_colors)
-        return rows.reshape(batches * size, -1)[:probes_per_device]
-
-    rows = probe_from(0) if mesh is None else spread(probe_from, probes_per_device, mesh)
-    return rows[:num_colors] - rows[num_colors, None] if prober.has_offset else rows[:num_colors]
+    # No variable has the color after the last, so its seed is zero.
+    probe_colors = jnp.minimum(first + jnp.arange(batches * size, dtype=jnp.int32), num_colors)
+    probe_colors = probe_colors.astype(colors.dtype).reshape(batches, size)
+    rows = batch(probe_colors[0]) if batches == 1 else jax.lax.map(batch, probe_colors)
+    return rows.reshape(batches * size, -1)[:count]
 
 
 def gathered(sums: jax.Array, sources: Array) -> jax.Array:
@@ -87,30 +125,25 @@ def gathered(sums: jax.Array, sources: Array) -> jax.Array:
     return take(sums, sources) if sums.nbytes > REUSED_BYTES else unfused(take, sums, sources)
 
 
-def _batch_and_probe(
-    schedule: Schedule, prober: Prober, count: int, mesh: Mesh | None
-) -> tuple[int, Probe]:
-    """Returns the largest batch size for `count` probes, and the function that runs one probe."""
-    if schedule.batch_size and not schedule.within_budget:
-        return schedule.batch_size, prober.probe
-    memory = footprint(trace(prober.probe, prober.x))
-    most_in_budget = max(1, MEMORY_BUDGET // max(memory.peak_bytes, 1))
+def _batches(schedule: Schedule, memory: Footprint, count: int, on_cpu: bool) -> _Batches:
+    """Returns how to batch `count` probes, each of which needs this `memory`."""
+    most = min(max(1, MEMORY_BUDGET // max(memory.peak_bytes, 1)), count)
     if schedule.batch_size:
-        return min(most_in_budget, schedule.batch_size), prober.probe
-    if memory.calls_host or platform(mesh) != "cpu" or count * memory.peak_bytes <= _CACHE_BYTES:
-        return most_in_budget, prober.probe
+        return _Batches(min(most, schedule.batch_size))
+    if memory.calls_host or not on_cpu or count * memory.peak_bytes <= _CACHE_BYTES:
+        return _Batches(most)
     # A pure stencil (slices and elementwise arithmetic) fuses into a few loops, which then read
     # what the probes share only once.
     if not memory.unfused_bytes:
-        return most_in_budget, prober.probe
+        return _Batches(most)
     # XLA holds about half of a stencil's arrays in memory.
     bytes_per_probe = max(memory.unfused_bytes, memory.peak_bytes // 2)
     if count * bytes_per_probe <= REUSED_BYTES:
-        return most_in_budget, prober.probe
+        return _Batches(most)
     # A stencil's loop is fast only if it fuses neither with its seed nor with storing its result.
     if memory.unfused_bytes < bytes_per_probe:
-        return 1, partial(unfused, prober.probe)
-    return min(most_in_budget, max(1, _CACHE_BYTES // bytes_per_probe)), prober.probe
+        return _Batches(1, is_unfused=True)
+    return _Batches(min(most, max(1, _CACHE_BYTES // bytes_per_probe)))
 
 
 def schedules_to_try(num_colors: int, limit: int | None) -> list[Schedule]:

@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from .._base.xla import Tree, platform
+from .._base.device import platform
+from .._base.xla import LAPACK_MAY_DEADLOCK, Tree
 
-# The first version of JAX that we have seen to be free of the deadlock.
-_FIXED_IN = (0, 12)
 _MATRIX_CALLS = frozenset(
     """
     cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
@@ -27,11 +26,7 @@ _MATRIX_CALLS = frozenset(
 
 def without_deadlock(compute: Callable[[], Tree]) -> Tree:
     """Returns `compute()`, with its batched LAPACK calls in sequence. Call it inside a trace."""
-    if (
-        jax.__version_info__ >= _FIXED_IN
-        or platform() != "cpu"
-        or jax.config.values["jax_disable_jit"]
-    ):
+    if not LAPACK_MAY_DEADLOCK or platform() != "cpu" or jax.config.values["jax_disable_jit"]:
         return compute()
     # The inner `jit` makes `compute` one equation, so that running the jaxpr takes no second trace.
     jaxpr, result_shapes = jax.make_jaxpr(jax.jit(compute), return_shape=True)()

@@ -4,6 +4,7 @@ The estimates are rough, and only their ratios are used. A probe is one product 
 Jacobian with a vector.
 """
 
+from .._base.device import platform
 from .moves import MOVES, summed_length
 from .program import Op, Program
 
@@ -12,6 +13,9 @@ from .program import Op, Program
 _ELEMENTWISE = 0.25
 _BY_PREFIX = {"gather": 2.0, "scatter": 2.0, "reduce": 0.5, "cum": 1.0, "sort": 10.0, "fft": 5.0}
 _MULTIPLY_ADD = 0.15
+# A matrix product that forms few sums leaves most of a GPU's cores idle. Below this many sums, it
+# costs this much more for each element of the matrix.
+_FEW_SUMS, _ON_FEW_CORES = 128, 2.0
 # XLA calls the system's math library for these functions, one element at a time.
 ONE_AT_A_TIME = {"sin": 8.0, "cos": 8.0}
 # A probe passes over the objective forward and back, and writes one value for each variable.
@@ -39,7 +43,19 @@ def probe_work(program: Program) -> float:
     x, (result,) = program.inputs[0], program.outputs
     if result.shape:
         return work(program, 1) + _PER_VARIABLE * (x.size + result.size)
-    return _PASSES * work(program, 1) + _PER_VARIABLE * x.size
+    idle = 0.0 if platform() == "cpu" else _ON_FEW_CORES * _summed_on_few_cores(program)
+    return _PASSES * work(program, 1) + _PER_VARIABLE * x.size + idle
+
+
+def _summed_on_few_cores(program: Program) -> int:
+    """Returns the size of the matrices whose products form few sums in the program's gradient."""
+    varying = program.downstream(program.inputs[:1])
+    return sum(
+        max(var.size for var in op.inputs)
+        for op in program.ops
+        if op.name == "dot_general"
+        and any(var in varying and var.size < _FEW_SUMS for var in op.inputs)
+    )
 
 
 def _price(op: Op) -> float:

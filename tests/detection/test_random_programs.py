@@ -18,7 +18,7 @@ from tests.detection.programs import (
     random_objective,
     random_scaled_function,
 )
-from tests.helpers import point, unrolled_gradient
+from tests.helpers import for_a_gpu, point, unrolled_gradient
 
 SEEDS = range(int(os.environ.get("RANDOM_PROGRAMS", 30)))
 ZERO, ALL = np.zeros(N), LINEAR + OTHERS
@@ -76,6 +76,7 @@ def test_the_pattern_covers_the_hessian_and_the_routes_give_it(seed, short_sums)
         engines.append(prepare(route="kernels", native=False))
     else:
         engines.append(prepare(route="terms"))
+    engines.append(for_a_gpu(prepare, route="kernels"))
     if is_symmetric:
         probing = shj.sparse_hessian(jax.grad(f), engines[0].pattern, method="vjp")
         engines.append(unrolled_gradient(probing, ZERO, ZERO, *integers))
@@ -100,8 +101,9 @@ def test_the_routes_give_the_jacobian(seed, short_sums):
     except TypeError as error:
         assert "custom_vjp" in str(error)
         truths = list(map(dense(jax.jacrev), *zip(*points, strict=True)))
-    for options in ({"route": "kernels", "native": seed % 3 > 0}, {"route": "coloring"}):
-        jac = shj.prepare_jacobian(f, ZERO, (ZERO, *integers), check=False, **options)
+    prepare = partial(shj.prepare_jacobian, f, ZERO, (ZERO, *integers), check=False)
+    kernels = prepare(route="kernels", native=seed % 3 > 0), for_a_gpu(prepare, route="kernels")
+    for jac in (*kernels, prepare(route="coloring")):
         assert "failed" not in repr(jac)
         for args, expected in zip(points, map(np.asarray, truths), strict=True):
             # At a singular point a dense Jacobian spreads NaN over whole rows.

@@ -175,16 +175,18 @@ def test_evaluation_lowers_for_accelerators(route, platform):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_newton_with_conjugate_gradients_lowers_for_accelerators(platform):
+def test_newton_lowers_for_accelerators(platform):
     def lowered(solver):
         run = jax.jit(lambda x: shj.newton(chain, x, solver=solver).x)
         return jax.export.export(run, platforms=[platform])(point(5_000)).mlir_module()
 
-    for solver in ("cg", "auto"):
-        text = lowered(solver)
-        assert not re.search("custom_call|callback|dot_general", text)
-        # Steps, shifts, conjugate gradients and the line search, which all end by convergence.
-        assert text.count("stablehlo.while") == 4
+    text = lowered("cg")
+    assert not re.search("custom_call|callback|dot_general", text)
+    # Steps, shifts, conjugate gradients and the line search, which all end by convergence.
+    assert text.count("stablehlo.while") == 4
+    # This chain is factored instead.
+    text = lowered("auto")
+    assert "callback" not in text and text.count("stablehlo.while") == 3
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lowered("direct")
 

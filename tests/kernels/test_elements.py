@@ -1,5 +1,7 @@
 """Wide terms, as finite elements and learned dynamics have them."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from tests.helpers import (
     assert_close,
     assert_kernels_match_jax,
     dense_jacobian,
+    for_a_gpu,
     point,
     unrolled_gradient,
     wholly_on_kernels,
@@ -58,8 +61,8 @@ def residual(x, slopes):
 @pytest.mark.parametrize("f", [by_einsum, by_vmap, residual, jax.grad(by_vmap)])
 def test_every_spelling_has_one_term_for_each_element(f):
     expected = dense_jacobian(jax.grad(by_einsum), X, SLOPES)
-    for native in (True, False):
-        engine = wholly_on_kernels(f, X, SLOPES, native=native)
+    prepare = partial(wholly_on_kernels, f, X, SLOPES)
+    for engine in (prepare(), prepare(native=False), for_a_gpu(prepare)):
         assert "kernels for 40 terms" in repr(engine)
         assert_close(engine(X, SLOPES), expected)
 

@@ -1,5 +1,7 @@
 """Kernels must give what JAX gives: at any scale, for either zero, and in either mode."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,3 +148,16 @@ def test_a_hessian_by_vjp_is_finite_where_reverse_mode_is():
     assert_close(hess(X), expected)
     probing = shj.sparse_hessian(jax.grad(f), hess.pattern, method="vjp")
     assert_close(unrolled_gradient(probing, X)(X), expected)
+
+
+@pytest.mark.parametrize("extreme", [jnp.maximum, jnp.minimum])
+def test_the_derivative_of_an_extreme_compares_only_its_operands(extreme):
+    """A comparison with the result fails if XLA rounds an operand in two ways."""
+
+    def f(x):
+        return extreme(x[:-1] * x[1:], 2 * x[1:])
+
+    x = jnp.array([2.0, 1, 3, -1, 2, jnp.nan])
+    jac = shj.prepare_jacobian(f, x, route="kernels", native=False, check=False)
+    assert not re.search(r"= (max|min) ", str(jax.make_jaxpr(jac.values)(x)))
+    np.testing.assert_array_equal(jac(x).todense()[:4, :5], jax.jacfwd(f)(x[:5]))

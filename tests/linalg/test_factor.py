@@ -19,8 +19,13 @@ from benchmarks.workloads import grid_laplacian
 from tests.helpers import assert_close, point
 from tests.linalg.matrices import random_symmetric
 
-KINDS = ("ldl", "cholesky", "lu")
+KINDS = ("ldl", "cholesky", "lu", "in_jax")
+CHOLESKY = ("cholesky", "in_jax")
 EPS = {"float64": 2.0**-52, "float32": 2.0**-23}
+
+
+def factor(matrix, kind):
+    return shj.factor(matrix, native=False) if kind == "in_jax" else shj.factor(matrix, kind)
 
 
 def example(kind, n=24, seed=0, density=0.15, values_seed=0):
@@ -31,7 +36,7 @@ def example(kind, n=24, seed=0, density=0.15, values_seed=0):
         matrix = rng.normal(size=(n, n)) * (rng.random((n, n)) < density) + 3 * np.eye(n)
         return (weights * matrix)[rng.permutation(n)]
     matrix = (weights + weights.T) * random_symmetric(rng, n, density)
-    if kind == "cholesky":
+    if kind in CHOLESKY:
         return matrix + np.diag(2 * np.abs(matrix).sum(axis=1))
     m = n // 3
     matrix[:m, :m] = 0
@@ -42,7 +47,7 @@ def example(kind, n=24, seed=0, density=0.15, values_seed=0):
 @cache
 def results(kind):
     def compute(matrix, b):
-        F = shj.factor(matrix, kind)
+        F = factor(matrix, kind)
         return F.ok, F.solve(b), F.logdet(), () if kind == "lu" else F.inertia
 
     return jax.jit(compute)
@@ -72,7 +77,7 @@ def test_any_values_in_any_units(kind, dtype, seed, spread, scale):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS[:3])
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 10**6),
@@ -92,7 +97,7 @@ def objectives(kind, dtype, n=24):
         return matrix.values * (1 + t[0] * b[matrix.rows] * b[matrix.cols] / 20) + t[1] ** 2 / 50
 
     def sparse(t):
-        F = shj.factor(matrix.with_values(values(t)), kind)
+        F = factor(matrix.with_values(values(t)), kind)
         return jnp.stack([F.logdet(), jnp.sum(jnp.sin(F.solve(t[1] * b)))])
 
     def dense(t):
@@ -128,13 +133,13 @@ def test_third_derivatives(kind):
 
 @pytest.mark.many_cases
 @pytest.mark.parametrize("n", [24, 260])
-@pytest.mark.parametrize("kind", ["lu", "ldl", "cholesky"])
+@pytest.mark.parametrize("kind", ["lu", "ldl", *CHOLESKY])
 def test_the_gradient_in_each_value(kind, n):
     dense, b = example(kind, n), np.asarray(point(n))
     matrix, inverse = shj.SparseMatrix(dense), np.linalg.inv(dense)
 
     def both(matrix):
-        F = shj.factor(matrix, kind)
+        F = factor(matrix, kind)
         return F.logdet(), jnp.sum(F.solve(b))
 
     of_logdet, of_solve = jax.jit(jax.jacrev(both))(matrix)
@@ -143,10 +148,12 @@ def test_the_gradient_in_each_value(kind, n):
     assert_close(of_solve.values, expected, 1e-9)
 
 
-def test_what_a_cholesky_factor_adds():
+@pytest.mark.many_cases
+@pytest.mark.parametrize("kind", CHOLESKY)
+def test_what_a_cholesky_factor_adds(kind):
     dense = example("cholesky")
     matrix, inverse = shj.SparseMatrix(dense), np.linalg.inv(dense)
-    F = shj.factor(matrix)
+    F = factor(matrix, kind)
     assert_close(F.inverse_diagonal(), np.diag(inverse))
     assert_close(F.inverse_entries(), inverse[matrix.rows, matrix.cols])
     root = F.unwhiten(np.eye(24))
@@ -157,14 +164,14 @@ def test_what_a_cholesky_factor_adds():
     # Five standard errors.
     assert abs(white.T @ white / len(white) - np.eye(24)).max() < 5 * np.sqrt(2 / len(white))
     with pytest.raises(NotImplementedError, match="Draws have no derivative"):
-        jax.grad(lambda s: shj.factor(s * matrix).unwhiten(point(24))[0])(1.0)
+        jax.grad(lambda s: factor(s * matrix, kind).unwhiten(point(24))[0])(1.0)
 
 
 @pytest.mark.many_cases
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_form_of_right_side(kind):
     dense, b = example(kind), np.arange(48).reshape(24, 2)
-    F, expected = shj.factor(sp.coo_array(dense), kind), np.linalg.solve(dense, b)
+    F, expected = factor(sp.coo_array(dense), kind), np.linalg.solve(dense, b)
     assert_close(F.solve(b), expected)
     assert_close(F.solve(b[:, 0].tolist()), expected[:, 0])
     tree = F.solve({"second": b[4:, 0].reshape(4, 5), "first": b[:4, 0]})
@@ -183,10 +190,10 @@ def test_a_failure_spoils_only_its_own_member(kind):
     if kind != "lu":
         bad.append(np.where(matrix.rows < matrix.cols, 1.01, 1) * matrix.values)
     batch = jax.vmap(matrix.with_values)(jnp.stack([matrix.values, *bad]))
-    factors = jax.jit(jax.vmap(partial(shj.factor, kind=kind)))(batch)
+    factors = jax.jit(jax.vmap(partial(factor, kind=kind)))(batch)
     assert factors.ok.tolist() == [True] + [False] * len(bad)
     x, logdet = jax.vmap(lambda F: (F.solve(jnp.ones(24)), F.logdet()))(factors)
-    slopes = jax.vmap(jax.grad(lambda A: shj.factor(A, kind).logdet()))(batch).values
+    slopes = jax.vmap(jax.grad(lambda A: factor(A, kind).logdet()))(batch).values
     for result in (x, logdet, slopes):
         assert np.isnan(result[1:]).all() and np.isfinite(result[0]).all()
     assert_close(x[0], np.linalg.solve(dense, np.ones(24)))
@@ -194,12 +201,12 @@ def test_a_failure_spoils_only_its_own_member(kind):
         assert (np.array(factors.inertia)[:, 2:] == -1).all()
 
 
-@pytest.mark.parametrize("kind", ["cholesky", "ldl"])
+@pytest.mark.parametrize("kind", [*CHOLESKY, "ldl"])
 def test_a_small_block_cannot_hide_that_it_is_unsymmetric(kind):
     def with_gap(gap):
         return np.array([[1e12, 0, 0], [0, 2, 1], [0, 1 + gap, 2]])
 
-    assert shj.factor(with_gap(1e-14), kind).ok and not shj.factor(with_gap(0.1), kind).ok
+    assert factor(with_gap(1e-14), kind).ok and not factor(with_gap(0.1), kind).ok
 
 
 @pytest.mark.many_cases
@@ -210,14 +217,14 @@ def test_a_factor_is_carried_through_a_loop_and_renewed_in_a_branch(kind):
 
     def step(state):
         k, F, x = state
-        F = jax.lax.cond(k == 2, lambda: shj.factor(2 * matrix, kind), lambda: F)
+        F = jax.lax.cond(k == 2, lambda: factor(2 * matrix, kind), lambda: F)
         return k + 1, F, F.solve(x)
 
     def run(F):
         return jax.lax.while_loop(lambda state: state[0] < 4, step, (0, F, jnp.ones(24)))[2]
 
     expected = np.linalg.matrix_power(np.linalg.inv(dense), 4).sum(axis=1) / 4
-    assert_close(jax.jit(run)(shj.factor(dense, kind)), expected, 1e-9)
+    assert_close(jax.jit(run)(factor(dense, kind)), expected, 1e-9)
 
 
 def test_one_factorization_serves_many_solves_and_their_derivatives():
@@ -247,6 +254,9 @@ def test_an_analysis_outlives_its_matrix_only_for_a_while():
     ("call", "message"),
     [
         (lambda A: shj.factor(A, "qr"), "'cholesky', 'ldl'"),
+        (lambda A: shj.factor(A, "ldl", native=False), "native=False needs kind='cholesky'"),
+        (lambda A: shj.factor(A, native="no"), "True or False"),
+        (lambda A: shj.factor(sp.tril(A), native=False), "kind='cholesky' needs a symmetric"),
         (lambda A: shj.factor(A[:3], "lu"), r"square.*\(3, 4\)"),
         (lambda A: shj.factor(np.zeros((0, 0))), "at least one row"),
         (lambda A: shj.factor(sp.tril(A)), r"\(1, 0\) is stored.*kind='lu'"),
@@ -269,10 +279,10 @@ def test_bad_input(call, message):
 def test_large_blocks_give_the_same_bits_on_any_number_of_threads(kind):
     dense, b = example(kind, 1_300, density=1), point(1_300)
     matrix = shj.SparseMatrix(dense)
-    alone = shj.factor(matrix, kind).solve(b)
+    alone = factor(matrix, kind).solve(b)
     assert_close(alone, np.linalg.solve(dense, b), 1e-9)
     # In a batch, each member has only one thread.
-    batch = jax.vmap(lambda s: shj.factor(s * matrix, kind).solve(b))(jnp.ones(2))
+    batch = jax.vmap(lambda s: factor(s * matrix, kind).solve(b))(jnp.ones(2))
     np.testing.assert_array_equal(batch, [alone, alone])
 
 
@@ -283,7 +293,7 @@ def test_an_objective_may_factor_a_matrix_of_its_variables(kind):
     dense = example("cholesky", 6, density=0.4)
 
     def f(x):
-        F = shj.factor(shj.SparseMatrix(dense) + shj.SparseMatrix.diag(jnp.exp(x)), kind)
+        F = factor(shj.SparseMatrix(dense) + shj.SparseMatrix.diag(jnp.exp(x)), kind)
         return F.logdet() + jnp.sum(F.solve(x))
 
     def reference(x):

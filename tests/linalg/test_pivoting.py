@@ -18,7 +18,7 @@ from tests.helpers import assert_close, point
 
 
 def header(F):
-    return np.asarray(F._native)[: HEADER.itemsize // 4].view(HEADER)[0]
+    return np.asarray(F._numbers)[: HEADER.itemsize // 4].view(HEADER)[0]
 
 
 def backward_error(matrix, F):
@@ -119,7 +119,7 @@ def test_shuffled_equations_are_paired_with_their_variables_again():
     F, reference = shj.factor(shuffled, "lu"), shj.factor(ordered, "lu")
     assert backward_error(shuffled, F) < 1e-13
     assert_close(F.logdet(), reference.logdet())
-    assert F._native.size < 3 * reference._native.size
+    assert F._numbers.size < 3 * reference._numbers.size
 
 
 @pytest.mark.manual

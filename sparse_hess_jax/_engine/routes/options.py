@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from ..._base.call import ArgNums, Call
-from ..._base.checks import check_choice, whole_number
+from ..._base.checks import check_choice, check_flag, whole_number
 from ..._base.ownership import with_own_arrays
 from ..._coloring import KINDS
 from ..._pattern.structure import TRIANGLES
@@ -84,8 +84,7 @@ class Options(NamedTuple):
             )
         if not isinstance(options.mesh, Mesh | None):
             raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(options.mesh).__name__}.")
-        if not isinstance(options.native, bool | np.bool_):
-            raise TypeError(f"native must be True or False, not {options.native!r}.")
+        check_flag("native", options.native)
         arrays = {name: getattr(options, name) for name in ("ordering", "step", "typical_x")}
         return options._replace(
             argnums=_argnums(options.argnums),

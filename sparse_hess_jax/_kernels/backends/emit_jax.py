@@ -53,7 +53,7 @@ class JaxKernel:
                     lookup_of[lanes] = len(lookups)
                     lookups.append(lanes.positions.astype(np.int32))
                 self._reads[node.number] = _Read(source, window, lookup_of.get(lanes, -1))
-        self._steps = Steps(summand.nodes)
+        self._steps = Steps(summand.nodes, summand.results)
         self.results = [node.number for node in summand.results]
         # This estimates how many numbers one term keeps in memory at once.
         self.width = (len(self._reads) + len(set(self.results))) * self._repeats
@@ -65,6 +65,32 @@ class JaxKernel:
 
         `chosen` holds the indices of the terms to compute. None means all terms.
         """
+        if self._repeats > 1:
+            return list(self.stacked(arrays, lookups, chosen))
+        values = self._values(arrays, lookups, chosen)
+        return [values[k] for k in self.results]
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether results are computed as rows of an array, so that `stacked` is the cheaper."""
+        return self._repeats > 1 or self._steps.stack.reads_products
+
+    def stacked(
+        self,
+        arrays: Mapping[Var, jax.Array],
+        lookups: Sequence[Array],
+        chosen: jax.Array | None,
+        is_stored: bool = False,
+    ) -> jax.Array:
+        """Returns the results of `run` as one array. `Stack` explains it and `is_stored`."""
+        rows = self._steps.stack(self._values(arrays, lookups, chosen), is_stored)
+        if self._repeats == 1 or rows.ndim == 1:
+            return self._repeats * rows
+        return unfused(lambda rows: rows.reshape(len(rows), self._repeats, -1).sum(axis=1), rows)
+
+    def _values(
+        self, arrays: Mapping[Var, jax.Array], lookups: Sequence[Array], chosen: jax.Array | None
+    ) -> dict[int, jax.Array]:
         sources = list(dict.fromkeys(leaf.source for leaf in self._reads.values() if leaf.source))
         repeats = self._repeats
         if chosen is not None and repeats > 1:
@@ -81,14 +107,7 @@ class JaxKernel:
                 return leaves
             return {k: take(leaf, chosen) if leaf.ndim else leaf for k, leaf in leaves.items()}
 
-        values = self._steps(unfused(read, [arrays[var].ravel() for var in sources]))
-        results = [values[k] for k in self.results]
-        if repeats == 1:
-            return results
-        stacked = jnp.stack(jnp.broadcast_arrays(*results))
-        if stacked.ndim == 1:
-            return list(repeats * stacked)
-        return list(unfused(lambda a: a.reshape(len(results), repeats, -1).sum(axis=1), stacked))
+        return self._steps(unfused(read, [arrays[var].ravel() for var in sources]))
 
 
 def _window(lanes: Lanes) -> slice | int | None:

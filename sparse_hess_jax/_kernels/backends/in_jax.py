@@ -16,8 +16,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..._base.control_flow import fold
+from ..._base.device import platform
 from ..._base.sharding import own_share
-from ..._base.xla import REUSED_BYTES, STATIC, Array, platform, take, unfused
+from ..._base.xla import REUSED_BYTES, STATIC, Array, take, unfused
 from ..._program.program import Var
 from ..._program.work import ONE_AT_A_TIME
 from ..graph.summation import DROPPED, Summation, without_recomputation

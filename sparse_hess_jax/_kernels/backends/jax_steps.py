@@ -16,16 +16,14 @@ from ..._base.xla import opaque, unfused
 from ..._program.program import Op
 from ..graph.loop import Recurrence
 from ..graph.nodes import CALL, CONSTANT, DOT, VECTOR, Node, topological_order
-from ..graph.products import length_of, oriented
 from ..graph.spectral import Decomposition
 from ..graph.stages import group_of, in_stages
 from ..graph.summation import invariant
+from .jax_products import Product, Row, Stack, is_written_out
 
 # XLA takes these primitives to be cheap, and would compute them again in every loop that reads
 # them. So their results are kept out of fusion.
 _UNFUSED = ("sin", "cos")
-# Dot products of up to this length are written out, which lets XLA fuse them with their readers.
-_LONGEST_WRITTEN_OUT = 4
 
 
 class _Step(NamedTuple):
@@ -35,11 +33,18 @@ class _Step(NamedTuple):
     operands: list[int]
     results: list[int]
 
+    def __call__(self, values: dict[int, Any]) -> None:
+        found = self.function(*(values[k] for k in self.operands))
+        values.update(zip(self.results, found, strict=True))
+
 
 class Steps:
-    """The operations among some nodes. A call adds their values to those that it is given."""
+    """The operations among some nodes. A call adds their values to those that it is given.
 
-    def __init__(self, nodes: Sequence[Node]) -> None:
+    `stack` joins the values of the `results` into one array.
+    """
+
+    def __init__(self, nodes: Sequence[Node], results: Sequence[Node] = ()) -> None:
         self._constants = {node.number: node.detail for node in nodes if node.name == CONSTANT}
         # XLA would drop the addition of a zero that it can see, which changes the sign of a zero.
         added = (
@@ -50,13 +55,22 @@ class Steps:
         groups = in_stages(
             nodes, lambda node: _UNFUSED if node.name in _UNFUSED else group_of(node)
         )
-        self._steps = [_step(group, shared) for group in groups]
+        self._steps: list[_Step | Product] = []
+        rows: dict[Node, Row] = {}
+        for group in groups:
+            if group[0].name != DOT:
+                self._steps.append(_step(group))
+            elif is_written_out(group):
+                self._steps += (_step([node]) for node in group)
+            else:
+                self._steps.append(Product(group, shared, rows))
+        self.stack = Stack(results, rows)
 
     def __call__(self, given: Mapping[int, Any]) -> dict[int, Any]:
         values = {**given} | {k: jnp.asarray(value) for k, value in self._constants.items()}
         values |= opaque({k: values[k] for k in self._added_zeros})
-        for function, operands, results in self._steps:
-            values.update(zip(results, function(*(values[k] for k in operands)), strict=True))
+        for step in self._steps:
+            step(values)
         return values
 
 
@@ -64,13 +78,13 @@ def _numbers(nodes: Sequence[Node]) -> list[int]:
     return [node.number for node in nodes]
 
 
-def _step(group: list[Node], shared: set[Node]) -> _Step:
+def _step(group: list[Node]) -> _Step:
     first, operands = group[0], list(group[0].operands)
     function: Callable[..., Sequence[Any]]
     if first.name == VECTOR:
         function = _listed
     elif first.name == DOT:
-        operands, function = _products(group, shared)
+        function = _written_out
     elif first.name == CALL:
         keys = [node.key for node in group]
         if isinstance(first.function, Decomposition):
@@ -98,32 +112,9 @@ def _each(ops: Sequence[Op], *operands: jax.Array) -> list[jax.Array]:
     return [op.bind(operand)[0] for op, operand in zip(ops, operands, strict=True)]
 
 
-def _products(group: list[Node], shared: set[Node]) -> tuple[list[Node], Callable[..., Any]]:
-    """Returns the vectors of some dot products, and the function that takes them to the results."""
-    pairs = oriented(group, shared)
-    left, right = ({v: k for k, v in enumerate(dict.fromkeys(s))} for s in zip(*pairs, strict=True))
-    indices, count = [(left[a], right[b]) for a, b in pairs], len(left)
-    is_short = length_of(group[0]) <= _LONGEST_WRITTEN_OUT
-
-    def multiply(*vectors: Sequence[jax.Array]) -> list[jax.Array]:
-        rows, columns = vectors[:count], vectors[count:]
-        if is_short:
-            products = (map(jnp.multiply, rows[i], columns[j]) for i, j in indices)
-            return [sum(rest, next(rest)) for rest in products]
-        a, b = _stacked(rows), _stacked(columns)
-        if b.ndim == 2:
-            result = jnp.tensordot(b, a, (1, 1), precision=jax.lax.Precision.HIGHEST)
-            return [result[j, i] for i, j in indices]
-        i, j = (jnp.array(index) for index in zip(*indices, strict=True))
-        return list(unfused(lambda a, b: (a[i] * b[j]).sum(axis=1), jnp.atleast_3d(a), b))
-
-    return [*left, *right], multiply
-
-
-def _stacked(vectors: Sequence[Sequence[jax.Array]]) -> jax.Array:
-    """Returns an array with the axes (vector, element), and then the terms unless all share it."""
-    flat = jnp.stack(jnp.broadcast_arrays(*(element for vector in vectors for element in vector)))
-    return flat.reshape(len(vectors), -1, *flat.shape[1:])
+def _written_out(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
+    products = map(jnp.multiply, left, right)
+    return [sum(products, next(products))]
 
 
 class _Iteration:
@@ -163,7 +154,7 @@ class _Iteration:
             state = jax.lax.while_loop(lambda state: is_active(state).any(), where_active, state)
         else:
             vectors = operands[len(code.inputs) :][: len(code.sequences)]
-            sequences = [_stacked([vector])[0] for vector in vectors]
+            sequences = [jnp.stack(jnp.broadcast_arrays(*vector)) for vector in vectors]
             state, _ = jax.lax.scan(lambda *a: (advanced(*a), None), state, sequences, code.length)
         results = dict(zip(code.carries, state, strict=True))
         return [results[key] for key in self._keys]

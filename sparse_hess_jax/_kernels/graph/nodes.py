@@ -50,6 +50,8 @@ ELEMENTWISE = frozenset(
     select_n sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi xor zeta
     """.split()  # noqa: SIM905
 )
+# The comparison that is true if its first operand is the result of each of these primitives.
+_WINS = {"max": "ge", "min": "le"}
 
 
 class CannotUnroll(Exception):
@@ -280,6 +282,11 @@ class ExpressionGraph:
             was_zero = _is_zero(name, operands, op)
             self.has_cancelled |= dtype.kind == "b" or (folded.is_zero and not was_zero)
             return folded
+        if name == "eq" and operands[1].name in _WINS and operands[0] in operands[1].operands:
+            # JAX 0.10 differentiates `max` by comparing an operand with the result. XLA may compute
+            # those in separate loops and round them differently, which would lose the derivative.
+            own, (first, second) = operands[0], operands[1].operands
+            return self.lax(_WINS[operands[1].name], own, second if own is first else first)
         if operands[-1].dtype == dtype and is_understood(op):
             drops_zeros |= dtype.kind in "biu" or any(operand.is_tangent for operand in operands)
             simpler = self._without_zeros(name, *operands) if drops_zeros else None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.xla import platform
+from ..._base.device import platform
 from ..._program.control import branches, scan_parts
 from ..._program.footprint import CALLBACKS
 from ..._program.program import Op, Program, Var

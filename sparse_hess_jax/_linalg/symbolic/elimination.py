@@ -5,12 +5,15 @@ of operations in a factorization.
 """
 
 import os
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._loops.host_loop import host_loop
 from ..._pattern.graph import AdjacencyGraph
+from .dissection import dissection_by_search
 from .minimum_degree import minimum_degree
 
 try:
@@ -30,6 +33,10 @@ _DISSECTED_FROM_EACH, _DISSECTED_FROM = 400, 2e7
 # On 3D meshes, nested dissection needs less work than minimum degree by up to about this factor. So
 # minimum degree may exceed the limit on work by this factor before the search is abandoned.
 _DISSECTION_GAIN = 5
+# A shallow tree may take this many times the work of minimum degree.
+_MOST_FILLING = 20
+# A variable that meets this share of all others would lie in the first separator anyway.
+_HUB_SHARE = 0.25
 # The memory per entry of the factor. It covers the entry, the explicit zeros that supernodes add,
 # and the frontal matrices.
 _BYTES_PER_ENTRY = 16
@@ -88,26 +95,63 @@ def best_elimination(graph: AdjacencyGraph, max_work: float) -> EliminationTree 
     The variables' own order is tried first, then minimum degree, and then nested dissection, unless
     the work is already small. Dense rows always come last.
     """
-    is_dense = graph.dense_rows()
-    inner, border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
-
-    def tree(
-        order: np.ndarray, max_work: float, max_entries: float = np.inf
-    ) -> EliminationTree | None:
-        return _tree(graph, np.append(inner[order], border).astype(np.int32), max_work, max_entries)
-
+    inner = _InnerVariables(graph, graph.dense_rows())
     below = (graph.indices.size - graph.n) / 2
-    if natural_tree := tree(np.arange(inner.size), max_work, _LITTLE_FILL * below):
+    if natural_tree := inner.tree(np.arange(inner.size), max_work, _LITTLE_FILL * below):
         return natural_tree
-    core = graph.induced(inner) if border.size else graph
-    order, work = minimum_degree(core, border.size, max_work * (_DISSECTION_GAIN if pymetis else 1))
+    order, work = inner.minimum_degree(max_work * (_DISSECTION_GAIN if pymetis else 1))
     if work == np.inf:
         return None
-    best = tree(order, max_work)
+    best = inner.tree(order, max_work)
     enough = max(_DISSECTED_FROM, _DISSECTED_FROM_EACH * graph.indices.size)
-    if pymetis is None or (best and best.work <= enough) or core.indices.size == core.n:
+    if not inner.suits_metis or (best and best.work <= enough):
         return best
-    return tree(_nested_dissection(core), best.work if best else max_work) or best
+    return inner.tree(_nested_dissection(inner.graph), best.work if best else max_work) or best
+
+
+def shallow_eliminations(graph: AdjacencyGraph, max_work: float) -> Iterator[EliminationTree]:
+    """Yields the trees of several orders, for a factorization that also gains by having few levels.
+
+    Minimum degree comes last. It gives a deep tree for a chain, but suits a graph with no small
+    separators. An order is left out if its work exceeds `max_work`, or is far above another's.
+    """
+    is_dense = graph.dense_rows()
+    sparse = _InnerVariables(graph, is_dense)
+    by_degree, work = sparse.minimum_degree(max_work * _DISSECTION_GAIN)
+    if work == np.inf:
+        return
+    max_work = min(max_work, max(_MOST_FILLING * work, _DISSECTED_FROM_EACH * graph.indices.size))
+    # Dense rows that meet only a part of the variables, as cameras do, must be dissected too.
+    inner = _InnerVariables(graph, is_dense & (graph.degrees > _HUB_SHARE * graph.n))
+    orders = [(inner, dissection_by_search(inner.graph)), (sparse, by_degree)]
+    if inner.suits_metis and work > _DISSECTED_FROM:
+        orders.insert(1, (inner, _nested_dissection(inner.graph)))
+    yield from filter(None, (part.tree(order, max_work) for part, order in orders))
+
+
+class _InnerVariables:
+    """The variables that are ordered. The others, whose rows are dense, come last."""
+
+    def __init__(self, whole: AdjacencyGraph, is_dense: np.ndarray) -> None:
+        self._inner, self._border = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+        self._whole, self.size = whole, self._inner.size
+
+    @cached_property
+    def graph(self) -> AdjacencyGraph:
+        return self._whole.induced(self._inner) if self._border.size else self._whole
+
+    @property
+    def suits_metis(self) -> bool:
+        return pymetis is not None and self.graph.indices.size > self.size
+
+    def minimum_degree(self, max_work: float) -> tuple[np.ndarray, float]:
+        return minimum_degree(self.graph, self._border.size, max_work)
+
+    def tree(
+        self, order: np.ndarray, max_work: float, max_entries: float = np.inf
+    ) -> EliminationTree | None:
+        whole_order = np.append(self._inner[order], self._border).astype(np.int32)
+        return _tree(self._whole, whole_order, max_work, max_entries)
 
 
 def _nested_dissection(graph: AdjacencyGraph) -> np.ndarray:

@@ -50,12 +50,12 @@ def is_for_products(width: int, height: int) -> bool:
 
 @inlined
 def _nanoseconds(width: float, height: float) -> float:
-    """Returns the modelled time to eliminate one supernode."""
+    """Returns the modelled time to eliminate one supernode, without its fixed part."""
     count = _operations(width, height)
     arithmetic = min(_BY_LOOPS * count, _CALLS + _BY_PRODUCTS * count)
     if width <= _WIDEST_UNROLLED:
         arithmetic = _BY_LOOPS / 2 * count
-    return _NODE + _UPDATE * height * height + _PANEL * width * (width + height) + arithmetic
+    return _UPDATE * height * height + _PANEL * width * (width + height) + arithmetic
 
 
 class Supernodes(NamedTuple):
@@ -84,11 +84,22 @@ class Supernodes(NamedTuple):
     nanoseconds: float
 
     @classmethod
-    def of(cls, graph: AdjacencyGraph, tree: EliminationTree, places: np.ndarray) -> "Supernodes":
-        """Builds the plan. `places` gives the index in the stored values of each graph entry."""
+    def of(
+        cls,
+        graph: AdjacencyGraph,
+        tree: EliminationTree,
+        places: np.ndarray,
+        per_node: float = _NODE,
+    ) -> "Supernodes":
+        """Builds the plan. `places` gives the index in the stored values of each graph entry.
+
+        `per_node` is the fixed time of a supernode. A larger one merges more columns.
+        """
         width, size = np.ones((2, graph.n), np.int32)
         top, rank, cursor, left = np.empty((4, graph.n), np.int32)
-        nanoseconds = _amalgamate(tree.parent, tree.counts, width, size, top, rank, cursor, left)
+        nanoseconds = _amalgamate(
+            per_node, tree.parent, tree.counts, width, size, top, rank, cursor, left
+        )
         old_columns = inverse_permutation(rank)
         order, tops = tree.order[old_columns], old_columns[top[old_columns] == old_columns]
         owner = np.repeat(np.arange(tops.size, dtype=np.int32), width[tops])
@@ -133,6 +144,7 @@ class Supernodes(NamedTuple):
 
 @host_loop
 def _amalgamate(
+    per_node: float,
     parent: np.ndarray,
     counts: np.ndarray,
     width: np.ndarray,
@@ -151,7 +163,7 @@ def _amalgamate(
     """
     total = 0.0
     for j in range(parent.size):
-        p, top[j], alone = parent[j], j, _nanoseconds(float(width[j]), float(counts[j]))
+        p, top[j], alone = parent[j], j, per_node + _nanoseconds(float(width[j]), float(counts[j]))
         if p >= 0:
             size[p] += size[j]
             before, height = float(width[p]), float(counts[p])

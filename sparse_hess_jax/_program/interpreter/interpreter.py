@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from ..._base.device import platform
 from ..._base.strict import is_strict
-from ..._base.xla import platform
 from ..program import new_var
 from .blocks import Block
 from .costs import Meter, estimate

@@ -114,6 +114,8 @@ class Reader:
         if name == "platform_index":
             (index, *_) = (k for k, p in enumerate(eqn.params["platforms"]) if not p or "cpu" in p)
             return [self._constant(eqn.outvars[0], index)]
+        if name == "or_on_other_device":
+            return inputs[:1]
         if name == "cond" and inputs[0].value is not None:
             return self.read(eqn.params["branches"][inputs[0].value], inputs[1:])
         keeps_dtype = name == "convert_element_type" and inputs[0].dtype == eqn.params["new_dtype"]

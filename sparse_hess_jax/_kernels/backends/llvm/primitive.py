@@ -13,12 +13,14 @@ from typing import Any
 import jax
 from jax.interpreters import ad
 
+from ...._base.device import platform
 from ...._base.xla import opaque
 from ...._native.bridge import HostRoutine, Routine
 from ...._native.operation import Batched, Operation, new_primitive, portably
 from ...graph import adjoint
 from ...graph.nodes import CannotUnroll
 from ...graph.summation import Summation
+from ..gpu import GpuBackend
 from ..in_jax import JaxSummation
 from .lowering import Lowered
 from .plan import Plan
@@ -82,7 +84,8 @@ class NativeSummation(Operation):
         return plan.on_host(batch_size, lowered.batched(batched)), _feeding(lowered, batched)
 
     def portably(self, *operands: jax.Array, batched: Batched) -> jax.Array:
-        return _mapped(opaque(JaxSummation.of(self.summation)), batched)(*operands)
+        emit = JaxSummation.of if platform() == "cpu" else GpuBackend().emit
+        return _mapped(opaque(emit(self.summation)), batched)(*operands)
 
 
 def _feeding(lowered: Lowered, batched: Batched) -> Callable[..., Any]:

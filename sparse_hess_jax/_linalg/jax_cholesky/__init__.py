@@ -1,0 +1,1 @@
+"""The sparse Cholesky factorization in pure JAX, which runs on any device."""
