@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8
 
-.PHONY: demo test test-all manual notebooks docs lint bench
+.PHONY: demo test test-all test-arm gpu-compile gpu-test manual notebooks docs lint bench
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python examples/hierarchical_newton.py
@@ -15,6 +15,21 @@ test: $(VENV)/.has-test
 
 test-all: $(VENV)/.has-test
 	$(PYTEST) $(ARGS)
+
+# The tests of all that runs as machine code.
+NATIVE_TESTS = tests/native/test_bridge.py tests/loops tests/kernels/llvm \
+	tests/linalg/test_against_dense.py
+
+test-arm:
+	PYTHON=$(PYTHON) tests/on_arm.sh -m pytest $(or $(ARGS),$(NATIVE_TESTS))
+
+gpu-compile: $(VENV)/.has-gpu
+	$(BIN)/python -m benchmarks.gpu_modelled $(ARGS)
+
+gpu-test: $(VENV)/.has-gpu
+	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest --quick $(ARGS)
+	$(BIN)/python -m benchmarks.gpu_measured
 
 manual: $(VENV)/.has-manual
 	$(BIN)/python -m pytest -m manual $(ARGS)

@@ -26,6 +26,7 @@ SECTIONS = (
     "scaling",
     "accuracy",
     "linear_algebra",
+    "jax_cholesky",
     "kkt",
     "sparse_matrix",
     "solvers",
@@ -37,7 +38,7 @@ SECTIONS = (
 )
 
 
-def _write(marker: str, text: str) -> None:
+def write(marker: str, text: str) -> None:
     block = re.compile(rf"(<!-- bench: {marker} -->\n).*?(<!-- end -->)", re.DOTALL)
     pages = [page for page in (ROOT / "docs").glob("*.md") if block.search(page.read_text("utf-8"))]
     if len(pages) != 1:
@@ -57,7 +58,7 @@ def main() -> None:
     def show(marker: str, text: str) -> None:
         print(f"\n## {marker}\n\n{text}", flush=True)
         if options.write:
-            _write(marker, text)
+            write(marker, text)
 
     show("machine", isolated(machine))
     for name in options.sections or SECTIONS:

@@ -17,7 +17,7 @@ from .workloads import APPLIED, SUITE, Workload
 WORKLOADS = SUITE | APPLIED
 
 
-def _beside_the_floor(w: Workload, engines: dict[str, shj.SparseHessian]) -> dict[str, float]:
+def beside_the_floor(w: Workload, engines: dict[str, shj.SparseHessian]) -> dict[str, float]:
     """In milliseconds. All must agree with the first."""
     args, first = (w.x, *w.args), jax.tree.leaves(w.x)[0].ravel()
     hess = next(iter(engines.values()))
@@ -38,7 +38,7 @@ def _measure(name: str) -> list[Any]:
     hess, set_up = timed(shj.prepare_hessian, w.f, w.x, w.args)
     set_up += timed(hess.values, w.x, *w.args)[1]
     engines = {"default": hess, "in JAX": shj.prepare_hessian(w.f, w.x, w.args, native=False)}
-    times = _beside_the_floor(w, engines)
+    times = beside_the_floor(w, engines)
     ratios = [times[label] / times["floor"] for label in engines]
     return [name, hess.cols.size, set_up, times["floor"], times["default"], *ratios]
 
@@ -48,7 +48,7 @@ def _measure_tuned(name: str) -> list[Any]:
     plain = shj.sparse_hessian(jax.grad(w.f), w.pattern)
     hess, tuning = timed(plain.tune, w.x, *w.args)
     first_call = timed(hess.values, w.x, *w.args)[1]
-    times = _beside_the_floor(w, {"untuned": plain, "tuned": hess})
+    times = beside_the_floor(w, {"untuned": plain, "tuned": hess})
     ratios = [times[label] / times["floor"] for label in ("untuned", "tuned")]
     return [name, hess._route.name, tuning, first_call, times["floor"], times["tuned"], *ratios]
 
