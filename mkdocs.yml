@@ -75,6 +75,7 @@ nav:
       - laplace.md
       - ipopt.md
       - devices.md
+      - platforms.md
   - Notebooks: []
   - Performance:
       - performance.md
@@ -85,6 +86,7 @@ nav:
       - performance-growth.md
       - performance-cutest.md
       - performance-linear-algebra.md
+      - performance-gpu.md
       - performance-newton.md
       - performance-laplace.md
   - Reference:
