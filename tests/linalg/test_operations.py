@@ -312,7 +312,7 @@ def test_the_analysis_goes_with_the_engine():
 @pytest.mark.parametrize("lacking", ["time", "memory"])
 def test_auto_iterates_where_the_factor_fills_in(lacking, monkeypatch):
     if lacking == "time":
-        monkeypatch.setattr(choice, "_AFFORDABLE_WORK", 100)
+        monkeypatch.setattr(choice, "AFFORDABLE_WORK", 100)
         monkeypatch.setattr(analysis, "HOPELESS_WORK", 100)
     else:
         monkeypatch.setattr(elimination, "memory_bytes", lambda: 100)
