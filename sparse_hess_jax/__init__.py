@@ -10,6 +10,7 @@ from ._engine import (
     SparseHessian,
     SparseJacobian,
     detect_pattern,
+    prepare_gauss_newton,
     prepare_hessian,
     prepare_jacobian,
     sparse_hessian,
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from ._engine.solving import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
     from ._laplace import LaplaceFit, LaplaceModel, laplace
     from ._linalg.factor import Factor, factor
-    from ._optimize import NewtonResult, newton
+    from ._optimize import NewtonResult, least_squares, newton
 else:
     # The solvers need much of SciPy, so each is imported when its name is first used.
     _DEFERRED = {
@@ -36,7 +37,7 @@ else:
         ),
         "._laplace": ("LaplaceFit", "LaplaceModel", "laplace"),
         "._linalg.factor": ("Factor", "factor"),
-        "._optimize": ("NewtonResult", "newton"),
+        "._optimize": ("NewtonResult", "least_squares", "newton"),
     }
 
     def __getattr__(name: str) -> object:
@@ -69,8 +70,10 @@ __all__ = [
     "inverse_diagonal",
     "inverse_entries",
     "laplace",
+    "least_squares",
     "logdet",
     "newton",
+    "prepare_gauss_newton",
     "prepare_hessian",
     "prepare_jacobian",
     "sample_normal",

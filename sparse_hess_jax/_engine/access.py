@@ -8,12 +8,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import PyTreeDef
 
 from .._base.call import Call
 from .._pattern.structure import Structure
 from .dynamic.problem import NOT_FIXED
+from .engine import Engine
 from .hessian import SparseHessian
+from .routes.kernels import KernelRoute
 from .static import StaticPart
 from .tasks import Evaluate
 
@@ -47,6 +50,24 @@ def varies_first_argument(hess: SparseHessian, call: Call) -> bool:
         return False
     hess._admit(call)
     return True
+
+
+def is_approximate(hess: SparseHessian) -> bool:
+    """Returns whether the engine's matrix only stands in for the Hessian, as `JᵀJ` does."""
+    return hess._is_approximate
+
+
+def has_only_kernels(engine: Engine[Any]) -> bool:
+    """Returns whether kernels compute all entries, with no probe."""
+    return engine._route.name == KernelRoute.name and not engine._route.probes
+
+
+def pinned_values(hess: SparseHessian) -> dict[int, np.ndarray]:
+    """Returns the index arguments that must keep their values, by position among traced leaves.
+
+    The leaves of x are not counted.
+    """
+    return hess._static.call_spec.pinned if hess._static.call_spec else {}
 
 
 def was_compared(hess: SparseHessian) -> bool:

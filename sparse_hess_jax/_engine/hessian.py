@@ -129,6 +129,9 @@ class SparseHessian(Engine[HessianProblem]):
         (5, 7)
     """
 
+    # Whether the matrix only stands in for the Hessian.
+    _is_approximate = False
+
     def grad_and_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, "jax_sparse.BCOO"]:
         """Evaluate the gradient and the Hessian, with their shared work done once.
 

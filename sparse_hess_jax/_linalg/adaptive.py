@@ -19,7 +19,7 @@ from .._base.batching import any_in_batch, updated_if
 from .._base.control_flow import by_platform
 from .._native.support import obstacle
 from .analysis import Analysis
-from .by_device import factor_on_cpu, solve_on_accelerator, void_factor
+from .by_device import DirectOnCpu, factor_on_cpu, solve_on_accelerator, void_factor
 from .cg import conjugate_gradients
 from .matrix import Matrix
 from .preconditioner import block_jacobi
@@ -46,6 +46,9 @@ class Adaptive(Solver):
         return _known_solution(
             matrix, b, *_iterate_or_factor(*jax.lax.stop_gradient((matrix, b)), None)
         )
+
+    def preconditioner(self, matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
+        return DirectOnCpu().preconditioner(matrix)
 
     def start_series(self, matrix: Matrix) -> SolverState:
         # The series starts with a failed factor, which a NaN shift gives at no cost.

@@ -9,6 +9,7 @@ A *series* is a sequence of solves in which each matrix resembles the last, as i
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -42,6 +43,10 @@ class Solver(ABC):
         """Returns the solution, with derivatives that reuse the same factor."""
         return with_derivatives(self.solve, self.factor(matrix), b)
 
+    def preconditioner(self, matrix: Matrix) -> Callable[[jax.Array], jax.Array] | None:
+        """Returns a function that solves with `matrix` cheaply and often, or None if it cannot."""
+        return partial(self.solve, self.factor(matrix))
+
     def for_many_shifts(self, matrix: Matrix) -> Matrix:
         """Returns the matrix with any set-up attached that stays valid when its shift changes."""
         return matrix
@@ -66,6 +71,9 @@ class Iterative(Solver):
 
     def solve(self, matrix: Matrix, b: jax.Array) -> jax.Array:
         return conjugate_gradients(matrix, b)[0]
+
+    def preconditioner(self, matrix: Matrix) -> None:
+        return None
 
     def for_many_shifts(self, matrix: Matrix) -> Matrix:
         return matrix.for_many_products()

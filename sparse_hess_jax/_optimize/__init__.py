@@ -1,5 +1,7 @@
 """Minimizing an objective with its sparse Hessian."""
 
-from .newton import NewtonResult, newton
+from .least_squares import least_squares
+from .newton import newton
+from .result import NewtonResult
 
-__all__ = ["NewtonResult", "newton"]
+__all__ = ["NewtonResult", "least_squares", "newton"]

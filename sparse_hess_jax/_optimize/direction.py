@@ -65,16 +65,16 @@ def find_direction(
     memory: SolverState,
     solver: Solver,
     tolerance: jax.Array,
-    eps: float,
+    least_shift: float,
 ) -> tuple[SearchDirection, SolverState]:
     """Returns the direction for the first shift that works, and the solver's new `memory`.
 
     The direction is NaN if no shift works, and zero unless it `is_wanted`. At a stationary point it
     is a direction of negative curvature, found by inverse iteration, or zero if there is none. Both
     kinds come from one loop, so that the solver is compiled once. `tolerance` is the share of the
-    residual that an iterative solver may leave.
+    residual that an iterative solver may leave. A shift is zero, or at least `least_shift`.
     """
-    dtype, least_shift, no = model.gradient.dtype, negligible_shift(eps), jnp.array(False)
+    dtype, no = model.gradient.dtype, jnp.array(False)
     matrix = solver.for_many_shifts(replace(model.matrix, is_lenient=True))
     braking = jnp.where(is_stationary, 0, damping.brake) * brake_weights(model)
     diagonal = model.diagonal + braking
@@ -118,7 +118,7 @@ def find_direction(
         )
 
     right_side, zero = (
-        computed_if(is_stationary, lambda: _scrambled(model), -model.gradient),
+        computed_if(is_stationary, lambda: _random_start(model), -model.gradient),
         jnp.int32(0),
     )
     start = _ShiftSearch(
@@ -130,13 +130,14 @@ def find_direction(
     ), last.memory
 
 
-def _scrambled(model: QuadraticModel) -> jax.Array:
-    """Returns a pseudo-random start for inverse iteration.
+def _random_start(model: QuadraticModel) -> jax.Array:
+    """Returns a start for inverse iteration. No symmetry makes it orthogonal to an eigenvector."""
+    return jnp.where(model.is_free, jnp.sqrt(model.scales) * scrambled(model.scales), 0)
 
-    No symmetry of a problem makes this vector orthogonal to an eigenvector.
-    """
+
+def scrambled(like: jax.Array) -> jax.Array:
+    """Returns a vector of pseudo-random numbers between -1 and 1, with the type of `like`."""
     # Knuth's multiplicative hash, folded and applied again.
-    bits = jnp.arange(1, model.scales.size + 1, dtype=jnp.uint32) * jnp.uint32(2_654_435_761)
+    bits = jnp.arange(1, like.size + 1, dtype=jnp.uint32) * jnp.uint32(2_654_435_761)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(2_654_435_761)
-    uniform = bits.astype(model.scales.dtype) / 2.0**31 - 1
-    return jnp.where(model.is_free, jnp.sqrt(model.scales) * uniform, 0)
+    return bits.astype(like.dtype) / 2.0**31 - 1

@@ -7,7 +7,7 @@ A `call` holds the objective's arguments, of which the first is the variable. Th
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 
@@ -75,6 +75,7 @@ class FlatObjective:
     This object is static under `jit`. The engine and the call are traced, so they are arguments.
     """
 
+    returns_scalar: ClassVar[bool] = True
     f: FunctionKey
     # The terms of low rank. If there are any, the engine computes only the Hessian's sparse part.
     dense: DenseTerms | None = None
@@ -90,6 +91,11 @@ class FlatObjective:
             dense = DenseTerms.of(f, call, options.get("max_entries"))
         function, (x, *args) = (f, call.args) if dense is None else dense.sparse_part(call)
         return cls(watched, dense), prepare_hessian(function, x, args, **options)
+
+    @staticmethod
+    def owner_of(f: Any) -> Any:
+        """Returns the user's object behind `f`, which is the same from call to call."""
+        return getattr(f, "__self__", f)
 
     def check(self, hess: SparseHessian, call: Call) -> None:
         """Raises if the engine cannot serve `call`."""

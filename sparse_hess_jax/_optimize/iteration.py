@@ -123,3 +123,7 @@ class Newton:
 
     def terminate(self, state: NewtonState) -> jax.Array:
         return state.progress.status != RUNNING
+
+    def last(self, state: NewtonState) -> NewtonState:
+        """Returns what a solver's result is read from. Other methods have larger states."""
+        return state

@@ -47,7 +47,9 @@ class _Memory(NamedTuple):
 _memories: tuple[_Memory, ...] = ()
 
 
-def remembered(f: Callable[..., Any], call: Call, **options: Any) -> Preparation | None:
+def remembered(
+    f: Callable[..., Any], call: Call, kind: type[FlatObjective] = FlatObjective, /, **options: Any
+) -> Preparation | None:
     """Returns a preparation for `without_objects(call)`, which is made only if none is kept.
 
     It serves arguments of exactly these types, and with these Python ints. Returns None for a call
@@ -55,10 +57,10 @@ def remembered(f: Callable[..., Any], call: Call, **options: Any) -> Preparation
     """
     try:
         settings = _settings(call, options)
-        frozen, owner = FrozenObjective(f, call), getattr(f, "__self__", f)
+        frozen, owner = FrozenObjective(f, call, kind.returns_scalar), kind.owner_of(f)
     except NotComparable:
         return None
-    key, call = (settings, frozen.key), without_objects(call)
+    key, call = (kind.__name__, settings, frozen.key), without_objects(call)
     for memory in _memories:
         if memory.key == key and _serves(memory, owner, call):
             _keep(memory)
@@ -68,7 +70,7 @@ def remembered(f: Callable[..., Any], call: Call, **options: Any) -> Preparation
 
     frozen.own_constants()
     with recording_warnings() as warnings:
-        preparation = Preparation(*FlatObjective.prepared(FunctionKey(frozen), call, **options))
+        preparation = Preparation(*kind.prepared(FunctionKey(frozen), call, **options))
     # A start at which nothing could be checked must not spare later calls their check.
     if was_compared(preparation.hess):
         try:

@@ -15,7 +15,7 @@ from .._base.xla import blank_result
 from .._linalg.solver import Solver, SolverState
 from .bounded_objective import BoundedObjective
 from .damping import Damping
-from .direction import SearchDirection, find_direction
+from .direction import SearchDirection, find_direction, negligible_shift
 from .driver import StepRecord
 from .line_search import Iterate, LineSearchOptions
 from .model import QuadraticModel
@@ -56,6 +56,8 @@ class DirectionState(NamedTuple):
     reach: jax.Array
     # The share of the gradient's norm that the last step has left.
     fall: jax.Array
+    # The last step, for a method that needs it.
+    last_step: jax.Array | None = None
 
 
 class Proposal(NamedTuple):
@@ -95,6 +97,10 @@ class DampedNewton:
     # The rounding unit of the coarsest variable.
     eps: float
 
+    @property
+    def least_shift(self) -> float:
+        return negligible_shift(self.eps)
+
     def init(self, x: jax.Array) -> DirectionState:
         blank = blank_result(lambda: self.objective.hessian(x))
         return DirectionState(
@@ -119,7 +125,7 @@ class DampedNewton:
             state.memory,
             self.solver,
             self._tolerance(state, progress.norm, phase),
-            self.eps,
+            self.least_shift,
         )
         path = self._path(rounding, direction.vector, phase.is_leaving)
         longest = state.damping.longest_step(direction.shift, self.search_options)

@@ -7,7 +7,7 @@ traced in every call, and two traces are compared by their operations and consta
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from .._base.layout import Layout
 from .._base.ownership import with_own_arrays
 from .._base.results import value_and_aux
 from .._base.varying import is_inside_shard_map
+from .._base.xla import traced_flat
 from .constants import to_host
 from .derivatives import cotangent_program, tangent_program
 from .program import Jaxpr, Op, Program, Var, flatten, is_part_of_jax, new_var, opened
@@ -37,21 +38,21 @@ class FrozenObjective:
     """The trace of `f` at `call`, as a function that takes the arguments `without_objects(call)`.
 
     Two frozen objectives with equal `key`s have the same values and derivatives. Raises
-    `NotComparable` if no such key can be made.
+    `NotComparable` if no such key can be made. Unless `is_scalar`, `f` may return any pytree.
     """
 
-    def __init__(self, f: Callable[..., Any], call: Call) -> None:
+    def __init__(self, f: Callable[..., Any], call: Call, is_scalar: bool = True) -> None:
         layout, (signature, leaves) = Layout.of(call.args[0]), split(call.without_variable(0))
 
-        def flat(x: list[jax.Array], leaves: list[Any]) -> jax.Array:
+        def flat(x: list[jax.Array], leaves: list[Any]) -> Any:
             result = signature.join(leaves).with_variable(0, layout.tree.unflatten(x)).apply(f)
-            return value_and_aux(result, has_aux=False)[0]
+            return value_and_aux(result, has_aux=False)[0] if is_scalar else result
 
         x = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
-        self._traced, facts = jax.make_jaxpr(flat)(x, leaves), _Facts()
+        (self._traced, self._result_tree), facts = traced_flat(flat, x, leaves), _Facts()
         self._signature = split(without_objects(call))[0]
         facts.of_jaxpr(self._traced, _DERIVATIVES, is_outermost=True)
-        self.key = (self._signature, *facts.found)
+        self.key = (self._signature, self._result_tree, *facts.found)
         # Whether nothing of the user's is left in this object, once it has its own constants.
         self.is_self_contained = facts.is_self_contained
 
@@ -60,20 +61,20 @@ class FrozenObjective:
         jaxpr, consts = opened(self._traced)
         self._traced = self._traced.replace(jaxpr=jaxpr, consts=with_own_arrays(list(consts)))
 
-    def __call__(self, *args: Any) -> jax.Array:
+    def __call__(self, *args: Any) -> Any:
         signature, leaves = split(Call(args, {}))
         if signature != self._signature:
             raise TypeError("A frozen objective takes only arguments like those of its trace.")
         if is_inside_shard_map():
             # Unlike a jaxpr, a program adapts to arrays that differ between devices.
-            return cast(jax.Array, flatten(self._traced)(*leaves)[0])
-        return cast(jax.Array, self._jitted(*leaves))
+            return self._result_tree.unflatten(flatten(self._traced)(*leaves))
+        return self._result_tree.unflatten(self._jitted(*leaves))
 
     @cached_property
     def _jitted(self) -> Callable[..., Any]:
         """The trace under `jit`, so that JAX differentiates it once for all of a solver's uses."""
         jaxpr, consts = opened(self._traced)
-        return jax.jit(lambda *leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves)[0])
+        return jax.jit(lambda *leaves: jax.core.eval_jaxpr(jaxpr, consts, *leaves))
 
 
 def without_objects(call: Call) -> Call:

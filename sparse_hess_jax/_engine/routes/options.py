@@ -39,6 +39,17 @@ class HessianOptions(JacobianOptions, _ColoringOptions):
     """What `**options` of `prepare_hessian` may hold."""
 
 
+class GaussNewtonOptions(HessianOptions, total=False):
+    """What `**options` of `prepare_gauss_newton` may hold."""
+
+    pattern: Any
+    route: str
+    native: bool
+    max_entries: int | None
+    check: bool
+    dynamic_argnums: ArgNums
+
+
 class LaplaceOptions(_ColoringOptions, total=False):
     """What `**options` of `laplace` may hold."""
 
