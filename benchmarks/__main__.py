@@ -30,9 +30,11 @@ SECTIONS = (
     "kkt",
     "sparse_matrix",
     "solvers",
+    "least_squares",
     "laplace",
     "cutest",
     "cutest_newton",
+    "cutest_squares",
     "cutest_routes",
     "cutest_constraints",
 )

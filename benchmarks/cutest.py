@@ -1,11 +1,9 @@
 """Every unconstrained CUTEst problem in `sif2jax`: detection beside asdex."""
 
 import json
-import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import asdex
@@ -17,24 +15,10 @@ import scipy.sparse as sp
 import sparse_hess_jax as shj
 
 from .cutest_routes import problems
-from .measure import CACHE, geometric_mean, table, timed
+from .measure import CACHE, deadline, geometric_mean, table, timed
 
 _ASDEX_SECONDS = 12
 _LARGE = 1_000
-
-
-@contextmanager
-def _deadline(seconds: int) -> Iterator[None]:
-    def expire(*_: Any) -> None:
-        raise TimeoutError
-
-    signal.signal(signal.SIGALRM, expire)
-    # It repeats, in case a handler on the way swallows the first.
-    signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _cold(detect: Callable[..., Any], *args: Any) -> tuple[Any, float]:
@@ -55,7 +39,7 @@ def _measure(problem: Any) -> dict[str, Any]:
         return row | {"refused": str(error)}
     row["nnz"] = pattern.nnz
     try:
-        with _deadline(_ASDEX_SECONDS):
+        with deadline(_ASDEX_SECONDS):
             theirs, row["asdex_seconds"] = _cold(asdex.hessian_sparsity, f, x0)
         marks = sp.coo_array((np.ones(len(theirs.rows)), (theirs.rows, theirs.cols)), theirs.shape)
         row["asdex_nnz"] = shj.Pattern(marks).nnz

@@ -5,11 +5,13 @@ import multiprocessing
 import os
 import platform
 import resource
+import signal
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,6 +32,20 @@ def timed(function: Callable[..., Result], *args: Any, **kwargs: Any) -> tuple[R
     start = time.perf_counter()
     result = jax.block_until_ready(function(*args, **kwargs))
     return result, time.perf_counter() - start
+
+
+@contextmanager
+def deadline(seconds: int) -> Iterator[None]:
+    def expire(*_: Any) -> None:
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, expire)
+    # It repeats, in case a handler on the way swallows the first.
+    signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, float]:
