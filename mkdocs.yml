@@ -72,6 +72,7 @@ nav:
       - solving.md
       - own-loop.md
       - newton.md
+      - least-squares.md
       - laplace.md
       - ipopt.md
       - devices.md
@@ -88,6 +89,7 @@ nav:
       - performance-linear-algebra.md
       - performance-gpu.md
       - performance-newton.md
+      - performance-least-squares.md
       - performance-laplace.md
   - Reference:
       - Overview: reference.md
