@@ -24,7 +24,7 @@ def _jitted(function: Callable) -> Callable:
     return jax.jit(lambda *args: without_deadlock(lambda: function(*args)))
 
 
-def beside_the_floor(
+def _beside_the_floor(
     vector: Callable, engine: Any, x: jax.Array, *args: Any, with_indices: bool = False
 ) -> list[Any]:
     """The entries, the floor, our time and their ratio. The matrix must match a true product."""
@@ -57,7 +57,7 @@ def _measure(name: str) -> list[Any]:
     prepare = shj.prepare_hessian if name in OBJECTIVES else shj.prepare_jacobian
     engine, set_up = timed(prepare, f, x, args)
     set_up += timed(engine.values, x, *args)[1]
-    entries, *times = beside_the_floor(jax.grad(f) if name in OBJECTIVES else f, engine, x, *args)
+    entries, *times = _beside_the_floor(jax.grad(f) if name in OBJECTIVES else f, engine, x, *args)
     return [name, entries, set_up, *times]
 
 
@@ -67,7 +67,7 @@ def _tuned() -> list[Any]:
     plain = shj.sparse_hessian(forces, shj.detect_pattern(energy, x, args))
     engine, set_up = timed(plain.tune, x, *args)
     set_up += timed(engine.values, x, *args)[1]
-    entries, *times = beside_the_floor(forces, engine, x, *args)
+    entries, *times = _beside_the_floor(forces, engine, x, *args)
     return ["hex_forces, by `tune`", entries, set_up, *times]
 
 
@@ -78,7 +78,9 @@ def _contacts() -> list[list[Any]]:
     set_up += timed(engine, x, *args)[1]
     rows = []
     for name, with_indices in {"contacts": False, "contacts, with the indices": True}.items():
-        times = beside_the_floor(jax.grad(f), engine, moved, *other_args, with_indices=with_indices)
+        times = _beside_the_floor(
+            jax.grad(f), engine, moved, *other_args, with_indices=with_indices
+        )
         rows.append([name, times[0], set_up, *times[1:]])
     return rows
 

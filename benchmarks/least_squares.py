@@ -22,7 +22,6 @@ class _Run(NamedTuple):
     seconds: float
     cost: float
     steps: float
-    solver: str
 
 
 @cache
@@ -47,14 +46,14 @@ def _ceres(library: ctypes.CDLL, problem: Problem, solver: str) -> _Run:
         library.bundle(count, *given)
     else:
         library.pose_graph(len(problem.x0), count, *given)
-    return _Run(*outcome.tolist(), solver)
+    return _Run(*outcome.tolist())
 
 
 def _measure(name: str) -> list[Any]:
     problem, library = PROBLEMS[name](), _library()
 
-    def ours(**options: Any) -> tuple[shj.NewtonResult, float]:
-        return timed(shj.least_squares, problem.r, problem.x0, problem.args, **options)
+    def ours() -> tuple[shj.NewtonResult, float]:
+        return timed(shj.least_squares, problem.r, problem.x0, problem.args)
 
     result, first_call = ours()
     assert result.converged

@@ -90,6 +90,11 @@ def take(array: jax.Array, positions: Array) -> jax.Array:
     return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def read_or(padding: float, vector: jax.Array, positions: Array) -> jax.Array:
+    """Returns `vector[positions]`, with `padding` for a position past the end."""
+    return vector.at[positions].get(mode="fill", fill_value=padding, wrap_negative_indices=False)
+
+
 @cache
 def quickest_to_compile() -> dict[str, Any]:
     """Returns XLA options for quick compilation, for a program that runs only a few times."""

@@ -75,7 +75,7 @@ class Loss:
             raise TypeError(f"loss_axis must be an int or a tuple of ints, not {loss_axis!r}.")
         return cls(loss, tuple(axes))
 
-    def squares(self, result: Any, f_scale: Any, dtype: np.dtype, has_aux: bool = False) -> Squares:
+    def squares(self, result: Any, f_scale: Any, dtype: np.dtype, has_aux: bool) -> Squares:
         """Returns the cost of what the user's function returned, in the `dtype` of x."""
         _, (tree, aux) = flat_value_and_aux(result, has_aux, dtype)
         residuals = [jnp.asarray(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
@@ -111,7 +111,7 @@ def _half_total(arrays: Sequence[jax.Array]) -> jax.Array:
 
 
 def squares_of(
-    r: Callable[..., Any], loss: Loss, f_scale: Any, argnums: ArgNums, has_aux: bool, /
+    r: Callable[..., Any], loss: Loss, f_scale: Any, argnums: ArgNums = 0, has_aux: bool = False
 ) -> Callable[..., Squares]:
     """Returns the function that takes the arguments of `r`, and gives its `Squares`."""
 

@@ -58,11 +58,15 @@ class BoundedObjective:
 
         return computed_if(is_zeroed.any(), tried, point)
 
+    def projected_gradient(self, point: Iterate) -> jax.Array:
+        """Returns the gradient, with zeros for the variables that a bound holds."""
+        if self.box is None:
+            return point.gradient
+        return jnp.where(self.box.is_pressed(point.x, point.gradient), 0, point.gradient)
+
     def norm(self, point: Iterate) -> jax.Array:
-        """Returns the 2-norm of the gradient, without the variables that a bound holds."""
-        gradient = point.gradient
-        if self.box is not None:
-            gradient = jnp.where(self.box.is_pressed(point.x, gradient), 0, gradient)
+        """Returns the 2-norm of the projected gradient."""
+        gradient = self.projected_gradient(point)
         # Scaling by the largest entry keeps the squares from overflowing or vanishing.
         largest = jnp.maximum(jnp.max(jnp.abs(gradient)), jnp.finfo(gradient.dtype).tiny)
         return largest * jnp.sqrt(jnp.sum((gradient / largest) ** 2))

@@ -19,7 +19,7 @@ from .._engine import SparseHessian, SparseJacobian, prepare_jacobian
 from .._engine.access import has_only_kernels, pinned_values
 from .._engine.check_result import AT_A_START
 from .._engine.gauss_newton import engine_for_squares
-from .._engine.squares import Loss, Squares
+from .._engine.squares import Loss, Squares, squares_of
 from .flat_objective import FlatObjective, FunctionKey
 from .line_search import Iterate
 
@@ -35,8 +35,8 @@ class Residuals:
     loss: Loss
 
     def __call__(self, *args: Any) -> Squares:
-        result = Call(args[:-1], {}).apply(self.r)
-        return self.loss.squares(result, args[-1], Layout.of(args[0]).dtype)
+        *args_of_r, f_scale = args
+        return squares_of(self.r, self.loss, f_scale)(*args_of_r)
 
 
 @dataclass(frozen=True)

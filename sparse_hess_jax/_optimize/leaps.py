@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from .._base.batching import computed_if, tree_where
-from .bounds import Box
+from .bounded_objective import BoundedObjective
 from .driver import CONVERGED, RUNNING, STEP_LIMIT
 from .iteration import AcceptancePart, Newton, NewtonState
 from .line_search import Iterate, LineSearchResult
@@ -65,7 +65,7 @@ class Leaping:
     """Runs a damped method with leaps, as a `Method` that `driver.run` runs."""
 
     method: Newton
-    box: Box | None
+    objective: BoundedObjective
     tolerances: FallTolerances
     # The largest shift that counts as none.
     least_shift: float
@@ -127,9 +127,7 @@ class Leaping:
 
     def _is_flat(self, point: Iterate, scales: jax.Array) -> jax.Array:
         """Whether no single slope is steep. At a kink one is, although damped steps are tiny."""
-        slopes = point.gradient
-        if self.box is not None:
-            slopes = jnp.where(self.box.is_pressed(point.x, slopes), 0, slopes)
+        slopes = self.objective.projected_gradient(point)
         promised = jnp.max(slopes / scales * slopes) / 2
         return promised <= jnp.maximum(_FLAT, self.tolerances.fast) * jnp.abs(point.value)
 

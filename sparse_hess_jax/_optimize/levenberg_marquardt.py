@@ -53,7 +53,7 @@ def levenberg_marquardt(
     assert isinstance(plain.direction, DampedNewton)
     direction = _DampedByGain(plain.direction.objective, solver, search, gtol, eps)
     method = replace(plain, direction=direction)
-    return Leaping(method, objective.box, tolerances, direction.least_shift, max_steps)
+    return Leaping(method, objective, tolerances, direction.least_shift, max_steps)
 
 
 @dataclass(frozen=True)

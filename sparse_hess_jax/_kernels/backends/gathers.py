@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.xla import STATIC, Array, opaque
+from ..._base.xla import STATIC, Array, opaque, read_or
 from ..._loops.host_loop import host_loop
 from ..graph.summation import DROPPED
 
@@ -87,7 +87,7 @@ class Gathers:
 
     def _read(self, values: jax.Array, codes: Array) -> jax.Array:
         positions = jnp.where(codes < 0, ~codes, codes) if self.is_signed else codes
-        found = values.at[positions].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        found = read_or(0, values, positions)
         return jnp.where(codes < 0, -found, found) if self.is_signed else found
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.device import platform
-from ..._base.xla import opaque, unfused
+from ..._base.xla import opaque, take, unfused
 from ..graph.nodes import Node
 from ..graph.products import length_of, oriented
 
@@ -103,4 +103,4 @@ class Product:
 def _rows_of(array: jax.Array, indices: np.ndarray) -> jax.Array:
     if np.array_equal(indices, np.arange(len(array))):
         return array
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return take(array, indices)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.xla import opaque, take
+from ..._base.xla import opaque, read_or, take
 from ..._native.procedure import widened
 from ..raw_plan import EPS, PIVOT_MARGIN, SYMMETRY_POWER
 from . import sweeps
@@ -103,7 +103,7 @@ class JaxCholesky:
         storage = jnp.zeros(self.plan.numbers, values.dtype)
         storage = storage.at[addresses].add(values / (1 if self._is_triangle else 2), **unchecked)
         # A padded column gets the pivot 1, and so changes nothing.
-        diagonal = sweeps.read_or(1, diagonal, variables)
+        diagonal = read_or(1, diagonal, variables)
         return storage.at[pivots].set(diagonal, unique_indices=True, **unchecked)
 
     def _swept(
@@ -112,7 +112,7 @@ class JaxCholesky:
         """Runs the `passes` on a vector in the variables' own order."""
         dtype = b.dtype if b.dtype == np.float64 else factor.dtype
         variables, slots = opaque((self.plan.variables, self.plan.slots))
-        x, storage = sweeps.read_or(0, b.astype(dtype), variables), factor[: self.plan.numbers]
+        x, storage = read_or(0, b.astype(dtype), variables), factor[: self.plan.numbers]
         for sweep in passes:
             x = sweep(storage.astype(dtype), x)
         return take(x, slots).astype(b.dtype)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.xla import Array, opaque
+from ..._base.xla import Array, opaque, read_or
 from .panels import eliminated, mirrored, times
 from .plan import Batch, Plan
 
@@ -70,11 +70,6 @@ def selected_inverse(plan: Plan, factor: jax.Array) -> jax.Array:
             result = jnp.concatenate([result + times(multipliers.mT, beside), beside], axis=1)
         storage = _replaced(storage, batch.first_address, result)
     return storage
-
-
-def read_or(padding: float, vector: jax.Array, positions: Array) -> jax.Array:
-    """Returns `vector[positions]`, with `padding` for a position past the end."""
-    return vector.at[positions].get(mode="fill", fill_value=padding, wrap_negative_indices=False)
 
 
 def _added(vector: jax.Array, positions: Array, amounts: jax.Array) -> jax.Array:
