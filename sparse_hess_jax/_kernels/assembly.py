@@ -22,7 +22,8 @@ from .._loops.host_loop import host_loop
 from .._pattern.graph import find_in_row, graph_of, shared_with_mirror
 from .._pattern.structure import Entries, Structure
 from .._program.program import Var
-from .graph.nodes import ABSENT, VARIABLE, ExpressionGraph, Lanes, Node
+from .graph.builder import ExpressionGraph
+from .graph.nodes import ABSENT, VARIABLE, Lanes, Node
 from .graph.summation import (
     DROPPED,
     FIRST_SUM,

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._kernels.graph.nodes import ELEMENTWISE, parameters
+from ..._kernels.graph.builder import parameters
+from ..._kernels.graph.nodes import ELEMENTWISE
 from ..._kernels.unroll.expand import expand
 from ..._program.linearity import is_linear
 from ..._program.moves import MOVES, Windows

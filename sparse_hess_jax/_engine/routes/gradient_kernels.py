@@ -18,8 +18,9 @@ from ..._base.layout import Layout
 from ..._base.replication import alike_on_all_devices
 from ..._base.xla import STATIC, Array
 from ..._detection.sparsity import TooDense
+from ..._kernels.graph.builder import ExpressionGraph
 from ..._kernels.graph.matrices import DerivativeNodes, jacobian
-from ..._kernels.graph.nodes import ExpressionGraph, Lanes, Node
+from ..._kernels.graph.nodes import Lanes, Node
 from ..._kernels.unroll.vector import unroll_function
 from ..._probing.schemes import Primal
 from ..._program.settle import settle

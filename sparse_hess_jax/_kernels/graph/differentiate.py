@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 from ..._program.derivatives import cotangent_program, tangent_program
 from ..._program.program import Op, Program, Var
+from .builder import ExpressionGraph, parameters
 from .nodes import (
     CALL,
     DOT,
@@ -19,9 +20,7 @@ from .nodes import (
     VARIABLE,
     VECTOR,
     WITH_RULE,
-    ExpressionGraph,
     Node,
-    parameters,
     topological_order,
 )
 from .products import dot, vector

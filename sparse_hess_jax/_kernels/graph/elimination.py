@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from functools import partial
 
-from .nodes import ExpressionGraph, Node
+from .builder import ExpressionGraph
+from .nodes import Node
 from .products import NodeMatrix
 
 

@@ -11,8 +11,9 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
+from .builder import ExpressionGraph
 from .elimination import dot as written_out_dot
-from .nodes import ExpressionGraph, Node
+from .nodes import Node
 from .products import NodeMatrix, times_transpose, transposed
 
 _INDEX = np.dtype(np.int32)

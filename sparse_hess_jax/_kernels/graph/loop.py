@@ -9,17 +9,9 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+from .builder import ExpressionGraph, Function
 from .differentiate import push_forward, reached
-from .nodes import (
-    CALL,
-    PARAMETER,
-    CannotUnroll,
-    ExpressionGraph,
-    Function,
-    Node,
-    topological_order,
-    without_rules,
-)
+from .nodes import CALL, PARAMETER, CannotUnroll, Node, topological_order, without_rules
 from .summation import copied, costs, new_graph, operations_in
 
 # A `while_loop` is priced as if it took this many iterations, as a local Newton method might.

@@ -11,9 +11,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import or_
 
+from .builder import ExpressionGraph
 from .differentiate import active_operands, is_multiplier, pull_back, push_forward, reached
 from .front import Cut, cheapest_cut
-from .nodes import VARIABLE, WITH_RULE, ExpressionGraph, Node
+from .nodes import VARIABLE, WITH_RULE, Node
 from .products import NodeMatrix, dot, transposed, vector
 from .ties import add_spectral_parts, has_limit, matrices_of, spectral_calls
 

@@ -7,7 +7,8 @@ a matrix product are shared by many dot products, which a back end then runs as 
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-from .nodes import DOT, VECTOR, ExpressionGraph, Node
+from .builder import ExpressionGraph
+from .nodes import DOT, VECTOR, Node
 
 NodeMatrix = list[list[Node]]
 

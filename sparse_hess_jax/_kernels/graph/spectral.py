@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .nodes import ExpressionGraph, Function, Node
+from .builder import ExpressionGraph, Function
+from .nodes import Node
 
 # The keys of the results. A value has one index. An element of a vector has two: its row, and the
 # number of the vector.

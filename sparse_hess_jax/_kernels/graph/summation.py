@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._program.program import Var
+from .builder import ExpressionGraph, parameters
 from .nodes import (
     CALL,
     CONSTANT,
@@ -26,10 +27,8 @@ from .nodes import (
     TANGENT,
     VECTOR,
     WITH_RULE,
-    ExpressionGraph,
     Lanes,
     Node,
-    parameters,
     topological_order,
     without_formulas,
 )

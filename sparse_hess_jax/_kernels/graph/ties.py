@@ -14,8 +14,9 @@ from functools import partial, reduce
 
 import numpy as np
 
+from .builder import ExpressionGraph
 from .differentiate import push_forward
-from .nodes import CALL, ExpressionGraph, Node
+from .nodes import CALL, Node
 from .products import dot, vector
 from .spectral import Decomposition, Motion
 from .stages import calls_among

@@ -18,6 +18,7 @@ import numpy as np
 from ..._base.log import logger, stage
 from ..._detection.detect import Shortcut
 from ..._program.program import Program, Var
+from ..graph.builder import ExpressionGraph
 from ..graph.differentiate import reached
 from ..graph.front import cheapest_cut
 from ..graph.listing import listing
@@ -28,7 +29,6 @@ from ..graph.nodes import (
     TANGENT,
     VARIABLE,
     CannotUnroll,
-    ExpressionGraph,
     Lanes,
     Node,
     topological_order,

@@ -19,6 +19,7 @@ from ..._program.constants import has_numpy_dtype
 from ..._program.control import custom_body
 from ..._program.program import Op, Var
 from ..._program.rounding import jumps
+from ..graph.builder import ExpressionGraph
 from ..graph.nodes import (
     DATA,
     ELEMENTWISE,
@@ -26,7 +27,6 @@ from ..graph.nodes import (
     TANGENT,
     VARIABLE,
     CannotUnroll,
-    ExpressionGraph,
     Lanes,
     Node,
 )

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...._program.constants import is_understood
 from ...._program.program import Program, Var, trace
-from ...graph.nodes import CONSTANT, DOT, VECTOR, WITH_RULE, ExpressionGraph, Node
+from ...graph.builder import ExpressionGraph
+from ...graph.nodes import CONSTANT, DOT, VECTOR, WITH_RULE, Node
 
 # For arguments of at least this size, the asymptotic series of the polygamma functions is accurate
 # to float64's rounding when it is cut off after the Bernoulli numbers below (B2 to B16).

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._program.program import Program, Var, trace
+from ...graph.builder import ExpressionGraph
 from ...graph.loop import Carry, CompiledLoop, Recurrence
-from ...graph.nodes import ExpressionGraph, Node
+from ...graph.nodes import Node
 from ...graph.spectral import Decomposition
 from ...graph.summation import new_graph
 

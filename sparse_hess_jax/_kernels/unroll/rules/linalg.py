@@ -11,10 +11,11 @@ import numpy as np
 
 from ...._program.control import custom_body, linear_solve_parts
 from ...._program.program import Op, Program, Var
+from ...graph.builder import ExpressionGraph
 from ...graph.differentiate import derivatives, is_multiplier
 from ...graph.elimination import dot, solve
 from ...graph.factorization import Lu, cholesky
-from ...graph.nodes import ExpressionGraph, Lanes, Node, topological_order
+from ...graph.nodes import Lanes, Node, topological_order
 from ...graph.products import NodeMatrix, transposed
 from ..refusal import SMALL_SOLVE, refusal
 from ..unroller import Pull, Unroller, rule

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ...._program.control import scan_parts, while_parts
 from ...._program.program import Op, Var
+from ...graph.builder import ExpressionGraph
 from ...graph.differentiate import active_operands, reached
 from ...graph.loop import Carry, Loop, Recurrence
 from ...graph.nodes import (
@@ -19,7 +20,6 @@ from ...graph.nodes import (
     VARIABLE,
     VECTOR,
     WITH_RULE,
-    ExpressionGraph,
     Lanes,
     Node,
     topological_order,

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...._program.program import Op, Var
-from ...graph.nodes import ExpressionGraph, Lanes, Node
+from ...graph.builder import ExpressionGraph
+from ...graph.nodes import Lanes, Node
 from ...graph.products import NodeMatrix, transposed
 from ...graph.spectral import LEFT, RIGHT, VALUE, Decomposition
 from ..refusal import refusal
