@@ -72,6 +72,7 @@ nav:
       - solving.md
       - own-loop.md
       - newton.md
+      - convex.md
       - least-squares.md
       - laplace.md
       - ipopt.md

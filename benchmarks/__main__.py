@@ -30,6 +30,7 @@ SECTIONS = (
     "kkt",
     "sparse_matrix",
     "solvers",
+    "convex",
     "least_squares",
     "laplace",
     "cutest",

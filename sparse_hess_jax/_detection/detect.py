@@ -7,7 +7,7 @@ calls must keep them. `limit` is the most entries that a pattern may have.
 A "walk" runs the program on labels, which are nodes of a dependency graph, in place of numbers.
 """
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Collection, Mapping, Set
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -64,14 +64,17 @@ def detect(
     integers: Mapping[int, np.ndarray],
     limit: int,
     shortcut: Shortcut | None = None,
+    kept: Collection[int] = (),
 ) -> tuple[Program, Detection[Any]]:
     """Returns the program to evaluate from now on, and the detection of its first result.
 
     The pattern is the Hessian's for a scalar result, and the Jacobian's for a vector. If inputs are
     pinned, the returned program holds as constants the indices and masks that `program` computes
-    from known values in floating point. Detection and evaluation then see the same values.
+    from known values in floating point. Detection and evaluation then see the same values. The
+    inputs in `kept` are pinned even if the pattern does not rest on them.
     """
     detection = _with_fewest_pinned(program.first_result(), integers, limit, shortcut)
+    detection = detection._replace(pinned=detection.pinned | {k: integers[k] for k in kept})
     if detection.pinned:
         program = settle(program, detection.pinned)
     if not detection.depends_on_rounding:

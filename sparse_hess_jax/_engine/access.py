@@ -57,6 +57,11 @@ def is_approximate(hess: SparseHessian) -> bool:
     return hess._is_approximate
 
 
+def projects(hess: SparseHessian) -> bool:
+    """Returns whether the engine was prepared with `convex=`."""
+    return hess._static.problem.options.convex is not None
+
+
 def has_only_kernels(engine: Engine[Any]) -> bool:
     """Returns whether kernels compute all entries, with no probe."""
     return engine._route.name == KernelRoute.name and not engine._route.probes

@@ -12,6 +12,7 @@ from .._base.sharding import place
 from .._coloring import Coloring
 from .._pattern import as_pattern
 from .routes.coloring import ColoringRoute
+from .routes.convex import convex_route
 from .routes.interface import AnyProblem, Route, RouteDeclined
 from .routes.kernels import KernelRoute, TermRoute
 from .routes.options import Options
@@ -32,6 +33,9 @@ def check_route(kind: type[Problem], name: str) -> None:
 
 def plan_route(problem: AnyProblem, name: str) -> Route[AnyProblem]:
     """Plans the route called `name`, or for `"auto"` the first route that does not decline."""
+    if problem.order == 2 and problem.options.convex:
+        route: Any = convex_route(problem, name)
+        return _taken(route, problem, "it projects the terms")
     *optional, last = (
         candidate for candidate in _BY_PREFERENCE[type(problem)] if name in ("auto", candidate.name)
     )

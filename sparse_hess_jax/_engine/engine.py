@@ -22,6 +22,7 @@ from .._matrix import SparseMatrix
 from .._probing.schedule import Schedule
 from .as_matrix import as_matrix
 from .bcoo import stored_entries_of
+from .routes.convex import with_strength
 from .routes.interface import AnyProblem, Route
 from .static import StaticPart
 from .tasks import EngineOutput, Evaluate
@@ -196,11 +197,17 @@ class Engine(Generic[AnyProblem]):
         call_spec = engine._static.call_spec
         return engine, call_spec.admit(call) if call_spec else call
 
-    def _evaluate(self, task: Evaluate, call: Call, passes: int = 0) -> EngineOutput:
-        """Runs a task as `StaticPart.run` does. The entries are NaN if traced indices changed."""
+    def _evaluate(
+        self, task: Evaluate, call: Call, passes: int = 0, is_exact: bool = False
+    ) -> EngineOutput:
+        """Runs a task as `StaticPart.run` does. The entries are NaN if traced indices changed.
+
+        With `is_exact`, the projection of `convex=` is left out.
+        """
         engine, admitted = self._admit(call)
         call_spec = engine._static.call_spec
-        output = engine._static.run(task, engine._route, admitted, passes=passes)
+        route = with_strength(engine._route, False) if is_exact else engine._route
+        output = engine._static.run(task, route, admitted, passes=passes)
         if call_spec is None:
             return output
         return output._replace(values=call_spec.guard(output.values, admitted, engine._pinned))

@@ -98,7 +98,9 @@ def engine_for_squares(
 class GaussNewtonHessian(PreparedHessian):
     """The engine of `quadratic_cost`, which repeats the variable at the end of each call."""
 
-    _is_approximate = True
+    @property
+    def _is_approximate(self) -> bool:
+        return True
 
     def _admit(self, call: Call) -> tuple[Engine[HessianProblem], Call]:
         return super()._admit(anchored(call, self._static.problem.options.argnums))

@@ -110,7 +110,7 @@ def _rebuild(
 ) -> "SparseHessian":
     """Builds the engine again after unpickling. Its only route is coloring."""
     keywords = options._replace(coloring=coloring.kind, ordering="auto")._asdict()
-    del keywords["native"]
+    del keywords["native"], keywords["convex"]
     return sparse_hessian(grad, coloring, **keywords)
 
 
@@ -128,9 +128,6 @@ class SparseHessian(Engine[HessianProblem]):
         >>> jax.vmap(hess.values)(jnp.ones((5, 3))).shape
         (5, 7)
     """
-
-    # Whether the matrix only stands in for the Hessian.
-    _is_approximate = False
 
     def grad_and_hessian(self, /, *args: Any, **kwargs: Any) -> tuple[Any, "jax_sparse.BCOO"]:
         """Evaluate the gradient and the Hessian, with their shared work done once.
@@ -162,7 +159,8 @@ class SparseHessian(Engine[HessianProblem]):
         """Test whether the pattern holds all entries of the Hessian at one point.
 
         It costs one evaluation and a few probes. An entry that happens to be zero here cannot be
-        seen, so choose a generic point and not the origin. Call it outside `jit`.
+        seen, so choose a generic point and not the origin. Call it outside `jit`. With `convex`,
+        the matrix is compared before its projection.
 
         Args:
             *args: The positional arguments of the gradient, with `x` among them.
@@ -242,7 +240,14 @@ class SparseHessian(Engine[HessianProblem]):
     def __repr__(self) -> str:
         stored = "" if self.triangle == "full" else f" in the {self.triangle} triangle"
         (n, _), count = self._structure.shape, self._structure.nnz
+        if convex := self._static.problem.options.convex:
+            stored += f", convex={convex!r}"
         return f"SparseHessian({n:,} variables, {count:,} entries{stored}, {self._description})"
+
+    @property
+    def _is_approximate(self) -> bool:
+        """Whether the matrix only stands in for the Hessian."""
+        return self._static.problem.options.convex is not None
 
     @property
     def _structure(self) -> Structure:

@@ -34,7 +34,7 @@ from .routes.coloring import ColoringRoute
 from .routes.interface import Route, RouteDeclined
 from .routes.kernels import KernelRoute
 from .routes.options import Options, checked_dynamic_argnums
-from .routes.pinned import narrowed
+from .routes.pinned import index_arguments, narrowed
 from .routes.problems import HessianProblem, JacobianProblem, Problem
 from .self_check import PASSES, compiling_meanwhile, faults_near
 from .snapshot import snapshot
@@ -82,6 +82,12 @@ class MatrixKind(Generic[Prepared]):
         checked = Options.checked(**options, native=native)
         checked = checked._replace(method=options.get("method", "exact"))
 
+        needs_probes = pattern is not None or route == ColoringRoute.name or not checked.is_exact
+        if checked.convex and needs_probes:
+            raise ValueError(
+                "convex= projects each term's Hessian, but pattern=, route='coloring' and a method "
+                "of differences see only the sum of the terms. Drop them."
+            )
         dynamic = checked_dynamic_argnums(dynamic_argnums, sample, checked.argnums)
         sample = sample.with_arrays_at(dynamic)
         objective: Objective | None
@@ -167,7 +173,8 @@ class _Preparation(Generic[Prepared]):
                 engine._compile(sample, passes)
         outcome, route = outcome_of(engine), engine._route.name
         warning = outcome.warning(problem, check)
-        if outcome.blames_the_route and self.route == "auto" and route != ColoringRoute.name:
+        may_probe = self.route == "auto" and not problem.options.convex
+        if outcome.blames_the_route and may_probe and route != ColoringRoute.name:
             # Probing may need more colors than the limits allow. The first warning then stands.
             with contextlib.suppress(ValueError):
                 engine = replace(self, route=ColoringRoute.name).build(objective, problem, sample)
@@ -192,7 +199,7 @@ class _Preparation(Generic[Prepared]):
             has_value=True,
             call_spec=call_spec,
             dynamic_argnums=problem.dynamic_argnums if isinstance(problem, DynamicProblem) else (),
-            route_is_free=route == "auto",
+            route_is_free=route == "auto" and not problem.options.convex,
         )
         pinned = place(tuple(map(narrowed, call_spec.pinned.values())), problem.options.mesh)
         if route != ColoringRoute.name and problem.options.mesh is None:
@@ -217,8 +224,10 @@ class _Preparation(Generic[Prepared]):
             new_spec = _call_spec(objective, problem, sample)
             return self._from_program(objective, new_spec, problem, self.route)
         pattern = problem.pattern
+        program, integers = objective.program, objective.integers
+        kept = index_arguments(program.first_result(), integers) if options.convex else {}
         try:
-            program, detection = detect(objective.program, objective.integers, pattern.nnz)
+            program, detection = detect(program, integers, pattern.nnz, kept=kept)
         except TooDense:
             raise call_spec.refusal(changes) from None
         if (detection.pattern | pattern).nnz > pattern.nnz:

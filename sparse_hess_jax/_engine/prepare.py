@@ -66,6 +66,7 @@ def prepare_hessian(
     max_entries: int | None = None,
     check: bool = True,
     dynamic_argnums: ArgNums = (),
+    convex: str | None = None,
     **options: Unpack[HessianOptions],
 ) -> "PreparedHessian":
     """Prepare the Hessian of an objective: find its pattern, and the fastest exact route to it.
@@ -92,6 +93,9 @@ def prepare_hessian(
         dynamic_argnums: The position, or tuple of positions, of index arguments whose values may
             change in any call, counted through `(x, *args)`. The BCOO then has a fixed number of
             entries, whose indices are computed in each call and may repeat.
+        convex: `"clamp"` raises the negative eigenvalues of each term's Hessian to zero, and
+            `"abs"` turns their sign, so that the sum is positive semidefinite. A term is one
+            element of an array that `f` sums, with the variables that it reads.
         **options: `method`, `coloring`, `ordering`, `step`, `typical_x`, `argnums`, `has_aux`,
             `triangle`, `batch_size` and `mesh`, as for `sparse_hessian`. `argnums` counts through
             `(x, *args)`. With no `method`, `"vjp"` stands in wherever `"jvp"` cannot enter.
@@ -102,7 +106,8 @@ def prepare_hessian(
     Raises:
         PatternError: The Hessian is too dense.
         TypeError: `x` is not floating, `args` is no tuple, or `f` returns no real scalar.
-        ValueError: An option is unknown, or the route that was asked for does not apply.
+        ValueError: An option is unknown, the route that was asked for does not apply, or `convex`
+            is given and `f` is no sum of small terms.
 
     Examples:
         >>> def energy(x, edges):
@@ -121,7 +126,7 @@ def prepare_hessian(
         max_entries=max_entries,
         check=check,
         dynamic_argnums=dynamic_argnums,
-        options=dict(options),
+        options={**options, "convex": convex},
     )
 
 

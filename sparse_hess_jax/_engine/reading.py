@@ -17,10 +17,11 @@ from .._base.log import stage
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
 from .._detection.sparsity import TooDense
 from .._kernels.backends.choice import choose_backend
-from .._kernels.unroll.kernel import Unrolled, unroll_objective
+from .._kernels.unroll.kernel import Unrolled, unroll_convex, unroll_objective
 from .._program.objective import Objective, trace_objective
 from .._program.settle import settle
 from .call_spec import argument_name
+from .routes.convex import with_blocks
 from .routes.options import Options
 from .routes.pinned import index_arguments
 from .routes.problems import Problem
@@ -64,17 +65,22 @@ def read_objective(
     unrolled = _unrolled(objective, indices, options) if unrolls and kind.order == 2 else None
     # With this, detection takes the unrolled terms' pattern from their scalar code.
     shortcut = unrolled.shortcut if unrolled else None
+    # Indices define the terms that `convex=` projects, even where the pattern is full.
+    kept = indices if options.convex else {}
     try:
         with stage("detecting the pattern"):
-            program, detection = detect(objective.program, objective.integers, limit, shortcut)
+            program, detection = detect(
+                objective.program, objective.integers, limit, shortcut, kept
+            )
     except TooDense as error:
-        raise TooDense(f"{error}{advice()}") from None
+        needs = " convex= also needs a sum of small terms." if options.convex else ""
+        raise TooDense(f"{error}{advice()}{needs}") from None
     for op in detection.unknown:
         warn(unknown_primitive(op))
     if detection.bad_indices:
         warn(detection.bad_indices)
     is_large = min(rows, n) >= _WARN_FROM
-    if detection.is_dense and is_large:
+    if detection.is_dense and is_large and not options.convex:
         remedy = advice() or f" Rewrite that term, or use jax.{kind.noun.lower()}."
         warn(
             f"The {kind.noun} is dense, with {detection.pattern.nnz:,} entries for {n:,} "
@@ -86,6 +92,8 @@ def read_objective(
     # The kernels have the index arguments' values built in. They are kept only if those are exactly
     # the arguments that the pattern depends on, which later calls must not change.
     unrolled = unrolled if indices.keys() == detection.pinned.keys() else None
+    if options.convex and kind.order == 2:
+        detection, unrolled = with_blocks(detection, options, unrolled, unrolls)
     # The engine keeps the objective, and must not keep the caller's arrays with it.
     return objective._replace(program=program, floats={}), detection, unrolled
 
@@ -102,6 +110,8 @@ def _unrolled(
         if settle(program, indices) is program:
             backend = choose_backend(program.inputs[0].dtype, options.native, options.mesh)
             reverse = options.method == "vjp"
+            if options.convex:
+                return unroll_convex(program, indices, reverse)
             return unroll_objective(program, indices, reverse, backend.most_operations)
     return None
 

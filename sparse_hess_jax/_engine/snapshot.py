@@ -1,6 +1,7 @@
 """Fixes the structure of an engine with dynamic indices for one call, so that it can be checked."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +25,15 @@ class Snapshot(NamedTuple):
 
 def snapshot(engine: Engine[Any], call: Call, passes: int = 0) -> Snapshot:
     """Returns the engine as it is for the indices in `call`. For `passes`, see `StaticPart.run`."""
-    problem = engine._static.problem
-    unchanged = Snapshot(problem, lambda c: engine._evaluate(Evaluate(), c, passes).values)
+    problem, evaluate = (
+        engine._static.problem,
+        partial(engine._evaluate, passes=passes, is_exact=True),
+    )
+    unchanged = Snapshot(problem, lambda c: evaluate(Evaluate(), c).values)
     if not problem.is_dynamic:
         return unchanged
     with allowing_nans():
-        indices = engine._evaluate(Evaluate(indices=True), call, passes).indices
+        indices = evaluate(Evaluate(indices=True), call).indices
     if is_traced(indices):
         return unchanged
     rows, cols = np.asarray(indices).T
@@ -43,7 +47,7 @@ def snapshot(engine: Engine[Any], call: Call, passes: int = 0) -> Snapshot:
 
     def values(call: Call) -> np.ndarray:
         # An index may also depend on x, which a check moves.
-        output = engine._evaluate(Evaluate(indices=True), call, passes)
+        output = evaluate(Evaluate(indices=True), call)
         data, places = np.asarray(output.values, float), tuple(np.asarray(output.indices).T)
         matrix, entries = sp.csr_array((data, places), stored.shape), fixed.structure
         return matrix[entries.rows, entries.cols] if entries.nnz else data

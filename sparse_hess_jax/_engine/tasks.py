@@ -23,6 +23,7 @@ from .._coloring import BY_SUBSTITUTION
 from .._probing.schemes import make_prober, single_product
 from .._probing.steps import StepRule
 from .._program.lapack import without_deadlock
+from .routes.convex import is_projected, with_strength
 from .routes.interface import EvaluationPoint, Route
 from .routes.problems import Problem
 from .static import StaticPart
@@ -72,7 +73,7 @@ class Evaluate:
             # only a copy of `static`, which lacks those functions.
             replanned = partial(_replanned, replace(static), signature)
             with planning_for(static.planned_for):
-                values = or_on_other_device(values, replanned, traced)
+                values = or_on_other_device(values, replanned, traced, is_projected(route))
         if not (self.gradient or self.value or static.problem.options.has_aux):
             return EngineOutput(values, indices=indices)
         vector, aux = primal()
@@ -81,11 +82,16 @@ class Evaluate:
         return EngineOutput(values, gradient, value if self.value else None, aux, indices)
 
 
-def _replanned(static: StaticPart[Any], signature: Signature, traced: list[jax.Array]) -> jax.Array:
+def _replanned(
+    static: StaticPart[Any],
+    signature: Signature,
+    traced: list[jax.Array],
+    projects: jax.Array | None,
+) -> jax.Array:
     """Returns the stored entries by the route of the device that is being planned for."""
     assert static.route_for is not None
     _, point = _point_of(static, signature.join(traced))
-    route = opaque(static.route_for(platform()))
+    route = with_strength(opaque(static.route_for(platform())), projects)
     return without_deadlock(lambda: route.evaluate(static.problem, point)[0])
 
 

@@ -62,6 +62,11 @@ def laplace(
     """
     if refused := sorted({"argnums", "dynamic_argnums", "has_aux"} & set(options)):
         raise TypeError(f"laplace takes no {refused[0]}. Pass f(u, theta, *args), a scalar.")
+    if options.get("convex") is not None:
+        raise ValueError(
+            "laplace takes no convex=. The likelihood holds the determinant of the exact Hessian, "
+            "which a projection would change. Drop it: the search for the mode copes without."
+        )
     return LaplaceModel(f, u0, theta0, sample_call(u0, args).args[1:], dict(options))
 
 

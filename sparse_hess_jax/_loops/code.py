@@ -98,6 +98,10 @@ class Code:
             raise Unsupported(f"a value of kind {value.kind.name} does not fit in kind {kind.name}")
         if kind.name == "tuple":
             return tuple_of(list(map(self.widened, value.items(), kind.detail)))
+        if kind.name == "pack":
+            one = self.emit(f"bitcast double {self.real(value)} to <1 x double>")
+            spread = f"<1 x double> {one}, <1 x double> poison, <{kind.detail} x i32>"
+            return scalar(kind, self.emit(f"shufflevector {spread} zeroinitializer"))
         widening = _WIDENINGS[value.kind, kind]
         return scalar(kind, self.emit(f"{widening} {value.typed[0]} to {kind.types[0]}"))
 
@@ -126,11 +130,10 @@ class Code:
         """Reads a number, and widens it. A record is not read, but referred to."""
         if dtype.names:
             return scalar(Kind("record", dtype), pointer)
-        stored = _stored_type(dtype)
+        stored, kind = _stored_type(dtype), _kind_in_registers(dtype)
         number = self.emit(f"load {stored}, ptr {pointer}, align 1")
         if dtype.kind == "b":
             return scalar(BOOL, self.emit(f"icmp ne i8 {number}, 0"))
-        kind = FLOAT if dtype.kind == "f" else INT
         if stored != kind.types[0]:
             widening = {"f": "fpext", "i": "sext", "u": "zext"}[dtype.kind]
             number = self.emit(f"{widening} {stored} {number} to {kind.types[0]}")
@@ -138,7 +141,7 @@ class Code:
 
     def store(self, value: Value, pointer: str, dtype: np.dtype) -> None:
         """Writes a number, which is rounded or cut to the width of `dtype`."""
-        stored, kind = _stored_type(dtype), FLOAT if dtype.kind == "f" else INT
+        stored, kind = _stored_type(dtype), _kind_in_registers(dtype)
         if dtype.kind == "b":
             value = scalar(BOOL, self.truth(value))
         number = self.widened(value, kind).parts[0]
@@ -156,7 +159,13 @@ class Code:
         return "\n".join([*lines, "}"])
 
 
+def _kind_in_registers(dtype: np.dtype) -> Kind:
+    return Kind("pack", dtype.shape[0]) if dtype.shape else FLOAT if dtype.kind == "f" else INT
+
+
 def _stored_type(dtype: np.dtype) -> str:
+    if dtype.ndim == 1 and dtype.base == np.float64:
+        return _kind_in_registers(dtype).types[0]
     if dtype.kind in "biu" and dtype.isnative:
         return f"i{8 * dtype.itemsize}"
     if dtype in (np.float32, np.float64):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .code import Arrival, Code
-from .operators import binary, compare, select, unary
-from .values import BOOL, INT, Kind, Unsupported, Value, constant, scalar, tuple_of
+from .operators import binary, compare, comparison, select, unary
+from .values import INT, Kind, Unsupported, Value, constant, scalar, tuple_of
 
 
 class Expressions:
@@ -30,8 +30,9 @@ class Expressions:
 
     def read(self, name: str) -> Value:
         if name in self.variables:
-            loads = (f"load {slot.replace(' ', ', ptr ')}" for slot in self.variables[name].typed)
-            return Value(self.variables[name].kind, tuple(map(self._code.emit, loads)))
+            kind, slots = self.variables[name]
+            loads = map("load {}, ptr {}".format, kind.types, slots)
+            return Value(kind, tuple(map(self._code.emit, loads)))
         if name not in self._globals and not hasattr(builtins, name):
             raise Unsupported(f"{name} is read above its first assignment")
         return constant(self._globals.get(name, getattr(builtins, name, None)))
@@ -62,6 +63,8 @@ class Expressions:
             case ast.BoolOp(op=operator, values=operands):
                 goes_on_if = isinstance(operator, ast.And)
                 return self._short_circuit(map(self.value, operands), goes_on_if)
+            case ast.Compare(left=left, ops=[operator], comparators=[right]):
+                return comparison(code, type(operator), self.value(left), self.value(right))
             case ast.Compare():
                 return self._short_circuit(self._comparisons(node), goes_on_if=True)
             case ast.IfExp(test=test, body=if_true, orelse=if_false):
@@ -148,7 +151,7 @@ class Expressions:
         left = self.value(node.left)
         for operator, operand in zip(node.ops, node.comparators, strict=True):
             right = self.value(operand)
-            yield scalar(BOOL, compare(self._code, type(operator), left, right))
+            yield comparison(self._code, type(operator), left, right)
             left = right
 
     def _short_circuit(self, operands: Iterable[Value], goes_on_if: bool) -> Value:

@@ -18,8 +18,12 @@ def c_symbol(function: str) -> str | None:
 
     LLVM aborts on a symbol that it cannot find, so the lookup is not left to LLVM.
     """
-    if (address := system.address_of(function)) is None:
-        return None
+    address = system.address_of(function)
+    return None if address is None else registered(function, address)
+
+
+def registered(function: str, address: int) -> str:
+    """Returns a symbol by which compiled code can call the function at `address`."""
     llvm.add_symbol(f"shj.{function}", address)
     return f"shj.{function}"
 

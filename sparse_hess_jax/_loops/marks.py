@@ -63,6 +63,11 @@ def reordering(function: Function) -> Function:
     return _marked(function, unrolls=True, float_flags="reassoc contract")
 
 
+def fusing(function: Function) -> Function:
+    """Like `compilable`, but lets a product and a sum be fused into one instruction."""
+    return _marked(function, float_flags="contract")
+
+
 def intrinsic(write: Callable[..., Value]) -> Any:
     """Decorates `write(code, *values)`, which writes instructions wherever a loop calls it."""
     return _marked(write, is_intrinsic=True)

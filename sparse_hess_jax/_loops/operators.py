@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 
 from .code import Code
-from .values import BOOL, FLOAT, INT, Unsupported, Value, common_kind, constant, scalar, tuple_of
+from .values import (
+    BOOL,
+    FLOAT,
+    INT,
+    Kind,
+    Unsupported,
+    Value,
+    common_kind,
+    constant,
+    scalar,
+    tuple_of,
+)
 
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul"}
 _BITWISE = {ast.BitAnd: "and", ast.BitOr: "or", ast.BitXor: "xor"}
@@ -30,13 +41,13 @@ def binary(code: Code, operator: Any, left: Value, right: Value) -> Value:
     kind = common_kind([left.kind, right.kind])
     if operator is ast.Pow:
         return _power(code, left, right)
-    if operator is ast.Div or (operator in _ARITHMETIC and kind == FLOAT):
-        name, operands = _ARITHMETIC.get(operator, "div"), f"{code.real(left)}, {code.real(right)}"
-        return scalar(FLOAT, code.emit(f"f{name} {code.float_flags} double {operands}"))
+    if operator is ast.Div or (operator in _ARITHMETIC and _is_real(kind)):
+        name, (a, b) = _ARITHMETIC.get(operator, "div"), _as_reals(code, left, right)
+        return scalar(a.kind, code.emit(f"f{name} {code.float_flags} {a.typed[0]}, {b.parts[0]}"))
     if operator in (ast.FloorDiv, ast.Mod):
         return _divmod(code, left, right).items()[operator is ast.Mod]
-    if operator in _BITWISE and kind == BOOL:
-        return scalar(BOOL, code.emit(f"{_BITWISE[operator]} {left.typed[0]}, {right.parts[0]}"))
+    if operator in _BITWISE and kind.name in ("bool", "mask"):
+        return scalar(kind, code.emit(f"{_BITWISE[operator]} {left.typed[0]}, {right.parts[0]}"))
     if (instruction := (_ARITHMETIC | _BITWISE | _SHIFTS).get(operator)) is None:
         raise Unsupported(f"the operator {operator.__name__} is not known")
     return scalar(INT, code.emit(f"{instruction} i64 {code.integer(left)}, {code.integer(right)}"))
@@ -49,28 +60,61 @@ def unary(code: Code, operator: Any, operand: Value) -> Value:
         return binary(code, ast.BitXor, operand, constant(-1))
     if operator is ast.UAdd:
         return operand
-    if operand.kind == FLOAT:
-        return scalar(FLOAT, code.emit(f"fneg {operand.typed[0]}"))
+    if _is_real(operand.kind):
+        return scalar(operand.kind, code.emit(f"fneg {operand.typed[0]}"))
     if operand.literal is not None:
         return constant(-operand.literal)
     return binary(code, ast.Sub, constant(0), operand)
 
 
 def compare(code: Code, operator: Any, left: Value, right: Value) -> str:
-    """Returns the flag that a comparison gives."""
+    """Returns the flag that a comparison of two numbers gives."""
+    return code.truth(comparison(code, operator, left, right))
+
+
+def comparison(code: Code, operator: Any, left: Value, right: Value) -> Value:
+    """Returns the boolean that a comparison gives, or for a pack the mask."""
     if operator not in _COMPARISONS:
         raise Unsupported(f"the comparison {operator.__name__} is not known")
     for_integers, for_floats = _COMPARISONS[operator]
-    if FLOAT in (left.kind, right.kind):
-        return code.emit(f"fcmp {for_floats} double {code.real(left)}, {code.real(right)}")
-    return code.emit(f"icmp {for_integers} i64 {code.integer(left)}, {code.integer(right)}")
+    if _is_real(left.kind) or _is_real(right.kind):
+        a, b = _as_reals(code, left, right)
+        kind = BOOL if a.kind == FLOAT else Kind("mask", a.kind.detail)
+        return scalar(kind, code.emit(f"fcmp {for_floats} {a.typed[0]}, {b.parts[0]}"))
+    operands = f"i64 {code.integer(left)}, {code.integer(right)}"
+    return scalar(BOOL, code.emit(f"icmp {for_integers} {operands}"))
 
 
 def select(code: Code, flag: str, if_set: Value, otherwise: Value) -> Value:
     """Returns one of two numbers, both of which have been computed."""
-    kind = common_kind([if_set.kind, otherwise.kind])
+    return _where(code, scalar(BOOL, flag), if_set, otherwise)
+
+
+def _where(code: Code, condition: Value, if_set: Value, otherwise: Value) -> Value:
+    if condition.kind.name == "mask":
+        kind = Kind("pack", condition.kind.detail)
+    else:
+        condition = scalar(BOOL, code.truth(condition))
+        kind = common_kind([if_set.kind, otherwise.kind])
     (first,), (second,) = (code.widened(value, kind).typed for value in (if_set, otherwise))
-    return scalar(kind, code.emit(f"select i1 {flag}, {first}, {second}"))
+    return scalar(kind, code.emit(f"select {condition.typed[0]}, {first}, {second}"))
+
+
+def _any(code: Code, mask: Value) -> Value:
+    if mask.kind.name != "mask":
+        raise Unsupported("np.any takes only the comparison of a pack")
+    bits = code.emit(f"bitcast {mask.typed[0]} to i{mask.kind.detail}")
+    return scalar(BOOL, code.emit(f"icmp ne i{mask.kind.detail} {bits}, 0"))
+
+
+def _is_real(kind: Kind) -> bool:
+    return kind.name in ("float", "pack")
+
+
+def _as_reals(code: Code, *operands: Value) -> list[Value]:
+    """Returns the operands as floats, or as packs if one of them is a pack."""
+    kind = common_kind([FLOAT, *(operand.kind for operand in operands)])
+    return [code.widened(operand, kind) for operand in operands]
 
 
 def _divmod(code: Code, left: Value, right: Value) -> Value:
@@ -97,19 +141,21 @@ def _power(code: Code, base: Value, exponent: Value) -> Value:
 
 
 def _of_floats(name: str, code: Code, *operands: Value) -> Value:
-    typed = (f"double {code.real(operand)}" for operand in operands)
-    return scalar(FLOAT, code.call("double", f"llvm.{name}.f64", *typed))
+    reals = _as_reals(code, *operands)
+    kind, typed = reals[0].kind, (real.typed[0] for real in reals)
+    suffix = "f64" if kind == FLOAT else f"v{kind.detail}f64"
+    return scalar(kind, code.call(kind.types[0], f"llvm.{name}.{suffix}", *typed))
 
 
 def _extreme(beats: Any, code: Code, *operands: Value) -> Value:
     """Returns a minimum or maximum. As in Python, the first operand stays unless one `beats` it."""
     if len(operands) < 2:
         raise Unsupported("min and max need at least two numbers")
-    return reduce(lambda a, b: select(code, compare(code, beats, b, a), b, a), operands)
+    return reduce(lambda a, b: _where(code, comparison(code, beats, b, a), b, a), operands)
 
 
 def _absolute(code: Code, number: Value) -> Value:
-    if number.kind == FLOAT:
+    if _is_real(number.kind):
         return _of_floats("fabs", code, number)
     return _extreme(ast.Gt, code, number, unary(code, ast.USub, number))
 
@@ -139,5 +185,7 @@ LIBRARY: dict[Any, Callable[..., Value]] = {
     math.sqrt: partial(_of_floats, "sqrt"),
     np.sqrt: partial(_of_floats, "sqrt"),
     np.copysign: partial(_of_floats, "copysign"),
-    np.isnan: lambda code, number: scalar(BOOL, compare(code, ast.NotEq, number, number)),
+    np.isnan: lambda code, number: comparison(code, ast.NotEq, number, number),
+    np.any: _any,
+    np.where: _where,
 }

@@ -15,7 +15,8 @@ class Kind(NamedTuple):
     """The type of a value. A `"static"` value, such as a dtype, exists only while compiling."""
 
     name: str
-    # The dtype of an array, pointer or record, the kinds in a tuple, or the static object itself.
+    # The dtype of an array, pointer or record, the kinds in a tuple, the number of lanes in a pack
+    # or a mask, or the static object itself.
     detail: Any = None
     ndim: int = 0
 
@@ -24,11 +25,14 @@ class Kind(NamedTuple):
         """The LLVM types of a value's parts. An array is its address, and then its shape."""
         if self.name == "tuple":
             return [part for kind in self.detail for part in kind.types]
+        if self.name in _LANE_TYPES:
+            return [f"<{self.detail} x {_LANE_TYPES[self.name]}>"]
         return [] if self.name == "static" else [_TYPES.get(self.name, "ptr"), *self.ndim * ["i64"]]
 
 
 BOOL, INT, FLOAT = NUMBERS = Kind("bool"), Kind("int"), Kind("float")
 _TYPES = {"bool": "i1", "int": "i64", "float": "double"}
+_LANE_TYPES = {"pack": "double", "mask": "i1"}
 
 
 class Value(NamedTuple):
@@ -86,6 +90,8 @@ def common_kind(kinds: Sequence[Kind]) -> Kind:
         return max(kinds, key=NUMBERS.index)
     if all(kind == kinds[0] for kind in kinds):
         return kinds[0]
+    if len(others := set(kinds) - set(NUMBERS)) == 1 and (pack := others.pop()).name == "pack":
+        return pack
     if all(kind.name == "tuple" and len(kind.detail) == len(kinds[0].detail) for kind in kinds):
         columns = zip(*(kind.detail for kind in kinds), strict=True)
         return Kind("tuple", tuple(map(common_kind, columns)))

@@ -5,6 +5,8 @@ whoever passes an address must have checked all that is read through it. An intr
 parameter is the `Code` that it writes into, which a loop does not pass.
 """
 
+from typing import Any, TypeAlias
+
 import numpy as np
 
 from .._loops.code import Code
@@ -13,6 +15,9 @@ from .._loops.marks import inlined, intrinsic
 from .._loops.values import FLOAT, INT, NONE, Kind, Value, scalar
 
 WORD_BYTES, CACHE_LINE = 8, 64
+# A SIMD vector of float64 numbers, and a pointer to such vectors.
+Pack: TypeAlias = Any
+Packs: TypeAlias = Any
 
 
 @intrinsic
@@ -37,6 +42,12 @@ def free(address: int) -> None:
 def numbers(code: Code, address: Value, dtype: Value) -> Value:
     """Returns `address` as a pointer to numbers of `dtype`, which can be indexed."""
     return scalar(Kind("pointer", np.dtype(dtype.kind.detail)), code.pointer(address))
+
+
+@intrinsic
+def filled_pack(code: Code, dtype: Value, number: Value) -> Value:
+    """Returns a pack of this `dtype`, with `number` in every lane."""
+    return code.widened(number, Kind("pack", dtype.kind.detail.shape[0]))
 
 
 @intrinsic

@@ -21,8 +21,10 @@ class BoundedObjective:
     """The value, gradient and Hessian of a function of one vector, with optional bounds."""
 
     evaluate: Callable[[jax.Array], Iterate]
-    hessian: Callable[[jax.Array], Matrix]
+    # It takes x. If the engine `projects` its terms, a second argument can switch that off.
+    hessian: Callable[..., Matrix]
     box: Box | None = None
+    projects: bool = False
     # The largest magnitude that a slope is given on a singular bound.
     steepest: jax.Array | float = 1
 

@@ -18,8 +18,9 @@ from .._base.snapshot import snapshot
 from .._base.varying import axes_of, varying_along
 from .._base.xla import opaque
 from .._engine import SparseHessian, prepare_hessian
-from .._engine.access import stored_values, structure_of, varies_first_argument
+from .._engine.access import projects, stored_values, structure_of, varies_first_argument
 from .._engine.check_result import AT_A_START
+from .._engine.routes.convex import with_strength
 from .._engine.solving import matrix_of
 from .._linalg.low_rank import LowRank
 from .._linalg.matrix import Matrix
@@ -131,10 +132,11 @@ class FlatObjective:
         """
         rows, cols = opaque(structure_of(hess)[1]).T
 
-        def hessian(x: jax.Array) -> Matrix:
-            return replace(self.hessian(hess, call, x), rows=rows, cols=cols)
+        def hessian(x: jax.Array, is_projected: jax.Array | None = None) -> Matrix:
+            engine = hess if is_projected is None else with_strength(hess, is_projected)
+            return replace(self.hessian(engine, call, x), rows=rows, cols=cols)
 
-        return BoundedObjective(partial(self.iterate, call), hessian, box)
+        return BoundedObjective(partial(self.iterate, call), hessian, box, projects(hess))
 
     def _varying(self, call: Call, x: jax.Array) -> jax.Array:
         """Marks `x` as varying along the same axes of a `shard_map` as the value.

@@ -68,7 +68,7 @@ class _DampedByGain(DampedNewton):
         state = super().init(x)
         first, least = (jnp.asarray(v, x.dtype) for v in (_FIRST_SHIFT, self.least_shift))
         damping = state.damping._replace(shift=first, fallback=least)
-        return state._replace(damping=damping, last_step=jnp.zeros_like(x))
+        return state._replace(damping=damping, extra=jnp.zeros_like(x))
 
     def propose(self, state: DirectionState, start: Iterate, progress: Any) -> Proposal:
         # `JᵀJ` has no negative curvature, so at a stationary point nothing is factored.
@@ -121,8 +121,8 @@ class _DampedByGain(DampedNewton):
             whole=perfect,
             steep=jnp.where(move.ended_steep, damping.steep + 1, 0),
         )
-        assert state.last_step is not None
+        last_step = state.extra
         taken = move.point.x - proposal.rounding.point.x
-        swings = taken * jnp.sign(state.last_step) < -_SWING * jnp.abs(state.last_step)
+        swings = taken * jnp.sign(last_step) < -_SWING * jnp.abs(last_step)
         scales = jnp.where(swings, _SCALE_GROWTH, 1) * model.scales
-        return super().after(state, step)._replace(damping=damping, scales=scales, last_step=taken)
+        return super().after(state, step)._replace(damping=damping, scales=scales, extra=taken)

@@ -14,6 +14,7 @@ from .bounds import box_of
 from .flat_objective import FlatObjective
 from .iteration import MOST_STEPS, Newton
 from .line_search import DEFAULT_LINE_SEARCH, LineSearchOptions
+from .projected import with_projected_steps
 from .reporting import NewtonStep, Recorder
 from .result import NewtonResult
 from .running import Settings, check_range, minimized
@@ -49,7 +50,8 @@ def newton(
             none. The start is moved inside, and `f` is never called outside.
         hessian: An engine for `f`, with which the loop is always compiled. By default one is
             prepared and remembered, and a small problem runs at once, without compiling. Then `f`
-            may also have a few dense terms of low rank, such as `jnp.sum(x) ** 2`.
+            may also have a few dense terms of low rank, such as `jnp.sum(x) ** 2`. An engine
+            with `convex` gives projected steps at first, and exact ones near the minimum.
         solver: `"auto"`, `"direct"`, `"jax_cholesky"` or `"cg"`, as for `solve`.
         gtol: Stop when the gradient's 2-norm is at most this, leaving out what bounds hold. By
             default it stops once only rounding is left, whatever the units of `f` and `x`.
@@ -92,4 +94,5 @@ def _with_line_search(
     objective: BoundedObjective, solver: Solver, eps: float, options: Any, recorder: Recorder
 ) -> Newton:
     gtol, search_options = options
-    return Newton.with_line_search(objective, solver, search_options, eps, gtol, recorder)
+    method = Newton.with_line_search(objective, solver, search_options, eps, gtol, recorder)
+    return with_projected_steps(method) if objective.projects else method

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from .._base.batching import computed_if, tree_where
 from .._base.xla import blank_result
+from .._linalg.matrix import Matrix
 from .._linalg.solver import Solver, SolverState
 from .bounded_objective import BoundedObjective
 from .damping import Damping
@@ -56,8 +57,8 @@ class DirectionState(NamedTuple):
     reach: jax.Array
     # The share of the gradient's norm that the last step has left.
     fall: jax.Array
-    # The last step, for a method that needs it.
-    last_step: jax.Array | None = None
+    # What a subclass of `DampedNewton` keeps besides.
+    extra: Any = None
 
 
 class Proposal(NamedTuple):
@@ -112,9 +113,12 @@ class DampedNewton:
             fall=jnp.ones((), x.dtype),
         )
 
+    def matrix_at(self, state: DirectionState, start: Iterate, progress: Any) -> Matrix:
+        return self.objective.hessian(start.inner)
+
     def propose(self, state: DirectionState, start: Iterate, progress: Any) -> Proposal:
         """Returns a Newton step or, at a stationary point, a step off the saddle."""
-        phase, matrix = progress.phase, self.objective.hessian(start.inner)
+        phase, matrix = progress.phase, self.matrix_at(state, start, progress)
         model = QuadraticModel.at(start, matrix, self.objective.box, state.scales)
         rounding = RoundingLevels(model, start, state.reach, self.eps)
         direction, memory = find_direction(

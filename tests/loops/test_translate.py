@@ -16,9 +16,11 @@ from sparse_hess_jax._loops.host_loop import host_loop
 from sparse_hess_jax._loops.marks import compilable
 from sparse_hess_jax._loops.translate import Module
 from sparse_hess_jax._loops.values import Unsupported, constant
+from sparse_hess_jax._native.raw import numbers
 
 SMALL = st.integers(-(2**20), 2**20) | st.integers(-3, 3)
 FLOATS = st.floats(-1e100, 1e100) | st.sampled_from([math.nan, math.inf, -math.inf, -0.0])
+PACK = np.dtype((np.float64, 4))
 RECORD = np.dtype([("flag", bool), ("count", np.int32), ("weight", np.float32)])
 
 
@@ -196,3 +198,23 @@ def test_raw_code_compiles_for_other_platforms(triple, monkeypatch):
     monkeypatch.setattr(machine_code.system, "processor", lambda: (triple, "", ""))
     text = module.text.replace("internal {i64} @substitute", "{i64} @substitute")
     assert b"substitute" in machine_code.object_code(text, optimizes=True, vectorizes=True)
+
+
+@compilable
+def on_packs(packs):
+    a, b = packs[0], packs[1]
+    packs[2] = np.where((a < b) | (b == 0), np.sqrt(abs(a)) * 2 - b, -np.copysign(1.5, a) / 3)
+    return np.any(a > 2)
+
+
+@host_loop
+def by_lanes(address):
+    return on_packs(numbers(address, PACK))
+
+
+@given(st.lists(FLOATS, min_size=8, max_size=8))
+def test_packs_work_lane_by_lane(values):
+    actual, expected = (np.reshape(values + 4 * [0.0], (3, 4)) for _ in range(2))
+    with np.errstate(all="ignore"):
+        assert by_lanes(actual.ctypes.data) == on_packs(expected)
+    np.testing.assert_equal(actual, expected)

@@ -8,10 +8,11 @@ are recovered from matrix-vector products, by a coloring.
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._base.limits import MAX_ENTRIES
 from ..._base.log import stage
@@ -21,6 +22,7 @@ from ..._kernels.assembly import Assembler, HessianAssembler
 from ..._kernels.backends.backend import Backend, Emitted
 from ..._kernels.backends.choice import emit
 from ..._kernels.backends.price import CostEstimate
+from ..._kernels.graph.projection import STRENGTH
 from ..._kernels.unroll.kernel import Unrolled, unroll_objective
 from ..._kernels.unroll.vector import unroll_function
 from ..._probing.schedule import Schedule
@@ -29,6 +31,7 @@ from ..._program.program import Program
 from ..._program.work import LEAST_GAIN
 from .designs import DesignPlan, DesignTerms
 from .interface import EvaluationPoint, Route, RouteDeclined, exact_detection
+from .options import CONVEX_STRENGTHS
 from .problems import Problem
 from .rest import Rest, RestPlan, RestPlanner
 
@@ -54,6 +57,12 @@ class _Code:
     takes_limits: bool
 
 
+class Strength(NamedTuple):
+    """Holds the strength of a projection (see `graph/projection.py`), so that it can be found."""
+
+    value: Any
+
+
 def _beats_probing(price: CostEstimate, gain: float, problem: Problem) -> bool:
     """Returns whether the kernels should be `gain` times as fast as coloring the whole matrix."""
     return price.beats_probing(gain, problem.least_probes, problem.rough_probes)
@@ -70,6 +79,7 @@ class KernelRoute(Route[Problem]):
     # The function that runs the kernels, and adds their results and the rest's into the entries.
     summation: Emitted
     rest: Rest | DesignTerms | None
+    strength: Strength | None = None
 
     @classmethod
     def plan(cls, problem: Problem, forced: bool) -> Self:
@@ -105,7 +115,7 @@ class KernelRoute(Route[Problem]):
         gain of 0 skips that test, and so do kernels that take limits, which probing could not give.
         `rest_limit` bounds the entries of the rest, if its terms are colored together.
         """
-        x, backend = unrolled.data.inputs[0], planner.backend
+        backend = planner.backend
         plan: DesignPlan | RestPlan | None = None
         if unrolled.rest and cls is KernelRoute:
             plan_inner = partial(cls.plan, forced=True)
@@ -113,8 +123,11 @@ class KernelRoute(Route[Problem]):
         if unrolled.rest:
             plan = plan or planner.by_term(unrolled.rest)
         price = CostEstimate.of(unrolled, planner.whole, backend, plan.price if plan else None)
-        takes_limits = any(kernel.takes_limits for kernel in unrolled.kernels)
-        if least_gain and not takes_limits and not _beats_probing(price, least_gain, problem):
+        if (
+            least_gain
+            and not unrolled.takes_limits
+            and not _beats_probing(price, least_gain, problem)
+        ):
             note = unrolled.reason and f"kernels were passed over, for {unrolled.reason}"
             raise RouteDeclined("the cost model expects probing to be about as fast", note)
         if unrolled.rest and plan is None:
@@ -125,7 +138,14 @@ class KernelRoute(Route[Problem]):
             with suppress(ValueError):
                 together = planner.together(unrolled.rest, rest_limit)
                 plan = min(together, plan, key=lambda candidate: candidate.price)
+        return cls.assembled(unrolled, problem, backend, plan, price)
 
+    @classmethod
+    def assembled(
+        cls, unrolled: Unrolled, problem: Problem, backend: Backend, plan: Any, price: CostEstimate
+    ) -> Self:
+        """Returns the route that adds up the kernels' entries, and those of the rest's `plan`."""
+        x, convex = unrolled.data.inputs[0], problem.options.convex if problem.order == 2 else None
         with stage("planning the assembly"):
             kind: Any = HessianAssembler if problem.order == 2 else Assembler
             assembler = kind(problem.structure, x, backend.wants_sorted_terms)
@@ -133,6 +153,7 @@ class KernelRoute(Route[Problem]):
                 assembler.add_kernel(kernel)
             rest = plan.added_to(assembler, x.dtype) if plan else None
         inputs = [x, *unrolled.data.outputs, *([rest.values] if rest else [])]
+        inputs += [STRENGTH] if convex else []
         with stage("emitting the kernels"):
             backend, summation = emit(backend, assembler.summation(inputs))
         counts = " + ".join(f"{kernel.terms:,}" for kernel in unrolled.kernels)
@@ -144,10 +165,11 @@ class KernelRoute(Route[Problem]):
             price,
             unrolled.reason,
             assembler.has_dropped,
-            takes_limits,
+            unrolled.takes_limits,
         )
         probes = rest.route.probes if rest else ()
-        return cls(probes, Schedule(problem.options.batch_limit), code, summation, rest)
+        strength = Strength(np.int32(CONVEX_STRENGTHS[convex])) if convex else None
+        return cls(probes, Schedule(problem.options.batch_limit), code, summation, rest, strength)
 
     def is_unrivalled(self, problem: Problem) -> bool:
         price, is_reliable = self.code.price, self.code.backend.has_reliable_prices
@@ -161,6 +183,8 @@ class KernelRoute(Route[Problem]):
         # The programs of a vector function read x once more, after the arguments.
         arguments = data.as_arguments([*point.call.args[1:], x][: len(data.inputs) - 1])
         arrays = dict(zip(data.outputs, data(x, *arguments), strict=True)) | {variable: x}
+        if self.strength:
+            arrays[STRENGTH] = self.strength.value
         if rest := self.rest:
             arrays[rest.values] = rest.evaluate(x, arguments, self.schedule)
         operands = (jnp.asarray(arrays[var], var.dtype) for var in self.summation.inputs)
@@ -183,7 +207,7 @@ class TermRoute(KernelRoute):
         if not forced:
             raise RouteDeclined("the route 'kernels' includes it")
         detection = exact_detection(problem, cls.name)
-        nothing = Unrolled([], Program(detection.program.inputs, [], []), detection.program, "")
+        nothing = Unrolled.nothing_of(detection.program, "")
         planner = RestPlanner(
             detection.program, detection.pinned, detection.trusts_zero_weights, problem.options
         )

@@ -15,6 +15,8 @@ from ..._pattern.structure import TRIANGLES
 from ..._probing.schemes import EXACT_METHODS
 
 METHODS = (*EXACT_METHODS, "forward", "centered", "complex_step")
+# The multiple of a negative eigenvalue that each value of `convex` subtracts from it.
+CONVEX_STRENGTHS = {None: 0, "clamp": 1, "abs": 2}
 
 
 class JacobianOptions(TypedDict, total=False):
@@ -78,6 +80,7 @@ class Options(NamedTuple):
     batch_size: int | str = "auto"
     mesh: Mesh | None = None
     native: bool = True
+    convex: str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -88,6 +91,8 @@ class Options(NamedTuple):
         check_choice("method", options.method, METHODS)
         check_choice("coloring", options.coloring, KINDS)
         check_choice("triangle", options.triangle, TRIANGLES)
+        if options.convex is not None:
+            check_choice("convex", options.convex, list(filter(None, CONVEX_STRENGTHS)))
         if options.is_exact and not (options.step is None and options.typical_x is None):
             raise ValueError(
                 f"step and typical_x set the differences, but method={options.method!r} is exact. "

@@ -16,6 +16,7 @@ from ..._base.xla import opaque, unfused
 from ..._program.program import Op
 from ..graph.loop import Recurrence
 from ..graph.nodes import CALL, CONSTANT, DOT, VECTOR, Node, topological_order
+from ..graph.projection import Projection
 from ..graph.spectral import Decomposition
 from ..graph.stages import group_of, in_stages
 from ..graph.summation import invariant
@@ -87,7 +88,7 @@ def _step(group: list[Node]) -> _Step:
         function = _written_out
     elif first.name == CALL:
         keys = [node.key for node in group]
-        if isinstance(first.function, Decomposition):
+        if isinstance(first.function, Decomposition | Projection):
             function = partial(first.function.in_jax, keys)
         else:
             function = _Iteration(first.function.recurrence(keys), keys)

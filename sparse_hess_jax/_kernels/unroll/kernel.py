@@ -11,6 +11,7 @@ import logging
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,13 @@ from ..._base.log import logger, stage
 from ..._detection.detect import Shortcut
 from ..._program.program import Program, Var
 from ..graph.builder import ExpressionGraph
+from ..graph.convex import ConvexHessians
 from ..graph.differentiate import reached
 from ..graph.front import cheapest_cut
 from ..graph.listing import listing
 from ..graph.matrices import DerivativeNodes, hessian
 from ..graph.nodes import (
+    ABSENT,
     CALL,
     DATA,
     TANGENT,
@@ -35,17 +38,19 @@ from ..graph.nodes import (
     without_formulas,
     without_rules,
 )
+from ..graph.projection import STRENGTH
 from ..graph.spectral import Decomposition
 from ..graph.summation import operations_in
 from . import rules  # noqa: F401
 from .arrays import Arrays
 from .designs import designs_in
 from .expand import LONGEST_SUM, by_elements, expand, keeps_pattern
-from .layouts import Layout, layouts
+from .layouts import Layout, Layouts, layouts, whole_layouts
 from .pattern import TermCode, detection_shortcut
 from .refusal import SPLIT, explained, refusal
 from .tail import LinearTail
 from .unroller import MOST_VARIABLES, TooManyVariables, Unroller
+from .whole_terms import summed_arrays
 
 # A graph may have this many nodes for each operation that the back end allows, since it also holds
 # the nodes that differentiation made but did not need.
@@ -53,10 +58,18 @@ _NODES_PER_OPERATION = 4
 # Fewer terms than this on one dense block are probed so quickly that a long kernel would never
 # repay its compilation.
 _FEW_TERMS = 1_000
+# The limit on operations for `convex=`. It is the same for all back ends, so that each device
+# projects the same blocks.
+_MOST_CONVEX_OPERATIONS = 40_000
 
 
-# Takes a graph and pairs of a term and its weight, and returns the nodes of the derivatives.
-Differentiate = Callable[[ExpressionGraph, Sequence[tuple[Node, Node]]], DerivativeNodes]
+# Takes a graph and, for each array, pairs of a term and its weight. Returns the derivatives' nodes.
+Differentiate = Callable[[ExpressionGraph, Sequence[Sequence[tuple[Node, Node]]]], DerivativeNodes]
+
+
+def of_the_sum(differentiate: Callable[..., DerivativeNodes], reverse: bool) -> Differentiate:
+    """Adapts a function such as `hessian`, which takes the pairs of all arrays in one list."""
+    return lambda graph, arrays: differentiate(graph, [*chain(*arrays)], reverse=reverse)
 
 
 class Entry(NamedTuple):
@@ -116,6 +129,17 @@ class Unrolled(NamedTuple):
     # pattern from that code.
     code: Mapping[Var, TermCode] = {}
     shortcut: Shortcut | None = None
+    # For `convex=`, tables whose rows list the variables that are projected together, or `ABSENT`.
+    blocks: Sequence[np.ndarray] = ()
+
+    @property
+    def takes_limits(self) -> bool:
+        return any(kernel.takes_limits for kernel in self.kernels)
+
+    @classmethod
+    def nothing_of(cls, program: Program, reason: str) -> "Unrolled":
+        """Returns the result in which all terms are left over."""
+        return cls([], Program(program.inputs, [], []), program, reason)
 
 
 @stage("unrolling and differentiating the terms")
@@ -128,18 +152,46 @@ def unroll_objective(
     derivative is taken in reverse mode. `most_operations` bounds the size of all kernels together.
     """
     tail = LinearTail.of(by_elements(expand(program, program.inputs[:1])))
+    differentiate = of_the_sum(hessian, reverse)
+    return _unroll_tail(program, tail, pinned, differentiate, most_operations, layouts)
+
+
+@stage("unrolling and differentiating the terms")
+def unroll_convex(program: Program, pinned: Mapping[int, np.ndarray], reverse: bool) -> Unrolled:
+    """Like `unroll_objective`, but projects each term's Hessian. It unrolls all terms or none."""
+    tail, differentiate = summed_arrays(program), ConvexHessians(reverse, MOST_VARIABLES)
+    whole = partial(whole_layouts, sum(var.size == 1 for var in tail.terms) > 1)
+    unrolled = _unroll_tail(program, tail, pinned, differentiate, _MOST_CONVEX_OPERATIONS, whole)
+    if unrolled.rest:
+        return Unrolled.nothing_of(program, unrolled.reason)
+    tables = [
+        np.column_stack([np.where(lanes.present, lanes.positions, ABSENT) for lanes in block])
+        for block in differentiate.blocks
+    ]
+    return unrolled._replace(blocks=tables)
+
+
+def _unroll_tail(
+    program: Program,
+    tail: LinearTail,
+    pinned: Mapping[int, np.ndarray],
+    differentiate: Differentiate,
+    most_operations: int,
+    layouts_of: Layouts,
+) -> Unrolled:
     inputs = tail.program.inputs
     weights = tail.weights().applied_to(inputs)
     arrays = Arrays(Program(inputs, tail.program.ops + weights.ops, []), pinned)
     weighted = zip(tail.terms, weights.outputs, strict=True)
-    differentiate = partial(hessian, reverse=reverse)
     # The terms that read a dense design are set aside for matrix products.
     wide = {
         var: f"a dense design at {design.op.location}"
         for design in designs_in(tail.program)
         for var in tail.program.downstream(design.op.outputs).intersection(tail.terms)
     }
-    unrolled = unroll_terms(arrays, weighted, differentiate, tail.only, most_operations, wide)
+    unrolled = unroll_terms(
+        arrays, weighted, differentiate, tail.only, most_operations, wide, layouts_of
+    )
     if not keeps_pattern(program):
         return unrolled
     return unrolled._replace(shortcut=detection_shortcut(tail, arrays, unrolled.code, set(pinned)))
@@ -152,6 +204,7 @@ def unroll_terms(
     only: Callable[[Collection[Var]], Program],
     most_operations: int,
     set_aside: Mapping[Var, str] | None = None,
+    layouts_of: Layouts = layouts,
 ) -> Unrolled:
     """Unrolls and differentiates arrays of terms, each given with the array of its weights.
 
@@ -195,7 +248,7 @@ def unroll_terms(
 
     for var, weight in terms_and_weights:
         is_tried = var.size and var.inexact and var not in refused
-        for layout in layouts(arrays, var, weight) if is_tried else ():
+        for layout in layouts_of(arrays, var, weight) if is_tried else ():
             try:
                 add(var, weight, layout)
             except CannotUnroll as error:
@@ -206,7 +259,7 @@ def unroll_terms(
 
     kernels, operations_left = [], most_operations
     for counts in sorted(groups, reverse=True):
-        weighted = [pair for pairs in groups[counts].values() for pair in pairs]
+        weighted = list(groups[counts].values())
         try:
             kernel = _kernel(differentiate(unrollers[counts].graph, weighted), *counts)
             if kernel.operations > operations_left:
@@ -224,7 +277,7 @@ def unroll_terms(
     for reason in dict.fromkeys(refused.values()):
         logger.info("some terms were not unrolled, for %s", reason)
     data_arrays = (node.array for kernel in kernels for node in kernel.nodes if node.name == DATA)
-    data = arrays.computing(list(dict.fromkeys(data_arrays)))
+    data = arrays.computing([var for var in dict.fromkeys(data_arrays) if var is not STRENGTH])
     rest = only(refused) if refused else None
     return Unrolled(kernels, data, rest, next(iter(refused.values()), ""), code)
 

@@ -7,7 +7,7 @@ code several times on the same variables, and adds up the results.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..graph.differentiate import is_multiplier, reached
 from ..graph.nodes import DATA, TABLE, VARIABLE, CannotUnroll, Node, topological_order
 from ..graph.summation import costs, new_graph
 from .arrays import Arrays
-from .expand import LONGEST_PRODUCT, MOST_COLUMNS
+from .expand import LONGEST_PRODUCT, LONGEST_SUM, MOST_COLUMNS
 from .unroller import MOST_VARIABLES, Unroller, positions_in
 
 # An axis of up to this length goes inside a term, unless it is repeated.
@@ -38,6 +38,10 @@ class Layout(NamedTuple):
     repeats: int
 
 
+# Takes an array of terms and the array of their weights, and yields the layouts to try.
+Layouts = Callable[[Arrays, Var, Var], Iterator[Layout]]
+
+
 def layouts(arrays: Arrays, var: Var, weight: Var) -> Iterator[Layout]:
     """Yields ways to group an array of terms, from the most promising to the plainest."""
     shape = var.shape
@@ -53,22 +57,60 @@ def layouts(arrays: Arrays, var: Var, weight: Var) -> Iterator[Layout]:
                 places = {a: _place(arrays, pulled, a, axis) for a in other_way if a != axis}
                 break
 
-    def layout(inside: Sequence[int], repeated: Sequence[int]) -> Iterator[Layout]:
-        columns, moved = math.prod(shape[axis] for axis in inside), [*inside, *repeated]
-        if columns <= MOST_COLUMNS:
-            table = np.moveaxis(positions_in(shape), moved, range(len(moved)))
-            yield Layout(table.reshape(columns, -1), math.prod(shape[axis] for axis in repeated))
-
     repeated = [axis for axis, place in places.items() if place == _REPEATED]
     inside = [axis for axis, place in places.items() if place == _INSIDE]
     short = [axis for axis in others if shape[axis] <= _SHORT_AXIS]
     if repeated or set(inside) - set(short):
-        yield from layout(inside + [a for a in short if places.get(a) == _OUTSIDE], repeated)
+        yield from _layout(
+            shape, inside + [a for a in short if places.get(a) == _OUTSIDE], repeated
+        )
     for count in range(len(short), -1, -1):
-        yield from layout(short[:count], [])
+        yield from _layout(shape, short[:count], [])
 
 
-def _place(arrays: Arrays, pulled: list[Var], axis: int, of_terms: int) -> int:
+def whole_layouts(is_written_out: bool, arrays: Arrays, var: Var, weight: Var) -> Iterator[Layout]:
+    """Yields the one layout in which elements that may belong together are columns of one term.
+
+    `graph/convex.py` then decides which do. Repeats would be projected one by one, so it has none.
+    If the sum `is_written_out`, as by a Python loop, a small array lies inside a single term.
+    """
+    shape, axes = var.shape, range(len(var.shape))
+    if is_written_out and var.size <= min(MOST_COLUMNS, _SHORT_AXIS ** len(shape)):
+        yield from _layout(shape, axes, [])
+        return
+    # On a small mesh, the longest axis may count coordinates or quadrature points.
+    is_small = max(shape, default=0) <= LONGEST_SUM
+    of_terms = 0 if is_small else max(axes, key=shape.__getitem__)
+    inside = [a for a in axes if a != of_terms and _is_shared_along(arrays, var, a, of_terms)]
+    if math.prod(shape[axis] for axis in inside) > MOST_COLUMNS:
+        inside = [axis for axis in inside if shape[axis] <= _SHORT_AXIS][:2]
+    yield from _layout(shape, inside, [])
+
+
+def _is_shared_along(arrays: Arrays, var: Var, axis: int, of_terms: int) -> bool:
+    """Returns whether the elements along `axis` may be parts of one finite element."""
+    if var.shape[axis] < _SHORTEST_EXAMINED:
+        return True
+    return _place(arrays, [var], axis, of_terms, many_variables=2) != _OUTSIDE
+
+
+def _layout(
+    shape: Sequence[int], inside: Sequence[int], repeated: Sequence[int]
+) -> Iterator[Layout]:
+    """Yields the layout with these axes, unless it has too many columns."""
+    columns, moved = math.prod(shape[axis] for axis in inside), [*inside, *repeated]
+    if columns <= MOST_COLUMNS:
+        table = np.moveaxis(positions_in(shape), moved, range(len(moved)))
+        yield Layout(table.reshape(columns, -1), math.prod(shape[axis] for axis in repeated))
+
+
+def _place(
+    arrays: Arrays,
+    pulled: list[Var],
+    axis: int,
+    of_terms: int,
+    many_variables: int = _MANY_VARIABLES,
+) -> int:
     """Returns where `axis` should lie, judging by the code for three sample elements.
 
     The second sample is the neighbour of the first along `axis`. The third lies far from the first
@@ -102,8 +144,8 @@ def _place(arrays: Arrays, pulled: list[Var], axis: int, of_terms: int) -> int:
     common = leaves - differs
     is_alike = not any(node.name == VARIABLE or is_multiplier(node) for node in differs)
     if is_alike and 2 * common_work <= work:
-        return _REPEATED if len(common) >= _MANY_VARIABLES else _OUTSIDE
-    shares_much = len(common) >= _MANY_VARIABLES or common_work >= _MUCH_WORK
+        return _REPEATED if len(common) >= many_variables else _OUTSIDE
+    shares_much = len(common) >= many_variables or common_work >= _MUCH_WORK
     return _INSIDE if shares_much and common else _OUTSIDE
 
 

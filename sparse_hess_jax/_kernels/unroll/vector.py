@@ -14,7 +14,6 @@ A kernel is the scalar code for the derivatives of one term, and is run for many
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -28,7 +27,7 @@ from ..._program.program import Op, Program, Var, trace
 from ..graph.matrices import DerivativeNodes, jacobian
 from .arrays import Arrays
 from .expand import LONGEST_SUM, expand
-from .kernel import Unrolled, unroll_terms
+from .kernel import Unrolled, of_the_sum, unroll_terms
 from .rules.loops import LOOPS
 from .tail import LinearTail
 from .unroller import RULES
@@ -87,8 +86,7 @@ def unroll_function(
     operands = [arrays.multipliers, *cut.inputs[1:]]
     weight_arrays = arrays.inline(trace(weights, *operands), operands, None, 1)
     weighted = zip(tail.terms, weight_arrays, strict=True)
-    differentiate = partial(differentiate, reverse=reverse)
-    return unroll_terms(arrays, weighted, differentiate, only, most_operations)
+    return unroll_terms(arrays, weighted, of_the_sum(differentiate, reverse), only, most_operations)
 
 
 class _LongSumChainRule:

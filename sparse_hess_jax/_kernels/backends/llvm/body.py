@@ -11,8 +11,10 @@ import numpy as np
 from ...._native.raw import WORD_BYTES
 from ...graph.nodes import CALL, CONSTANT, DOT, VECTOR, Node, topological_order
 from ...graph.products import length_of, oriented
+from ...graph.projection import Projection, zero_tolerance
 from ...graph.stages import in_stages
-from .instructions import IrValue, Writer
+from . import projection
+from .instructions import SUM, IrValue, Writer
 from .products import Products, sum_of_products, table_of
 
 # Dot products become a loop if together they have this many multiplications. Fewer run faster in
@@ -70,7 +72,9 @@ class Body(Writer):
         new = (node for node in nodes if node not in self._values and node not in self._offsets)
         for group in in_stages(new):
             first = group[0]
-            if first.name == CALL:
+            if first.name == CALL and isinstance(first.function, Projection):
+                self._project(group)
+            elif first.name == CALL:
                 self._iterate(group)
             elif first.name == DOT and len(group) * length_of(first) >= _LEAST_FOR_A_LOOP:
                 group = self._multiply(group)
@@ -127,6 +131,26 @@ class Body(Writer):
             )
             self.lines.append(f"call void @{variant.name}(ptr {', ptr '.join(buffers)})")
         return [product for product in products if product in self._offsets]
+
+    def _project(self, calls: Sequence[Node]) -> None:
+        """Writes a call of `projection.project`, which works in place and in float64."""
+        size, dtype, pack_bytes = (
+            calls[0].function.size,
+            calls[0].dtype,
+            self.vector_width * WORD_BYTES,
+        )
+        tolerance = self.literal(np.asarray(zero_tolerance(size, dtype)))
+        values = [*map(self.value, calls[0].operands), tolerance]
+        start = self._reserved(len(values), SUM)
+        for k, value in enumerate(values):
+            self.store(self.convert(value, SUM), self.at("%work", start + k * pack_bytes))
+        self.vector_bytes = max(self.vector_bytes, projection.workspace_packs(size) * pack_bytes)
+        function, matrix = projection.symbol(), self.at("%work", start)
+        self.declarations[f"declare i64 @{function}(ptr, i64, ptr)"] = None
+        self.line(f"call i64 @{function}(ptr {matrix}, i64 {size}, ptr %vectors)")
+        for call in calls:
+            result = self.load(self.at(matrix, call.key * pack_bytes), SUM)
+            self._values[call] = self.convert(result, dtype)
 
     def _iterate(self, calls: Sequence[Node]) -> None:
         """Writes the loop whose results are `calls`. It runs until every term has finished."""

@@ -21,8 +21,10 @@ import numpy as np
 
 from ...._loops import system
 from ...._native.raw import WORD_BYTES
-from ...graph.nodes import DOT, VECTOR, Node
+from ...graph.nodes import CALL, DOT, VECTOR, Node
+from ...graph.projection import Projection
 from ...graph.summation import Summand, invariant
+from . import projection
 from .body import Body
 from .instructions import SUM, IrValue, scalar_type
 
@@ -63,6 +65,8 @@ class _TermLoop:
         self._nodes, self._adds = summand.nodes, summand.repeats > 1
         widest_float = max(node.dtype.itemsize for node in self._nodes if node.dtype.kind == "f")
         width = system.vector_bytes() // widest_float
+        if any(n.name == CALL and isinstance(n.function, Projection) for n in self._nodes):
+            width = projection.LANES
         self._invariant = invariant(self._nodes)
         leaves = [node for node in self._nodes if not node.operands]
         self._per_term = [leaf for leaf in leaves if leaf not in self._invariant]

@@ -12,6 +12,7 @@ from ...._native import jit
 from ...._program.constants import is_understood
 from ...graph.loop import CompiledLoop
 from ...graph.nodes import CALL, CONSTANT, DOT, VECTOR, Node
+from ...graph.projection import Projection
 
 # Sums are kept in float64, whatever the terms' dtype.
 SUM = np.dtype(np.float64)
@@ -46,7 +47,7 @@ def has_instructions(node: Node) -> bool:
     """Returns whether machine code has the node's operation, given its dtypes."""
     dtypes = [operand.dtype for operand in node.operands]
     if node.name == CALL:
-        return isinstance(node.function, CompiledLoop)
+        return isinstance(node.function, CompiledLoop | Projection)
     if node.name in (VECTOR, DOT):
         return node.dtype in _FLOATS if node.name == DOT else has_type(node.dtype)
     if not (is_understood(node.detail) and all(map(has_type, [node.dtype, *dtypes]))):
@@ -226,13 +227,26 @@ class Writer:
         operands = ", ".join(f"{kind} {name}" for kind, name in zip(kinds, names, strict=True))
         return self.line(f"call {result} @{function}({operands})")
 
+    def _by_halves(self, function: str, dtype: np.dtype, operands: list[IrValue]) -> IrValue:
+        """Calls a function on each half of the lanes, for a pack that fills two SIMD vectors."""
+        half = self.vector_width // 2
+        kind, results = f"<{half} x {scalar_type(dtype)}>", []
+
+        def shuffled(first: str, second: str, lanes: range) -> str:
+            mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+            return self.line(f"shufflevector {first}, {second}, {mask}")
+
+        for lanes in (range(half), range(half, 2 * half)):
+            names = [shuffled(self.typed(a), self.typed(a), lanes) for a in operands]
+            results.append(f"{kind} {self._call_typed(function, kind, [kind] * len(names), names)}")
+        return IrValue(shuffled(results[0], results[1], range(2 * half)), dtype)
+
     def _libm(self, name: str, operands: list[IrValue]) -> IrValue:
-        """Calls a C math function, on the whole vector if the system can, and else lane by lane."""
+        """Calls a C math function, on whole vectors if the system can, and else lane by lane."""
         dtype, count = operands[0].dtype, len(operands)
-        if self.vector_width * dtype.itemsize == system.vector_bytes() and (
-            function := jit.vector_function(name, dtype, count)
-        ):
-            return self._call(function, dtype, operands)
+        vectors = self.vector_width * dtype.itemsize // system.vector_bytes()
+        if vectors and (function := jit.vector_function(name, dtype, count)):
+            return (self._call if vectors == 1 else self._by_halves)(function, dtype, operands)
         scalar, result = scalar_type(dtype), "poison"
         for lane in range(self.vector_width):
             names = [self.line(f"extractelement {self.typed(a)}, i64 {lane}") for a in operands]

@@ -20,6 +20,7 @@ from ...._base.xla import opaque
 from ...._program.program import Var
 from ...graph.loop import CompiledLoop, Loop
 from ...graph.nodes import CALL, DATA, RECOMPUTABLE, Node, topological_order
+from ...graph.projection import Projection
 from ...graph.spectral import Decomposition
 from ...graph.stages import calls_among, group_of
 from ...graph.summation import Summand, Summation, copied, element, everywhere, invariant, new_graph
@@ -120,6 +121,8 @@ def _with_formulas(nodes: Sequence[Node]) -> dict[Node, Node]:
             return formula if is_supported else data_read
         if node.name != CALL:
             return by_formula(graph, node, operands)
+        if isinstance(node.function, Projection):
+            return None
         if isinstance(node.function, Decomposition):
             return rotations(node.function, tuple(operands))[node.key]
         loop = loop_of(node.function, tuple(keys[group_of(node)]))
