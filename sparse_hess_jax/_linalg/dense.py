@@ -103,3 +103,19 @@ def subtract_columns(y: np.ndarray, a: View, x: View, rows: int, columns: int) -
         a0, x0 = column(a, j), weights[j * step]
         for i in range(rows):
             y[i] -= a0[i] * x0
+
+
+@inlined
+def factor_by_loops(panel: np.ndarray, width: int, height: int) -> None:
+    """Factors a panel in place. A pivot that is not positive leaves NaN or zero on the diagonal."""
+    for j in range(width):
+        pivot_row, pivot = j * width, panel[j * width + j]
+        for k in range(j):
+            pivot -= panel[pivot_row + k] * panel[pivot_row + k]
+        panel[pivot_row + j] = root = np.sqrt(pivot)
+        scale = 1 / root
+        for i in range(j + 1, width + height):
+            entry = panel[i * width + j]
+            for k in range(j):
+                entry -= panel[i * width + k] * panel[pivot_row + k]
+            panel[i * width + j] = entry * scale

@@ -30,10 +30,11 @@ BY_COLUMNS = ("entry_rows", "entry_cols", "column_starts")
 # - `variant` selects among the operations that share a function.
 # - The four fields from `entry_count` on, and the arrays `BY_COLUMNS`, serve only LDL'. They count
 #   the entries below the diagonal, and the words of its store, of its fronts and of all memory.
-# - The fields from `multiply` on are addresses. That one points to `multiply_chunk`.
+# - The fields from `multiply` on are addresses. That one points to `multiply_chunk`, and the next
+#   to its namesake in `cholesky/tall_leaves.py`, or is 0 if that is not used.
 PLAN = abi.struct(
     "n count widest tallest largest result_size is_single eps:f8 is_lenient variant "
-    + "entry_count store_words front_words memory_words multiply letters scalars "
+    + "entry_count store_words front_words memory_words multiply work_on_leaves letters scalars "
     + " ".join(name for names in (LISTS, BY_COLUMNS, *_ROUTINES.values()) for name in names)
 )
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._loops.host_loop import entry_point
 from ..._native.procedure import widened
 from ..dense_product import product_words
 from ..direct_method import DirectMethod
@@ -14,6 +15,7 @@ from ..symbolic.supernodes import Supernodes
 from .factorization import factorize, log_determinant
 from .selected_inverse import DIAGONAL, STORED_ENTRIES, invert
 from .substitution import BACK_ONLY, BOTH_WAYS, FORWARD_ONLY, substitute
+from .tall_leaves import WINDOW, has_many_tall_leaves, work_on_leaves
 
 
 class Cholesky(DirectMethod):
@@ -21,9 +23,10 @@ class Cholesky(DirectMethod):
 
     def __init__(self, plan: Supernodes) -> None:
         nodes = plan.nodes
+        self._has_tall_leaves = has_many_tall_leaves(nodes)
         super().__init__(
             plan,
-            int(nodes["panel"][-1]),
+            int(nodes["panel"][-1]) + WINDOW,
             {},
             widest=int(nodes["width"].max()),
             tallest=int(nodes["height"].max()),
@@ -38,6 +41,9 @@ class Cholesky(DirectMethod):
         widest = self._fields["widest"]
         side = widest + self._fields["tallest"]
         workspace = self._n + side + product_words(side, widest) + self.plan.update_room
+        workspace += WINDOW
+        if self._has_tall_leaves:
+            self._fields["work_on_leaves"] = entry_point(work_on_leaves).address
         return self._run(
             factorize, shift.ndim, operands, self.factor_type, workspace, eps, is_lenient
         )

@@ -16,8 +16,17 @@ import numpy as np
 from ..._loops.marks import compilable, inlined
 from ..._native import abi
 from ..._native.procedure import pool_of
-from ..._native.raw import WORD_BYTES, indices, on_stack, read, reals, record, write
-from ..dense import clear
+from ..._native.raw import (
+    WORD_BYTES,
+    indices,
+    keep_loops_plain,
+    on_stack,
+    read,
+    reals,
+    record,
+    write,
+)
+from ..dense import clear, factor_by_loops
 from ..dense_product import product_words
 from ..raw_plan import (
     HEADER_BYTES,
@@ -32,12 +41,14 @@ from ..symbolic.supernodes import NODE, is_for_products
 from .large_panels import eliminate_large
 from .singularity import is_only_rounding, least_pivot_share
 from .substitution import forward_by_loops, forward_by_vectors
+from .tall_leaves import eliminate_leaves, is_tall_leaf
 
-# The state of one factorization. The first eight fields are addresses. `is_mirrored` says that
+# The state of one factorization. The first nine fields are addresses. `is_mirrored` says that
 # all entries (i, j) and (j, i) so far were equal. `suspect` is the column with the greatest
 # estimate of rounding error, and `worst` is that estimate.
 _CALL = abi.struct(
-    "values shift panels estimates own_diagonal updates products pool is_mirrored suspect worst:f8"
+    "plan values shift panels estimates own_diagonal updates products pool "
+    "is_mirrored suspect worst:f8"
 )
 _CALL_WORDS = _CALL.itemsize // WORD_BYTES
 
@@ -52,7 +63,7 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
     the updates.
     """
     plan, state = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
-    state.values, state.shift, state.pool = values, shift, pool_of(scratch)
+    state.plan, state.values, state.shift, state.pool = data, values, shift, pool_of(scratch)
     state.panels, state.estimates = factor + HEADER_BYTES, scratch
     state.own_diagonal = scratch + WORD_BYTES * (plan.n + plan.tallest)
     state.products = state.own_diagonal + WORD_BYTES * plan.widest
@@ -65,8 +76,14 @@ def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> 
     if np.isnan(read(shift, 0, plan.is_single)):
         return 0
     clear(reals(scratch, 0), plan.n)
-    for s in range(plan.count):
-        if not _eliminate(plan, state, s):
+    s = 0
+    while s < plan.count:
+        node = record(plan.nodes, NODE, s)
+        if plan.work_on_leaves and is_tall_leaf(node.width, node.height, node.size):
+            s = _tall_leaves(plan, state, s)
+        else:
+            s = s + 1 if _eliminate(plan, state, s) else -1
+        if s < 0:
             return 0
     if not plan.is_lenient and is_only_rounding(
         plan, values, shift, state.panels, scratch, state.suspect
@@ -183,13 +200,29 @@ def _lone_column(plan: np.record, state: np.record, node: np.record, height: int
     return True
 
 
+@compilable
+def _tall_leaves(plan: np.record, state: np.record, first: int) -> int:
+    """Eliminates the run of tall leaves that starts at `first`. Returns its end, or -1."""
+    keep_loops_plain()
+    node = record(plan.nodes, NODE, first)
+    if node.is_first_child:
+        _open(record(plan.nodes, NODE, node.parent), state.panels, state.updates)
+    stop = eliminate_leaves(plan, state, first)
+    for s in range(first, 0 if plan.is_lenient else stop):
+        node = record(plan.nodes, NODE, s)
+        _read_diagonal(plan, state, node, node.width)
+        forward_by_loops(plan, node, state.panels, state.estimates, node.width)
+        _has_true_pivots(plan, state, node, node.width)
+    return stop
+
+
 @inlined
 def _in_loops(plan: np.record, state: np.record, s: int, width: int, height: int) -> bool:
     """Does the work of `_eliminate` in plain loops."""
     node = record(plan.nodes, NODE, s)
     panel = reals(state.panels, node.panel)
     _assemble(plan, state, s, width, height)
-    _by_loops(panel, width, height)
+    factor_by_loops(panel, width, height)
     if node.parent >= 0:
         _extend_add(plan, node, state.panels, state.updates, width, height)
     if not plan.is_lenient:
@@ -199,9 +232,9 @@ def _in_loops(plan: np.record, state: np.record, s: int, width: int, height: int
 
 @inlined
 def _assemble(plan: np.record, state: np.record, s: int, width: int, height: int) -> None:
-    """Adds the matrix's entries and shift to a panel, which already holds its children's updates.
+    """Adds the matrix's entries and shift to a panel, and tracks the asymmetry.
 
-    It also tracks the asymmetry, and adds the random right-hand side for the rounding estimates.
+    The panel already holds its children's updates.
     """
     node, single = record(plan.nodes, NODE, s), plan.is_single
     panel, diagonal = reals(state.panels, node.panel), reals(state.own_diagonal, 0)
@@ -213,30 +246,22 @@ def _assemble(plan: np.record, state: np.record, s: int, width: int, height: int
         if value != read(state.values, mirrors[k], single):
             state.is_mirrored = 0
         panel[indices(plan.targets, 0)[k]] += value
+    _read_diagonal(plan, state, node, width)
+    for j in range(width):
+        panel[j * width + j] += diagonal[j]
+
+
+@inlined
+def _read_diagonal(plan: np.record, state: np.record, node: np.record, width: int) -> None:
+    """Fills `own_diagonal`, and adds the random right-hand side for the rounding estimates."""
+    diagonal, single = reals(state.own_diagonal, 0), plan.is_single
     places, order = indices(plan.on_diagonal, node.first), indices(plan.order, node.first)
     for j in range(width):
         value = read(state.values, places[j], single)
         diagonal[j] = value + read(state.shift, order[j] * plan.variant, single)
-        panel[j * width + j] += diagonal[j]
         if not plan.is_lenient:
             weight = random_weight(node.first + j)
             reals(state.estimates, node.first)[j] += weight * np.sqrt(diagonal[j])
-
-
-@inlined
-def _by_loops(panel: np.ndarray, width: int, height: int) -> None:
-    """Factors a panel in place. A pivot that is not positive leaves NaN or zero on the diagonal."""
-    for j in range(width):
-        pivot_row, pivot = j * width, panel[j * width + j]
-        for k in range(j):
-            pivot -= panel[pivot_row + k] * panel[pivot_row + k]
-        panel[pivot_row + j] = root = np.sqrt(pivot)
-        scale = 1 / root
-        for i in range(j + 1, width + height):
-            entry = panel[i * width + j]
-            for k in range(j):
-                entry -= panel[i * width + k] * panel[pivot_row + k]
-            panel[i * width + j] = entry * scale
 
 
 @inlined

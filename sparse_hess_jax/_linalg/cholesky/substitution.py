@@ -105,10 +105,17 @@ def forward_by_loops(
 def _back(plan: np.record, node: np.record, panels: int, scratch: int, width: int) -> None:
     """Solves for a supernode's variables in the back substitution, from the rows below."""
     x, x_node, panel = reals(scratch, 0), reals(scratch, node.first), reals(panels, node.panel)
-    rows = indices(plan.rows, node.rows)
+    rows, in_threes = indices(plan.rows, node.rows), width - width % 3
+    # Three columns share one pass over the rows, so that their sums do not wait for one another.
+    for j in range(0, in_threes, 3):
+        a, b, c = x_node[j], x_node[j + 1], x_node[j + 2]
+        for i in range(node.height):
+            k, known = (width + i) * width + j, x[rows[i]]
+            a, b, c = a - panel[k] * known, b - panel[k + 1] * known, c - panel[k + 2] * known
+        x_node[j], x_node[j + 1], x_node[j + 2] = a, b, c
     for j in range(width - 1, -1, -1):
         residual = x_node[j]
-        for i in range(node.height):
+        for i in range(0 if j < in_threes else node.height):
             residual -= panel[(width + i) * width + j] * x[rows[i]]
         for i in range(width - 1, j, -1):
             residual -= panel[i * width + j] * x_node[i]

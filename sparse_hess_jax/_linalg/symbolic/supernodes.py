@@ -70,7 +70,7 @@ class Supernodes(NamedTuple):
     rows: np.ndarray
     in_parent: np.ndarray
     # For each entry (i, j) below the diagonal: its index in the stored values, the index of (j, i),
-    # and its position in its panel.
+    # and its position in its panel. If one triangle is stored, the first two are the same array.
     sources: np.ndarray
     mirrors: np.ndarray
     targets: np.ndarray
@@ -127,13 +127,14 @@ class Supernodes(NamedTuple):
             graph.indptr, columns, order, owner, nodes, cursors, rows, entries, targets, diagonal
         )
         _relate_to_parents(nodes, rows, in_parent)
+        sources, mirrors = places[entries], places[mirror(graph)[entries]]
         return cls(
             nodes,
             order,
             rows,
             in_parent,
-            places[entries],
-            places[mirror(graph)[entries]],
+            sources,
+            sources if np.array_equal(sources, mirrors) else mirrors,
             targets,
             places[diagonal],
             *_stack(records, np.zeros(tops.size, np.int32), np.zeros((3, 2), np.int64)),
