@@ -15,8 +15,9 @@ from .differentiate import active_operands
 from .nodes import DOT, VARIABLE, VECTOR, Node, topological_order
 from .products import length_of
 
-# A term with no more variables than a tetrahedron is differentiated by its variables themselves.
-_NARROW = 12
+# A term with no more variables than the first of these is differentiated by them. So is one with no
+# more than a tetrahedron, unless a cut is this many times cheaper, as the residuals of `JᵀJ` are.
+_NARROW, _TETRAHEDRON, _FAR_CHEAPER = 8, 12, 16
 # The operations that are linear in all their varying operands together, and those that are linear
 # if only one operand varies.
 _SUMS = ("add", "sub", "neg", "select_n", "convert_element_type", VECTOR)
@@ -46,7 +47,7 @@ def cheapest_cut(roots: Sequence[Node]) -> Cut:
     nodes = topological_order(roots, _read_by_derivatives)
     variables = [node for node in nodes if node.name == VARIABLE]
     supports = _supports(nodes, variables)
-    cheapest = _priced(variables, supports, supports)
+    cheapest = plain = _priced(variables, supports, supports)
     if len(variables) <= _NARROW:
         return cheapest
     levels = _levels(roots, supports)
@@ -56,7 +57,8 @@ def cheapest_cut(roots: Sequence[Node]) -> Cut:
         leaves = [node for node in core if node in front]
         cut = _priced(leaves, _supports(core, leaves), supports)
         cheapest = min(cheapest, cut, key=lambda candidate: candidate.cost)
-    return cheapest
+    is_worth_it = len(variables) > _TETRAHEDRON or _FAR_CHEAPER * cheapest.cost < plain.cost
+    return cheapest if is_worth_it else plain
 
 
 def _behind(front: Collection[Node], roots: Sequence[Node]) -> list[Node]:

@@ -43,6 +43,7 @@ from ..graph.spectral import Decomposition
 from ..graph.summation import operations_in
 from . import rules  # noqa: F401
 from .arrays import Arrays
+from .concatenations import with_pieces_apart
 from .designs import designs_in
 from .expand import LONGEST_SUM, by_elements, expand, keeps_pattern
 from .layouts import Layout, Layouts, layouts, whole_layouts
@@ -151,7 +152,7 @@ def unroll_objective(
     `pinned` maps the index of an input to its fixed values. `reverse` says whether the outer
     derivative is taken in reverse mode. `most_operations` bounds the size of all kernels together.
     """
-    tail = LinearTail.of(by_elements(expand(program, program.inputs[:1])))
+    tail = LinearTail.of(with_pieces_apart(by_elements(expand(program, program.inputs[:1]))))
     differentiate = of_the_sum(hessian, reverse)
     return _unroll_tail(program, tail, pinned, differentiate, most_operations, layouts)
 

@@ -26,6 +26,7 @@ from ..._program.moves import MOVES, Windows, summed_length
 from ..._program.program import Op, Program, Var, trace
 from ..graph.matrices import DerivativeNodes, jacobian
 from .arrays import Arrays
+from .concatenations import with_pieces_apart
 from .expand import LONGEST_SUM, expand
 from .kernel import Unrolled, of_the_sum, unroll_terms
 from .rules.loops import LOOPS
@@ -57,7 +58,7 @@ def unroll_function(
     `pinned` maps the index of an input to its fixed values. `reverse` says whether the derivative
     is taken in reverse mode. `most_operations` bounds the size of all kernels together.
     """
-    program = expand(program, program.inputs[:1])
+    program = with_pieces_apart(expand(program, program.inputs[:1]))
     chain = _LongSumChainRule(program, _long_sums(program, pinned))
     cut = chain.cut()
     tail = LinearTail.of(cut, _TailBoundary(cut))

@@ -10,6 +10,7 @@ from collections.abc import Collection
 from ..._program.linearity import is_linear
 from ..._program.moves import MOVES
 from ..._program.program import Op, Program, Var
+from .concatenations import with_pieces_apart
 from .expand import LONGEST_SUM, by_elements, expand
 from .tail import LinearTail
 
@@ -21,7 +22,7 @@ _COPIES = (*MOVES, "gather", "dynamic_slice")
 
 def summed_arrays(program: Program) -> LinearTail:
     """Splits a scalar program at the outermost arrays whose elements hold no long sum of parts."""
-    program = by_elements(expand(program, program.inputs[:1]))
+    program = with_pieces_apart(by_elements(expand(program, program.inputs[:1])))
     varying = program.downstream(program.inputs[:1])
     # The arrays that do hold such a sum.
     totals: set[Var] = set()
