@@ -62,7 +62,9 @@ class _Problem:
         squares = norms * norms
         # A slope counts only as far as a step along it stays within the bounds.
         gradient = np.clip(gradient, squares * (x - self.upper), squares * (x - self.lower))
-        cosine = np.max(abs(gradient[norms > 0]) / norms[norms > 0], initial=0) / np.linalg.norm(r)
+        # A column that vanishes at the minimum, as that of `x**2 + 1` does, has no direction.
+        counts = norms > np.finfo(float).eps * norms.max()
+        cosine = np.max(abs(gradient[counts]) / norms[counts], initial=0) / np.linalg.norm(r)
         passes = bool(abs(r).max() <= _RESIDUAL or cosine <= _COSINE)
         return {"passes": passes, "cost": float(r @ r / 2), "cosine": float(cosine)}
 

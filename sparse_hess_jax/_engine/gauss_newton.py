@@ -12,12 +12,15 @@ import jax
 import numpy as np
 
 from .._base.call import ArgNums, Call, sample_call
+from .._base.layout import Layout
 from .._program.objective import checked_layout
 from .engine import Engine
 from .prepare import PreparedHessian, prepare_hessian
 from .routes.options import GaussNewtonOptions, Options, checked_dynamic_argnums
 from .routes.problems import HessianProblem
 from .squares import Loss, LossAxis, LossOption, Squares, anchored, quadratic_cost, squares_of
+from .squares_gradient import SquaresGradient
+from .tasks import EngineOutput, Evaluate
 
 
 def prepare_gauss_newton(
@@ -89,9 +92,8 @@ def engine_for_squares(
     """Returns the engine for a function that gives `Squares`. `options` are already checked."""
     argnums, has_aux = options.get("argnums", 0), options.get("has_aux", False)
     x, *args = anchored(call, argnums).args
-    return _adapted(
-        prepare_hessian(partial(_objective, squares, argnums, has_aux), x, args, **options)
-    )
+    hess = prepare_hessian(partial(_objective, squares, argnums, has_aux), x, args, **options)
+    return _adapted(hess, SquaresGradient.beside(hess, squares, call, options.get("check", True)))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -105,6 +107,22 @@ class GaussNewtonHessian(PreparedHessian):
     def _admit(self, call: Call) -> tuple[Engine[HessianProblem], Call]:
         return super()._admit(anchored(call, self._static.problem.options.argnums))
 
+    def _evaluate(self, task: Evaluate, call: Call, *rest: Any, **named: Any) -> EngineOutput:
+        static, slopes = self._static, self._static.squares_gradient
+        if slopes is None or not task.gradient:
+            return super()._evaluate(task, call, *rest, **named)
+        engine, admitted = self._admit(call)
+        if engine is not self or static.call_spec is None:
+            return super()._evaluate(task, call, *rest, **named)
+        output = super()._evaluate(Evaluate(), call, *rest, **named)
+        layout = Layout.of(call.args[0])
+        # The kernels have the indices built in, so other indices must not go unnoticed.
+        value, vector = (
+            static.call_spec.guard(part, admitted, self._pinned)
+            for part in slopes(layout.ravel(call.args[0]), *call.args[1:])
+        )
+        return output._replace(gradient=layout.unravel(vector), value=value)
+
     def __repr__(self) -> str:
         return super().__repr__().replace("(", "(JᵀJ, ", 1)
 
@@ -116,11 +134,14 @@ def _objective(
     return (cost, aux) if has_aux else cost
 
 
-def _adapted(engine: PreparedHessian) -> GaussNewtonHessian:
+def _adapted(engine: PreparedHessian, gradient: SquaresGradient | None) -> GaussNewtonHessian:
     children, static = engine.tree_flatten()
-    static.rebuild = partial(_rebuilt, static.rebuild)
+    static.rebuild = partial(_rebuilt, static.rebuild, gradient)
+    static.squares_gradient = gradient
     return GaussNewtonHessian(static, *children)
 
 
-def _rebuilt(rebuild: Callable[[str], PreparedHessian], route: str) -> GaussNewtonHessian:
-    return _adapted(rebuild(route))
+def _rebuilt(
+    rebuild: Callable[[str], PreparedHessian], gradient: SquaresGradient | None, route: str
+) -> GaussNewtonHessian:
+    return _adapted(rebuild(route), gradient)

@@ -45,11 +45,18 @@ _LOSSES: dict[str, Callable[[jax.Array], jax.Array] | None] = {
 class Squares(NamedTuple):
     """The cost at a point, with the residuals and weights behind it."""
 
-    cost: jax.Array
+    # The cost is `scale**2` times half the sum of these arrays.
+    losses: Sequence[jax.Array]
+    scale: jax.Array | None
     residuals: list[jax.Array]
     # One array for each array of residuals, against which it broadcasts. Without a loss it is None.
     weights: list[jax.Array] | None
     aux: Any = None
+
+    def cost(self, factor: jax.Array | None = None) -> jax.Array:
+        """Returns the cost. A `factor` multiplies each term, so that the terms stay small."""
+        total = _half_total(self.losses if factor is None else [factor * a for a in self.losses])
+        return total if self.scale is None else self.scale * (self.scale * total)
 
 
 @dataclass(frozen=True)
@@ -82,10 +89,10 @@ class Loss:
         if not any(array.size for array in residuals):
             raise ValueError("r returned no residuals. Return an array, or a pytree of arrays.")
         if self.function is None:
-            return Squares(_half_total([r * r for r in residuals]), residuals, None, aux)
+            return Squares([r * r for r in residuals], None, residuals, None, aux)
         scale = jnp.asarray(f_scale).astype(dtype)
         losses, weights = zip(*(self._with_slope(r / scale) for r in residuals), strict=True)
-        return Squares(scale * (scale * _half_total(losses)), residuals, list(weights), aux)
+        return Squares(losses, scale, residuals, list(weights), aux)
 
     def _with_slope(self, scaled: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Returns the loss and its slope for each block of these residuals."""
@@ -153,7 +160,7 @@ def quadratic_cost(
     terms = [u * (2 * r + u) for r, u in zip(at_point.residuals, changes, strict=True)]
     if at_point.weights is not None:
         terms = list(map(jnp.multiply, at_point.weights, terms))
-    return at_point.cost + _half_total(terms), at_point.aux
+    return at_point.cost() + _half_total(terms), at_point.aux
 
 
 def _times_jacobian(

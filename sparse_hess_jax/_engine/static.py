@@ -56,6 +56,8 @@ class StaticPart(Generic[AnyProblem]):
     # Takes a platform and returns its route, for a program that is lowered for another
     # kind of device than the engine was prepared for. It is None if there is no choice.
     route_for: Callable[[str], Route[Any]] | None = None
+    # For `JᵀJ`, the kernels for the cost and its gradient, if it has any.
+    squares_gradient: Any = None
 
     @property
     def argnums(self) -> ArgNums:

@@ -130,7 +130,8 @@ class FlatObjective:
 
         Its Hessians share one pair of row and column arrays, which each step would otherwise copy.
         """
-        rows, cols = opaque(structure_of(hess)[1]).T
+        indices = opaque(structure_of(hess)[1])
+        rows, cols = indices[:, 0], indices[:, 1]
 
         def hessian(x: jax.Array, is_projected: jax.Array | None = None) -> Matrix:
             engine = hess if is_projected is None else with_strength(hess, is_projected)

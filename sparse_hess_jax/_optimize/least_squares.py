@@ -13,11 +13,11 @@ from .._program.objective import checked_layout
 from .bounds import box_of
 from .driver import NON_FINITE
 from .flat_squares import FlatSquares, Residuals
-from .leaps import FallTolerances
 from .levenberg_marquardt import levenberg_marquardt
 from .reporting import NewtonStep
 from .result import NewtonResult
 from .running import Settings, check_range, inside, minimized
+from .small_fall import FallTolerances
 
 # Curved valleys take more steps than `newton` allows, and a step here is cheap.
 _MOST_STEPS = 500

@@ -6,12 +6,13 @@ fails is shortened by the line search, which costs far less than another factori
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._base.batching import computed_if
+from .._linalg.matrix import Matrix
 from .._linalg.solver import Solver
 from .bounded_objective import BoundedObjective
 from .direction import scrambled
@@ -21,6 +22,8 @@ from .leaps import Leaping
 from .line_search import DEFAULT_LINE_SEARCH, Iterate
 from .proposal import DampedNewton, DirectionState, Proposal
 from .reporting import Recorder
+from .residual_curvature import ResidualCurvature
+from .small_fall import FallTest
 
 # The first shift. It hardly bends the step of a problem that is well conditioned.
 _FIRST_SHIFT = 1e-4
@@ -31,11 +34,11 @@ _LEAST_SHIFT_POWER = 0.85
 _DECAY = 3.0
 # A gain above this counts as perfect.
 _PERFECT_GAIN = 0.9
+# A gain above the first number is good. Each good step in a row multiplies the shift by one more
+# power of the second, since Nielsen's rule alone can settle on steps that are far too short.
+_GOOD_GAIN, _HASTE = 0.6, 0.8
 # A shift that gives less than this share of the curvature along a step has no effect on it.
 _IDLE_SHARE = 1e-3
-# A variable swings if a step takes back this share of the last one. Large residuals then give it
-# more curvature than `JᵀJ` shows, so its scale grows by this factor, and later fades.
-_SWING, _SCALE_GROWTH = 0.25, 16
 # Any step that keeps this share of the promised fall is taken. Poor gains raise the shift instead.
 _SUFFICIENT_DECREASE = 1e-3
 # A variable that the Jacobian does not see is tried this share of its size away, or of 1.
@@ -53,7 +56,14 @@ def levenberg_marquardt(
     assert isinstance(plain.direction, DampedNewton)
     direction = _DampedByGain(plain.direction.objective, solver, search, gtol, eps)
     method = replace(plain, direction=direction)
-    return Leaping(method, objective, tolerances, direction.least_shift, max_steps)
+    return Leaping(method, FallTest(objective, tolerances, eps), direction.least_shift, max_steps)
+
+
+class _Learned(NamedTuple):
+    """The number of good steps in a row, and what the steps have shown of the curvature."""
+
+    good: jax.Array
+    curvature: ResidualCurvature
 
 
 @dataclass(frozen=True)
@@ -68,7 +78,12 @@ class _DampedByGain(DampedNewton):
         state = super().init(x)
         first, least = (jnp.asarray(v, x.dtype) for v in (_FIRST_SHIFT, self.least_shift))
         damping = state.damping._replace(shift=first, fallback=least)
-        return state._replace(damping=damping, extra=jnp.zeros_like(x))
+        return state._replace(
+            damping=damping, extra=_Learned(jnp.int32(0), ResidualCurvature.none(x))
+        )
+
+    def matrix_at(self, state: DirectionState, start: Iterate, progress: Any) -> Matrix:
+        return replace(self.objective.hessian(start.inner), shift=state.extra.curvature.added)
 
     def propose(self, state: DirectionState, start: Iterate, progress: Any) -> Proposal:
         # `JᵀJ` has no negative curvature, so at a stationary point nothing is factored.
@@ -104,13 +119,11 @@ class _DampedByGain(DampedNewton):
         gain = jnp.where(is_hidden | (move.length > 1), 1, jnp.clip(fall / predicted, 0, 1))
         is_whole = move.length >= 1
         perfect = jnp.where(is_whole & (gain > _PERFECT_GAIN), damping.whole + 1, 0)
-        least_factor = _DECAY ** -jnp.maximum(perfect - 1, 1).astype(shift.dtype)
-        factor = jnp.where(
-            perfect > 0, least_factor, jnp.maximum(1 / _DECAY, 1 - (2 * gain - 1) ** 3)
-        )
+        good = jnp.where(is_whole & (gain > _GOOD_GAIN), state.extra.good + 1, 0)
         # With `needed` added to the shift, the step would have come out at the accepted length.
         needed = (1 / move.length - 1) * decrement / size
-        new_shift = jnp.where(is_whole, factor * shift, jnp.maximum(2 * shift, shift + needed))
+        shortened = jnp.maximum(2 * shift, shift + needed)
+        new_shift = jnp.where(is_whole, _factor_of_shift(gain, perfect, good) * shift, shortened)
         # A shift of zero fails if some directions are free, and so is tried only if it may help.
         least, is_idle = damping.fallback, shift * size < _IDLE_SHARE * decrement
         is_dropped = (shift == 0) | ((shift <= least) & ~is_idle & ~is_hidden)
@@ -121,8 +134,15 @@ class _DampedByGain(DampedNewton):
             whole=perfect,
             steep=jnp.where(move.ended_steep, damping.steep + 1, 0),
         )
-        last_step = state.extra
-        taken = move.point.x - proposal.rounding.point.x
-        swings = taken * jnp.sign(last_step) < -_SWING * jnp.abs(last_step)
-        scales = jnp.where(swings, _SCALE_GROWTH, 1) * model.scales
-        return super().after(state, step)._replace(damping=damping, scales=scales, extra=taken)
+        curvature = state.extra.curvature.after(step)
+        return self.carried_over(state, step)._replace(
+            damping=damping, scales=curvature.growth * model.scales, extra=_Learned(good, curvature)
+        )
+
+
+def _factor_of_shift(gain: jax.Array, perfect: jax.Array, good: jax.Array) -> jax.Array:
+    """Returns what a whole step does to the shift, given the runs of perfect and of good steps."""
+    after_perfect = _DECAY ** -jnp.maximum(perfect - 1, 1).astype(gain.dtype)
+    haste = _HASTE ** jnp.maximum(good - 1, 0).astype(gain.dtype)
+    after_others = jnp.maximum(1 / _DECAY, haste * (1 - (2 * gain - 1) ** 3))
+    return jnp.where(perfect > 0, after_perfect, after_others)

@@ -54,7 +54,7 @@ class QuadraticModel(NamedTuple):
         if box is not None:
             is_free &= ~box.active_set(point.x, gradient, diagonal, scales)
             matrix = restricted(matrix, is_free)
-        matrix = replace(matrix, shift=jnp.where(is_free, 0, scales))
+        matrix = replace(matrix, shift=jnp.where(is_free, matrix.shift, scales))
         gradient, diagonal = (jnp.where(is_free, vector, 0) for vector in (gradient, diagonal))
         return cls(matrix, gradient, diagonal, scales, is_free, is_ignored)
 

@@ -137,7 +137,7 @@ class DampedNewton:
 
     def after(self, state: DirectionState, step: StepRecord) -> DirectionState:
         """Returns the state for the next step, with the damping adapted to the line search."""
-        before, proposal, assessment, move, after = step
+        before, proposal, assessment, move, _ = step
         model, (vector, shift, _), old_damping = proposal.model, proposal.direction, state.damping
         damping = old_damping.after(
             model, vector, shift, move, self.search_options, ~proposal.may_be_noise
@@ -145,13 +145,18 @@ class DampedNewton:
         if self.gtol is not None:
             is_stuck_in_noise = assessment.is_needed & assessment.is_stalled & ~move.is_accepted
             old_damping = tree_where(is_stuck_in_noise, old_damping.nearly_diagonal(), old_damping)
-        return DirectionState(
-            damping=tree_where(move.is_accepted & before.phase.is_newton, damping, old_damping),
-            memory=proposal.memory,
-            scales=model.scales,
-            is_ignored=model.is_ignored,
-            reach=jnp.maximum(state.reach, jnp.abs(move.point.x)),
-            fall=after.norm / before.norm,
+        is_adapted = move.is_accepted & before.phase.is_newton
+        damping = tree_where(is_adapted, damping, old_damping)
+        return self.carried_over(state, step)._replace(damping=damping)
+
+    def carried_over(self, state: DirectionState, step: StepRecord) -> DirectionState:
+        """Returns the state with all that the step has shown, but with the old damping."""
+        return state._replace(
+            memory=step.proposal.memory,
+            scales=step.proposal.model.scales,
+            is_ignored=step.proposal.model.is_ignored,
+            reach=jnp.maximum(state.reach, jnp.abs(step.move.point.x)),
+            fall=step.after.norm / step.before.norm,
         )
 
     def _path(

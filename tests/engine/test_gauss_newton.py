@@ -9,6 +9,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
+from sparse_hess_jax._engine import squares_gradient
+from sparse_hess_jax._kernels.unroll import concatenations
 from tests.detection.programs import N, random_arguments, random_function
 from tests.detection.test_random_programs import SEEDS
 from tests.helpers import assert_close, dense_jacobian, for_a_gpu, point
@@ -149,3 +151,36 @@ def test_random_programs(seed):
 def test_bad_options_name_their_cause(options, kind, words):
     with pytest.raises(kind, match=words):
         shj.prepare_gauss_newton(misfits, X, ARGS, **options)
+
+
+@pytest.mark.slow
+def test_kernels_give_the_cost_and_gradient_of_a_large_problem(monkeypatch):
+    monkeypatch.setattr(squares_gradient, "_MANY_ENTRIES", 0)
+
+    def cost(x):
+        return jnp.sum(jnp.log1p(misfits(x, *ARGS) ** 2)) / 2
+
+    hess = shj.prepare_gauss_newton(misfits, X, ARGS, loss="cauchy", route="kernels")
+    for engine in (hess, pickle.loads(pickle.dumps(hess))):
+        assert engine._static.squares_gradient is not None
+        value, gradient, _ = engine.value_grad_hessian(X, *ARGS)
+        assert_close(value, cost(X))
+        assert_close(gradient, jax.grad(cost)(X))
+    assert_close(jax.jacfwd(lambda x: hess.grad_and_hessian(x, *ARGS)[0])(X), jax.hessian(cost)(X))
+    value, gradient, _ = jax.jit(hess.value_grad_hessian)(X, EDGES[::-1], TARGETS)
+    assert np.isnan(value) and np.isnan(gradient).all()
+
+
+@pytest.mark.parametrize("loss", [None, "cauchy"])
+def test_joined_residuals_get_a_kernel_for_each_kind(loss, monkeypatch):
+    monkeypatch.setattr(concatenations, "_LEAST_TERMS", 0)
+    x, data = X.ravel(), RNG.normal(size=47)
+
+    def r(x, data):
+        pairs = jnp.concatenate([jnp.sin(x[1:] * x[:-1]), jnp.sum(x[::2] ** 2)[None]])
+        return 2 * (jnp.concatenate([pairs, x[2:] ** 3, jnp.ones(1)]) - data)
+
+    hess = shj.prepare_gauss_newton(r, x, (data,), loss=loss, route="kernels")
+    assert "23 + 22 + 1 terms" in repr(hess)
+    jacobian, weights = dense_jacobian(r, x, data), 1 / (1 + bool(loss) * r(x, data) ** 2)
+    assert_close(hess(x, data), jacobian.T * weights @ jacobian)

@@ -11,7 +11,8 @@ import scipy.optimize
 
 import sparse_hess_jax as shj
 from benchmarks import residuals
-from sparse_hess_jax._optimize import flat_squares, memory
+from sparse_hess_jax._engine import squares_gradient
+from sparse_hess_jax._optimize import memory
 from tests.helpers import assert_close, point
 
 RNG = np.random.default_rng(0)
@@ -107,6 +108,28 @@ def test_units_change_nothing(dtype, unit):
     assert_close(result.x * units, by_scipy(lambda x: decay(x, DATA), START).x, 1e-4)
 
 
+def test_a_variable_that_runs_off_onto_a_plateau_is_no_solution():
+    t = np.arange(1, 11) / 10
+
+    def box(x):
+        return jnp.exp(-t * x[0]) - jnp.exp(-t * x[1]) - x[2] * (np.exp(-t) - np.exp(-10 * t))
+
+    result = shj.least_squares(box, np.array([0.0, 100, 200]))
+    assert result.x[1] > 1e10 and result.value > 0.03 and not result.converged
+
+
+@pytest.mark.slow
+def test_large_residuals_that_curve_a_few_variables_do_not_slow_the_others():
+    def r(x):
+        waves = jnp.arctan(jnp.sin((np.arange(1, 1001) % 100) * x[1:-1]))
+        return waves - 0.05 * (x[:-2] + x[1:-1] + x[2:])
+
+    result = shj.least_squares(r, jnp.ones(1002).at[jnp.array([0, -1])].set(0))
+    polished = shj.newton(lambda x: jnp.sum(r(x) ** 2) / 2, result.x)
+    assert result.converged and result.steps < 60
+    assert result.value > 1 and result.value == pytest.approx(float(polished.value), rel=1e-5)
+
+
 @pytest.mark.slow
 def test_a_kink_is_not_called_a_minimum():
     def r(x):
@@ -167,7 +190,7 @@ def test_a_batch_with_a_member_that_is_not_finite():
 
 @pytest.mark.slow
 def test_kernels_for_the_gradient_of_a_large_problem(monkeypatch):
-    monkeypatch.setattr(flat_squares, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(squares_gradient, "_MANY_ENTRIES", 0)
     edges, truth = RNG.integers(1, 300, (2, 3_000)), point(300)
 
     def r(x, edges, data):
