@@ -39,6 +39,8 @@ _PERFECT_GAIN = 0.9
 _GOOD_GAIN, _HASTE = 0.6, 0.8
 # A shift that gives less than this share of the curvature along a step has no effect on it.
 _IDLE_SHARE = 1e-3
+# After a longer step was tried in vain, this many steps are spared the try.
+_PAUSE = 3
 # Any step that keeps this share of the promised fall is taken. Poor gains raise the shift instead.
 _SUFFICIENT_DECREASE = 1e-3
 # A variable that the Jacobian does not see is tried this share of its size away, or of 1.
@@ -60,9 +62,11 @@ def levenberg_marquardt(
 
 
 class _Learned(NamedTuple):
-    """The number of good steps in a row, and what the steps have shown of the curvature."""
+    """What the method keeps of its steps, besides the damping."""
 
+    # The number of good steps in a row, and of coming steps that will not be lengthened.
     good: jax.Array
+    pause: jax.Array
     curvature: ResidualCurvature
 
 
@@ -79,7 +83,7 @@ class _DampedByGain(DampedNewton):
         first, least = (jnp.asarray(v, x.dtype) for v in (_FIRST_SHIFT, self.least_shift))
         damping = state.damping._replace(shift=first, fallback=least)
         return state._replace(
-            damping=damping, extra=_Learned(jnp.int32(0), ResidualCurvature.none(x))
+            damping=damping, extra=_Learned(jnp.int32(0), jnp.int32(0), ResidualCurvature.none(x))
         )
 
     def matrix_at(self, state: DirectionState, start: Iterate, progress: Any) -> Matrix:
@@ -91,7 +95,8 @@ class _DampedByGain(DampedNewton):
         status = jnp.where(is_leaving, CONVERGED, progress.status)
         proposal = super().propose(state, start, progress._replace(status=status))
         path = computed_if(is_leaving, lambda: self._off_a_ridge(proposal), proposal.path)
-        return proposal._replace(path=path)
+        longest = jnp.where(state.extra.pause > 0, 0, proposal.longest)
+        return proposal._replace(path=path, longest=longest)
 
     def _off_a_ridge(self, proposal: Proposal) -> jax.Array:
         """Returns a step that lowers the cost by variables that the Jacobian does not see, or zero.
@@ -134,9 +139,13 @@ class _DampedByGain(DampedNewton):
             whole=perfect,
             steep=jnp.where(move.ended_steep, damping.steep + 1, 0),
         )
+        was_in_vain = move.ended_steep & (move.length == 1) & (proposal.longest > 1)
+        pause = jnp.where(was_in_vain, _PAUSE, jnp.maximum(state.extra.pause - 1, 0))
         curvature = state.extra.curvature.after(step)
         return self.carried_over(state, step)._replace(
-            damping=damping, scales=curvature.growth * model.scales, extra=_Learned(good, curvature)
+            damping=damping,
+            scales=curvature.growth * model.scales,
+            extra=_Learned(good, pause, curvature),
         )
 
 

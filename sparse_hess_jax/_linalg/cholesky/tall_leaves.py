@@ -17,7 +17,17 @@ import numpy as np
 from ..._loops.marks import compilable, fusing, inlined
 from ..._native import abi
 from ..._native.procedure import share_items
-from ..._native.raw import WORD_BYTES, Pack, call, indices, numbers, on_stack, read, reals, record
+from ..._native.raw import (
+    WORD_BYTES,
+    Pack,
+    call,
+    indices,
+    numbers,
+    on_stack,
+    read,
+    reals,
+    record,
+)
 from ..dense import clear, factor_by_loops
 from ..raw_plan import PLAN
 from ..symbolic.supernodes import NODE
@@ -219,11 +229,11 @@ def _subtract_rows(
         weights = below[i * width], below[i * width + second], below[i * width + third]
         row, last = numbers(target + WORD_BYTES * step * places[i], _PACK), places[i] - start
         # The window's own rows end at the diagonal. Its last packs count the lanes.
-        row[0] = np.where(held[9] <= last, _minus(row[0], a, weights), row[0])
+        row[0] = _minus(row[0], _only(held[9] <= last, a), weights)
         if packs > 1:
-            row[1] = np.where(held[10] <= last, _minus(row[1], b, weights), row[1])
+            row[1] = _minus(row[1], _only(held[10] <= last, b), weights)
         if packs > 2:
-            row[2] = np.where(held[11] <= last, _minus(row[2], c, weights), row[2])
+            row[2] = _minus(row[2], _only(held[11] <= last, c), weights)
     for i in range(stop, height):
         weights = below[i * width], below[i * width + second], below[i * width + third]
         row = numbers(target + WORD_BYTES * step * places[i], _PACK)
@@ -232,6 +242,13 @@ def _subtract_rows(
             row[1] = _minus(row[1], b, weights)
         if packs > 2:
             row[2] = _minus(row[2], c, weights)
+
+
+@inlined
+def _only(mask: Any, columns: tuple[Pack, ...]) -> tuple[Pack, ...]:
+    """Zeroes the other lanes. Masking the store instead would be slow on AMD's processors."""
+    a, b, c = columns
+    return np.where(mask, a, 0.0), np.where(mask, b, 0.0), np.where(mask, c, 0.0)
 
 
 @fusing
