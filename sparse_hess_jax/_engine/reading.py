@@ -17,8 +17,10 @@ from .._base.log import stage
 from .._detection.detect import Detection, detect, helpful_constants, unknown_primitive
 from .._detection.sparsity import TooDense
 from .._kernels.backends.choice import choose_backend
+from .._kernels.unroll.designs import designs_in
 from .._kernels.unroll.kernel import Unrolled, unroll_convex, unroll_objective
 from .._program.objective import Objective, trace_objective
+from .._program.program import Program
 from .._program.settle import settle
 from .call_spec import argument_name
 from .routes.convex import with_blocks
@@ -80,8 +82,10 @@ def read_objective(
     if detection.bad_indices:
         warn(detection.bad_indices)
     is_large = min(rows, n) >= _WARN_FROM
-    if detection.is_dense and is_large and not options.convex:
-        remedy = advice() or f" Rewrite that term, or use jax.{kind.noun.lower()}."
+    # A regression on a dense design has a dense Hessian by nature, and gets it by matrix products.
+    is_suspect = detection.is_dense and is_large and not options.convex
+    if is_suspect and ((closing_over := advice()) or not _is_a_regression(program, n)):
+        remedy = closing_over or f" Rewrite that term, or use jax.{kind.noun.lower()}."
         warn(
             f"The {kind.noun} is dense, with {detection.pattern.nnz:,} entries for {n:,} "
             f"variables: {detection.main_cause()}.{remedy}"
@@ -96,6 +100,12 @@ def read_objective(
         detection, unrolled = with_blocks(detection, options, unrolled, unrolls)
     # The engine keeps the objective, and must not keep the caller's arrays with it.
     return objective._replace(program=program, floats={}), detection, unrolled
+
+
+def _is_a_regression(program: Program, n: int) -> bool:
+    """Returns whether a scalar program has a dense design with more rows than it has variables."""
+    designs = [] if program.outputs[0].shape else designs_in(program)
+    return any(design.op.outputs[0].size > n for design in designs)
 
 
 def _unrolled(

@@ -1,7 +1,10 @@
 """The public `laplace`, and the model that it returns."""
 
+import copy
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, Unpack
 
 import cloudpickle
@@ -11,6 +14,8 @@ import numpy as np
 from tqdm import tqdm
 
 from .._base.call import Call, sample_call, split
+from .._base.checks import check_flag
+from .._base.errors import PatternError
 from .._base.layout import Layout
 from .._base.limits import check_variables
 from .._base.ownership import with_own_arrays
@@ -18,14 +23,21 @@ from .._base.xla import allowing_nans, is_traced
 from .._coloring import Coloring
 from .._engine.access import structure_of
 from .._engine.routes.options import LaplaceOptions
-from .._optimize.driver import CONVERGED, MESSAGES
 from .._optimize.flat_objective import FlatObjective, FunctionKey
 from .._optimize.memory import remembered
 from .._program.frozen import without_objects
+from .constraints import Constraints
+from .estimation import estimate
 from .evaluator import Evaluator
-from .fit import LaplaceFit, Precision
-from .programs import MarginalValue, ModelPrograms, ModeUncertainty, ValueAndGradient
-from .search import Outcome, search
+from .fit import LaplaceFit
+from .joint import Precision
+from .programs import MarginalValue, ModelPrograms, ValueAndGradient
+from .source import Source
+
+_TRACED = (
+    "fit runs SciPy on the host, so it cannot be traced. Call it outside jit, vmap and grad; "
+    "model(theta) and model.value_and_grad work inside them."
+)
 
 
 def laplace(
@@ -39,8 +51,8 @@ def laplace(
         f: `f(u, theta, *args)`, the negative log joint density of the data and the effects. Its
             Hessian in `u` must be sparse, except for a few dense sums such as `jnp.sum(u) ** 2`.
         u0: Where the search for the mode starts. Any pytree of floating arrays.
-        theta0: Where the fit starts. Also a pytree. The fit applies no constraints, so write the
-            model in the logarithm of a scale, and not in the scale itself.
+        theta0: Where the fit starts. Also a pytree. Write the model in the logarithm of a
+            scale, and not in the scale itself.
         args: A tuple of the other arguments, such as the data.
         **options: `pattern`, `route`, `native`, `max_entries`, `check`, `method`, `coloring`,
             `ordering`, `step`, `typical_x`, `triangle`, `batch_size` and `mesh`, as for
@@ -88,13 +100,7 @@ class LaplaceModel:
         # The model keeps copies, since the caller may overwrite or donate the arrays.
         self._u0 = with_own_arrays(_like(self._effects, "u0", u0))
         self._theta0 = with_own_arrays(_like(self._parameters, "theta0", theta0))
-        # NumPy's arrays are moved to the device now, and not on every call. The context makes that
-        # happen even if the model is made inside a trace.
-        with jax.ensure_compile_time_eval():
-            self._args = jax.tree.map(
-                lambda a: jax.device_put(a.copy()) if type(a) is np.ndarray else with_own_arrays(a),
-                args,
-            )
+        self._args = _own_copies(args)
         # Each compiled program traces `f` when it first runs, and `f` must then be the same as when
         # its Hessian was prepared. So a snapshot of its state is kept, to notice a change.
         if not (watched := FunctionKey.watching(f)).is_watched:
@@ -114,7 +120,9 @@ class LaplaceModel:
         # The options are kept for pickling. A user's pattern may be a matrix that they later
         # change, so the `Pattern` made from it is kept instead. A `Coloring` cannot change.
         self._options = with_own_arrays(options)
-        if not isinstance(options.get("pattern"), Coloring | None):
+        if options.get("pattern") is None:
+            self._options.pop("pattern", None)
+        elif not isinstance(options["pattern"], Coloring):
             self._options["pattern"] = self._programs.hess.pattern
 
     def __call__(self, theta: Any, /, *args: Any) -> jax.Array:
@@ -167,13 +175,27 @@ class LaplaceModel:
         """
         programs, call = self._call(theta, args)
         start = self._u0 if start is None else _like(self._effects, "start", start)
-        return programs.run(ValueAndGradient, call, programs.mode(call, start))
+        return programs.run(ValueAndGradient, call, programs.mode(call, start))[:3]
 
-    def fit(self, theta0: Any = None, *, progress: bool = False) -> LaplaceFit:
+    def fit(
+        self,
+        theta0: Any = None,
+        *,
+        args: Any = None,
+        fixed: Any = None,
+        bounds: Any = None,
+        errors: bool = True,
+        progress: bool = False,
+    ) -> LaplaceFit:
         """Maximize the marginal likelihood, and find the standard errors.
 
         Args:
             theta0: Where the search starts. It defaults to the one that `laplace` was given.
+            args: Other data, with the shapes of the model's own. Other index arrays, such as group
+                labels, are prepared anew.
+            fixed: A pytree of booleans like `theta`. Those that are true stay at `theta0`.
+            bounds: `(lower, upper)`, each a scalar or a pytree like `theta`, as for `newton`.
+            errors: `False` saves the work for the standard errors, which are then NaN.
             progress: Show a progress bar.
 
         Returns:
@@ -181,6 +203,7 @@ class LaplaceModel:
 
         Raises:
             TypeError: It was called inside `jit`, `vmap` or `grad`.
+            ValueError: `args`, `fixed` or `bounds` does not match the model, or the bounds cross.
 
         Examples:
             >>> def f(u, theta, y):  # Each u is standard normal, and y is normal about theta + u.
@@ -190,34 +213,28 @@ class LaplaceModel:
             >>> fit.converged, round(float(fit.theta), 2), round(float(fit.theta_errors), 2)
             (True, 2.0, 1.0)
         """
-        programs, call = self._call(self._theta0 if theta0 is None else theta0, ())
-        layout, programs = self._parameters, programs._replace(is_fitting=True)
-        if is_traced(call):
-            raise TypeError(
-                "fit runs SciPy on the host, so it cannot be traced. Call it outside jit, vmap and "
-                "grad; model(theta) and model.value_and_grad work inside them."
+        check_flag("errors", errors)
+        theta = self._theta0 if theta0 is None else _like(self._parameters, "theta", theta0)
+        if is_traced((theta, self._u0, self._args, args, fixed, bounds)):
+            raise TypeError(_TRACED)
+        model, start = (
+            self if args is None else self._with(args),
+            self._parameters.ravel_on_host(theta),
+        )
+        constraints = Constraints.checked(fixed, bounds, self._parameters, start)
+        layouts = self._effects, self._parameters
+        with tqdm(desc="Laplace", disable=not progress) as bar, allowing_nans():
+            evaluate = model._evaluator(bar, errors)
+            eps = max(layout.eps for layout in layouts)
+            point, outcome = estimate(evaluate, start, constraints, eps, errors)
+            mode = evaluate.mode_at(point.theta, point.mode)
+            precision = Precision(
+                jax.device_put(mode.precision), structure_of(model._programs.hess)[0]
             )
-        eps, bar = max(layout.eps, self._effects.eps), tqdm(desc="Laplace", disable=not progress)
-        with bar, allowing_nans():
-            evaluate = Evaluator(programs, call, bar)
-            point = evaluate(layout.ravel_on_host(call.args[1]))
-            # This message stands only if the likelihood is not finite at the start.
-            outcome: Outcome | str = _bad_start(int(evaluate.latest.status))
-            if np.isfinite(point.value):
-                # The mode of u is sought by the chord method. Where that fails at a trial theta, a
-                # shorter step is quicker than compiling `newton` to take over. So `newton` serves
-                # only in a second search, if such failures have held up the first.
-                evaluate.falls_back_to_newton = False
-                outcome = search(point, evaluate, eps)
-                evaluate.falls_back_to_newton = True
-                if outcome.is_hindered:
-                    outcome = search(outcome.point, evaluate, eps)
-                point = outcome.point
-            call = call.with_variable(1, layout.unravel_on_host(point.theta))
-            mode = programs.mode(call, evaluate.latest._replace(u=point.mode))
-            spread = programs.run(ModeUncertainty, call, mode)
-            precision = Precision(jax.device_put(mode.precision), structure_of(programs.hess)[0])
-            return LaplaceFit(self._effects, layout, point, outcome, precision, *spread)
+            spread = evaluate.uncertainty() if errors else None
+            return LaplaceFit(
+                Source(model), layouts, constraints, point, outcome, precision, spread
+            )
 
     def __repr__(self) -> str:
         dense = self._programs.flat_objective.dense
@@ -229,6 +246,32 @@ class LaplaceModel:
         given = self._unchanged().function, self._u0, self._theta0, self._args, self._options
         # Plain pickle cannot name a lambda.
         return _restore, (cloudpickle.dumps(given),)
+
+    def _evaluator(self, bar: tqdm | None = None, needs_errors: bool = False) -> Evaluator:
+        programs, call = self._call(self._theta0, ())
+        if is_traced(call):
+            raise TypeError(_TRACED)
+        return Evaluator(programs._replace(is_fitting=True), call, bar, needs_errors)
+
+    def _with(self, args: Any) -> "LaplaceModel":
+        """Returns the model for other data, which shares this one's programs if it can."""
+        args = sample_call(self._u0, args).args[1:]
+        _check_shapes(self._args, args)
+        other = copy.copy(self)
+        other._args = _own_copies(args)
+        call = Call((self._u0, self._theta0, *other._args), {})
+        # Only the check of a new model tells whether a user's pattern holds for other indices.
+        is_known = "pattern" not in self._options or _have_equal_integers(self._args, args)
+        if is_known and _outline(call) == self._outline:
+            with suppress(PatternError):
+                other._call(self._theta0, ())
+                return other
+        return LaplaceModel(self._unchanged().function, self._u0, self._theta0, args, self._options)
+
+    def __copy__(self) -> "LaplaceModel":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
 
     def _unchanged(self) -> FunctionKey:
         """Returns the user's function, or raises if it is an object whose state has changed."""
@@ -255,6 +298,37 @@ class LaplaceModel:
         call = Call((self._u0, self._theta0, *self._args), {})
         with jax.enable_x64(self._outline[0]):
             return ModelPrograms(*FlatObjective.prepared(self._f, call, **self._options))
+
+
+def _own_copies(args: Any) -> Any:
+    """Moves NumPy's arrays to the device now, and not on every call, even inside a trace."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(
+            lambda a: jax.device_put(a.copy()) if type(a) is np.ndarray else with_own_arrays(a),
+            args,
+        )
+
+
+def _check_shapes(own: Any, given: Any) -> None:
+    """Raises unless the data `given` to a fit are shaped like the model's `own`."""
+    remedy = "For data of another size, call laplace again."
+    if len(own) != len(given):
+        raise ValueError(f"args has {len(given)} items, but the model has {len(own)}. {remedy}")
+    (expected, _), (found, _) = map(jax.tree.flatten_with_path, (tuple(own), tuple(given)))
+    for (path, a), (other_path, b) in zip_longest(expected, found, fillvalue=((), None)):
+        name = f"args{jax.tree_util.keystr(path or other_path)}"
+        if path != other_path:
+            raise ValueError(f"{name} has another structure than the model's data. {remedy}")
+        if (shape := getattr(b, "shape", ())) != (own_shape := getattr(a, "shape", ())):
+            raise ValueError(
+                f"{name} has the shape {shape}, but the model's has {own_shape}. {remedy}"
+            )
+
+
+def _have_equal_integers(own: Any, given: Any) -> bool:
+    pairs = zip(jax.tree.leaves(own), jax.tree.leaves(given), strict=True)
+    arrays = ((a, b) for a, b in pairs if hasattr(a, "dtype"))
+    return all(jnp.issubdtype(a.dtype, jnp.inexact) or np.array_equal(a, b) for a, b in arrays)
 
 
 def _outline(call: Call) -> tuple[Any, ...]:
@@ -304,16 +378,3 @@ def _like(layout: Layout, name: str, tree: Any) -> Any:
             f"{list(layout.shapes)}. For a batch, use jax.vmap."
         )
     return layout.tree.unflatten(leaves)
-
-
-def _bad_start(status: int) -> str:
-    """Returns the fit's message for a start at which the likelihood is not finite."""
-    if status != CONVERGED:
-        return (
-            f"no mode of u was found at theta0 ({MESSAGES[status]}). Start where f is finite and "
-            "has a minimum in u"
-        )
-    return (
-        "at theta0, the Hessian in u is singular or the gradient is not finite. Check that every "
-        "effect has a proper prior, and that no scale starts at zero"
-    )

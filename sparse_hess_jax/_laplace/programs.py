@@ -110,15 +110,22 @@ class MarginalValue(_ModelProgram):
     """Computes the Laplace approximation of the negative log marginal likelihood, from a mode.
 
     The one factor at the mode serves the determinant, its derivative and the mode's derivative.
+    A `tilt` of zeros adds `tilt @ u` to the density, and the derivative by it is the effects' mean.
     """
 
-    def __call__(self, hess: SparseHessian, call: Call, search_result: Mode) -> jax.Array:
+    def __call__(
+        self, hess: SparseHessian, call: Call, search_result: Mode, tilt: jax.Array | None = None
+    ) -> jax.Array:
         mode, precision, _ = search_result
 
         def solve(_: jax.Array, b: jax.Array) -> jax.Array:
             return FACTORIZATION.differentiable_solve(precision, b)
 
-        objective, is_found = partial(self.flat_objective.value, call), ~jnp.isnan(mode[0])
+        def objective(u: jax.Array) -> jax.Array:
+            value = self.flat_objective.value(call, u)
+            return value if tilt is None else value + jnp.sum(tilt * u).astype(value.dtype)
+
+        is_found = ~jnp.isnan(mode[0])
         mode, joint = as_minimum(mode, is_found, objective, lambda x: x, solve)
         # The slope in u is zero but for rounding. The slope in theta carries the same rounding,
         # which the term `change` cancels. That matters where a small variance magnifies the
@@ -135,16 +142,18 @@ class MarginalValue(_ModelProgram):
 
 
 class ValueAndGradient(_ModelProgram):
-    """Returns the marginal value, its gradient in theta, and the mode as a pytree like `u0`."""
+    """Returns the marginal value, its gradient in theta, the mode like `u0`, and the flat mean."""
 
     def __call__(self, hess: SparseHessian, call: Call, mode: Mode) -> tuple[Any, ...]:
-        def value_at(theta: Any) -> jax.Array:
-            return MarginalValue(self.flat_objective)(hess, call.with_variable(1, theta), mode)
+        def value_at(theta: Any, tilt: jax.Array) -> jax.Array:
+            moved = call.with_variable(1, theta)
+            return MarginalValue(self.flat_objective)(hess, moved, mode, tilt)
 
-        value, gradient = jax.value_and_grad(value_at)(varying_like(call.args[1], mode))
+        at = varying_like((call.args[1], jnp.zeros_like(mode.u)), mode)
+        value, (gradient, mean) = jax.value_and_grad(value_at, (0, 1))(*at)
         # A value of NaN would have a finite gradient wherever the NaN does not depend on theta.
         gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(value), jnp.nan, leaf), gradient)
-        return value, gradient, Layout.of(call.args[0]).unravel(mode.u)
+        return value, gradient, Layout.of(call.args[0]).unravel(mode.u), mean
 
 
 class ModeUncertainty(_ModelProgram):

@@ -11,6 +11,7 @@ allows for, which earlier surveys raise too. The first survey is *rough*: it onl
 parameters' units.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ _FIRST_SHARE = 0.25
 # A round stays within this many spans, the distances over which each axis's curvature holds. A
 # bolder round would run far out on a plateau, and be lost.
 _SPANS = 2
+# A parameter whose standard error has grown by this factor since the start may lie on a plateau.
+_MOST_GROWTH = 30
 # The most steps that L-BFGS-B remembers. Its own work grows with the square of their number.
 _MOST_REMEMBERED = 50
 # With more noise than this in the value, the search goes back to a quieter point, and from then on
@@ -74,16 +77,25 @@ class Outcome(NamedTuple):
         return not self.is_settled or len(self.curvature.steps(ProfileShape.EDGE)) > 0
 
 
-def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
+# Takes the start, the function and the rounding unit, as `search` does.
+Search = Callable[[LikelihoodPoint, Likelihood, float], Outcome]
+
+
+def search(
+    start: LikelihoodPoint, evaluate: Likelihood, eps: float, needs_errors: bool = True
+) -> Outcome:
     """Minimizes the function `evaluate` from `start`. `eps` is the rounding unit.
 
     While the other parameters are far off, a variance may fall to zero, where nothing brings it
     back. So parameters that end undetermined are put back to their start, to see if that leads
-    lower.
+    lower. Unless it `needs_errors`, a rough survey may confirm the end.
     """
     rough = CurvatureEstimate.at(start, evaluate, None, eps)
     path = _Path(evaluate, start)
-    best = _settle(_descend(rough.lowest, rough, path, eps, is_rough=True), rough, path, eps)
+    low = _descend(rough.lowest, rough, path, eps, is_rough=True)
+    if not needs_errors and (quick := _roughly_settled(low, rough, path, eps)):
+        return quick
+    best = _settle(low, rough, path, eps)
     for _ in range(_MOST_RESTARTS):
         is_undetermined = np.array(
             [axis.shape is not ProfileShape.PARABOLA for axis in best.curvature.axes]
@@ -98,11 +110,25 @@ def search(start: LikelihoodPoint, evaluate: Likelihood, eps: float) -> Outcome:
         # Noise can hide a parabola from one survey, so a tie goes to the restart if that has
         # determined every parameter.
         wins_a_tie = noise > HARMLESS_NOISE and other.is_settled and other.curvature.is_nonsingular
-        margin = _negligible(best.point, eps, noise) * (-1 if wins_a_tie else 1)
+        margin = negligible(best.point, eps, noise) * (-1 if wins_a_tie else 1)
         if other.point.value > best.point.value - margin:
             break
         best = other
     return best
+
+
+def _roughly_settled(
+    point: LikelihoodPoint, first: CurvatureEstimate, evaluate: Likelihood, eps: float
+) -> Outcome | None:
+    """Returns the outcome if a rough survey and at most one Newton step leave nothing to gain."""
+    survey = CurvatureEstimate.at(point, evaluate, None, eps)
+    then, now = (np.abs(np.diag(each.steps(*ProfileShape))) for each in (first, survey))
+    # A rough survey cannot tell a plateau from a parabola, but by how far its units have grown.
+    if not (survey.is_nonsingular and (now < _MOST_GROWTH * then).all()):
+        return None
+    if _tolerance(eps) < survey.decrement(point) < _NEAR:
+        point = _newton_step(point, survey, evaluate) or point
+    return Outcome(point, survey, True) if survey.decrement(point) <= _tolerance(eps) else None
 
 
 class _Path:
@@ -149,7 +175,7 @@ class _Path:
             k, stride = max(k - stride, 0), 2 * stride
 
 
-def _negligible(point: LikelihoodPoint, eps: float, noise: float) -> float:
+def negligible(point: LikelihoodPoint, eps: float, noise: float) -> float:
     """Returns the largest change in the value that does not count as a gain."""
     return NOISE_MARGIN * max(_tolerance(eps, noise), eps * abs(point.value))
 
@@ -198,7 +224,7 @@ def _is_mere_luck(
         return False
     steps = [share * (start.theta - end.theta) for share in _JITTERS]
     noise = max(abs(evaluate(end.theta + s).value - end.value - s @ end.gradient) for s in steps)
-    is_noisier = noise > _negligible(start, eps, curvature.assumed_noise) / _TOO_FINE
+    is_noisier = noise > negligible(start, eps, curvature.assumed_noise) / _TOO_FINE
     return bool(is_noisier and start.value - end.value < NOISE_MARGIN * noise)
 
 
@@ -220,7 +246,7 @@ def _next_point(
     least_gain = (
         0
         if len(curvature.steps(ProfileShape.HILL))
-        else _negligible(point, eps, noise) + decrement**0.5
+        else negligible(point, eps, noise) + decrement**0.5
     )
     if explores and curvature.lowest.value < point.value - least_gain:
         return _descend(curvature.lowest, curvature, evaluate, eps)

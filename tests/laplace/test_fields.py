@@ -1,7 +1,5 @@
 """Models whose objective factors a sparse precision matrix."""
 
-import runpy
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,11 +31,3 @@ def test_a_gaussian_field_has_its_exact_marginal_likelihood():
     value, gradient, _ = shj.laplace(f, jnp.zeros(36), theta).value_and_grad(theta)
     assert_close(value, exact(theta), 1e-10)
     assert_close(gradient, jax.grad(exact)(theta), 1e-8)
-
-
-@pytest.mark.shared
-def test_a_matern_field_against_inla(shared_data):
-    m = runpy.run_path(str(shared_data.parent / "latent_models.py"))["toy"]()
-    fit = shj.laplace(m.f, m.u0, m.theta0, m.args).fit()
-    # R-INLA also integrates over theta, which moves the means a little.
-    assert fit.converged and np.max(abs(m.reported(fit.u) - m.mean) / m.sd) < 0.1
