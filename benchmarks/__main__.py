@@ -33,6 +33,7 @@ SECTIONS = (
     "convex",
     "least_squares",
     "laplace",
+    "analyses",
     "cutest",
     "cutest_newton",
     "cutest_squares",

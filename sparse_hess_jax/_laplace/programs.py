@@ -32,6 +32,7 @@ from .._optimize.flat_objective import FlatObjective
 from .._optimize.implicit import as_minimum, without_derivatives
 from .._optimize.iteration import Newton
 from .._optimize.line_search import DEFAULT_LINE_SEARCH
+from .._program.hoisting import hoisted
 from .._program.modes import linearizable
 
 
@@ -78,6 +79,7 @@ class ModeByChord(_ModelProgram):
         def search() -> Mode:
             start, eps = self.start(hess, call, guess), Layout.of(call.args[0]).eps
             bounded = self.flat_objective.bounded(hess, call)
+            bounded = replace(bounded, evaluate=hoisted(bounded.evaluate, start.u))
             last = run(chord_method(bounded, start.precision, eps), start.u)
             u = jnp.where(last.progress.status == CONVERGED, last.point.x, jnp.nan)
             return Mode(u, last.direction_state, last.progress.status)

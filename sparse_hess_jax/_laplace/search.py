@@ -12,6 +12,7 @@ parameters' units.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ _LEAST_TOLERANCE = 1e-6
 _TOLERANCE_POWER = 0.5
 # Far from the minimum, Newton's step is too bold, so the search starts with this share of it.
 _FIRST_SHARE = 0.25
+# A descent ends at a step of fewer standard errors than this. A survey then judges the point.
+_SHORTEST_STEP = 1e-5
 # A round stays within this many spans, the distances over which each axis's curvature holds. A
 # bolder round would run far out on a plateau, and be lost.
 _SPANS = 2
@@ -291,6 +294,10 @@ def _newton_step(
     return trial if is_better else None
 
 
+class _Arrived(Exception):
+    """Ends a descent in the middle of a line search."""
+
+
 def _descend(
     start: LikelihoodPoint,
     curvature: CurvatureEstimate,
@@ -307,12 +314,15 @@ def _descend(
     steps, best, reached = curvature.steps(*shapes), start, start.value
     spans = [_SPANS * axis.span for axis in curvature.axes if axis.shape in shapes]
     z_best, bounds = np.zeros(len(steps)), None if is_rough else [(-span, span) for span in spans]
-    if is_rough:
-        # With no bounds, SciPy's first step has length 1.
-        steps *= max(1, _FIRST_SHARE * float(np.linalg.norm(steps @ start.gradient)))
+    # With no bounds, SciPy's first step has length 1.
+    stretch = max(1, is_rough * _FIRST_SHARE * float(np.linalg.norm(steps @ start.gradient)))
+    steps *= stretch
 
     def function(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, z_best
+        # At the minimum, rounding hides every gain, and a line search would go on for long.
+        if z.any() and stretch * np.linalg.norm(z - z_best) < _SHORTEST_STEP:
+            raise _Arrived
         point = evaluate(start.theta + z @ steps) if z.any() else start
         if point.value < best.value:
             best, z_best = point, z.copy()
@@ -337,13 +347,14 @@ def _descend(
             "maxiter": max_steps,
             "maxcor": min(max_steps, _MOST_REMEMBERED),
         }
-        scipy.optimize.minimize(
-            function,
-            z_best,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            callback=after_step,
-            options=options,
-        )
+        with suppress(_Arrived):
+            scipy.optimize.minimize(
+                function,
+                z_best,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+                callback=after_step,
+                options=options,
+            )
     return best

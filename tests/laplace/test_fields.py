@@ -8,6 +8,7 @@ from jax.scipy import stats
 
 import sparse_hess_jax as shj
 from benchmarks.workloads import grid_laplacian
+from sparse_hess_jax._program.hoisting import hoisted
 from tests.helpers import assert_close, point
 
 
@@ -31,3 +32,20 @@ def test_a_gaussian_field_has_its_exact_marginal_likelihood():
     value, gradient, _ = shj.laplace(f, jnp.zeros(36), theta).value_and_grad(theta)
     assert_close(value, exact(theta), 1e-10)
     assert_close(gradient, jax.grad(exact)(theta), 1e-8)
+
+
+def test_work_that_does_not_depend_on_the_effects_leaves_the_loop():
+    matrix = shj.SparseMatrix(grid_laplacian(3)) + shj.SparseMatrix.diag(np.ones(9))
+
+    def f(u, scale):
+        return u @ (scale * matrix @ u) - shj.factor(scale * matrix).logdet()
+
+    def total(scale, wrap):
+        evaluate = wrap(jax.value_and_grad(lambda u: f(u, scale)), point(9))
+        return jax.lax.map(evaluate, point(18).reshape(2, 9))
+
+    def loop_text(wrap):
+        return str(jax.make_jaxpr(lambda scale: total(scale, wrap))(2.0).eqns[-1])
+
+    assert "factorize" in loop_text(lambda g, _: g) and "factorize" not in loop_text(hoisted)
+    jax.tree.map(assert_close, total(2.0, hoisted), total(2.0, lambda g, _: g))

@@ -70,7 +70,8 @@ class _Block:
             return total + jnp.matmul(left.T, weighted, precision=jax.lax.Precision.HIGHEST)
 
         zeros = varying_like(jnp.zeros(self.shape, inner.dtype), (inner, designs))
-        return fold(add_batch, zeros, self.batches)
+        # Reverse mode would otherwise keep each batch's rows, which is several copies of a design.
+        return fold(jax.checkpoint(add_batch, prevent_cse=False), zeros, self.batches)
 
 
 def _in_batches(entries: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> Any:
