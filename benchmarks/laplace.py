@@ -52,6 +52,41 @@ def beside_tmb() -> str:
     return table([*header, "whole fit, s", "refit", "TMB", "TMB / whole"], rows)
 
 
+def _gpboost() -> list[Any]:
+    import gpboost
+
+    design, groups, y = jax.tree.map(np.asarray, MODELS["insteval"]().args)
+    rows = []
+    for method in ("cholesky", "iterative"):
+
+        def fitted(method: str = method) -> Any:
+            model = gpboost.GPModel(
+                group_data=np.column_stack(groups), matrix_inversion_method=method
+            )
+            model.fit(y, design)
+            model.get_cov_pars(std_err=True), model.get_coef(std_err=True)
+            return model
+
+        model, seconds = timed(fitted)
+        rows.append(
+            [
+                f"GPBoost {gpboost.__version__}, {method}",
+                f"{model.get_current_neg_log_likelihood():.2f}",
+                seconds,
+            ]
+        )
+    return rows
+
+
+def beside_gpboost() -> str:
+    value, whole, _, again = isolated(_ours, "insteval")
+    ours = [
+        ["`laplace`, from nothing", f"{value:.2f}", whole],
+        ["`laplace`, again", f"{value:.2f}", again],
+    ]
+    return table(["", "value", "fit with errors, s"], ours + isolated(_gpboost))
+
+
 def _chain(n: int) -> list[Any]:
     def f(u: jax.Array, theta: jax.Array, counts: jax.Array) -> jax.Array:
         walk = jnp.exp(theta[1]) * jnp.sum(jnp.diff(u) ** 2) - (n - 1) * theta[1]
@@ -71,4 +106,4 @@ def sum_to_zero() -> str:
     return table(["effects", "whole fit, s", "growth of the process's peak, MB"], rows)
 
 
-TABLES = {"laplace": beside_tmb, "sum to zero": sum_to_zero}
+TABLES = {"laplace": beside_tmb, "gpboost": beside_gpboost, "sum to zero": sum_to_zero}

@@ -98,6 +98,11 @@ def read_objective(
     unrolled = unrolled if indices.keys() == detection.pinned.keys() else None
     if options.convex and kind.order == 2:
         detection, unrolled = with_blocks(detection, options, unrolled, unrolls)
+        if detection.pattern.nnz > limit:
+            raise TooDense(
+                f"With convex=, each term's block is full, which gives {detection.pattern.nnz:,} "
+                f"entries. Raise max_entries, which is {limit:,}, or use smaller terms."
+            )
     # The engine keeps the objective, and must not keep the caller's arrays with it.
     return objective._replace(program=program, floats={}), detection, unrolled
 

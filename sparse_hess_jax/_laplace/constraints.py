@@ -106,12 +106,17 @@ class _FreeParameters:
     ) -> None:
         self._constraints, self._start, self._evaluate = constraints, start, evaluate
         self._is_free, self._lowest = ~constraints.is_on_bound(start.theta), start.value
+        self._has_failed = False
 
     def searched(self, search: Search, eps: float) -> Outcome:
         if not self._is_free.any():
             return Outcome(self._start, CurvatureEstimate([], self._start, 0.0, 0.0), True)
         point, survey, is_settled = search(self._narrowed(self._start), self, eps)
         axes = [a._replace(step=self._wide(a.step), bend=self._wide(a.bend)) for a in survey.axes]
+        if not self._has_failed:
+            # Only a bound can have looked like the edge of the domain.
+            edge, flat = ProfileShape.EDGE, ProfileShape.FLAT
+            axes = [a._replace(shape=flat) if a.shape is edge else a for a in axes]
         return Outcome(
             point.mode, survey._replace(axes=axes, lowest=survey.lowest.mode), is_settled
         )
@@ -119,6 +124,7 @@ class _FreeParameters:
     def __call__(self, values: np.ndarray) -> LikelihoodPoint:
         theta = np.where(self._is_free, self._wide(values), self._start.theta)
         point = self._evaluate(self._constraints.project(theta))
+        self._has_failed |= bool(np.isinf(point.value))
         beyond = np.nan_to_num(theta - point.theta)
         if beyond.any():
             if point.value < self._lowest and (beyond * point.gradient < 0).any():
@@ -175,6 +181,7 @@ def _onto_a_bound(
         sides = constraints.lower[k], constraints.upper[k]
         for side in () if axis.shape is ProfileShape.PARABOLA else filter(np.isfinite, sides):
             trial = evaluate(np.where(np.arange(point.theta.size) == k, side, point.theta))
-            if trial.value <= limit:
+            # A parameter that has no effect at all stays undetermined.
+            if trial.value <= limit and trial.gradient[k] != 0:
                 return trial
     return point

@@ -30,6 +30,8 @@ _GROWTH, _MOST_TRIES = 4.0, 40
 _LEVEL, _FURTHEST = 1e-4, 1e7
 # The most linearizations, and the change in their unit direction below which they end.
 _MOST_DIRECTIONS, _ALIGNED = 30, 3e-3
+# A search that starts with no slope moves off by up to this share of the region.
+_NUDGE = 0.1
 # The most steps on one plane, and the rise that stands in for a value that is not finite.
 _MOST_STEPS, _WALL = 100, 1e6
 # A fall by more than this share of the wanted rise shows that the fit was no maximum.
@@ -85,6 +87,11 @@ class Profile:
         self._axes = np.concatenate([axes, np.diag(lengths)[is_held]])
 
     def ends(self, function: ScalarFunction) -> tuple[float, float]:
+        if not all(np.isfinite(part).all() for part in function(self._centre.theta)):
+            raise ValueError(
+                "fn or its gradient is not finite at the estimates. Choose a scale on which it is."
+            )
+
         def negated(theta: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = function(theta)
             return -value, -gradient
@@ -94,6 +101,9 @@ class Profile:
     def _largest(self, function: ScalarFunction) -> float:
         """Returns the largest value of `function` in the region, or infinity if that is open."""
         z, direction, is_open = np.zeros(len(self._axes)), None, False
+        if not np.any(self._axes @ function(self._theta(z))[1]):
+            # The function may be stationary here, and not constant.
+            z = _NUDGE * np.sqrt(2 * self._rise) * np.sin(1 + np.arange(z.size)) / max(z.size, 1)
         for _ in range(_MOST_DIRECTIONS):
             value, gradient = function(self._theta(z))
             if not (length := np.linalg.norm(self._axes @ gradient)) > 0:

@@ -141,6 +141,8 @@ def test_a_projection_fills_the_pattern(route):
     hess = shj.prepare_hessian(f, x, convex="abs", route=route, triangle="lower")
     assert shj.detect_pattern(f, x) == shj.Pattern.banded(12, 1)
     assert hess.pattern == shj.Pattern.banded(12, 2)
+    with pytest.raises(shj.PatternError, match="54 entries"):
+        shj.prepare_hessian(f, x, convex="abs", route=route, max_entries=50)
     assert_close(hess.matrix(x).todense(), by_eigh(term, x, members, "abs"), 1e-12)
 
 

@@ -73,6 +73,11 @@ def test_any_box(offsets, widths, start, errors):
     assert abs(fit.value - least(lower, upper).fun) < 3e-5
 
 
+def test_bounds_do_not_hide_a_parameter_that_has_no_effect():
+    fit = shj.laplace(one_way, jnp.zeros(GROUPS), jnp.zeros(4), (Y,)).fit(bounds=(-9.0, 9.0))
+    assert not fit.converged and "do not determine theta[3]" in fit.message
+
+
 def test_other_data_share_the_model(monkeypatch):
     model, first = fitted()
     monkeypatch.setattr(model_module, "remembered", None)

@@ -55,6 +55,13 @@ def test_a_function_may_have_its_least_value_inside():
     assert abs(lower) < 1e-6 and upper == pytest.approx((low - centre) ** 2, rel=1e-3)
 
 
+def test_a_function_may_be_stationary_at_the_estimate():
+    fit = fitted()[1]
+    low, high = fit.interval(lambda theta: theta[0])
+    ends = fit.interval(lambda theta: (theta[0] - fit.theta[0]) ** 2)
+    assert_close(ends, [0, ((high - low) / 2) ** 2], 2e-3)
+
+
 def test_a_variance_of_zero_has_an_open_end_unless_a_bound_closes_it():
     model, quantile = fitted()[0], scipy.stats.chi2.ppf(0.95, 1)
     fit = model.fit(args=(ALIKE,))
@@ -77,6 +84,8 @@ def test_a_bound_on_another_parameter_holds_along_the_profile():
 def test_bad_input_names_its_cause():
     with pytest.raises(TypeError, match="one real number"):
         fitted()[1].interval(lambda theta: theta)
+    with pytest.raises(ValueError, match="not finite at the estimates"):
+        fitted()[1].interval(lambda theta: jnp.log(-theta[0]))
     with pytest.raises(ValueError, match="between 0 and 1"):
         fitted()[1].interval(lambda theta: theta[0], 95)
     with pytest.raises(ValueError, match="needs the maximum"):
