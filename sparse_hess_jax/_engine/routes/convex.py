@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from ..._base.deferred import csgraph
 from ..._base.errors import PatternError
 from ..._base.xla import STATIC, Array
 from ..._detection.detect import Detection, read_pattern
@@ -250,4 +250,4 @@ def _unknowns(reads: sp.coo_array, variables: np.ndarray) -> tuple[np.ndarray, n
 def _labels(rows: np.ndarray, cols: np.ndarray, size: int) -> np.ndarray:
     """Returns the connected component of each node in the graph with these edges."""
     adjacency = sp.coo_array((np.ones(rows.size, bool), (rows, cols)), (size, size))
-    return connected_components(adjacency, directed=False)[1].astype(np.int64)
+    return csgraph.connected_components(adjacency, directed=False)[1].astype(np.int64)

@@ -13,8 +13,8 @@ from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from ..._base.deferred import csgraph
 from .builder import ExpressionGraph
 from .differentiate import active_operands, reached
 from .matrices import DerivativeNodes, hessian
@@ -79,7 +79,8 @@ def _components(items: Sequence[Item], links: Iterable[tuple[Item, Item]]) -> li
     ends = np.array([(number[a], number[b]) for a, b in links], int).reshape(-1, 2).T
     adjacency = sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(items), len(items)))
     groups: dict[int, list[Item]] = defaultdict(list)
-    for item, label in zip(items, connected_components(adjacency, directed=False)[1], strict=True):
+    _, labels = csgraph.connected_components(adjacency, directed=False)
+    for item, label in zip(items, labels, strict=True):
         groups[label].append(item)
     return list(groups.values())
 
