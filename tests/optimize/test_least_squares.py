@@ -114,7 +114,7 @@ def test_a_variable_that_runs_off_onto_a_plateau_is_no_solution():
     def box(x):
         return jnp.exp(-t * x[0]) - jnp.exp(-t * x[1]) - x[2] * (np.exp(-t) - np.exp(-10 * t))
 
-    result = shj.least_squares(box, np.array([0.0, 100, 200]))
+    result = shj.least_squares(box, np.array([0.0, 400, 200]))
     assert result.x[1] > 1e10 and result.value > 0.03 and not result.converged
 
 
