@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from ..._base.deferred import csgraph
 from ..._base.errors import PatternError
 from ..._base.xla import STATIC, Array
 from ..._detection.detect import Detection, read_pattern
 from ..._detection.sparsity import TooDense
 from ..._kernels.assembly import Assembler
 from ..._kernels.backends.price import CostEstimate
+from ..._kernels.graph.convex import component_labels
 from ..._kernels.graph.nodes import ABSENT
 from ..._kernels.graph.projection import projected
 from ..._kernels.unroll.expand import LONGEST_SUM
@@ -178,7 +178,7 @@ class _ProbedBlocks(NamedTuple):
         rows, cols = unknown_of[structure.rows], unknown_of[structure.cols]
         is_kept = (rows != ABSENT) & (cols != ABSENT)
         rows, cols = rows[is_kept], cols[is_kept]
-        block = _labels(rows, cols, variable_of.size)
+        block = component_labels(rows, cols, variable_of.size)
         sizes = np.bincount(block)[block]
         if sizes.max(initial=0) > min(MOST_VARIABLES, max(LONGEST_SUM, n // 2)):
             raise refusal
@@ -235,7 +235,7 @@ def _unknowns(reads: sp.coo_array, variables: np.ndarray) -> tuple[np.ndarray, n
     """
     (terms, copies), (count, width) = reads.coords, reads.shape
     terms, copies = (side[variables[copies] != ABSENT] for side in (terms, copies))
-    group, stride = _labels(terms, count + copies, count + width), int(variables.max()) + 1
+    group, stride = component_labels(terms, count + copies, count + width), int(variables.max()) + 1
     pairs, number = np.unique(group[terms] * stride + variables[copies], return_inverse=True)
     own = np.unique(terms.astype(np.int64) * stride + variables[copies]) // stride
     widest = np.zeros(count + width, int)
@@ -245,9 +245,3 @@ def _unknowns(reads: sp.coo_array, variables: np.ndarray) -> tuple[np.ndarray, n
     unknown_of = np.full(width, ABSENT)
     unknown_of[copies] = number
     return unknown_of, pairs % stride
-
-
-def _labels(rows: np.ndarray, cols: np.ndarray, size: int) -> np.ndarray:
-    """Returns the connected component of each node in the graph with these edges."""
-    adjacency = sp.coo_array((np.ones(rows.size, bool), (rows, cols)), (size, size))
-    return csgraph.connected_components(adjacency, directed=False)[1].astype(np.int64)

@@ -73,14 +73,18 @@ def _terms(arrays: Sequence[Sequence[Part]]) -> list[list[Part]]:
     return [[p for key in keys for p in alike[key]] for keys in _components(list(alike), nested)]
 
 
+def component_labels(rows: np.ndarray, cols: np.ndarray, size: int) -> np.ndarray:
+    """Returns the connected component of each node in the graph with these edges."""
+    adjacency = sp.coo_array((np.ones(rows.size, bool), (rows, cols)), (size, size))
+    return csgraph.connected_components(adjacency, directed=False)[1].astype(np.int64)
+
+
 def _components(items: Sequence[Item], links: Iterable[tuple[Item, Item]]) -> list[list[Item]]:
     """Returns the sets of `items` that the `links` connect, each in the order of `items`."""
     number = {item: k for k, item in enumerate(items)}
-    ends = np.array([(number[a], number[b]) for a, b in links], int).reshape(-1, 2).T
-    adjacency = sp.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(items), len(items)))
+    rows, cols = np.array([(number[a], number[b]) for a, b in links], int).reshape(-1, 2).T
     groups: dict[int, list[Item]] = defaultdict(list)
-    _, labels = csgraph.connected_components(adjacency, directed=False)
-    for item, label in zip(items, labels, strict=True):
+    for item, label in zip(items, component_labels(rows, cols, len(items)), strict=True):
         groups[label].append(item)
     return list(groups.values())
 
