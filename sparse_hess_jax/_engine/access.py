@@ -4,8 +4,8 @@ An *engine* is a `SparseHessian`. A *task* is a function that the engine compile
 """
 
 import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -22,6 +22,8 @@ from .tasks import Evaluate
 
 # The most tasks that an engine keeps programs for. Each option of a solver makes a task of its own.
 _MOST_TASKS = 32
+
+Kept = TypeVar("Kept")
 
 
 def structure_of(hess: SparseHessian) -> tuple[Structure, jax.Array]:
@@ -92,12 +94,27 @@ def run_task(
     return kept.result_trees[number].unflatten(results)
 
 
-def task_compiler(
-    hess: SparseHessian, task: Callable[..., Any], call: Call, *extra: Any, passes: int = 0
-) -> Callable[[], Any]:
-    """Returns a function that compiles the program of `run_task`, on any thread."""
-    (children, static), (kept, leaves) = hess.tree_flatten(), _kept_task(hess, task, extra)
-    return static.compiler(kept.handle, children, call, *leaves, passes=passes)
+def kept_with(hess: SparseHessian, key: Hashable, make: Callable[[], Kept]) -> Kept:
+    """Returns `make()`, which the engine keeps under `key` as it keeps its programs."""
+    static = hess._static
+    if (kept := static.tasks.get(key)) is None:
+        made = make()
+        if len(static.tasks) >= _MOST_TASKS:
+            static.forget_programs()
+        kept = static.tasks.setdefault(key, made)
+    return cast(Kept, kept)
+
+
+def needs_xla(hess: SparseHessian) -> bool:
+    """Returns whether the function fits the engine's pattern only with XLA's rounding."""
+    return hess._static.needs_xla
+
+
+def changing_indices(hess: SparseHessian, x: Any, *args: Any) -> jax.Array:
+    """Returns the row and the column of each entry, for an engine with `dynamic_argnums`."""
+    indices = hess._evaluate(Evaluate(indices=True), Call((x, *args), {})).indices
+    assert indices is not None
+    return indices
 
 
 def _check_engine(hess: object) -> None:
@@ -140,9 +157,5 @@ def _kept_task(
     hess: SparseHessian, task: Callable[..., Any], extra: Any
 ) -> tuple[_KeptTask, list[Any]]:
     """Returns the engine's record of this task on arguments like `extra`, and their leaves."""
-    (leaves, tree), static = jax.tree.flatten(extra), hess._static
-    if (kept := static.tasks.get((task, tree))) is None:
-        if len(static.tasks) >= _MOST_TASKS:
-            static.forget_programs()
-        kept = static.tasks.setdefault((task, tree), _KeptTask(type(hess), task, tree))
-    return kept, leaves
+    leaves, tree = jax.tree.flatten(extra)
+    return kept_with(hess, (task, tree), lambda: _KeptTask(type(hess), task, tree)), leaves

@@ -21,26 +21,11 @@ from .._pattern.structure import Structure
 _MOST_GROWTH, _LITTLE_WORK = 100, 1e10
 
 
-class _Places:
-    """Finds entries among those that a structure stores."""
-
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        self._keys = structure.rows.astype(np.int64) * structure.n + structure.cols
-
-    def places_of(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """Returns the position of each entry, or of its mirror image. It must be in the pattern."""
-        if self.structure.triangle != "full":
-            ends = np.maximum(rows, cols), np.minimum(rows, cols)
-            rows, cols = ends if self.structure.triangle == "lower" else ends[::-1]
-        return np.searchsorted(self._keys, rows.astype(np.int64) * self.structure.n + cols)
-
-
 class Covariances:
     """Gives the inverse at the entries of `pattern`, for any precision with this `structure`."""
 
     def __init__(self, structure: Structure, pattern: Pattern) -> None:
-        self._own, self.wanted = structure, _Places(Structure(pattern, "full"))
+        self._own, self.wanted = structure, Structure(pattern, "full")
         union = structure.pattern | pattern
         is_covered = union.nnz == structure.pattern.nnz
         self._wide = structure if is_covered else Structure(union, structure.triangle)
@@ -68,8 +53,7 @@ class Covariances:
 
     @cached_property
     def _places(self) -> list[np.ndarray]:
-        wide = _Places(self._wide)
-        return [wide.places_of(part.rows, part.cols) for part in (self._own, self.wanted.structure)]
+        return [self._wide.places_of(part.rows, part.cols) for part in (self._own, self.wanted)]
 
     @cached_property
     def _of_unfactored(self) -> jax.stages.Wrapped:

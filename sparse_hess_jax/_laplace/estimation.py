@@ -17,7 +17,7 @@ def estimate(
     """Returns the last point, and the search's outcome or the message for a bad start."""
     point = evaluate(constraints.project(start))
     if not np.isfinite(point.value):
-        return point, _bad_start(int(evaluate.latest.status))
+        return point, _bad_start(evaluate.status)
     # The mode of u is sought by the chord method. Where that fails at a trial theta, a shorter step
     # is quicker than compiling `newton` to take over. So `newton` serves only in a second search,
     # if such failures have held up the first.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from .._base.call import Call, sample_call, split
+from .._base.call import Call, sample_call
 from .._base.checks import check_flag
 from .._base.errors import PatternError
 from .._base.layout import Layout
@@ -21,17 +21,19 @@ from .._base.limits import check_variables
 from .._base.ownership import with_own_arrays
 from .._base.xla import allowing_nans, is_traced
 from .._coloring import Coloring
-from .._engine.access import structure_of
 from .._engine.routes.options import LaplaceOptions
 from .._optimize.flat_objective import FlatObjective, FunctionKey
 from .._optimize.memory import remembered
+from .._optimize.running import USUAL_PASSES
 from .._program.frozen import without_objects
 from .constraints import Constraints
+from .density import Density, outline
 from .estimation import estimate
 from .evaluator import Evaluator
 from .fit import LaplaceFit
 from .joint import Precision
-from .programs import MarginalValue, ModelPrograms, ValueAndGradient
+from .labels import relabelled
+from .programs import MarginalValue, ModeByNewton, ModelPrograms, ValueAndGradient
 from .source import Source
 
 _TRACED = (
@@ -109,7 +111,9 @@ class LaplaceModel:
                 "its data in arrays, or, if it never changes, pass lambda *args: f(*args)."
             )
         call = Call((self._u0, self._theta0, *self._args), {})
-        self._f, self._outline = watched, _outline(call)
+        self._f, self._outline = watched, outline(call)
+        # For a copy with other labels than the engine's, this gives the Hessian.
+        self._relabelled: Density | None = None
         self._has_objects = without_objects(call) is not call
         # A remembered preparation serves only arguments with this outline.
         preparation = remembered(f, call, **options)
@@ -175,7 +179,7 @@ class LaplaceModel:
         """
         programs, call = self._call(theta, args)
         start = self._u0 if start is None else _like(self._effects, "start", start)
-        return programs.run(ValueAndGradient, call, programs.mode(call, start))[:3]
+        return programs.run(ValueAndGradient, call, programs.mode(call, start))
 
     def fit(
         self,
@@ -191,8 +195,7 @@ class LaplaceModel:
 
         Args:
             theta0: Where the search starts. It defaults to the one that `laplace` was given.
-            args: Other data, with the shapes of the model's own. Other index arrays, such as group
-                labels, are prepared anew.
+            args: Other data, with the shapes of the model's own. Group labels may differ too.
             fixed: A pytree of booleans like `theta`. Those that are true stay at `theta0`.
             bounds: `(lower, upper)`, each a scalar or a pytree like `theta`, as for `newton`.
             errors: `False` saves the work for the standard errors, which are then NaN.
@@ -217,21 +220,17 @@ class LaplaceModel:
         theta = self._theta0 if theta0 is None else _like(self._parameters, "theta", theta0)
         if is_traced((theta, self._u0, self._args, args, fixed, bounds)):
             raise TypeError(_TRACED)
-        model, start = (
-            self if args is None else self._with(args),
-            self._parameters.ravel_on_host(theta),
-        )
+        model = self if args is None else self._with(args)
+        start = self._parameters.ravel_on_host(theta)
         constraints = Constraints.checked(fixed, bounds, self._parameters, start)
         layouts = self._effects, self._parameters
         with tqdm(desc="Laplace", disable=not progress) as bar, allowing_nans():
-            evaluate = model._evaluator(bar, errors)
+            evaluate = model._evaluator(bar)
             eps = max(layout.eps for layout in layouts)
             point, outcome = estimate(evaluate, start, constraints, eps, errors)
-            mode = evaluate.mode_at(point.theta, point.mode)
-            precision = Precision(
-                jax.device_put(mode.precision), structure_of(model._programs.hess)[0]
-            )
-            spread = evaluate.uncertainty() if errors else None
+            matrix = evaluate.precision_at(point.theta, point.mode)
+            spread = (evaluate.variances(matrix), evaluate.moves(point, matrix)) if errors else None
+            precision = Precision(jax.device_put(matrix), evaluate.structure)
             return LaplaceFit(
                 Source(model), layouts, constraints, point, outcome, precision, spread
             )
@@ -247,26 +246,45 @@ class LaplaceModel:
         # Plain pickle cannot name a lambda.
         return _restore, (cloudpickle.dumps(given),)
 
-    def _evaluator(self, bar: tqdm | None = None, needs_errors: bool = False) -> Evaluator:
-        programs, call = self._call(self._theta0, ())
+    def _evaluator(self, bar: tqdm | None = None) -> Evaluator:
+        programs, call = self._unchecked_call(self._theta0, ())
         if is_traced(call):
             raise TypeError(_TRACED)
-        return Evaluator(programs._replace(is_fitting=True), call, bar, needs_errors)
+        u0 = self._effects.ravel_on_host(self._u0).astype(self._effects.dtype)
+        return Evaluator(Density(*programs, call), self._relabelled, u0, self._by_newton, bar)
+
+    def _by_newton(self, theta: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]:
+        """Returns the flat mode or NaN, and the status, from the full Newton method."""
+        model = self if self._relabelled is None else self._prepared_again
+        programs, call = model._call(self._parameters.unravel_on_host(theta), ())
+        mode = programs.run(ModeByNewton, call, self._effects.unravel_on_host(guess), USUAL_PASSES)
+        return np.asarray(mode.u), int(mode.status)
 
     def _with(self, args: Any) -> "LaplaceModel":
-        """Returns the model for other data, which shares this one's programs if it can."""
+        """Returns the model for other data, which shares this one's programs if it can.
+
+        With other labels, only its `_evaluator` works.
+        """
         args = sample_call(self._u0, args).args[1:]
         _check_shapes(self._args, args)
         other = copy.copy(self)
         other._args = _own_copies(args)
-        call = Call((self._u0, self._theta0, *other._args), {})
         # Only the check of a new model tells whether a user's pattern holds for other indices.
         is_known = "pattern" not in self._options or _have_equal_integers(self._args, args)
-        if is_known and _outline(call) == self._outline:
+        if is_known and outline(Call((self._u0, self._theta0, *other._args), {})) == self._outline:
+            (objective, hess), call = other._unchecked_call(self._theta0, ())
             with suppress(PatternError):
-                other._call(self._theta0, ())
+                objective.check(hess, call)
                 return other
-        return LaplaceModel(self._unchanged().function, self._u0, self._theta0, args, self._options)
+            other._relabelled = relabelled(objective, hess, call, self._options)
+            if other._relabelled is not None:
+                return other
+        return other._prepared_again
+
+    @cached_property
+    def _prepared_again(self) -> "LaplaceModel":
+        function = self._unchanged().function
+        return LaplaceModel(function, self._u0, self._theta0, self._args, self._options)
 
     def __copy__(self) -> "LaplaceModel":
         other = object.__new__(type(self))
@@ -281,15 +299,19 @@ class LaplaceModel:
 
     def _call(self, theta: Any, args: tuple[Any, ...]) -> tuple[ModelPrograms, Call]:
         """Returns the programs for these arguments, and the checked call `(u0, theta, *args)`."""
+        programs, call = self._unchecked_call(theta, args)
+        programs.flat_objective.check(programs.hess, call)
+        return programs, call
+
+    def _unchecked_call(self, theta: Any, args: tuple[Any, ...]) -> tuple[ModelPrograms, Call]:
         call = Call((self._u0, _like(self._parameters, "theta", theta), *(args or self._args)), {})
         self._unchanged()
         programs = self._programs
         may_differ = args or self._has_objects or jax.enable_x64.value != self._outline[0]
-        if self._is_remembered and may_differ and _outline(call) != self._outline:
+        if self._is_remembered and may_differ and outline(call) != self._outline:
             programs = self._for_other_arguments
         elif self._is_remembered and self._has_objects:
             call = without_objects(call)
-        programs.flat_objective.check(programs.hess, call)
         return programs, call
 
     @cached_property
@@ -329,13 +351,6 @@ def _have_equal_integers(own: Any, given: Any) -> bool:
     pairs = zip(jax.tree.leaves(own), jax.tree.leaves(given), strict=True)
     arrays = ((a, b) for a, b in pairs if hasattr(a, "dtype"))
     return all(jnp.issubdtype(a.dtype, jnp.inexact) or np.array_equal(a, b) for a, b in arrays)
-
-
-def _outline(call: Call) -> tuple[Any, ...]:
-    """Returns all that a trace depends on, starting with whether 64-bit mode is on."""
-    signature, leaves = split(call)
-    types = [(aval.shape, aval.dtype) for aval in map(jax.typeof, leaves)]
-    return jax.enable_x64.value, signature, types
 
 
 def _restore(given: bytes) -> LaplaceModel:

@@ -83,8 +83,8 @@ class LaplacePosterior:
             if np.isinf((point := evaluate(theta)).value):
                 failures.append(theta)
                 return np.inf
-            mode, variances = np.asarray(point.mode), evaluate.uncertainty()[0]
-            found[z.tobytes()] = _Component(theta, mode, evaluate.mean(), np.asarray(variances))
+            variances = evaluate.variances(evaluate.precision_at(theta, point.mode))
+            found[z.tobytes()] = _Component(theta, point.mode, evaluate.mean(), variances)
             return point.value - centre.value
 
         points, self._weights, is_adequate = rule_for(rise, len(root))
@@ -197,4 +197,4 @@ class LaplacePosterior:
         """Factors each precision again, since all of them together would take much memory."""
         evaluate: Evaluator = self._source.evaluator()
         for component in components:
-            yield component, evaluate.mode_at(component.theta, component.mode).precision
+            yield component, evaluate.precision_at(component.theta, component.mode)

@@ -1,4 +1,4 @@
-"""The compiled parts of a mixed model: the mode, the marginal likelihood and their derivatives.
+"""The marginal likelihood as JAX programs, which work under `jit`. A fit uses `evaluator.py`.
 
 Each program takes the engine, which computes the sparse Hessian in the random effects `u`, and a
 call that holds the arguments `(u0, theta, *args)` of the negative log joint density. The *chord
@@ -6,7 +6,6 @@ method* is Newton's method with a factored Hessian that is reused for several st
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,11 +20,11 @@ from .._base.layout import Layout
 from .._base.varying import varying_like
 from .._base.xla import allowing_nans, blank_result, is_traced
 from .._engine import SparseHessian
-from .._engine.access import run_task, task_compiler
+from .._engine.access import run_task
 from .._linalg.choice import FACTORIZATION
-from .._linalg.gaussian import log_determinant, variances
+from .._linalg.gaussian import log_determinant
 from .._linalg.matrix import Matrix
-from .._linalg.woodbury import factored, solve_factored
+from .._linalg.woodbury import factored
 from .._optimize.chord import chord_method
 from .._optimize.driver import CONVERGED, STEP_LIMIT, run
 from .._optimize.flat_objective import FlatObjective
@@ -33,7 +32,6 @@ from .._optimize.implicit import as_minimum, without_derivatives
 from .._optimize.iteration import Newton
 from .._optimize.line_search import DEFAULT_LINE_SEARCH
 from .._program.hoisting import hoisted
-from .._program.modes import linearizable
 
 
 class Mode(NamedTuple):
@@ -112,22 +110,15 @@ class MarginalValue(_ModelProgram):
     """Computes the Laplace approximation of the negative log marginal likelihood, from a mode.
 
     The one factor at the mode serves the determinant, its derivative and the mode's derivative.
-    A `tilt` of zeros adds `tilt @ u` to the density, and the derivative by it is the effects' mean.
     """
 
-    def __call__(
-        self, hess: SparseHessian, call: Call, search_result: Mode, tilt: jax.Array | None = None
-    ) -> jax.Array:
+    def __call__(self, hess: SparseHessian, call: Call, search_result: Mode) -> jax.Array:
         mode, precision, _ = search_result
 
         def solve(_: jax.Array, b: jax.Array) -> jax.Array:
             return FACTORIZATION.differentiable_solve(precision, b)
 
-        def objective(u: jax.Array) -> jax.Array:
-            value = self.flat_objective.value(call, u)
-            return value if tilt is None else value + jnp.sum(tilt * u).astype(value.dtype)
-
-        is_found = ~jnp.isnan(mode[0])
+        is_found, objective = ~jnp.isnan(mode[0]), partial(self.flat_objective.value, call)
         mode, joint = as_minimum(mode, is_found, objective, lambda x: x, solve)
         # The slope in u is zero but for rounding. The slope in theta carries the same rounding,
         # which the term `change` cancels. That matters where a small variance magnifies the
@@ -144,44 +135,17 @@ class MarginalValue(_ModelProgram):
 
 
 class ValueAndGradient(_ModelProgram):
-    """Returns the marginal value, its gradient in theta, the mode like `u0`, and the flat mean."""
+    """Returns the marginal value, its gradient in theta, and the mode like `u0`."""
 
-    def __call__(self, hess: SparseHessian, call: Call, mode: Mode) -> tuple[Any, ...]:
-        def value_at(theta: Any, tilt: jax.Array) -> jax.Array:
+    def __call__(self, hess: SparseHessian, call: Call, mode: Mode) -> tuple[Any, Any, Any]:
+        def value_at(theta: Any) -> jax.Array:
             moved = call.with_variable(1, theta)
-            return MarginalValue(self.flat_objective)(hess, moved, mode, tilt)
+            return MarginalValue(self.flat_objective)(hess, moved, mode)
 
-        at = varying_like((call.args[1], jnp.zeros_like(mode.u)), mode)
-        value, (gradient, mean) = jax.value_and_grad(value_at, (0, 1))(*at)
+        value, gradient = jax.value_and_grad(value_at)(varying_like(call.args[1], mode))
         # A value of NaN would have a finite gradient wherever the NaN does not depend on theta.
         gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(value), jnp.nan, leaf), gradient)
-        return value, gradient, Layout.of(call.args[0]).unravel(mode.u), mean
-
-
-class ModeUncertainty(_ModelProgram):
-    """Returns the effects' variances at a known theta, and the mode's derivatives in theta.
-
-    The derivatives have a row for each parameter.
-    """
-
-    def __call__(self, hess: SparseHessian, call: Call, search_result: Mode) -> tuple[Any, ...]:
-        layout, (mode, matrix, _) = Layout.of(call.args[1]), search_result
-
-        def slope(theta: jax.Array) -> jax.Array:
-            moved = call.with_variable(1, layout.unravel(theta))
-            return self.flat_objective.iterate(moved, mode).gradient
-
-        theta = layout.ravel(call.args[1])
-        pull = jax.vjp(linearizable(slope), theta)[1]
-        # Transposing reverse mode stands in for forward mode, which `f` may not support.
-        push = jax.linear_transpose(lambda weights: pull(weights)[0], mode)
-        units = jnp.eye(theta.size, dtype=theta.dtype)
-        moves = jax.lax.map(lambda unit: -solve_factored(matrix, push(unit)[0]), units)
-        return variances(matrix), moves
-
-
-# How often a usual fit runs each operation of a program.
-_PASSES_IN_A_FIT = {ModeByChord: 200, ModeByNewton: 15, ValueAndGradient: 60, ModeUncertainty: 1}
+        return value, gradient, Layout.of(call.args[0]).unravel(mode.u)
 
 
 class ModelPrograms(NamedTuple):
@@ -189,19 +153,9 @@ class ModelPrograms(NamedTuple):
 
     flat_objective: FlatObjective
     hess: SparseHessian
-    # In a fit, small programs run in NumPy, since the fit would end before they had compiled.
-    is_fitting: bool = False
 
-    def run(self, program: Any, call: Call, mode: Any) -> Any:
-        task = program(self.flat_objective)
-        return run_task(self.hess, task, call, mode, passes=self._passes(program))
-
-    def compiler(self, program: Any, call: Call, mode: Any) -> Callable[[], Any]:
-        task = program(self.flat_objective)
-        return task_compiler(self.hess, task, call, mode, passes=self._passes(program))
-
-    def _passes(self, program: Any) -> int:
-        return _PASSES_IN_A_FIT[program] if self.is_fitting else 0
+    def run(self, program: Any, call: Call, mode: Any, passes: int = 0) -> Any:
+        return run_task(self.hess, program(self.flat_objective), call, mode, passes=passes)
 
     def mode(self, call: Call, guess: Any) -> Mode:
         """Finds the mode. Outside a trace, the full Newton method is compiled only if needed."""

@@ -30,6 +30,8 @@ _STEPS, _STEPS_PER_PARAMETER = 20, 3
 _NEAR = 0.01
 # A Newton decrement this small means a distance of a thousandth of a standard error.
 _LEAST_TOLERANCE = 1e-6
+# A survey holds after a step that changes its curvatures by about this share.
+_HARMLESS_DRIFT = 1e-3
 # A coarse gradient raises the tolerance to this power of eps.
 _TOLERANCE_POWER = 0.5
 # Far from the minimum, Newton's step is too bold, so the search starts with this share of it.
@@ -211,8 +213,22 @@ def _settle(
             following = _next_point(point, curvature, path, eps, explores)
         if following is None or following is point:
             return Outcome(point, curvature, following is None and noise < _HOPELESS_NOISE)
+        if _needs_no_survey(point, following, curvature, eps):
+            return Outcome(following, curvature._replace(lowest=following), True)
         start = following
     return Outcome(point, curvature, False)
+
+
+def _needs_no_survey(
+    start: LikelihoodPoint, end: LikelihoodPoint, curvature: CurvatureEstimate, eps: float
+) -> bool:
+    """Whether `end` is the minimum, and so near to `start` that the survey there still holds."""
+    if not curvature.is_nonsingular or curvature.assumed_noise:
+        return False
+    step = end.theta - start.theta
+    drift = max(abs(axis.bend @ step) / axis.span for axis in curvature.axes)
+    is_near = curvature.decrement(start) < _NEAR and drift < _HARMLESS_DRIFT
+    return is_near and curvature.decrement(end) <= _tolerance(eps)
 
 
 def _is_mere_luck(

@@ -27,7 +27,7 @@ class Source:
             self._model = pickle.loads(self._model)
         evaluate: Evaluator = self._model._evaluator()
         if near is not None:
-            evaluate.latest = evaluate.latest._replace(u=near.mode)
+            evaluate.guess = near.mode
         return evaluate
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -16,7 +16,7 @@ from .._native.abi import address_of, filled
 from .._native.procedure import Procedure, widened
 from .._native.raw import WORD_BYTES
 from .dense_product import multiply_chunk
-from .raw_plan import HEADER_BYTES, LISTS, PLAN, blas_fields
+from .raw_plan import HEADER_BYTES, LISTS, PLAN
 from .symbolic.supernodes import Supernodes
 
 # The time of a forward and a back substitution, per number in the factor.
@@ -120,7 +120,7 @@ class DirectMethod(ABC):
                 "is_lenient": is_lenient,
                 "result_size": math.prod(result.shape),
             }
-            data = filled(PLAN, **self._fields, **blas_fields(), **task_fields)
+            data = filled(PLAN, **self._fields, **task_fields)
             data["eps"] = eps
             types = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in operands]
             name, scratch = f"{key} {self._digest}", WORD_BYTES * workspace

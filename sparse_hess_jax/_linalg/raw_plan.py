@@ -1,31 +1,22 @@
-"""What the native code of the factorizations shares: the plan, tolerances, and SciPy's BLAS.
+"""What the native code of the factorizations shares: the plan and the tolerances.
 
 That code is compiled, and works on raw addresses. A panel, which holds one supernode's
-columns of the factor, is stored row by row. BLAS reads column by column, so it sees the transpose:
-an upper triangle with a rectangle to its right. The *plan* is the record `PLAN`.
+columns of the factor, is stored row by row. The *plan* is the record `PLAN`.
 """
 
-import ctypes
-from functools import cache
-
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
 from .._loops.marks import compilable, inlined
 from .._native import abi
-from .._native.raw import WORD_BYTES, numbers, reals, write
+from .._native.raw import reals, write
 
-_ROUTINES = {
-    cython_blas: ("dgemm", "dsymm", "dtrsm"),
-    cython_lapack: ("dpotri",),
-}
 # The arrays of `Supernodes` whose addresses a plan holds.
 LISTS = ("nodes", "order", "rows", "in_parent", "sources", "mirrors", "targets", "on_diagonal")
 # The row and the column of each entry below the diagonal, and where each column's entries start.
 BY_COLUMNS = ("entry_rows", "entry_cols", "column_starts")
 # The record that every native function of a factorization receives.
 # - `count` is the number of supernodes.
-# - `widest`, `tallest` and `largest` are the greatest width, height and size of any panel.
+# - `widest` and `tallest` are the greatest width and height of any panel.
 # - `is_single` says that the user's arrays are float32, and `eps` is the values' rounding unit.
 # - `variant` selects among the operations that share a function.
 # - The four fields from `entry_count` on, and the arrays `BY_COLUMNS`, serve only LDL'. They count
@@ -33,9 +24,9 @@ BY_COLUMNS = ("entry_rows", "entry_cols", "column_starts")
 # - The fields from `multiply` on are addresses. That one points to `multiply_chunk`, and the next
 #   to its namesake in `cholesky/tall_leaves.py`, or is 0 if that is not used.
 PLAN = abi.struct(
-    "n count widest tallest largest result_size is_single eps:f8 is_lenient variant "
-    + "entry_count store_words front_words memory_words multiply work_on_leaves letters scalars "
-    + " ".join(name for names in (LISTS, BY_COLUMNS, *_ROUTINES.values()) for name in names)
+    "n count widest tallest result_size is_single eps:f8 is_lenient variant "
+    + "entry_count store_words front_words memory_words multiply work_on_leaves "
+    + " ".join((*LISTS, *BY_COLUMNS))
 )
 
 # A factor starts with a header of one cache line, whose first number is 1 if the
@@ -54,37 +45,6 @@ LEAST_PRODUCT, MOST_PRODUCT = 1e-100, 1e100
 # Odd 64-bit numbers with well mixed bits: the fractional parts of the golden ratio and of sqrt(3).
 _FIRST_MIXER, _SECOND_MIXER = 0x9E3779B97F4A7C15, 0xBB67AE8584CAA73B
 _HALF_A_WORD, _LOW_HALF = 32, 2**32 - 1
-
-# BLAS takes every argument by address. The named constants below are byte offsets from a plan's
-# `letters` and `scalars`, which point to these two arrays.
-_LETTERS, _SCALARS = np.frombuffer(b"ULRTN", np.uint8), np.array([0.0, 1.0, -1.0])
-UPPER, LEFT, RIGHT, TRANSPOSED, PLAIN = range(5)
-ZERO, ONE, MINUS_ONE = range(0, 3 * WORD_BYTES, WORD_BYTES)
-
-
-@cache
-def blas_fields() -> dict[str, int]:
-    """Returns the `PLAN` fields that point to the BLAS and LAPACK routines and their constants."""
-    api = ctypes.pythonapi
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    pointer_of = kind(("PyCapsule_GetPointer", api))
-    capsules = {
-        name: module.__pyx_capi__[name] for module, names in _ROUTINES.items() for name in names
-    }
-    addresses = {name: pointer_of(capsule, name_of(capsule)) for name, capsule in capsules.items()}
-    return addresses | {"letters": abi.address_of(_LETTERS), "scalars": abi.address_of(_SCALARS)}
-
-
-@compilable
-def by_address(words: int, width: int, height: int) -> tuple[int, int, int, int]:
-    """Stores the width, the height, their sum and 1 at `words`, and returns their four addresses.
-
-    A BLAS with 32-bit integers reads the low half of each word.
-    """
-    integers = numbers(words, np.int64)
-    integers[0], integers[1], integers[2], integers[3] = width, height, width + height, 1
-    return words, words + WORD_BYTES, words + 2 * WORD_BYTES, words + 3 * WORD_BYTES
 
 
 @compilable

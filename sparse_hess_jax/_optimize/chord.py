@@ -27,16 +27,16 @@ from .stopping import LEVEL_POWER, has_stalled
 
 # Tolerances for the decrement, as powers of eps: the one that steps aim at, the one that counts as
 # converged, and the one that counts as converged once the steps have stalled.
-_AIM, _ENOUGH, _AT_WORST = 1.125, 1.0, 0.5
+AIM, ENOUGH, AT_WORST = 1.125, 1.0, 0.5
 # A factor is kept while each step leaves less than this share of the decrement.
 _QUICK = 0.005
 # Newton steps that leave more than this share of the decrement are following a variable off to
 # infinity.
-_CREEPING = 0.1
+CREEPING = 0.1
 # Below this decrement a step is judged by the gradient too, since noise in `f` may hide its gain.
-_NEAR = 0.1
+NEAR = 0.1
 # A run gives up at this many fresh Hessians, and a line search at this step length.
-_MOST_FACTORS, _SHORTEST_STEP = 40, 1e-12
+MOST_FACTORS, SHORTEST_STEP = 40, 1e-12
 
 
 class _ChordProgress(NamedTuple):
@@ -111,7 +111,7 @@ class _KeptFactor:
         vector, decrement = computed_if(
             progress.reuse_threshold > 0, lambda: _newton_step(state, start), no_step
         )
-        is_quick = (decrement < progress.reuse_threshold) & (decrement > self.eps**_AIM)
+        is_quick = (decrement < progress.reuse_threshold) & (decrement > self.eps**AIM)
         is_due = (progress.status == RUNNING) & ~progress.is_first & ~is_quick
         matrix, *step = updated_if(is_due, renewed, (state, vector, decrement))
         return _ChordProposal(start, matrix, is_due, *step)
@@ -143,8 +143,8 @@ class _ByDecrement:
             change = (trial.value - start.value).astype(vector.dtype)
             is_lower = state.is_first | (change <= rounding - demanded)
             is_nearer = computed_if(
-                ~is_lower & (decrement < _NEAR),
-                lambda: _newton_step(matrix, trial)[1] < _CREEPING * decrement,
+                ~is_lower & (decrement < NEAR),
+                lambda: _newton_step(matrix, trial)[1] < CREEPING * decrement,
                 no,
             )
             # An old factor's direction is not worth a search.
@@ -154,11 +154,11 @@ class _ByDecrement:
             taken = LineSearchResult(trial, 0 * move.length, ~no, no)
             return tree_where(trial.is_finite & (is_lower | is_nearer), taken, shorter)
 
-        is_tried = state.is_first | ((decrement > self.eps**_AIM) & ~is_enough)
+        is_tried = state.is_first | ((decrement > self.eps**AIM) & ~is_enough)
         untried = LineSearchResult(
             start, (is_tried & (state.status == RUNNING)).astype(vector.dtype), no, no
         )
-        return while_loop(lambda move: move.length > _SHORTEST_STEP, attempt, untried), noise
+        return while_loop(lambda move: move.length > SHORTEST_STEP, attempt, untried), noise
 
 
 @dataclass(frozen=True)
@@ -174,9 +174,9 @@ class _SmallDecrement:
     def before(self, state: _ChordProgress, proposal: _ChordProposal) -> jax.Array:
         """Whether the minimum has been reached."""
         decrement = proposal.decrement
-        is_stalled = has_stalled(decrement, state.decrement) & (decrement <= self.eps**_AT_WORST)
-        is_creeping = decrement > _CREEPING * state.decrement
-        return proposal.is_fresh & (((decrement <= self.eps**_ENOUGH) & ~is_creeping) | is_stalled)
+        is_stalled = has_stalled(decrement, state.decrement) & (decrement <= self.eps**AT_WORST)
+        is_creeping = decrement > CREEPING * state.decrement
+        return proposal.is_fresh & (((decrement <= self.eps**ENOUGH) & ~is_creeping) | is_stalled)
 
     def after(
         self,
@@ -186,7 +186,7 @@ class _SmallDecrement:
         move: LineSearchResult,
     ) -> _ChordProgress:
         is_fresh, factors = proposal.is_fresh, state.factors + proposal.is_fresh.astype(jnp.int32)
-        goes_on = (move.is_accepted | ~(is_fresh | state.is_first)) & (factors < _MOST_FACTORS)
+        goes_on = (move.is_accepted | ~(is_fresh | state.is_first)) & (factors < MOST_FACTORS)
         status = jnp.where(is_enough, CONVERGED, jnp.where(goes_on, jnp.int32(RUNNING), STEP_LIMIT))
         reuse_threshold = jnp.where(move.is_accepted, _QUICK * proposal.decrement, 0)
         decrement = jnp.where(is_fresh, proposal.decrement, state.decrement)

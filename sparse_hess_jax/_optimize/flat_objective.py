@@ -4,7 +4,7 @@ A `call` holds the objective's arguments, of which the first is the variable. Th
 `SparseHessian` that computes the Hessian's entries.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -90,8 +90,13 @@ class FlatObjective:
         dense, options["check"] = None, options.get("check", True) and AT_A_START
         if options.get("pattern") is None:
             dense = DenseTerms.of(f, call, options.get("max_entries"))
-        function, (x, *args) = (f, call.args) if dense is None else dense.sparse_part(call)
-        return cls(watched, dense), prepare_hessian(function, x, args, **options)
+        objective = cls(watched, dense)
+        function, (x, *args) = objective.for_preparing(call)
+        return objective, prepare_hessian(function, x, args, **options)
+
+    def for_preparing(self, call: Call) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """Returns the function whose Hessian the engine computes, and sample arguments for it."""
+        return (self.f.function, call.args) if self.dense is None else self.dense.sparse_part(call)
 
     @staticmethod
     def owner_of(f: Any) -> Any:
@@ -117,13 +122,17 @@ class FlatObjective:
         return Iterate(x, *jax.value_and_grad(self.value, 1)(call, x))
 
     def hessian(self, hess: SparseHessian, call: Call, x: jax.Array) -> Matrix:
+        arguments, update = self.for_engine(call, x)
+        return replace(matrix_of(hess, stored_values(hess, *arguments)), update=update)
+
+    def for_engine(self, call: Call, x: jax.Array) -> tuple[tuple[Any, ...], LowRank | None]:
+        """Returns the engine's arguments for the point `x`, and the Hessian's part of low rank."""
         if self.dense is None:
             like, *args = call.args
-            return matrix_of(hess, stored_values(hess, Layout.of(like).unravel(x), *args))
+            return (Layout.of(like).unravel(x), *args), None
         leaves, x = self.dense.leaves_of(call), self._varying(call, x)
         sums, multipliers, basis, core = self.dense.sums.expansion(x, leaves)
-        matrix = matrix_of(hess, stored_values(hess, x, *leaves, sums, multipliers))
-        return replace(matrix, update=LowRank(basis, core))
+        return (x, *leaves, sums, multipliers), LowRank(basis, core)
 
     def bounded(self, hess: SparseHessian, call: Call, box: Box | None = None) -> BoundedObjective:
         """Returns the objective for a loop, with the engine, the arguments and the bounds fixed.

@@ -36,7 +36,7 @@ from .reporting import NewtonStep, Recorder, Trace, listening
 from .result import NewtonResult
 
 # How often a usual run passes through its loop, with an allowance for the line search.
-_USUAL_PASSES = 15
+USUAL_PASSES = 15
 
 # Builds a method from the objective, the linear solver, the rounding unit of the coarsest variable,
 # the method's own options, and the recorder.
@@ -93,7 +93,7 @@ def minimized(
     runs_now = is_outside and preparation is not None
     with listening(callback if is_outside else None) as listener:
         settings = replace(settings, callback=FunctionKey(None)) if is_outside else settings
-        task, passes = _CompiledRun(flat_objective, settings, runs_now), _USUAL_PASSES * runs_now
+        task, passes = _CompiledRun(flat_objective, settings, runs_now), USUAL_PASSES * runs_now
         result = run_task(hess, task, call, box, options, listener, passes=passes)
     if isinstance(result.steps, jax.core.Tracer):
         is_taken = jnp.arange(max(settings.max_steps, 1), dtype=result.steps.dtype) < result.steps

@@ -181,5 +181,5 @@ class RoundingLevels(NamedTuple):
         return eps**power * jnp.abs(self.point.value).astype(self.reach.dtype)
 
 
-def has_stalled(decrement: jax.Array, earlier: jax.Array) -> jax.Array:
+def has_stalled(decrement: jax.Array | float, earlier: jax.Array | float) -> jax.Array | bool:
     return decrement >= _STALLED * earlier

@@ -74,6 +74,17 @@ class Structure(Entries):
         """Returns the stored entries' items, given one item for each entry of the whole pattern."""
         return by_entry[self.kept]
 
+    def places_of(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Returns the position of each entry, or of its mirror image. It must be in the pattern."""
+        if self.triangle != "full":
+            ends = np.maximum(rows, cols), np.minimum(rows, cols)
+            rows, cols = ends if self.triangle == "lower" else ends[::-1]
+        return np.searchsorted(self._keys, rows.astype(np.int64) * self.n + cols)
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return self.rows.astype(np.int64) * self.n + self.cols
+
     def to_symmetric(self, values: np.ndarray) -> sp.csr_array:
         """Returns the whole matrix, whichever triangle is stored. It may share `values`' memory."""
         matrix = sp.csr_array((values, self.cols, self.indptr), shape=self.shape)

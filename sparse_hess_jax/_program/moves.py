@@ -86,9 +86,17 @@ def move(op: Op, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def stack_of_rows(array: AnyArray, batch: Sequence[int], summed: Sequence[int]) -> AnyArray:
     """Reshapes an operand of `dot_general` to three axes: batch, free and summed."""
-    free: list[int] = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
-    shape = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-    return array.transpose((*batch, *free, *summed)).reshape(shape)
+    axes, shape = as_stack_of_rows(array.shape, batch, summed)
+    return array.transpose(axes).reshape(shape)
+
+
+def as_stack_of_rows(
+    shape: Sequence[int], batch: Sequence[int], summed: Sequence[int]
+) -> tuple[tuple[int, ...], list[int]]:
+    """Returns the order of axes and the new shape that `stack_of_rows` gives to this shape."""
+    free = [axis for axis in range(len(shape)) if axis not in (*batch, *summed)]
+    lengths = [math.prod(shape[axis] for axis in axes) for axes in (batch, free, summed)]
+    return (*batch, *free, *summed), lengths
 
 
 def summed_length(op: Op) -> int:

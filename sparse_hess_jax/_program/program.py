@@ -267,11 +267,14 @@ def abstract(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
-def flatten(jaxpr: Jaxpr) -> Program:
-    """Returns the program of an open or closed jaxpr, with calls inlined and dead code dropped."""
+def flatten(jaxpr: Jaxpr, is_plain: bool = True) -> Program:
+    """Returns the program of an open or closed jaxpr, with calls inlined and dead code dropped.
+
+    In a plain program, special primitives have given way to their versions in `rewrites.py`.
+    """
     inputs = [new_var(var) for var in opened(jaxpr)[0].invars]
     ops: list[Op] = []
-    outputs = _inline(jaxpr, inputs, ops, None)
+    outputs = _inline(jaxpr, inputs, ops, None, is_plain)
     return Program(inputs, ops, outputs).between(inputs, outputs)
 
 
@@ -298,7 +301,7 @@ def new_var(var: core.Var | core.Literal, value: Any = None) -> Var:
 
 
 def _inline(
-    jaxpr: Jaxpr, inputs: list[Var], ops: list[Op], call_site: core.JaxprEqn | None
+    jaxpr: Jaxpr, inputs: list[Var], ops: list[Op], call_site: core.JaxprEqn | None, is_plain: bool
 ) -> list[Var]:
     """Appends the jaxpr's operations on `inputs` to `ops`, and returns its outputs."""
     body, consts = opened(jaxpr)
@@ -314,10 +317,10 @@ def _inline(
         operands = [read(atom) for atom in eqn.invars]
         if (called := transparent_body(eqn)) is not None:
             site = call_site or (eqn if is_part_of_jax(called) else None)
-            results = _inline(called, operands, ops, site)
-        elif function := plain_version(eqn):
+            results = _inline(called, operands, ops, site, is_plain)
+        elif is_plain and (function := plain_version(eqn)):
             called = jax.make_jaxpr(function)(*map(abstract, operands))
-            results = _inline(called, operands, ops, call_site or eqn)
+            results = _inline(called, operands, ops, call_site or eqn, is_plain)
         else:
             results = [new_var(var) for var in eqn.outvars]
             ops.append(Op(eqn, operands, results, call_site))

@@ -13,7 +13,7 @@ from ..dense_product import product_words
 from ..direct_method import DirectMethod
 from ..symbolic.supernodes import Supernodes
 from .factorization import factorize, log_determinant
-from .selected_inverse import DIAGONAL, STORED_ENTRIES, invert
+from .selected_inverse import DIAGONAL, STORED_ENTRIES, invert, workspace_words
 from .substitution import BACK_ONLY, BOTH_WAYS, FORWARD_ONLY, substitute
 from .tall_leaves import WINDOW, has_many_tall_leaves, work_on_leaves
 
@@ -30,7 +30,6 @@ class Cholesky(DirectMethod):
             {},
             widest=int(nodes["width"].max()),
             tallest=int(nodes["height"].max()),
-            largest=int(np.diff(nodes["panel"]).max()),
         )
 
     def factor(
@@ -68,5 +67,6 @@ class Cholesky(DirectMethod):
     def inverse(self, factor: jax.Array, dtype: np.dtype, only_diagonal: bool = False) -> jax.Array:
         """Returns the diagonal of the inverse, or else its entries at all the stored positions."""
         variant, size = (DIAGONAL, self._n) if only_diagonal else (STORED_ENTRIES, self._stored)
-        workspace = self._fields["largest"] + self.plan.front_room
+        workspace = workspace_words(self._fields["widest"] + self._fields["tallest"])
+        workspace += self.plan.front_room
         return self._from_factor(invert, variant, factor, jnp.zeros((), dtype), (size,), workspace)

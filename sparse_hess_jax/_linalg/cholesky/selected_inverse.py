@@ -1,72 +1,85 @@
 """Selected entries of an inverse, from the Cholesky factor (Takahashi, Fagan and Chin 1973).
 
-A supernode's *panel*, its columns of the factor, is a triangle T above a rectangle B. Let Y = B
-inv(T), and let Z be the block of the inverse on the rows of B. Then the inverse is -Z Y on those
-rows and the panel's columns, and inv(T T') + Y' Z Y on the panel's columns alone.
+A few columns of the factor, a *strip*, are a triangle T above a rectangle B. Let W = inv(T) and
+Y = B W, and let Z be the block of the inverse on the rows of B. Then the inverse is X = -Z Y on
+those rows and the strip's columns, and W'W - Y'X on the strip's columns alone.
 
-These blocks form the supernode's *front*, a square of which only the lower triangle is kept. Z is a
-part of the parent's front, so the fronts are computed from the roots down. The code is compiled,
-and works on raw addresses.
+The blocks of a supernode's strips form its *front*, a square of which the lower triangle is kept.
+The first Z is a part of the parent's front, so the fronts are computed from the roots down. The
+code is compiled, and works on raw addresses.
 """
 
 import numpy as np
 
-from ..._loops.marks import compilable, inlined
-from ..._native.raw import WORD_BYTES, call, indices, on_stack, reals, record, write
-from ..raw_plan import (
-    HEADER_BYTES,
-    LEFT,
-    MINUS_ONE,
-    ONE,
-    PLAIN,
-    PLAN,
-    RIGHT,
-    TRANSPOSED,
-    UPPER,
-    ZERO,
-    by_address,
-    has_failed,
+from ..._loops.marks import compilable, fusing, inlined
+from ..._native.procedure import pool_of
+from ..._native.raw import (
+    WORD_BYTES,
+    Pack,
+    indices,
+    keep_loops_plain,
+    numbers,
+    reals,
+    record,
+    write,
 )
-from ..symbolic.supernodes import NODE, is_for_products
+from ..dense import by_columns, by_rows, clear, copy, corner
+from ..dense_product import UPPER_PART, WHOLE, Resources, product_words, subtract_product
+from ..raw_plan import HEADER_BYTES, PLAN, has_failed
+from ..symbolic.supernodes import NODE
 
 STORED_ENTRIES, DIAGONAL = range(2)
-# The number of columns that `_by_loops` handles together. Its four sums are written out to match.
-_AT_ONCE = 4
+# A narrow strip has up to this many columns, so that each of its rows is one SIMD pack.
+_LANES = 4
+_PACK = np.dtype((np.float64, _LANES))
+# A supernode with more columns than this goes through matrix products, in strips of this width.
+_WIDEST_BY_PACKS, _WIDE = 16, 48
+# A square is mirrored in blocks of this many rows, which stay in the first-level cache.
+_MIRRORED_AT_ONCE = 16
+
+
+@inlined
+def workspace_words(side: int) -> int:
+    """Returns the size of the workspace before the fronts, if none has more rows than `side`."""
+    return _WIDE * (side + _WIDE) + product_words(side, side)
 
 
 @compilable
 def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
     """Writes the inverse's diagonal or its stored entries, as the plan's variant selects.
 
-    All arguments are addresses, and `data` holds the plan. `scratch` holds room for the largest
-    panel, and then the fronts.
+    All arguments are addresses, and `data` holds the plan. `scratch` holds the workspace, and then
+    the fronts.
     """
+    keep_loops_plain()
     plan = record(data, PLAN, 0)
     if has_failed(plan, factor, result):
         return 0
-    fronts, single = scratch + WORD_BYTES * plan.largest, plan.is_single
-    sources, mirrors, targets = (
-        indices(plan.sources, 0),
-        indices(plan.mirrors, 0),
-        indices(plan.targets, 0),
-    )
+    largest, single = plan.widest + plan.tallest, plan.is_single
+    fronts = scratch + WORD_BYTES * workspace_words(largest)
+    resources = plan.multiply, pool_of(scratch), scratch + WORD_BYTES * _WIDE * (largest + _WIDE)
+    sources, mirrors = indices(plan.sources, 0), indices(plan.mirrors, 0)
+    targets = indices(plan.targets, 0)
     places = indices(plan.order if plan.variant == DIAGONAL else plan.on_diagonal, 0)
     for s in range(plan.count - 1, -1, -1):
         node = record(plan.nodes, NODE, s)
-        width, side, front = node.width, node.width + node.height, reals(fronts, node.front)
-        if node.parent >= 0:
-            _take_from_parent(plan, node, fronts)
-        top = factor + HEADER_BYTES + WORD_BYTES * node.panel
-        if is_for_products(2 * width, node.height):
-            _by_blas(plan, node, top, fronts + WORD_BYTES * node.front, scratch)
+        width, side = node.width, node.width + node.height
+        panel = factor + HEADER_BYTES + WORD_BYTES * node.panel
+        # Most supernodes are leaves of one column. Nothing else reads their Z, so it is not copied.
+        if node.size == 1:
+            _by_packs(plan, node, fronts, panel, scratch, 0, 1, True)
         else:
-            _by_loops(reals(top, 0), width, side, front)
+            _take_from_parent(plan, node, fronts)
+            if width > _WIDEST_BY_PACKS:
+                _by_products(node, panel, fronts + WORD_BYTES * node.front, scratch, resources)
+            else:
+                _by_narrow_strips(plan, node, fronts, panel, scratch)
+        front = reals(fronts, node.front)
         for j in range(width):
             write(result, places[node.first + j], single, front[j * side + j])
         if plan.variant == STORED_ENTRIES:
             for k in range(node.entries, record(plan.nodes, NODE, s + 1).entries):
-                row = targets[k] // width
-                value = front[targets[k] + row * node.height]
+                value = front[targets[k] + (targets[k] // width) * node.height]
                 write(result, sources[k], single, value)
                 write(result, mirrors[k], single, value)
     return 0
@@ -84,57 +97,138 @@ def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
 
 
 @inlined
-def _by_loops(panel: np.ndarray, width: int, side: int, front: np.ndarray) -> None:
-    """Computes the first `width` columns of a front with `side` rows, given Z.
+def _invert_triangle(top: int, step: int, columns: int, w: int, packs: int) -> None:
+    """Writes `inv(T)` to `w`, in rows of this many `packs`. Those of T are `step` numbers apart."""
+    rows = numbers(w, _PACK)
+    for i in range(columns):
+        given = reals(top, i * step)
+        clear(reals(w, i * packs * _LANES), packs * _LANES)
+        reals(w, i * packs * _LANES)[i], scale = 1.0, 1 / given[i]
+        for j in range(i // _LANES + 1):
+            total = rows[i * packs + j]
+            for k in range(j * _LANES, i):
+                total = _plus(total, rows[k * packs + j], -given[k])
+            rows[i * packs + j] = total * scale
 
-    The long sums of a few columns are formed together, so that they run side by side. Those columns
-    are then finished one at a time.
+
+@inlined
+def _of_square(w: int, packs: int, columns: int, i: int, j: int) -> Pack:
+    """Returns pack `j` of row `i` of W'W."""
+    rows, step = numbers(w, _PACK), packs * _LANES
+    total = rows[i * packs + j] * reals(w, i)[i * step]
+    for k in range(i + 1, columns):
+        total = _plus(total, rows[k * packs + j], reals(w, i)[k * step])
+    return total
+
+
+@inlined
+def _by_narrow_strips(
+    plan: np.record, node: np.record, fronts: int, panel: int, scratch: int
+) -> None:
+    """Passes each strip's width as a constant, which unrolls the loops over its columns."""
+    for stop in range(node.width, 0, -_LANES):
+        if stop >= _LANES:
+            _by_packs(plan, node, fronts, panel, scratch, stop - _LANES, _LANES, False)
+        elif stop == 3:
+            _by_packs(plan, node, fronts, panel, scratch, 0, 3, False)
+        elif stop == 2:
+            _by_packs(plan, node, fronts, panel, scratch, 0, 2, False)
+        else:
+            _by_packs(plan, node, fronts, panel, scratch, 0, 1, False)
+
+
+@inlined
+def _by_packs(
+    plan: np.record,
+    node: np.record,
+    fronts: int,
+    panel: int,
+    scratch: int,
+    start: int,
+    columns: int,
+    is_in_parent: bool,
+) -> None:
+    """Computes a narrow strip of a front, from its column `start` on.
+
+    Z is read from the parent's front if it `is_in_parent`, and else from the supernode's own.
     """
-    for end in range(width, 0, -_AT_ONCE):
-        start = max(0, end - _AT_ONCE)
-        j0, j1, j2, j3 = start, min(start + 1, end - 1), min(start + 2, end - 1), end - 1
-        for i in range(end, side):
-            a = b = c = d = 0.0
-            for k in range(end, side):
-                z, row = front[max(i, k) * side + min(i, k)], k * width
-                a, b = a - z * panel[row + j0], b - z * panel[row + j1]
-                c, d = c - z * panel[row + j2], d - z * panel[row + j3]
-            row = i * side
-            front[row + j0], front[row + j1], front[row + j2], front[row + j3] = a, b, c, d
-        for j in range(end - 1, start - 1, -1):
-            scale = 1 / panel[j * width + j]
-            for k in range(j + 1, end):
-                weight = panel[k * width + j]
-                for i in range(end, side):
-                    front[i * side + j] -= front[i * side + k] * weight
-            for i in range(end, side):
-                front[i * side + j] *= scale
-            for i in range(end - 1, j - 1, -1):
-                total = scale if i == j else 0.0
-                for k in range(j + 1, side):
-                    total -= front[max(i, k) * side + min(i, k)] * panel[k * width + j]
-                front[i * side + j] = total * scale
+    width, side, stop = node.width, node.width + node.height, start + columns
+    count, front = side - stop, reals(fronts, node.front)
+    w_address, y_address = scratch, scratch + WORD_BYTES * _LANES * _LANES
+    x_address = y_address + WORD_BYTES * _LANES * count
+    w, y, x = numbers(w_address, _PACK), numbers(y_address, _PACK), numbers(x_address, _PACK)
+    _invert_triangle(panel + WORD_BYTES * start * (width + 1), width, columns, w_address, 1)
+    parent, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
+    for i in range(count):
+        given = reals(panel, (stop + i) * width + start)
+        own = w[0] * given[0]
+        for j in range(1, columns):
+            own = _plus(own, w[j], given[j])
+        if is_in_parent:
+            z = reals(fronts, parent.front + places[i] * (parent.width + parent.height))
+        else:
+            z = reals(fronts, node.front + (stop + i) * side + stop)
+        # Each entry below the diagonal also stands for its mirror image.
+        total = own * z[places[i] if is_in_parent else i]
+        for k in range(i):
+            entry = z[places[k] if is_in_parent else k]
+            total, x[k] = _plus(total, y[k], entry), _plus(x[k], own, entry)
+        y[i], x[i] = own, total
+    for j in range(columns):
+        total = _of_square(w_address, 1, columns, j, 0)
+        for k in range(count):
+            total = _plus(total, x[k], reals(y_address, k * _LANES)[j])
+            front[(stop + k) * side + start + j] = -reals(x_address, k * _LANES)[j]
+        x[count] = total
+        for k in range(j + 1):
+            front[(start + j) * side + start + k] = reals(x_address, count * _LANES)[k]
+
+
+@fusing
+def _plus(total: Pack, pack: Pack, weight: float) -> Pack:
+    return total + pack * weight
 
 
 @compilable
-def _by_blas(plan: np.record, node: np.record, top: int, front: int, y: int) -> None:
-    """Does the work of `_by_loops` with BLAS. `top` points to the panel, and `y` to room for Y."""
-    width, height, flag, scalar = node.width, node.height, plan.letters, plan.scalars
-    w, h, side, _ = by_address(on_stack(4), width, height)
-    for i in range(width):
-        row, given = reals(front, i * (width + height)), reals(top, i * width)
-        for j in range(width):
-            row[j] = given[j]
-    call(plan.dpotri, (flag + UPPER, w, front, side, on_stack(1)))
-    if not height:
-        return
-    copy, below = reals(y, 0), reals(top, width * width)
-    for k in range(width * height):
-        copy[k] = below[k]
-    beside = front + WORD_BYTES * width * (width + height)
-    how = (flag + LEFT, flag + UPPER, flag + PLAIN, flag + PLAIN)
-    call(plan.dtrsm, (*how, w, h, scalar + ONE, top, w, y, w))
-    by_square = (flag + RIGHT, flag + UPPER, w, h, scalar + MINUS_ONE, beside + WORD_BYTES * width)
-    call(plan.dsymm, (*by_square, side, y, w, scalar + ZERO, beside, side))
-    product = (flag + PLAIN, flag + TRANSPOSED, w, w, h, scalar + MINUS_ONE, y, w, beside, side)
-    call(plan.dgemm, (*product, scalar + ONE, front, side))
+def _by_products(
+    node: np.record, panel: int, front: int, scratch: int, resources: Resources
+) -> None:
+    """Computes all strips of a wide supernode. A product reads both triangles of Z."""
+    keep_loops_plain()
+    width, side = node.width, node.width + node.height
+    y_address, mirrored = scratch + WORD_BYTES * _WIDE * _WIDE, side
+    # As the target of a product, which must have contiguous columns, the front is transposed.
+    rows, transposed = by_rows(front, side), by_columns(front, side)
+    for stop in range(width, 0, -_WIDE):
+        start = max(0, stop - _WIDE)
+        columns, count, own = stop - start, side - stop, corner(transposed, start, start)
+        _mirror(reals(front, 0), side, stop, mirrored)
+        top, mirrored = panel + WORD_BYTES * start * (width + 1), stop
+        _invert_triangle(top, width, columns, scratch, _WIDE // _LANES)
+        for i in range(columns):
+            for j in range(i // _LANES + 1):
+                numbers(y_address, _PACK)[j] = _of_square(scratch, _WIDE // _LANES, columns, i, j)
+            copy(front + WORD_BYTES * ((start + i) * side + start), y_address, i + 1)
+        if count:
+            # A product can only subtract, so Y comes from -W.
+            for k in range(columns * _WIDE // _LANES):
+                numbers(scratch, _PACK)[k] = numbers(scratch, _PACK)[k] * -1.0
+            for i in range(stop, side):
+                clear(reals(front, i * side + start), columns)
+            clear(reals(y_address, 0), count * columns)
+            y = by_columns(y_address, columns)
+            below, x = corner(by_rows(panel, width), stop, start), corner(transposed, start, stop)
+            shape = columns, count, columns
+            subtract_product(y, by_columns(scratch, _WIDE), below, shape, WHOLE, resources)
+            shape = columns, count, count
+            subtract_product(x, y, corner(rows, stop, stop), shape, WHOLE, resources)
+            subtract_product(own, y, x, (columns, columns, count), UPPER_PART, resources)
+
+
+@inlined
+def _mirror(front: np.ndarray, side: int, start: int, stop: int) -> None:
+    """Copies the columns from `start` to `stop` of the lower triangle into the upper one."""
+    for low in range(start, side, _MIRRORED_AT_ONCE):
+        for j in range(start, min(low + _MIRRORED_AT_ONCE, stop)):
+            for i in range(max(low, j + 1), min(low + _MIRRORED_AT_ONCE, side)):
+                front[j * side + i] = front[i * side + j]

@@ -1,6 +1,7 @@
 """A traced function that runs in NumPy, for as long as compiling it would not have paid."""
 
 from collections.abc import Sequence
+from math import isfinite
 from typing import Any
 
 import jax
@@ -21,27 +22,32 @@ _MOST_SHARE = 0.25
 class Interpreter:
     """Runs what `jit` has traced. `passes` is how often a job is expected to run each operation."""
 
-    def __init__(self, traced: jax.stages.Traced, passes: int) -> None:
+    def __init__(self, traced: jax.stages.Traced, passes: float) -> None:
         jaxpr, self._meter = traced.jaxpr, Meter()
         self._tree: PyTreeDef = jax.tree.structure(traced.out_info)
         self._inputs = jaxpr.jaxpr.invars
         self._compiling, one_pass = estimate(jaxpr)
         self.has_effects = bool(jaxpr.effects)
-        self._is_quick = passes * one_pass <= _MOST_SHARE * self._compiling
+        self.can_run = isfinite(one_pass)
+        self.is_quick = passes * one_pass <= _MOST_SHARE * self._compiling
         inputs = list(map(new_var, self._inputs))
         self._block = Block(jaxpr, inputs, set(inputs), self._meter)
 
     @property
     def is_worthwhile(self) -> bool:
         """Whether to run in NumPy once more. That ends when it has cost as much as compiling."""
-        return self._is_quick and self._meter.nanoseconds < self._compiling
+        return self.is_quick and self._meter.nanoseconds < self._compiling
 
     def __call__(self, leaves: Sequence[Any]) -> Any:
         """Returns the function's result as new NumPy arrays, given the leaves of its arguments."""
         pairs = zip(leaves, self._inputs, strict=True)
         arrays = [np.asarray(leaf).astype(var.aval.dtype, copy=False) for leaf, var in pairs]
+        return self._tree.unflatten(map(np.array, self.run(arrays)))
+
+    def run(self, arrays: Sequence[np.ndarray]) -> Sequence[Any]:
+        """Returns the result's leaves, which may be views of the arguments or of constants."""
         with np.errstate(all="ignore"):
-            return self._tree.unflatten(map(np.array, self._block.run(*arrays)))
+            return self._block.run(*arrays)
 
 
 class Interpreters:
@@ -72,7 +78,7 @@ class Interpreters:
         if task in self._left_to_xla:
             return None
         leaves, tree = jax.tree.flatten(traced)
-        if not _can_interpret(leaves):
+        if not can_interpret(leaves):
             return None
         types = tuple((aval.shape, aval.dtype) for aval in map(jax.typeof, leaves))
         key = program, task, signature, tree, types, jax.enable_x64.value
@@ -84,7 +90,7 @@ class Interpreters:
         return None
 
 
-def _can_interpret(leaves: Sequence[Any]) -> bool:
+def can_interpret(leaves: Sequence[Any]) -> bool:
     """Returns whether a call on these operands would run on the default CPU, with no debugging."""
     if platform() != "cpu" or jax.debug_nans.value or jax.debug_infs.value:
         return False

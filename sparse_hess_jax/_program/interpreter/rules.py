@@ -18,7 +18,7 @@ import scipy
 from jax.lax import RoundingMethod
 
 from ..constants import is_understood
-from ..moves import MOVES, Windows, stack_of_rows
+from ..moves import MOVES, Windows, as_stack_of_rows
 from ..program import Op
 
 Function = Callable[..., Any]
@@ -97,6 +97,11 @@ def _reshape(op: Op) -> Function | None:
 def _slice(op: Op) -> Function:
     starts, limits, strides = (op.params[k] for k in ("start_indices", "limit_indices", "strides"))
     return operator.itemgetter(tuple(map(slice, starts, limits, strides or [1] * len(starts))))
+
+
+def _concatenate(op: Op) -> Function:
+    axis = op.params["dimension"]
+    return lambda *arrays: np.concatenate(arrays, axis)
 
 
 def _pad(op: Op) -> Function | None:
@@ -186,11 +191,12 @@ def _dot(op: Op) -> Function | None:
         and len(op.inputs[1].shape) <= 2
     ):
         return np.matmul
+    left_axes, left_shape = as_stack_of_rows(op.inputs[0].shape, left_batch, left_summed)
+    right_axes, right_shape = as_stack_of_rows(op.inputs[1].shape, right_batch, right_summed)
 
     def dot(left: Any, right: Any) -> Any:
-        left = stack_of_rows(left, left_batch, left_summed)
-        right = stack_of_rows(right, right_batch, right_summed)
-        return (left @ right.mT).reshape(shape)
+        left = left.transpose(left_axes).reshape(left_shape)
+        return (left @ right.transpose(right_axes).reshape(right_shape).mT).reshape(shape)
 
     return dot
 
@@ -224,8 +230,9 @@ def _triangular_solve(op: Op) -> Function | None:
         for k in range(size) if is_lower else reversed(range(size)):
             if not options["unit_diagonal"]:
                 x[..., k, :] /= a[..., k, k, None]
-            rest = slice(k + 1, size) if is_lower else slice(k)
-            x[..., rest, :] -= a[..., rest, k, None] * x[..., k, None, :]
+            rest = slice(k + 1, size) if is_lower else slice(0, k)
+            if rest.start < rest.stop:
+                x[..., rest, :] -= a[..., rest, k, None] * x[..., k, None, :]
         return x if options["left_side"] else x.mT
 
     return solve
@@ -290,7 +297,8 @@ _RULES: dict[str, Callable[[Op], Function | None]] = {
     "slice": _slice,
     "pad": _pad,
     "transpose": lambda op: operator.methodcaller("transpose", op.params["permutation"]),
-    **dict.fromkeys(("concatenate", "stack", "rev"), lambda op: partial(MOVES[op.name], op)),
+    "concatenate": _concatenate,
+    **dict.fromkeys(("stack", "rev"), lambda op: partial(MOVES[op.name], op)),
     **dict.fromkeys(("empty", "empty2"), _blank),
     "round": _round,
     "shift_right_logical": _shift_right,
