@@ -1,5 +1,6 @@
 """`laplace` beside TMB, which needs Debian's r-cran-glmmtmb, r-cran-rcppeigen and r-base-dev."""
 
+import operator
 import shutil
 import subprocess
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import sparse_hess_jax as shj
 
 from .measure import CACHE, ROOT, isolated, peak_resident_bytes, table, timed
-from .mixed_models import DATA, MODELS
+from .mixed_models import DATA, MODELS, intercepts
 
 
 def _ours(name: str) -> list[float]:
@@ -29,6 +30,47 @@ def _ours(name: str) -> list[float]:
         (_, _, mode), seconds = timed(model.value_and_grad, theta, start=mode)
         times.append(seconds)
     return [fit.value, whole, float(np.median(times)), timed(model.fit)[1]]
+
+
+def _bootstrap(name: str) -> list[float]:
+    """Returns the seconds for the first refit to resampled rows, and the median of later ones."""
+    m, rng = MODELS[name](), np.random.default_rng(0)
+    model, data = shj.laplace(m.f, m.u0, m.theta0, m.args), jax.tree.map(np.asarray, m.args)
+    estimate, count = model.fit().theta, len(data[-1])
+    samples = [
+        jax.tree.map(operator.itemgetter(rng.integers(count, size=count)), data) for _ in range(6)
+    ]
+    first, *later = (timed(model.fit, args=sample)[1] for sample in samples)
+    quick = [timed(model.fit, estimate, args=sample, errors=False)[1] for sample in samples[1:]]
+    return [first, float(np.median(later)), float(np.median(quick))]
+
+
+def refits() -> str:
+    names = [name for name in MODELS if name != "lattice"]
+    rows = [[name, *isolated(_bootstrap, name), _tmb(name)[1]] for name in names]
+    header = ["", "first refit, s", "later refits", "from the estimate, without errors", "TMB"]
+    return table(header, rows)
+
+
+def _slopes(count: int) -> list[Any]:
+    """Counts in two crossed sets of groups, with this many fixed effects in `theta`."""
+    rng, rows, sizes = np.random.default_rng(0), 20_000, (1_000, 100)
+    groups = [rng.integers(size, size=rows) for size in sizes]
+    columns = list(rng.normal(size=(count - 1, rows)) + rng.normal(size=rows) / 2)
+    eta = rng.normal(0, 0.5 / count**0.5, count - 1) @ np.array(columns)
+    eta += sum(rng.normal(0, 0.4, size)[group] for size, group in zip(sizes, groups, strict=True))
+
+    def loglik(eta: jax.Array, counts: jax.Array) -> jax.Array:
+        return counts * eta - jnp.exp(eta)
+
+    model = shj.laplace(*intercepts(loglik, columns, groups, 0, 1.0 * rng.poisson(np.exp(eta))))
+    assert model.fit().converged
+    return [count + len(sizes), *(timed(model.fit, errors=flag)[1] for flag in (False, True))]
+
+
+def many_parameters() -> str:
+    rows = [isolated(_slopes, count) for count in (10, 100)]
+    return table(["parameters", "fit without errors, s", "with errors"], rows)
 
 
 def _tmb(name: str) -> list[float]:
@@ -106,4 +148,10 @@ def sum_to_zero() -> str:
     return table(["effects", "whole fit, s", "growth of the process's peak, MB"], rows)
 
 
-TABLES = {"laplace": beside_tmb, "gpboost": beside_gpboost, "sum to zero": sum_to_zero}
+TABLES = {
+    "laplace": beside_tmb,
+    "refits": refits,
+    "many parameters": many_parameters,
+    "gpboost": beside_gpboost,
+    "sum to zero": sum_to_zero,
+}

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -66,6 +67,22 @@ def assert_close(actual, expected, tolerance=1e-11):
     expected = np.asarray(expected)
     assert actual.shape == expected.shape
     assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
+
+
+@contextlib.contextmanager
+def compilations(part_of_name=""):
+    """Lists the names of the programs that XLA is asked for."""
+    found = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("jaxpr_to_mlir_module_duration") and part_of_name in fun_name:
+            found.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def python_process(code, *arguments, **environment):

@@ -18,7 +18,7 @@ from .._base.call import Call
 from .._base.dtypes import underflow_limit
 from .._base.layout import Layout
 from .._base.varying import varying_like
-from .._base.xla import allowing_nans, blank_result, is_traced
+from .._base.xla import allowing_nans, is_traced
 from .._engine import SparseHessian
 from .._engine.access import run_task
 from .._linalg.choice import FACTORIZATION
@@ -26,7 +26,7 @@ from .._linalg.gaussian import log_determinant
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored
 from .._optimize.chord import chord_method
-from .._optimize.driver import CONVERGED, STEP_LIMIT, run
+from .._optimize.driver import CONVERGED, run
 from .._optimize.flat_objective import FlatObjective
 from .._optimize.implicit import as_minimum, without_derivatives
 from .._optimize.iteration import Newton
@@ -51,23 +51,10 @@ class _ModelProgram:
 
     flat_objective: FlatObjective
 
-    def blank(self, hess: SparseHessian, call: Call) -> Mode:
-        """Returns a `Mode` at `u0` with a precision of zeros, to start a first search from."""
-        u = Layout.of(call.args[0]).ravel(call.args[0])
-        precision = blank_result(lambda: factored(self.flat_objective.hessian(hess, call, u)))
-        return Mode(u, precision, jnp.int32(STEP_LIMIT))
-
-    def start(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
-        """Returns the `Mode` from which a search starts.
-
-        `guess` is an earlier mode, or a pytree like `u0`. If it is not finite, `u0` takes its
-        place.
-        """
-        layout = Layout.of(call.args[0])
-        if not isinstance(guess, Mode):
-            guess = self.blank(hess, call)._replace(u=layout.ravel(guess))
-        u0 = layout.ravel(call.args[0])
-        return guess._replace(u=jnp.where(jnp.isfinite(guess.u).all(), guess.u, u0))
+    def start(self, call: Call, guess: Any) -> jax.Array:
+        """Returns `guess`, a pytree like `u0`, as a vector. If it is not finite, `u0` serves."""
+        u0, guess = map(Layout.of(call.args[0]).ravel, (call.args[0], guess))
+        return jnp.where(jnp.isfinite(guess).all(), guess, u0)
 
 
 class ModeByChord(_ModelProgram):
@@ -75,10 +62,10 @@ class ModeByChord(_ModelProgram):
 
     def __call__(self, hess: SparseHessian, call: Call, guess: Any) -> Mode:
         def search() -> Mode:
-            start, eps = self.start(hess, call, guess), Layout.of(call.args[0]).eps
+            start, eps = self.start(call, guess), Layout.of(call.args[0]).eps
             bounded = self.flat_objective.bounded(hess, call)
-            bounded = replace(bounded, evaluate=hoisted(bounded.evaluate, start.u))
-            last = run(chord_method(bounded, start.precision, eps), start.u)
+            bounded = replace(bounded, evaluate=hoisted(bounded.evaluate, start))
+            last = run(chord_method(bounded, eps), start)
             u = jnp.where(last.progress.status == CONVERGED, last.point.x, jnp.nan)
             return Mode(u, last.direction_state, last.progress.status)
 
@@ -94,7 +81,7 @@ class ModeByNewton(_ModelProgram):
         newton = Newton.with_line_search(bounded, FACTORIZATION, search_options, layout.eps)
 
         def by_newton() -> Mode:
-            last = run(newton, self.start(hess, call, guess).u)
+            last = run(newton, self.start(call, guess))
             status = last.progress.status
             precision = factored(bounded.hessian(last.point.x))
             # An effect that runs off to infinity comes to rest where its curvature underflows.

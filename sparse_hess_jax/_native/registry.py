@@ -55,7 +55,7 @@ def release(routine: int) -> int:
 def finish() -> int:
     """Stops new calls from starting, and waits for the running calls to end.
 
-    This runs after Python has ended, and before BLAS and the other libraries are torn down.
+    This runs after Python has ended, and before the shared libraries are torn down.
     """
     fetch_add(symbol(REGISTRY_SYMBOL) + _HAS_ENDED, 1)
     # A forked child inherits the count, but not the threads that would lower it.

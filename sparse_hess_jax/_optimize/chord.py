@@ -17,6 +17,7 @@ import jax.numpy as jnp
 
 from .._base.batching import computed_if, tree_where, updated_if
 from .._base.control_flow import while_loop
+from .._base.xla import blank_result
 from .._linalg.matrix import Matrix
 from .._linalg.woodbury import factored, solve_factored
 from .bounded_objective import BoundedObjective
@@ -63,17 +64,17 @@ class _ChordProposal(NamedTuple):
     decrement: jax.Array
 
 
-def chord_method(objective: BoundedObjective, earlier: Matrix, eps: float) -> Newton:
+def chord_method(objective: BoundedObjective, eps: float) -> Newton:
     """Returns the loop of the chord method, whose final `direction_state` is the factored Hessian.
 
-    `earlier` is a factored Hessian to start with, or all zeros. `eps` is the rounding unit.
+    `eps` is the rounding unit.
     """
     evaluate, hessian = objective.evaluate, objective.hessian
 
     def start_at(x: jax.Array) -> Iterate:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, x))._replace(x=x)
 
-    parts = _KeptFactor(hessian, earlier, eps), _ByDecrement(evaluate, eps), _SmallDecrement(eps)
+    parts = _KeptFactor(hessian, eps), _ByDecrement(evaluate, eps), _SmallDecrement(eps)
     return Newton(start_at, *parts)
 
 
@@ -88,11 +89,10 @@ class _KeptFactor:
     """Proposes steps with the last factored Hessian, and renews it when convergence slows."""
 
     hessian: Callable[[jax.Array], Matrix]
-    earlier: Matrix
     eps: float
 
     def init(self, x: jax.Array) -> Matrix:
-        return self.earlier
+        return blank_result(lambda: factored(self.hessian(x)))
 
     def propose(self, state: Matrix, start: Iterate, progress: _ChordProgress) -> _ChordProposal:
         def renewed(kept: tuple) -> tuple:
@@ -190,5 +190,4 @@ class _SmallDecrement:
         status = jnp.where(is_enough, CONVERGED, jnp.where(goes_on, jnp.int32(RUNNING), STEP_LIMIT))
         reuse_threshold = jnp.where(move.is_accepted, _QUICK * proposal.decrement, 0)
         decrement = jnp.where(is_fresh, proposal.decrement, state.decrement)
-        reuse_threshold = jnp.where(state.is_first, jnp.inf, reuse_threshold)
         return _ChordProgress(status, jnp.array(False), factors, decrement, reuse_threshold)

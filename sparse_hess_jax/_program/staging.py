@@ -53,8 +53,11 @@ class _Stage:
         self.arguments, self.inputs, self.outputs = arguments, program.inputs, program.outputs
         self._interpreter: Interpreter | None = None
         if self.outputs:
-            run = function or program
-            self._jitted = jax.jit(lambda *arrays: without_deadlock(lambda: run(*arrays)))
+
+            def _run_stage(*arrays: jax.Array) -> Any:
+                return without_deadlock(lambda: (function or program)(*arrays))
+
+            self._jitted = jax.jit(_run_stage)
             self._traced = self._jitted.trace(*map(abstract, self.inputs))
             interpreter = Interpreter(self._traced, _SHARE_THAT_XLA_SAVES * passes)
             is_sooner = interpreter.is_quick and can_interpret(())

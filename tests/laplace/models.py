@@ -1,7 +1,8 @@
-"""Small models whose marginal likelihoods have closed forms."""
+"""Small models, with their marginal likelihoods in closed form or by dense algebra."""
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
@@ -35,3 +36,36 @@ def exact(theta, y=Y):
 def fitted():
     model = shj.laplace(one_way, jnp.zeros(GROUPS), jnp.zeros(3), (Y,))
     return model, model.fit()
+
+
+def dense_laplace(f, mode, theta):
+    """Two Newton steps from the mode give it the right derivative."""
+    for _ in range(2):
+        mode = mode - jnp.linalg.solve(jax.hessian(f)(mode, theta), jax.grad(f)(mode, theta))
+    volume = jnp.linalg.slogdet(jax.hessian(f)(mode, theta) / (2 * np.pi))[1]
+    return f(mode, theta) + volume / 2
+
+
+COUNTS = np.random.default_rng(0).poisson(np.exp(1 + np.sin(np.arange(80) / 5)))
+
+
+def with_intercept(x, theta):
+    """Without its last term, the level of the walk and the intercept are not told apart."""
+    eta, steps = x[0] + x[1:], jnp.diff(x[1:])
+    prior = -stats.norm.logpdf(steps, 0, jnp.exp(theta[0])).sum()
+    return (
+        jnp.sum(jnp.exp(eta) - COUNTS * eta)
+        + prior
+        + (x[1:].sum() - theta[1]) ** 2 * jnp.exp(theta[1])
+    )
+
+
+def multinomial(u, theta):
+    return -jax.nn.log_softmax(u) @ COUNTS - stats.norm.logpdf(u, theta[1], jnp.exp(theta[0])).sum()
+
+
+def heavy_tails(u, theta):
+    """It is not concave at the start."""
+    return -stats.t.logpdf(COUNTS + 3, 3, u, jnp.exp(theta[0])).sum() + jnp.sum(
+        jnp.diff(u - theta[1] * u**2 / 99) ** 2
+    )

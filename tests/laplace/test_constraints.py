@@ -7,10 +7,8 @@ import pytest
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jax.scipy import stats
 
 import sparse_hess_jax as shj
-from sparse_hess_jax._laplace import model as model_module
 from tests.helpers import assert_close
 from tests.laplace.models import ALIKE, EACH, GROUPS, Y, exact, fitted, one_way
 
@@ -78,36 +76,9 @@ def test_bounds_do_not_hide_a_parameter_that_has_no_effect():
     assert not fit.converged and "do not determine theta[3]" in fit.message
 
 
-def test_other_data_share_the_model(monkeypatch):
-    model, first = fitted()
-    monkeypatch.setattr(model_module, "remembered", None)
-    fit = model.fit(args=(2 * Y,), errors=False)
-    assert fit.converged and abs(fit.value - first.value - Y.size * np.log(2)) < 1e-5
-    assert np.isnan(fit.theta_errors).all() and np.isnan(fit.u_errors).all()
-    assert np.isnan(fit.derived(lambda u, theta: u.sum())[1])
-    ends = [each.interval(lambda theta: theta[0]) for each in (first, fit)]
-    assert_close(ends[1], 2 * np.array(ends[0]), 1e-3)
-    assert_close(model(first.theta), first.value)
-    with pytest.raises(ValueError, match="errors=False"):
-        fit.posterior()
-
-
 def test_a_plateau_is_named_without_errors_too():
     fit = fitted()[0].fit(args=(ALIKE,), errors=False)
     assert not fit.converged and "do not determine theta[1]" in fit.message
-
-
-@pytest.mark.slow
-def test_other_group_labels():
-    def f(u, theta, group, y):
-        misfit = -stats.norm.logpdf(y, theta[0] + u[group], jnp.exp(theta[2])).sum()
-        return misfit - stats.norm.logpdf(u, 0, jnp.exp(theta[1])).sum()
-
-    group, order = np.repeat(np.arange(GROUPS), EACH), np.random.default_rng(0).permutation(Y.size)
-    model = shj.laplace(f, jnp.zeros(GROUPS), jnp.zeros(3), (group, np.zeros(Y.size)))
-    fit = model.fit(args=(group[order], Y.ravel()[order]))
-    assert abs(fit.value - fitted()[1].value) < 1e-6
-    assert_close(fit.u_errors, fitted()[1].u_errors, 1e-3)
 
 
 @pytest.mark.parametrize(

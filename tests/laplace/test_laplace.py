@@ -13,6 +13,7 @@ from jax.scipy import stats
 import sparse_hess_jax as shj
 from benchmarks import mixed_models
 from tests.helpers import assert_close, point
+from tests.laplace.models import with_intercept
 
 GROUPS, EACH = 250, 4
 Y = 3 + 2 * point(GROUPS)[:, None] + point(GROUPS * EACH, 1).reshape(GROUPS, EACH)
@@ -160,49 +161,6 @@ def test_a_model_and_its_fit_can_be_pickled():
     assert repr(copy) == repr(fit)
     assert_close(copy.sample(key, 2).u, fit.sample(key, 2).u)
     assert_close(copy.derived(lambda u, _: u[0])[1], fit.u_errors[0])
-
-
-def dense_laplace(f, mode, theta):
-    """Two Newton steps from the mode give it the right derivative."""
-    for _ in range(2):
-        mode = mode - jnp.linalg.solve(jax.hessian(f)(mode, theta), jax.grad(f)(mode, theta))
-    volume = jnp.linalg.slogdet(jax.hessian(f)(mode, theta) / (2 * np.pi))[1]
-    return f(mode, theta) + volume / 2
-
-
-COUNTS = np.random.default_rng(0).poisson(np.exp(1 + np.sin(np.arange(80) / 5)))
-
-
-def with_intercept(x, theta):
-    """Without its last term, the level of the walk and the intercept are not told apart."""
-    eta, steps = x[0] + x[1:], jnp.diff(x[1:])
-    prior = -stats.norm.logpdf(steps, 0, jnp.exp(theta[0])).sum()
-    return (
-        jnp.sum(jnp.exp(eta) - COUNTS * eta)
-        + prior
-        + (x[1:].sum() - theta[1]) ** 2 * jnp.exp(theta[1])
-    )
-
-
-def multinomial(u, theta):
-    return -jax.nn.log_softmax(u) @ COUNTS - stats.norm.logpdf(u, theta[1], jnp.exp(theta[0])).sum()
-
-
-def heavy_tails(u, theta):
-    """It is not concave at the start."""
-    return -stats.t.logpdf(COUNTS + 3, 3, u, jnp.exp(theta[0])).sum() + jnp.sum(
-        jnp.diff(u - theta[1] * u**2 / 99) ** 2
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("f", "n"), [(with_intercept, 81), (multinomial, 80), (heavy_tails, 80)])
-def test_against_a_dense_computation(f, n):
-    theta = jnp.array([-0.5, 0.4])
-    value, gradient, mode = shj.laplace(f, jnp.zeros(n), theta).value_and_grad(theta)
-    expected = jax.jit(jax.value_and_grad(functools.partial(dense_laplace, f), 1))(mode, theta)
-    assert_close(value, expected[0], 1e-9)
-    assert_close(gradient, expected[1], 1e-8)
 
 
 @pytest.mark.slow

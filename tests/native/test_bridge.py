@@ -141,7 +141,7 @@ def test_python_may_exit_while_a_call_runs():
         "shj.solve(hess, hess.values(x + i), x, solver='direct').sum()",
     ],
 )
-def test_python_may_exit_while_a_loop_runs_on_a_mesh_that_needs_blas(step):
+def test_python_may_exit_while_a_loop_runs_on_a_mesh_with_large_products(step):
     run_python(f"""
         import jax, jax.numpy as jnp, sparse_hess_jax as shj
         f = lambda x: sum(jnp.cosh(jnp.diff(x, axis=k)).sum() for k in range(3)) + jnp.sum(x**2)

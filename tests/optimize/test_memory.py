@@ -15,7 +15,7 @@ from sparse_hess_jax._engine import access
 from sparse_hess_jax._optimize import memory
 from sparse_hess_jax._optimize.flat_objective import FlatObjective
 from sparse_hess_jax._program.interpreter import costs, interpreter, reading, rules
-from tests.helpers import run_python
+from tests.helpers import compilations, run_python
 
 N = 12
 ZERO, TARGET = np.zeros(N), np.linspace(1, 2, N)
@@ -32,15 +32,8 @@ def mixed(u, theta, y, weight=1):
 @pytest.fixture
 def compiled():
     """Lists the solvers' programs that XLA is asked for."""
-    found = []
-
-    def listen(event, _, fun_name="", **__):
-        if event.endswith("jaxpr_to_mlir_module_duration") and "_run" in fun_name:
-            found.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield found
-    jax.monitoring.unregister_event_duration_listener(listen)
+    with compilations("_run") as found:
+        yield found
 
 
 @pytest.fixture
