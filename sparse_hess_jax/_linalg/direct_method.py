@@ -7,6 +7,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,11 +17,22 @@ from .._native.abi import address_of, filled
 from .._native.procedure import Procedure, widened
 from .._native.raw import WORD_BYTES
 from .dense_product import multiply_chunk
+from .lanes import run_in_lanes
 from .raw_plan import HEADER_BYTES, LISTS, PLAN
 from .symbolic.supernodes import Supernodes
 
 # The time of a forward and a back substitution, per number in the factor.
 _SUBSTITUTION_NANOSECONDS = 1.5
+
+
+class Workspace(NamedTuple):
+    """The float64 numbers that an operation needs, in all and for each lane of `lanes.py`.
+
+    An operation that needs none for each lane does not run in lanes.
+    """
+
+    shared: int = 0
+    each_lane: int = 0
 
 
 class DirectMethod(ABC):
@@ -37,8 +49,8 @@ class DirectMethod(ABC):
         self.plan, self.work, self._n = plan, plan.work, plan.order.size
         self._arrays = {name: getattr(plan, name) for name in LISTS} | arrays
         nodes, digest = plan.nodes, hashlib.sha256()
-        for name in LISTS:
-            digest.update(self._arrays[name].data)
+        for array in self._arrays.values():
+            digest.update(array.data)
         self._digest, self._stored = digest.hexdigest(), int(plan.on_diagonal.max()) + 1
         self._fields = {name: address_of(array) for name, array in self._arrays.items()} | {
             "n": self._n,
@@ -88,7 +100,7 @@ class DirectMethod(ABC):
         factor: jax.Array,
         given: jax.Array,
         shape: tuple[int, ...],
-        workspace: int,
+        workspace: Workspace,
     ) -> jax.Array:
         """Runs `function` on a factor and `given`. The result has the dtype of `given`."""
         wide = widened(given)
@@ -101,14 +113,13 @@ class DirectMethod(ABC):
         variant: int,
         operands: list[jax.Array],
         result: jax.ShapeDtypeStruct,
-        workspace: int,
+        workspace: Workspace,
         eps: float = 0.0,
         is_lenient: bool = False,
     ) -> jax.Array:
         """Runs the native `function` on two operands, as a JAX operation that is built once.
 
-        `variant` selects among the tasks that share the function, and `workspace` is the size of
-        the workspace in float64 numbers.
+        `variant` selects among the tasks that share the function.
         """
         is_single = operands[1].dtype == np.float32
         key = f"{function.__name__} {variant} {is_single} {eps} {is_lenient}"
@@ -119,11 +130,16 @@ class DirectMethod(ABC):
                 "is_single": is_single,
                 "is_lenient": is_lenient,
                 "result_size": math.prod(result.shape),
+                "lane_words": workspace.each_lane,
             }
+            words = workspace.shared
+            if workspace.each_lane:
+                words += (1 + self._fields["lanes"]) * workspace.each_lane
+                task_fields["operation"], function = entry_point(function).address, run_in_lanes
             data = filled(PLAN, **self._fields, **task_fields)
             data["eps"] = eps
             types = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in operands]
-            name, scratch = f"{key} {self._digest}", WORD_BYTES * workspace
+            name, scratch = f"{key} {self._digest}", WORD_BYTES * words
             self._procedures.setdefault(
                 key,
                 Procedure(

@@ -21,11 +21,13 @@ BY_COLUMNS = ("entry_rows", "entry_cols", "column_starts")
 # - `variant` selects among the operations that share a function.
 # - The four fields from `entry_count` on, and the arrays `BY_COLUMNS`, serve only LDL'. They count
 #   the entries below the diagonal, and the words of its store, of its fronts and of all memory.
+# - `lanes`, `lane_words`, `span_count`, `spans` and `operation` serve `lanes.py`.
 # - The fields from `multiply` on are addresses. That one points to `multiply_chunk`, and the next
 #   to its namesake in `cholesky/tall_leaves.py`, or is 0 if that is not used.
 PLAN = abi.struct(
     "n count widest tallest result_size is_single eps:f8 is_lenient variant "
-    + "entry_count store_words front_words memory_words multiply work_on_leaves "
+    + "entry_count store_words front_words memory_words lanes lane_words span_count "
+    + "multiply work_on_leaves operation spans "
     + " ".join((*LISTS, *BY_COLUMNS))
 )
 

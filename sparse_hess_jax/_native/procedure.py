@@ -62,7 +62,7 @@ class Procedure(Operation):
         self._routines: dict[tuple[int, Batched], Routine] = {}
 
     def __repr__(self) -> str:
-        return self._function.__name__
+        return self._name.split()[0]
 
     def natively(self, batch_size: int, batched: Batched) -> tuple[Routine, Callable[..., Any]]:
         if (batch_size, batched) not in self._routines:

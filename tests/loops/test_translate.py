@@ -194,7 +194,7 @@ def test_raw_code_compiles_for_other_platforms(triple, monkeypatch):
     except RuntimeError:
         pytest.skip("This build of LLVM lacks the target.")
     module = Module()
-    module.call(Code(module.declarations), substitute, [constant(0)] * 5)
+    module.call(Code(module.declarations), substitute, [constant(0)] * 4)
     monkeypatch.setattr(machine_code.system, "processor", lambda: (triple, "", ""))
     text = module.text.replace("internal {i64} @substitute", "{i64} @substitute")
     assert b"substitute" in machine_code.object_code(text, optimizes=True, vectorizes=True)

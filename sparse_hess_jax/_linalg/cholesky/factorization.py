@@ -15,12 +15,10 @@ import numpy as np
 
 from ..._loops.marks import compilable, inlined
 from ..._native import abi
-from ..._native.procedure import pool_of
 from ..._native.raw import (
     WORD_BYTES,
     indices,
     keep_loops_plain,
-    on_stack,
     read,
     reals,
     record,
@@ -28,6 +26,7 @@ from ..._native.raw import (
 )
 from ..dense import clear, factor_by_loops
 from ..dense_product import product_words
+from ..lanes import DOWN, JOB, TRUNK, exchange_rows, lane_of, pool_for, workspace_of
 from ..raw_plan import (
     HEADER_BYTES,
     LEAST_PRODUCT,
@@ -37,60 +36,119 @@ from ..raw_plan import (
     has_failed,
     random_weight,
 )
-from ..symbolic.supernodes import NODE, is_for_products
+from ..symbolic.branches import SPAN
+from ..symbolic.supernodes import NODE, WIDEST_UNROLLED, is_for_products
 from .large_panels import eliminate_large
 from .singularity import is_only_rounding, least_pivot_share
 from .substitution import forward_by_loops, forward_by_vectors
 from .tall_leaves import eliminate_leaves, is_tall_leaf
 
-# The state of one factorization. The first nine fields are addresses. `is_mirrored` says that
+# The state of one lane. The first nine fields are addresses. `is_mirrored` says that
 # all entries (i, j) and (j, i) so far were equal. `suspect` is the column with the greatest
 # estimate of rounding error, and `worst` is that estimate.
 _CALL = abi.struct(
     "plan values shift panels estimates own_diagonal updates products pool "
-    "is_mirrored suspect worst:f8"
+    "is_sound is_mirrored suspect worst:f8"
 )
 _CALL_WORDS = _CALL.itemsize // WORD_BYTES
 
 
+@inlined
+def lane_words(n: int, widest: int, tallest: int) -> int:
+    """Returns the size of a lane's workspace.
+
+    It holds that of a substitution, then one panel's diagonal entries of the matrix, the workspace
+    of products, and the lane's `_CALL`.
+    """
+    return n + tallest + widest + product_words(widest + tallest, widest) + _CALL_WORDS
+
+
 @compilable
-def factorize(data: int, values: int, shift: int, factor: int, scratch: int) -> int:
+def factorize(address: int, _: int, item: int, worker: int) -> int:
     """Writes the factor of the shifted matrix, and records in its header whether that succeeded.
 
-    All arguments are addresses, and `data` holds the plan. The plan's `variant` is 1 if each
-    variable has its own shift, and 0 for a scalar shift. `scratch` holds the workspace of a
-    substitution, then one panel's diagonal entries of the matrix, the workspace of products, and
-    the updates.
+    This runs in lanes, which share the updates. The job's operands are the values and the shift.
+    The plan's `variant` is 1 if each variable has its own shift, and 0 for a scalar shift.
     """
-    plan, state = record(data, PLAN, 0), record(on_stack(_CALL_WORDS), _CALL, 0)
-    state.plan, state.values, state.shift, state.pool = data, values, shift, pool_of(scratch)
-    state.panels, state.estimates = factor + HEADER_BYTES, scratch
+    job = record(address, JOB, 0)
+    plan, lane = record(job.plan, PLAN, 0), lane_of(job, item)
+    values, shift, scratch = job.first, job.second, workspace_of(plan, job, lane)
+    if job.phase == TRUNK:
+        reals(job.result, 0)[0] = 0
+    # Callers skip a factorization by passing a NaN shift, so this case must not touch the panels.
+    if job.phase == DOWN or np.isnan(read(shift, 0, plan.is_single)):
+        return 0
+    state = _state_of(plan, job, lane)
+    state.plan, state.values, state.shift, state.pool = job.plan, values, shift, pool_for(job)
+    state.panels, state.estimates = job.result + HEADER_BYTES, scratch
     state.own_diagonal = scratch + WORD_BYTES * (plan.n + plan.tallest)
     state.products = state.own_diagonal + WORD_BYTES * plan.widest
-    state.updates = state.products + WORD_BYTES * product_words(
-        plan.widest + plan.tallest, plan.widest
-    )
-    state.is_mirrored, state.suspect, state.worst = 1, 0, 0
-    reals(factor, 0)[0] = 0
-    # Callers skip a factorization by passing a NaN shift, so this case must not touch the panels.
-    if np.isnan(read(shift, 0, plan.is_single)):
+    state.updates = workspace_of(plan, job, plan.lanes + 1)
+    state.is_sound, state.is_mirrored, state.suspect, state.worst = 1, 1, 0, 0
+    for other in range(1, 1 if lane else plan.lanes + 1):
+        _merge(state, _state_of(plan, job, other))
+    state.is_sound = state.is_sound and _eliminate_lane(plan, job, state, lane)
+    if lane or not state.is_sound:
         return 0
-    clear(reals(scratch, 0), plan.n)
-    s = 0
-    while s < plan.count:
-        node = record(plan.nodes, NODE, s)
-        if plan.work_on_leaves and is_tall_leaf(node.width, node.height, node.size):
-            s = _tall_leaves(plan, state, s)
-        else:
-            s = s + 1 if _eliminate(plan, state, s) else -1
-        if s < 0:
-            return 0
+    # The suspect's estimate may lie in another lane's vector.
+    reals(scratch, 0)[state.suspect] = state.worst
     if not plan.is_lenient and is_only_rounding(
         plan, values, shift, state.panels, scratch, state.suspect
     ):
         return 0
-    reals(factor, 0)[0] = state.is_mirrored or _is_nearly_symmetric(plan, values, shift, scratch)
+    is_symmetric = state.is_mirrored or _is_nearly_symmetric(plan, values, shift, scratch)
+    reals(job.result, 0)[0] = is_symmetric
     return 0
+
+
+@inlined
+def _state_of(plan: np.record, job: np.record, lane: int) -> np.record:
+    return record(workspace_of(plan, job, lane + 1), _CALL, -1)
+
+
+@inlined
+def _merge(state: np.record, other: np.record) -> None:
+    state.is_sound &= other.is_sound
+    state.is_mirrored &= other.is_mirrored
+    if other.worst > state.worst:
+        state.suspect, state.worst = other.suspect, other.worst
+
+
+@inlined
+def _eliminate_lane(plan: np.record, job: np.record, state: np.record, lane: int) -> bool:
+    """Eliminates a lane's supernodes, and returns False if a pivot is not safely positive.
+
+    The trunk adds each branch's update where it would have come without lanes, so the factor is the
+    same for any number of lanes.
+    """
+    for k in range(plan.span_count):
+        span = record(plan.spans, SPAN, k)
+        if span.lane == lane:
+            clear(reals(state.estimates, span.first), span.end - span.first)
+    exchange_rows(plan, job, lane)
+    for k in range(plan.span_count):
+        span = record(plan.spans, SPAN, k)
+        if lane == 0 and span.lane and span.parent >= 0:
+            _hand_over(plan, state, span)
+        s = span.start if span.lane == lane else span.stop
+        while s < span.stop:
+            node = record(plan.nodes, NODE, s)
+            if plan.work_on_leaves and is_tall_leaf(node.width, node.height, node.size):
+                s = _tall_leaves(plan, state, s)
+            else:
+                s = s + 1 if _eliminate(plan, state, s) else -1
+            if s < 0:
+                return False
+    return True
+
+
+@compilable
+def _hand_over(plan: np.record, state: np.record, branch: np.record) -> None:
+    """Adds the update of a branch's root into its parent."""
+    keep_loops_plain()
+    root = record(plan.nodes, NODE, branch.stop - 1)
+    is_subtracted = root.width > WIDEST_UNROLLED and is_for_products(root.width, root.height)
+    _extend_add(plan, state, root, branch.parent, 0 if is_subtracted else root.width, root.height)
 
 
 @compilable
@@ -166,7 +224,7 @@ def _eliminate(plan: np.record, state: np.record, s: int) -> bool:
     _assemble(plan, state, s, width, height)
     eliminate_large(node, state.panels, state.updates, (plan.multiply, state.pool, state.products))
     if node.parent >= 0:
-        _extend_add(plan, node, state.panels, state.updates, 0, height)
+        _extend_add(plan, state, node, node.parent, 0, height)
     if not plan.is_lenient:
         forward_by_vectors(plan, node, state.panels, state.estimates)
     return _has_true_pivots(plan, state, node, width)
@@ -196,7 +254,7 @@ def _lone_column(plan: np.record, state: np.record, node: np.record, height: int
         panel[1 + i] = value * scale
     panel[0] = root
     if height:
-        _extend_add(plan, node, state.panels, state.updates, 1, height)
+        _extend_add(plan, state, node, node.parent, 1, height)
     return True
 
 
@@ -224,7 +282,7 @@ def _in_loops(plan: np.record, state: np.record, s: int, width: int, height: int
     _assemble(plan, state, s, width, height)
     factor_by_loops(panel, width, height)
     if node.parent >= 0:
-        _extend_add(plan, node, state.panels, state.updates, width, height)
+        _extend_add(plan, state, node, node.parent, width, height)
     if not plan.is_lenient:
         forward_by_loops(plan, node, state.panels, state.estimates, width)
     return _has_true_pivots(plan, state, node, width)
@@ -283,14 +341,14 @@ def _has_true_pivots(plan: np.record, state: np.record, node: np.record, width: 
 
 @inlined
 def _extend_add(
-    plan: np.record, node: np.record, panels: int, updates: int, width: int, height: int
+    plan: np.record, state: np.record, node: np.record, s: int, width: int, height: int
 ) -> None:
-    """Adds a supernode's update, minus `B @ B.T`, into its parent's panel and update.
+    """Adds a supernode's update, minus `B @ B.T`, into the panel and update of its parent `s`.
 
     `B` is the panel's part below its triangle. `width` is 0 if that product has already
     been subtracted.
     """
-    parent = record(plan.nodes, NODE, node.parent)
+    parent, panels, updates = record(plan.nodes, NODE, s), state.panels, state.updates
     if node.is_first_child:
         _open(parent, panels, updates)
     columns, rows = parent.width, parent.height

@@ -12,7 +12,6 @@ code is compiled, and works on raw addresses.
 import numpy as np
 
 from ..._loops.marks import compilable, fusing, inlined
-from ..._native.procedure import pool_of
 from ..._native.raw import (
     WORD_BYTES,
     Pack,
@@ -25,7 +24,9 @@ from ..._native.raw import (
 )
 from ..dense import by_columns, by_rows, clear, copy, corner
 from ..dense_product import UPPER_PART, WHOLE, Resources, product_words, subtract_product
-from ..raw_plan import HEADER_BYTES, PLAN, has_failed
+from ..lanes import JOB, UP, has_failed_in, lane_of, pool_for, workspace_of
+from ..raw_plan import HEADER_BYTES, PLAN
+from ..symbolic.branches import SPAN
 from ..symbolic.supernodes import NODE
 
 STORED_ENTRIES, DIAGONAL = range(2)
@@ -40,36 +41,49 @@ _MIRRORED_AT_ONCE = 16
 
 @inlined
 def workspace_words(side: int) -> int:
-    """Returns the size of the workspace before the fronts, if none has more rows than `side`."""
+    """Returns the size of a lane's workspace, if no front has more rows than `side`."""
     return _WIDE * (side + _WIDE) + product_words(side, side)
 
 
 @compilable
-def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
+def invert(address: int, _: int, item: int, worker: int) -> int:
     """Writes the inverse's diagonal or its stored entries, as the plan's variant selects.
 
-    All arguments are addresses, and `data` holds the plan. `scratch` holds the workspace, and then
-    the fronts.
+    This runs in lanes. The job's first operand is the factor, and the lanes share the fronts.
     """
     keep_loops_plain()
-    plan = record(data, PLAN, 0)
-    if has_failed(plan, factor, result):
+    job = record(address, JOB, 0)
+    plan, lane = record(job.plan, PLAN, 0), lane_of(job, item)
+    if job.phase == UP or has_failed_in(plan, job):
         return 0
-    largest, single = plan.widest + plan.tallest, plan.is_single
-    fronts = scratch + WORD_BYTES * workspace_words(largest)
-    resources = plan.multiply, pool_of(scratch), scratch + WORD_BYTES * _WIDE * (largest + _WIDE)
+    fronts = workspace_of(plan, job, plan.lanes + 1)
+    for k in range(plan.span_count - 1, -1, -1):
+        span = record(plan.spans, SPAN, k)
+        if span.lane == lane:
+            _invert_span(plan, job, span, fronts)
+        elif lane == 0:
+            # The parent's front will have been overwritten by the time that the branch runs.
+            _take_from(plan, span.parent, record(plan.nodes, NODE, span.stop - 1), fronts)
+    return 0
+
+
+@inlined
+def _invert_span(plan: np.record, job: np.record, span: np.record, fronts: int) -> None:
+    scratch, result, single = workspace_of(plan, job, span.lane), job.result, plan.is_single
+    products = scratch + WORD_BYTES * _WIDE * (plan.widest + plan.tallest + _WIDE)
+    resources = plan.multiply, pool_for(job), products
     sources, mirrors = indices(plan.sources, 0), indices(plan.mirrors, 0)
     targets = indices(plan.targets, 0)
     places = indices(plan.order if plan.variant == DIAGONAL else plan.on_diagonal, 0)
-    for s in range(plan.count - 1, -1, -1):
+    for s in range(span.stop - 1, span.start - 1, -1):
         node = record(plan.nodes, NODE, s)
         width, side = node.width, node.width + node.height
-        panel = factor + HEADER_BYTES + WORD_BYTES * node.panel
+        panel = job.first + HEADER_BYTES + WORD_BYTES * node.panel
         # Most supernodes are leaves of one column. Nothing else reads their Z, so it is not copied.
         if node.size == 1:
             _by_packs(plan, node, fronts, panel, scratch, 0, 1, True)
         else:
-            _take_from_parent(plan, node, fronts)
+            _take_from(plan, node.parent, node, fronts)
             if width > _WIDEST_BY_PACKS:
                 _by_products(node, panel, fronts + WORD_BYTES * node.front, scratch, resources)
             else:
@@ -82,14 +96,13 @@ def invert(data: int, factor: int, _: int, result: int, scratch: int) -> int:
                 value = front[targets[k] + (targets[k] // width) * node.height]
                 write(result, sources[k], single, value)
                 write(result, mirrors[k], single, value)
-    return 0
 
 
 @inlined
-def _take_from_parent(plan: np.record, node: np.record, fronts: int) -> None:
-    """Copies Z from the parent's front into the lower right block of this supernode's front."""
-    parent, places = record(plan.nodes, NODE, node.parent), indices(plan.in_parent, node.rows)
-    for i in range(node.height):
+def _take_from(plan: np.record, s: int, node: np.record, fronts: int) -> None:
+    """Copies Z from the front of the parent `s`, if there is one, into this supernode's front."""
+    parent, places = record(plan.nodes, NODE, s), indices(plan.in_parent, node.rows)
+    for i in range(node.height if s >= 0 else 0):
         source = reals(fronts, parent.front + places[i] * (parent.width + parent.height))
         row = reals(fronts, node.front + (node.width + i) * (node.width + node.height) + node.width)
         for j in range(i + 1):

@@ -10,11 +10,9 @@ import numpy as np
 from ..._loops.marks import compilable, inlined
 from ..._native.raw import WORD_BYTES, indices, keep_loops_plain, read, reals, record, write
 from ..dense import COLUMNS_AT_ONCE, by_columns, by_rows, column, corner, dot, subtract_columns
-from ..raw_plan import (
-    HEADER_BYTES,
-    PLAN,
-    has_failed,
-)
+from ..lanes import DOWN, JOB, UP, exchange_rows, has_failed_in, lane_of, workspace_of
+from ..raw_plan import HEADER_BYTES, PLAN
+from ..symbolic.branches import SPAN
 from ..symbolic.supernodes import NODE
 
 BOTH_WAYS, BACK_ONLY, FORWARD_ONLY = range(3)
@@ -23,25 +21,54 @@ LEAST_FOR_VECTORS = 12
 
 
 @compilable
-def substitute(data: int, factor: int, given: int, result: int, scratch: int) -> int:
-    """Solves for the right-hand side `given`, with the triangles that the plan's variant selects.
+def substitute(address: int, _: int, item: int, worker: int) -> int:
+    """Solves with the triangles that the plan's variant selects. This runs in lanes.
 
-    All arguments are addresses, and `data` holds the plan. `scratch` holds the solution in
-    elimination order, followed by room for the solution's entries at the rows below one supernode.
+    The job's operands are the factor and the right-hand side. A lane's workspace holds the solution
+    in elimination order, followed by room for its entries at the rows below one supernode.
     """
-    plan = record(data, PLAN, 0)
-    if has_failed(plan, factor, result):
+    job = record(address, JOB, 0)
+    plan, lane = record(job.plan, PLAN, 0), lane_of(job, item)
+    if has_failed_in(plan, job):
         return 0
-    order, x, panels = indices(plan.order, 0), reals(scratch, 0), factor + HEADER_BYTES
-    for j in range(plan.n):
-        x[j] = read(given, order[j], plan.is_single)
-    for s in range(0 if plan.variant == BACK_ONLY else plan.count):
-        _step(plan, record(plan.nodes, NODE, s), panels, scratch, True)
-    for s in range(-1 if plan.variant == FORWARD_ONLY else plan.count - 1, -1, -1):
-        _step(plan, record(plan.nodes, NODE, s), panels, scratch, False)
-    for j in range(plan.n):
-        write(result, order[j], plan.is_single, x[j])
+    if job.phase != DOWN:
+        _forward_in_lane(plan, job, lane)
+    if job.phase != UP:
+        _back_in_lane(plan, job, lane)
     return 0
+
+
+@inlined
+def _forward_in_lane(plan: np.record, job: np.record, lane: int) -> None:
+    scratch, panels, given = workspace_of(plan, job, lane), job.first + HEADER_BYTES, job.second
+    order, x = indices(plan.order, 0), reals(scratch, 0)
+    for k in range(plan.span_count):
+        span = record(plan.spans, SPAN, k)
+        for j in range(span.first, span.end if span.lane == lane else 0):
+            x[j] = read(given, order[j], plan.is_single)
+    exchange_rows(plan, job, lane)
+    for k in range(0 if plan.variant == BACK_ONLY else plan.span_count):
+        span = record(plan.spans, SPAN, k)
+        for s in range(span.start, span.stop if span.lane == lane else 0):
+            _step(plan, record(plan.nodes, NODE, s), panels, scratch, True)
+
+
+@inlined
+def _back_in_lane(plan: np.record, job: np.record, lane: int) -> None:
+    scratch, panels, result = workspace_of(plan, job, lane), job.first + HEADER_BYTES, job.result
+    order, x = indices(plan.order, 0), reals(scratch, 0)
+    for k in range(plan.span_count - 1, -1, -1):
+        span = record(plan.spans, SPAN, k)
+        if span.lane != lane:
+            continue
+        root = record(plan.nodes, NODE, span.stop - 1)
+        for i in range(root.height if lane else 0):
+            row = indices(plan.rows, root.rows)[i]
+            x[row] = reals(job.scratch, 0)[row]
+        for s in range(-1 if plan.variant == FORWARD_ONLY else span.stop - 1, span.start - 1, -1):
+            _step(plan, record(plan.nodes, NODE, s), panels, scratch, False)
+        for j in range(span.first, span.end):
+            write(result, order[j], plan.is_single, x[j])
 
 
 @compilable

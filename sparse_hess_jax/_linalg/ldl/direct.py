@@ -10,7 +10,7 @@ from ..._native.abi import offset_of
 from ..._native.procedure import widened
 from ..._native.raw import WORD_BYTES
 from ..dense import packed_words
-from ..direct_method import DirectMethod
+from ..direct_method import DirectMethod, Workspace
 from ..symbolic.elimination import memory_bytes
 from ..symbolic.supernodes import Supernodes
 from .front import workspace_words
@@ -51,17 +51,19 @@ class Ldl(DirectMethod):
 
     def factor(self, values: jax.Array, shift: jax.Array, eps: float) -> jax.Array:
         operands = [widened(values), widened(shift)]
-        workspace = VECTOR_COUNT * self._n + self._fields["front_words"]
+        workspace = Workspace(VECTOR_COUNT * self._n + self._fields["front_words"])
         return self._run(ldl, shift.ndim, operands, self.factor_type, workspace, eps)
 
     def solve(self, factor: jax.Array, b: jax.Array) -> jax.Array:
-        return self._from_factor(ldl, SOLVE, factor, b, b.shape, VECTOR_COUNT * self._n)
+        return self._from_factor(ldl, SOLVE, factor, b, b.shape, Workspace(VECTOR_COUNT * self._n))
 
     def log_determinant(self, factor: jax.Array, dtype: np.dtype) -> jax.Array:
-        return self._from_factor(ldl, LOG_DETERMINANT, factor, jnp.zeros((), dtype), (), 0)
+        return self._from_factor(
+            ldl, LOG_DETERMINANT, factor, jnp.zeros((), dtype), (), Workspace()
+        )
 
     def inverse(self, factor: jax.Array, dtype: np.dtype) -> jax.Array:
-        workspace = VECTOR_COUNT * self._n + SQUARE_WORDS * self._fields["count"]
+        workspace = Workspace(VECTOR_COUNT * self._n + SQUARE_WORDS * self._fields["count"])
         zero = jnp.zeros((), dtype)
         return self._from_factor(invert_ldl, 0, factor, zero, (self._stored,), workspace)
 

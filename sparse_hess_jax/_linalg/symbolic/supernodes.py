@@ -30,7 +30,7 @@ NODE = abi.struct(
 # overhead of one supernode's products.
 _NODE, _UPDATE, _PANEL, _BY_LOOPS, _BY_PRODUCTS, _CALLS = 30.0, 0.6, 2.5, 0.3, 0.025, 1_500.0
 # Loops over at most this many columns are unrolled, which makes them twice as fast.
-_WIDEST_UNROLLED = 4
+WIDEST_UNROLLED = 4
 # The cursors of a supernode in `_list_rows`: its last listed row plus one, and its numbers of rows
 # and of entries so far.
 _NEXT_ROW, _ROW_COUNT, _ENTRY_COUNT = range(3)
@@ -53,9 +53,14 @@ def _nanoseconds(width: float, height: float) -> float:
     """Returns the modelled time to eliminate one supernode, without its fixed part."""
     count = _operations(width, height)
     arithmetic = min(_BY_LOOPS * count, _CALLS + _BY_PRODUCTS * count)
-    if width <= _WIDEST_UNROLLED:
+    if width <= WIDEST_UNROLLED:
         arithmetic = _BY_LOOPS / 2 * count
     return _UPDATE * height * height + _PANEL * width * (width + height) + arithmetic
+
+
+@inlined
+def elimination_nanoseconds(width: int, height: int) -> float:
+    return _NODE + _nanoseconds(float(width), float(height))
 
 
 class Supernodes(NamedTuple):
@@ -137,7 +142,7 @@ class Supernodes(NamedTuple):
             sources if np.array_equal(sources, mirrors) else mirrors,
             targets,
             places[diagonal],
-            *_stack(records, np.zeros(tops.size, np.int32), np.zeros((3, 2), np.int64)),
+            *assign_workspace(records),
             tree.work,
             nanoseconds,
         )
@@ -250,9 +255,14 @@ def _relate_to_parents(nodes: np.ndarray, rows: np.ndarray, in_parent: np.ndarra
             low += 1
 
 
+def assign_workspace(nodes: np.ndarray) -> tuple[int, int]:
+    """Assigns offsets to the updates and the fronts, and returns the size of each workspace."""
+    return _stack(nodes, np.zeros(nodes.size, np.int32), np.zeros((3, 2), np.int64))
+
+
 @host_loop
 def _stack(nodes: np.ndarray, side: np.ndarray, heights: np.ndarray) -> tuple[int, int]:
-    """Assigns workspace offsets to the updates and the fronts, and returns the size of each space.
+    """Does the work of `assign_workspace`.
 
     The levels of the tree alternate between two stacks, so that a parent's block can be allocated
     while its child's is in use. `side` receives the stack of each supernode. `heights` is a
