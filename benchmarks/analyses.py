@@ -8,8 +8,8 @@ from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
 
-from .latent_models import BAYESIAN, WIDE
-from .measure import isolated, table, timed
+from .latent_models import BAYESIAN, WIDE, toy_triangles
+from .measure import isolated, peak_resident_bytes, table, timed
 
 _WARMUP, _DRAWS = 500, 1_000
 
@@ -36,6 +36,28 @@ def _wide(name: str) -> list[Any]:
 def wide() -> str:
     header = ["", "rows", "effects", "from nothing, s"]
     return table(header, [isolated(_wide, name) for name in WIDE])
+
+
+def _predictions(count: int) -> list[Any]:
+    """Predicts a field at random places in its mesh, by interpolating within the triangles."""
+    m, rng = BAYESIAN["toy"](), np.random.default_rng(0)
+    fit = shj.laplace(m.f, m.u0, m.theta0, m.args).fit()
+    triangles = toy_triangles()
+    corners = triangles[rng.integers(len(triangles), size=count)]
+    weights = rng.dirichlet(np.ones(3), count)
+
+    def predicted(u: Any, theta: jax.Array) -> jax.Array:
+        return u[0] + (weights * u[1][corners]).sum(axis=1)
+
+    before = peak_resident_bytes()
+    (_, errors), seconds = timed(fit.derived, predicted)
+    assert (errors > 0).all()
+    return [count, seconds, (peak_resident_bytes() - before) / 1e6]
+
+
+def predictions() -> str:
+    header = ["predictions with errors", "s", "growth of the process's peak, MB"]
+    return table(header, [isolated(_predictions, count) for count in (1_000, 100_000)])
 
 
 def _sampling(name: str) -> list[Any]:
@@ -70,4 +92,4 @@ def sampling() -> str:
     return table(header, [isolated(_sampling, name) for name in ("epil", "scotland")])
 
 
-TABLES = {"posteriors": posteriors, "wide": wide, "whitening": sampling}
+TABLES = {"posteriors": posteriors, "predictions": predictions, "wide": wide, "whitening": sampling}
