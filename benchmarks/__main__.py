@@ -32,11 +32,13 @@ SECTIONS = (
     "solvers",
     "convex",
     "least_squares",
+    "minimize",
     "laplace",
     "analyses",
     "cutest",
     "cutest_newton",
     "cutest_squares",
+    "cutest_minimize",
     "cutest_routes",
     "cutest_constraints",
 )

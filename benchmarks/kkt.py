@@ -1,23 +1,22 @@
 """The `"ldl"` factorization and one solve beside other libraries, on KKT systems at optima."""
 
 import itertools
-import runpy
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax.flatten_util import ravel_pytree
 from scipy.sparse.linalg import splu
 
 import sparse_hess_jax as shj
 
-from .measure import CACHE, SHARED, isolated, race, table, timed
+from . import constrained
+from .measure import CACHE, isolated, race, table, timed
+from .nonlinear_program import Program
 
 # Each problem's arguments, which give it 10,000 to 100,000 rows.
 PROBLEMS = {
@@ -36,12 +35,6 @@ _PEERS = ("rslab", "QDLDL")
 _REGULARIZATION = 1e-8
 
 
-def _flat(sides: tuple[Any, Any], like: Any) -> list[np.ndarray]:
-    """Lower and upper limits as vectors. Each is a scalar, or a pytree like `like`."""
-    size = ravel_pytree(like)[0].size
-    return [np.broadcast_to(ravel_pytree(side)[0], size).astype(float) for side in sides]
-
-
 def system_at_optimum(name: str, *arguments: int) -> sp.csr_array:
     """The matrix of an interior-point method's last step, from the point where Ipopt ends.
 
@@ -50,37 +43,10 @@ def system_at_optimum(name: str, *arguments: int) -> sp.csr_array:
     """
     import cyipopt
 
-    p = runpy.run_path(str(SHARED.parent / "constrained.py"))["PROBLEMS"][name](*arguments)
-    x0, unravel = ravel_pytree(p.x0)
-    (lower, upper), (least, most) = _flat(p.bounds, p.x0), _flat(p.limits, p.c(p.x0, *p.args))
-
-    def f(x: jax.Array) -> jax.Array:
-        return p.f(unravel(x), *p.args)
-
-    def c(x: jax.Array) -> jax.Array:
-        return ravel_pytree(p.c(unravel(x), *p.args))[0]
-
-    jac = shj.prepare_jacobian(c, x0)
-    hess = shj.prepare_hessian(
-        lambda x, y, weight: weight * f(x) + y @ c(x),
-        x0,
-        (np.zeros(least.size), 1.0),
-        triangle="lower",
-    )
-    callbacks = SimpleNamespace(
-        objective=jax.jit(f),
-        gradient=jax.jit(jax.grad(f)),
-        constraints=jax.jit(c),
-        jacobianstructure=lambda: (jac.rows, jac.cols),
-        jacobian=jac.values,
-        hessianstructure=lambda: (hess.rows, hess.cols),
-        hessian=hess.values,
-    )
-    problem = cyipopt.Problem(x0.size, least.size, callbacks, lower, upper, least, most)
+    program = Program(p := constrained.PROBLEMS[name](*arguments))
+    (lower, upper), (least, most) = program.bounds, program.limits
     # Without relaxed bounds, the last point is strictly inside the given ones.
-    for option in (("print_level", 0), ("sb", "yes"), ("bound_relax_factor", 0.0)):
-        problem.add_option(*option)
-    x, report = problem.solve(np.asarray(x0))
+    x, report = program.by_peer(cyipopt, bound_relax_factor=0.0)
     assert abs(report["obj_val"] / p.value - 1) < 1e-3, report["status_msg"]
 
     free, y, g = np.flatnonzero(lower < upper), report["mult_g"], report["g"]
@@ -90,8 +56,10 @@ def system_at_optimum(name: str, *arguments: int) -> sp.csr_array:
         # Each side of an inequality has a multiplier of about the barrier parameter over its gap.
         centre = np.median((gap * abs(y))[least < most]) if (least < most).any() else 0.0
         softness = np.where(least < most, gap / np.maximum(abs(y), centre / gap), 0)
-    H = hess.matrix(x, y, 1.0).take(free, free) + shj.SparseMatrix.diag(barrier[free])
-    J = jac.matrix(x).take(slice(None), free)
+    H = program.hess.matrix(x, y, 1.0, *p.args).take(free, free) + shj.SparseMatrix.diag(
+        barrier[free]
+    )
+    J = program.jac.matrix(x, *p.args).take(slice(None), free)
     return shj.SparseMatrix.block([[H, J.T], [J, shj.SparseMatrix.diag(-softness)]]).to_scipy()
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ._engine.solving import inverse_diagonal, inverse_entries, logdet, sample_normal, solve
     from ._laplace import LaplaceFit, LaplaceModel, laplace
     from ._linalg.factor import Factor, factor
-    from ._optimize import NewtonResult, least_squares, newton
+    from ._optimize import MinimizeResult, NewtonResult, least_squares, minimize, newton
 else:
     # The solvers need much of SciPy, so each is imported when its name is first used.
     _DEFERRED = {
@@ -37,7 +37,7 @@ else:
         ),
         "._laplace": ("LaplaceFit", "LaplaceModel", "laplace"),
         "._linalg.factor": ("Factor", "factor"),
-        "._optimize": ("NewtonResult", "least_squares", "newton"),
+        "._optimize": ("MinimizeResult", "NewtonResult", "least_squares", "minimize", "newton"),
     }
 
     def __getattr__(name: str) -> object:
@@ -56,6 +56,7 @@ __all__ = [
     "Factor",
     "LaplaceFit",
     "LaplaceModel",
+    "MinimizeResult",
     "NewtonResult",
     "Pattern",
     "PatternError",
@@ -72,6 +73,7 @@ __all__ = [
     "laplace",
     "least_squares",
     "logdet",
+    "minimize",
     "newton",
     "prepare_gauss_newton",
     "prepare_hessian",

@@ -51,6 +51,16 @@ class Layout(NamedTuple):
         """The machine epsilon of the least precise leaf."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
+    def path_of(self, position: int) -> str:
+        """Returns the indexing that leads to an element of the vector, such as `['a'][2, 0]`."""
+        paths = jax.tree.flatten_with_path(self.tree.unflatten(range(len(self.shapes))))[0]
+        for (path, _), shape in zip(paths, self.shapes, strict=True):
+            if position < math.prod(shape):
+                index = [int(k) for k in np.unravel_index(position, shape)]
+                return f"{jax.tree_util.keystr(path)}{index or ''}"
+            position -= math.prod(shape)
+        raise IndexError(position)
+
     def check_size(self, n: int) -> None:
         if self.size != n:
             raise ValueError(
@@ -65,7 +75,7 @@ class Layout(NamedTuple):
     def unravel(self, vector: jax.Array) -> Any:
         """Returns `vector` as a pytree. A complex vector is not cast to the leaves' real dtypes."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        pieces = jnp.split(vector, ends[:-1]) if ends.size > 1 else [vector]
+        pieces = jnp.split(vector, ends[:-1]) if ends.size > 1 else [vector][: ends.size]
         if not jnp.iscomplexobj(vector):
             pieces = [p.astype(dtype) for p, dtype in zip(pieces, self.dtypes, strict=True)]
         return self.tree.unflatten([p.reshape(s) for p, s in zip(pieces, self.shapes, strict=True)])

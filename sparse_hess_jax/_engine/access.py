@@ -54,6 +54,11 @@ def varies_first_argument(hess: SparseHessian, call: Call) -> bool:
     return True
 
 
+def check_call(engine: Engine[Any], call: Call) -> None:
+    """Raises unless the engine can serve `call`."""
+    engine._admit(call)
+
+
 def is_approximate(hess: SparseHessian) -> bool:
     """Returns whether the engine's matrix only stands in for the Hessian, as `JᵀJ` does."""
     return hess._is_approximate

@@ -1,7 +1,8 @@
 """Minimizing an objective with its sparse Hessian."""
 
 from .least_squares import least_squares
+from .minimize import minimize
 from .newton import newton
-from .result import NewtonResult
+from .result import MinimizeResult, NewtonResult
 
-__all__ = ["NewtonResult", "least_squares", "newton"]
+__all__ = ["MinimizeResult", "NewtonResult", "least_squares", "minimize", "newton"]

@@ -1,7 +1,7 @@
 """Bounds on the variables: reading them from the user, and finding which are active."""
 
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -39,27 +39,46 @@ class Box(NamedTuple):
         return self.is_pressed(x - gradient / scales, gradient) | is_singular
 
 
-def box_of(bounds: Any, layout: Layout) -> Box | None:
+class Wording(NamedTuple):
+    """How errors name an option that is a pair of sides, and what it applies to."""
+
+    option: str
+    whole: str
+    element: str
+
+
+BOUNDS, LIMITS = Wording("bounds", "x", "variable"), Wording("limits", "constraints", "constraint")
+
+
+@overload
+def box_of(bounds: None, layout: Layout) -> None: ...
+@overload
+def box_of(bounds: Any, layout: Layout, wording: Wording = BOUNDS) -> Box: ...
+def box_of(bounds: Any, layout: Layout, wording: Wording = BOUNDS) -> Box | None:
     """Checks and flattens a user's `(lower, upper)`. Traced bounds may cross without an error."""
     if bounds is None:
         return None
+    option, whole, element = wording
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2) or _may_be_pairs(bounds, layout):
         raise TypeError(
-            "bounds must be one pair (lower, upper), each a scalar or a pytree like x. For a pair "
-            "for each variable, as SciPy's minimize takes, pass tuple(np.array(pairs).T)."
+            f"{option} must be one pair (lower, upper), each a scalar or a pytree like {whole}. "
+            f"For a pair for each {element}, as SciPy's minimize takes, pass "
+            "tuple(np.array(pairs).T)."
         )
     # Known bounds are checked at once, even inside a trace.
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds))
     with nullcontext() if is_traced else jax.ensure_compile_time_eval():
         lower, upper = (
-            _flat(side, sign * np.inf, layout) for side, sign in zip(bounds, (-1, 1), strict=True)
+            _flat(side, sign * np.inf, layout, wording)
+            for side, sign in zip(bounds, (-1, 1), strict=True)
         )
         is_empty = ~(lower <= upper) | jnp.isposinf(lower) | jnp.isneginf(upper)
     if not isinstance(is_empty, jax.core.Tracer) and np.asarray(is_empty).any():
         k = int(np.asarray(is_empty).argmax())
         raise ValueError(
-            f"The bounds leave variable {k} no value: they are {np.asarray(lower)[k]} and "
-            f"{np.asarray(upper)[k]}. Pass (lower, upper), with -inf and inf where there is none."
+            f"The {option} leave {element} {k} no value: for {whole}{layout.path_of(k)} they are "
+            f"{np.asarray(lower)[k]} and {np.asarray(upper)[k]}. Pass (lower, upper), with -inf "
+            "and inf where there is none."
         )
     return Box(lower, upper)
 
@@ -71,7 +90,7 @@ def _may_be_pairs(bounds: Any, layout: Layout) -> bool:
     )
 
 
-def _flat(side: Any, missing: float, layout: Layout) -> jax.Array:
+def _flat(side: Any, missing: float, layout: Layout, wording: Wording) -> jax.Array:
     """Returns one side of the bounds as a vector, with `missing` in place of None."""
     is_one_scalar = side is None or (jax.tree_util.all_leaves([side]) and not np.ndim(side))
     try:
@@ -82,7 +101,7 @@ def _flat(side: Any, missing: float, layout: Layout) -> jax.Array:
         ]
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"Each side of bounds must be a scalar or a pytree like x, which is {layout.tree} with "
-            f"shapes {list(layout.shapes)}."
+            f"Each side of {wording.option} must be a scalar or a pytree like {wording.whole}, "
+            f"which is {layout.tree} with shapes {list(layout.shapes)}."
         ) from error
     return layout.ravel(arrays)

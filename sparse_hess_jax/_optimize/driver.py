@@ -6,8 +6,15 @@ import jax
 
 from .._base.control_flow import while_loop
 
-CONVERGED, STEP_LIMIT, LINE_SEARCH_FAILED, NON_FINITE, RUNNING = range(5)
-MESSAGES = ("converged", "step limit", "line search failed", "non-finite")
+CONVERGED, STEP_LIMIT, LINE_SEARCH_FAILED, NON_FINITE, INFEASIBLE, UNBOUNDED, RUNNING = range(7)
+MESSAGES = (
+    "converged",
+    "step limit",
+    "line search failed",
+    "non-finite",
+    "infeasible",
+    "unbounded",
+)
 
 MethodState = TypeVar("MethodState")
 

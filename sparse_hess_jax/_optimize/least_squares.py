@@ -14,6 +14,7 @@ from .bounds import box_of
 from .driver import NON_FINITE
 from .flat_squares import FlatSquares, Residuals
 from .levenberg_marquardt import levenberg_marquardt
+from .newton_run import NewtonRun
 from .reporting import NewtonStep
 from .result import NewtonResult
 from .running import Settings, check_range, inside, minimized
@@ -94,11 +95,14 @@ def least_squares(
     if ftol is not None:
         check_range("ftol", ftol, "in [0, 1)", lambda v: 0 <= v < 1)
         tolerances = FallTolerances(ftol, ftol)
-    settings = Settings.checked(levenberg_marquardt, solver, max_steps, callback, progress)
+    run = NewtonRun.maker(levenberg_marquardt, solver)
+    settings = Settings.checked(max_steps, callback, progress)
     # As an argument, the scale can change with no new preparation.
     scale = f_scale if isinstance(f_scale, jax.core.Tracer) else float(f_scale)
     scaled, options = Call((*call.args, scale), {}), (gtol, tolerances)
-    result = minimized(FlatSquares, Residuals(r, checked), scaled, box, None, settings, options)
+    result = minimized(
+        FlatSquares, Residuals(r, checked), scaled, box, None, settings, run, options
+    )
     is_known = not isinstance(result.status, jax.core.Tracer)
     if is_known and int(result.status) == NON_FINITE and not int(result.steps):
         _refuse_non_finite(r, inside(call, box))

@@ -14,6 +14,7 @@ from .bounds import box_of
 from .flat_objective import FlatObjective
 from .iteration import MOST_STEPS, Newton
 from .line_search import DEFAULT_LINE_SEARCH, LineSearchOptions
+from .newton_run import NewtonRun
 from .projected import with_projected_steps
 from .reporting import NewtonStep, Recorder
 from .result import NewtonResult
@@ -78,7 +79,8 @@ def newton(
         >>> print(result.converged, *(f"{v:.3f}" for v in jnp.exp(result.x)))
         True 1.000 2.000
     """
-    settings = Settings.checked(_with_line_search, solver, max_steps, callback, progress)
+    run = NewtonRun.maker(_with_line_search, solver)
+    settings = Settings.checked(max_steps, callback, progress)
     call = sample_call(x0, args)
     box = box_of(bounds, checked_layout(f, call, 0))
     if gtol is not None:
@@ -87,7 +89,7 @@ def newton(
     check_range("sufficient_decrease", sufficient_decrease, "in [0, 1)", lambda v: 0 <= v < 1)
     check_range("initial_step", initial_step, "positive and finite", lambda v: 0 < v < jnp.inf)
     options = gtol, LineSearchOptions(shrink, sufficient_decrease, initial_step)
-    return minimized(FlatObjective, f, call, box, hessian, settings, options)
+    return minimized(FlatObjective, f, call, box, hessian, settings, run, options)
 
 
 def _with_line_search(

@@ -79,26 +79,31 @@ class Recorder:
     _bar: tqdm | None = None
 
     def init(self, point: Iterate) -> Trace:
-        dtypes = point.value.dtype, point.x.dtype, point.x.dtype
-        return Trace(*(jnp.zeros(max(self.max_steps, 1), dtype) for dtype in dtypes))
+        return self.empty_trace(point.value.dtype, point.x.dtype)
+
+    def empty_trace(self, of_values: np.dtype, of_x: np.dtype) -> Trace:
+        return Trace(
+            *(jnp.zeros(max(self.max_steps, 1), dtype) for dtype in (of_values, of_x, of_x))
+        )
 
     def after(self, trace: Trace, step: StepRecord) -> Trace:
-        """Reports one step, and returns the trace with that step's row."""
+        """Reports one step of a Newton loop, and returns the trace with that step's row."""
         old_state, proposal, _, move, new_state = step
-        value, shift = move.point.value, jnp.mean(proposal.direction.added)
-        row = value, proposal.slope, move.length
-        if self.callback is not None or self.listener is not None:
-            x = self.layout.unravel(move.point.x)
-            report = NewtonStep(new_state.steps, x, value, new_state.norm, *row[1:], shift)
-            tell_host(self._report, move.is_accepted, report, self.listener)
-        if self.progress:
-            tell_host(self._show, new_state.steps, value, new_state.norm)
-        return Trace(
-            *(
-                column.at[old_state.steps].set(entry)
-                for column, entry in zip(trace, row, strict=True)
-            )
+        (x, value, *_), shift = move.point, jnp.mean(proposal.direction.added)
+        report = NewtonStep(
+            new_state.steps, x, value, new_state.norm, proposal.slope, move.length, shift
         )
+        return self.noted(trace, old_state.steps, move.is_accepted, report)
+
+    def noted(self, trace: Trace, row: jax.Array, is_taken: jax.Array, report: NewtonStep) -> Trace:
+        """Does the work of `after` for any method. The report's `x` is a flat vector."""
+        if self.callback is not None or self.listener is not None:
+            as_tree = report._replace(x=self.layout.unravel(report.x))
+            tell_host(self._report, is_taken, as_tree, self.listener)
+        if self.progress:
+            tell_host(self._show, report.step, report.value, report.gradient_norm)
+        entries = report.value, report.slope, report.step_length
+        return Trace(*(column.at[row].set(new) for column, new in zip(trace, entries, strict=True)))
 
     def finish(self, steps: jax.Array) -> None:
         if self.progress:

@@ -1,0 +1,162 @@
+"""The barrier problem of one phase: its function, its residual, and steps that stay inside."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..bounds import Box
+from .functions import Evaluation
+from .scaling import ScaledProblem
+
+# While feasibility is restored, each unit of violation costs this much (section 3.3).
+PENALTY = 1e3
+# An unknown with one bound gets this slope, times the barrier parameter, so that the barrier cannot
+# drive it off to infinity (section 3.7).
+_DAMPING = 1e-5
+# A step leaves at least this share of each gap, or else a share of the barrier parameter.
+_SHARE_LEFT = 0.01
+# A bound's multiplier stays within this factor of the barrier parameter over its gap.
+_MULTIPLIER_RANGE = 1e10
+
+
+class Duals(NamedTuple):
+    """The multipliers of the equations, and those of the bounds, which are zero without a bound."""
+
+    y: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+
+
+class Phase(NamedTuple):
+    """The barrier parameter `mu`. While it `is_restoring`, the method stays near `anchor`."""
+
+    mu: jax.Array
+    is_restoring: jax.Array
+    anchor: jax.Array
+
+
+def nearest_inside(box: Box, eps: float) -> Box:
+    """Returns the bounds moved inwards by as little as rounding allows, unless they are equal."""
+    least = float(jnp.finfo(box.lower.dtype).tiny) ** 0.5
+    is_free = box.lower < box.upper
+    lower, upper = (
+        jnp.where(is_free & jnp.isfinite(side), side + sign * (eps * abs(side) + least), side)
+        for side, sign in zip(box, (1, -1), strict=True)
+    )
+    return Box(lower, upper)
+
+
+class Barrier:
+    def __init__(self, problem: ScaledProblem, phase: Phase) -> None:
+        self.problem, self.phase = problem, phase
+        zeros = jnp.zeros(2 * problem.functions.m, phase.mu.dtype)
+        elastic = zeros, jnp.where(phase.is_restoring, jnp.inf, zeros)
+        parts = zip(problem.bounds, problem.slack_bounds, elastic, strict=True)
+        self.box = lower, upper = Box(*map(jnp.concatenate, parts))
+        self.is_free = lower < upper
+        # These mark the free unknowns that have a lower bound, and those that have an upper one.
+        self.has_bounds = self.is_free & jnp.isfinite(lower), self.is_free & jnp.isfinite(upper)
+
+    @property
+    def weight(self) -> jax.Array:
+        """The weight of the user's objective."""
+        return jnp.where(self.phase.is_restoring, 0, self.problem.weight)
+
+    @property
+    def pull(self) -> jax.Array:
+        """The curvature of the term that keeps each variable near the anchor."""
+        strength = jnp.where(self.phase.is_restoring, jnp.sqrt(self.phase.mu), 0)
+        return strength / jnp.maximum(1, abs(self.phase.anchor)) ** 2
+
+    def split(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns the part for `x`, and those for `s`, `p` and `q` as three rows."""
+        return w[: self.problem.n], w[self.problem.n :].reshape(3, self.problem.functions.m)
+
+    def spread(self, y: jax.Array) -> jax.Array:
+        """Multiplies by the transpose of the equations' Jacobian in `s`, `p` and `q`."""
+        return jnp.concatenate([-y, -y, y])
+
+    def gathered(self, w: jax.Array) -> jax.Array:
+        """Multiplies by the equations' Jacobian in `s`, `p` and `q`."""
+        s, p, q = self.split(w)[1]
+        return q - p - s
+
+    def gaps(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns the gaps to the lower and to the upper bounds, which are 1 without a bound."""
+        (has_lower, has_upper), (lower, upper) = self.has_bounds, self.box
+        return jnp.where(has_lower, w - lower, 1), jnp.where(has_upper, upper - w, 1)
+
+    def residual(self, w: jax.Array, constraints: jax.Array) -> jax.Array:
+        return self.problem.row_scales * constraints + self.gathered(w)
+
+    def value(self, w: jax.Array, objective: jax.Array) -> jax.Array:
+        """Returns the barrier function, given the value of the user's objective."""
+        (x, rest), (below, above), (has_lower, has_upper) = (
+            self.split(w),
+            self.gaps(w),
+            self.has_bounds,
+        )
+        restoring = (
+            PENALTY * jnp.sum(rest[1:]) + jnp.sum(self.pull * (x - self.phase.anchor) ** 2) / 2
+        )
+        barrier = jnp.where(has_lower != has_upper, _DAMPING * below * above, 0)
+        # One logarithm serves both gaps, and the roots keep their product within range.
+        barrier -= 2 * jnp.log(jnp.sqrt(below) * jnp.sqrt(above))
+        own = jnp.where(self.phase.is_restoring, restoring, self.problem.weight * objective)
+        return own + self.phase.mu * jnp.sum(barrier)
+
+    def slopes(self, w: jax.Array, at: Evaluation, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns the gradients of the phase's objective and of `y @ residual`, where free."""
+        x, zeros = self.split(w)[0], jnp.zeros_like(y)
+        of_x = self.weight * at.gradient + self.pull * (x - self.phase.anchor)
+        own = jnp.concatenate([of_x, zeros, zeros + PENALTY, zeros + PENALTY])
+        of_x = self.problem.functions.transposed_product(at.jacobian, self.problem.row_scales * y)
+        of_equations = jnp.concatenate([of_x, self.spread(y)])
+        return jnp.where(self.is_free, own, 0), jnp.where(self.is_free, of_equations, 0)
+
+    def barrier_slopes(self, w: jax.Array) -> jax.Array:
+        """Returns the gradient of what the barrier adds to the objective."""
+        (below, above), (has_lower, has_upper) = self.gaps(w), self.has_bounds
+        down = jnp.where(has_lower, 1 / below - jnp.where(has_upper, 0, _DAMPING), 0)
+        up = jnp.where(has_upper, 1 / above - jnp.where(has_lower, 0, _DAMPING), 0)
+        return self.phase.mu * (up - down)
+
+    def longest_step(self, w: jax.Array, step: jax.Array) -> jax.Array:
+        """Returns the longest step length up to 1 that leaves a share of each gap."""
+        (below, above), (has_lower, has_upper) = self.gaps(w), self.has_bounds
+        used = jnp.maximum(
+            jnp.where(has_lower, -step / below, 0), jnp.where(has_upper, step / above, 0)
+        )
+        return self._length_for(used)
+
+    def moved(self, w: jax.Array, step: jax.Array) -> jax.Array:
+        """Returns `w + step`, kept off the bounds even where rounding would reach them."""
+        return nearest_inside(self.box, self.problem.eps).project(w + step)
+
+    def central(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns the bounds' multipliers whose products with the gaps are `mu`."""
+        pairs = zip(self.has_bounds, self.gaps(w), strict=True)
+        lower, upper = (jnp.where(has, self.phase.mu / gap, 0) for has, gap in pairs)
+        return lower, upper
+
+    def bound_multipliers_after(
+        self, w: jax.Array, duals: Duals, step: jax.Array, following: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Moves the bounds' multipliers, for a Newton `step` from `w` that ended at `following`."""
+        sides = zip(duals[1:], self.central(w), self.gaps(w), (step, -step), strict=True)
+        changes = [central - z - z * widening / gap for z, central, gap, widening in sides]
+        used = (
+            jnp.where(z > 0, -change / z, 0) for z, change in zip(duals[1:], changes, strict=True)
+        )
+        length = self._length_for(jnp.maximum(*used))
+        lower, upper = (
+            jnp.clip(z + length * change, central / _MULTIPLIER_RANGE, central * _MULTIPLIER_RANGE)
+            for z, change, central in zip(duals[1:], changes, self.central(following), strict=True)
+        )
+        return lower, upper
+
+    def _length_for(self, used: jax.Array) -> jax.Array:
+        """`used` holds the shares of positive numbers that a whole step would take away."""
+        allowed = 1 - jnp.clip(self.phase.mu, self.problem.eps, _SHARE_LEFT)
+        return allowed / jnp.maximum(used.max(), allowed)

@@ -1,0 +1,214 @@
+"""The loop of the interior-point method, for the common driver.
+
+Each pass solves Newton's equations, searches along the step, evaluates the new point, changes the
+phase if that is due, and tests for the end. So each costly operation is compiled once. Two kinds of
+pass take no step: one estimates the multipliers by least squares, and the other only evaluates.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._base.batching import computed_if, tree_where
+from ..driver import RUNNING
+from ..reporting import NewtonStep, Recorder, Trace
+from . import restoration
+from .barrier import Barrier, Duals
+from .ending import Progress
+from .filter import Judge, Merit
+from .functions import Evaluation
+from .inertia import Corrected, ShiftMemory, corrected, raised
+from .line_search import Move, line_search
+from .newton_system import Factored, NewtonSystem
+from .optimality import Errors, least_mu, next_mu, roundings_of
+from .restoration import Course, Interrupted
+from .scaling import ScaledProblem
+from .start import WarmStart, first_course
+
+_STEP, _ESTIMATE, _EVALUATE = range(3)
+# Estimates of the multipliers are dropped if one exceeds this, since they are then unreliable.
+_LARGEST_ESTIMATE = 1e3
+
+
+class State(NamedTuple):
+    course: Course
+    at: Evaluation
+    # The gradients of the phase's objective, and of the multipliers times the residual.
+    slopes: tuple[jax.Array, jax.Array]
+    roundings: jax.Array
+    errors: Errors
+    interrupted: Interrupted
+    factored: Factored
+    shifts: ShiftMemory
+    # The kind of the next pass, and the primal shift that it starts from.
+    kind: jax.Array
+    least_shift: jax.Array
+    progress: Progress
+    trace: Trace
+
+
+@dataclass(frozen=True)
+class InteriorPoint:
+    """`first` is the evaluation at the point that `init` gets."""
+
+    problem: ScaledProblem
+    first: Evaluation
+    warm: WarmStart | None
+    recorder: Recorder
+
+    def init(self, x: jax.Array) -> State:
+        problem, zero = self.problem, jnp.zeros((), x.dtype)
+        course = first_course(problem, x, self.first, self.warm)
+        is_warm = jnp.array(False) if self.warm is None else self.warm.is_finite
+        factor = problem.functions.analysis.ldl.factor_type
+        return State(
+            course,
+            self.first,
+            Barrier(problem, course.phase).slopes(course.w, self.first, course.duals.y),
+            jnp.zeros(problem.n + problem.functions.m, x.dtype),
+            Errors(*[zero] * len(Errors._fields)),
+            Interrupted(zero, course.filter, Merit(zero, zero)),
+            Factored(jnp.zeros(factor.shape, factor.dtype), zero, zero),
+            ShiftMemory(zero, jnp.int32(0)),
+            jnp.where(is_warm, jnp.int32(_EVALUATE), _ESTIMATE),
+            zero,
+            Progress.starting_at(x),
+            self.recorder.empty_trace(x.dtype, x.dtype),
+        )
+
+    def terminate(self, state: State) -> jax.Array:
+        return state.progress.status != RUNNING
+
+    def step(self, state: State) -> State:
+        problem, (w, _, phase, old_filter) = self.problem, state.course
+        barrier, is_running = Barrier(problem, phase), ~self.terminate(state)
+        is_step, gradient = state.kind == _STEP, state.slopes[0] + barrier.barrier_slopes(w)
+        system = self._system(barrier, state, gradient)
+        residual = barrier.residual(w, state.at.constraints)
+        is_finite = jnp.isfinite(system.values).all() & jnp.isfinite(system.gradient).all()
+        found, shifts = corrected(
+            system,
+            jnp.where(is_step, residual, 0),
+            state.factored,
+            state.shifts,
+            state.least_shift,
+            is_running & is_finite & (state.kind != _EVALUATE),
+        )
+        merit = Merit(jnp.sum(abs(residual)), barrier.value(w, state.at.value))
+        judge = Judge(old_filter, merit, jnp.sum(gradient * found.direction.w), problem.eps)
+        is_feasible = state.errors.feasibility <= problem.tolerance
+        move, length = line_search(
+            system, found, w, residual, judge, is_feasible, is_running & is_step
+        )
+
+        course = self._moved(barrier, state, found, move)
+        new_filter = judge.filter_after(move.merit, length).after_step(move.was_blocked)
+        course = course._replace(filter=tree_where(move.is_accepted, new_filter, old_filter))
+        x = barrier.split(course.w)[0]
+        state = state._replace(
+            course=course,
+            at=problem.functions.evaluate(x),
+            roundings=roundings_of(problem, system.values, x),
+            factored=found.factored,
+            shifts=shifts,
+        )
+        has_failed = is_step & ~move.is_accepted
+        state = self._in_next_phase(state, merit, has_failed, is_feasible)
+        state = self._judged(state, move, has_failed, is_finite)
+
+        steps, value = state.progress.steps, state.at.value
+        norm, shift = state.errors.for_barrier(0.0), found.factored.primal_shift
+        report = NewtonStep(steps, x, value, norm, judge.slope / problem.weight, move.length, shift)
+        trace = self.recorder.noted(state.trace, steps - 1, move.is_accepted, report)
+        return state._replace(trace=tree_where(move.is_accepted, trace, state.trace))
+
+    def _system(self, barrier: Barrier, state: State, gradient: jax.Array) -> NewtonSystem:
+        """Returns Newton's equations, or with a unit Hessian those for estimating multipliers."""
+        problem, (w, duals, *_), is_step = self.problem, state.course, state.kind == _STEP
+        functions, (below, above) = problem.functions, barrier.gaps(w)
+        hessian = functions.hessian(
+            barrier.split(w)[0], barrier.weight, problem.row_scales * duals.y
+        )
+        values = functions.kkt_values(jnp.where(is_step, hessian, 0), state.at.jacobian)
+        curvatures = duals.lower / below + duals.upper / above
+        curvatures += jnp.pad(barrier.pull, (0, w.size - problem.n))
+        return NewtonSystem(
+            barrier,
+            jnp.where(problem.entry_scales == 0, 0, problem.entry_scales * values),
+            jnp.where(is_step, curvatures, 1),
+            jnp.where(is_step, gradient, state.slopes[0] - duals.lower + duals.upper)
+            + state.slopes[1],
+        )
+
+    def _moved(self, barrier: Barrier, state: State, found: Corrected, move: Move) -> Course:
+        w, duals, *_ = course = state.course
+        bounds = barrier.bound_multipliers_after(w, duals, move.direction.w, move.w)
+        stepped = move.w, Duals(duals.y + move.length * move.direction.y, *bounds)
+        is_estimate = (state.kind == _ESTIMATE) & found.is_found
+        is_estimate &= jnp.max(abs(found.direction.y), initial=0) <= _LARGEST_ESTIMATE
+        duals = duals._replace(y=jnp.where(is_estimate, found.direction.y, duals.y))
+        w, duals = tree_where(move.is_accepted, stepped, (w, duals))
+        return course._replace(w=w, duals=duals)
+
+    def _in_next_phase(
+        self, state: State, merit: Merit, has_failed: jax.Array, is_feasible: jax.Array
+    ) -> State:
+        """Enters or leaves the restoration phase. `merit` is that at the start of this pass."""
+        problem, course, at = self.problem, state.course, state.at
+        was_restoring = course.phase.is_restoring
+        # Where restoring cannot help, a shorter step with an empty filter gets a try.
+        enters = has_failed & (was_restoring | ~is_feasible)
+        retries = has_failed & (was_restoring | is_feasible)
+        interrupted = Interrupted(course.phase.mu, course.filter.with_entry(merit), merit)
+        interrupted = tree_where(was_restoring, state.interrupted, interrupted)
+
+        def changed() -> tuple[Course, jax.Array]:
+            leaves = was_restoring & restoration.has_restored(problem, course, at, interrupted)
+            leaves |= was_restoring & state.progress.has_nothing_to_restore
+            back = restoration.resumed(problem, course, interrupted)
+            back = back._replace(
+                filter=back.filter.emptied_if(state.progress.has_nothing_to_restore)
+            )
+            onwards = tree_where(enters, restoration.entered(problem, course, at), course)
+            return tree_where(leaves, back, onwards), leaves
+
+        course, has_left = computed_if(enters | was_restoring, changed, (course, jnp.array(False)))
+        shift = jnp.where(retries & ~has_left, raised(state.factored.primal_shift), 0)
+        return state._replace(
+            course=course._replace(filter=course.filter.emptied_if(retries & ~has_left)),
+            interrupted=interrupted,
+            kind=jnp.where(has_left, jnp.int32(_ESTIMATE), _STEP),
+            least_shift=shift,
+        )
+
+    def _judged(
+        self, state: State, move: Move, has_failed: jax.Array, is_finite: jax.Array
+    ) -> State:
+        """Measures the new point, tests for the end, and lowers the barrier parameter."""
+        problem, at, (w, duals, phase, old_filter) = self.problem, state.at, state.course
+        barrier = Barrier(problem, phase)
+        own, of_equations = barrier.slopes(w, at, duals.y)
+        residual = barrier.residual(w, at.constraints)
+        errors = Errors.of(barrier, w, duals, own + of_equations, residual, state.roundings)
+        progress = state.progress.after(move, has_failed, errors.for_barrier(phase.mu))
+        is_finite &= jnp.isfinite(at.value) & jnp.isfinite(errors.for_barrier(0.0))
+        progress = progress.judged(
+            problem, state.course, at, state.roundings, errors, is_finite, self.recorder.max_steps
+        )
+        least = jnp.where(
+            phase.is_restoring, least_mu(problem, jnp.inf), least_mu(problem, at.value)
+        )
+        mu = next_mu(phase.mu, errors, least, progress.is_idling)
+        mu = jnp.where(state.kind == _STEP, mu, phase.mu)
+        has_fallen, phase = mu < phase.mu, phase._replace(mu=mu)
+        # The pull towards the anchor weakens with the barrier parameter.
+        weakening = (Barrier(problem, phase).pull - barrier.pull) * (w[: problem.n] - phase.anchor)
+        own += jnp.pad(jnp.where(problem.is_free, weakening, 0), (0, w.size - problem.n))
+        return state._replace(
+            course=Course(w, duals, phase, old_filter.emptied_if(has_fallen)),
+            slopes=(own, of_equations),
+            errors=errors,
+            progress=tree_where(has_fallen, progress.afresh(), progress),
+        )

@@ -1,0 +1,80 @@
+"""Scales the objective and the constraints, so that tolerances mean the same in any units."""
+
+import jax
+import jax.numpy as jnp
+
+from ..._base.xla import take
+from ..bounds import Box
+from .functions import Evaluation, Functions
+
+# A function is scaled down until its largest derivative at the start is this (section 3.8), but by
+# no more than the second number, since the start may be far out.
+_LARGEST_SLOPE, _LEAST_SCALE = 100.0, 1e-8
+# A function that is flatter than this is scaled up, or else any point would pass for a solution.
+_LEAST_OBJECTIVE_SLOPE, _LEAST_CONSTRAINT_SLOPE = 1.0, 1e-2
+# Two bounds within this many rounding units leave no room for steps, and so fix their unknown.
+_NARROW = 16
+# An inequality is widened by this share of the tolerance, so that some point satisfies it strictly.
+_WIDENING = 0.1
+
+
+def without_narrow_intervals(box: Box, eps: float) -> Box:
+    is_narrow = box.upper - box.lower < _NARROW * eps * abs(box.lower)
+    return Box(box.lower, jnp.where(is_narrow, box.lower, box.upper))
+
+
+class ScaledProblem:
+    """The user's problem, with `weight` on its objective and `row_scales` on its constraints.
+
+    `bounds` and `limits` are in the user's units. A constraint without limits has both at zero.
+    `probes` stacks the evaluations at the start and at a point near it.
+    """
+
+    def __init__(
+        self,
+        functions: Functions,
+        bounds: Box,
+        limits: Box,
+        tolerance: jax.Array,
+        probes: Evaluation,
+    ) -> None:
+        self.functions, self.bounds, self.limits, self.tolerance = (
+            functions,
+            bounds,
+            limits,
+            tolerance,
+        )
+        self.n, self.eps, self.is_ignored = functions.n, functions.layout.eps, functions.is_ignored
+        self.is_free = bounds.lower < bounds.upper
+        self.weight, self.row_scales = _, scales = _scales_for(functions, self.is_free, probes)
+        widening = _WIDENING * tolerance * jnp.minimum(scales, 1)
+        widening = jnp.where(limits.lower < limits.upper, widening, 0)
+        slacks = Box(scales * limits.lower - widening, scales * limits.upper + widening)
+        self.slack_bounds = without_narrow_intervals(slacks, self.eps)
+        # The factor for each entry of the KKT matrix is zero beside a fixed variable.
+        both, (rows, cols) = (
+            jnp.append(self.is_free.astype(scales.dtype), scales),
+            functions.kkt_indices,
+        )
+        self.entry_scales = take(both, rows) * take(both, cols)
+
+
+def _scales_for(
+    functions: Functions, is_free: jax.Array, probes: Evaluation
+) -> tuple[jax.Array, jax.Array]:
+    """Returns the objective's weight and the constraints' scales.
+
+    A derivative may vanish at the start by chance, so a function is scaled up only if it is flat at
+    both probes.
+    """
+    is_counted = is_free[None] & jnp.isfinite(probes.gradient)
+    slopes = jnp.where(is_counted, abs(probes.gradient), 0).max(axis=1)
+    rows = jnp.stack([functions.largest_in_rows(own, is_free) for own in probes.jacobian])
+
+    def scale(slopes: jax.Array, least: float) -> jax.Array:
+        down = jnp.clip(_LARGEST_SLOPE / slopes[0], _LEAST_SCALE, 1)
+        steepest = slopes.max(axis=0)
+        up = jnp.minimum(least / steepest, functions.layout.eps**-2)
+        return jnp.where((steepest > 0) & (steepest < least), up, down)
+
+    return scale(slopes, _LEAST_OBJECTIVE_SLOPE), scale(rows, _LEAST_CONSTRAINT_SLOPE)

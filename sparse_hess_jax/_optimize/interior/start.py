@@ -1,0 +1,115 @@
+"""The first point of a run, from the user's guess or from an earlier result (section 3.6)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._base.batching import tree_where
+from ..bounds import Box
+from .barrier import Barrier, Duals, Phase, nearest_inside
+from .filter import Filter
+from .functions import Evaluation, Functions
+from .optimality import least_mu
+from .restoration import Course
+from .scaling import ScaledProblem, without_narrow_intervals
+
+# A start keeps this far from a bound, as a share of the bound's size and of the whole interval.
+_MARGIN = 0.01
+_FIRST_MU = 0.1
+# The functions are also probed this far from the start, as a share of each variable's size.
+_PROBE = 0.1
+# A warm start's barrier parameter is this multiple of its squared error. Gaps and multipliers must
+# each change by about that error, so with a smaller product the bounds would cut the steps short.
+_WARM_MU = 0.01
+
+
+class WarmStart(NamedTuple):
+    """The flat parts of an earlier result."""
+
+    x: jax.Array
+    multipliers: jax.Array
+    bound_multipliers: jax.Array
+
+    @property
+    def is_finite(self) -> jax.Array:
+        return jnp.isfinite(jnp.concatenate(self)).all()
+
+
+def _pushed(w: jax.Array, box: Box, eps: float, wanted: tuple[jax.Array | float, ...]) -> jax.Array:
+    """Moves `w` inside the box, by the usual margin or by the `wanted` gaps if these are less."""
+    width = box.upper - box.lower
+    lower, upper = (
+        jnp.where(
+            jnp.isfinite(side),
+            side + sign * jnp.minimum(_MARGIN * jnp.minimum(jnp.maximum(abs(side), 1), width), gap),
+            side,
+        )
+        for side, sign, gap in zip(box, (1, -1), wanted, strict=True)
+    )
+    return nearest_inside(box, eps).project(jnp.clip(w, lower, upper))
+
+
+def scaled_at_start(
+    functions: Functions,
+    x0: jax.Array,
+    warm: WarmStart | None,
+    boxes: tuple[Box, Box],
+    tolerance: jax.Array,
+) -> tuple[ScaledProblem, jax.Array, Evaluation]:
+    """Returns the scaled problem, and the start with its evaluation.
+
+    `boxes` are the bounds and the limits. A warm start that is not finite gives way to `x0`.
+    """
+    eps, usual = functions.layout.eps, (jnp.inf, jnp.inf)
+    limits = Box(*(jnp.where(functions.is_ignored, 0, side) for side in boxes[1]))
+    bounds = without_narrow_intervals(boxes[0], eps)
+    x = _pushed(x0, bounds, eps, usual)
+    if warm is not None:
+        x = jnp.where(warm.is_finite, _pushed(warm.x, bounds, eps, (0.0, 0.0)), x)
+    wiggle = jnp.sin(1 + jnp.arange(x.size, dtype=x.dtype) ** 1.5)
+    near = _pushed(x + _PROBE * jnp.maximum(abs(x), 1) * wiggle, bounds, eps, usual)
+    probes = jax.lax.map(functions.evaluate, jnp.stack([x, near]))
+    problem = ScaledProblem(functions, bounds, limits, tolerance, probes)
+    return problem, x, jax.tree.map(lambda both: both[0], probes)
+
+
+def first_course(
+    problem: ScaledProblem, x: jax.Array, at: Evaluation, warm: WarmStart | None
+) -> Course:
+    """The equations' multipliers of a cold start are zero, and have yet to be estimated."""
+    slacks = problem.row_scales * at.constraints
+    phase = Phase(jnp.asarray(_FIRST_MU, x.dtype), jnp.array(False), x)
+    barrier, given = Barrier(problem, phase), jnp.concatenate([x, slacks, 0 * slacks, 0 * slacks])
+    w = _pushed(given, barrier.box, problem.eps, (jnp.inf, jnp.inf))
+    start = w, Duals(0 * slacks, *(has.astype(x.dtype) for has in barrier.has_bounds)), phase
+    if warm is not None:
+        start = tree_where(warm.is_finite, _warm(barrier, given, at, warm), start)
+    violation = jnp.sum(abs(barrier.residual(start[0], at.constraints)))
+    return Course(*start, Filter.starting_at(violation))
+
+
+def _warm(
+    barrier: Barrier, given: jax.Array, at: Evaluation, warm: WarmStart
+) -> tuple[jax.Array, Duals, Phase]:
+    """Centres an earlier solution, for a barrier parameter that suits its error in this problem."""
+    problem = barrier.problem
+    y = jnp.where(problem.is_ignored, 0, problem.weight * warm.multipliers / problem.row_scales)
+    signed = jnp.concatenate([problem.weight * warm.bound_multipliers, y, 0 * y, 0 * y])
+    pairs = zip(barrier.has_bounds, (-signed, signed), strict=True)
+    lower, upper = (jnp.where(has, jnp.maximum(z, 0), 0) for has, z in pairs)
+    w = barrier.box.project(given)
+    below, above = barrier.gaps(w)
+    errors = (
+        sum(barrier.slopes(w, at, y)) - lower + upper,
+        barrier.residual(w, at.constraints),
+        jnp.maximum(jnp.minimum(lower, below), jnp.minimum(upper, above)),
+    )
+    error = abs(jnp.concatenate(errors)).max()
+    mu = jnp.clip(_WARM_MU * error**2, least_mu(problem, at.value), _FIRST_MU)
+    # A gradient that is not finite on a bound says only that the start must leave it.
+    phase = barrier.phase._replace(mu=jnp.where(jnp.isnan(mu), _FIRST_MU, mu))
+    gaps = tuple(phase.mu / jnp.maximum(z, jnp.sqrt(phase.mu)) for z in (lower, upper))
+    w = _pushed(w, barrier.box, problem.eps, gaps)
+    central = Barrier(problem, phase).central(w)
+    return w, Duals(y, *map(jnp.maximum, (lower, upper), central)), phase
