@@ -74,6 +74,7 @@ nav:
       - newton.md
       - convex.md
       - least-squares.md
+      - minimize.md
       - laplace.md
       - ipopt.md
       - devices.md
@@ -91,6 +92,7 @@ nav:
       - performance-gpu.md
       - performance-newton.md
       - performance-least-squares.md
+      - performance-minimize.md
       - performance-laplace.md
   - Reference:
       - Overview: reference.md

@@ -1,7 +1,5 @@
 """Matrices on which LDL' must delay pivots, factor again, borrow memory, or count zeros."""
 
-import runpy
-
 import jax
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
 import sparse_hess_jax as shj
-from benchmarks import kkt
+from benchmarks import constrained, kkt
 from benchmarks.measure import SHARED
 from benchmarks.workloads import grid_laplacian
 from sparse_hess_jax._linalg.ldl import direct
@@ -130,6 +128,6 @@ def test_real_kkt_systems_at_their_optima(name):
     F, b = shj.factor(matrix, "ldl"), np.asarray(point(matrix.shape[0]))
     assert kkt.backward_error(matrix, np.asarray(F.solve(b)), b) < 1e-14
     # At a strict minimum, each constraint gives one negative eigenvalue and no variable does.
-    problem = runpy.run_path(str(SHARED.parent / "constrained.py"))["PROBLEMS"][name]()
+    problem = constrained.PROBLEMS[name]()
     constraints = ravel_pytree(problem.c(problem.x0, *problem.args))[0].size
     assert tuple(F.inertia) == (b.size - constraints, constraints, 0)

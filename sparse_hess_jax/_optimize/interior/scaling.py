@@ -11,7 +11,7 @@ from .functions import Evaluation, Functions
 # no more than the second number, since the start may be far out.
 _LARGEST_SLOPE, _LEAST_SCALE = 100.0, 1e-8
 # A function that is flatter than this is scaled up, or else any point would pass for a solution.
-_LEAST_OBJECTIVE_SLOPE, _LEAST_CONSTRAINT_SLOPE = 1.0, 1e-2
+_LEAST_OBJECTIVE_SLOPE, _LEAST_CONSTRAINT_SLOPE = 1e-2, 1e-3
 # Two bounds within this many rounding units leave no room for steps, and so fix their unknown.
 _NARROW = 16
 # An inequality is widened by this share of the tolerance, so that some point satisfies it strictly.
