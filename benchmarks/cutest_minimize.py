@@ -22,6 +22,8 @@ from .nonlinear_program import Program, minimized
 # Larger problems, and those written as long Python loops over scalars, take minutes each.
 _MOST_UNKNOWNS, _MOST_OPERATIONS, _MOST_ENTRIES = 15_000, 5_000, 300_000
 _MOST_STEPS = 500
+# A problem also counts as too large if Ipopt ends at this limit on its time, with this code.
+_MOST_SECONDS, _OUT_OF_TIME = 15.0, -4
 # The independent test's limits on the violation, on stationarity and on complementarity.
 _LIMITS = 1e-6, 1e-5, 1e-5
 # Ipopt's codes for a solution, and for one of "acceptable" accuracy.
@@ -70,7 +72,7 @@ def ours(problem: Problem, program: Program) -> dict[str, Any]:
 def ipopt(program: Program) -> dict[str, Any]:
     import cyipopt
 
-    x, report = program.by_peer(cyipopt, max_iter=_MOST_STEPS)
+    x, report = program.by_peer(cyipopt, max_iter=_MOST_STEPS, max_cpu_time=_MOST_SECONDS)
     errors = program.errors(x, report["mult_g"], report["mult_x_U"] - report["mult_x_L"])
     facts = {"ending": int(report["status"]), "steps": report["steps"], "errors": errors}
     return facts | {"value": float(report["obj_val"]), "solved": report["status"] in _IPOPT_SOLVED}
@@ -88,7 +90,9 @@ def _measure(name: str) -> dict[str, Any]:
                 return {"name": name, "is_large": True}
         except shj.PatternError:
             return {"name": name, "is_large": True}
-        row = {"name": name, "ours": ours(problem, program), "ipopt": ipopt(program)}
+        if (peer := ipopt(program))["ending"] == _OUT_OF_TIME:
+            return {"name": name, "is_large": True}
+        row = {"name": name, "ours": ours(problem, program), "ipopt": peer}
     print(json.dumps(row), file=sys.stderr, flush=True)
     return row
 

@@ -140,16 +140,22 @@ class Barrier:
         lower, upper = (jnp.where(has, self.phase.mu / gap, 0) for has, gap in pairs)
         return lower, upper
 
-    def bound_multipliers_after(
-        self, w: jax.Array, duals: Duals, step: jax.Array, following: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """Moves the bounds' multipliers, for a Newton `step` from `w` that ended at `following`."""
+    def bound_multiplier_step(
+        self, w: jax.Array, duals: Duals, step: jax.Array
+    ) -> tuple[list[jax.Array], jax.Array]:
+        """Returns the changes that go with a Newton `step` from `w`, and their longest length."""
         sides = zip(duals[1:], self.central(w), self.gaps(w), (step, -step), strict=True)
         changes = [central - z - z * widening / gap for z, central, gap, widening in sides]
         used = (
             jnp.where(z > 0, -change / z, 0) for z, change in zip(duals[1:], changes, strict=True)
         )
-        length = self._length_for(jnp.maximum(*used))
+        return changes, self._length_for(jnp.maximum(*used))
+
+    def bound_multipliers_after(
+        self, w: jax.Array, duals: Duals, step: jax.Array, following: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Moves the bounds' multipliers, for a Newton `step` from `w` that ended at `following`."""
+        changes, length = self.bound_multiplier_step(w, duals, step)
         lower, upper = (
             jnp.clip(z + length * change, central / _MULTIPLIER_RANGE, central * _MULTIPLIER_RANGE)
             for z, change, central in zip(duals[1:], changes, self.central(following), strict=True)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from ..._base.batching import computed_if, tree_where
 from ..driver import RUNNING
 from ..reporting import NewtonStep, Recorder, Trace
-from . import restoration
+from . import full_step, restoration
 from .barrier import Barrier, Duals
 from .ending import Progress
 from .filter import Judge, Merit
@@ -45,6 +45,8 @@ class State(NamedTuple):
     # The kind of the next pass, and the primal shift that it starts from.
     kind: jax.Array
     least_shift: jax.Array
+    # How many of the latest steps in a row were those of `full_step.py`.
+    full_steps: jax.Array
     progress: Progress
     trace: Trace
 
@@ -74,6 +76,7 @@ class InteriorPoint:
             ShiftMemory(zero, jnp.int32(0)),
             jnp.where(is_warm, jnp.int32(_EVALUATE), _ESTIMATE),
             zero,
+            jnp.int32(0),
             Progress.starting_at(x),
             self.recorder.empty_trace(x.dtype, x.dtype),
         )
@@ -106,10 +109,11 @@ class InteriorPoint:
         course = self._moved(barrier, state, found, move)
         new_filter = judge.filter_after(move.merit, length).after_step(move.was_blocked)
         course = course._replace(filter=tree_where(move.is_accepted, new_filter, old_filter))
-        x = barrier.split(course.w)[0]
+        goes_on_anyway = is_step & found.is_found & ~(move.is_accepted | phase.is_restoring)
+        goes_on_anyway &= ~is_feasible & (state.full_steps < full_step.MOST_IN_A_ROW)
+        state, move = self._evaluated(barrier, state, course, found, move, goes_on_anyway)
+        x = barrier.split(state.course.w)[0]
         state = state._replace(
-            course=course,
-            at=problem.functions.evaluate(x),
             roundings=roundings_of(problem, system.values, x),
             factored=found.factored,
             shifts=shifts,
@@ -151,6 +155,39 @@ class InteriorPoint:
         duals = duals._replace(y=jnp.where(is_estimate, found.direction.y, duals.y))
         w, duals = tree_where(move.is_accepted, stepped, (w, duals))
         return course._replace(w=w, duals=duals)
+
+    def _evaluated(
+        self,
+        barrier: Barrier,
+        state: State,
+        course: Course,
+        found: Corrected,
+        move: Move,
+        goes_on_anyway: jax.Array,
+    ) -> tuple[State, Move]:
+        """Evaluates the new point. If it `goes_on_anyway`, that is a full step, kept if it gains."""
+        before = course.w, course.duals, state.at
+        w, duals, length = computed_if(
+            goes_on_anyway,
+            lambda: full_step.taken(barrier, course.w, course.duals, found.direction),
+            (course.w, course.duals, move.length),
+        )
+        after = w, duals, self.problem.functions.evaluate(barrier.split(w)[0])
+
+        def better() -> tuple[tuple[jax.Array, Duals, Evaluation], jax.Array]:
+            is_gain = full_step.is_gain(barrier, before, after)
+            return tree_where(is_gain, after, before), is_gain
+
+        (w, duals, at), is_kept = computed_if(goes_on_anyway, better, (after, jnp.array(False)))
+        count = jnp.where(is_kept, state.full_steps + 1, 0)
+        return (
+            state._replace(course=course._replace(w=w, duals=duals), at=at, full_steps=count),
+            move._replace(
+                length=length,
+                is_accepted=move.is_accepted | is_kept,
+                is_level=move.is_level & ~is_kept,
+            ),
+        )
 
     def _in_next_phase(
         self, state: State, merit: Merit, has_failed: jax.Array, is_feasible: jax.Array
