@@ -83,7 +83,7 @@ def test_power_flows(name):
 @settings(max_examples=25)
 @given(st.integers(0, 2**31))
 def test_any_linear_program_ends_as_highs_says(seed):
-    """Rows and variables are free, fixed, or limited on one side or both. Some rows are repeated."""
+    """Rows and variables are free, fixed, or limited on one side or both. Some rows repeat."""
     rng = np.random.default_rng(seed)
     cost, matrix = rng.normal(size=6), rng.normal(size=(5, 6))[rng.integers(5, size=5)]
     centre = rng.normal(size=6)

@@ -18,6 +18,10 @@ _DAMPING = 1e-5
 _SHARE_LEFT = 0.01
 # A bound's multiplier stays within this factor of the barrier parameter over its gap.
 _MULTIPLIER_RANGE = 1e10
+# A multiplier beyond this power of the rounding unit is a sign that no point lies strictly inside.
+_STRAIN_POWER = -0.375
+# The equations then get this share of the tolerance as leeway, but at least these rounding units.
+_LEEWAY, _LEAST_LEEWAY = 0.01, 16
 
 
 class Duals(NamedTuple):
@@ -29,11 +33,15 @@ class Duals(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """The barrier parameter `mu`. While it `is_restoring`, the method stays near `anchor`."""
+    """The barrier parameter `mu`. While it `is_restoring`, the method stays near `anchor`.
+
+    An equation counts as met if it misses by no more than the `leeway`.
+    """
 
     mu: jax.Array
     is_restoring: jax.Array
     anchor: jax.Array
+    leeway: jax.Array
 
 
 def nearest_inside(box: Box, eps: float) -> Box:
@@ -57,6 +65,10 @@ class Barrier:
         self.is_free = lower < upper
         # These mark the free unknowns that have a lower bound, and those that have an upper one.
         self.has_bounds = self.is_free & jnp.isfinite(lower), self.is_free & jnp.isfinite(upper)
+
+    @property
+    def bound_count(self) -> jax.Array:
+        return jnp.sum(jnp.concatenate(self.has_bounds), dtype=self.phase.mu.dtype)
 
     @property
     def weight(self) -> jax.Array:
@@ -88,7 +100,22 @@ class Barrier:
         return jnp.where(has_lower, w - lower, 1), jnp.where(has_upper, upper - w, 1)
 
     def residual(self, w: jax.Array, constraints: jax.Array) -> jax.Array:
-        return self.problem.row_scales * constraints + self.gathered(w)
+        scales = self.problem.row_scales
+        residual = scales * constraints + self.gathered(w)
+        leeway = self.phase.leeway * jnp.minimum(scales, 1)
+        return residual - jnp.clip(residual, -leeway, leeway)
+
+    def leeway_for(self, y: jax.Array) -> jax.Array:
+        """Returns the leeway from now on, given the equations' multipliers.
+
+        An equation may hold a variable on its bound, as when a trajectory starts there. The barrier
+        then resists with a force that grows without limit. A leeway ends that, and unlike a wider
+        bound it lets no function be evaluated outside. But it costs digits, so it waits for a sign.
+        """
+        problem = self.problem
+        is_strained = jnp.max(abs(y), initial=0) > problem.eps**_STRAIN_POWER
+        leeway = jnp.maximum(_LEEWAY * problem.tolerance, _LEAST_LEEWAY * problem.eps)
+        return jnp.where(is_strained, leeway, self.phase.leeway)
 
     def value(self, w: jax.Array, objective: jax.Array) -> jax.Array:
         """Returns the barrier function, given the value of the user's objective."""

@@ -49,8 +49,8 @@ class Progress(NamedTuple):
 
     @classmethod
     def starting_at(cls, x: jax.Array) -> "Progress":
-        counts, error = [jnp.int32(0)] * 4, jnp.full((), jnp.inf, x.dtype)
-        return cls(jnp.int32(RUNNING), *counts, error, jnp.max(abs(x), initial=1), jnp.array(False))
+        zero, error, size = jnp.int32(0), jnp.full((), jnp.inf, x.dtype), jnp.max(abs(x), initial=1)
+        return cls(jnp.int32(RUNNING), zero, zero, zero, zero, error, size, jnp.array(False))
 
     @property
     def is_idling(self) -> jax.Array:

@@ -28,6 +28,9 @@ _GIVING_UP = 0.05
 _ROUNDING = 10
 # A step may not raise the barrier function by this multiple of its size, whatever else it gains.
 _MOST_RISE = 1e6
+# Nor may it raise a large violation by more than this factor. The paper has no such limit, but far
+# from the constraints the objective often falls without end, and the way back is long.
+_MOST_GROWTH = 10.0
 # A filter that has cut short this many steps in a row is emptied, at most this often (section 3.2).
 _MOST_BLOCKED, _MOST_RESETS = 5, 5
 
@@ -48,7 +51,7 @@ class Merit(NamedTuple):
 
 class Filter(NamedTuple):
     entries: Merit
-    count: jax.Array
+    length: jax.Array
     # The violation at the start, or 1 if that is larger.
     scale: jax.Array
     # The latest steps in a row that the filter cut short, and how often it was emptied for that.
@@ -61,15 +64,15 @@ class Filter(NamedTuple):
         return cls(Merit(entries, entries), zero, jnp.maximum(violation, 1), zero, zero)
 
     def emptied_if(self, flag: jax.Array) -> "Filter":
-        return self._replace(count=jnp.where(flag, 0, self.count))
+        return self._replace(length=jnp.where(flag, 0, self.length))
 
     def with_entry(self, merit: Merit) -> "Filter":
-        is_place = jnp.arange(_SIZE, dtype=jnp.int32) == self.count % _SIZE
+        is_place = jnp.arange(_SIZE, dtype=jnp.int32) == self.length % _SIZE
         entries = tree_where(is_place, merit.improved(), self.entries)
-        return self._replace(entries=entries, count=self.count + 1)
+        return self._replace(entries=entries, length=self.length + 1)
 
     def allows(self, merit: Merit, eps: float) -> jax.Array:
-        is_unused = jnp.arange(_SIZE, dtype=jnp.int32) >= self.count
+        is_unused = jnp.arange(_SIZE, dtype=jnp.int32) >= self.length
         is_within = merit.violation <= _MOST_VIOLATION * self.scale
         return is_within & (is_unused | merit.beats(self.entries, eps)).all()
 
@@ -92,9 +95,12 @@ class Judge(NamedTuple):
         """Returns whether a step of this length gains enough. The filter is not asked."""
         current = self.current
         is_tame = trial.value - current.value < _MOST_RISE * jnp.maximum(abs(current.value), 1)
-        is_better = is_tame & trial.beats(current.improved(), self.eps)
+        is_tame &= trial.violation <= _MOST_GROWTH * jnp.maximum(
+            current.violation, self.filter.scale
+        )
+        is_better = trial.beats(current.improved(), self.eps)
         must_fall = self._is_nearly_feasible & (length > self._switching_length)
-        return jnp.where(must_fall, self._falls(trial, length), is_better)
+        return is_tame & jnp.where(must_fall, self._falls(trial, length), is_better)
 
     def filter_after(self, trial: Merit, length: jax.Array) -> Filter:
         """Adds the current point, unless the step lowered the barrier function as predicted."""

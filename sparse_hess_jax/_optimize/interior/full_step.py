@@ -17,6 +17,9 @@ _ERROR_LEFT = 0.999
 # After this many such steps in a row, the restoration phase takes over.
 MOST_IN_A_ROW = 10
 
+# The unknowns, the multipliers, and the evaluation there.
+Point = tuple[jax.Array, Duals, Evaluation]
+
 
 def taken(
     barrier: Barrier, w: jax.Array, duals: Duals, direction: Direction
@@ -29,11 +32,7 @@ def taken(
     return barrier.moved(w, length * direction.w), following, length
 
 
-def is_gain(
-    barrier: Barrier,
-    before: tuple[jax.Array, Duals, Evaluation],
-    after: tuple[jax.Array, Duals, Evaluation],
-) -> jax.Array:
+def is_gain(barrier: Barrier, before: Point, after: Point) -> jax.Array:
     is_smaller = _error(barrier, *after) <= _ERROR_LEFT * _error(barrier, *before)
     return is_smaller & jnp.isfinite(after[2].value)
 

@@ -135,7 +135,8 @@ class Functions:
         self.n, self.m, self.layout = kkt.n, kkt.m, Layout.of(call.args[0])
         self.analysis, structure = analysis_of(kkt.structure), kkt.structure
         indices = kkt.sources, *kkt.jacobian_indices, structure.rows, structure.cols
-        self._sources, self._rows, self._cols, *self.kkt_indices = opaque(indices)
+        arrays: Any = opaque(indices)
+        self._sources, self._rows, self._cols, *self.kkt_indices = arrays
 
     def values(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         value, constraints = self._problem.both(self._call, x)
@@ -175,7 +176,8 @@ class Functions:
             terms, mode="promise_in_bounds", wrap_negative_indices=False
         )
 
-    def largest_in_rows(self, jacobian: jax.Array, is_free: jax.Array) -> jax.Array:
-        """Returns the largest finite magnitude in each row of `J`, among the free variables."""
+    def row_norms(self, jacobian: jax.Array, is_free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns the maximum norm and the 1-norm of each row of `J`, where finite and free."""
         sizes = jnp.where(take(is_free, self._cols) & jnp.isfinite(jacobian), abs(jacobian), 0)
-        return jnp.zeros(self.m, jacobian.dtype).at[self._rows].max(sizes)
+        rows = jnp.zeros(self.m, jacobian.dtype).at[self._rows]
+        return rows.max(sizes), rows.add(sizes)

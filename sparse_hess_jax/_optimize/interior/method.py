@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._base.batching import computed_if, tree_where
+from ..._base.batching import computed_if, tree_where, updated_if
 from ..driver import RUNNING
 from ..reporting import NewtonStep, Recorder, Trace
 from . import full_step, restoration
@@ -71,7 +71,7 @@ class InteriorPoint:
             Barrier(problem, course.phase).slopes(course.w, self.first, course.duals.y),
             jnp.zeros(problem.n + problem.functions.m, x.dtype),
             Errors(*[zero] * len(Errors._fields)),
-            Interrupted(zero, course.filter, Merit(zero, zero)),
+            Interrupted(zero, course.filter, zero),
             Factored(jnp.zeros(factor.shape, factor.dtype), zero, zero),
             ShiftMemory(zero, jnp.int32(0)),
             jnp.where(is_warm, jnp.int32(_EVALUATE), _ESTIMATE),
@@ -165,20 +165,20 @@ class InteriorPoint:
         move: Move,
         goes_on_anyway: jax.Array,
     ) -> tuple[State, Move]:
-        """Evaluates the new point. If it `goes_on_anyway`, that is a full step, kept if it gains."""
-        before = course.w, course.duals, state.at
-        w, duals, length = computed_if(
-            goes_on_anyway,
-            lambda: full_step.taken(barrier, course.w, course.duals, found.direction),
-            (course.w, course.duals, move.length),
-        )
+        """Evaluates the new point. If it `goes_on_anyway`, it tries a full step instead."""
+        before, no = (course.w, course.duals, state.at), jnp.array(False)
+
+        def taken(old: tuple[jax.Array, Duals, jax.Array]) -> tuple[jax.Array, Duals, jax.Array]:
+            new = full_step.taken(barrier, *old[:2], found.direction)
+            return tree_where(goes_on_anyway, new, old)
+
+        def better(old: tuple[full_step.Point, jax.Array]) -> tuple[full_step.Point, jax.Array]:
+            is_kept = goes_on_anyway & full_step.is_gain(barrier, before, old[0])
+            return tree_where(goes_on_anyway & ~is_kept, before, old[0]), is_kept
+
+        w, duals, length = updated_if(goes_on_anyway, taken, (*before[:2], move.length))
         after = w, duals, self.problem.functions.evaluate(barrier.split(w)[0])
-
-        def better() -> tuple[tuple[jax.Array, Duals, Evaluation], jax.Array]:
-            is_gain = full_step.is_gain(barrier, before, after)
-            return tree_where(is_gain, after, before), is_gain
-
-        (w, duals, at), is_kept = computed_if(goes_on_anyway, better, (after, jnp.array(False)))
+        (w, duals, at), is_kept = updated_if(goes_on_anyway, better, (after, no))
         count = jnp.where(is_kept, state.full_steps + 1, 0)
         return (
             state._replace(course=course._replace(w=w, duals=duals), at=at, full_steps=count),
@@ -198,8 +198,8 @@ class InteriorPoint:
         # Where restoring cannot help, a shorter step with an empty filter gets a try.
         enters = has_failed & (was_restoring | ~is_feasible)
         retries = has_failed & (was_restoring | is_feasible)
-        interrupted = Interrupted(course.phase.mu, course.filter.with_entry(merit), merit)
-        interrupted = tree_where(was_restoring, state.interrupted, interrupted)
+        interrupted = state.interrupted.again(course, merit)
+        interrupted = tree_where(enters & ~was_restoring, interrupted, state.interrupted)
 
         def changed() -> tuple[Course, jax.Array]:
             leaves = was_restoring & restoration.has_restored(problem, course, at, interrupted)
@@ -234,12 +234,10 @@ class InteriorPoint:
         progress = progress.judged(
             problem, state.course, at, state.roundings, errors, is_finite, self.recorder.max_steps
         )
-        least = jnp.where(
-            phase.is_restoring, least_mu(problem, jnp.inf), least_mu(problem, at.value)
-        )
+        least = least_mu(barrier, jnp.where(phase.is_restoring, jnp.inf, at.value))
         mu = next_mu(phase.mu, errors, least, progress.is_idling)
         mu = jnp.where(state.kind == _STEP, mu, phase.mu)
-        has_fallen, phase = mu < phase.mu, phase._replace(mu=mu)
+        has_fallen, phase = mu < phase.mu, phase._replace(mu=mu, leeway=barrier.leeway_for(duals.y))
         # The pull towards the anchor weakens with the barrier parameter.
         weakening = (Barrier(problem, phase).pull - barrier.pull) * (w[: problem.n] - phase.anchor)
         own += jnp.pad(jnp.where(problem.is_free, weakening, 0), (0, w.size - problem.n))

@@ -60,8 +60,7 @@ class Errors(NamedTuple):
     ) -> "Errors":
         """`gradient` is that of the Lagrangian, without the terms of the bounds."""
         n, unit = barrier.problem.n, _ROUNDING * barrier.problem.eps
-        count = sum(jnp.sum(has, dtype=w.dtype) for has in barrier.has_bounds)
-        total = jnp.sum(duals.lower + duals.upper)
+        count, total = barrier.bound_count, jnp.sum(duals.lower + duals.upper)
         mean = (total + jnp.sum(abs(duals.y))) / jnp.maximum(count + duals.y.size, 1)
         noise = jnp.pad(roundings[:n], (0, w.size - n)) + unit * (duals.lower + duals.upper)
         stationarity = _beyond(gradient - duals.lower + duals.upper, noise)
@@ -84,10 +83,13 @@ class Errors(NamedTuple):
         )
 
 
-def least_mu(problem: ScaledProblem, value: jax.Array) -> jax.Array:
+def least_mu(barrier: Barrier, value: jax.Array | float) -> jax.Array:
     """Returns a barrier parameter whose solution is accurate enough, in the user's units too."""
+    problem = barrier.problem
     in_user_units = _ERROR_ALLOWED * problem.weight * jnp.maximum(abs(value), 1)
-    return problem.tolerance * jnp.minimum(in_user_units, 1) / (_SOLVED + 1)
+    # Each bound gets a share of that, and half is left for products that exceed the parameter.
+    share = in_user_units / (2 * barrier.bound_count + _SOLVED)
+    return problem.tolerance * jnp.minimum(share, 1 / (_SOLVED + 1))
 
 
 def next_mu(mu: jax.Array, errors: Errors, least: jax.Array, must_fall: jax.Array) -> jax.Array:
@@ -143,5 +145,8 @@ class Report(NamedTuple):
                 jnp.where(problem.is_free, abs(z) * gap_of_x, 0),
             ]
         )
-        is_complementary = products.max() <= allowed * jnp.maximum(abs(at.value), 1)
+        # The sum is about how far the value lies above the minimum.
+        is_complementary = jnp.sum(jnp.maximum(products, 0)) <= allowed * jnp.maximum(
+            abs(at.value), 1
+        )
         return cls(y, z, excess, is_feasible, is_feasible & is_stationary & is_complementary)

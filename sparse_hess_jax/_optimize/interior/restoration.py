@@ -16,6 +16,9 @@ from .scaling import ScaledProblem
 
 # The phase must leave at most this share of the violation.
 _VIOLATION_LEFT = 0.9
+# If it is needed again for the same barrier problem, it must reach this share of its last goal too.
+# Otherwise the two phases can undo each other's work for hundreds of steps.
+_GOAL_LEFT = 0.5
 # Afterwards no bound's multiplier starts above this.
 _LARGEST_MULTIPLIER = 1e3
 
@@ -34,7 +37,14 @@ class Interrupted(NamedTuple):
 
     mu: jax.Array
     filter: Filter
-    merit: Merit
+    # The violation that the phase must reach.
+    goal: jax.Array
+
+    def again(self, course: Course, merit: Merit) -> "Interrupted":
+        """Returns the record for a further interruption, at a point of this merit."""
+        mu, goal = course.phase.mu, _VIOLATION_LEFT * merit.violation
+        goal = jnp.where(mu == self.mu, jnp.minimum(goal, _GOAL_LEFT * self.goal), goal)
+        return Interrupted(mu, course.filter.with_entry(merit), goal)
 
 
 def _without_elastics(problem: ScaledProblem, w: jax.Array) -> jax.Array:
@@ -54,7 +64,8 @@ def entered(problem: ScaledProblem, course: Course, at: Evaluation) -> Course:
     w = jnp.concatenate([w[:kept], p, q])
     lower = jnp.concatenate([jnp.minimum(course.duals.lower[:kept], PENALTY), mu / p, mu / q])
     duals = Duals(0 * residual, lower, jnp.minimum(course.duals.upper, PENALTY))
-    phase = Phase(mu, jnp.array(True), jnp.where(is_again, phase.anchor, w[: problem.n]))
+    anchor = jnp.where(is_again, phase.anchor, w[: problem.n])
+    phase = phase._replace(mu=mu, is_restoring=jnp.array(True), anchor=anchor)
     return Course(w, duals, phase, Filter.starting_at(0 * mu))
 
 
@@ -72,5 +83,5 @@ def has_restored(
     w, _, phase, old_filter = resumed(problem, course, interrupted)
     barrier = Barrier(problem, phase)
     merit = Merit(jnp.sum(abs(barrier.residual(w, at.constraints))), barrier.value(w, at.value))
-    has_fallen = merit.violation <= _VIOLATION_LEFT * interrupted.merit.violation
+    has_fallen = merit.violation <= interrupted.goal
     return has_fallen & old_filter.allows(merit, problem.eps)

@@ -10,12 +10,13 @@ from .functions import Evaluation, Functions
 # A function is scaled down until its largest derivative at the start is this (section 3.8), but by
 # no more than the second number, since the start may be far out.
 _LARGEST_SLOPE, _LEAST_SCALE = 100.0, 1e-8
-# A function that is flatter than this is scaled up, or else any point would pass for a solution.
+# A function whose derivatives add up to less than this is scaled up, or else any point would pass
+# for a solution. The sum leaves an integral as it is, however fine its grid.
 _LEAST_OBJECTIVE_SLOPE, _LEAST_CONSTRAINT_SLOPE = 1e-2, 1e-3
 # Two bounds within this many rounding units leave no room for steps, and so fix their unknown.
 _NARROW = 16
 # An inequality is widened by this share of the tolerance, so that some point satisfies it strictly.
-_WIDENING = 0.1
+_WIDENING = 0.01
 
 
 def without_narrow_intervals(box: Box, eps: float) -> Box:
@@ -68,13 +69,15 @@ def _scales_for(
     both probes.
     """
     is_counted = is_free[None] & jnp.isfinite(probes.gradient)
-    slopes = jnp.where(is_counted, abs(probes.gradient), 0).max(axis=1)
-    rows = jnp.stack([functions.largest_in_rows(own, is_free) for own in probes.jacobian])
+    slopes = jnp.where(is_counted, abs(probes.gradient), 0)
+    (largest, first), (_, second) = (functions.row_norms(own, is_free) for own in probes.jacobian)
 
-    def scale(slopes: jax.Array, least: float) -> jax.Array:
-        down = jnp.clip(_LARGEST_SLOPE / slopes[0], _LEAST_SCALE, 1)
-        steepest = slopes.max(axis=0)
-        up = jnp.minimum(least / steepest, functions.layout.eps**-2)
-        return jnp.where((steepest > 0) & (steepest < least), up, down)
+    def scale(largest: jax.Array, total: jax.Array, least: float) -> jax.Array:
+        down = jnp.clip(_LARGEST_SLOPE / largest, _LEAST_SCALE, 1)
+        up = jnp.minimum(least / total, functions.layout.eps**-2)
+        return jnp.where((total > 0) & (total < least), up, down)
 
-    return scale(slopes, _LEAST_OBJECTIVE_SLOPE), scale(rows, _LEAST_CONSTRAINT_SLOPE)
+    return (
+        scale(slopes[0].max(), slopes.sum(axis=1).max(), _LEAST_OBJECTIVE_SLOPE),
+        scale(largest, jnp.maximum(first, second), _LEAST_CONSTRAINT_SLOPE),
+    )

@@ -79,7 +79,7 @@ def first_course(
 ) -> Course:
     """The equations' multipliers of a cold start are zero, and have yet to be estimated."""
     slacks = problem.row_scales * at.constraints
-    phase = Phase(jnp.asarray(_FIRST_MU, x.dtype), jnp.array(False), x)
+    phase = Phase(jnp.asarray(_FIRST_MU, x.dtype), jnp.array(False), x, jnp.zeros((), x.dtype))
     barrier, given = Barrier(problem, phase), jnp.concatenate([x, slacks, 0 * slacks, 0 * slacks])
     w = _pushed(given, barrier.box, problem.eps, (jnp.inf, jnp.inf))
     start = w, Duals(0 * slacks, *(has.astype(x.dtype) for has in barrier.has_bounds)), phase
@@ -106,7 +106,7 @@ def _warm(
         jnp.maximum(jnp.minimum(lower, below), jnp.minimum(upper, above)),
     )
     error = abs(jnp.concatenate(errors)).max()
-    mu = jnp.clip(_WARM_MU * error**2, least_mu(problem, at.value), _FIRST_MU)
+    mu = jnp.clip(_WARM_MU * error**2, least_mu(barrier, at.value), _FIRST_MU)
     # A gradient that is not finite on a bound says only that the start must leave it.
     phase = barrier.phase._replace(mu=jnp.where(jnp.isnan(mu), _FIRST_MU, mu))
     gaps = tuple(phase.mu / jnp.maximum(z, jnp.sqrt(phase.mu)) for z in (lower, upper))
