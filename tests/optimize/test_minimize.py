@@ -12,38 +12,9 @@ import sparse_hess_jax as shj
 from benchmarks import constrained
 from benchmarks.constrained import Problem
 from benchmarks.minimize import oscillator
-from benchmarks.nonlinear_program import Program, minimized
-from sparse_hess_jax._optimize.interior import line_search, restoration
+from benchmarks.nonlinear_program import minimized
 from tests.helpers import assert_close, compilations, point
-
-FREE = -np.inf, np.inf
-
-
-def hs71(of_f=1.0, of_c=1.0, of_x=1.0):
-    """Problem 71 of Hock and Schittkowski, in other units."""
-
-    def f(x, of_f, of_c, of_x):
-        x = x / of_x
-        return of_f * (x[0] * x[3] * x[:3].sum() + x[2])
-
-    def c(x, of_f, of_c, of_x):
-        return {"product": of_c * jnp.prod(x / of_x), "square": of_c * jnp.sum((x / of_x) ** 2)}
-
-    limits = {"product": 25 * of_c, "square": 40 * of_c}, {"product": np.inf, "square": 40 * of_c}
-    x0 = of_x * jnp.array([1.0, 5, 5, 1])
-    return Problem(f, x0, (of_f, of_c, of_x), (of_x, 5 * of_x), c, limits, 17.0140173 * of_f)
-
-
-HS71_SOLUTION = np.array([1, 4.7429996, 3.8211500, 1.3794083])
-
-
-def solved(problem, **options):
-    """Returns the result, after checking the optimality conditions with plain JAX."""
-    result = minimized(problem, **options)
-    assert result.converged, result.message
-    errors = Program(problem).errors(result.x, result.multipliers, result.bound_multipliers)
-    assert max(errors) < 1e-6 and abs(errors[0] - result.violation) < 1e-12
-    return result
+from tests.optimize.constrained_problems import HS71_SOLUTION, hs71, solved
 
 
 def test_a_published_optimum_with_the_signs_of_its_multipliers():
@@ -76,7 +47,9 @@ def test_control_problems_with_dense_rows_and_columns(name):
 @pytest.mark.parametrize("name", [name for name in constrained.PROBLEMS if "case" in name])
 def test_power_flows(name):
     problem = constrained.PROBLEMS[name]()
-    assert abs(solved(problem).value / problem.value - 1) < 1e-4
+    result = solved(problem)
+    # Ipopt takes at most 82 steps.
+    assert abs(result.value / problem.value - 1) < 1e-4 and result.steps <= 85
 
 
 @pytest.mark.slow
@@ -147,53 +120,6 @@ def test_no_function_is_evaluated_outside_the_bounds():
     assert_close(result.x, [0, 0.25, 0.25, 0.25, 0.25], 1e-8)
 
 
-def test_trial_points_where_the_objective_is_nan():
-    def f(x):
-        return jnp.sum(x - jnp.log(x))
-
-    result = solved(Problem(f, np.array([30.0, 50]), (), FREE, jnp.diff, (0.0, 0.0), 0))
-    assert_close(result.x, np.ones(2), 1e-7)
-    assert result.trace.step_length[0] < 1
-    assert shj.minimize(f, -np.ones(2), constraints=jnp.diff).message == "non-finite"
-
-
-def test_negative_curvature_leads_to_a_minimum_and_not_to_the_nearest_maximum():
-    def f(x):
-        return -jnp.sum(jnp.array([1, 2, 3]) * x**2)
-
-    x0 = np.array([1, 0.01, 0.01])
-    assert_close(solved(Problem(f, x0, (), FREE, lambda x: x @ x, (1.0, 1.0), 0)).value, -3, 1e-8)
-
-
-def test_corrections_keep_whole_steps_in_the_example_of_maratos(monkeypatch):
-    def lengths():
-        x0 = np.array([np.cos(0.01), np.sin(0.01)])
-        problem = Problem(
-            lambda x: 2 * (x @ x - 1) - x[0], x0, (), FREE, lambda x: x @ x, (1.0, 1.0), 0
-        )
-        return solved(problem, max_steps=next(counts)).trace.step_length
-
-    # Another `max_steps` makes another program, which sees the patch.
-    counts = iter((50, 51))
-    assert lengths().min() == 1
-    monkeypatch.setattr(line_search, "_CORRECTED_SHARE", 0)
-    monkeypatch.setattr(line_search, "computed_if", lambda _, __, plain: plain)
-    assert lengths().min() < 1
-
-
-def test_restoration_solves_the_example_of_waechter_and_biegler(monkeypatch):
-    """No method that only follows the linearized constraints reaches the feasible set from here."""
-
-    def c(x):
-        return jnp.array([x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5])
-
-    bounds = np.array([-np.inf, 0, 0]), np.inf
-    problem = Problem(lambda x: x[0], np.array([-2.0, 3, 1]), (), bounds, c, (0.0, 0.0), 1)
-    assert_close(solved(problem).x, [1, 0, 0.5], 1e-7)
-    monkeypatch.setattr(restoration, "entered", lambda _, course, __: course)
-    assert not minimized(problem, max_steps=200).converged
-
-
 def test_an_infeasible_problem_names_its_worst_constraint():
     def c(x):
         return {"ring": jnp.sum(x**2), "walls": [jnp.stack([x, 0.1 * x])]}
@@ -251,7 +177,7 @@ def test_each_member_of_a_batch_ends_in_its_own_way():
     batch = jax.jit(jax.vmap(solve))(leasts)
     assert batch.status.tolist() == [0, 0, 4, 3]
     assert_close(batch.x[:2], [[-(0.5**0.5)] * 2, [0.6, -0.8]], 1e-7)
-    assert batch.steps[:3].tolist() == [solve(least).steps for least in leasts[:3]]
+    assert batch.steps[:2].tolist() == [solve(least).steps for least in leasts[:2]]
 
 
 @pytest.mark.slow

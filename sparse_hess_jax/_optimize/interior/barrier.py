@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..bounds import Box
+from ..._base.batching import computed_if
+from .filter import Merit
 from .functions import Evaluation
 from .scaling import ScaledProblem
 
-# While feasibility is restored, each unit of violation costs this much (section 3.3).
-PENALTY = 1e3
 # An unknown with one bound gets this slope, times the barrier parameter, so that the barrier cannot
 # drive it off to infinity (section 3.7).
 _DAMPING = 1e-5
@@ -33,42 +32,30 @@ class Duals(NamedTuple):
 
 
 class Phase(NamedTuple):
-    """The barrier parameter `mu`. While it `is_restoring`, the method stays near `anchor`.
+    """What defines a barrier problem, beside the user's own."""
 
-    An equation counts as met if it misses by no more than the `leeway`.
-    """
-
+    # The barrier parameter.
     mu: jax.Array
-    is_restoring: jax.Array
+    # While feasibility is restored, the equations yield by `give` times their multipliers, and the
+    # variables are pulled towards the `anchor`. In the main phase, `give` is zero.
+    give: jax.Array
     anchor: jax.Array
+    # An equation counts as met if it misses by no more than this.
     leeway: jax.Array
 
-
-def nearest_inside(box: Box, eps: float) -> Box:
-    """Returns the bounds moved inwards by as little as rounding allows, unless they are equal."""
-    least = float(jnp.finfo(box.lower.dtype).tiny) ** 0.5
-    is_free = box.lower < box.upper
-    lower, upper = (
-        jnp.where(is_free & jnp.isfinite(side), side + sign * (eps * abs(side) + least), side)
-        for side, sign in zip(box, (1, -1), strict=True)
-    )
-    return Box(lower, upper)
+    @property
+    def is_restoring(self) -> jax.Array:
+        return self.give > 0
 
 
 class Barrier:
     def __init__(self, problem: ScaledProblem, phase: Phase) -> None:
         self.problem, self.phase = problem, phase
-        zeros = jnp.zeros(2 * problem.functions.m, phase.mu.dtype)
-        elastic = zeros, jnp.where(phase.is_restoring, jnp.inf, zeros)
-        parts = zip(problem.bounds, problem.slack_bounds, elastic, strict=True)
-        self.box = lower, upper = Box(*map(jnp.concatenate, parts))
-        self.is_free = lower < upper
-        # These mark the free unknowns that have a lower bound, and those that have an upper one.
-        self.has_bounds = self.is_free & jnp.isfinite(lower), self.is_free & jnp.isfinite(upper)
-
-    @property
-    def bound_count(self) -> jax.Array:
-        return jnp.sum(jnp.concatenate(self.has_bounds), dtype=self.phase.mu.dtype)
+        self.box, self.is_free, self.has_bounds = (
+            problem.box,
+            problem.is_movable,
+            problem.has_bounds,
+        )
 
     @property
     def weight(self) -> jax.Array:
@@ -82,26 +69,17 @@ class Barrier:
         return strength / jnp.maximum(1, abs(self.phase.anchor)) ** 2
 
     def split(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Returns the part for `x`, and those for `s`, `p` and `q` as three rows."""
-        return w[: self.problem.n], w[self.problem.n :].reshape(3, self.problem.functions.m)
-
-    def spread(self, y: jax.Array) -> jax.Array:
-        """Multiplies by the transpose of the equations' Jacobian in `s`, `p` and `q`."""
-        return jnp.concatenate([-y, -y, y])
-
-    def gathered(self, w: jax.Array) -> jax.Array:
-        """Multiplies by the equations' Jacobian in `s`, `p` and `q`."""
-        s, p, q = self.split(w)[1]
-        return q - p - s
+        """Returns the variables and the slacks."""
+        return w[: self.problem.n], w[self.problem.n :]
 
     def gaps(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Returns the gaps to the lower and to the upper bounds, which are 1 without a bound."""
         (has_lower, has_upper), (lower, upper) = self.has_bounds, self.box
         return jnp.where(has_lower, w - lower, 1), jnp.where(has_upper, upper - w, 1)
 
-    def residual(self, w: jax.Array, constraints: jax.Array) -> jax.Array:
+    def residual(self, w: jax.Array, constraints: jax.Array, y: jax.Array | float) -> jax.Array:
         scales = self.problem.row_scales
-        residual = scales * constraints + self.gathered(w)
+        residual = scales * constraints - self.split(w)[1] - self.phase.give * y
         leeway = self.phase.leeway * jnp.minimum(scales, 1)
         return residual - jnp.clip(residual, -leeway, leeway)
 
@@ -117,29 +95,27 @@ class Barrier:
         leeway = jnp.maximum(_LEEWAY * problem.tolerance, _LEAST_LEEWAY * problem.eps)
         return jnp.where(is_strained, leeway, self.phase.leeway)
 
-    def value(self, w: jax.Array, objective: jax.Array) -> jax.Array:
-        """Returns the barrier function, given the value of the user's objective."""
-        (x, rest), (below, above), (has_lower, has_upper) = (
-            self.split(w),
-            self.gaps(w),
-            self.has_bounds,
-        )
-        restoring = (
-            PENALTY * jnp.sum(rest[1:]) + jnp.sum(self.pull * (x - self.phase.anchor) ** 2) / 2
-        )
+    def merit(
+        self, w: jax.Array, y: jax.Array | float, objective: jax.Array, residual: jax.Array
+    ) -> Merit:
+        phase, (below, above), (has_lower, has_upper) = self.phase, self.gaps(w), self.has_bounds
         barrier = jnp.where(has_lower != has_upper, _DAMPING * below * above, 0)
         # One logarithm serves both gaps, and the roots keep their product within range.
         barrier -= 2 * jnp.log(jnp.sqrt(below) * jnp.sqrt(above))
-        own = jnp.where(self.phase.is_restoring, restoring, self.problem.weight * objective)
-        return own + self.phase.mu * jnp.sum(barrier)
+
+        def while_restoring() -> jax.Array:
+            stretch = jnp.sum(self.pull * (self.split(w)[0] - phase.anchor) ** 2)
+            return (stretch + phase.give * jnp.sum(jnp.square(y))) / 2
+
+        own = computed_if(phase.is_restoring, while_restoring, self.problem.weight * objective)
+        return Merit(jnp.sum(abs(residual)), own + phase.mu * jnp.sum(barrier))
 
     def slopes(self, w: jax.Array, at: Evaluation, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Returns the gradients of the phase's objective and of `y @ residual`, where free."""
-        x, zeros = self.split(w)[0], jnp.zeros_like(y)
-        of_x = self.weight * at.gradient + self.pull * (x - self.phase.anchor)
-        own = jnp.concatenate([of_x, zeros, zeros + PENALTY, zeros + PENALTY])
+        of_x = self.weight * at.gradient + self.pull * (self.split(w)[0] - self.phase.anchor)
+        own = jnp.concatenate([of_x, jnp.zeros_like(y)])
         of_x = self.problem.functions.transposed_product(at.jacobian, self.problem.row_scales * y)
-        of_equations = jnp.concatenate([of_x, self.spread(y)])
+        of_equations = jnp.concatenate([of_x, -y])
         return jnp.where(self.is_free, own, 0), jnp.where(self.is_free, of_equations, 0)
 
     def barrier_slopes(self, w: jax.Array) -> jax.Array:
@@ -159,7 +135,7 @@ class Barrier:
 
     def moved(self, w: jax.Array, step: jax.Array) -> jax.Array:
         """Returns `w + step`, kept off the bounds even where rounding would reach them."""
-        return nearest_inside(self.box, self.problem.eps).project(w + step)
+        return self.problem.inner_box.project(w + step)
 
     def central(self, w: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Returns the bounds' multipliers whose products with the gaps are `mu`."""

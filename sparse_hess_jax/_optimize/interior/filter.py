@@ -99,7 +99,7 @@ class Judge(NamedTuple):
             current.violation, self.filter.scale
         )
         is_better = trial.beats(current.improved(), self.eps)
-        must_fall = self._is_nearly_feasible & (length > self._switching_length)
+        must_fall = self.is_nearly_feasible & (length > self._switching_length)
         return is_tame & jnp.where(must_fall, self._falls(trial, length), is_better)
 
     def filter_after(self, trial: Merit, length: jax.Array) -> Filter:
@@ -112,11 +112,11 @@ class Judge(NamedTuple):
         by_value = jnp.where(
             self.slope < 0, _VALUE_MARGIN * self.current.violation / -self.slope, 1
         )
-        by_switch = jnp.where(self._is_nearly_feasible, self._switching_length, 1)
+        by_switch = jnp.where(self.is_nearly_feasible, self._switching_length, 1)
         return _GIVING_UP * jnp.minimum(jnp.minimum(by_value, by_switch), _VIOLATION_MARGIN)
 
     @property
-    def _is_nearly_feasible(self) -> jax.Array:
+    def is_nearly_feasible(self) -> jax.Array:
         return self.current.violation <= _SMALL_VIOLATION * self.filter.scale
 
     @property

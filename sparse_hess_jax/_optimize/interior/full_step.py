@@ -5,9 +5,12 @@ than the restoration phase (end of section 3.3). The unknowns and all the multip
 length, the longest that the bounds allow, since only then must a short step lower the error.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
+from ..._base.batching import tree_where, updated_if
 from .barrier import Barrier, Duals
 from .functions import Evaluation
 from .newton_system import Direction
@@ -17,29 +20,45 @@ _ERROR_LEFT = 0.999
 # After this many such steps in a row, the restoration phase takes over.
 MOST_IN_A_ROW = 10
 
-# The unknowns, the multipliers, and the evaluation there.
-Point = tuple[jax.Array, Duals, Evaluation]
+
+class Point(NamedTuple):
+    w: jax.Array
+    duals: Duals
+    at: Evaluation
 
 
-def taken(
-    barrier: Barrier, w: jax.Array, duals: Duals, direction: Direction
-) -> tuple[jax.Array, Duals, jax.Array]:
-    """Returns the unknowns and the multipliers after the step, and its length."""
-    changes, length = barrier.bound_multiplier_step(w, duals, direction.w)
-    length = jnp.minimum(length, barrier.longest_step(w, direction.w))
-    pairs = zip(duals, (direction.y, *changes), strict=True)
-    following = Duals(*(old + length * change for old, change in pairs))
-    return barrier.moved(w, length * direction.w), following, length
+def evaluated(
+    barrier: Barrier, old: Point, direction: Direction, is_tried: jax.Array
+) -> tuple[Point, jax.Array]:
+    """Returns the point with a fresh evaluation, after a full step if one `is_tried` and gains.
+
+    Also returns the length of that step, or zero. The two jobs share one compiled evaluation.
+    """
+
+    def stepped(start: tuple[jax.Array, Duals, jax.Array]) -> tuple[jax.Array, Duals, jax.Array]:
+        w, duals, _ = start
+        changes, length = barrier.bound_multiplier_step(w, duals, direction.w)
+        length = jnp.minimum(length, barrier.longest_step(w, direction.w))
+        pairs = zip(duals, (direction.y, *changes), strict=True)
+        duals = Duals(*(old + length * change for old, change in pairs))
+        return tree_where(is_tried, (barrier.moved(w, length * direction.w), duals, length), start)
+
+    def better(trial: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
+        is_smaller = _error(barrier, trial[0]) <= _ERROR_LEFT * _error(barrier, old)
+        is_undone = is_tried & ~(is_smaller & jnp.isfinite(trial[0].at.value))
+        return tree_where(is_undone, (old, none), trial)
+
+    none = jnp.zeros((), old.w.dtype)
+    w, duals, length = updated_if(is_tried, stepped, (old.w, old.duals, none))
+    new = Point(w, duals, barrier.problem.functions.evaluate(barrier.split(w)[0]))
+    return updated_if(is_tried, better, (new, length))
 
 
-def is_gain(barrier: Barrier, before: Point, after: Point) -> jax.Array:
-    is_smaller = _error(barrier, *after) <= _ERROR_LEFT * _error(barrier, *before)
-    return is_smaller & jnp.isfinite(after[2].value)
-
-
-def _error(barrier: Barrier, w: jax.Array, duals: Duals, at: Evaluation) -> jax.Array:
+def _error(barrier: Barrier, point: Point) -> jax.Array:
     """Returns the 1-norm of the errors in all the conditions of the barrier problem."""
+    w, duals, at = point
     gradient = sum(barrier.slopes(w, at, duals.y)) - duals.lower + duals.upper
     sides = zip(duals[1:], barrier.gaps(w), barrier.has_bounds, strict=True)
     products = sum(jnp.where(has, abs(z * gap - barrier.phase.mu), 0) for z, gap, has in sides)
-    return jnp.sum(abs(gradient) + products) + jnp.sum(abs(barrier.residual(w, at.constraints)))
+    residual = barrier.residual(w, at.constraints, duals.y)
+    return jnp.sum(abs(gradient) + products) + jnp.sum(abs(residual))

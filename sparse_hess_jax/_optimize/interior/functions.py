@@ -134,6 +134,7 @@ class Functions:
         self._problem, self._hess, self._call, self.is_ignored = problem, hess, call, is_ignored
         self.n, self.m, self.layout = kkt.n, kkt.m, Layout.of(call.args[0])
         self.analysis, structure = analysis_of(kkt.structure), kkt.structure
+        self.hessian_size = structure.cols.size - kkt.sources.size
         indices = kkt.sources, *kkt.jacobian_indices, structure.rows, structure.cols
         arrays: Any = opaque(indices)
         self._sources, self._rows, self._cols, *self.kkt_indices = arrays

@@ -66,7 +66,7 @@ def corrected(
     problem = system.barrier.problem
     n, m = problem.n, problem.functions.m
     dual_shift = dual_shift_for(system.barrier.phase.mu, problem.eps)
-    has_history = memory.primal > 0
+    has_history = (memory.primal > 0) & ~system.barrier.phase.is_restoring
     first = jnp.where(
         has_history, jnp.maximum(_SHRINKING * memory.primal, _LEAST_SHIFT), _FIRST_SHIFT
     )
@@ -75,7 +75,7 @@ def corrected(
         factored = system.factored(jnp.where(state.goes_on, state.primal, jnp.nan), state.dual)
         positive, negative, _ = system.inertia(factored)
         direction = system.solve(factored, residual)
-        is_solved = jnp.isfinite(direction.w).all() & jnp.isfinite(direction.y).all()
+        is_solved = jnp.isfinite(direction.w.sum() + direction.y.sum())
         is_found = is_solved & (positive == n) & (negative == m)
         may_be_dependent = (state.dual == 0) & (m > 0) & (~is_solved | (negative < m))
         growth = jnp.where(has_history, _GROWTH, _FIRST_GROWTH).astype(first.dtype)

@@ -53,6 +53,7 @@ def line_search(
     system: NewtonSystem,
     step: Corrected,
     w: jax.Array,
+    y: jax.Array,
     residual: jax.Array,
     judge: Judge,
     is_feasible: jax.Array,
@@ -78,8 +79,9 @@ def line_search(
         )
         trial = barrier.moved(w, length * direction.w)
         objective, constraints = barrier.problem.functions.values(barrier.split(trial)[0])
-        left = barrier.residual(trial, constraints)
-        merit = Merit(jnp.sum(abs(left)), barrier.value(trial, objective))
+        multipliers = y + length * direction.y
+        left = barrier.residual(trial, constraints, multipliers)
+        merit = barrier.merit(trial, multipliers, objective, left)
         is_finite = jnp.isfinite(objective) & jnp.isfinite(merit.violation + merit.value)
 
         is_flat = (abs(judge.slope) <= noise) & (merit.value - current.value <= noise)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._base.batching import computed_if, tree_where, updated_if
+from ..._base.batching import tree_where
 from ..driver import RUNNING
 from ..reporting import NewtonStep, Recorder, Trace
 from . import full_step, restoration
@@ -30,6 +30,12 @@ from .start import WarmStart, first_course
 _STEP, _ESTIMATE, _EVALUATE = range(3)
 # Estimates of the multipliers are dropped if one exceeds this, since they are then unreliable.
 _LARGEST_ESTIMATE = 1e3
+# Far from feasibility, restoration also starts after this many steps in a row below this length.
+# The line search would accept hundreds more before it fails.
+_MOST_SHORT_STEPS, _SHORT_LENGTH = 5, 0.01
+# While the Hessian needs a larger shift than this, a small error is no sign of a minimum. So the
+# barrier parameter waits, since steps with a small one could only creep along the bounds.
+_HARMLESS_SHIFT = 2e-4
 
 
 class State(NamedTuple):
@@ -45,8 +51,9 @@ class State(NamedTuple):
     # The kind of the next pass, and the primal shift that it starts from.
     kind: jax.Array
     least_shift: jax.Array
-    # How many of the latest steps in a row were those of `full_step.py`.
+    # How many of the latest steps in a row were those of `full_step.py`, and how many were short.
     full_steps: jax.Array
+    short_steps: jax.Array
     progress: Progress
     trace: Trace
 
@@ -77,6 +84,7 @@ class InteriorPoint:
             jnp.where(is_warm, jnp.int32(_EVALUATE), _ESTIMATE),
             zero,
             jnp.int32(0),
+            jnp.int32(0),
             Progress.starting_at(x),
             self.recorder.empty_trace(x.dtype, x.dtype),
         )
@@ -85,12 +93,12 @@ class InteriorPoint:
         return state.progress.status != RUNNING
 
     def step(self, state: State) -> State:
-        problem, (w, _, phase, old_filter) = self.problem, state.course
+        problem, (w, duals, phase, old_filter) = self.problem, state.course
         barrier, is_running = Barrier(problem, phase), ~self.terminate(state)
         is_step, gradient = state.kind == _STEP, state.slopes[0] + barrier.barrier_slopes(w)
         system = self._system(barrier, state, gradient)
-        residual = barrier.residual(w, state.at.constraints)
-        is_finite = jnp.isfinite(system.values).all() & jnp.isfinite(system.gradient).all()
+        residual = barrier.residual(w, state.at.constraints, duals.y)
+        is_finite = jnp.isfinite(system.values.sum() + system.gradient.sum())
         found, shifts = corrected(
             system,
             jnp.where(is_step, residual, 0),
@@ -99,24 +107,38 @@ class InteriorPoint:
             state.least_shift,
             is_running & is_finite & (state.kind != _EVALUATE),
         )
-        merit = Merit(jnp.sum(abs(residual)), barrier.value(w, state.at.value))
-        judge = Judge(old_filter, merit, jnp.sum(gradient * found.direction.w), problem.eps)
+        merit = barrier.merit(w, duals.y, state.at.value, residual)
+        slope = jnp.sum(gradient * found.direction.w)
+        slope += phase.give * jnp.sum(duals.y * found.direction.y)
+        judge = Judge(old_filter, merit, slope, problem.eps)
         is_feasible = state.errors.feasibility <= problem.tolerance
         move, length = line_search(
-            system, found, w, residual, judge, is_feasible, is_running & is_step
+            system, found, w, duals.y, residual, judge, is_feasible, is_running & is_step
         )
 
         course = self._moved(barrier, state, found, move)
         new_filter = judge.filter_after(move.merit, length).after_step(move.was_blocked)
         course = course._replace(filter=tree_where(move.is_accepted, new_filter, old_filter))
-        goes_on_anyway = is_step & found.is_found & ~(move.is_accepted | phase.is_restoring)
-        goes_on_anyway &= ~is_feasible & (state.full_steps < full_step.MOST_IN_A_ROW)
-        state, move = self._evaluated(barrier, state, course, found, move, goes_on_anyway)
-        x = barrier.split(state.course.w)[0]
+        tries_full = is_step & found.is_found & ~(move.is_accepted | phase.is_restoring)
+        tries_full &= ~is_feasible & (state.full_steps < full_step.MOST_IN_A_ROW)
+        point = full_step.Point(course.w, course.duals, state.at)
+        point, length = full_step.evaluated(barrier, point, found.direction, tries_full)
+        is_full, x = length > 0, barrier.split(point.w)[0]
+        move = move._replace(
+            length=jnp.where(is_full, length, move.length),
+            is_accepted=move.is_accepted | is_full,
+            is_level=move.is_level & ~is_full,
+        )
+        is_short = is_step & (move.length < _SHORT_LENGTH)
+        is_short &= ~(phase.is_restoring | judge.is_nearly_feasible)
         state = state._replace(
+            course=course._replace(w=point.w, duals=point.duals),
+            at=point.at,
             roundings=roundings_of(problem, system.values, x),
             factored=found.factored,
             shifts=shifts,
+            full_steps=jnp.where(is_full, state.full_steps + 1, 0),
+            short_steps=jnp.where(is_short, state.short_steps + 1, 0),
         )
         has_failed = is_step & ~move.is_accepted
         state = self._in_next_phase(state, merit, has_failed, is_feasible)
@@ -132,9 +154,8 @@ class InteriorPoint:
         """Returns Newton's equations, or with a unit Hessian those for estimating multipliers."""
         problem, (w, duals, *_), is_step = self.problem, state.course, state.kind == _STEP
         functions, (below, above) = problem.functions, barrier.gaps(w)
-        hessian = functions.hessian(
-            barrier.split(w)[0], barrier.weight, problem.row_scales * duals.y
-        )
+        multipliers = problem.row_scales * duals.y
+        hessian = functions.hessian(barrier.split(w)[0], barrier.weight, multipliers)
         values = functions.kkt_values(jnp.where(is_step, hessian, 0), state.at.jacobian)
         curvatures = duals.lower / below + duals.upper / above
         curvatures += jnp.pad(barrier.pull, (0, w.size - problem.n))
@@ -156,68 +177,27 @@ class InteriorPoint:
         w, duals = tree_where(move.is_accepted, stepped, (w, duals))
         return course._replace(w=w, duals=duals)
 
-    def _evaluated(
-        self,
-        barrier: Barrier,
-        state: State,
-        course: Course,
-        found: Corrected,
-        move: Move,
-        goes_on_anyway: jax.Array,
-    ) -> tuple[State, Move]:
-        """Evaluates the new point. If it `goes_on_anyway`, it tries a full step instead."""
-        before, no = (course.w, course.duals, state.at), jnp.array(False)
-
-        def taken(old: tuple[jax.Array, Duals, jax.Array]) -> tuple[jax.Array, Duals, jax.Array]:
-            new = full_step.taken(barrier, *old[:2], found.direction)
-            return tree_where(goes_on_anyway, new, old)
-
-        def better(old: tuple[full_step.Point, jax.Array]) -> tuple[full_step.Point, jax.Array]:
-            is_kept = goes_on_anyway & full_step.is_gain(barrier, before, old[0])
-            return tree_where(goes_on_anyway & ~is_kept, before, old[0]), is_kept
-
-        w, duals, length = updated_if(goes_on_anyway, taken, (*before[:2], move.length))
-        after = w, duals, self.problem.functions.evaluate(barrier.split(w)[0])
-        (w, duals, at), is_kept = updated_if(goes_on_anyway, better, (after, no))
-        count = jnp.where(is_kept, state.full_steps + 1, 0)
-        return (
-            state._replace(course=course._replace(w=w, duals=duals), at=at, full_steps=count),
-            move._replace(
-                length=length,
-                is_accepted=move.is_accepted | is_kept,
-                is_level=move.is_level & ~is_kept,
-            ),
-        )
-
     def _in_next_phase(
         self, state: State, merit: Merit, has_failed: jax.Array, is_feasible: jax.Array
     ) -> State:
         """Enters or leaves the restoration phase. `merit` is that at the start of this pass."""
-        problem, course, at = self.problem, state.course, state.at
-        was_restoring = course.phase.is_restoring
+        course, must_leave = state.course, state.progress.has_nothing_to_restore
+        may_enter = ~(course.phase.is_restoring | is_feasible)
+        enters = may_enter & (has_failed | (state.short_steps >= _MOST_SHORT_STEPS))
+        interrupted = tree_where(enters, state.interrupted.again(course, merit), state.interrupted)
+        course, has_left = restoration.next_course(
+            self.problem, course, state.at, interrupted, enters, must_leave
+        )
         # Where restoring cannot help, a shorter step with an empty filter gets a try.
-        enters = has_failed & (was_restoring | ~is_feasible)
-        retries = has_failed & (was_restoring | is_feasible)
-        interrupted = state.interrupted.again(course, merit)
-        interrupted = tree_where(enters & ~was_restoring, interrupted, state.interrupted)
-
-        def changed() -> tuple[Course, jax.Array]:
-            leaves = was_restoring & restoration.has_restored(problem, course, at, interrupted)
-            leaves |= was_restoring & state.progress.has_nothing_to_restore
-            back = restoration.resumed(problem, course, interrupted)
-            back = back._replace(
-                filter=back.filter.emptied_if(state.progress.has_nothing_to_restore)
-            )
-            onwards = tree_where(enters, restoration.entered(problem, course, at), course)
-            return tree_where(leaves, back, onwards), leaves
-
-        course, has_left = computed_if(enters | was_restoring, changed, (course, jnp.array(False)))
-        shift = jnp.where(retries & ~has_left, raised(state.factored.primal_shift), 0)
+        retries = has_failed & ~(may_enter | has_left)
+        # The shifts of one phase say nothing about the other's.
+        last_shift = jnp.where(enters | has_left, 0, state.shifts.primal)
         return state._replace(
-            course=course._replace(filter=course.filter.emptied_if(retries & ~has_left)),
+            course=course._replace(filter=course.filter.emptied_if(retries)),
             interrupted=interrupted,
+            shifts=state.shifts._replace(primal=last_shift),
             kind=jnp.where(has_left, jnp.int32(_ESTIMATE), _STEP),
-            least_shift=shift,
+            least_shift=jnp.where(retries, raised(state.factored.primal_shift), 0),
         )
 
     def _judged(
@@ -227,17 +207,19 @@ class InteriorPoint:
         problem, at, (w, duals, phase, old_filter) = self.problem, state.at, state.course
         barrier = Barrier(problem, phase)
         own, of_equations = barrier.slopes(w, at, duals.y)
-        residual = barrier.residual(w, at.constraints)
+        residual = barrier.residual(w, at.constraints, duals.y)
         errors = Errors.of(barrier, w, duals, own + of_equations, residual, state.roundings)
         progress = state.progress.after(move, has_failed, errors.for_barrier(phase.mu))
         is_finite &= jnp.isfinite(at.value) & jnp.isfinite(errors.for_barrier(0.0))
         progress = progress.judged(
             problem, state.course, at, state.roundings, errors, is_finite, self.recorder.max_steps
         )
-        least = least_mu(barrier, jnp.where(phase.is_restoring, jnp.inf, at.value))
+        least = least_mu(problem, jnp.where(phase.is_restoring, jnp.inf, at.value))
+        may_fall = progress.is_idling | (state.factored.primal_shift <= _HARMLESS_SHIFT)
         mu = next_mu(phase.mu, errors, least, progress.is_idling)
-        mu = jnp.where(state.kind == _STEP, mu, phase.mu)
-        has_fallen, phase = mu < phase.mu, phase._replace(mu=mu, leeway=barrier.leeway_for(duals.y))
+        mu = jnp.where(may_fall & (state.kind == _STEP), mu, phase.mu)
+        has_fallen, phase = mu < phase.mu, restoration.with_mu(problem, phase, mu, duals.y)
+        phase = phase._replace(leeway=barrier.leeway_for(duals.y))
         # The pull towards the anchor weakens with the barrier parameter.
         weakening = (Barrier(problem, phase).pull - barrier.pull) * (w[: problem.n] - phase.anchor)
         own += jnp.pad(jnp.where(problem.is_free, weakening, 0), (0, w.size - problem.n))

@@ -1,7 +1,7 @@
 """Newton's equations for the barrier problem, reduced to the variables and the constraints.
 
-The bounds' multipliers and the unknowns `s`, `p` and `q` meet only diagonal blocks, so they are
-eliminated by hand. What is left is the KKT matrix plus a diagonal, whose structure never changes.
+The bounds' multipliers and the slacks meet only diagonal blocks, so they are eliminated by hand.
+What is left is the KKT matrix plus a diagonal, whose structure never changes.
 """
 
 from dataclasses import dataclass
@@ -41,10 +41,17 @@ class NewtonSystem:
         """A shift of NaN skips the work."""
         barrier, problem = self.barrier, self.barrier.problem
         of_x = jnp.where(problem.is_free, barrier.split(self.curvatures)[0] + primal_shift, 1)
-        give = barrier.split(self._compliances(primal_shift))[1].sum(axis=0) + dual_shift
+        give = self._compliances(primal_shift) + barrier.phase.give + dual_shift
         shift = jnp.concatenate([of_x, jnp.where(problem.is_ignored, -1, -give)])
         shift = jnp.where(jnp.isnan(primal_shift), jnp.nan, shift)
-        matrix = problem.functions.kkt_matrix(self.values, shift)
+        # Where the residual's norm is not convex, a step of Gauss and Newton goes much further than
+        # one with a large shift.
+        is_linearized = barrier.phase.is_restoring & (primal_shift > 0)
+        is_curvature = (
+            jnp.arange(self.values.size, dtype=jnp.int32) < problem.functions.hessian_size
+        )
+        values = jnp.where(is_linearized & is_curvature, 0, self.values)
+        matrix = problem.functions.kkt_matrix(values, shift)
         numbers = matrix.analysis.ldl.factor(matrix.values, matrix.shift, matrix.eps)
         return Factored(numbers, primal_shift, dual_shift)
 
@@ -55,14 +62,14 @@ class NewtonSystem:
         """Returns the step that removes this residual, or NaN if the factor failed."""
         barrier, n = self.barrier, self.barrier.problem.n
         compliances = self._compliances(factored.primal_shift)
-        rows = barrier.gathered(compliances * self.gradient) - residual
+        rows = -compliances * self.gradient[n:] - residual
         ldl = barrier.problem.functions.analysis.ldl
         solution = ldl.solve(factored.numbers, jnp.concatenate([-self.gradient[:n], rows]))
-        rest = -compliances[n:] * (self.gradient[n:] + barrier.spread(solution[n:]))
-        return Direction(jnp.concatenate([solution[:n], rest]), solution[n:])
+        of_slacks = compliances * (solution[n:] - self.gradient[n:])
+        return Direction(jnp.concatenate([solution[:n], of_slacks]), solution[n:])
 
     def _compliances(self, primal_shift: jax.Array) -> jax.Array:
-        """Returns the inverse curvatures, which are zero for a fixed unknown."""
+        """Returns the slacks' inverse curvatures, which are zero for an equation."""
         least = float(jnp.finfo(self.curvatures.dtype).tiny) ** 0.5
-        curvatures = jnp.maximum(self.curvatures + primal_shift, least)
-        return jnp.where(self.barrier.is_free, 1 / curvatures, 0)
+        curvatures = jnp.maximum(self.barrier.split(self.curvatures)[1] + primal_shift, least)
+        return jnp.where(self.barrier.split(self.barrier.is_free)[1], 1 / curvatures, 0)

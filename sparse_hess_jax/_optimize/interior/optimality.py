@@ -17,6 +17,7 @@ from .scaling import ScaledProblem
 # A sum may be wrong by this many rounding units of its terms.
 _ROUNDING = 4
 # Multipliers with a larger mean than this magnify the errors that they enter, so these are divided.
+# The mean is taken of their roots, so that a few huge ones do not hide the errors of all the rest.
 _USUAL_MULTIPLIER = 100.0
 # A barrier problem is solved when its error is within this multiple of its parameter.
 _SOLVED = 10.0
@@ -60,19 +61,22 @@ class Errors(NamedTuple):
     ) -> "Errors":
         """`gradient` is that of the Lagrangian, without the terms of the bounds."""
         n, unit = barrier.problem.n, _ROUNDING * barrier.problem.eps
-        count, total = barrier.bound_count, jnp.sum(duals.lower + duals.upper)
-        mean = (total + jnp.sum(abs(duals.y))) / jnp.maximum(count + duals.y.size, 1)
+        count, total = barrier.problem.bound_count, jnp.sum(jnp.sqrt(duals.lower + duals.upper))
+        mean = (
+            (total + jnp.sum(jnp.sqrt(abs(duals.y)))) / jnp.maximum(count + duals.y.size, 1)
+        ) ** 2
         noise = jnp.pad(roundings[:n], (0, w.size - n)) + unit * (duals.lower + duals.upper)
         stationarity = _beyond(gradient - duals.lower + duals.upper, noise)
         sides = list(zip(duals[1:], barrier.gaps(w), barrier.has_bounds, strict=True))
         least = jnp.minimum(*(jnp.where(has, z * gap, jnp.inf) for z, gap, has in sides))
         largest = jnp.maximum(*(z * (gap - unit * abs(w)) for z, gap, _ in sides))
+        feasibility = _beyond(residual, roundings[n:] + unit * abs(barrier.split(w)[1]))
         return cls(
             stationarity / jnp.maximum(mean / _USUAL_MULTIPLIER, 1),
-            _beyond(residual, roundings[n:] + unit * abs(barrier.split(w)[1]).sum(axis=0)),
+            feasibility,
             least.min(),
             largest.max(),
-            jnp.maximum(total / jnp.maximum(count, 1) / _USUAL_MULTIPLIER, 1),
+            jnp.maximum((total / jnp.maximum(count, 1)) ** 2 / _USUAL_MULTIPLIER, 1),
         )
 
     def for_barrier(self, mu: jax.Array | float) -> jax.Array:
@@ -83,12 +87,11 @@ class Errors(NamedTuple):
         )
 
 
-def least_mu(barrier: Barrier, value: jax.Array | float) -> jax.Array:
+def least_mu(problem: ScaledProblem, value: jax.Array) -> jax.Array:
     """Returns a barrier parameter whose solution is accurate enough, in the user's units too."""
-    problem = barrier.problem
     in_user_units = _ERROR_ALLOWED * problem.weight * jnp.maximum(abs(value), 1)
     # Each bound gets a share of that, and half is left for products that exceed the parameter.
-    share = in_user_units / (2 * barrier.bound_count + _SOLVED)
+    share = in_user_units / (2 * problem.bound_count + _SOLVED)
     return problem.tolerance * jnp.minimum(share, 1 / (_SOLVED + 1))
 
 

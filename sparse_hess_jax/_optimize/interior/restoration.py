@@ -1,7 +1,11 @@
-"""The phase that restores feasibility when the line search finds no step (section 3.3).
+"""The phase that restores feasibility when the line search gets nowhere (section 3.3).
 
-It minimizes the 1-norm of the residual, near the point at which it began. It ends as soon as the
+It minimizes the norm of the residual, near the point at which it began. It ends as soon as the
 violation has fallen, at a point that the interrupted phase's filter allows.
+
+The paper takes the 1-norm, which needs two more unknowns for each constraint. As both phases are
+one compiled loop, those would slow every step. A sum of squares needs none: each equation yields by
+`give` times its multiplier, at the cost of `give / 2` times the multiplier's square.
 """
 
 from typing import NamedTuple
@@ -9,7 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .barrier import PENALTY, Barrier, Duals, Phase
+from ..._base.batching import computed_if, tree_where, updated_if
+from .barrier import Barrier, Duals, Phase
 from .filter import Filter, Merit
 from .functions import Evaluation
 from .scaling import ScaledProblem
@@ -19,8 +24,8 @@ _VIOLATION_LEFT = 0.9
 # If it is needed again for the same barrier problem, it must reach this share of its last goal too.
 # Otherwise the two phases can undo each other's work for hundreds of steps.
 _GOAL_LEFT = 0.5
-# Afterwards no bound's multiplier starts above this.
-_LARGEST_MULTIPLIER = 1e3
+# A typical unit of violation costs this much, and no bound's multiplier starts a phase above it.
+_PENALTY = 1e3
 
 
 class Course(NamedTuple):
@@ -33,11 +38,10 @@ class Course(NamedTuple):
 
 
 class Interrupted(NamedTuple):
-    """What is kept of the main phase."""
+    """What is kept of the main phase, with the violation that restoration must reach."""
 
     mu: jax.Array
     filter: Filter
-    # The violation that the phase must reach.
     goal: jax.Array
 
     def again(self, course: Course, merit: Merit) -> "Interrupted":
@@ -47,41 +51,60 @@ class Interrupted(NamedTuple):
         return Interrupted(mu, course.filter.with_entry(merit), goal)
 
 
-def _without_elastics(problem: ScaledProblem, w: jax.Array) -> jax.Array:
-    return w.at[problem.n + problem.functions.m :].set(0)
+def next_course(
+    problem: ScaledProblem,
+    course: Course,
+    at: Evaluation,
+    interrupted: Interrupted,
+    enters: jax.Array,
+    must_leave: jax.Array,
+) -> tuple[Course, jax.Array]:
+    """Enters the phase, or leaves it if it may or must. Also returns whether it has left."""
+    was_restoring = course.phase.is_restoring
+
+    def changed(old: tuple[Course, jax.Array]) -> tuple[Course, jax.Array]:
+        onwards = tree_where(enters, _entered(problem, old[0], at), old[0])
+        back = _resumed(problem, old[0], interrupted)
+        barrier = Barrier(problem, back.phase)
+        merit = barrier.merit(back.w, 0, at.value, barrier.residual(back.w, at.constraints, 0))
+        may_leave = (merit.violation <= interrupted.goal) & back.filter.allows(merit, problem.eps)
+        leaves = was_restoring & (may_leave | must_leave)
+        back = back._replace(filter=back.filter.emptied_if(must_leave))
+        return tree_where(leaves, back, onwards), leaves
+
+    return updated_if(enters | was_restoring, changed, (course, jnp.array(False)))
 
 
-def entered(problem: ScaledProblem, course: Course, at: Evaluation) -> Course:
-    """Starts the phase or, if it has started, centres its elastic unknowns again."""
-    phase, w = course.phase, _without_elastics(problem, course.w)
-    residual, is_again = Barrier(problem, phase).residual(w, at.constraints), phase.is_restoring
-    mu = jnp.where(is_again, phase.mu, jnp.maximum(phase.mu, jnp.max(abs(residual), initial=0)))
-    # With these, the equations hold and the barrier function is least. The form avoids cancelling.
-    unit, size = mu / PENALTY, abs(residual)
-    smaller = unit / 2 * (1 + unit / (size + jnp.hypot(size, unit)))
-    p, q = smaller + jnp.maximum(residual, 0), smaller + jnp.maximum(-residual, 0)
-    kept = problem.n + problem.functions.m
-    w = jnp.concatenate([w[:kept], p, q])
-    lower = jnp.concatenate([jnp.minimum(course.duals.lower[:kept], PENALTY), mu / p, mu / q])
-    duals = Duals(0 * residual, lower, jnp.minimum(course.duals.upper, PENALTY))
-    anchor = jnp.where(is_again, phase.anchor, w[: problem.n])
-    phase = phase._replace(mu=mu, is_restoring=jnp.array(True), anchor=anchor)
+def with_mu(problem: ScaledProblem, phase: Phase, mu: jax.Array, y: jax.Array) -> Phase:
+    """Returns the phase for the next barrier problem, whose `give` suits what is still violated."""
+    is_due = phase.is_restoring & (mu < phase.mu)
+    give = computed_if(is_due, lambda: _give_for(problem, phase.give * y), phase.give)
+    return phase._replace(mu=mu, give=give)
+
+
+def _give_for(problem: ScaledProblem, residual: jax.Array) -> jax.Array:
+    """Returns the `give` at which the squares cost as much as the paper's 1-norm would."""
+    sizes = abs(residual) + problem.eps * problem.tolerance
+    typical = jnp.sum(sizes * (sizes / jnp.sum(sizes)))
+    return jnp.maximum(typical, problem.tolerance) / _PENALTY
+
+
+def _entered(problem: ScaledProblem, course: Course, at: Evaluation) -> Course:
+    w, duals, phase, _ = course
+    residual = Barrier(problem, phase).residual(w, at.constraints, 0)
+    mu = jnp.maximum(phase.mu, jnp.max(abs(residual), initial=0))
+    phase = phase._replace(mu=mu, give=_give_for(problem, residual), anchor=w[: problem.n])
+    duals = Duals(residual / phase.give, *(jnp.minimum(z, _PENALTY) for z in duals[1:]))
     return Course(w, duals, phase, Filter.starting_at(0 * mu))
 
 
-def resumed(problem: ScaledProblem, course: Course, interrupted: Interrupted) -> Course:
-    """Returns to the main phase. The equations' multipliers have yet to be estimated."""
-    phase = course.phase._replace(mu=interrupted.mu, is_restoring=jnp.array(False))
-    w = _without_elastics(problem, course.w)
-    lower, upper = (jnp.minimum(z, _LARGEST_MULTIPLIER) for z in Barrier(problem, phase).central(w))
-    return Course(w, Duals(0 * course.duals.y, lower, upper), phase, interrupted.filter)
+def _resumed(problem: ScaledProblem, course: Course, interrupted: Interrupted) -> Course:
+    """Returns to the main phase. The equations' multipliers have yet to be estimated.
 
-
-def has_restored(
-    problem: ScaledProblem, course: Course, at: Evaluation, interrupted: Interrupted
-) -> jax.Array:
-    w, _, phase, old_filter = resumed(problem, course, interrupted)
-    barrier = Barrier(problem, phase)
-    merit = Merit(jnp.sum(abs(barrier.residual(w, at.constraints))), barrier.value(w, at.value))
-    has_fallen = merit.violation <= interrupted.goal
-    return has_fallen & old_filter.allows(merit, problem.eps)
+    Those of the bounds are at least 1, as in a cold start. Smaller ones would give long steps,
+    which the bounds cut to nothing.
+    """
+    phase = course.phase._replace(mu=interrupted.mu, give=0 * interrupted.mu)
+    sides = zip(problem.has_bounds, Barrier(problem, phase).central(course.w), strict=True)
+    lower, upper = (jnp.where(has, jnp.clip(z, 1, _PENALTY), 0) for has, z in sides)
+    return Course(course.w, Duals(0 * course.duals.y, lower, upper), phase, interrupted.filter)

@@ -24,6 +24,17 @@ def without_narrow_intervals(box: Box, eps: float) -> Box:
     return Box(box.lower, jnp.where(is_narrow, box.lower, box.upper))
 
 
+def nearest_inside(box: Box, eps: float) -> Box:
+    """Returns the bounds moved inwards by as little as rounding allows, unless they are equal."""
+    least = float(jnp.finfo(box.lower.dtype).tiny) ** 0.5
+    is_free = box.lower < box.upper
+    lower, upper = (
+        jnp.where(is_free & jnp.isfinite(side), side + sign * (eps * abs(side) + least), side)
+        for side, sign in zip(box, (1, -1), strict=True)
+    )
+    return Box(lower, upper)
+
+
 class ScaledProblem:
     """The user's problem, with `weight` on its objective and `row_scales` on its constraints.
 
@@ -52,6 +63,12 @@ class ScaledProblem:
         widening = jnp.where(limits.lower < limits.upper, widening, 0)
         slacks = Box(scales * limits.lower - widening, scales * limits.upper + widening)
         self.slack_bounds = without_narrow_intervals(slacks, self.eps)
+        parts = zip(bounds, self.slack_bounds, strict=True)
+        self.box = lower, upper = Box(*map(jnp.concatenate, parts))
+        self.inner_box, self.is_movable = nearest_inside(self.box, self.eps), lower < upper
+        # These mark the free unknowns that have a lower bound, and those that have an upper one.
+        self.has_bounds = tuple(self.is_movable & jnp.isfinite(side) for side in self.box)
+        self.bound_count = jnp.sum(jnp.concatenate(self.has_bounds), dtype=lower.dtype)
         # The factor for each entry of the KKT matrix is zero beside a fixed variable.
         both, (rows, cols) = (
             jnp.append(self.is_free.astype(scales.dtype), scales),

@@ -34,10 +34,10 @@ class Springs(NamedTuple):
 
     @classmethod
     def at(cls, problem: ScaledProblem, last: State, report: Report) -> "Springs":
-        (w, duals, phase, _), size = last.course, problem.n + problem.functions.m
+        w, duals, phase, _ = last.course
         barrier = Barrier(problem, phase)
         pairs = zip(duals[1:], barrier.gaps(w), strict=True)
-        (lower, upper), is_free = ((z / gap)[:size] for z, gap in pairs), barrier.is_free[:size]
+        (lower, upper), is_free = (z / gap for z, gap in pairs), barrier.is_free
         squares = jnp.concatenate([jnp.ones_like(w[: problem.n]), problem.row_scales**2])
         squares /= problem.weight
         signed = jnp.concatenate([report.bound_multipliers, report.multipliers])

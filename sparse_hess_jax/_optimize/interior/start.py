@@ -7,12 +7,12 @@ import jax.numpy as jnp
 
 from ..._base.batching import tree_where
 from ..bounds import Box
-from .barrier import Barrier, Duals, Phase, nearest_inside
+from .barrier import Barrier, Duals, Phase
 from .filter import Filter
 from .functions import Evaluation, Functions
 from .optimality import least_mu
 from .restoration import Course
-from .scaling import ScaledProblem, without_narrow_intervals
+from .scaling import ScaledProblem, nearest_inside, without_narrow_intervals
 
 # A start keeps this far from a bound, as a share of the bound's size and of the whole interval.
 _MARGIN = 0.01
@@ -79,13 +79,14 @@ def first_course(
 ) -> Course:
     """The equations' multipliers of a cold start are zero, and have yet to be estimated."""
     slacks = problem.row_scales * at.constraints
-    phase = Phase(jnp.asarray(_FIRST_MU, x.dtype), jnp.array(False), x, jnp.zeros((), x.dtype))
-    barrier, given = Barrier(problem, phase), jnp.concatenate([x, slacks, 0 * slacks, 0 * slacks])
+    zero = jnp.zeros((), x.dtype)
+    phase = Phase(zero + _FIRST_MU, zero, x, zero)
+    barrier, given = Barrier(problem, phase), jnp.concatenate([x, slacks])
     w = _pushed(given, barrier.box, problem.eps, (jnp.inf, jnp.inf))
     start = w, Duals(0 * slacks, *(has.astype(x.dtype) for has in barrier.has_bounds)), phase
     if warm is not None:
         start = tree_where(warm.is_finite, _warm(barrier, given, at, warm), start)
-    violation = jnp.sum(abs(barrier.residual(start[0], at.constraints)))
+    violation = jnp.sum(abs(barrier.residual(start[0], at.constraints, 0)))
     return Course(*start, Filter.starting_at(violation))
 
 
@@ -95,18 +96,18 @@ def _warm(
     """Centres an earlier solution, for a barrier parameter that suits its error in this problem."""
     problem = barrier.problem
     y = jnp.where(problem.is_ignored, 0, problem.weight * warm.multipliers / problem.row_scales)
-    signed = jnp.concatenate([problem.weight * warm.bound_multipliers, y, 0 * y, 0 * y])
+    signed = jnp.concatenate([problem.weight * warm.bound_multipliers, y])
     pairs = zip(barrier.has_bounds, (-signed, signed), strict=True)
     lower, upper = (jnp.where(has, jnp.maximum(z, 0), 0) for has, z in pairs)
     w = barrier.box.project(given)
     below, above = barrier.gaps(w)
     errors = (
         sum(barrier.slopes(w, at, y)) - lower + upper,
-        barrier.residual(w, at.constraints),
+        barrier.residual(w, at.constraints, 0),
         jnp.maximum(jnp.minimum(lower, below), jnp.minimum(upper, above)),
     )
     error = abs(jnp.concatenate(errors)).max()
-    mu = jnp.clip(_WARM_MU * error**2, least_mu(barrier, at.value), _FIRST_MU)
+    mu = jnp.clip(_WARM_MU * error**2, least_mu(problem, at.value), _FIRST_MU)
     # A gradient that is not finite on a bound says only that the start must leave it.
     phase = barrier.phase._replace(mu=jnp.where(jnp.isnan(mu), _FIRST_MU, mu))
     gaps = tuple(phase.mu / jnp.maximum(z, jnp.sqrt(phase.mu)) for z in (lower, upper))
