@@ -85,6 +85,9 @@ compare(lambda t: shj.newton(f, x, (1.0,), hessian=hess, bounds=(t, 9), solver="
 compare(lambda t: shj.newton(dense_term, x, (t,), max_steps=1).x, False)
 compare(lambda t: shj.newton(lambda x: f(x, t), x).x)
 """,
+    "minimize": """
+compare(lambda t: shj.minimize(f, x, (t,), constraints=lambda x, t: x.sum() - t, bounds=(0, 9)).x)
+""",
     "laplace": """
 compare(shj.laplace(f, x, 0.5))
 compare(shj.laplace(dense_term, x, 0.5))

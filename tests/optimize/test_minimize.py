@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import sparse_hess_jax as shj
@@ -27,7 +27,16 @@ def test_a_published_optimum_with_the_signs_of_its_multipliers():
 
 @pytest.mark.many_cases
 @pytest.mark.parametrize(
-    "units", [(1e-12, 1, 1), (1e12, 1, 1), (1, 1e-10, 1), (1, 1e10, 1), (1, 1, 1e6), (1, 1, 1e-6)]
+    "units",
+    [
+        (1e-12, 1, 1),
+        (1e12, 1, 1),
+        (1, 1e-10, 1),
+        (1, 1e10, 1),
+        (1, 1, 1e6),
+        (1, 1, 1e-6),
+        (1e-8, 1, 1e-6),
+    ],
 )
 def test_units_far_from_one(units):
     result = minimized(hs71(*map(float, units)))
@@ -55,6 +64,8 @@ def test_power_flows(name):
 @pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 2**31))
+@example(2000)
+@example(2211)
 def test_any_linear_program_ends_as_highs_says(seed):
     """Rows and variables are free, fixed, or limited on one side or both. Some rows repeat."""
     rng = np.random.default_rng(seed)
@@ -129,13 +140,31 @@ def test_an_infeasible_problem_names_its_worst_constraint():
         jnp.sum, np.zeros(2), constraints=c, limits=(least, {"ring": 1, "walls": [None]})
     )
     assert result.status == 4 and not result.converged
-    assert result.message == "infeasible: constraints['walls'][0][1, 1] misses its limits by 0.6"
+    assert result.message.startswith("infeasible: constraints['walls'][0][1, 1] misses its limits")
+    assert abs(result.violation - 0.6) < 0.01
 
 
 @pytest.mark.parametrize("bounds", [None, (0, None)])
 def test_an_unbounded_problem_says_so(bounds):
     result = shj.minimize(lambda x: -x.sum(), np.ones(3), constraints=jnp.diff, bounds=bounds)
     assert result.status == 5 and result.message == "unbounded"
+
+
+def test_a_falling_direction_does_not_make_an_infeasible_problem_unbounded():
+    def c(x):
+        return jnp.stack([x[0] - x[1], x[1] - x[0]])
+
+    assert shj.minimize(jnp.sum, np.zeros(2), constraints=c, limits=(1, None)).status == 4
+
+
+@pytest.mark.parametrize(("dtype", "far"), [(np.float32, 1e10), (np.float64, 1e21)])
+def test_a_far_minimum_is_not_unbounded(dtype, far):
+    def f(x):
+        return jnp.sum((x / far - 1) ** 4 + (x / far - 1) ** 2)
+
+    result = shj.minimize(f, np.zeros(2, dtype), constraints=jnp.diff)
+    assert result.converged, result.message
+    assert_close(result.x / far, np.ones(2), 1e-3)
 
 
 def test_a_step_limit_a_callback_and_a_progress_bar(capsys):

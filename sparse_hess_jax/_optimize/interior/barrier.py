@@ -95,9 +95,7 @@ class Barrier:
         leeway = jnp.maximum(_LEEWAY * problem.tolerance, _LEAST_LEEWAY * problem.eps)
         return jnp.where(is_strained, leeway, self.phase.leeway)
 
-    def merit(
-        self, w: jax.Array, y: jax.Array | float, objective: jax.Array, residual: jax.Array
-    ) -> Merit:
+    def merit(self, w: jax.Array, y: jax.Array, objective: jax.Array, residual: jax.Array) -> Merit:
         phase, (below, above), (has_lower, has_upper) = self.phase, self.gaps(w), self.has_bounds
         barrier = jnp.where(has_lower != has_upper, _DAMPING * below * above, 0)
         # One logarithm serves both gaps, and the roots keep their product within range.
@@ -105,7 +103,7 @@ class Barrier:
 
         def while_restoring() -> jax.Array:
             stretch = jnp.sum(self.pull * (self.split(w)[0] - phase.anchor) ** 2)
-            return (stretch + phase.give * jnp.sum(jnp.square(y))) / 2
+            return (stretch + phase.give * jnp.sum(y**2)) / 2
 
         own = computed_if(phase.is_restoring, while_restoring, self.problem.weight * objective)
         return Merit(jnp.sum(abs(residual)), own + phase.mu * jnp.sum(barrier))

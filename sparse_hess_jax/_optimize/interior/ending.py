@@ -15,6 +15,7 @@ from ..driver import (
     STEP_LIMIT,
     UNBOUNDED,
 )
+from .divergence import Divergence
 from .functions import Evaluation
 from .line_search import Move
 from .optimality import Errors, Report
@@ -30,8 +31,6 @@ _MOST_FAILURES = 8
 # Noise in the derivatives may hold the scaled error above the tolerance. After this many steps
 # within this multiple of it, the conditions in the user's units decide alone.
 _NEAR_STEPS, _NEAR = 5, 100.0
-# The variables have run off to infinity once they have grown by this power of the rounding unit.
-_DIVERGENCE_POWER = -1.25
 
 
 class Progress(NamedTuple):
@@ -41,16 +40,20 @@ class Progress(NamedTuple):
     failures: jax.Array
     idle: jax.Array
     near: jax.Array
-    # The least error of this barrier problem, and the size of the variables at the start.
+    # The least error of this barrier problem.
     least_error: jax.Array
-    size: jax.Array
+    divergence: Divergence
     # Whether the restoration phase has converged to a feasible point, which the filter refuses.
     has_nothing_to_restore: jax.Array
 
     @classmethod
-    def starting_at(cls, x: jax.Array) -> "Progress":
-        zero, error, size = jnp.int32(0), jnp.full((), jnp.inf, x.dtype), jnp.max(abs(x), initial=1)
-        return cls(jnp.int32(RUNNING), zero, zero, zero, zero, error, size, jnp.array(False))
+    def starting_at(cls, x: jax.Array, value: jax.Array) -> "Progress":
+        zero, error, divergence = (
+            jnp.int32(0),
+            jnp.full((), jnp.inf, x.dtype),
+            Divergence.starting_at(x, value),
+        )
+        return cls(jnp.int32(RUNNING), zero, zero, zero, zero, error, divergence, jnp.array(False))
 
     @property
     def is_idling(self) -> jax.Array:
@@ -79,6 +82,7 @@ class Progress(NamedTuple):
         at: Evaluation,
         roundings: jax.Array,
         errors: Errors,
+        least_mu: jax.Array,
         is_finite: jax.Array,
         max_steps: int,
     ) -> "Progress":
@@ -86,8 +90,11 @@ class Progress(NamedTuple):
         error = errors.for_barrier(0.0)
         near = jnp.where(error <= _NEAR * problem.tolerance, self.near + 1, 0)
         is_stuck = (self.failures >= _MOST_FAILURES) | (self.idle >= _MOST_IDLE)
-        is_solved = (error <= problem.tolerance) | (near > _NEAR_STEPS) | (is_stuck & (near > 0))
-        has_diverged = abs(x).max() > problem.eps**_DIVERGENCE_POWER * self.size
+        is_solved = (error <= problem.tolerance) & errors.is_centred_for(least_mu)
+        is_solved |= (near > _NEAR_STEPS) | (is_stuck & (near > 0))
+        is_met = ~is_restoring & (errors.feasibility <= problem.tolerance)
+        divergence = self.divergence.after(x, at.value, is_met, problem.eps)
+        has_diverged = divergence.has_diverged & divergence.was_feasible
 
         def in_user_units() -> tuple[jax.Array, jax.Array]:
             report = Report.of(problem, x, at, course.duals, roundings)
@@ -108,5 +115,8 @@ class Progress(NamedTuple):
             status = jnp.where(holds, ending, status)
         has_nothing_to_restore = is_restoring & is_solved & is_feasible
         return self._replace(
-            status=status, near=near, has_nothing_to_restore=has_nothing_to_restore
+            status=status,
+            near=near,
+            divergence=divergence,
+            has_nothing_to_restore=has_nothing_to_restore,
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._base.batching import tree_where
+from ..._base.batching import tree_where, updated_if
 from ..driver import RUNNING
 from ..reporting import NewtonStep, Recorder, Trace
 from . import full_step, restoration
@@ -25,7 +25,6 @@ from .newton_system import Factored, NewtonSystem
 from .optimality import Errors, least_mu, next_mu, roundings_of
 from .restoration import Course, Interrupted
 from .scaling import ScaledProblem
-from .start import WarmStart, first_course
 
 _STEP, _ESTIMATE, _EVALUATE = range(3)
 # Estimates of the multipliers are dropped if one exceeds this, since they are then unreliable.
@@ -60,17 +59,16 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class InteriorPoint:
-    """`first` is the evaluation at the point that `init` gets."""
+    """`course` is the start, and `first` its evaluation. `init` gets the same point."""
 
     problem: ScaledProblem
+    course: Course
     first: Evaluation
-    warm: WarmStart | None
+    is_warm: jax.Array
     recorder: Recorder
 
     def init(self, x: jax.Array) -> State:
-        problem, zero = self.problem, jnp.zeros((), x.dtype)
-        course = first_course(problem, x, self.first, self.warm)
-        is_warm = jnp.array(False) if self.warm is None else self.warm.is_finite
+        problem, course, zero = self.problem, self.course, jnp.zeros((), x.dtype)
         factor = problem.functions.analysis.ldl.factor_type
         return State(
             course,
@@ -81,11 +79,11 @@ class InteriorPoint:
             Interrupted(zero, course.filter, zero),
             Factored(jnp.zeros(factor.shape, factor.dtype), zero, zero),
             ShiftMemory(zero, jnp.int32(0)),
-            jnp.where(is_warm, jnp.int32(_EVALUATE), _ESTIMATE),
+            jnp.where(self.is_warm, jnp.int32(_EVALUATE), _ESTIMATE),
             zero,
             jnp.int32(0),
             jnp.int32(0),
-            Progress.starting_at(x),
+            Progress.starting_at(x, self.first.value),
             self.recorder.empty_trace(x.dtype, x.dtype),
         )
 
@@ -181,19 +179,28 @@ class InteriorPoint:
         self, state: State, merit: Merit, has_failed: jax.Array, is_feasible: jax.Array
     ) -> State:
         """Enters or leaves the restoration phase. `merit` is that at the start of this pass."""
-        course, must_leave = state.course, state.progress.has_nothing_to_restore
+        goes_back = state.progress.divergence.must_go_back
+
+        def at_start(old: tuple[Course, Evaluation]) -> tuple[Course, Evaluation]:
+            return tree_where(goes_back, (self.course, self.first), old)
+
+        course, at = updated_if(goes_back, at_start, (state.course, state.at))
+        must_leave = state.progress.has_nothing_to_restore
         may_enter = ~(course.phase.is_restoring | is_feasible)
         enters = may_enter & (has_failed | (state.short_steps >= _MOST_SHORT_STEPS))
         interrupted = tree_where(enters, state.interrupted.again(course, merit), state.interrupted)
+        wholly = Interrupted(course.phase.mu, course.filter, self.problem.tolerance)
+        interrupted, enters = tree_where(goes_back, wholly, interrupted), enters | goes_back
         course, has_left = restoration.next_course(
-            self.problem, course, state.at, interrupted, enters, must_leave
+            self.problem, course, at, interrupted, enters, must_leave
         )
         # Where restoring cannot help, a shorter step with an empty filter gets a try.
-        retries = has_failed & ~(may_enter | has_left)
+        retries = has_failed & ~(may_enter | enters | has_left)
         # The shifts of one phase say nothing about the other's.
         last_shift = jnp.where(enters | has_left, 0, state.shifts.primal)
         return state._replace(
             course=course._replace(filter=course.filter.emptied_if(retries)),
+            at=at,
             interrupted=interrupted,
             shifts=state.shifts._replace(primal=last_shift),
             kind=jnp.where(has_left, jnp.int32(_ESTIMATE), _STEP),
@@ -211,10 +218,17 @@ class InteriorPoint:
         errors = Errors.of(barrier, w, duals, own + of_equations, residual, state.roundings)
         progress = state.progress.after(move, has_failed, errors.for_barrier(phase.mu))
         is_finite &= jnp.isfinite(at.value) & jnp.isfinite(errors.for_barrier(0.0))
-        progress = progress.judged(
-            problem, state.course, at, state.roundings, errors, is_finite, self.recorder.max_steps
-        )
         least = least_mu(problem, jnp.where(phase.is_restoring, jnp.inf, at.value))
+        progress = progress.judged(
+            problem,
+            state.course,
+            at,
+            state.roundings,
+            errors,
+            least,
+            is_finite,
+            self.recorder.max_steps,
+        )
         may_fall = progress.is_idling | (state.factored.primal_shift <= _HARMLESS_SHIFT)
         mu = next_mu(phase.mu, errors, least, progress.is_idling)
         mu = jnp.where(may_fall & (state.kind == _STEP), mu, phase.mu)

@@ -86,10 +86,14 @@ class Errors(NamedTuple):
             jnp.maximum(self.stationarity, self.feasibility), products / self.product_scale
         )
 
+    def is_centred_for(self, mu: jax.Array) -> jax.Array:
+        """Returns whether no product is larger than a solution for `mu` would allow."""
+        return self.largest_product <= (_SOLVED + 1) * mu * self.product_scale
+
 
 def least_mu(problem: ScaledProblem, value: jax.Array) -> jax.Array:
     """Returns a barrier parameter whose solution is accurate enough, in the user's units too."""
-    in_user_units = _ERROR_ALLOWED * problem.weight * jnp.maximum(abs(value), 1)
+    in_user_units = _ERROR_ALLOWED * problem.weight * jnp.maximum(abs(value), problem.usual_value)
     # Each bound gets a share of that, and half is left for products that exceed the parameter.
     share = in_user_units / (2 * problem.bound_count + _SOLVED)
     return problem.tolerance * jnp.minimum(share, 1 / (_SOLVED + 1))

@@ -66,7 +66,9 @@ def next_course(
         onwards = tree_where(enters, _entered(problem, old[0], at), old[0])
         back = _resumed(problem, old[0], interrupted)
         barrier = Barrier(problem, back.phase)
-        merit = barrier.merit(back.w, 0, at.value, barrier.residual(back.w, at.constraints, 0))
+        merit = barrier.merit(
+            back.w, back.duals.y, at.value, barrier.residual(back.w, at.constraints, 0)
+        )
         may_leave = (merit.violation <= interrupted.goal) & back.filter.allows(merit, problem.eps)
         leaves = was_restoring & (may_leave | must_leave)
         back = back._replace(filter=back.filter.emptied_if(must_leave))

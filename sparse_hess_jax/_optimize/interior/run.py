@@ -18,7 +18,7 @@ from .functions import FlatProblem, Functions
 from .method import InteriorPoint
 from .optimality import Report
 from .sensitivity import Solution, Springs, differentiable
-from .start import WarmStart, scaled_at_start
+from .start import WarmStart, first_course, scaled_at_start
 
 
 class Options(NamedTuple):
@@ -58,7 +58,9 @@ class ConstrainedRun:
             warm = start and WarmStart(*(_flat(tree, dtype) for tree in start))
             x0, accuracy = layout.ravel(call.args[0]), jnp.asarray(tolerance).astype(dtype)
             problem, x, first = scaled_at_start(functions, x0, warm, boxes, accuracy)
-            last = run(InteriorPoint(problem, first, warm, recorder), x)
+            course = first_course(problem, x, first, warm)
+            is_warm = warm.is_finite if warm else jnp.array(False)
+            last = run(InteriorPoint(problem, course, first, is_warm, recorder), x)
             x = last.course.w[: problem.n]
             report = Report.of(problem, x, last.at, last.course.duals, last.roundings)
             solution = Solution(x, last.at.value, report.multipliers, report.bound_multipliers)

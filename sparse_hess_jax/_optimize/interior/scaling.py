@@ -39,7 +39,7 @@ class ScaledProblem:
     """The user's problem, with `weight` on its objective and `row_scales` on its constraints.
 
     `bounds` and `limits` are in the user's units. A constraint without limits has both at zero.
-    `probes` stacks the evaluations at the start and at a point near it.
+    `probes` stacks the evaluations at the `start` and at a point near it.
     """
 
     def __init__(
@@ -48,6 +48,7 @@ class ScaledProblem:
         bounds: Box,
         limits: Box,
         tolerance: jax.Array,
+        start: jax.Array,
         probes: Evaluation,
     ) -> None:
         self.functions, self.bounds, self.limits, self.tolerance = (
@@ -59,6 +60,9 @@ class ScaledProblem:
         self.n, self.eps, self.is_ignored = functions.n, functions.layout.eps, functions.is_ignored
         self.is_free = bounds.lower < bounds.upper
         self.weight, self.row_scales = _, scales = _scales_for(functions, self.is_free, probes)
+        # A value that is far below 1 by its units still deserves some digits.
+        size = jnp.maximum(abs(probes.value[0]), jnp.nansum(abs(probes.gradient[0] * start)))
+        self.usual_value = jnp.where(size > 0, jnp.clip(size, tolerance, 1), 1)
         widening = _WIDENING * tolerance * jnp.minimum(scales, 1)
         widening = jnp.where(limits.lower < limits.upper, widening, 0)
         slacks = Box(scales * limits.lower - widening, scales * limits.upper + widening)

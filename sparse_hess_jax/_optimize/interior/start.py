@@ -70,7 +70,7 @@ def scaled_at_start(
     wiggle = jnp.sin(1 + jnp.arange(x.size, dtype=x.dtype) ** 1.5)
     near = _pushed(x + _PROBE * jnp.maximum(abs(x), 1) * wiggle, bounds, eps, usual)
     probes = jax.lax.map(functions.evaluate, jnp.stack([x, near]))
-    problem = ScaledProblem(functions, bounds, limits, tolerance, probes)
+    problem = ScaledProblem(functions, bounds, limits, tolerance, x, probes)
     return problem, x, jax.tree.map(lambda both: both[0], probes)
 
 
