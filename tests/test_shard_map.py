@@ -54,6 +54,8 @@ for route in ("coloring", "kernels"):
     g = lambda x, t: (jnp.diff(x) ** 2 * t - 1, jnp.sum(jnp.sin(x)))
     jac = shj.prepare_jacobian(g, x, (ts[0],), route=route)
     compare(lambda t: jac.values(x, t))
+g = lambda x, t: jnp.sin(t * jnp.sum(x**2) + jnp.sum(jnp.sort(x.reshape(-1, 2)) ** 3) + x[:2])
+compare(lambda t: shj.prepare_jacobian(g, x, (t,), route="kernels").values(x, t), False)
 """,
     "matrices": """
 from sparse_hess_jax._matrix import product

@@ -50,7 +50,8 @@ class LinearTail(NamedTuple):
         """Returns the weight of each term, given the cotangents of the program's results."""
         zeros = [jnp.zeros(var.shape, var.dtype) for var in self.terms]
         # Inside `shard_map`, each device has weights of its own if it has results of its own.
-        vary = partial(varying_along, axes_of(lambda: self.linear_part(*zeros, *inputs)))
+        axes = axes_of(lambda: (self.linear_part(*zeros, *inputs), cotangents))
+        vary = partial(varying_along, axes)
         _, pull_back = jax.vjp(lambda terms: vary(self.linear_part(*terms, *inputs)), vary(zeros))
         return pull_back(vary(list(cotangents)))[0]
 

@@ -14,6 +14,7 @@ A kernel is the scalar code for the derivatives of one term, and is run for many
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.log import stage
+from ..._base.varying import axes_of, varying_along
 from ..._program.linearity import is_linear
 from ..._program.moves import MOVES, Windows, summed_length
 from ..._program.program import Op, Program, Var, trace
@@ -74,7 +76,7 @@ def unroll_function(
         reached = [k for k, var in enumerate(part.outputs[1:]) if var in varying]
 
         def value(*inputs: jax.Array) -> jax.Array:
-            direct, *sums = part(*inputs)
+            direct, *sums = chain.varying(part(*inputs))
             if not reached:
                 return direct
             pull_back = chain.pull_back(inputs[1:], [chain.sums[k] for k in reached])
@@ -99,6 +101,10 @@ class _LongSumChainRule:
 
     def __init__(self, program: Program, sums: list[Var]) -> None:
         self._program, self.sums = program, sums
+        # Inside `shard_map`, a derivative by an array that varies less than the result would be
+        # summed over the devices.
+        axes = axes_of(lambda: program(*(jnp.zeros(v.shape, v.dtype) for v in program.inputs)))
+        self.varying = partial(varying_along, axes)
 
     def cut(self) -> Program:
         """Returns a program that gives the result and each long sum, with no derivative via a sum.
@@ -139,8 +145,9 @@ class _LongSumChainRule:
                 [fixed_inputs[-1], *fixed_inputs[:-1]], apply, lambda v: v.value
             )[0]
 
-        pull = jax.vjp(moved, [jnp.zeros(var.shape, var.dtype) for var in sums])[1]
-        return lambda multipliers: pull(multipliers)[0]
+        zeros = [jnp.zeros(var.shape, var.dtype) for var in sums]
+        pull = jax.vjp(moved, self.varying(zeros))[1]
+        return lambda multipliers: pull(self.varying(multipliers))[0]
 
 
 class _TailBoundary:

@@ -87,20 +87,22 @@ def backward_errors(plan: np.record, state: np.record) -> tuple[float, float]:
     b, x = reals(vector(plan, state, GIVEN), 0), reals(vector(plan, state, SOLUTION), 0)
     residual, sizes = reals(vector(plan, state, RESIDUAL), 0), reals(vector(plan, state, SIZES), 0)
     diagonal, entries = reals(state.diagonal_entries, 0), reals(state.entries, 0)
-    rows, cols = indices(plan.entry_rows, 0), indices(plan.entry_cols, 0)
+    rows, starts = indices(plan.entry_rows, 0), indices(plan.column_starts, 0)
     for j in range(plan.n):
         term = diagonal[j] * x[j]
         residual[j], sizes[j] = b[j] - term, abs(b[j]) + abs(term)
-    for k in range(plan.entry_count):
-        i, j = rows[k], cols[k]
-        below, above = entries[k] * x[j], entries[k] * x[i]
-        residual[i], sizes[i] = residual[i] - below, sizes[i] + abs(below)
-        residual[j], sizes[j] = residual[j] - above, sizes[j] + abs(above)
     error = size = by_row = total = 0.0
     for j in range(plan.n):
-        error, size, total = max(error, abs(residual[j])), max(size, sizes[j]), total + sizes[j]
-        if abs(residual[j]) > by_row * sizes[j]:
-            by_row = abs(residual[j]) / sizes[j]
+        known, left, terms = x[j], residual[j], sizes[j]
+        for k in range(starts[j], starts[j + 1]):
+            i = rows[k]
+            below, above = entries[k] * known, entries[k] * x[i]
+            residual[i], sizes[i] = residual[i] - below, sizes[i] + abs(below)
+            left, terms = left - above, terms + abs(above)
+        residual[j], sizes[j] = left, terms
+        error, size, total = max(error, abs(left)), max(size, terms), total + terms
+        if abs(left) > by_row * terms:
+            by_row = abs(left) / terms
     if not total < np.inf:
         return np.inf, np.inf
     return (error / size if error else 0.0), by_row

@@ -122,7 +122,8 @@ def differentiable(
 @jax.custom_jvp
 def _only_derivative(array: jax.Array) -> jax.Array:
     """Returns zeros with the derivatives of `array`, which need not be finite."""
-    return jnp.zeros_like(array)
+    # Under `vmap`, JAX needs a result that is batched like its tangent, which a constant is not.
+    return 0 * jnp.where(jnp.isfinite(array), array, 0)
 
 
 @_only_derivative.defjvp

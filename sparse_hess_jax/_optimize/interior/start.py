@@ -21,7 +21,7 @@ _FIRST_MU = 0.1
 _PROBE = 0.1
 # A warm start's barrier parameter is this multiple of its squared error. Gaps and multipliers must
 # each change by about that error, so with a smaller product the bounds would cut the steps short.
-_WARM_MU = 0.01
+_WARM_MU = 1e-4
 
 
 class WarmStart(NamedTuple):
