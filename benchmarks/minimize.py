@@ -20,6 +20,7 @@ def _beside_peers(name: str) -> list[Any]:
     p = PROBLEMS[name]()
     result, first = timed(minimized, p)
     assert result.converged and abs(result.value / p.value - 1) < 1e-4, result.message
+    second = timed(minimized, p)[1]
     solve = jax.jit(lambda x0, args: minimized(p._replace(x0=x0, args=args)).x)
     solve(p.x0, p.args)
     program, peers = Program(p), []
@@ -29,15 +30,28 @@ def _beside_peers(name: str) -> list[Any]:
         peers.append(seconds if abs(report["obj_val"] / p.value - 1) < 1e-4 else None)
     again = float(np.median([timed(solve, p.x0, p.args)[1] for _ in range(3)]))
     facts = f"{abs(result.value / p.value - 1):.0e}", f"{result.violation:.0e}", int(result.steps)
-    return [name, program.x0.size, *facts, first, again, *peers, min(filter(None, peers)) / again]
+    best = min(filter(None, peers))
+    return [
+        name,
+        program.x0.size,
+        *facts,
+        first,
+        second,
+        again,
+        *peers,
+        best / second,
+        best / again,
+    ]
 
 
 def beside_peers() -> str:
     rows = [isolated(_beside_peers, name) for name in PROBLEMS]
     header = ["", "variables", "off the optimum", "violation", "steps", "from nothing, s"]
-    text = table([*header, "prepared", "Ipopt", "POUNCE", "faster peer / prepared"], rows)
-    mean = geometric_mean(row[-1] for row in rows if row[0] in _LARGEST)
-    return f"{text}\n\nOver the four largest power flows, the ratio's geometric mean is {mean:.1f}."
+    header += ["again", "in `jit`", "Ipopt", "POUNCE", "faster peer / again", "/ in `jit`"]
+    large = [row for row in rows if row[0] in _LARGEST]
+    again, in_jit = (geometric_mean(row[k] for row in large) for k in (-2, -1))
+    means = f"the two ratios have geometric means of {again:.1f} and {in_jit:.1f}"
+    return f"{table(header, rows)}\n\nOver the four largest power flows, {means}."
 
 
 def oscillator(state: jax.Array) -> Problem:

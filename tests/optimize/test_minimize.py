@@ -144,9 +144,11 @@ def test_an_infeasible_problem_names_its_worst_constraint():
     assert abs(result.violation - 0.6) < 0.01
 
 
-@pytest.mark.parametrize("bounds", [None, (0, None)])
-def test_an_unbounded_problem_says_so(bounds):
-    result = shj.minimize(lambda x: -x.sum(), np.ones(3), constraints=jnp.diff, bounds=bounds)
+@pytest.mark.parametrize(
+    ("g", "bounds"), [(jnp.copy, None), (jnp.copy, (0, None)), (jnp.exp, None)]
+)
+def test_an_unbounded_problem_says_so(g, bounds):
+    result = shj.minimize(lambda x: -g(x).sum(), np.ones(3), constraints=jnp.diff, bounds=bounds)
     assert result.status == 5 and result.message == "unbounded"
 
 
@@ -197,14 +199,14 @@ def test_other_data_limits_and_tolerances_prepare_and_compile_nothing():
 @pytest.mark.slow
 def test_each_member_of_a_batch_ends_in_its_own_way():
     def solve(least):
-        limits = (least, None), (None, 1)
+        limits = (least, None), (3, 1)
         return shj.minimize(
             jnp.sum, jnp.zeros(2), constraints=lambda x: (x[0], x @ x), limits=limits
         )
 
-    leasts = jnp.array([-np.inf, 0.6, 2, np.nan])
+    leasts = jnp.array([-np.inf, 0.6, 2, np.nan, 4])
     batch = jax.jit(jax.vmap(solve))(leasts)
-    assert batch.status.tolist() == [0, 0, 4, 3]
+    assert batch.status.tolist() == [0, 0, 4, 3, 3]
     assert_close(batch.x[:2], [[-(0.5**0.5)] * 2, [0.6, -0.8]], 1e-7)
     assert batch.steps[:2].tolist() == [solve(least).steps for least in leasts[:2]]
 

@@ -110,3 +110,22 @@ def test_corrections_keep_whole_steps_in_the_example_of_maratos(monkeypatch):
     monkeypatch.setattr(line_search, "_CORRECTED_SHARE", 0)
     monkeypatch.setattr(line_search, "computed_if", lambda _, __, plain: plain)
     assert lengths().min() < 1
+
+
+def test_restoration_solves_the_example_of_waechter_and_biegler():
+    """No method that only follows the linearized constraints reaches the feasible set from here."""
+
+    def c(x):
+        return jnp.array([x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5])
+
+    bounds = np.array([-np.inf, 0, 0]), np.inf
+    problem = Problem(lambda x: x[0], np.array([-2.0, 3, 1]), (), bounds, c, (0.0, 0.0), 1)
+    assert_close(solved(problem).x, [1, 0, 0.5], 1e-7)
+
+
+def test_a_start_at_the_centre_of_a_sphere():
+    def f(x):
+        return jnp.sum(jnp.array([1, 2, 3]) * x**2)
+
+    problem = Problem(f, np.zeros(3), (), FREE, lambda x: x @ x, (3.0, 3.0), 3)
+    assert_close(solved(problem).value, 3, 1e-8)

@@ -9,17 +9,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-# The variables have run off once they have grown by this factor, whose square float32 just holds.
+# A run has diverged once the variables or the objective have grown by this factor, whose square
+# float32 just holds.
 _MOST_GROWTH = 1e19
-# Rounding may stall them before that. So they have also run off after this many passes, which a far
-# solution would not take, beyond this power of the rounding unit.
+# Rounding may stall it before that. So it has also diverged after this many passes, which a far
+# solution would not take, with a growth beyond this power of the rounding unit.
 _FAR_PASSES, _FAR_POWER = 50, -0.85
 # Up to this power, rounding hides no violation.
 _NEAR_POWER = -0.25
 
 
 class Divergence(NamedTuple):
-    # The sizes of the variables and of the objective at the start.
+    # The sizes of the variables and of the scaled objective at the start.
     size: jax.Array
     magnitude: jax.Array
     # The latest passes in a row that were far from the start.
@@ -41,7 +42,9 @@ class Divergence(NamedTuple):
     ) -> "Divergence":
         growth = abs(x).max() / self.size
         far_passes = jnp.where(growth > eps**_FAR_POWER, self.far_passes + 1, 0)
-        has_diverged = (growth > _MOST_GROWTH) | (far_passes > _FAR_PASSES)
+        has_diverged = (jnp.maximum(growth, -value / (1 + self.magnitude)) > _MOST_GROWTH) | (
+            far_passes > _FAR_PASSES
+        )
         # A sum of squares may have a far minimum, but it never falls by more than its size.
         has_diverged &= value < -self.magnitude
         # A run that goes back either finds a feasible point, or ends.

@@ -93,7 +93,7 @@ class Progress(NamedTuple):
         is_solved = (error <= problem.tolerance) & errors.is_centred_for(least_mu)
         is_solved |= (near > _NEAR_STEPS) | (is_stuck & (near > 0))
         is_met = ~is_restoring & (errors.feasibility <= problem.tolerance)
-        divergence = self.divergence.after(x, at.value, is_met, problem.eps)
+        divergence = self.divergence.after(x, problem.weight * at.value, is_met, problem.eps)
         has_diverged = divergence.has_diverged & divergence.was_feasible
 
         def in_user_units() -> tuple[jax.Array, jax.Array]:

@@ -83,7 +83,7 @@ class InteriorPoint:
             zero,
             jnp.int32(0),
             jnp.int32(0),
-            Progress.starting_at(x, self.first.value),
+            Progress.starting_at(x, problem.weight * self.first.value),
             self.recorder.empty_trace(x.dtype, x.dtype),
         )
 

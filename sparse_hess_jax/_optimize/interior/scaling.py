@@ -59,9 +59,18 @@ class ScaledProblem:
         )
         self.n, self.eps, self.is_ignored = functions.n, functions.layout.eps, functions.is_ignored
         self.is_free = bounds.lower < bounds.upper
-        self.weight, self.row_scales = _, scales = _scales_for(functions, self.is_free, probes)
+        (largest, first), (_, second) = (
+            functions.row_norms(j, self.is_free) for j in probes.jacobian
+        )
+        # The 1-norms of the Jacobian's rows at both probes. A derivative may vanish at the start by
+        # chance, so a function is scaled up only if it is flat at both.
+        self.row_slopes, steepest = (first, second), jnp.maximum(first, second)
+        self.row_scales = scales = self._scale(largest, steepest, _LEAST_CONSTRAINT_SLOPE)
+        is_counted = self.is_free[None] & jnp.isfinite(probes.gradient)
+        slopes = jnp.where(is_counted, abs(probes.gradient), 0)
+        self.weight = self._scale(slopes[0].max(), slopes.sum(axis=1).max(), _LEAST_OBJECTIVE_SLOPE)
         # A value that is far below 1 by its units still deserves some digits.
-        size = jnp.maximum(abs(probes.value[0]), jnp.nansum(abs(probes.gradient[0] * start)))
+        size = jnp.maximum(abs(probes.value[0]), jnp.sum(slopes[0] * abs(start)))
         self.usual_value = jnp.where(size > 0, jnp.clip(size, tolerance, 1), 1)
         widening = _WIDENING * tolerance * jnp.minimum(scales, 1)
         widening = jnp.where(limits.lower < limits.upper, widening, 0)
@@ -80,25 +89,8 @@ class ScaledProblem:
         )
         self.entry_scales = take(both, rows) * take(both, cols)
 
-
-def _scales_for(
-    functions: Functions, is_free: jax.Array, probes: Evaluation
-) -> tuple[jax.Array, jax.Array]:
-    """Returns the objective's weight and the constraints' scales.
-
-    A derivative may vanish at the start by chance, so a function is scaled up only if it is flat at
-    both probes.
-    """
-    is_counted = is_free[None] & jnp.isfinite(probes.gradient)
-    slopes = jnp.where(is_counted, abs(probes.gradient), 0)
-    (largest, first), (_, second) = (functions.row_norms(own, is_free) for own in probes.jacobian)
-
-    def scale(largest: jax.Array, total: jax.Array, least: float) -> jax.Array:
+    def _scale(self, largest: jax.Array, total: jax.Array, least: float) -> jax.Array:
+        """Returns a function's scale, from the largest size of its derivatives and their sum."""
         down = jnp.clip(_LARGEST_SLOPE / largest, _LEAST_SCALE, 1)
-        up = jnp.minimum(least / total, functions.layout.eps**-2)
+        up = jnp.minimum(least / total, self.eps**-2)
         return jnp.where((total > 0) & (total < least), up, down)
-
-    return (
-        scale(slopes[0].max(), slopes.sum(axis=1).max(), _LEAST_OBJECTIVE_SLOPE),
-        scale(largest, jnp.maximum(first, second), _LEAST_CONSTRAINT_SLOPE),
-    )

@@ -1,5 +1,6 @@
 """The first point of a run, from the user's guess or from an earlier result (section 3.6)."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -67,11 +68,20 @@ def scaled_at_start(
     x = _pushed(x0, bounds, eps, usual)
     if warm is not None:
         x = jnp.where(warm.is_finite, _pushed(warm.x, bounds, eps, (0.0, 0.0)), x)
+    # Bounds or limits that are traced can cross without an error.
+    is_valid = jnp.concatenate([box.lower <= box.upper for box in boxes]).all()
+    x = jnp.where(is_valid, x, jnp.nan)
     wiggle = jnp.sin(1 + jnp.arange(x.size, dtype=x.dtype) ** 1.5)
     near = _pushed(x + _PROBE * jnp.maximum(abs(x), 1) * wiggle, bounds, eps, usual)
     probes = jax.lax.map(functions.evaluate, jnp.stack([x, near]))
     problem = ScaledProblem(functions, bounds, limits, tolerance, x, probes)
-    return problem, x, jax.tree.map(lambda both: both[0], probes)
+    first, second = (jax.tree.map(itemgetter(k), probes) for k in range(2))
+    # A constraint that is violated but flat, as a sphere is at its centre, shows no way to go.
+    is_violated = abs(first.constraints - limits.project(first.constraints)) > tolerance
+    before, after = problem.row_slopes
+    must_move = (is_violated & (before == 0) & (after > 0)).any()
+    must_move &= jnp.isfinite(sum(map(jnp.sum, second)))
+    return problem, *tree_where(must_move, (near, second), (x, first))
 
 
 def first_course(
