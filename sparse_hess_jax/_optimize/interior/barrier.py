@@ -50,12 +50,8 @@ class Phase(NamedTuple):
 
 class Barrier:
     def __init__(self, problem: ScaledProblem, phase: Phase) -> None:
-        self.problem, self.phase = problem, phase
-        self.box, self.is_free, self.has_bounds = (
-            problem.box,
-            problem.is_movable,
-            problem.has_bounds,
-        )
+        self.problem, self.phase, self.box = problem, phase, problem.box
+        self.is_free, self.has_bounds = problem.is_movable, problem.has_bounds
 
     @property
     def weight(self) -> jax.Array:

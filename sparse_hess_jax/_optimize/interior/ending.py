@@ -48,11 +48,8 @@ class Progress(NamedTuple):
 
     @classmethod
     def starting_at(cls, x: jax.Array, value: jax.Array) -> "Progress":
-        zero, error, divergence = (
-            jnp.int32(0),
-            jnp.full((), jnp.inf, x.dtype),
-            Divergence.starting_at(x, value),
-        )
+        zero, error = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
+        divergence = Divergence.starting_at(x, value)
         return cls(jnp.int32(RUNNING), zero, zero, zero, zero, error, divergence, jnp.array(False))
 
     @property

@@ -87,10 +87,8 @@ def line_search(
         is_flat = (abs(judge.slope) <= noise) & (merit.value - current.value <= noise)
         is_flat &= jnp.max(abs(left), initial=0) <= barrier.problem.tolerance
         is_level = is_feasible & (is_flat | (size < _TINY_STEP * eps))
-        is_progress, is_allowed = (
-            judge.is_progress(merit, state.length),
-            judge.filter.allows(merit, eps),
-        )
+        is_progress = judge.is_progress(merit, state.length)
+        is_allowed = judge.filter.allows(merit, eps)
         is_accepted = is_finite & (is_level | (is_progress & is_allowed))
         was_blocked = jnp.where(is_accepted, state.last.was_blocked, is_finite & is_progress)
 

@@ -51,14 +51,12 @@ class ScaledProblem:
         start: jax.Array,
         probes: Evaluation,
     ) -> None:
-        self.functions, self.bounds, self.limits, self.tolerance = (
-            functions,
-            bounds,
-            limits,
-            tolerance,
-        )
+        self.functions, self.tolerance = functions, tolerance
+        self.bounds, self.limits = bounds, limits
         self.n, self.eps, self.is_ignored = functions.n, functions.layout.eps, functions.is_ignored
+        # This marks the variables that are not fixed. `is_movable` does so for all the unknowns.
         self.is_free = bounds.lower < bounds.upper
+
         (largest, first), (_, second) = (
             functions.row_norms(j, self.is_free) for j in probes.jacobian
         )
@@ -72,6 +70,7 @@ class ScaledProblem:
         # A value that is far below 1 by its units still deserves some digits.
         size = jnp.maximum(abs(probes.value[0]), jnp.sum(slopes[0] * abs(start)))
         self.usual_value = jnp.where(size > 0, jnp.clip(size, tolerance, 1), 1)
+
         widening = _WIDENING * tolerance * jnp.minimum(scales, 1)
         widening = jnp.where(limits.lower < limits.upper, widening, 0)
         slacks = Box(scales * limits.lower - widening, scales * limits.upper + widening)
@@ -83,10 +82,8 @@ class ScaledProblem:
         self.has_bounds = tuple(self.is_movable & jnp.isfinite(side) for side in self.box)
         self.bound_count = jnp.sum(jnp.concatenate(self.has_bounds), dtype=lower.dtype)
         # The factor for each entry of the KKT matrix is zero beside a fixed variable.
-        both, (rows, cols) = (
-            jnp.append(self.is_free.astype(scales.dtype), scales),
-            functions.kkt_indices,
-        )
+        both = jnp.append(self.is_free.astype(scales.dtype), scales)
+        rows, cols = functions.kkt_indices
         self.entry_scales = take(both, rows) * take(both, cols)
 
     def _scale(self, largest: jax.Array, total: jax.Array, least: float) -> jax.Array:

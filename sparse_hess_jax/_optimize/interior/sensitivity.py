@@ -93,10 +93,8 @@ def differentiable(
     def solve_at(point: jax.Array, b: jax.Array) -> jax.Array:
         x, y = jnp.split(point, [n])
         hessian = functions.hessian(x, jnp.ones((), x.dtype), y)
-        values, (rows, cols) = (
-            functions.kkt_values(hessian, functions.jacobian(x)),
-            functions.kkt_indices,
-        )
+        values = functions.kkt_values(hessian, functions.jacobian(x))
+        rows, cols = functions.kkt_indices
         is_held = jnp.pad(is_fixed, (0, functions.m))
         values = jnp.where(is_held[rows] | is_held[cols], 0, values)
         matrix = functions.kkt_matrix(values, jnp.concatenate([stiffness, -give]))
