@@ -62,11 +62,11 @@ class MinimizeResult(NamedTuple):
         worst: The position of that constraint in `ravel_pytree` order, or -1 if there are none.
 
     Examples:
-        >>> def both(x):
-        ...     return {"sum": x.sum(), "square": jnp.sum(x**2)}
-        >>> limits = {"sum": 9.0, "square": None}, {"sum": None, "square": 1.0}
-        >>> shj.minimize(jnp.sum, jnp.ones(2), constraints=both, limits=limits).message
-        "infeasible: constraints['sum'] misses its limits by 7.59"
+        >>> def total(x):
+        ...     return {"sum": x.sum()}
+        >>> options = {"constraints": total, "limits": (9, None), "bounds": (None, 1)}
+        >>> shj.minimize(jnp.sum, jnp.zeros(2), **options).message
+        "infeasible: constraints['sum'] misses its limits by 7"
     """
 
     x: Any
