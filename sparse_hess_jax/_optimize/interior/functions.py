@@ -38,8 +38,6 @@ class Pair:
         call, dtype = Call(args, {}), Layout.of(args[0]).dtype
         value = value_and_aux(call.apply(self.f), has_aux=False)[0]
         result = None if self.constraints is None else call.apply(self.constraints)
-        if not jax.tree.leaves(result):
-            return value, jnp.zeros(0, dtype)
         return value, flat_value_and_aux(result, False, dtype)[0]
 
 

@@ -125,7 +125,6 @@ class InteriorPoint:
         move = move._replace(
             length=jnp.where(is_full, length, move.length),
             is_accepted=move.is_accepted | is_full,
-            is_level=move.is_level & ~is_full,
         )
         is_short = is_step & (move.length < _SHORT_LENGTH)
         is_short &= ~(phase.is_restoring | judge.is_nearly_feasible)

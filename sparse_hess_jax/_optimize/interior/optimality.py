@@ -131,8 +131,8 @@ class Report(NamedTuple):
         n, weight, scales, c = problem.n, problem.weight, problem.row_scales, at.constraints
         signed, (least, most) = (duals.upper - duals.lower) / weight, problem.limits
         # An inequality takes the multiplier of its slack's bounds, whose sign is always right.
-        is_inequality = problem.slack_bounds.lower < problem.slack_bounds.upper
-        y = scales * jnp.where(is_inequality, signed[n : n + c.size], duals.y / weight)
+        is_inequality = problem.is_movable[n:]
+        y = scales * jnp.where(is_inequality, signed[n:], duals.y / weight)
         gradient = at.gradient + problem.functions.transposed_product(at.jacobian, y)
         z = jnp.where(problem.is_free, signed[:n], -gradient)
 

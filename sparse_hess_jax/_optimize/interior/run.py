@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..._base.call import Call
 from ..._base.layout import Layout
+from ..._base.results import flat_value_and_aux
 from ..._engine import SparseHessian
 from ..bounds import Box
 from ..driver import CONVERGED, run
@@ -55,7 +56,7 @@ class ConstrainedRun:
         functions = Functions(self.problem, hess, call, is_ignored)
 
         def search() -> tuple[Any, ...]:
-            warm = start and WarmStart(*(_flat(tree, dtype) for tree in start))
+            warm = start and WarmStart(*(flat_value_and_aux(t, False, dtype)[0] for t in start))
             x0, accuracy = layout.ravel(call.args[0]), jnp.asarray(tolerance).astype(dtype)
             problem, x, first = scaled_at_start(functions, x0, warm, boxes, accuracy)
             course = first_course(problem, x, first, warm)
@@ -86,8 +87,3 @@ class ConstrainedRun:
             jnp.max(excess, initial=0),
             jnp.argmax(excess).astype(jnp.int32) if excess.size else jnp.int32(-1),
         )
-
-
-def _flat(tree: Any, dtype: Any) -> jax.Array:
-    leaves = [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate([jnp.zeros(0, dtype), *leaves])

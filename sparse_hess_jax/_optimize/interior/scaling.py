@@ -74,8 +74,7 @@ class ScaledProblem:
         widening = _WIDENING * tolerance * jnp.minimum(scales, 1)
         widening = jnp.where(limits.lower < limits.upper, widening, 0)
         slacks = Box(scales * limits.lower - widening, scales * limits.upper + widening)
-        self.slack_bounds = without_narrow_intervals(slacks, self.eps)
-        parts = zip(bounds, self.slack_bounds, strict=True)
+        parts = zip(bounds, without_narrow_intervals(slacks, self.eps), strict=True)
         self.box = lower, upper = Box(*map(jnp.concatenate, parts))
         self.inner_box, self.is_movable = nearest_inside(self.box, self.eps), lower < upper
         # These mark the free unknowns that have a lower bound, and those that have an upper one.
