@@ -106,10 +106,11 @@ class Barrier:
 
     def slopes(self, w: jax.Array, at: Evaluation, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Returns the gradients of the phase's objective and of `y @ residual`, where free."""
-        of_x = self.weight * at.gradient + self.pull * (self.split(w)[0] - self.phase.anchor)
+        units, stretch = self.problem.units, self.split(w)[0] - self.phase.anchor
+        of_x = self.weight * units * at.gradient + self.pull * stretch
         own = jnp.concatenate([of_x, jnp.zeros_like(y)])
         of_x = self.problem.functions.transposed_product(at.jacobian, self.problem.row_scales * y)
-        of_equations = jnp.concatenate([of_x, -y])
+        of_equations = jnp.concatenate([units * of_x, -y])
         return jnp.where(self.is_free, own, 0), jnp.where(self.is_free, of_equations, 0)
 
     def barrier_slopes(self, w: jax.Array) -> jax.Array:

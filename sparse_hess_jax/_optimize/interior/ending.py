@@ -35,7 +35,9 @@ _NEAR_STEPS, _NEAR = 5, 100.0
 
 class Progress(NamedTuple):
     status: jax.Array
+    # The steps so far, with those of an earlier run, and the count at which this run must end.
     steps: jax.Array
+    last_step: jax.Array
     # The counts of the latest failed line searches, idle steps and near points in a row.
     failures: jax.Array
     idle: jax.Array
@@ -47,10 +49,12 @@ class Progress(NamedTuple):
     has_nothing_to_restore: jax.Array
 
     @classmethod
-    def starting_at(cls, x: jax.Array, value: jax.Array) -> "Progress":
+    def starting_at(
+        cls, x: jax.Array, value: jax.Array, steps: jax.Array, last_step: jax.Array
+    ) -> "Progress":
         zero, error = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
-        divergence = Divergence.starting_at(x, value)
-        return cls(jnp.int32(RUNNING), zero, zero, zero, zero, error, divergence, jnp.array(False))
+        divergence, no = Divergence.starting_at(x, value), jnp.array(False)
+        return cls(jnp.int32(RUNNING), steps, last_step, zero, zero, zero, error, divergence, no)
 
     @property
     def is_idling(self) -> jax.Array:
@@ -81,7 +85,6 @@ class Progress(NamedTuple):
         errors: Errors,
         least_mu: jax.Array,
         is_finite: jax.Array,
-        max_steps: int,
     ) -> "Progress":
         x, is_restoring = course.w[: problem.n], course.phase.is_restoring
         error = errors.for_barrier(0.0)
@@ -94,7 +97,7 @@ class Progress(NamedTuple):
         has_diverged = divergence.has_diverged & divergence.was_feasible
 
         def in_user_units() -> tuple[jax.Array, jax.Array]:
-            report = Report.of(problem, x, at, course.duals, roundings)
+            report = Report.of(problem, problem.variables(course.w), at, course.duals, roundings)
             return report.is_feasible, report.is_optimal
 
         no = jnp.array(False)
@@ -105,7 +108,7 @@ class Progress(NamedTuple):
             (is_restoring & is_solved & ~is_feasible, INFEASIBLE),
             (~is_restoring & has_diverged & is_feasible, UNBOUNDED),
             (is_stuck, LINE_SEARCH_FAILED),
-            (self.steps >= max_steps, STEP_LIMIT),
+            (self.steps >= self.last_step, STEP_LIMIT),
         )
         status = jnp.int32(RUNNING)
         for holds, ending in reversed(endings):

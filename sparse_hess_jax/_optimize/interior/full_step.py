@@ -50,7 +50,7 @@ def evaluated(
 
     none = jnp.zeros((), old.w.dtype)
     w, duals, length = updated_if(is_tried, stepped, (old.w, old.duals, none))
-    new = Point(w, duals, barrier.problem.functions.evaluate(barrier.split(w)[0]))
+    new = Point(w, duals, barrier.problem.functions.evaluate(barrier.problem.variables(w)))
     return updated_if(is_tried, better, (new, length))
 
 

@@ -175,8 +175,8 @@ class Functions:
             terms, mode="promise_in_bounds", wrap_negative_indices=False
         )
 
-    def row_norms(self, jacobian: jax.Array, is_free: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Returns the maximum norm and the 1-norm of each row of `J`, where finite and free."""
-        sizes = jnp.where(take(is_free, self._cols) & jnp.isfinite(jacobian), abs(jacobian), 0)
+    def row_norms(self, jacobian: jax.Array, scales: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns the maximum norm and the 1-norm of each row of `J * scales`, where finite."""
+        sizes = jnp.where(jnp.isfinite(jacobian), abs(jacobian) * take(scales, self._cols), 0)
         rows = jnp.zeros(self.m, jacobian.dtype).at[self._rows]
         return rows.max(sizes), rows.add(sizes)

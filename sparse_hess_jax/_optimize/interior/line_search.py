@@ -78,7 +78,7 @@ def line_search(
             is_correcting & state.goes_on, lambda: correction(state.residual), plain
         )
         trial = barrier.moved(w, length * direction.w)
-        objective, constraints = barrier.problem.functions.values(barrier.split(trial)[0])
+        objective, constraints = barrier.problem.functions.values(barrier.problem.variables(trial))
         multipliers = y + length * direction.y
         left = barrier.residual(trial, constraints, multipliers)
         merit = barrier.merit(trial, multipliers, objective, left)

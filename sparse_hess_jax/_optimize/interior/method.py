@@ -42,7 +42,8 @@ class State(NamedTuple):
     at: Evaluation
     # The gradients of the phase's objective, and of the multipliers times the residual.
     slopes: tuple[jax.Array, jax.Array]
-    roundings: jax.Array
+    # The entries of the latest scaled KKT matrix.
+    kkt_values: jax.Array
     errors: Errors
     interrupted: Interrupted
     factored: Factored
@@ -59,12 +60,17 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class InteriorPoint:
-    """`course` is the start, and `first` its evaluation. `init` gets the same point."""
+    """`course` is the start, and `first` its evaluation. `init` gets the same point.
+
+    `progress` and `trace` hold the steps of an earlier run.
+    """
 
     problem: ScaledProblem
     course: Course
     first: Evaluation
     is_warm: jax.Array
+    progress: Progress
+    trace: Trace
     recorder: Recorder
 
     def init(self, x: jax.Array) -> State:
@@ -74,7 +80,7 @@ class InteriorPoint:
             course,
             self.first,
             Barrier(problem, course.phase).slopes(course.w, self.first, course.duals.y),
-            jnp.zeros(problem.n + problem.functions.m, x.dtype),
+            jnp.zeros_like(problem.entry_scales),
             Errors(*[zero] * len(Errors._fields)),
             Interrupted(zero, course.filter, zero),
             Factored(jnp.zeros(factor.shape, factor.dtype), zero, zero),
@@ -83,8 +89,8 @@ class InteriorPoint:
             zero,
             jnp.int32(0),
             jnp.int32(0),
-            Progress.starting_at(x, problem.weight * self.first.value),
-            self.recorder.empty_trace(x.dtype, x.dtype),
+            self.progress,
+            self.trace,
         )
 
     def terminate(self, state: State) -> jax.Array:
@@ -121,7 +127,7 @@ class InteriorPoint:
         tries_full &= ~is_feasible & (state.full_steps < full_step.MOST_IN_A_ROW)
         point = full_step.Point(course.w, course.duals, state.at)
         point, length = full_step.evaluated(barrier, point, found.direction, tries_full)
-        is_full, x = length > 0, barrier.split(point.w)[0]
+        is_full, x = length > 0, problem.variables(point.w)
         move = move._replace(
             length=jnp.where(is_full, length, move.length),
             is_accepted=move.is_accepted | is_full,
@@ -131,7 +137,7 @@ class InteriorPoint:
         state = state._replace(
             course=course._replace(w=point.w, duals=point.duals),
             at=point.at,
-            roundings=roundings_of(problem, system.values, x),
+            kkt_values=system.values,
             factored=found.factored,
             shifts=shifts,
             full_steps=jnp.where(is_full, state.full_steps + 1, 0),
@@ -152,7 +158,7 @@ class InteriorPoint:
         problem, (w, duals, *_), is_step = self.problem, state.course, state.kind == _STEP
         functions, (below, above) = problem.functions, barrier.gaps(w)
         multipliers = problem.row_scales * duals.y
-        hessian = functions.hessian(barrier.split(w)[0], barrier.weight, multipliers)
+        hessian = functions.hessian(problem.variables(w), barrier.weight, multipliers)
         values = functions.kkt_values(jnp.where(is_step, hessian, 0), state.at.jacobian)
         curvatures = duals.lower / below + duals.upper / above
         curvatures += jnp.pad(barrier.pull, (0, w.size - problem.n))
@@ -214,20 +220,12 @@ class InteriorPoint:
         barrier = Barrier(problem, phase)
         own, of_equations = barrier.slopes(w, at, duals.y)
         residual = barrier.residual(w, at.constraints, duals.y)
-        errors = Errors.of(barrier, w, duals, own + of_equations, residual, state.roundings)
+        roundings = roundings_of(problem, state.kkt_values, w)
+        errors = Errors.of(barrier, w, duals, own + of_equations, residual, roundings)
         progress = state.progress.after(move, has_failed, errors.for_barrier(phase.mu))
         is_finite &= jnp.isfinite(at.value) & jnp.isfinite(errors.for_barrier(0.0))
         least = least_mu(problem, jnp.where(phase.is_restoring, jnp.inf, at.value))
-        progress = progress.judged(
-            problem,
-            state.course,
-            at,
-            state.roundings,
-            errors,
-            least,
-            is_finite,
-            self.recorder.max_steps,
-        )
+        progress = progress.judged(problem, state.course, at, roundings, errors, least, is_finite)
         may_fall = progress.is_idling | (state.factored.primal_shift <= _HARMLESS_SHIFT)
         mu = next_mu(phase.mu, errors, least, progress.is_idling)
         mu = jnp.where(may_fall & (state.kind == _STEP), mu, phase.mu)

@@ -28,11 +28,14 @@ _MU_FACTOR, _MU_POWER = 0.2, 1.5
 _VIOLATION_ALLOWED, _ERROR_ALLOWED = 10.0, 100.0
 
 
-def roundings_of(problem: ScaledProblem, values: jax.Array, x: jax.Array) -> jax.Array:
-    """`values` are those of a recent scaled KKT matrix."""
+def term_sizes(problem: ScaledProblem, kkt_values: jax.Array, x: jax.Array) -> jax.Array:
+    """Returns `|H| @ |x|` and then `|J| @ |x|`, from the entries of a scaled KKT matrix."""
     sizes = jnp.concatenate([abs(x), jnp.zeros_like(problem.row_scales)])
-    terms = problem.functions.analysis.product(x.dtype)(abs(values), sizes)
-    return _ROUNDING * problem.eps * terms
+    return problem.functions.analysis.product(x.dtype)(abs(kkt_values), sizes)
+
+
+def roundings_of(problem: ScaledProblem, kkt_values: jax.Array, w: jax.Array) -> jax.Array:
+    return _ROUNDING * problem.eps * term_sizes(problem, kkt_values, w[: problem.n])
 
 
 def _beyond(errors: jax.Array, roundings: jax.Array) -> jax.Array:
@@ -116,6 +119,9 @@ class Report(NamedTuple):
     bound_multipliers: jax.Array
     # How far each constraint lies beyond its limits.
     excess: jax.Array
+    # The Lagrangian's gradient, and the gap that goes with the multiplier of each unknown.
+    imbalance: jax.Array
+    gaps: jax.Array
     is_feasible: jax.Array
     is_optimal: jax.Array
 
@@ -134,26 +140,22 @@ class Report(NamedTuple):
         is_inequality = problem.is_movable[n:]
         y = scales * jnp.where(is_inequality, signed[n:], duals.y / weight)
         gradient = at.gradient + problem.functions.transposed_product(at.jacobian, y)
-        z = jnp.where(problem.is_free, signed[:n], -gradient)
+        units = problem.units
+        z = jnp.where(problem.is_free, signed[:n] / units, -gradient)
 
         unit, allowed = _ROUNDING * problem.eps, _ERROR_ALLOWED * problem.tolerance
         noise = roundings[n:] / scales + unit * abs(c)
         excess = jnp.maximum(jnp.maximum(least - c, c - most), 0)
         is_feasible = _beyond(excess, noise) <= _VIOLATION_ALLOWED * problem.tolerance
         slope = jnp.max(jnp.where(problem.is_free, abs(at.gradient), 0), initial=1)
-        errors = jnp.where(problem.is_free, gradient + z, 0)
-        is_stationary = _beyond(errors, roundings[:n] / weight) <= allowed * slope
+        imbalance = jnp.where(problem.is_free, gradient + z, 0)
+        is_stationary = _beyond(imbalance, roundings[:n] / weight / units) <= allowed * slope
         gap_of_c = jnp.where(y > 0, most - c, jnp.where(y < 0, c - least, 0)) - noise
         (lower, upper) = problem.bounds
         gap_of_x = jnp.where(z > 0, upper - x, jnp.where(z < 0, x - lower, 0)) - unit * abs(x)
-        products = jnp.concatenate(
-            [
-                jnp.where(is_inequality, abs(y) * gap_of_c, 0),
-                jnp.where(problem.is_free, abs(z) * gap_of_x, 0),
-            ]
-        )
+        gaps = jnp.where(problem.is_movable, jnp.concatenate([gap_of_x, gap_of_c]), 0)
+        products = jnp.where(gaps > 0, abs(jnp.concatenate([z, y])) * gaps, 0)
         # The sum is about how far the value lies above the minimum.
-        is_complementary = jnp.sum(jnp.maximum(products, 0)) <= allowed * jnp.maximum(
-            abs(at.value), 1
-        )
-        return cls(y, z, excess, is_feasible, is_feasible & is_stationary & is_complementary)
+        is_complementary = jnp.sum(products) <= allowed * jnp.maximum(abs(at.value), 1)
+        is_optimal = is_feasible & is_stationary & is_complementary
+        return cls(y, z, excess, imbalance, gaps, is_feasible, is_optimal)

@@ -11,15 +11,14 @@ from ..._base.layout import Layout
 from ..._base.results import flat_value_and_aux
 from ..._engine import SparseHessian
 from ..bounds import Box
-from ..driver import CONVERGED, run
+from ..driver import CONVERGED
 from ..implicit import without_derivatives
 from ..result import MinimizeResult
 from ..running import Settings
 from .functions import FlatProblem, Functions
-from .method import InteriorPoint
-from .optimality import Report
-from .sensitivity import Solution, Springs, differentiable
-from .start import WarmStart, first_course, scaled_at_start
+from .search import Search, searched
+from .sensitivity import differentiable
+from .start import WarmStart
 
 
 class Options(NamedTuple):
@@ -55,32 +54,24 @@ class ConstrainedRun:
         is_ignored = jnp.isneginf(limits.lower) & jnp.isposinf(limits.upper)
         functions = Functions(self.problem, hess, call, is_ignored)
 
-        def search() -> tuple[Any, ...]:
+        def search() -> Search:
             warm = start and WarmStart(*(flat_value_and_aux(t, False, dtype)[0] for t in start))
             x0, accuracy = layout.ravel(call.args[0]), jnp.asarray(tolerance).astype(dtype)
-            problem, x, first = scaled_at_start(functions, x0, warm, boxes, accuracy)
-            course = first_course(problem, x, first, warm)
-            is_warm = warm.is_finite if warm else jnp.array(False)
-            last = run(InteriorPoint(problem, course, first, is_warm, recorder), x)
-            x = last.course.w[: problem.n]
-            report = Report.of(problem, x, last.at, last.course.duals, last.roundings)
-            solution = Solution(x, last.at.value, report.multipliers, report.bound_multipliers)
-            springs = None if self.runs_now else Springs.at(problem, last, report)
-            return solution, springs, report.excess, last.progress, last.trace
+            return searched(functions, x0, warm, boxes, accuracy, recorder, not self.runs_now)
 
-        solution, springs, excess, progress, trace = (
+        (solution, springs, excess, status), steps, trace, *_ = (
             search() if self.runs_now else without_derivatives(search)
         )
-        recorder.finish(progress.steps)
-        converged = progress.status == CONVERGED
+        recorder.finish(steps)
+        converged = status == CONVERGED
         if springs is not None:
             solution = differentiable(functions, solution, springs, boxes, converged)
         return MinimizeResult(
             layout.unravel(solution.x),
             solution.value,
-            progress.steps,
+            steps,
             converged,
-            progress.status,
+            status,
             trace,
             self.rows.unravel(solution.multipliers),
             layout.unravel(solution.bound_multipliers),

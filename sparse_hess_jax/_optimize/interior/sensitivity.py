@@ -38,7 +38,7 @@ class Springs(NamedTuple):
         barrier = Barrier(problem, phase)
         pairs = zip(duals[1:], barrier.gaps(w), strict=True)
         (lower, upper), is_free = (z / gap for z, gap in pairs), barrier.is_free
-        squares = jnp.concatenate([jnp.ones_like(w[: problem.n]), problem.row_scales**2])
+        squares = jnp.concatenate([1 / problem.units, problem.row_scales]) ** 2
         squares /= problem.weight
         signed = jnp.concatenate([report.bound_multipliers, report.multipliers])
         share = jnp.where(lower > 0, lower / (lower + upper), 0)

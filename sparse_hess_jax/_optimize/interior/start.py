@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..._base.batching import tree_where
+from ..._base.batching import computed_if, tree_where
 from ..bounds import Box
 from .barrier import Barrier, Duals, Phase
 from .filter import Filter
 from .functions import Evaluation, Functions
 from .optimality import least_mu
 from .restoration import Course
-from .scaling import ScaledProblem, nearest_inside, without_narrow_intervals
+from .scaling import ScaledProblem, Units, in_units, nearest_inside, without_narrow_intervals
 
 # A start keeps this far from a bound, as a share of the bound's size and of the whole interval.
 _MARGIN = 0.01
@@ -54,27 +54,28 @@ def _pushed(w: jax.Array, box: Box, eps: float, wanted: tuple[jax.Array | float,
 def scaled_at_start(
     functions: Functions,
     x0: jax.Array,
-    warm: WarmStart | None,
+    warm: WarmStart,
     boxes: tuple[Box, Box],
     tolerance: jax.Array,
+    units: Units,
 ) -> tuple[ScaledProblem, jax.Array, Evaluation]:
-    """Returns the scaled problem, and the start with its evaluation.
+    """Returns the scaled problem, and its start with its evaluation.
 
     `boxes` are the bounds and the limits. A warm start that is not finite gives way to `x0`.
     """
     eps, usual = functions.layout.eps, (jnp.inf, jnp.inf)
     limits = Box(*(jnp.where(functions.is_ignored, 0, side) for side in boxes[1]))
     bounds = without_narrow_intervals(boxes[0], eps)
-    x = _pushed(x0, bounds, eps, usual)
-    if warm is not None:
-        x = jnp.where(warm.is_finite, _pushed(warm.x, bounds, eps, (0.0, 0.0)), x)
+    box = in_units(bounds, units.values)
+    gap = jnp.where(warm.is_finite, 0, jnp.inf).astype(x0.dtype)
+    x = _pushed(jnp.where(warm.is_finite, warm.x, x0) / units.values, box, eps, (gap, gap))
     # Bounds or limits that are traced can cross without an error.
-    is_valid = jnp.concatenate([box.lower <= box.upper for box in boxes]).all()
+    is_valid = jnp.concatenate([lower <= upper for lower, upper in boxes]).all()
     x = jnp.where(is_valid, x, jnp.nan)
     wiggle = jnp.sin(1 + jnp.arange(x.size, dtype=x.dtype) ** 1.5)
-    near = _pushed(x + _PROBE * jnp.maximum(abs(x), 1) * wiggle, bounds, eps, usual)
-    probes = jax.lax.map(functions.evaluate, jnp.stack([x, near]))
-    problem = ScaledProblem(functions, bounds, limits, tolerance, x, probes)
+    near = _pushed(x + _PROBE * jnp.maximum(abs(x), 1) * wiggle, box, eps, usual)
+    probes = jax.lax.map(functions.evaluate, jnp.stack([x, near]) * units.values[None])
+    problem = ScaledProblem(functions, bounds, limits, tolerance, units, x, probes)
     first, second = (jax.tree.map(itemgetter(k), probes) for k in range(2))
     # A constraint that is violated but flat, as a sphere is at its centre, shows no way to go.
     is_violated = abs(first.constraints - limits.project(first.constraints)) > tolerance
@@ -84,9 +85,7 @@ def scaled_at_start(
     return problem, *tree_where(must_move, (near, second), (x, first))
 
 
-def first_course(
-    problem: ScaledProblem, x: jax.Array, at: Evaluation, warm: WarmStart | None
-) -> Course:
+def first_course(problem: ScaledProblem, x: jax.Array, at: Evaluation, warm: WarmStart) -> Course:
     """The equations' multipliers of a cold start are zero, and have yet to be estimated."""
     slacks = problem.row_scales * at.constraints
     zero = jnp.zeros((), x.dtype)
@@ -94,8 +93,7 @@ def first_course(
     barrier, given = Barrier(problem, phase), jnp.concatenate([x, slacks])
     w = _pushed(given, barrier.box, problem.eps, (jnp.inf, jnp.inf))
     start = w, Duals(0 * slacks, *(has.astype(x.dtype) for has in barrier.has_bounds)), phase
-    if warm is not None:
-        start = tree_where(warm.is_finite, _warm(barrier, given, at, warm), start)
+    start = computed_if(warm.is_finite, lambda: _warm(barrier, given, at, warm), start)
     violation = jnp.sum(abs(barrier.residual(start[0], at.constraints, 0)))
     return Course(*start, Filter.starting_at(violation))
 
@@ -106,7 +104,7 @@ def _warm(
     """Centres an earlier solution, for a barrier parameter that suits its error in this problem."""
     problem = barrier.problem
     y = jnp.where(problem.is_ignored, 0, problem.weight * warm.multipliers / problem.row_scales)
-    signed = jnp.concatenate([problem.weight * warm.bound_multipliers, y])
+    signed = jnp.concatenate([problem.weight * problem.units * warm.bound_multipliers, y])
     pairs = zip(barrier.has_bounds, (-signed, signed), strict=True)
     lower, upper = (jnp.where(has, jnp.maximum(z, 0), 0) for has, z in pairs)
     w = barrier.box.project(given)
