@@ -93,3 +93,22 @@ def test_a_second_run_that_is_cut_short_leaves_the_first_solution():
 def test_a_solution_at_zero_is_not_chased(start, power):
     result = shj.minimize(lambda x: jnp.sum(x**power), np.full(3, start), bounds=(0, None))
     assert result.converged and result.steps < 45 and result.value < 1e-7
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "falling", [lambda x: -jnp.log(x), lambda x: -jnp.sqrt(x), lambda x: 1 / x]
+)
+def test_a_slope_that_fades_is_no_minimum(falling, dtype):
+    result = shj.minimize(lambda x: jnp.sum(falling(x)), np.ones(2, dtype), bounds=(0, None))
+    # Float32 may run out of range first, and then the line search fails.
+    assert result.message == "unbounded" or (dtype == np.float32 and not result.converged)
+
+
+@pytest.mark.parametrize(("dtype", "price"), [(np.float64, 1e-18), (np.float32, 1e-9)])
+def test_a_minimum_beyond_a_long_faint_slope_is_found(dtype, price):
+    result = shj.minimize(
+        lambda x: jnp.sum(price * x - jnp.log(x)), np.ones(2, dtype), bounds=(0, None)
+    )
+    assert result.converged
+    assert_close(result.x * price, np.ones(2), 1e-3)

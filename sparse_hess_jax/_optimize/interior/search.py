@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..._base.batching import tree_where
 from ..._base.control_flow import while_loop
 from ..bounds import Box
-from ..driver import CONVERGED, RUNNING, STEP_LIMIT, run
+from ..driver import CONVERGED, RUNNING, STEP_LIMIT, UNBOUNDED, run
 from ..reporting import Recorder, Trace
 from .ending import Progress
 from .functions import Functions
@@ -19,8 +19,11 @@ from .sensitivity import Solution, Springs
 from .start import WarmStart, first_course, scaled_at_start
 from .units import better_units
 
-# The second run starts near its solution, so if it needs more steps than this, its units are bad.
+# A further run starts near its solution, so if it needs more steps than this, its units are bad.
 _MOST_FURTHER_STEPS = 100
+# The slope of `-log(x)` is below any tolerance far enough out, so each run ends further away. While
+# the variables grow by this factor another run follows, and after this many there is no minimum.
+_RUNAWAY_GROWTH, _MOST_RUNS = 100.0, 4
 
 
 class Outcome(NamedTuple):
@@ -34,9 +37,10 @@ class Outcome(NamedTuple):
 
 class Search(NamedTuple):
     outcome: Outcome
-    # The steps and the trace of all runs so far.
+    # The steps and the trace of all runs so far, and their number.
     steps: jax.Array
     trace: Trace
+    runs: jax.Array
     # The units for the next run, and whether there is one.
     units: jax.Array
     goes_on: jax.Array
@@ -51,17 +55,17 @@ def searched(
     recorder: Recorder,
     has_springs: bool,
 ) -> Search:
-    """Both runs are passes of one loop, so that the method is compiled once."""
+    """All runs are passes of one loop, so that the method is compiled once."""
 
     def one_run(before: Search) -> Search:
-        is_first, (x, _, *multipliers) = before.outcome.status == RUNNING, before.outcome.solution
+        is_first, (x, _, *multipliers) = before.runs == 0, before.outcome.solution
         warm, units = WarmStart(x, *multipliers), Units(before.units, ~is_first)
         problem, x, first = scaled_at_start(functions, x0, warm, boxes, tolerance, units)
         last_step = jnp.where(is_first, recorder.max_steps, before.steps + _MOST_FURTHER_STEPS)
         progress = Progress.starting_at(
             x, problem.weight * first.value, before.steps, last_step.clip(max=recorder.max_steps)
         )
-        # Under `vmap`, a member that needs no second run must not report its steps again.
+        # Under `vmap`, a member that needs no further run must not report its steps again.
         progress = progress._replace(status=jnp.where(before.goes_on, progress.status, STEP_LIMIT))
         course = first_course(problem, x, first, warm)
         method = InteriorPoint(
@@ -74,16 +78,18 @@ def searched(
         report = Report.of(problem, x, last.at, last.course.duals, roundings)
         solution = Solution(x, last.at.value, report.multipliers, report.bound_multipliers)
         springs = Springs.at(problem, last, report) if has_springs else None
-        outcome, is_solved = Outcome(solution, springs, report.excess, status), status == CONVERGED
         better, is_rough = better_units(problem, x0, x, last.at, report, last.kkt_values)
-        return Search(
-            # The first solution meets the conditions in the user's units, so a failure leaves it.
-            tree_where(is_first | is_solved, outcome, before.outcome),
-            last.progress.steps,
-            last.trace,
-            better,
-            is_first & is_solved & is_rough,
-        )
+        is_solved, runs = status == CONVERGED, before.runs + 1
+        has_grown = abs(x).max() > _RUNAWAY_GROWTH * jnp.max(abs(warm.x), initial=1)
+        needs_more = is_solved & is_rough & (is_first | has_grown)
+        status = jnp.where(needs_more & (runs == _MOST_RUNS), UNBOUNDED, status)
+        outcome = Outcome(solution, springs, report.excess, status)
+        # The first solution meets the conditions in the user's units, so it stands if the second
+        # run merely fails. A solution that has been seen to run off does not.
+        keeps_first = (runs == 2) & ~is_solved & (status != UNBOUNDED)
+        outcome = tree_where(keeps_first, before.outcome, outcome)
+        goes_on = needs_more & (runs < _MOST_RUNS)
+        return Search(outcome, last.progress.steps, last.trace, runs, better, goes_on)
 
     rows, both = (jnp.zeros(size, x0.dtype) for size in (functions.m, functions.n + functions.m))
     x, *multipliers = warm or WarmStart(jnp.full_like(x0, jnp.nan), rows, jnp.zeros_like(x0))
@@ -91,5 +97,6 @@ def searched(
     springs = Springs(both, both, rows) if has_springs else None
     outcome = Outcome(solution, springs, rows, jnp.int32(RUNNING))
     trace = recorder.empty_trace(x0.dtype, x0.dtype)
-    start = Search(outcome, jnp.int32(0), trace, jnp.ones_like(x0), jnp.array(True))
+    none = jnp.int32(0)
+    start = Search(outcome, none, trace, none, jnp.ones_like(x0), jnp.array(True))
     return while_loop(lambda search: search.goes_on, one_run, start)
