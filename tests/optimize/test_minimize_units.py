@@ -96,11 +96,9 @@ def test_a_solution_at_zero_is_not_chased(start, power):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(
-    "falling", [lambda x: -jnp.log(x), lambda x: -jnp.sqrt(x), lambda x: 1 / x]
-)
-def test_a_slope_that_fades_is_no_minimum(falling, dtype):
-    result = shj.minimize(lambda x: jnp.sum(falling(x)), np.ones(2, dtype), bounds=(0, None))
+@pytest.mark.parametrize("rising", [jnp.log, jnp.sqrt])
+def test_a_slope_that_fades_is_no_minimum(rising, dtype):
+    result = shj.minimize(lambda x: -jnp.sum(rising(x)), np.ones(2, dtype), bounds=(0, None))
     # Float32 may run out of range first, and then the line search fails.
     assert result.message == "unbounded" or (dtype == np.float32 and not result.converged)
 
@@ -112,3 +110,8 @@ def test_a_minimum_beyond_a_long_faint_slope_is_found(dtype, price):
     )
     assert result.converged
     assert_close(result.x * price, np.ones(2), 1e-3)
+
+
+def test_a_value_that_nears_a_limit_is_not_unbounded():
+    result = shj.minimize(lambda x: jnp.sum(1 / x - 1), np.ones(2), bounds=(0, None))
+    assert result.converged and result.value + 2 < 1e-8

@@ -24,6 +24,8 @@ _MOST_FURTHER_STEPS = 100
 # The slope of `-log(x)` is below any tolerance far enough out, so each run ends further away. While
 # the variables grow by this factor another run follows, and after this many there is no minimum.
 _RUNAWAY_GROWTH, _MOST_RUNS = 100.0, 4
+# But a value that falls by less than this share of its last fall is nearing a limit, as `1 / x` is.
+_STEADY_FALL = 0.1
 
 
 class Outcome(NamedTuple):
@@ -41,6 +43,8 @@ class Search(NamedTuple):
     steps: jax.Array
     trace: Trace
     runs: jax.Array
+    # How far the latest run has lowered the value of the one before.
+    fall: jax.Array
     # The units for the next run, and whether there is one.
     units: jax.Array
     goes_on: jax.Array
@@ -81,7 +85,9 @@ def searched(
         better, is_rough = better_units(problem, x0, x, last.at, report, last.kkt_values)
         is_solved, runs = status == CONVERGED, before.runs + 1
         has_grown = abs(x).max() > _RUNAWAY_GROWTH * jnp.max(abs(warm.x), initial=1)
-        needs_more = is_solved & is_rough & (is_first | has_grown)
+        fall = jnp.where(is_first, 0, before.outcome.solution.value - solution.value)
+        runs_off = has_grown & (fall > _STEADY_FALL * before.fall)
+        needs_more = is_solved & is_rough & (is_first | runs_off)
         status = jnp.where(needs_more & (runs == _MOST_RUNS), UNBOUNDED, status)
         outcome = Outcome(solution, springs, report.excess, status)
         # The first solution meets the conditions in the user's units, so it stands if the second
@@ -89,7 +95,7 @@ def searched(
         keeps_first = (runs == 2) & ~is_solved & (status != UNBOUNDED)
         outcome = tree_where(keeps_first, before.outcome, outcome)
         goes_on = needs_more & (runs < _MOST_RUNS)
-        return Search(outcome, last.progress.steps, last.trace, runs, better, goes_on)
+        return Search(outcome, last.progress.steps, last.trace, runs, fall, better, goes_on)
 
     rows, both = (jnp.zeros(size, x0.dtype) for size in (functions.m, functions.n + functions.m))
     x, *multipliers = warm or WarmStart(jnp.full_like(x0, jnp.nan), rows, jnp.zeros_like(x0))
@@ -98,5 +104,5 @@ def searched(
     outcome = Outcome(solution, springs, rows, jnp.int32(RUNNING))
     trace = recorder.empty_trace(x0.dtype, x0.dtype)
     none = jnp.int32(0)
-    start = Search(outcome, none, trace, none, jnp.ones_like(x0), jnp.array(True))
+    start = Search(outcome, none, trace, none, solution.value, jnp.ones_like(x0), jnp.array(True))
     return while_loop(lambda search: search.goes_on, one_run, start)
